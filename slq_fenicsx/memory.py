@@ -1,0 +1,46 @@
+"""How much memory there is, and how much a run needs at least."""
+
+import math
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from slq_fenicsx.errors import InputError
+from slq_fenicsx.parallel import Comm, ranks_on_node
+
+GB = 1e9
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_PROCESS_BYTES = 0.15 * GB
+# By dimension: mesh, matrices and the P3 space that data pass through, measured on simplices.
+_SETUP_BYTES_PER_VERTEX = {1: 900, 2: 2_300, 3: 14_000}
+
+
+def machine_memory(comm: Comm) -> float:
+    """Bytes on all the nodes of a run, supposing that its ranks need equal shares."""
+    node = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    for limit in map(Path, _CONTAINER_LIMITS):
+        if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit():
+            node = min(node, int(text))
+    return float(comm.size * comm.allreduce(node / ranks_on_node(comm), MPI.MIN))
+
+
+def factor_bytes(unknowns: float, dimension: int) -> float:
+    """The size of a sparse Cholesky factor under nested dissection."""
+    fill = {1: 8.0, 2: 4.0 * math.log2(unknowns + 2), 3: 14.0 * unknowns ** (1 / 3)}
+    return 8 * unknowns * fill[dimension]
+
+
+def least_memory(vertices: float, dimension: int, steps: int, components: int) -> float:
+    """Bytes that every method needs: the set-up, the noise, and the fields of one path."""
+    fields = 4 * (steps + 1) + components
+    per_vertex = _SETUP_BYTES_PER_VERTEX[dimension] + 8 * fields
+    return _PROCESS_BYTES + vertices * per_vertex + 32 * steps * components
+
+
+def require_memory(needed: float, available: float, key: str, advice: str) -> None:
+    if needed > available:
+        raise InputError(
+            f"{key}: this needs about {needed / GB:.3g} GB of memory, and "
+            f"{available / GB:.3g} GB is available; {advice}"
+        )
