@@ -1,0 +1,1 @@
+"""Formulas written by users: parsed against a whitelist, and never run as Python."""
