@@ -1,0 +1,89 @@
+"""Parts of a mesh, chosen by a condition or by tags."""
+
+import re
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
+
+from slq_fenicsx.arrays import Indices
+from slq_fenicsx.errors import InputError
+from slq_fenicsx.expressions.tree import is_condition
+from slq_fenicsx.fields import Formula, Nodes, as_field
+from slq_fenicsx.parallel import shared_errors
+from slq_fenicsx.tags import Tag, as_tags, tagged
+
+type RegionLike = str | int | Sequence[str | int] | Callable[..., Any] | MeshTags
+
+
+def is_tag_name(text: str) -> bool:
+    return re.fullmatch(r"\s*\w[\w-]*\s*", text) is not None
+
+
+def select_cells(key: str, given: RegionLike | None, mesh: Mesh, tags: list[Tag]) -> Indices | None:
+    """The owned cells of a region, or None if it is the whole mesh."""
+    if given is None or _is_keyword(given, "all"):
+        return None
+    dimension = mesh.topology.dim
+    cells = mesh.topology.index_map(dimension)
+    chosen = _select(key, given, mesh, tags, dimension, np.arange(cells.size_local, dtype=np.int32))
+    chosen = chosen[chosen < cells.size_local]
+    count = mesh.comm.allreduce(len(chosen))
+    if count == 0:
+        raise InputError(f"{key}: the region is empty (conditions are tested at cell midpoints)")
+    return None if count == cells.size_global else chosen
+
+
+def select_fixed_facets(given: RegionLike, mesh: Mesh, tags: list[Tag]) -> Indices:
+    key, dimension = "boundary.fixed", mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dimension, dimension + 1)
+    boundary = exterior_facet_indices(mesh.topology)
+    if _is_keyword(given, "all"):
+        return np.asarray(boundary)
+    if _is_keyword(given, "none") or (isinstance(given, list | tuple) and not given):
+        return np.zeros(0, dtype=np.int32)
+    chosen = _select(key, given, mesh, tags, dimension, boundary)
+    if mesh.comm.allreduce(len(chosen)) == 0:
+        raise InputError(
+            f"{key}: selects no boundary facet (conditions are tested at facet midpoints); "
+            'write "none" to leave the whole boundary free'
+        )
+    return chosen
+
+
+def _is_keyword(given: object, word: str) -> bool:
+    return isinstance(given, str) and given.strip().lower() == word
+
+
+def _select(
+    key: str, given: object, mesh: Mesh, tags: list[Tag], dimension: int, candidates: Indices
+) -> Indices:
+    if isinstance(given, MeshTags):
+        tags = as_tags(mesh, given)
+        if len(tags) > 1 or given.dim != dimension:
+            raise InputError(
+                f"{key}: MeshTags must have dimension {dimension} and hold one value; "
+                "to choose among values, pass them as tags= and list the numbers here"
+            )
+        given = [tag.number for tag in tags]
+    if isinstance(given, Integral) or (isinstance(given, str) and is_tag_name(given)):
+        given = [str(given).strip()]
+    if isinstance(given, list | tuple | set | np.ndarray):
+        return tagged(key, tags, given, dimension)
+
+    condition = as_field(key, given, mesh)
+    if not callable(given) and not (
+        isinstance(condition, Formula) and is_condition(condition.tree)
+    ):
+        raise InputError(f"{key}: must be a condition such as x < 0.5, or a list of tags")
+    if hasattr(given, "function_space"):
+        raise InputError(f"{key}: must be a condition or tags, not a Function")
+    mesh.topology.create_connectivity(dimension, mesh.topology.dim)
+    midpoints = Nodes(compute_midpoints(mesh, dimension, candidates).reshape(-1, 3).T)
+    with shared_errors(mesh.comm):
+        inside = condition.values(midpoints)
+        if not np.isin(inside, (0, 1)).all():
+            raise InputError(f"{key}: the function must return booleans")
+    return candidates[inside == 1]
