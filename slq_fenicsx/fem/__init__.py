@@ -1,0 +1,1 @@
+"""Finite elements and linear algebra. PETSc is used here and nowhere else."""

@@ -1,0 +1,77 @@
+"""A growing set of fields that is orthonormal in L²."""
+
+from functools import partial
+
+import numpy as np
+
+from slq_fenicsx.arrays import Array, require_finite
+from slq_fenicsx.errors import SolverError
+from slq_fenicsx.fem.matrix import Operator
+from slq_fenicsx.parallel import global_sum, on_root
+
+_GRAM_RESOLUTION = 1e-14
+_MOST_PASSES = 12
+
+
+class OrthonormalBasis:
+    def __init__(self, mass: Operator, capacity: int) -> None:
+        self._mass, self._comm = mass, mass.space.comm
+        # Rows that are never written take no physical memory.
+        self._rows = np.empty((capacity, mass.space.local_size))
+        self.size = 0
+
+    @property
+    def fields(self) -> Array:
+        return self._rows[: self.size]
+
+    def extend(self, block: Array, negligible: float, recent: int = 0) -> Array:
+        """Add what is new in a block, and return its coordinates in the enlarged basis.
+
+        Block Gram-Schmidt, repeated until a pass changes little. Directions that hold less than
+        `negligible` of the block, in L², are dropped. A block that is nearly orthogonal to the
+        fields before index `recent` needs only one pass over those.
+        """
+        # Throughout, the block as given is old @ self.fields + new @ block.
+        old, new = np.zeros((len(block), self.size)), np.eye(len(block))
+        block = np.array(block)
+        for passes in range(_MOST_PASSES):
+            first = recent if passes == 0 else 0
+            if first < self.size:
+                overlap = global_sum(self._comm, self._mass(block) @ self.fields[first:].T)
+                block -= overlap @ self.fields[first:]
+                old[:, first:] += new @ overlap
+            lengths, directions = self._principal_axes(block)
+            new = new @ directions * lengths
+            settled = passes > 0 and lengths.min() > 0.5
+            if settled:
+                left, weights, right = on_root(self._comm, partial(_thin_svd, new))
+                kept = weights > negligible
+                new, mixing = (left * weights)[:, kept], right[kept] @ (directions / lengths).T
+            else:
+                kept = np.linalg.norm(new, axis=0) > negligible
+                new, mixing = new[:, kept], (directions[:, kept] / lengths[kept]).T
+            if settled or not kept.any():
+                np.matmul(mixing, block, out=self._rows[self.size : self.size + len(mixing)])
+                self.size += len(mixing)
+                return np.hstack([old, new])
+            block = mixing @ block
+        raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
+
+    def _principal_axes(self, block: Array) -> tuple[Array, Array]:
+        gram = require_finite(global_sum(self._comm, self._mass(block) @ block.T))
+        squares, directions = on_root(self._comm, lambda: np.linalg.eigh(gram))
+        # What a Gram matrix cannot resolve is magnified now, and measured in the next pass.
+        return np.sqrt(np.maximum(squares, _GRAM_RESOLUTION * max(squares[-1], 0.0))), directions
+
+
+def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    return np.linalg.svd(matrix, full_matrices=False)
+
+
+def compress(mass: Operator, snapshots: Array, tolerance: float) -> tuple[Array, Array]:
+    """Weights and few shapes, the most important first, whose product is the snapshots."""
+    negligible = tolerance * np.sqrt(mass.squared_norms(snapshots).max())
+    basis = OrthonormalBasis(mass, len(snapshots))
+    coordinates = basis.extend(snapshots, negligible)
+    left, sizes, right = on_root(mass.space.comm, lambda: _thin_svd(coordinates))
+    return left * sizes, right @ basis.fields

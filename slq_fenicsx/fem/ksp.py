@@ -1,0 +1,159 @@
+"""Linear solves on blocks through PETSc's KSP: set up once, and checked every time."""
+
+import itertools
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from slq_fenicsx.arrays import Array
+from slq_fenicsx.errors import Complaints, InputError, SolverError, warn
+from slq_fenicsx.fem.matrix import Operator, as_dense
+from slq_fenicsx.parallel import global_peak
+
+type PetscOptions = Mapping[str, str | float | bool | None]
+
+DIRECT: PetscOptions = {"pc_type": "cholesky"}
+JACOBI: PetscOptions = {"pc_type": "jacobi"}
+MULTIGRID: PetscOptions = {"pc_type": "gamg"}
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_USELESS_ERROR = 1e-3
+_serial_numbers = itertools.count()
+
+
+class LinearSolver:
+    """Solves with a symmetric positive definite matrix.
+
+    Attributes:
+        error: The relative error of a trial solve with a known answer. A KSP that reports
+            convergence can still be far off, through a loose tolerance or a singular matrix.
+    """
+
+    def __init__(
+        self, name: str, operator: Operator, default: PetscOptions, chosen: PetscOptions
+    ) -> None:
+        self._name, self._space = name, operator.space
+        operator.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp = PETSc.KSP().create(self._space.comm)
+        self._ksp.setOperators(operator.matrix)
+        prefix = f"slq_{next(_serial_numbers)}_"
+        self._ksp.setOptionsPrefix(prefix)
+        options = _completed({**default, **chosen}, self._space.mesh.topology.dim)
+        with _in_database(prefix, options) as database:
+            try:
+                self._ksp.setFromOptions()
+                self._ksp.setUp()
+                self._direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY
+                self.error = self._trial(operator)
+            except PETSc.Error as error:
+                kind = InputError if chosen else SolverError
+                cause = _cause(error)
+                raise kind(f"solver.petsc: PETSc cannot solve with {name}: {cause}") from None
+            for option in chosen:
+                if not self._space.comm.allreduce(database.used(option), MPI.LOR):
+                    warn(f"solver.petsc: PETSc did not use the option {option}")
+        if not self.error < _USELESS_ERROR:
+            raise SolverError(
+                f"solves with {name} are wrong by {self.error:.0e}: the matrix is singular, or "
+                "the options in solver.petsc are too loose (lower ksp_rtol, or remove them)"
+            )
+
+    def solve(self, loads: Array) -> Array:
+        loads = np.ascontiguousarray(loads)
+        solutions = np.zeros(loads.shape)
+        if not self._direct:
+            # KSP.matSolve would report on the last right-hand side only.
+            for load, solution in zip(loads, solutions, strict=True):
+                self._solve_one(load, solution)
+        elif len(loads):
+            with as_dense(self._space, loads) as right, as_dense(self._space, solutions) as result:
+                self._ksp.matSolve(right, result)
+            self._check()
+        return solutions
+
+    def _solve_one(self, load: Array, solution: Array) -> None:
+        sizes, comm = (self._space.local_size, self._space.size), self._space.comm
+        right, result = (PETSc.Vec().createWithArray(a, sizes, comm=comm) for a in (load, solution))
+        self._ksp.solve(right, result)
+        right.destroy()
+        result.destroy()
+        self._check()
+
+    def _check(self) -> None:
+        if (reason := self._ksp.getConvergedReason()) <= 0:
+            raise SolverError(
+                f"a linear solve with {self._name} failed with {_REASONS.get(reason, reason)} "
+                f"after {self._ksp.getIterationNumber()} iterations. In solver.petsc, raise "
+                "ksp_max_it or choose another pc_type; without options the solve is direct"
+            )
+
+    def _trial(self, operator: Operator) -> float:
+        comm = self._space.comm
+        answer = np.random.default_rng(comm.rank).random((1, self._space.local_size))
+        miss = np.nan_to_num(self.solve(operator(answer)) - answer, nan=np.inf)
+        return global_peak(comm, miss)
+
+
+def checked_options(options: object) -> PetscOptions:
+    """Users' options, less those with which PETSc would run code or write files."""
+    if not isinstance(options, Mapping):
+        raise InputError("solver.petsc: must be a table of PETSc options")
+    complaints = Complaints()
+    cleaned: dict[str, str | float | None] = {}
+    for given, value in options.items():
+        name = str(given).lstrip("-").lower()
+        key = f"solver.petsc.{name}"
+        if not re.fullmatch(r"[a-z]\w{0,99}", name, re.ASCII):
+            complaints.add(f"solver.petsc: {given!r} is not the name of an option")
+        elif not isinstance(value, str | int | float | None):
+            complaints.add(f"{key}: must be a word, a number or true")
+        elif "python" in f"{name} {value}".lower():
+            complaints.add(f"{key}: options that load Python code are not accepted")
+        elif re.search("view|monitor|converged_r|file|dir$", name) and value not in (
+            None,
+            True,
+            "",
+        ):
+            complaints.add(f"{key}: may print to the terminal only; set it to true or remove it")
+        elif isinstance(value, str):
+            cleaned[name] = value.strip().lower() or None
+        else:
+            # Viewers would take "true" for a file name; every switch takes no value for true.
+            cleaned[name] = None if value is True else value
+    complaints.raise_any()
+    return cleaned
+
+
+def _completed(options: PetscOptions, dimension: int) -> PetscOptions:
+    if options["pc_type"] not in ("cholesky", "lu"):
+        return {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_atol": 0.0, **options}
+    direct: dict[str, str | float] = {"ksp_type": "preonly", "ksp_rtol": 1e-13}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        direct["pc_factor_mat_solver_type"] = "mumps"
+        if dimension < 3:
+            # Minimum-fill ordering: found sooner than nested dissection, and solves as fast.
+            direct["mat_mumps_icntl_7"] = 2
+    return {**direct, **options}
+
+
+@contextmanager
+def _in_database(prefix: str, options: PetscOptions) -> Iterator[PETSc.Options]:
+    database = PETSc.Options(prefix)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        yield database
+    finally:
+        for name in options:
+            del database[name]
+
+
+def _cause(error: PETSc.Error) -> str:
+    """PETSc's own words, without its call stack."""
+    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
+    return "; ".join(line for line in lines if "() at " not in line) or str(error)

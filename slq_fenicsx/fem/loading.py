@@ -1,0 +1,169 @@
+"""From users' fields to `Data`: project shapes where a field separates, else every snapshot."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from slq_fenicsx.arrays import Array
+from slq_fenicsx.errors import Complaints, InputError, warn
+from slq_fenicsx.fem.basis import compress
+from slq_fenicsx.fem.data import Data, Noise, Series
+from slq_fenicsx.fem.operators import Operators
+from slq_fenicsx.fem.projection import Projection, Projector
+from slq_fenicsx.fem.space import VANISHING
+from slq_fenicsx.fields import Field, Nodes, TimeFactor, name_of
+from slq_fenicsx.parallel import global_peak, shared_errors
+from slq_fenicsx.problem import CheckedProblem
+from slq_fenicsx.wiener import draw_increments, wiener_process
+
+# A random σ gets one projection for all paths, or the choice would depend on future noise. It is
+# judged on one fixed path, stretched by these factors to reach values that real paths seldom do.
+_TRIAL_SCALES = (1.0, -1.0, 4.0, -4.0)
+
+
+@dataclass(frozen=True)
+class _Shapes:
+    """A projected field. Its weights in time depend on the Wiener process if it is random."""
+
+    shapes: Array
+    weights: Callable[[Array], Array]
+
+
+class Loader:
+    def __init__(
+        self, problem: CheckedProblem, operators: Operators, rule: str, tolerance: float
+    ) -> None:
+        self._problem, self._operators = problem, operators
+        self._comm = operators.space.comm
+        self._compression = float(np.clip(1e-3 * tolerance, 1e-13, 1e-9))
+        self.projector = Projector(operators, rule)
+        #: The random components of σ that do not separate, which each path must project anew.
+        self.pathwise: list[tuple[int, Projection]] = []
+
+    def data(self) -> Data:
+        problem, complaints = self._problem, Complaints()
+        fields = [(problem.displacement, 1), (problem.velocity, 1)]
+        fields += [(problem.target, problem.steps + 1)]
+        fields += [(component, problem.steps) for component in problem.sigma]
+        projected = []
+        for index, (field, count) in enumerate(fields):
+            with complaints.gather():
+                projected.append(self._project(field, problem.times[:count], component=index - 3))
+        complaints.raise_any()
+
+        at_rest = np.zeros((problem.steps + 1, len(problem.gamma)))
+        displacement, velocity, target, *sigma = projected
+        present = np.array([len(displacement.shapes), len(velocity.shapes)], dtype=bool)
+        return Data(
+            Series(np.eye(2)[:, present], np.concatenate([displacement.shapes, velocity.shapes])),
+            Series(target.weights(at_rest), target.shapes),
+            self._noise(sigma, at_rest[:-1]),
+        )
+
+    def pathwise_kicks(self, increments: Array) -> Array:
+        """Σᵢ σᵢ(tₙ, W) ΔWₙ,ᵢ over the pathwise components, one row for each step."""
+        times, wiener = self._problem.times[:-1], wiener_process(increments)
+        kicks = self._operators.space.zeros(len(times))
+        for i, projection in self.pathwise:
+            snapshots = self._snapshots(self._problem.sigma[i], times, wiener)
+            kicks += increments[:, i, None] * projection(snapshots)
+        return kicks
+
+    def _noise(self, sigma: list[_Shapes], at_rest: Array) -> Noise:
+        shapes = np.concatenate([part.shapes for part in sigma])
+        component = np.repeat(np.arange(len(sigma)), [len(part.shapes) for part in sigma])
+        factors = [part.weights for part in sigma]
+
+        def weights(increments: Array) -> Array:
+            wiener = wiener_process(increments)
+            return np.concatenate([factor(wiener) for factor in factors], axis=-1)
+
+        if self._problem.random_sigma:
+            unknown = np.full((len(at_rest), len(shapes)), np.nan)
+            return Noise(unknown, shapes, component, len(sigma), weights)
+        return Noise(weights(at_rest), shapes, component, len(sigma))
+
+    def _project(self, field: Field, times: Array, component: int) -> _Shapes:
+        trials = self._trial_paths(field, len(times))
+        if (terms := field.terms()) is not None:
+            return self._project_terms(field, terms, times, trials)
+        vanishes = partial(self._snapshots_vanish, field, times, trials)
+        projection = self.projector.choose(field.key, vanishes)
+        if field.random:
+            self.pathwise.append((component, projection))
+            weights, shapes = np.zeros((len(times), 0)), self._operators.space.zeros(0)
+        else:
+            snapshots = projection(self._snapshots(field, times, trials[0]))
+            weights, shapes = compress(self._operators.mass, snapshots, self._compression)
+        return _Shapes(shapes, partial(_for_every_path, weights))
+
+    def _trial_paths(self, field: Field, steps: int) -> Array:
+        if not field.random:
+            return np.zeros((1, steps, 0))
+        path = wiener_process(draw_increments(self._problem, seed=0, paths=[0]))
+        return np.concatenate([scale * path for scale in _TRIAL_SCALES])
+
+    def _project_terms(
+        self, field: Field, terms: list[tuple[TimeFactor, Field]], times: Array, trials: Array
+    ) -> _Shapes:
+        with shared_errors(self._comm):
+            values = [shape.values(self.projector.nodes) for _, shape in terms]
+        sizes = np.array([global_peak(self._comm, shape) for shape in values])
+        factors = [factor for factor, _ in terms]
+        weights = _weights(None if field.random else field.key, factors, times, trials)
+        weights = np.nan_to_num(weights, posinf=0, neginf=0).reshape(-1, len(terms))
+        size = (np.abs(weights) * sizes).max()
+        used = np.flatnonzero((sizes > 0) & (field.random | weights.any(axis=0)))
+
+        on_boundary = np.array([shape[self.projector.fixed] for shape in values])
+        peak = global_peak(self._comm, np.array([_peak(row @ on_boundary) for row in weights]))
+        vanishes = size > 0 and peak <= VANISHING * size
+        if field is self._problem.displacement and size > 0 and not vanishes:
+            warn(
+                f"{field.key}: reaches {peak:.3g} on the fixed boundary, where the displacement "
+                "is held at 0; expect slow convergence near there"
+            )
+        shapes = self._operators.space.zeros(0)
+        if len(used):
+            shapes = self.projector.choose(field.key, lambda: vanishes)(values[j] for j in used)
+        return _Shapes(shapes, partial(_weights, field.key, [factors[j] for j in used], times))
+
+    def _snapshots(self, field: Field, times: Array, wiener: Array) -> Iterator[Array]:
+        for time, now in zip(times, wiener, strict=True):
+            with shared_errors(self._comm):
+                values = field.values(self.projector.nodes, float(time), now)
+            yield values
+
+    def _snapshots_vanish(self, field: Field, times: Array, trials: Array) -> bool:
+        def peaks(nodes: Nodes) -> Iterator[float]:
+            for wiener in trials:
+                for time, now in zip(times, wiener, strict=True):
+                    with shared_errors(self._comm):
+                        values = field.unchecked(nodes, float(time), now)
+                    present = values if nodes.x.size else np.zeros(0)
+                    yield global_peak(self._comm, present[np.isfinite(present)])
+
+        nodes = self.projector.nodes
+        on_boundary = max(peaks(Nodes(nodes.x[:, self.projector.fixed])))
+        return any(size > 0 and on_boundary <= VANISHING * size for size in peaks(nodes))
+
+
+def _peak(values: Array) -> float:
+    return float(np.abs(values).max(initial=0.0))
+
+
+def _for_every_path(weights: Array, wiener: Array) -> Array:
+    return np.broadcast_to(weights, (*wiener.shape[:-2], *weights.shape))
+
+
+def _weights(key: str | None, factors: list[TimeFactor], times: Array, wiener: Array) -> Array:
+    """The factors in time, shaped (..., steps, terms). With a key, they must be finite."""
+    weights = np.empty((*wiener.shape[:-1], len(factors)))
+    for j, factor in enumerate(factors):
+        weights[..., j] = factor(times, wiener)
+    if key is not None and not np.isfinite(weights).all():
+        at = tuple(np.argwhere(~np.isfinite(weights))[0])
+        raise InputError(f"{key}: is {name_of(weights[at])} at t = {times[at[-2]]:.6g}")
+    return weights

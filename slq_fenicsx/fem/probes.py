@@ -1,0 +1,160 @@
+"""Values of fields at points."""
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import ArrayLike
+
+from slq_fenicsx.arrays import Array, Indices
+from slq_fenicsx.errors import InputError
+from slq_fenicsx.fem.space import FreeSpace
+from slq_fenicsx.parallel import global_sum
+
+# How far a point may lie from a cell, in units of the cell's size. A point of a curved surface
+# misses the flat cells that stand for it, so those reach further.
+_REACH, _SURFACE_REACH = 1e-6, 0.1
+_NEWTON_STEPS = 12
+_KEY = "output.probes"
+
+
+class Probes:
+    """The same points on every rank. Each is evaluated by the one rank whose cell is nearest."""
+
+    def __init__(self, space: FreeSpace, points: ArrayLike) -> None:
+        self._comm = space.comm
+        self._count, mine, cells, reference = assign_points(space.mesh, points)
+
+        # A cell's vertices may be ghosts, so their weights go to the ranks that own them.
+        vertices = space.functions.dofmap.list[cells]
+        weights = _tabulate(space.functions.element.basix_element, reference, 0)[0]
+        entries = (
+            np.repeat(mine, vertices.shape[1]),
+            space.index_map.local_to_global(vertices.ravel()),
+            weights.ravel(),
+        )
+        probe, vertex, weight = map(
+            np.concatenate, zip(*self._comm.allgather(entries), strict=True)
+        )
+        vertex = vertex - space.index_map.local_range[0]
+        owned = np.isin(vertex, space.free)
+        order = np.argsort(probe[owned], kind="stable")
+        self._weights = weight[owned][order]
+        self._columns = np.searchsorted(space.free, vertex[owned][order])
+        self._present, self._starts = np.unique(probe[owned][order], return_index=True)
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __call__(self, block: Array) -> Array:
+        """Each field at each point, on every rank."""
+        values = np.zeros((len(block), len(self)))
+        if len(self._present):
+            terms = block[:, self._columns] * self._weights
+            values[:, self._present] = np.add.reduceat(terms, self._starts, axis=1)
+        return global_sum(self._comm, values)
+
+
+def assign_points(mesh: Mesh, given: ArrayLike) -> tuple[int, Indices, Indices, Array]:
+    """The number of points, and this rank's share of them: indices, cells, places in the cells."""
+    comm, points = mesh.comm, _checked_points(given, mesh.geometry.dim)
+    cells, reference, distance = _locate(mesh, points)
+    nearest = np.empty(len(points))
+    comm.Allreduce(distance, nearest, MPI.MIN)
+    if len(lost := np.flatnonzero(np.isinf(nearest))):
+        point = np.atleast_1d(np.asarray(given)[lost[0]]).tolist()
+        more = f", as are {len(lost) - 1} more" if len(lost) > 1 else ""
+        raise InputError(f"{_KEY}: the point {point} is outside the mesh{more}")
+    owner = np.where(distance == nearest, comm.rank, comm.size)
+    comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
+    mine = np.flatnonzero(owner == comm.rank)
+    return len(points), mine, cells[mine], reference[mine]
+
+
+def _checked_points(given: ArrayLike, dimension: int) -> Array:
+    try:
+        points = np.asarray(given, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{_KEY}: must be a list of points of {dimension} coordinates") from None
+    if points.size == 0:
+        return np.zeros((0, 3))
+    if points.ndim == 1 and dimension == 1:
+        points = points[:, None]
+    if points.ndim != 2 or not dimension <= points.shape[1] <= 3:
+        raise InputError(
+            f"{_KEY}: must be a list of points of {dimension} coordinates, such as "
+            f"[{[0.5] * dimension}]"
+        )
+    if not np.isfinite(points).all():
+        raise InputError(f"{_KEY}: a coordinate is NaN or infinite")
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def _locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
+    """For each point: the nearest owned cell, the place in it, and the distance or infinity.
+
+    DOLFINx's own collision test has an absolute tolerance, which fails on meshes in microns.
+    """
+    dimension = mesh.topology.dim
+    cells = np.zeros(len(points), dtype=np.int32)
+    reference, distance = np.zeros((len(points), dimension)), np.full(len(points), np.inf)
+    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dimension).size_local]
+    if len(points) == 0 or len(nodes) == 0:
+        return cells, reference, distance
+
+    reach = _SURFACE_REACH if dimension < mesh.geometry.dim else _REACH
+    point, cell = _candidates(mesh, nodes, points, reach)
+    corners = mesh.geometry.x[nodes[cell]]
+    size = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+    # Centring and scaling make the search independent of the mesh's units and position.
+    relative = (corners - points[point, None]) / size[:, None, None]
+    place, miss = _nearest_in_cells(mesh, relative)
+    near = np.flatnonzero(miss <= reach)
+    near = near[np.argsort(miss[near] * size[near], kind="stable")]
+    found, first = np.unique(point[near], return_index=True)
+    best = near[first]
+    cells[found], reference[found], distance[found] = cell[best], place[best], (miss * size)[best]
+    return cells, reference, distance
+
+
+def _candidates(mesh: Mesh, nodes: Indices, points: Array, reach: float) -> tuple[Indices, Indices]:
+    """Pairs of a point and a cell whose padded bounding box holds it."""
+    boxes = []
+    for axis in mesh.geometry.x.T:
+        columns = [axis[column] for column in nodes.T]
+        boxes.append((np.minimum.reduce(columns), np.maximum.reduce(columns)))
+    low, high = np.array(boxes).transpose(1, 0, 2)
+    # A curved cell bulges out of the box of its nodes.
+    bulge = 0.25 if mesh.geometry.cmaps[0].degree > 1 else 0.0
+    padding = (2 * reach + bulge) * float((high - low).max())
+    first, last = points.min(axis=0)[:, None] - padding, points.max(axis=0)[:, None] + padding
+    nearby = np.flatnonzero(((low <= last) & (high >= first)).all(axis=0)).astype(np.int32)
+    if len(nearby) == 0:
+        return nearby, nearby
+    tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=nearby)
+    hits = geometry.compute_collisions_points(tree, points)
+    return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), hits.array
+
+
+def _nearest_in_cells(mesh: Mesh, corners: Array) -> tuple[Array, Array]:
+    """By Gauss-Newton, the place in each cell that is nearest the origin, and its distance."""
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    simplex = mesh.topology.cell_name() not in ("quadrilateral", "hexahedron")
+    place = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(corners), 1))
+    for _ in range(1 if simplex and element.degree == 1 else _NEWTON_STEPS):
+        mapped = np.einsum("dcv,cvx->cxd", _tabulate(element, place, 1), corners)
+        place -= (np.linalg.pinv(mapped[..., 1:]) @ mapped[..., :1])[..., 0]
+        place = place.clip(-1.0, 2.0)
+    place = place.clip(0.0, 1.0)
+    if simplex:
+        place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
+    position = np.einsum("cv,cvx->cx", _tabulate(element, place, 0)[0], corners)
+    return place, np.linalg.norm(position, axis=1)
+
+
+def _tabulate(element: basix.finite_element.FiniteElement, at: Array, derivatives: int) -> Array:
+    if len(at) == 0:
+        return np.zeros((1 + derivatives * at.shape[1], 0, element.dim))
+    return np.asarray(element.tabulate(derivatives, np.ascontiguousarray(at))[..., 0])

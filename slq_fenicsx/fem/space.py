@@ -1,0 +1,82 @@
+"""The P1 space, seen as the unknowns that the fixed boundary leaves free."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from slq_fenicsx.arrays import Array, Indices
+from slq_fenicsx.errors import InputError
+from slq_fenicsx.parallel import global_peak, lasting_comm
+
+# A field vanishes on the fixed boundary if its values there are this small beside its own size.
+VANISHING = 1e-8
+
+
+class FreeSpace:
+    def __init__(self, mesh: Mesh, fixed_facets: Indices) -> None:
+        self.mesh = mesh
+        self.comm = lasting_comm(mesh.comm)
+        self.functions = fem.functionspace(mesh, ("Lagrange", 1))
+        self.index_map = self.functions.dofmap.index_map
+        #: Local indices, ghosts included.
+        self.fixed = fem.locate_dofs_topological(
+            self.functions, mesh.topology.dim - 1, fixed_facets
+        )
+        #: Local indices of the owned free unknowns: the columns of a block.
+        self.free = np.delete(
+            np.arange(self.index_map.size_local, dtype=np.int32),
+            self.fixed[self.fixed < self.index_map.size_local],
+        )
+        self.local_size = len(self.free)
+        self.size: int = self.comm.allreduce(self.local_size)
+        self.any_fixed: bool = self.size < self.index_map.size_global
+        if self.size == 0:
+            raise InputError(
+                "mesh: there are no free unknowns, since every vertex is on the fixed boundary; "
+                "refine the mesh (mesh.refine) or free part of the boundary (boundary.fixed)"
+            )
+        self._template = fem.Function(self.functions)
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """Of all local vertices, ghosts included, shaped (n, 3)."""
+        return np.asarray(self.functions.tabulate_dof_coordinates())
+
+    def zeros(self, rows: int) -> Array:
+        return np.zeros((rows, self.local_size))
+
+    def nodal_values(self, block: Array) -> Array:
+        """The fields of a block at all local vertices, fixed ones and ghosts included."""
+        work = self._template.x
+        values = np.empty((len(block), len(work.array)))
+        for field, row in zip(block, values, strict=True):
+            work.array[self.free] = field
+            work.scatter_forward()
+            row[:] = work.array
+        return values
+
+    def function(self, values: Array, name: str) -> fem.Function:
+        """A Function with the given nodal values. This does not communicate."""
+        # A copy shares its original's communicators; a new Function would open two more.
+        function = self._template.copy()
+        function.x.array[:] = values
+        function.name = name
+        return function
+
+    def unknowns(self, key: str, function: object) -> Array:
+        """The free unknowns of a user's P1 Function, which must hold nothing else."""
+        if not (
+            isinstance(function, fem.Function)
+            and function.function_space.mesh.ufl_domain() is self.mesh.ufl_domain()
+            and function.function_space.ufl_element() == self.functions.ufl_element()
+        ):
+            raise InputError(f"{key}: must be a P1 Function on the problem's mesh")
+        values = np.array(function.x.array[: self.index_map.size_local], dtype=np.float64)
+        size = global_peak(self.comm, np.where(np.isnan(values), np.inf, values))
+        if np.isinf(size):
+            raise InputError(f"{key}: holds NaN or infinity")
+        if global_peak(self.comm, np.delete(values, self.free)) > VANISHING * size:
+            raise InputError(f"{key}: must be zero on the fixed boundary")
+        return values[self.free]
