@@ -1,0 +1,149 @@
+"""From what a file holds to one kind of first-order cell, with nothing dropped in silence."""
+
+import re
+from collections import defaultdict
+
+import numpy as np
+
+from slq_fenicsx.arrays import Array, Indices
+from slq_fenicsx.meshing.elements import (
+    DIMENSION,
+    DOLFINX_NAME,
+    FACET_KIND,
+    SIMPLEX,
+    VERTICES,
+    Block,
+    CleanMesh,
+    Elements,
+    FileGroup,
+    FileMesh,
+    Group,
+    MeshFault,
+    distinct,
+    facets_of,
+    matching,
+    row_labels,
+)
+from slq_fenicsx.meshing.quality import find_seam, place, refuse_degenerate
+from slq_fenicsx.meshing.splitting import simplices
+
+# A coordinate counts as zero if it is this small beside the mesh.
+_ZERO = 1e-12
+
+
+def clean(file: FileMesh) -> tuple[CleanMesh, list[str]]:
+    """The mesh, and what its user should be warned of."""
+    points, elements, notes = _padded(file.points), _first_order(file.blocks), list(file.notes)
+    dimension = max((DIMENSION[kind] for kind in elements), default=0)
+    if dimension == 0:
+        raise MeshFault("it holds no cells")
+    if any(
+        b.nodes.size and (b.nodes.min() < 0 or b.nodes.max() >= len(points)) for b in file.blocks
+    ):
+        raise MeshFault("an element refers to a node that does not exist")
+    solid = {kind: rows for kind, rows in elements.items() if DIMENSION[kind] == dimension}
+    used = np.unique(np.concatenate([rows.ravel() for rows in solid.values()]))
+    if not np.isfinite(points[used]).all():
+        raise MeshFault("a node has a NaN or infinite coordinate")
+    for kind, rows in solid.items():
+        refuse_degenerate(points, kind, rows)
+
+    split = len(solid) > 1 or not solid.keys() <= DOLFINX_NAME.keys()
+    if split:
+        notes.append(f"its {' and '.join(solid)} cells are split into simplices")
+    if any(
+        DIMENSION[_family(b)] == dimension and b.nodes.shape[1] > VERTICES[_family(b)]
+        for b in file.blocks
+    ):
+        notes.append("its higher-order cells are straightened: only their corners are used")
+    lower = [rows for kind, rows in elements.items() if 0 < DIMENSION[kind] < dimension]
+    if stray := sum(int((~np.isin(rows, used).all(axis=1)).sum()) for rows in lower):
+        notes.append(f"{stray} elements of lower dimension lie outside its cells, and take no part")
+
+    kind, cells = _one_kind(solid, split)
+    axes = _axes(points[used], dimension)
+    facets, boundary = _facets(kind, cells, may_branch=axes > dimension)
+    shortest = np.linalg.norm(points[cells[:, 1]] - points[cells[:, 0]], axis=1).min()
+    seam = find_seam(points, simplices(FACET_KIND[facets.shape[1]], boundary), shortest)
+    if seam is not None:
+        notes.append(
+            f"it has hanging or unmerged nodes near {place(seam[:axes])}: cells meet there without "
+            "sharing a facet, so the seam counts as boundary"
+        )
+
+    renumbered = np.full(len(points), -1)
+    renumbered[used] = np.arange(len(used))
+    groups = [
+        Group(group.number, group.name, part_kind, renumbered[rows])
+        for group in file.groups
+        for part_kind, rows in _members(group, dimension, split, facets, boundary)
+        if len(rows)
+    ]
+    return CleanMesh(points[used, :axes], kind, renumbered[cells], groups), notes
+
+
+def _padded(points: Array) -> Array:
+    points = np.asarray(points, dtype=np.float64)
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or len(points) == 0:
+        raise MeshFault("it holds no nodes with one to three coordinates")
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def _family(block: Block) -> str:
+    """The kind of an element without its order: tetra for tetra10."""
+    name = re.sub(r"\d+$|^vtk_lagrange_", "", block.kind.lower())
+    name = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name)
+    if name not in VERTICES:
+        raise MeshFault(f"cells of type {block.kind} are not supported")
+    if block.nodes.ndim != 2 or block.nodes.shape[1] < VERTICES[name]:
+        raise MeshFault(f"it is truncated or damaged: its {name} elements lack nodes")
+    return name
+
+
+def _first_order(blocks: list[Block]) -> Elements:
+    parts: dict[str, list[Indices]] = defaultdict(list)
+    for block in blocks:
+        if len(block.nodes):
+            kind = _family(block)
+            parts[kind].append(block.nodes[:, : VERTICES[kind]])
+    # Gmsh 2.2 repeats an element for each physical group that it is in.
+    return {kind: distinct(np.concatenate(rows)) for kind, rows in parts.items()}
+
+
+def _one_kind(elements: Elements, split: bool) -> tuple[str, Indices]:
+    kind = next(iter(elements))
+    if not split:
+        return kind, elements[kind]
+    return SIMPLEX[DIMENSION[kind]], np.concatenate([simplices(*item) for item in elements.items()])
+
+
+def _axes(points: Array, dimension: int) -> int:
+    """How many coordinates matter. Trailing ones that are all zero do not."""
+    significant = np.abs(points).max(axis=0) > _ZERO * np.ptp(points, axis=0).max()
+    return max(dimension, int(np.flatnonzero(significant).max()) + 1)
+
+
+def _facets(kind: str, cells: Indices, may_branch: bool) -> tuple[Indices, Indices]:
+    """All facets, and those on the boundary."""
+    facets = facets_of(kind, cells)
+    _, first, counts = np.unique(row_labels(facets), return_index=True, return_counts=True)
+    if counts.max() > 2 and not may_branch:
+        raise MeshFault(f"cells overlap: {np.sum(counts > 2)} facets belong to more than two cells")
+    return facets[first], facets[first[counts == 1]]
+
+
+def _members(
+    group: FileGroup, dimension: int, split: bool, facets: Indices, boundary: Indices
+) -> list[tuple[str, Indices]]:
+    """A group's cells, and those of its other elements that are facets of the mesh."""
+    elements, facet_kind = _first_order(group.blocks), FACET_KIND[facets.shape[1]]
+    if group.node_set:
+        return [(facet_kind, boundary[np.isin(boundary, elements["vertex"]).all(axis=1)])]
+    members = []
+    if cells := {k: rows for k, rows in elements.items() if DIMENSION[k] == dimension}:
+        members.append(_one_kind(cells, split))
+    sides = {k: rows for k, rows in elements.items() if DIMENSION[k] == dimension - 1}
+    if sides and (split or facet_kind in sides):
+        wanted = _one_kind(sides, split)[1] if split else sides[facet_kind]
+        members.append((facet_kind, facets[matching(facets, wanted)]))
+    return members

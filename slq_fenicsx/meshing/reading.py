@@ -1,0 +1,134 @@
+"""A mesh file as a distributed DOLFINx mesh with its tags."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import graph
+from dolfinx.mesh import (
+    GhostMode,
+    Mesh,
+    create_cell_partitioner,
+    create_mesh,
+    entities_to_geometry,
+)
+
+from slq_fenicsx import checks, limits
+from slq_fenicsx.arrays import Indices
+from slq_fenicsx.errors import InputError, warn
+from slq_fenicsx.memory import least_memory, machine_memory, require_memory
+from slq_fenicsx.meshing.elements import (
+    DIMENSION,
+    DOLFINX_NAME,
+    TENSOR_ORDER,
+    VERTICES,
+    CleanMesh,
+    MeshFault,
+    facets_of,
+    matching,
+    row_labels,
+)
+from slq_fenicsx.meshing.refining import refined
+from slq_fenicsx.parallel import Comm, shared_errors
+from slq_fenicsx.tags import Tag
+
+
+def read_mesh(
+    path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD, *, refine: int = 0
+) -> tuple[Mesh, list[Tag]]:
+    """Read a mesh and its tags, for `Problem(mesh, tags=tags, ...)`, and refine it uniformly."""
+    return load_mesh(Path(path), comm, checks.whole("mesh.refine", refine, 0, limits.REFINEMENTS))
+
+
+def load_mesh(
+    path: Path, comm: Comm, refine: int, steps: int = 1, components: int = 1
+) -> tuple[Mesh, list[Tag]]:
+    """The steps and noise components serve the estimate of memory that precedes refinement."""
+    available = machine_memory(comm)
+    whole = None
+    notes: list[str] = []
+    with shared_errors(comm):
+        if comm.rank == 0:
+            whole, notes = _read(path)
+            dimension = DIMENSION[whole.kind]
+            per_vertex = {"triangle": 2, "tetra": 6}.get(whole.kind, 1)
+            vertices = max(
+                len(whole.points), len(whole.cells) / per_vertex * 2 ** (dimension * refine)
+            )
+            needed = least_memory(vertices, dimension, steps, components)
+            key = "mesh.refine" if refine else "mesh.file"
+            require_memory(needed, available, key, "use a coarser mesh, fewer steps or more nodes")
+            for _ in range(refine):
+                whole = refined(whole)
+    for note in comm.bcast(notes):
+        warn(f"mesh.file: {path.name}: {note}")
+    return _distribute(comm, whole)
+
+
+def _read(path: Path) -> tuple[CleanMesh, list[str]]:
+    # meshio, h5py and SciPy take long to import, and built-in shapes need none of them.
+    from slq_fenicsx.meshing.cleaning import clean
+    from slq_fenicsx.meshing.files import read_file
+
+    try:
+        return clean(read_file(path))
+    except (MeshFault, OSError) as fault:
+        raise InputError(f"mesh.file: cannot use {path}: {fault}") from None
+
+
+def _distribute(comm: Comm, whole: CleanMesh | None) -> tuple[Mesh, list[Tag]]:
+    """`whole` is on rank 0 only."""
+    kind, axes, links, groups = comm.bcast(whole and _description(whole))
+    points = np.zeros((0, axes)) if whole is None else whole.points
+    cells = np.zeros((0, VERTICES[kind]), dtype=np.int64) if whole is None else whole.cells
+    element = basix.ufl.element("Lagrange", DOLFINX_NAME[kind], 1, shape=(axes,))
+    mesh = create_mesh(
+        comm,
+        np.ascontiguousarray(cells[:, TENSOR_ORDER.get(kind, slice(None))], dtype=np.int64),
+        ufl.Mesh(element),
+        np.ascontiguousarray(points),
+        create_cell_partitioner(graph.partitioner(), GhostMode.none, links),
+        max_facet_to_cell_links=links,
+    )
+    dimension = mesh.topology.dim
+    facets = _facets_by_file_vertices(mesh)
+    tags = []
+    for group_dimension, number, name, members in groups:
+        entities: Indices
+        if group_dimension == dimension:
+            entities = np.flatnonzero(np.isin(mesh.topology.original_cell_index, members))
+        else:
+            entities = matching(facets, members)
+        tags.append(Tag(group_dimension, number, name, entities.astype(np.int32)))
+    return mesh, sorted(tags, key=lambda tag: (-tag.dimension, tag.number or 0, tag.name or ""))
+
+
+def _description(whole: CleanMesh) -> tuple[str, int, int, list[tuple]]:
+    """What every rank must know. Groups of cells go by number, and groups of facets by vertices."""
+    links = 2
+    if whole.points.shape[1] > DIMENSION[whole.kind]:
+        links = max(links, int(np.bincount(row_labels(facets_of(whole.kind, whole.cells))).max()))
+    groups = [
+        (
+            DIMENSION[group.kind],
+            group.number,
+            group.name,
+            matching(whole.cells, group.vertices) if group.kind == whole.kind else group.vertices,
+        )
+        for group in whole.groups
+    ]
+    return whole.kind, whole.points.shape[1], links, groups
+
+
+def _facets_by_file_vertices(mesh: Mesh) -> Indices:
+    dimension = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dimension, dimension + 1)
+    facets = mesh.topology.index_map(dimension)
+    local = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
+    return np.asarray(mesh.geometry.input_global_indices)[
+        entities_to_geometry(mesh, dimension, local)
+    ]

@@ -1,0 +1,112 @@
+"""XDMF files. meshio takes only single plain grids, and DOLFINx's HDF5 may lack compression."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
+
+import h5py
+import numpy as np
+from meshio.xdmf.common import translate_mixed_cells
+from numpy.typing import NDArray
+
+from slq_fenicsx import limits
+from slq_fenicsx.arrays import Array
+from slq_fenicsx.meshing.elements import VERTICES, Block, FileGroup, FileMesh, MeshFault
+from slq_fenicsx.meshing.meshio_files import groups_from_arrays
+
+_KINDS = {
+    "polyvertex": "vertex",
+    "polyline": "line",
+    "edge": "line",
+    "tri": "triangle",
+    "triangle": "triangle",
+    "quad": "quad",
+    "quadrilateral": "quad",
+    "tet": "tetra",
+    "tetrahedron": "tetra",
+    "hex": "hexahedron",
+    "hexahedron": "hexahedron",
+    "wedge": "wedge",
+    "pyramid": "pyramid",
+}
+
+
+def read_xdmf(path: Path) -> FileMesh:
+    """The first grid is the mesh. Later ones that share its geometry are DOLFINx's MeshTags."""
+    root = ElementTree.parse(path).getroot()
+    later_times = {
+        grid
+        for series in root.iter("Grid")
+        if series.get("CollectionType") == "Temporal"
+        for snapshot in series.findall("Grid")[1:]
+        for grid in snapshot.iter("Grid")
+    }
+    grids = [
+        g for g in root.iter("Grid") if g.find("Topology") is not None and g not in later_times
+    ]
+    with_points = [grid for grid in grids if grid.find("Geometry") is not None]
+    if not with_points:
+        raise MeshFault("it holds no grid with a topology and a geometry")
+    points = _points(with_points[0], path)
+    blocks, groups = _elements(with_points[0], path)
+    for grid in grids:
+        if grid is with_points[0]:
+            continue
+        if grid in with_points and not np.array_equal(_points(grid, path), points):
+            raise MeshFault("it holds several meshes; save the one that you want on its own")
+        more_blocks, more_groups = _elements(grid, path)
+        blocks, groups = blocks + more_blocks, groups + more_groups
+    return FileMesh(points, blocks, groups)
+
+
+def _points(grid: Element, path: Path) -> Array:
+    geometry = grid.findall("Geometry")[0]
+    layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
+    if layout not in ("X", "XY", "XYZ"):
+        raise MeshFault(f"the geometry type {layout} is not supported")
+    return _array(geometry, path).reshape(-1, len(layout))
+
+
+def _elements(grid: Element, path: Path) -> tuple[list[Block], list[FileGroup]]:
+    topology = grid.findall("Topology")[0]
+    name = topology.get("TopologyType") or topology.get("Type") or ""
+    nodes = _array(topology, path).astype(np.int64) - int(topology.get("BaseOffset", 0))
+    family, _, count = name.lower().partition("_")
+    if family == "mixed":
+        blocks = [Block(cells.type, cells.data) for cells in translate_mixed_cells(nodes.ravel())]
+    elif family in _KINDS:
+        width = int(count or topology.get("NodesPerElement") or VERTICES[_KINDS[family]])
+        if family == "polyline" and width != 2:
+            raise MeshFault("polylines of more than two nodes are not supported")
+        blocks = [Block(_KINDS[family], nodes.reshape(-1, width))]
+    else:
+        raise MeshFault(f"the topology type {name} is not supported")
+
+    ends = np.cumsum([len(block.nodes) for block in blocks])[:-1]
+    arrays = {
+        attribute.get("Name", ""): np.split(_array(attribute, path), ends)
+        for attribute in grid.findall("Attribute")
+        if attribute.get("Center") == "Cell"
+    }
+    return blocks, groups_from_arrays(blocks, arrays)
+
+
+def _array(parent: Element, path: Path) -> NDArray:
+    item = parent.find("DataItem")
+    storage = None if item is None else item.get("Format", "XML")
+    if item is None or item.get("Reference") or storage not in ("XML", "HDF"):
+        raise MeshFault(f"its {parent.tag} must be stored as HDF5 or as XML text")
+    if storage == "XML":
+        integers = "Int" in (item.get("NumberType") or item.get("DataType") or "")
+        values = np.array((item.text or "").split(), dtype=np.int64 if integers else np.float64)
+        return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
+    name, _, dataset = (item.text or "").strip().rpartition(":")
+    if not (file := path.parent / name).is_file():
+        raise MeshFault(f"its data are in {name}, which is missing; keep the two files together")
+    try:
+        with h5py.File(file, "r") as data:
+            if data[dataset].nbytes > limits.MESH_FILE_BYTES:
+                raise MeshFault(f"{dataset} in {name} is larger than the limit for mesh files")
+            return np.asarray(data[dataset])
+    except (OSError, KeyError) as error:
+        raise MeshFault(f"{name} is truncated, damaged or not its partner: {error}") from None
