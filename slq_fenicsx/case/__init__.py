@@ -1,0 +1,1 @@
+"""Case files and tables of increments, as people save them."""

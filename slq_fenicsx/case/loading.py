@@ -1,0 +1,127 @@
+"""From a case file to a problem that is ready to solve."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import tomli_w
+from dolfinx.mesh import Mesh
+
+from slq_fenicsx.arrays import Array
+from slq_fenicsx.case.increments import read_increments
+from slq_fenicsx.case.schema import Case, validate
+from slq_fenicsx.case.toml import read_tables
+from slq_fenicsx.errors import Complaints
+from slq_fenicsx.fem.probes import assign_points
+from slq_fenicsx.memory import least_memory, machine_memory, require_memory
+from slq_fenicsx.meshing.reading import load_mesh
+from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
+from slq_fenicsx.parallel import Comm, lasting_comm, on_root
+from slq_fenicsx.problem import Problem
+from slq_fenicsx.settings import Progress, Settings
+from slq_fenicsx.solving import Prepared, prepare
+from slq_fenicsx.tags import Tag
+
+
+def read_case(comm: Comm, path: Path, overrides: Iterable[str] = ()) -> Case:
+    """Read on rank 0. File names in the result are absolute."""
+
+    def read() -> Case:
+        complaints = Complaints()
+        case = validate(read_tables(path, overrides, complaints), complaints)
+        case.mesh.file = _beside(path, case.mesh.file)
+        case.sampling.increments = _beside(path, case.sampling.increments)
+        return case
+
+    return on_root(comm, read)
+
+
+def _beside(case_file: Path, name: str | None) -> str | None:
+    if name is None:
+        return None
+    # A case written on Windows has backslashes.
+    return str((case_file.parent / name.strip().replace("\\", "/")).absolute())
+
+
+def as_toml(case: Case) -> str:
+    return tomli_w.dumps(case.model_dump(exclude_none=True))
+
+
+def build_mesh(comm: Comm, case: Case) -> tuple[Mesh, list[Tag]]:
+    table, steps, components = case.mesh, case.time.steps, case.noise.count or 1
+    if table.file is not None:
+        return load_mesh(Path(table.file), comm, table.refine, steps, components)
+    dimension = SHAPES[str(table.shape)]
+    cells = [count << table.refine for count in _per_axis(table.cells or 1, dimension)]
+    vertices = math.prod(count + 1.0 for count in cells)
+    require_memory(
+        least_memory(vertices, dimension, steps, components),
+        machine_memory(comm),
+        "mesh.cells, mesh.refine, time.steps" if table.refine else "mesh.cells, time.steps",
+        "use a coarser mesh, fewer steps or more nodes",
+    )
+    return shape_mesh(comm, cells, _per_axis(table.size or 1.0, dimension)), []
+
+
+def _per_axis[T](given: T | list[T], dimension: int) -> list[T]:
+    listed = given if isinstance(given, list) else [given]
+    return listed * (dimension // len(listed))
+
+
+def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
+    return Problem(
+        mesh,
+        final_time=case.time.final,
+        steps=case.time.steps,
+        alpha=case.cost.alpha,
+        beta=case.cost.beta,
+        displacement=case.initial.displacement,
+        velocity=case.initial.velocity,
+        target=case.cost.target,
+        sigma=case.noise.sigma,
+        noise_count=case.noise.count,
+        gamma=case.noise.gamma,
+        control_region=case.control.region,
+        cost_region=case.cost.region,
+        fixed=case.boundary.fixed,
+        speed=case.medium.speed,
+        tags=tags,
+    )
+
+
+@dataclass(frozen=True)
+class Job:
+    """A case that has passed every check."""
+
+    case: Case
+    tags: list[Tag]
+    prepared: Prepared
+    increments: Array | None
+
+
+def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | None = None) -> Job:
+    complaints, increments = Complaints(), None
+    if (file := case.sampling.increments) is not None:
+        case.sampling.paths = 1
+        shape = case.time.steps, case.noise.count or 1
+        with complaints.gather():
+            increments = on_root(comm, lambda: read_increments(Path(file), *shape))
+    with complaints.gather():
+        mesh, tags = build_mesh(comm, case)
+        with complaints.gather():
+            assign_points(mesh, case.output.probes)
+        problem = build_problem(case, mesh, tags)
+        # Exact statistics take the same work as any number of paths.
+        paths = None if case.output.statistics else case.sampling.paths
+        options = case.solver.model_dump()
+        prepared = prepare(
+            problem, Settings(lasting_comm(comm), paths=paths, callback=callback, **options)
+        )
+        if case.output.statistics and case.sampling.paths < 2 and not prepared.exact_statistics:
+            complaints.add(
+                "output.statistics: with a random σ, or gradient descent under multiplicative "
+                "noise, statistics are sampled, which needs sampling.paths of 2 or more"
+            )
+    complaints.raise_any()
+    return Job(case, tags, prepared, increments)

@@ -1,0 +1,198 @@
+"""The keys of a case file, with their types and defaults."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+
+from slq_fenicsx import checks, limits
+from slq_fenicsx.case import values
+from slq_fenicsx.case.toml import Tables
+from slq_fenicsx.case.values import FileName, Positive, Region, SpaceField, Switch
+from slq_fenicsx.errors import Complaints, InputError, suggestion
+from slq_fenicsx.fem.ksp import checked_options
+from slq_fenicsx.meshing.shapes import SHAPES
+from slq_fenicsx.problem import component_count
+from slq_fenicsx.settings import METHODS, MODES, PROJECTIONS
+
+Read = BeforeValidator
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", defer_build=True)
+
+
+class MeshTable(Table):
+    shape: Annotated[str, Read(values.choice(SHAPES))] | None = None
+    cells: Annotated[int | list[int], Read(values.one_or_list(values.whole(1)))] | None = None
+    size: Annotated[float | list[float], Read(values.one_or_list(values.positive))] | None = None
+    file: FileName | None = None
+    refine: Annotated[int, Read(values.whole(0, limits.REFINEMENTS))] = 0
+
+    @model_validator(mode="after")
+    def _shape_or_file(self) -> Self:
+        if self.file is not None:
+            if (self.shape, self.cells, self.size) != (None, None, None):
+                raise InputError(".file: replaces shape, cells and size; give one or the other")
+        elif self.shape is None:
+            raise InputError(": needs a shape and cells, or a file")
+        elif self.cells is None:
+            raise InputError(".cells: is required with a shape")
+        else:
+            self.size = 1.0 if self.size is None else self.size
+            for name, given in (("cells", self.cells), ("size", self.size)):
+                if isinstance(given, list) and len(given) not in (1, SHAPES[self.shape]):
+                    raise InputError(
+                        f".{name}: a {self.shape} takes one number or {SHAPES[self.shape]}, "
+                        f"not {len(given)}"
+                    )
+        return self
+
+
+class TimeTable(Table):
+    final: Positive
+    steps: Annotated[int, Read(values.whole(1, limits.STEPS))]
+
+
+class InitialTable(Table):
+    displacement: SpaceField = 0.0
+    velocity: SpaceField = 0.0
+
+
+class NoiseTable(Table):
+    count: Annotated[int, Read(values.whole(1, limits.NOISE_COMPONENTS))] | None = None
+    gamma: Annotated[float | list[float], Read(values.one_or_list(values.number))] = 0.0
+    sigma: float | str | list[float | str] = 0.0
+
+    @field_validator("sigma", mode="before")
+    @classmethod
+    def _expressions(cls, sigma: Any, info: ValidationInfo) -> Any:
+        try:
+            count = component_count(sigma, info.data["gamma"], info.data["count"])
+        except (KeyError, InputError):
+            # That fault is reported on its own.
+            count = limits.NOISE_COMPONENTS
+        return values.one_or_list(values.expression(timed=True, components=count))(sigma)
+
+    @model_validator(mode="after")
+    def _counted(self) -> Self:
+        self.count = component_count(self.sigma, self.gamma, self.count)
+        return self
+
+
+class CostTable(Table):
+    alpha: Positive
+    beta: Annotated[float, Read(lambda value: checks.not_negative("", values.number(value)))] = 0.0
+    target: Annotated[float | str, Read(values.expression(timed=True))] = 0.0
+    region: Region = "all"
+
+
+class ControlTable(Table):
+    region: Region = "all"
+
+
+class BoundaryTable(Table):
+    fixed: Region = "all"
+
+
+class MediumTable(Table):
+    speed: Annotated[float | str | dict[str, float | str], Read(values.speed)] = 1.0
+
+
+class SolverTable(Table):
+    method: Annotated[str, Read(values.choice(METHODS))] = "auto"
+    tolerance: Positive = 1e-6
+    iterations: Annotated[int, Read(values.whole(0, limits.ITERATIONS))] | None = None
+    kappa: Positive | None = None
+    projection: Annotated[str, Read(values.choice(PROJECTIONS))] = "auto"
+    modes: Annotated[str, Read(values.choice(MODES))] = "auto"
+    memory: Positive | None = None
+    petsc: dict[str, Any] = Field(default_factory=dict)
+
+    @field_validator("petsc", mode="before")
+    @classmethod
+    def _options(cls, options: Any) -> Any:
+        checked_options(options)
+        return options
+
+
+class SamplingTable(Table):
+    paths: Annotated[int, Read(values.whole(1, limits.PATHS))] = 1
+    seed: Annotated[int, Read(values.whole(0))] = 0
+    increments: FileName | None = None
+
+
+class OutputTable(Table):
+    probes: Annotated[
+        list[list[float]],
+        Read(values.points),
+        Field(default_factory=list, max_length=limits.PROBES),
+    ]
+    fields: Switch = True
+    every: Annotated[int, Read(values.whole(1))] = 1
+    statistics: Switch = False
+
+
+class Case(Table):
+    mesh: MeshTable
+    time: TimeTable
+    initial: InitialTable
+    noise: NoiseTable
+    cost: CostTable
+    control: ControlTable
+    boundary: BoundaryTable
+    medium: MediumTable
+    solver: SolverTable
+    sampling: SamplingTable
+    output: OutputTable
+
+
+def validate(tables: Tables, complaints: Complaints) -> Case:
+    """Raises for every fault at once, together with those already found."""
+    try:
+        case = Case.model_validate({name: {} for name in Case.model_fields} | tables)
+    except ValidationError as error:
+        for fault in error.errors():
+            for line in _describe(fault):
+                complaints.add(line)
+    complaints.raise_any()
+    return case
+
+
+def _describe(fault: Mapping[str, Any]) -> list[str]:
+    key = ".".join(map(str, fault["loc"][:2]))
+    match fault["type"]:
+        case "missing":
+            return [f"{key}: is required"]
+        case "extra_forbidden":
+            return [f"{key}: is not a known {'key' if '.' in key else 'table'}{_nearest(key)}"]
+        case "model_type":
+            return [f"{key}: must be a table, written [{key}]"]
+        case "value_error":
+            lines = str(fault["ctx"]["error"]).splitlines()
+            return [key + line if line[0] in ":.[" else line for line in lines]
+    return [f"{key}: {fault['msg']}"]
+
+
+def _nearest(key: str) -> str:
+    known = [
+        f"{table}.{name}"
+        for table, field in Case.model_fields.items()
+        for name in getattr(field.annotation, "model_fields", ())
+    ]
+    table, _, name = key.rpartition(".")
+    if misplaced := [other for other in known if other.endswith(f".{name}")]:
+        return f"; did you mean {' or '.join(misplaced)}?"
+    if not table:
+        return suggestion(name, Case.model_fields) or f"; there are {', '.join(Case.model_fields)}"
+    siblings = [other.partition(".")[2] for other in known if other.startswith(f"{table}.")]
+    return suggestion(name, siblings) or f"; [{table}] has {', '.join(siblings)}"
