@@ -1,0 +1,38 @@
+"""Optimal control of the stochastic wave equation with FEniCSx.
+
+The names below are the whole public interface. The modules behind them may change.
+"""
+
+# mpi4py loads the MPI library that DOLFINx and PETSc link against.
+from mpi4py import MPI as _MPI  # noqa: F401
+
+from slq_fenicsx.errors import InputError, SlqError, SlqWarning, SolverError
+from slq_fenicsx.meshing.reading import read_mesh
+from slq_fenicsx.output.paraview import write_paraview
+from slq_fenicsx.problem import Problem
+from slq_fenicsx.results import History, Path, SampledCost, Samples, Statistics
+from slq_fenicsx.settings import Progress
+from slq_fenicsx.solution import Solution
+from slq_fenicsx.solving import solve
+from slq_fenicsx.studies.taylor import taylor_test
+from slq_fenicsx.version import __version__
+
+__all__ = [
+    "History",
+    "InputError",
+    "Path",
+    "Problem",
+    "Progress",
+    "SampledCost",
+    "Samples",
+    "SlqError",
+    "SlqWarning",
+    "Solution",
+    "SolverError",
+    "Statistics",
+    "__version__",
+    "read_mesh",
+    "solve",
+    "taylor_test",
+    "write_paraview",
+]

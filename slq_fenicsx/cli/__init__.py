@@ -1,0 +1,1 @@
+"""The `slq` command: arguments, progress and exit status."""

@@ -1,0 +1,79 @@
+"""What the command prints. Only rank 0 does."""
+
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from slq_fenicsx.errors import NotConverged, SlqWarning
+from slq_fenicsx.parallel import Comm
+from slq_fenicsx.settings import Progress
+
+_SECONDS_BEFORE_PROGRESS = 2.0
+
+
+class Console:
+    def __init__(self, comm: Comm, quiet: bool) -> None:
+        self.comm, self.started = comm, time.perf_counter()
+        self._speaks, self._quiet = comm.rank == 0, quiet
+        self.warnings: list[str] = []
+        self._bar: Any = None
+        self._stage = ""
+
+    def say(self, text: str) -> None:
+        self._close_bar()
+        if self._speaks and not self._quiet:
+            print(text, flush=True)
+
+    def table(self, rows: dict[str, object]) -> None:
+        width = max(map(len, rows))
+        self.say("\n".join(f"{name:<{width}}  {v}" for name, v in rows.items() if v is not None))
+
+    def progress(self, progress: Progress) -> None:
+        late = time.perf_counter() - self.started > _SECONDS_BEFORE_PROGRESS
+        if not self._speaks or self._quiet or not late:
+            return
+        if self._bar is None:
+            from tqdm import tqdm
+
+            # Under mpirun standard error is a pipe even on a terminal, so the bar is always drawn.
+            self._bar = tqdm(
+                leave=False, mininterval=0.2 if sys.stderr.isatty() else 1.0, miniters=0
+            )
+        if progress.stage != self._stage or progress.done < self._bar.n:
+            # Not tqdm's reset, which redraws at once, however short the stages are.
+            self._stage, self._bar.start_t = progress.stage, time.time()
+            self._bar.n = self._bar.last_print_n = 0
+            self._bar.set_description_str(progress.stage, refresh=False)
+        self._bar.total = progress.total
+        error = "" if progress.error is None else f"error {progress.error:.1e}"
+        self._bar.set_postfix_str(error, refresh=False)
+        self._bar.update(progress.done - self._bar.n)
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar, self._stage = None, ""
+
+    @contextmanager
+    def open(self) -> Iterator[None]:
+        """Print each warning once, also when quiet, and keep it for the record."""
+
+        def show(message: Warning | str, category: type[Warning], *_: object) -> None:
+            # Missing the tolerance ends the command, and is reported then.
+            if category is NotConverged or str(message) in self.warnings:
+                return
+            self._close_bar()
+            self.warnings.append(str(message))
+            if self._speaks:
+                print(f"warning: {message}", file=sys.stderr, flush=True)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", SlqWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            try:
+                yield
+            finally:
+                self._close_bar()

@@ -1,0 +1,94 @@
+"""Ending a run: one message and one exit status, however many ranks there are."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+from collections.abc import Callable
+
+from slq_fenicsx.errors import InputError, SlqError
+from slq_fenicsx.parallel import Comm
+
+DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+
+# The size and rank that Open MPI, MPICH and Intel MPI, MVAPICH, and srun give their processes.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+_PATIENCE_SECONDS = 3.0
+
+
+def foreign_launch(comm: Comm) -> int | None:
+    """An exit status, if another MPI library's launcher has started separate copies of slq."""
+    for size, rank in _LAUNCHERS:
+        if not os.environ.get(size, "").isdigit():
+            continue
+        if comm.size > 1 or int(os.environ[size]) <= 1:
+            return None
+        if os.environ.get(rank, "0") == "0":
+            _print_error(
+                f"the launcher started {os.environ[size]} separate one-rank copies, because it "
+                f"belongs to another MPI library than mpi4py ({size} is set). Use the mpirun "
+                f"of this environment, in {sys.prefix}/bin"
+            )
+        else:
+            # Launchers kill every copy when the first one fails, and the first has yet to speak.
+            time.sleep(_PATIENCE_SECONDS)
+        return BAD_INPUT
+    return None
+
+
+def guarded(comm: Comm, work: Callable[[], None]) -> int:
+    """Run a command. If a rank fails alone, it ends the others, which may be waiting for it."""
+    # A communicator of its own, since the others may be in the middle of a collective call.
+    failed = comm.Dup()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        work()
+        return DONE
+    except (Exception, KeyboardInterrupt) as error:
+        status, message = _describe(error)
+        if comm.size > 1 and not _all_arrive(failed):
+            _print_error(f"on rank {comm.rank}: {message}")
+            # Time for the launcher to pass the message on.
+            time.sleep(0.2)
+            comm.Abort(status)
+        if comm.rank == 0:
+            _print_error(message)
+        return max(failed.allgather(status))
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        failed.Free()
+
+
+def _all_arrive(comm: Comm) -> bool:
+    # Higher ranks wait longer, so that the lowest one that failed is the one to speak.
+    deadline = time.monotonic() + _PATIENCE_SECONDS * (1 + comm.rank / comm.size)
+    barrier = comm.Ibarrier()
+    while not barrier.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    match error:
+        case InputError():
+            return BAD_INPUT, str(error)
+        case SlqError():
+            return FAILED, str(error)
+        case KeyboardInterrupt():
+            return INTERRUPTED, "interrupted"
+        case MemoryError():
+            return FAILED, "out of memory; lower solver.memory, or use a coarser mesh"
+    details = "".join(traceback.format_exception(error)).rstrip()
+    return FAILED, f"slq has failed unexpectedly; please report this\n{details}"
+
+
+def _print_error(message: str) -> None:
+    print("error: " + message.replace("\n", "\n       "), file=sys.stderr, flush=True)

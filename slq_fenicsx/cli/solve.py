@@ -1,0 +1,51 @@
+"""`slq solve`"""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from slq_fenicsx.case.loading import build_job, read_case
+from slq_fenicsx.cli.console import Console
+from slq_fenicsx.errors import SolverError
+from slq_fenicsx.output.folder import output_folder
+from slq_fenicsx.output.run import FILES, require_disk, summary, write_json, write_results
+from slq_fenicsx.parallel import on_root
+
+
+def run(options: Namespace, console: Console) -> None:
+    comm = console.comm
+    case = read_case(comm, options.case, options.set)
+    if options.increments is not None:
+        case.sampling.increments = str(options.increments)
+    folder = options.output or Path(f"{options.case.stem}-results")
+    with output_folder(comm, folder, FILES, options.overwrite) as staging:
+        job = build_job(comm, case, console.progress)
+        require_disk(job, staging)
+        solution = job.prepared.solve()
+        facts = summary(job, solution, *write_results(job, solution, staging))
+        facts |= {"seconds": time.perf_counter() - console.started, "warnings": console.warnings}
+        on_root(comm, lambda: write_json(staging / "summary.json", facts))
+    console.table(_readable(facts) | {"results": f"{folder} ({facts['seconds']:.1f} s)"})
+    if solution.shortfall:
+        raise SolverError(f"{solution.shortfall}. The results in {folder} are marked so")
+
+
+def _readable(facts: dict[str, Any]) -> dict[str, object]:
+    def cost(value: float | None) -> str | None:
+        return None if value is None else f"{value:.10g}"
+
+    sampled, estimate = facts["sampled_cost"], facts["error_estimate"]
+    spread = "" if facts["paths"] == 1 else f" ± {sampled['standard_error']:.2g}"
+    work = [f"{facts[name]} {name}" for name in ("modes", "iterations") if facts[name]]
+    work += [f"κ = {facts['kappa']:.4g}"] if facts["kappa"] else []
+    state = "converged" if facts["converged"] else "not the optimum"
+    return {
+        "method": ", ".join([f"{facts['method']} ({facts['method_reason']})", *work]),
+        "size": f"{facts['dofs']:,} unknowns, {facts['steps']} steps, {facts['ranks']} rank(s)",
+        "error estimate": f"{estimate:.1e}, {state}" if estimate is not None else state,
+        "expected cost": cost(facts["expected_cost"]),
+        "uncontrolled cost": cost(facts["uncontrolled_cost"]),
+        "sampled cost": f"{sampled['mean']:.6g}{spread} over {facts['paths']:,} path(s)",
+        "statistics": facts["statistics"],
+    }

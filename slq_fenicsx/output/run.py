@@ -1,0 +1,144 @@
+"""The output folder of `slq solve`."""
+
+import json
+import math
+import platform
+import shutil
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from slq_fenicsx.case.loading import Job, as_toml
+from slq_fenicsx.errors import InputError
+from slq_fenicsx.fem.matrix import petsc_version
+from slq_fenicsx.memory import GB
+from slq_fenicsx.output.paraview import write_paraview
+from slq_fenicsx.output.tables import SampleTables, write_probe_statistics
+from slq_fenicsx.parallel import on_root, shared_errors
+from slq_fenicsx.results import RunningMoments, SampledCost
+from slq_fenicsx.sampling import kept_steps
+from slq_fenicsx.settings import Progress
+from slq_fenicsx.solution import Solution
+from slq_fenicsx.version import __version__
+
+FORMAT = 1
+FILES = (
+    *("summary.json", "case.toml", "probes.csv", "costs.csv"),
+    *("solution.pvd", "solution/step000000_rank0.vtu", "statistics.csv", "increments.txt"),
+)
+_BYTES_PER_ROW = 70
+
+
+def require_disk(job: Job, folder: Path) -> None:
+    """Refuse at once output that cannot fit."""
+    case, topology = job.case, job.prepared.problem.mesh.topology
+    rows = (case.time.steps + 1) * len(case.output.probes)
+    needed = case.sampling.paths * (20.0 + _BYTES_PER_ROW * rows)
+    if case.output.fields:
+        vertices, cells = (topology.index_map(d).size_global for d in (0, topology.dim))
+        step = vertices * 8 * (13 if case.output.statistics else 7) + cells * 4 * (topology.dim + 2)
+        needed += step * len(kept_steps(case.time.steps, case.output.every))
+    free = on_root(job.prepared.settings.comm, lambda: shutil.disk_usage(folder).free)
+    if needed > free:
+        raise InputError(
+            f"output: needs about {needed / GB:.3g} GB of disk, and {free / GB:.3g} GB is free; "
+            "raise output.every, or use fewer probes or paths"
+        )
+
+
+def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCost, bool | None]:
+    """All but the summary. Returns the sampled cost, and whether any statistics are exact."""
+    case, comm = job.case, job.prepared.settings.comm
+    sampling, output, exact = case.sampling, case.output, None
+    on_root(comm, lambda: _write_inputs(job, folder))
+    cost = _write_samples(job, solution, folder)
+    if output.statistics:
+        at_probes = solution.probe_statistics(
+            output.probes, paths=sampling.paths, seed=sampling.seed
+        )
+        exact, file = at_probes.exact, folder / "statistics.csv"
+        on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
+    if output.fields:
+        statistics = None
+        if output.statistics:
+            statistics = solution.statistics(
+                every=output.every, paths=sampling.paths, seed=sampling.seed
+            )
+        seed = sampling.seed if job.increments is None else None
+        write_paraview(
+            folder / "solution.pvd",
+            solution.path(seed, increments=job.increments),
+            statistics,
+            every=output.every,
+            monitor=lambda done, total: job.prepared.settings.tell(Progress("fields", done, total)),
+        )
+    return cost, exact
+
+
+def _write_inputs(job: Job, folder: Path) -> None:
+    case = job.case.model_copy(deep=True)
+    if job.increments is not None:
+        case.sampling.increments = "increments.txt"
+        np.savetxt(folder / case.sampling.increments, job.increments, "%.17e")
+    (folder / "case.toml").write_text(as_toml(case), encoding="utf-8")
+
+
+def _write_samples(job: Job, solution: Solution, folder: Path) -> SampledCost:
+    comm, case = job.prepared.settings.comm, job.case
+    with shared_errors(comm):
+        tables = None
+        if comm.rank == 0:
+            tables = SampleTables(folder, solution.times, len(case.output.probes))
+    paths, costs = case.sampling.paths if job.increments is None else None, RunningMoments()
+    for batch in solution.sample_batches(
+        paths, case.sampling.seed, case.output.probes, increments=job.increments
+    ):
+        costs.add(batch.costs)
+        with shared_errors(comm):
+            if tables is not None:
+                tables.append(batch)
+    return costs.as_cost()
+
+
+def summary(job: Job, solution: Solution, cost: SampledCost, exact: bool | None) -> dict[str, Any]:
+    estimate = solution.error_estimate
+    history = "exact" if solution.expected_cost is not None else "estimated"
+    return {
+        "format": FORMAT,
+        "method": solution.method,
+        "method_reason": job.prepared.plan.reason,
+        "dimension": solution.problem.mesh.topology.dim,
+        "dofs": solution.dofs,
+        "steps": job.case.time.steps,
+        "ranks": job.prepared.settings.comm.size,
+        "paths": cost.paths,
+        "seed": job.case.sampling.seed,
+        "converged": solution.converged,
+        "iterations": solution.iterations,
+        "kappa": solution.kappa,
+        "modes": solution.modes,
+        "error_estimate": estimate if math.isfinite(estimate) else None,
+        "expected_cost": solution.expected_cost,
+        "uncontrolled_cost": solution.uncontrolled_cost,
+        "sampled_cost": {"mean": cost.mean, "standard_error": cost.standard_error},
+        "cost_history": solution.cost_history,
+        "cost_history_kind": history if solution.cost_history else None,
+        "statistics": {True: "exact", False: "sampled", None: None}[exact],
+        "versions": versions(),
+    }
+
+
+def versions() -> dict[str, str]:
+    return {
+        "slq_fenicsx": __version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": petsc_version(),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+
+
+def write_json(file: Path, content: dict[str, Any]) -> None:
+    file.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
