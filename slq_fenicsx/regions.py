@@ -6,7 +6,8 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from dolfinx.mesh import Mesh, MeshTags, compute_midpoints, exterior_facet_indices
+from dolfinx import la
+from dolfinx.mesh import Mesh, MeshTags, compute_midpoints
 
 from slq_fenicsx.arrays import Indices
 from slq_fenicsx.errors import InputError
@@ -38,10 +39,9 @@ def select_cells(key: str, given: RegionLike | None, mesh: Mesh, tags: list[Tag]
 
 def select_fixed_facets(given: RegionLike, mesh: Mesh, tags: list[Tag]) -> Indices:
     key, dimension = "boundary.fixed", mesh.topology.dim - 1
-    mesh.topology.create_connectivity(dimension, dimension + 1)
-    boundary = exterior_facet_indices(mesh.topology)
+    boundary = _boundary_facets(mesh)
     if _is_keyword(given, "all"):
-        return np.asarray(boundary)
+        return boundary
     if _is_keyword(given, "none") or (isinstance(given, list | tuple) and not given):
         return np.zeros(0, dtype=np.int32)
     chosen = _select(key, given, mesh, tags, dimension, boundary)
@@ -51,6 +51,25 @@ def select_fixed_facets(given: RegionLike, mesh: Mesh, tags: list[Tag]) -> Indic
             'write "none" to leave the whole boundary free'
         )
     return chosen
+
+
+def _boundary_facets(mesh: Mesh) -> Indices:
+    """The owned facets that have one cell.
+
+    On a line without ghost cells, DOLFINx 0.11 takes the vertices between ranks for boundary.
+    """
+    topology, dimension = mesh.topology, mesh.topology.dim
+    topology.create_connectivity(dimension - 1, dimension)
+    topology.create_connectivity(dimension, dimension - 1)
+    of_cells, facets = (
+        topology.connectivity(dimension, dimension - 1),
+        topology.index_map(dimension - 1),
+    )
+    of_owned_cells = of_cells.array[: of_cells.offsets[topology.index_map(dimension).size_local]]
+    cells = la.vector(facets)
+    cells.array[:] = np.bincount(of_owned_cells, minlength=len(cells.array))
+    cells.scatter_reverse(la.InsertMode.add)
+    return np.flatnonzero(cells.array[: facets.size_local] == 1).astype(np.int32)
 
 
 def _is_keyword(given: object, word: str) -> bool:
