@@ -1,5 +1,6 @@
 """What the command prints. Only rank 0 does."""
 
+import os
 import sys
 import time
 import warnings
@@ -25,7 +26,11 @@ class Console:
     def say(self, text: str) -> None:
         self._close_bar()
         if self._speaks and not self._quiet:
-            print(text, flush=True)
+            try:
+                print(text, flush=True)
+            except BrokenPipeError:
+                # The reader has had enough, which is no failure of the run.
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def table(self, rows: dict[str, object]) -> None:
         width = max(map(len, rows))

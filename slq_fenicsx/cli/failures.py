@@ -47,6 +47,8 @@ def guarded(comm: Comm, work: Callable[[], None]) -> int:
     # A communicator of its own, since the others may be in the middle of a collective call.
     failed = comm.Dup()
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # PETSc would take `slq ... | head` for a crash.
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     try:
         work()
         return DONE

@@ -11,14 +11,20 @@ from slq_fenicsx.parallel import global_sum, on_root
 
 _GRAM_RESOLUTION = 1e-14
 _MOST_PASSES = 12
+_SKETCH_ROWS = 4
 
 
 class OrthonormalBasis:
-    def __init__(self, mass: Operator, capacity: int) -> None:
-        self._mass, self._comm = mass, mass.space.comm
+    """With a `slack`, fields may be that far from orthogonal, which saves most of the work."""
+
+    def __init__(self, mass: Operator, capacity: int, slack: float = 0.0) -> None:
+        self._mass, self._comm, self._slack = mass, mass.space.comm, slack
         # Rows that are never written take no physical memory.
         self._rows = np.empty((capacity, mass.space.local_size))
         self.size = 0
+        # Random sums of the fields, whose overlap with a block shows that of all fields cheaply.
+        self._sketch, self._random = mass.space.zeros(_SKETCH_ROWS), np.random.default_rng(0)
+        self._clean_next = False
 
     @property
     def fields(self) -> Array:
@@ -28,18 +34,19 @@ class OrthonormalBasis:
         """Add what is new in a block, and return its coordinates in the enlarged basis.
 
         Block Gram-Schmidt, repeated until a pass changes little. Directions that hold less than
-        `negligible` of the block, in L², are dropped. A block that is nearly orthogonal to the
-        fields before index `recent` needs only one pass over those.
+        `negligible` of the block, in L², are dropped. The block should be orthogonal to the fields
+        before index `recent`; those take part only once rounding has spoilt that.
         """
         # Throughout, the block as given is old @ self.fields + new @ block.
         old, new = np.zeros((len(block), self.size)), np.eye(len(block))
-        block = np.array(block)
+        block, first = np.array(block), recent
         for passes in range(_MOST_PASSES):
-            first = recent if passes == 0 else 0
-            if first < self.size:
-                overlap = global_sum(self._comm, self._mass(block) @ self.fields[first:].T)
-                block -= overlap @ self.fields[first:]
-                old[:, first:] += new @ overlap
+            weighed = self._mass(block)
+            if passes > 0 and first > 0 and self._needs_all_fields(weighed, again=passes > 1):
+                first = 0
+            overlap = global_sum(self._comm, weighed @ self.fields[first:].T)
+            block -= overlap @ self.fields[first:]
+            old[:, first:] += new @ overlap
             lengths, directions = self._principal_axes(block)
             new = new @ directions * lengths
             settled = passes > 0 and lengths.min() > 0.5
@@ -50,12 +57,25 @@ class OrthonormalBasis:
             else:
                 kept = np.linalg.norm(new, axis=0) > negligible
                 new, mixing = new[:, kept], (directions[:, kept] / lengths[kept]).T
-            if settled or not kept.any():
-                np.matmul(mixing, block, out=self._rows[self.size : self.size + len(mixing)])
-                self.size += len(mixing)
-                return np.hstack([old, new])
             block = mixing @ block
+            if settled or not kept.any():
+                self._append(block)
+                return np.hstack([old, new])
         raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
+
+    def _needs_all_fields(self, weighed: Array, again: bool) -> bool:
+        # Each Lanczos block inherits its error from the two before, so two in a row are cleaned.
+        if self._clean_next and not again:
+            self._clean_next = False
+            return True
+        drift = np.abs(global_sum(self._comm, weighed @ self._sketch.T)).max()
+        self._clean_next = bool(again or drift >= self._slack)
+        return self._clean_next
+
+    def _append(self, block: Array) -> None:
+        self._rows[self.size : self.size + len(block)] = block
+        self.size += len(block)
+        self._sketch += self._random.standard_normal((_SKETCH_ROWS, len(block))) @ block
 
     def _principal_axes(self, block: Array) -> tuple[Array, Array]:
         gram = require_finite(global_sum(self._comm, self._mass(block) @ block.T))

@@ -25,7 +25,7 @@ class Discretisation:
         self.space, self.comm = self.operators.space, self.operators.space.comm
         loader = Loader(problem, self.operators, settings.projection, settings.tolerance)
         self.data = loader.data()
-        self._projection_error = loader.projector.error
+        self._projection_error = loader.error
         # The P3 space is large, so it is kept only if paths need it.
         self._loader = loader if loader.pathwise else None
 

@@ -39,8 +39,14 @@ class Loader:
         self._comm = operators.space.comm
         self._compression = float(np.clip(1e-3 * tolerance, 1e-13, 1e-9))
         self.projector = Projector(operators, rule)
+        self._truncation = 0.0
         #: The random components of σ that do not separate, which each path must project anew.
         self.pathwise: list[tuple[int, Projection]] = []
+
+    @property
+    def error(self) -> float:
+        """The relative error of the data, from linear solves and dropped shapes."""
+        return max(self.projector.error, self._truncation)
 
     def data(self) -> Data:
         problem, complaints = self._problem, Complaints()
@@ -97,6 +103,8 @@ class Loader:
         else:
             snapshots = projection(self._snapshots(field, times, trials[0]))
             weights, shapes = compress(self._operators.mass, snapshots, self._compression)
+            if len(shapes) < len(snapshots):
+                self._truncation = self._compression
         return _Shapes(shapes, partial(_for_every_path, weights))
 
     def _trial_paths(self, field: Field, steps: int) -> Array:

@@ -11,6 +11,7 @@ from slq_fenicsx.fem.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver, PetscOp
 from slq_fenicsx.fem.matrix import Operator, prepare_petsc
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.memory import factor_bytes, machine_memory
+from slq_fenicsx.parallel import global_peak
 from slq_fenicsx.problem import CheckedProblem
 
 # In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
@@ -27,10 +28,12 @@ class Operators:
         tracking: The mass matrix of the tracked region.
         effort: The mass matrix of the controlled region.
         controlled: Which unknowns carry a control, or None if all do.
+        step_shift: 4/τ².
+        step_error: The largest relative error of the solvers for M + K/shift so far.
     """
 
     def __init__(self, problem: CheckedProblem, petsc: PetscOptions) -> None:
-        self._tau, self._petsc = problem.tau, petsc
+        self.step_shift, self.step_error, self._petsc = 4 / problem.tau**2, 0.0, petsc
         self._dimension = problem.mesh.topology.dim
         self.space = space = FreeSpace(problem.mesh, problem.fixed_facets)
         prepare_petsc(space.comm)
@@ -38,7 +41,11 @@ class Operators:
         p1 = space.functions
         self.mass = Operator.assemble(space, mass_form(p1, p1))
         self.stiffness = Operator.assemble(space, stiffness_form(p1, p1, self.speed))
-        if space.comm.allreduce(not np.isfinite(self.stiffness.diagonal()).all()):
+        with np.errstate(all="ignore"):
+            ratios = np.nan_to_num(self.stiffness.diagonal() / self.mass.diagonal(), nan=np.inf)
+        #: A rough bound on λ in Kφ = λMφ.
+        self.highest_eigenvalue = 4 * global_peak(space.comm, ratios)
+        if not 0 < self.highest_eigenvalue < 1e300:
             raise InputError("mesh: has degenerate cells, or a size or speed beyond floating point")
         self.tracking = self._region_mass("cost.region", problem.cost_cells)
         self.effort = self._region_mass("control.region", problem.control_cells)
@@ -60,14 +67,18 @@ class Operators:
     @cached_property
     def step_solver(self) -> LinearSolver:
         """For M + τ²K/4, the one matrix of every state and adjoint step."""
-        matrix = self.mass.plus(self._tau**2 / 4, self.stiffness)
-        default = DIRECT if self._direct else JACOBI
-        return LinearSolver("the time-step matrix", matrix, default, self._petsc)
+        return self._new_shifted_solver(self.step_shift)
 
-    @property
-    def step_error(self) -> float:
-        """The relative error of one step's solve, or 0 if none was needed."""
-        return self.step_solver.error if "step_solver" in vars(self) else 0.0
+    def shifted_solver(self, shift: float) -> LinearSolver:
+        """For M + K/shift."""
+        return self.step_solver if shift == self.step_shift else self._new_shifted_solver(shift)
+
+    def _new_shifted_solver(self, shift: float) -> LinearSolver:
+        matrix = self.mass.plus(1 / shift, self.stiffness)
+        default = DIRECT if self._direct else JACOBI
+        solver = LinearSolver("the time-step matrix", matrix, default, self._petsc)
+        self.step_error = max(self.step_error, solver.error)
+        return solver
 
     def mass_solver(self) -> LinearSolver:
         default = self._projection_options(_DIRECT_MASS_UNKNOWNS, JACOBI)

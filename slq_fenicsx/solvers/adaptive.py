@@ -9,22 +9,19 @@ compares no two basis sizes, so a stretch of slow convergence does not mislead i
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array, require_finite
+from slq_fenicsx.arrays import Array, quotient, require_finite
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.parallel import global_sum, on_root, shared_errors
+from slq_fenicsx.parallel import global_peak, shared_errors
 from slq_fenicsx.settings import Progress, Settings
 from slq_fenicsx.solvers.krylov import KrylovSpace, RitzPairs
 from slq_fenicsx.solvers.modal import Response
 from slq_fenicsx.solvers.modes import Modes, unshifted
 
-_SAFETY = 2.0
-_TRIAL_VALUES = 32
-# A direction of the frontier waits while its share of the squared error is below this.
-_WAITING_SHARE = 1e-2
+_TRIAL_VALUES = 24
+_SPREAD = 6.0
 _SQUARE_MATRICES = 6
 
 
@@ -49,41 +46,53 @@ def krylov_modes(
 
     `response_for` is given the present eigenvalues, from which it may choose a step size.
     """
-    unknowns, shift = discrete.space.size, 4 / discrete.problem.tau**2
+    operators, unknowns = discrete.operators, discrete.space.size
+    # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
+    # even the highest mode, a lower shift spreads the spectrum better.
+    shift = min(operators.step_shift, operators.highest_eigenvalue / _SPREAD)
+    slack = min(1e-3 * settings.tolerance, 1e-9)
     capacity = basis_capacity(settings.budget, unknowns, discrete.comm.size, bytes_per_mode)
-    space = KrylovSpace(discrete.operators, shapes, min(capacity, unknowns + len(shapes)))
-    goal, error = 1.0, None
+    space = KrylovSpace(operators, shift, shapes, min(capacity, unknowns + len(shapes)), slack)
+    checks: list[tuple[int, float]] = []
+    goal = 1.0
     while True:
         while space.can_grow and space.size < goal:
             space.expand()
-            settings.tell(Progress("modes", space.size, error=error))
+            settings.tell(Progress("modes", space.size, error=checks[-1][1] if checks else None))
         ritz = space.ritz_pairs()
         eigenvalues = unshifted(ritz.values, shift)
-        gram = _error_gram(discrete, ritz, response_for(eigenvalues), bytes_per_mode)
-        error = float(np.sqrt(np.trace(gram)))
-        if error > settings.tolerance:
-            shares, directions = on_root(discrete.comm, partial(np.linalg.eigh, gram))
-            space.steer(directions, int(np.sum(shares >= _WAITING_SHARE * shares[-1])))
+        error = max(
+            slack, _estimate(discrete, shift, ritz, response_for(eigenvalues), bytes_per_mode)
+        )
         if error <= settings.tolerance or not space.can_grow:
-            modes = Modes(eigenvalues, ritz.rotation, space.basis.fields, discrete.operators.mass)
+            modes = Modes(eigenvalues, ritz.rotation, space.fields, operators.mass)
             return modes, ritz.coordinates, error
-        goal = _next_size(space.size, unknowns)
+        checks.append((space.size, error))
+        goal = _next_size(checks, settings.tolerance, unknowns)
 
 
-def _next_size(size: int, unknowns: int) -> float:
-    """An estimate costs about size³, and a field unknowns · size, so large meshes check often."""
-    return size + max(size * float(np.clip(8 * size / unknowns, 0.08, 0.3)), 3e5 / unknowns)
+def _next_size(checks: list[tuple[int, float]], tolerance: float, unknowns: int) -> float:
+    """When to estimate again. That costs about size³, and one more field unknowns · size."""
+    size, error = checks[-1]
+    step = max(size * float(np.clip(10 * size / unknowns, 0.1, 0.35)), min(size, 1e6 / unknowns))
+    if len(checks) > 1 and checks[-2][1] > error:
+        rate = np.log(checks[-2][1] / error) / (size - checks[-2][0])
+        step = min(step, max(0.08 * size, np.log(error / tolerance) / rate))
+    return size + step
 
 
-def _error_gram(
-    discrete: Discretisation, ritz: RitzPairs, response: Response, bytes_per_mode: float
-) -> Array:
-    """∫ gₐ g_b over the trial values, relative to each quantity's size and summed over them."""
+def _estimate(
+    discrete: Discretisation,
+    shift: float,
+    ritz: RitzPairs,
+    response: Response,
+    bytes_per_mode: float,
+) -> float:
+    """The largest |g(s)| relative to the solution, over the quantities and the trial values."""
     count, width = ritz.residuals.shape
-    gram = np.zeros((width, width))
     if not ritz.residuals.any():
-        return gram
-    comm, shift = discrete.comm, 4 / discrete.problem.tau**2
+        return 0.0
+    comm = discrete.comm
     most_modes = max(1, int(2**28 // bytes_per_mode))
 
     def respond(values: Array, coordinates: Array) -> Array:
@@ -91,24 +100,30 @@ def _error_gram(
         eigenvalues = unshifted(values, shift)
         return np.concatenate([response(eigenvalues[k], coordinates[:, k]) for k in parts], axis=-1)
 
-    trials = _trial_values(ritz, int(np.clip(2000 // width, 8, _TRIAL_VALUES)))
-    mine = trials[comm.rank :: comm.size]
+    trials = _trial_values(ritz.values, discrete.operators.highest_eigenvalue / shift)
+    trials = trials[comm.rank :: comm.size]
     with shared_errors(comm):
-        mixing = (ritz.residuals.T / (mine[:, None, None] - ritz.values)).reshape(-1, count)
-        values = np.concatenate([ritz.values, np.repeat(mine, width)])
+        # By linearity, Σᵢ mixingᵢ cᵢ f(s) is the response of one more mode, which has the value s.
+        mixing = (ritz.residuals.T / (trials[:, None, None] - ritz.values)).reshape(-1, count)
+        values = np.concatenate([ritz.values, np.repeat(trials, width)])
         both = respond(values, np.hstack([ritz.coordinates, ritz.coordinates @ mixing.T]))
-        for solution, at_trials in zip(both[..., :count], both[..., count:], strict=True):
-            if size := np.linalg.norm(solution):
-                errors = (at_trials - solution @ mixing.T).reshape(-1, width) / size
-                gram += errors.T @ errors
-    return require_finite(_SAFETY**2 * global_sum(comm, gram) / len(trials))
+        solution, at_trials = both[..., :count], both[..., count:]
+        errors = (at_trials - solution @ mixing.T).reshape(*both.shape[:2], len(trials), width)
+        sizes = require_finite(np.linalg.norm(solution, axis=(1, 2)))
+    return global_peak(comm, quotient(np.linalg.norm(errors, axis=(1, 3)), sizes[:, None]))
 
 
-def _trial_values(ritz: RitzPairs, count: int) -> Array:
-    """Quantiles of the spectrum that the frontier is coupled to, well between the Ritz values."""
-    edges = np.concatenate([[min(ritz.values[0], 0.0)], ritz.values])
-    coupling = np.sum(ritz.residuals**2, axis=1)
-    weights = coupling * (np.diff(edges) > 1e-9 * ritz.values[-1])
-    cumulative = np.cumsum(weights)
-    gaps = np.searchsorted(cumulative, cumulative[-1] * (np.arange(count) + 0.5) / count)
-    return (edges[gaps] + edges[gaps + 1]) / 2
+def _trial_values(ritz_values: Array, highest: float) -> Array:
+    """Values of s = 1/(1 + μ) up to the highest μ, spread by turning angle and by decade."""
+    lowest = max(1 / ritz_values[-1] - 1, 1e-8 * highest)
+    angles = np.arctan(np.sqrt(highest)) * (np.arange(_TRIAL_VALUES) + 0.5) / _TRIAL_VALUES
+    decades = np.geomspace(min(lowest, highest), highest, _TRIAL_VALUES // 2)
+    wanted = 1 / (1 + np.concatenate([np.tan(angles) ** 2, decades]))
+    wanted = wanted.clip(max=ritz_values[-1])
+    # Divided differences need distance, so each keeps to the middle part of a gap.
+    edges = np.concatenate([[0.0], ritz_values.clip(min=0.0)])
+    wide = np.flatnonzero(np.diff(edges) > 1e-9 * edges[1:])
+    gaps = wide[np.searchsorted(edges[wide + 1], wanted).clip(max=len(wide) - 1)]
+    margin = 0.05 * (edges[gaps + 1] - edges[gaps])
+    low = np.where(gaps == 0, 0.0, edges[gaps] + margin)
+    return np.unique(wanted.clip(low, edges[gaps + 1] - np.minimum(margin, 1e-3 * edges[gaps + 1])))

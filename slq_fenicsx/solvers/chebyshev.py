@@ -52,7 +52,7 @@ class ChebyshevSeries:
         nodes, count = self._nodes, selection.shape[1]
         while True:
             values = np.cos(np.pi * (np.arange(nodes) + 0.5) / (2 * nodes)) ** 2
-            eigenvalues = unshifted(values, 4 / self._discrete.problem.tau**2)
+            eigenvalues = unshifted(values, self._discrete.operators.step_shift)
             samples = response(np.repeat(eigenvalues, count), np.tile(selection, nodes))
             series = dct(require_finite(samples).reshape(*samples.shape[:2], nodes, count), axis=2)
             series /= nodes

@@ -36,7 +36,7 @@ def calculus(
 ) -> Calculus:
     """A way to apply modal responses to any field."""
     if dense:
-        return dense_modes(discrete.operators, discrete.problem.tau)
+        return dense_modes(discrete.operators)
     return ChebyshevSeries(discrete, settings, tolerance)
 
 
@@ -90,7 +90,7 @@ def _find_modes(
 ) -> tuple[Modes, Oscillators]:
     problem = discrete.problem
     if plan.dense:
-        modes = dense_modes(discrete.operators, problem.tau)
+        modes = dense_modes(discrete.operators)
         coordinates = modes.coordinates(data.shapes)
     else:
         trials = draw_increments(problem, _TRIAL_SEED, _TRIAL_PATHS)

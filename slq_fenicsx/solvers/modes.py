@@ -39,7 +39,7 @@ def dense_bytes(unknowns: int) -> float:
     return 8.0 * 9 * unknowns**2
 
 
-def dense_modes(operators: Operators, tau: float) -> Modes:
+def dense_modes(operators: Operators) -> Modes:
     """All modes. Rank 0 finds them, and each rank keeps its own part of every one."""
     space, comm = operators.space, operators.space.comm
     mass, stiffness = operators.mass.dense_on_root(), operators.stiffness.dense_on_root()
@@ -47,14 +47,14 @@ def dense_modes(operators: Operators, tau: float) -> Modes:
     eigenvalues, parts = None, None
     with shared_errors(comm):
         if comm.rank == 0:
-            eigenvalues, vectors = _eigenpairs(mass, stiffness, tau)
+            shift = min(operators.step_shift, operators.highest_eigenvalue)
+            eigenvalues, vectors = _eigenpairs(mass, stiffness, shift)
             parts = [np.ascontiguousarray(part.T) for part in np.split(vectors, ends)]
     return Modes(comm.bcast(eigenvalues), np.eye(space.size), comm.scatter(parts), operators.mass)
 
 
-def _eigenpairs(mass: Array, stiffness: Array, tau: float) -> tuple[Array, Array]:
+def _eigenpairs(mass: Array, stiffness: Array, shift: float) -> tuple[Array, Array]:
     # Shifted and inverted, so that the tiny cells of a graded mesh do not blur the low modes.
-    shift = min(4 / tau**2, float(np.max(stiffness.diagonal() / mass.diagonal())))
     root = np.linalg.cholesky(mass)
     inverse, vectors = np.linalg.eigh(root.T @ np.linalg.solve(stiffness + shift * mass, root))
     return unshifted(shift * inverse, shift), np.linalg.solve(root.T, vectors)
