@@ -10,18 +10,19 @@ from slq_fenicsx.arrays import Array
 from slq_fenicsx.fem.data import Data, Noise
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.memory import GB
-from slq_fenicsx.settings import Settings
+from slq_fenicsx.settings import Progress, Settings
 from slq_fenicsx.solvers.adaptive import krylov_modes
 from slq_fenicsx.solvers.chebyshev import ChebyshevSeries
 from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report, Trajectory
-from slq_fenicsx.solvers.midpoint import uncontrolled_mean_cost
+from slq_fenicsx.solvers.midpoint import simulate, uncontrolled_mean_cost
 from slq_fenicsx.solvers.modal import Oscillators, PolicyMaker, Response, path_response
 from slq_fenicsx.solvers.modal_engine import ModalEngine
 from slq_fenicsx.solvers.modal_gradient import ModalGradient
 from slq_fenicsx.solvers.modes import Modes, dense_modes
-from slq_fenicsx.solvers.optimisers import divergence
+from slq_fenicsx.solvers.optimisers import conjugate_gradients, divergence
 from slq_fenicsx.solvers.plan import Plan
 from slq_fenicsx.solvers.riccati import Riccati, lipschitz_constant
+from slq_fenicsx.solvers.subproblems import Subproblems
 from slq_fenicsx.wiener import draw_increments
 
 type Calculus = Modes | ChebyshevSeries
@@ -48,8 +49,7 @@ def exact_feedback(discrete: Discretisation, settings: Settings, plan: Plan) -> 
     modes, system = _find_modes(discrete, settings, plan, data, lambda _: Riccati, report)
     policy, mean = Riccati(system), None
     if plan.full_order_mean:
-        series = ChebyshevSeries(discrete, settings, settings.tolerance)
-        mean = _full_order_path(discrete, settings, series, discrete.data.without_noise(), report)
+        mean = _full_order_mean(discrete, settings, report)
     if not problem.random_sigma:
         report.expected_cost = policy.expected_cost()
         report.uncontrolled_cost = Riccati(system, alpha=np.inf).expected_cost()
@@ -109,6 +109,24 @@ def _find_modes(
             )
     report.modes = len(modes.eigenvalues)
     return modes, Oscillators(problem, modes.eigenvalues, data.with_shapes(coordinates))
+
+
+def _full_order_mean(discrete: Discretisation, settings: Settings, report: Report) -> Array:
+    """Conjugate gradients are the faster way unless α is small. They get as long as a series would
+    take, which is about one iteration for each shape of the target.
+    """
+
+    def monitor(done: int, error: float | None) -> None:
+        settings.tell(Progress("mean", done, error=error))
+
+    problem, cap = discrete.problem, len(discrete.data.target.shapes)
+    solved = conjugate_gradients(Subproblems.mean(discrete), cap, settings.tolerance, monitor)
+    if (error := solved.outcome.error(problem.alpha)) > settings.tolerance:
+        series = ChebyshevSeries(discrete, settings, settings.tolerance)
+        return _full_order_path(discrete, settings, series, discrete.data.without_noise(), report)
+    report.error = max(report.error, error)
+    states = simulate(discrete, problem.tau * discrete.operators.mass(solved.controls))
+    return np.array([*states, np.pad(solved.controls, ((0, 1), (0, 0)))])
 
 
 def _full_order_path(
