@@ -23,7 +23,7 @@ def mass_form(
 
 
 def stiffness_form(
-    trial: fem.FunctionSpace, test: fem.FunctionSpace, speed: Coefficient
+    trial: fem.FunctionSpace, test: fem.FunctionSpace, speed: Coefficient | float
 ) -> ufl.Form:
     """∫ c² ∇u·∇v"""
     u, v = ufl.TrialFunction(trial), ufl.TestFunction(test)
@@ -47,7 +47,7 @@ def speed_coefficient(mesh: Mesh, pieces: list[tuple[Indices, Field]]) -> Coeffi
     """The speed at quadrature points inside the cells, so that jumps between cells stay sharp."""
     first = pieces[0][1]
     if len(pieces) == 1 and isinstance(first, Formula) and not first.variables:
-        return fem.Constant(mesh, float(_positive_values(first, Nodes(np.zeros((3, 1))))[0]))
+        return fem.Constant(mesh, _positive(first.key, first.values(Nodes(np.zeros((3, 1)))))[0])
 
     element = basix.ufl.quadrature_element(mesh.basix_cell(), scheme="Gauss-Jacobi", degree=5)
     space = fem.functionspace(mesh, element)
@@ -56,14 +56,21 @@ def speed_coefficient(mesh: Mesh, pieces: list[tuple[Indices, Field]]) -> Coeffi
         dofs = space.dofmap.list[cells].ravel()
         with shared_errors(mesh.comm):
             if isinstance(field, FunctionField):
-                speed.x.array[dofs] = _positive_values(field, nodes, dofs)
+                values = _at_points(field, space.element.interpolation_points)[cells].ravel()
             else:
-                speed.x.array[dofs] = _positive_values(field, Nodes(nodes.x[:, dofs]))
+                values = field.values(Nodes(nodes.x[:, dofs]))
+            speed.x.array[dofs] = _positive(field.key, values)
     return speed
 
 
-def _positive_values(field: Field, nodes: Nodes, chosen: Indices | slice = slice(None)) -> Array:
-    values = field.values(nodes)[chosen]
+def _at_points(field: FunctionField, points: Array) -> Array:
+    """In every cell. DOLFINx cannot interpolate a Function into a quadrature space itself."""
+    broken = fem.functionspace(field.function.function_space.mesh, ("DG", 3))
+    basis = broken.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    return np.asarray(field.values(Nodes.of(broken))[broken.dofmap.list] @ basis.T)
+
+
+def _positive(key: str, values: Array) -> Array:
     if (values <= 0).any():
-        raise InputError(f"{field.key}: must be positive everywhere, but falls to {values.min():g}")
+        raise InputError(f"{key}: must be positive everywhere, but falls to {values.min():g}")
     return values

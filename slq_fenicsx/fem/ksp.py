@@ -13,7 +13,8 @@ from petsc4py import PETSc
 from slq_fenicsx.arrays import Array
 from slq_fenicsx.errors import Complaints, InputError, SolverError, warn
 from slq_fenicsx.fem.matrix import Operator, as_dense
-from slq_fenicsx.parallel import global_peak
+from slq_fenicsx.fem.replication import Replica
+from slq_fenicsx.parallel import Comm, global_peak, shared_errors
 
 type PetscOptions = Mapping[str, str | float | bool | None]
 
@@ -35,27 +36,31 @@ class LinearSolver:
     """
 
     def __init__(
-        self, name: str, operator: Operator, default: PetscOptions, chosen: PetscOptions
+        self,
+        name: str,
+        operator: Operator,
+        default: PetscOptions,
+        chosen: PetscOptions,
+        replicate: bool = False,
     ) -> None:
         self._name, self._space = name, operator.space
-        operator.matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._ksp = PETSc.KSP().create(self._space.comm)
-        self._ksp.setOperators(operator.matrix)
+        self._replica = Replica(operator) if replicate else None
+        matrix = (self._replica or operator).matrix
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp = PETSc.KSP().create(matrix.getComm())
+        self._ksp.setOperators(matrix)
         prefix = f"slq_{next(_serial_numbers)}_"
         self._ksp.setOptionsPrefix(prefix)
         options = _completed({**default, **chosen}, self._space.mesh.topology.dim)
-        with _in_database(prefix, options) as database:
-            try:
+        with _in_database(prefix, options):
+            with shared_errors(self._space.comm), _readable(name, bool(chosen)):
                 self._ksp.setFromOptions()
                 self._ksp.setUp()
-                self._direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY
+            self._direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY
+            with _readable(name, bool(chosen)):
                 self.error = self._trial(operator)
-            except PETSc.Error as error:
-                kind = InputError if chosen else SolverError
-                cause = _cause(error)
-                raise kind(f"solver.petsc: PETSc cannot solve with {name}: {cause}") from None
             for option in chosen:
-                if not self._space.comm.allreduce(database.used(option), MPI.LOR):
+                if not self._space.comm.allreduce(PETSc.Options().used(prefix + option), MPI.LOR):
                     warn(f"solver.petsc: PETSc did not use the option {option}")
         if not self.error < _USELESS_ERROR:
             raise SolverError(
@@ -70,11 +75,21 @@ class LinearSolver:
             # KSP.matSolve would report on the last right-hand side only.
             for load, solution in zip(loads, solutions, strict=True):
                 self._solve_one(load, solution)
-        elif len(loads):
-            with as_dense(self._space, loads) as right, as_dense(self._space, solutions) as result:
+        elif self._replica is None:
+            self._solve_block(self._space.comm, loads, solutions)
+        else:
+            mine = self._replica.gather(loads)
+            with shared_errors(self._space.comm):
+                self._solve_block(MPI.COMM_SELF, mine, solved := np.empty_like(mine))
+            self._replica.scatter(solved, solutions)
+        return solutions
+
+    def _solve_block(self, comm: Comm, loads: Array, solutions: Array) -> None:
+        if len(loads):
+            layout = comm, self._space.size
+            with as_dense(loads, *layout) as right, as_dense(solutions, *layout) as result:
                 self._ksp.matSolve(right, result)
             self._check()
-        return solutions
 
     def _solve_one(self, load: Array, solution: Array) -> None:
         sizes, comm = (self._space.local_size, self._space.size), self._space.comm
@@ -142,18 +157,24 @@ def _completed(options: PetscOptions, dimension: int) -> PetscOptions:
 
 
 @contextmanager
-def _in_database(prefix: str, options: PetscOptions) -> Iterator[PETSc.Options]:
+def _in_database(prefix: str, options: PetscOptions) -> Iterator[None]:
     database = PETSc.Options(prefix)
     try:
         for name, value in options.items():
             database[name] = value
-        yield database
+        yield
     finally:
         for name in options:
             del database[name]
 
 
-def _cause(error: PETSc.Error) -> str:
-    """PETSc's own words, without its call stack."""
-    lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
-    return "; ".join(line for line in lines if "() at " not in line) or str(error)
+@contextmanager
+def _readable(name: str, users_options: bool) -> Iterator[None]:
+    """Pass on PETSc's own words, without its call stack."""
+    try:
+        yield
+    except PETSc.Error as error:
+        lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(error).splitlines()[1:]]
+        cause = "; ".join(line for line in lines if "() at " not in line) or str(error)
+        kind = InputError if users_options else SolverError
+        raise kind(f"solver.petsc: PETSc cannot solve with {name}: {cause}") from None

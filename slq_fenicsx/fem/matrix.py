@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -10,6 +12,7 @@ from petsc4py import PETSc
 
 from slq_fenicsx.arrays import Array, row_dots
 from slq_fenicsx.errors import SolverError
+from slq_fenicsx.fem.halo import Halo
 from slq_fenicsx.fem.jit import compile_form
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.parallel import Comm, global_sum
@@ -27,10 +30,10 @@ def petsc_version() -> str:
 
 
 @contextmanager
-def as_dense(space: FreeSpace, block: Array) -> Iterator[PETSc.Mat]:
+def as_dense(block: Array, comm: Comm, unknowns: int) -> Iterator[PETSc.Mat]:
     """A PETSc matrix on the block's own memory."""
-    sizes = ((space.local_size, space.size), (PETSc.DECIDE, len(block)))
-    matrix = PETSc.Mat().createDense(sizes, array=block.reshape(-1), comm=space.comm)
+    sizes = ((block.shape[1], unknowns), (PETSc.DECIDE, len(block)))
+    matrix = PETSc.Mat().createDense(sizes, array=block.reshape(-1), comm=comm)
     # Destroying is collective, so after an error that is left to the garbage clean-up.
     yield matrix
     matrix.destroy()
@@ -42,6 +45,8 @@ class Operator:
     def __init__(self, space: FreeSpace, matrix: PETSc.Mat) -> None:
         self.space = space
         self.matrix = matrix
+        self._own_part = matrix.getDiagonalBlock()
+        self._halo = Halo(space.comm, matrix) if space.comm.size > 1 else None
 
     @classmethod
     def assemble(cls, space: FreeSpace, form: ufl.Form) -> "Operator":
@@ -63,10 +68,13 @@ class Operator:
     def __call__(self, block: Array) -> Array:
         """The matrix times each field."""
         product = np.empty(block.shape)
-        if len(block):
+        if block.size:
+            alone = MPI.COMM_SELF, self.space.local_size
             block = np.ascontiguousarray(block)
-            with as_dense(self.space, block) as right, as_dense(self.space, product) as result:
-                self.matrix.matMult(right, result)
+            with as_dense(block, *alone) as right, as_dense(product, *alone) as result:
+                self._own_part.matMult(right, result)
+        if self._halo is not None and len(block):
+            self._halo.add_product(block, product)
         return product
 
     def plus(self, factor: float, other: "Operator") -> "Operator":

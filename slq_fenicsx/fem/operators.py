@@ -18,6 +18,7 @@ from slq_fenicsx.problem import CheckedProblem
 _DIRECT_MASS_UNKNOWNS = 5_000
 _DIRECT_STIFFNESS_UNKNOWNS = 50_000
 _FACTOR_SHARE_OF_MEMORY = 0.25
+_REPLICATED_BYTES = 3e8
 
 
 class Operators:
@@ -52,8 +53,13 @@ class Operators:
         self.controlled: Mask | None = None
         if problem.control_cells is not None:
             self.controlled = self.effort.diagonal() > 0
-        self.factor_bytes = factor_bytes(space.size, self._dimension)
-        self._direct = self.factor_bytes < _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
+
+        factor, ranks = factor_bytes(space.size, self._dimension), space.comm.size
+        room = _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
+        self._direct = factor < room
+        self._replicate = ranks > 1 and not petsc and factor < min(_REPLICATED_BYTES, room / ranks)
+        #: On all ranks together.
+        self.factor_bytes = self._direct * factor * (ranks if self._replicate else 1)
 
     def _region_mass(self, key: str, cells: Indices | None) -> Operator:
         if cells is None:
@@ -75,19 +81,20 @@ class Operators:
 
     def _new_shifted_solver(self, shift: float) -> LinearSolver:
         matrix = self.mass.plus(1 / shift, self.stiffness)
-        default = DIRECT if self._direct else JACOBI
-        solver = LinearSolver("the time-step matrix", matrix, default, self._petsc)
+        solver = self._solver("the time-step matrix", matrix, JACOBI)
         self.step_error = max(self.step_error, solver.error)
         return solver
 
     def mass_solver(self) -> LinearSolver:
-        default = self._projection_options(_DIRECT_MASS_UNKNOWNS, JACOBI)
-        return LinearSolver("the mass matrix", self.mass, default, self._petsc)
+        return self._solver("the mass matrix", self.mass, JACOBI, _DIRECT_MASS_UNKNOWNS)
 
     def stiffness_solver(self) -> LinearSolver:
-        default = self._projection_options(_DIRECT_STIFFNESS_UNKNOWNS, MULTIGRID)
-        return LinearSolver("the stiffness matrix", self.stiffness, default, self._petsc)
+        name = "the stiffness matrix"
+        return self._solver(name, self.stiffness, MULTIGRID, _DIRECT_STIFFNESS_UNKNOWNS)
 
-    def _projection_options(self, direct_up_to: int, iterative: PetscOptions) -> PetscOptions:
-        small = self._dimension < 3 or self.space.size <= direct_up_to
-        return DIRECT if self._direct and small else iterative
+    def _solver(
+        self, name: str, matrix: Operator, iterative: PetscOptions, direct_in_3d: float = np.inf
+    ) -> LinearSolver:
+        direct = self._direct and (self._dimension < 3 or self.space.size <= direct_in_3d)
+        default = DIRECT if direct else iterative
+        return LinearSolver(name, matrix, default, self._petsc, direct and self._replicate)

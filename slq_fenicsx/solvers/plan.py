@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from slq_fenicsx import limits
 from slq_fenicsx.errors import Complaints, warn
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.memory import machine_memory, require_memory
+from slq_fenicsx.memory import factor_bytes, machine_memory, require_memory
 from slq_fenicsx.problem import CheckedProblem
 from slq_fenicsx.settings import Settings
 from slq_fenicsx.solvers import modal_gradient
@@ -103,7 +103,8 @@ def _choose(discrete: Discretisation, settings: Settings) -> Plan:
 
 
 def _solve_seconds(discrete: Discretisation) -> float:
-    return _SECONDS_PER_FACTOR_BYTE * discrete.operators.factor_bytes + 3e-6
+    factor = factor_bytes(discrete.space.size, discrete.space.mesh.topology.dim)
+    return _SECONDS_PER_FACTOR_BYTE * factor + 3e-6
 
 
 def _full_order(discrete: Discretisation, settings: Settings, method: str) -> Plan:
