@@ -22,6 +22,7 @@ from slq_fenicsx.solvers.modes import Modes, unshifted
 
 _TRIAL_VALUES = 24
 _SPREAD = 6.0
+_SMALLEST_PART = 0.1
 _SQUARE_MATRICES = 6
 
 
@@ -44,7 +45,8 @@ def krylov_modes(
 ) -> tuple[Modes, Array, float]:
     """Modes, the shapes' coordinates in them, and the estimated error of the response.
 
-    `response_for` is given the present eigenvalues, from which it may choose a step size.
+    `response_for` is given the present eigenvalues, from which it may choose a step size. Its
+    response has six quantities: three means, then the same three with noise.
     """
     operators, unknowns = discrete.operators, discrete.space.size
     # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
@@ -74,7 +76,8 @@ def krylov_modes(
 def _next_size(checks: list[tuple[int, float]], tolerance: float, unknowns: int) -> float:
     """When to estimate again. That costs about size³, and one more field unknowns · size."""
     size, error = checks[-1]
-    step = max(size * float(np.clip(10 * size / unknowns, 0.1, 0.35)), min(size, 1e6 / unknowns))
+    share = 0.35 if error > 1e3 * tolerance else float(np.clip(25 * size / unknowns, 0.1, 0.35))
+    step = max(share * size, min(size, 64))
     if len(checks) > 1 and checks[-2][1] > error:
         rate = np.log(checks[-2][1] / error) / (size - checks[-2][0])
         step = min(step, max(0.08 * size, np.log(error / tolerance) / rate))
@@ -110,6 +113,8 @@ def _estimate(
         solution, at_trials = both[..., :count], both[..., count:]
         errors = (at_trials - solution @ mixing.T).reshape(*both.shape[:2], len(trials), width)
         sizes = require_finite(np.linalg.norm(solution, axis=(1, 2)))
+    # A mean that is small beside the noise, or even zero, is measured against that.
+    sizes = np.maximum(sizes, _SMALLEST_PART * np.roll(sizes, 3))
     return global_peak(comm, quotient(np.linalg.norm(errors, axis=(1, 3)), sizes[:, None]))
 
 

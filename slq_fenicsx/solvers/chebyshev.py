@@ -16,7 +16,7 @@ from slq_fenicsx.solvers.modes import unshifted
 
 _MOST_NODES = 2**15
 _TERMS_AT_ONCE = 8
-_RESOLVED = 1e-12
+_TAIL_SHARE = 1e-5
 
 
 class ChebyshevSeries:
@@ -58,7 +58,8 @@ class ChebyshevSeries:
             series /= nodes
             series[:, :, 0] /= 2
             sizes = np.linalg.norm(series, axis=(1, 3))
-            ended = sizes[:, -nodes // 8 :].max(axis=1) <= _RESOLVED * sizes.sum(axis=1)
+            negligible = max(_TAIL_SHARE * self._tolerance, np.finfo(float).eps * nodes)
+            ended = sizes[:, -nodes // 4 :].sum(axis=1) <= negligible * sizes.sum(axis=1)
             if ended.all() or nodes >= _MOST_NODES or series.nbytes > self._settings.budget / 16:
                 return np.asarray(series)
             nodes *= 2

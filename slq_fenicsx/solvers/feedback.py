@@ -10,6 +10,7 @@ from slq_fenicsx.arrays import Array
 from slq_fenicsx.fem.data import Data, Noise
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.memory import GB
+from slq_fenicsx.problem import CheckedProblem
 from slq_fenicsx.settings import Progress, Settings
 from slq_fenicsx.solvers.adaptive import krylov_modes
 from slq_fenicsx.solvers.chebyshev import ChebyshevSeries
@@ -93,11 +94,9 @@ def _find_modes(
         modes = dense_modes(discrete.operators)
         coordinates = modes.coordinates(data.shapes)
     else:
-        trials = draw_increments(problem, _TRIAL_SEED, _TRIAL_PATHS)
-        every = 1 + 2 * problem.steps // _TRIAL_STEPS
 
         def response_for(eigenvalues: Array) -> Response:
-            return path_response(problem, data, maker_for(eigenvalues), trials, every)
+            return _trial_response(problem, data, maker_for(eigenvalues))
 
         modes, coordinates, report.error = krylov_modes(
             discrete, settings, data.shapes, response_for, plan.bytes_per_mode
@@ -109,6 +108,19 @@ def _find_modes(
             )
     report.modes = len(modes.eigenvalues)
     return modes, Oscillators(problem, modes.eigenvalues, data.with_shapes(coordinates))
+
+
+def _trial_response(problem: CheckedProblem, data: Data, make: PolicyMaker) -> Response:
+    """The three means, then the three quantities on trial paths, whose noise could hide them."""
+    trials = np.pad(draw_increments(problem, _TRIAL_SEED, _TRIAL_PATHS), ((1, 0), (0, 0), (0, 0)))
+    along_paths = path_response(problem, data, make, trials, 1 + 2 * problem.steps // _TRIAL_STEPS)
+
+    def respond(eigenvalues: Array, coordinates: Array) -> Array:
+        paths = along_paths(eigenvalues, coordinates).reshape(3, -1, len(trials), len(eigenvalues))
+        both = np.concatenate(np.broadcast_arrays(paths[:, :, :1], paths[:, :, 1:]))
+        return both.reshape(6, -1, len(eigenvalues))
+
+    return respond
 
 
 def _full_order_mean(discrete: Discretisation, settings: Settings, report: Report) -> Array:
