@@ -28,7 +28,13 @@ def read_increments(path: Path, steps: int, components: int) -> Array:
             ) from None
     else:
         rows = _rows(path, decode(f"increments: {path}", content), components)
-        table = _without_numbering(_numbers(path, rows), steps, components)
+        if len(rows) == steps + 1 and [c for c in rows[0][1] if c] in _numberings(components):
+            rows = rows[1:]
+        table = _numbers(path, rows)
+        if table.shape[1] == components + 1 and [f"{n:g}" for n in table[:, 0]] in _numberings(
+            steps
+        ):
+            table = table[:, 1:]
     return checked_increments(table, steps, components)
 
 
@@ -100,14 +106,6 @@ def _numbers(path: Path, rows: list[Row]) -> Array:
     return table
 
 
-def _without_numbering(table: Array, steps: int, components: int) -> Array:
-    """Drop a surplus first row or column that only counts, as data frames write them."""
-
-    def counts(values: Array) -> bool:
-        return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-    if len(table) == steps + 1 and counts(table[0, -components:]) and components > 1:
-        table = table[1:]
-    if table.shape[1] == components + 1 and counts(table[:, 0]) and steps > 1:
-        table = table[:, 1:]
-    return table
+def _numberings(count: int) -> list[list[str]]:
+    """A surplus first row or column that only counts is what data frames write, and is dropped."""
+    return [[str(first + k) for k in range(count)] for first in (0, 1) if count > 1]

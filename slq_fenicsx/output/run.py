@@ -110,6 +110,7 @@ def summary(job: Job, solution: Solution, cost: SampledCost, exact: bool | None)
         "method": solution.method,
         "method_reason": job.prepared.plan.reason,
         "dimension": solution.problem.mesh.topology.dim,
+        "geometric_dimension": solution.problem.mesh.geometry.dim,
         "dofs": solution.dofs,
         "steps": job.case.time.steps,
         "ranks": job.prepared.settings.comm.size,

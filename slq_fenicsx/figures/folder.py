@@ -1,0 +1,65 @@
+"""All figures of an output folder."""
+
+import importlib.util
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from slq_fenicsx.errors import InputError, SlqError
+from slq_fenicsx.figures.convergence import draw_convergence
+from slq_fenicsx.figures.saved import SavedRun, read_json, reading
+from slq_fenicsx.figures.series import draw_series
+from slq_fenicsx.output.folder import additions, recover
+
+_MOST_LINE_FRAMES = 241
+
+
+def draw_folder(folder: Path) -> Iterator[Path]:
+    """Yields the files as they are finished. A later failure does not take them back."""
+    for draw in _drawings(folder):
+        with additions(folder) as staging:
+            draw(staging)
+            names = sorted(file.name for file in staging.iterdir())
+        yield from (folder / name for name in names)
+
+
+def _drawings(folder: Path) -> Iterator[Callable[[Path], None]]:
+    recover(folder)
+    if (study := folder / "convergence.json").is_file():
+        yield partial(draw_convergence, read_json(study))
+        return
+    if not (folder / "summary.json").is_file():
+        raise InputError(f"{folder}: is not the folder of a finished run: it has no summary.json")
+    run = SavedRun.read(folder)
+    yield partial(draw_series, run)
+    if (fields := folder / "solution.pvd").is_file():
+        if importlib.util.find_spec("pyvista") is None:
+            raise SlqError("pictures of fields need pyvista: pip install pyvista")
+        yield partial(_draw_line if run.summary["geometric_dimension"] == 1 else _render, fields)
+
+
+def _draw_line(fields: Path, folder: Path) -> None:
+    from slq_fenicsx.figures.frames import Frames
+    from slq_fenicsx.figures.line import draw_line
+
+    with reading(fields):
+        draw_line(Frames(fields, _MOST_LINE_FRAMES), folder)
+
+
+def _render(fields: Path, folder: Path) -> None:
+    # -P keeps the script's own folder off the import path.
+    command = [
+        sys.executable,
+        "-P",
+        *map(str, (Path(__file__).with_name("render.py"), fields, folder)),
+    ]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
+    if done.returncode == 0:
+        return
+    said = done.stderr.strip().splitlines()
+    cause = said[-1] if said and done.returncode > 0 else "VTK crashed, as it does without OpenGL"
+    if done.returncode < 0 or "lib" in cause:
+        cause += ". Install libosmesa6 or libegl1, as in `apt-get install libosmesa6`"
+    raise SlqError(f"cannot render {fields}: {cause}. The results and other figures are untouched")

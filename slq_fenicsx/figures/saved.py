@@ -1,0 +1,76 @@
+"""Reading an output folder back."""
+
+import json
+import tomllib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from slq_fenicsx.arrays import Array
+from slq_fenicsx.errors import InputError
+from slq_fenicsx.output.run import FORMAT
+
+_MOST_ROWS = 2_000_000
+
+
+@contextmanager
+def reading(file: Path) -> Iterator[Path]:
+    try:
+        yield file
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, IndexError, TypeError, ElementTree.ParseError) as error:
+        raise InputError(f"{file}: is missing or damaged ({error})") from None
+
+
+def read_json(file: Path) -> dict[str, Any]:
+    with reading(file):
+        content = dict(json.loads(file.read_text(encoding="utf-8-sig")))
+        if content["format"] > FORMAT:
+            raise InputError(f"{file}: has format {content['format']}, which needs a newer slq")
+    return content
+
+
+def _table(file: Path, rows: int) -> Array:
+    """The first rows of a CSV file, with NaN for empty cells."""
+    with warnings.catch_warnings(action="ignore"), file.open() as lines:
+        filled = (line.replace(",,", ",nan,").replace(",\n", ",nan\n") for line in lines)
+        return np.loadtxt(filled, delimiter=",", skiprows=1, max_rows=rows, ndmin=2)
+
+
+@dataclass(frozen=True)
+class SavedRun:
+    summary: dict[str, Any]
+    points: list[list[float]]
+    times: Array
+    costs: Array
+    #: Shaped (paths, steps, probes, 3), for the first paths if there are very many.
+    values: Array
+    #: Shaped (steps, probes, 3, 2): mean and standard deviation, if the run wrote them.
+    statistics: Array | None
+
+    @classmethod
+    def read(cls, folder: Path) -> "SavedRun":
+        summary = read_json(folder / "summary.json")
+        with reading(folder / "summary.json"):
+            steps, paths = summary["steps"] + 1, summary["paths"]
+        with reading(folder / "case.toml") as file:
+            case = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+            points, times = case["output"]["probes"], np.linspace(0, case["time"]["final"], steps)
+        with reading(folder / "costs.csv") as file:
+            costs = _table(file, _MOST_ROWS)[:, 1]
+        shape = (max(1, min(paths, _MOST_ROWS // (steps * len(points) or 1))), steps, len(points))
+        values, statistics = np.zeros((*shape, 3)), None
+        if points:
+            with reading(folder / "probes.csv") as file:
+                values = _table(file, int(np.prod(shape)))[:, 4:].reshape(values.shape)
+        if points and summary.get("statistics"):
+            with reading(folder / "statistics.csv") as file:
+                statistics = _table(file, steps * len(points))[:, 3:].reshape(*shape[1:], 3, 2)
+        return cls(summary, points, times, costs, values, statistics)

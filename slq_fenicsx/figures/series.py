@@ -1,0 +1,92 @@
+"""Figures from a run's tables: costs, probe histories and histograms."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from slq_fenicsx.arrays import Array
+from slq_fenicsx.figures.saved import SavedRun
+from slq_fenicsx.figures.style import LABELS, panels, save
+from slq_fenicsx.solvers.engine import QUANTITIES
+
+_MOST_PROBES = 6
+
+
+def draw_series(run: SavedRun, folder: Path) -> None:
+    if run.summary["cost_history"]:
+        _cost_history(run, folder / "cost.png")
+    if run.points:
+        _probe_histories(run, folder / "probes.png")
+    _histograms(run, folder / "histograms.png")
+
+
+def _cost_history(run: SavedRun, file: Path) -> None:
+    costs = np.array(run.summary["cost_history"])
+    figure, [[axes]] = panels(1, 1, f"Cost per iteration of {run.summary['method']}", size=(6, 3.6))
+    axes.plot(costs, marker="o" if len(costs) < 60 else None, markersize=4)
+    axes.set(xlabel="iteration", ylabel=f"expected cost ({run.summary['cost_history_kind']})")
+    if costs.min() > 0 and costs.max() > 30 * costs.min():
+        axes.set_yscale("log")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(alpha=0.3)
+    save(figure, file)
+
+
+def _shown_points(run: SavedRun) -> tuple[list[str], str]:
+    """Names for the probes that fit in a figure, and a remark if some do not."""
+    names = [f"({', '.join(f'{x:g}' for x in point)})" for point in run.points[:_MOST_PROBES]]
+    hidden = len(run.points) > len(names)
+    return names, f"; the first {len(names)} of {len(run.points)} probes" if hidden else ""
+
+
+def _probe_histories(run: SavedRun, file: Path) -> None:
+    moments, source = run.statistics, f"{run.summary.get('statistics')} statistics"
+    if moments is None:
+        source = f"{len(run.values):,} path(s)"
+        if len(run.values) > 1:
+            moments = np.stack([run.values.mean(axis=0), run.values.std(axis=0, ddof=1)], axis=-1)
+    names, remark = _shown_points(run)
+    figure, grid = panels(
+        3, len(names), f"At the probes: {source}{remark}", sharex=True, sharey="row"
+    )
+    for (row, probe), axes in np.ndenumerate(grid):
+        if moments is not None:
+            mean, spread = moments[:, probe, row].T
+            band = mean - spread, mean + spread
+            axes.fill_between(run.times, *band, alpha=0.25, label="± standard deviation")
+            axes.plot(run.times, mean, label="mean")
+        axes.plot(run.times, run.values[0, :, probe, row], "C3", linewidth=0.9, label="path 0")
+        axes.set(xlabel="t", ylabel=LABELS[QUANTITIES[row]], title="" if row else names[probe])
+        axes.label_outer()
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    save(figure, file)
+
+
+def _histograms(run: SavedRun, file: Path) -> None:
+    names, remark = _shown_points(run)
+    title = f"Distribution over the paths{remark}"
+    figure, grid = panels(3 if names else 1, max(len(names), 1), title)
+    top = grid[0, 0].get_gridspec()[0, :]
+    for axes in grid[0]:
+        axes.remove()
+    axes = figure.add_subplot(top)
+    _histogram(axes, run.costs, f"cost of a path ({len(run.costs):,} paths)")
+    if (expected := run.summary["expected_cost"]) is not None:
+        axes.axvline(expected, color="C3", label="exact expected cost")
+        axes.legend()
+    for probe, name in enumerate(names):
+        _histogram(grid[1, probe], run.values[:, -1, probe, 0], f"X at {name}, final time")
+        _histogram(grid[2, probe], run.values[:, -2, probe, 2], f"U at {name}, last step")
+    save(figure, file)
+
+
+def _histogram(axes: Any, values: Array, label: str) -> None:
+    # Without noise the values differ by rounding only, which is too narrow a range for bins.
+    width = max(np.ptp(values), 1e-6 * np.abs(values).max()) or 1.0
+    middle = (values.min() + values.max()) / 2
+    bins = int(np.clip(np.sqrt(len(values)), 5, 50))
+    axes.hist(values, bins, (middle - 0.51 * width, middle + 0.51 * width), edgecolor="white")
+    axes.set(xlabel=label, ylabel="paths")
+    axes.locator_params(axis="x", nbins=5)

@@ -1,0 +1,90 @@
+"""The norms of Theorem 5.3, between solutions on the same Brownian paths."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from slq_fenicsx.arrays import Array, quotient
+from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.fem.forms import stiffness_form
+from slq_fenicsx.fem.matrix import Operator
+from slq_fenicsx.fem.probes import Probes
+from slq_fenicsx.results import RunningMoments
+from slq_fenicsx.solvers.engine import Engine, Trajectory
+from slq_fenicsx.wiener import draw_increments
+
+NORMS = ("control", "displacement_gradient", "velocity")
+_STEPS_AT_ONCE = 64
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    standard_error: float
+
+
+def strong_errors(
+    levels: Sequence[Engine],
+    reference: Engine,
+    paths: int,
+    seed: int,
+    monitor: Callable[[int], None],
+) -> list[dict[str, Estimate]]:
+    """Root-mean-square errors: of U in L²(0, T; L²), and of ∇X and V in L² at their worst time.
+
+    Fields are constant on each time step. Each level's steps and mesh must be nested in those of
+    the reference.
+    """
+    fine = reference.discrete
+    p1 = fine.space.functions
+    gradient = Operator.assemble(fine.space, stiffness_form(p1, p1, 1.0))
+    norms = (fine.operators.effort, gradient, fine.operators.mass)
+    prolongations = [_prolongation(level.discrete, fine) for level in levels]
+    squares = [[RunningMoments() for _ in NORMS] for _ in levels]
+    for path in range(paths):
+        increments = draw_increments(fine.problem, seed, [path])[0]
+        exact = reference.trajectory(increments)
+        for level, prolong, moments in zip(levels, prolongations, squares, strict=True):
+            steps = level.discrete.problem.steps
+            summed = increments.reshape(steps, -1, increments.shape[1]).sum(axis=1)
+            control, *states = _squared_errors(level.trajectory(summed), exact, prolong, norms)
+            in_time = fine.problem.tau * control.sum(keepdims=True)
+            for running, values in zip(moments, [in_time, *states], strict=True):
+                running.add(values[None])
+        monitor(path + 1)
+    return [dict(zip(NORMS, map(_worst_root, moments), strict=True)) for moments in squares]
+
+
+def _squared_errors(
+    coarse: Trajectory,
+    fine: Trajectory,
+    prolong: Callable[[Array], Array],
+    norms: Sequence[Operator],
+) -> list[Array]:
+    """At each of the fine steps."""
+    ratio, errors = len(fine.control) // len(coarse.control), []
+    for name, norm in zip(("control", "displacement", "velocity"), norms, strict=True):
+        ours, theirs = prolong(getattr(coarse, name)), getattr(fine, name)
+        pieces = np.split(
+            np.arange(len(theirs)), range(_STEPS_AT_ONCE, len(theirs), _STEPS_AT_ONCE)
+        )
+        squares = [norm.squared_norms(ours[steps // ratio] - theirs[steps]) for steps in pieces]
+        errors.append(np.concatenate(squares).clip(min=0.0))
+    return errors
+
+
+def _prolongation(coarse: Discretisation, fine: Discretisation) -> Callable[[Array], Array]:
+    if coarse.space.mesh is fine.space.mesh:
+        return np.asarray
+    parts = fine.comm.allgather(fine.space.coordinates[fine.space.free])
+    first = sum(map(len, parts[: fine.comm.rank]))
+    vertices = Probes(coarse.space, np.concatenate(parts))
+    return lambda block: vertices(block)[:, first : first + fine.space.local_size]
+
+
+def _worst_root(squares: RunningMoments) -> Estimate:
+    worst = squares.mean.argmax()
+    root = np.sqrt(squares.mean[worst])
+    spread = np.sqrt(squares.variance[worst] / squares.count)
+    return Estimate(float(root), float(quotient(spread, 2 * root)))
