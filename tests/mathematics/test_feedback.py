@@ -1,0 +1,181 @@
+"""Krylov modes, statistics and the feedback law."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import slq_fenicsx as slq
+from support import QUANTITIES, WORLD, assert_close, distance, small_problem, unit_mesh
+
+MOVING = "exp(-40*((x-0.5-0.25*cos(2*pi*t))^2+(y-0.5-0.25*sin(2*pi*t))^2))"
+DATA = {
+    "smooth": {
+        "displacement": "x^2*(1-x)*sin(pi*y)",
+        "target": "sin(3*pi*x)*(0.5+cos(2*pi*t))*sin(pi*y)",
+        "sigma": "sin((i+1)*pi*x)*cos(i*t)*(1+x)*sin(pi*y)",
+        "noise_count": 2,
+    },
+    "rough": {
+        "velocity": "where(x < 0.4, 1, 0)",
+        "target": "t*(x+y < 0.7)",
+        "sigma": 1,
+        "gamma": 1,
+    },
+    "moving": {"target": MOVING, "sigma": "x*y"},
+}
+
+
+def square_problem(cells=22, **data):
+    return slq.Problem(unit_mesh(2, cells), **{"final_time": 1, "alpha": 0.01, "beta": 1} | data)
+
+
+@pytest.mark.parametrize("steps", [1, 6, 30, 200])
+@pytest.mark.parametrize("alpha", [1e-6, 1e-3, 1])
+@pytest.mark.parametrize("kind", DATA)
+def test_krylov_error_is_at_most_ten_times_its_estimate(kind, alpha, steps):
+    problem = square_problem(steps=steps, alpha=alpha, **DATA[kind])
+    dense = slq.solve(problem, modes="dense", tolerance=1e-10)
+    for tolerance in (1e-2, 1e-6):
+        krylov = slq.solve(problem, method="feedback", modes="krylov", tolerance=tolerance)
+        assert (
+            distance(krylov.path(5), dense.path(5)) <= 10 * krylov.error_estimate <= 10 * tolerance
+        )
+        assert krylov.expected_cost == pytest.approx(dense.expected_cost, rel=tolerance)
+        assert krylov.uncontrolled_cost == pytest.approx(dense.uncontrolled_cost, rel=tolerance)
+        assert tolerance < 1e-3 or krylov.modes < dense.modes
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("changes", [{}, {"alpha": 1e-6}, {"gamma": 1.0}, {"sigma": 0}])
+def test_data_of_high_rank(changes):
+    problem = square_problem(9, steps=10, **DATA["moving"] | changes)
+    dense, krylov = (slq.solve(problem, method="feedback", modes=m) for m in ("dense", "krylov"))
+    assert distance(krylov.path(), dense.path()) < 1e-6
+    ours, theirs = (s.sample(3, probes=[[0.4, 0.3]]) for s in (krylov, dense))
+    assert_close(ours.costs, theirs.costs, 1e-6)
+    assert_close(ours.control, theirs.control, 1e-6)
+    ours, theirs = (s.probe_statistics([[0.4, 0.3]]) for s in (krylov, dense))
+    assert_close(ours.velocity_mean, theirs.velocity_mean, 1e-6)
+    assert_close(ours.control_std, theirs.control_std, 1e-6)
+
+
+@pytest.mark.parallel
+def test_dependent_data_exhaust_the_space_early():
+    mode = "sin(pi*x)"
+    data = {
+        "displacement": mode,
+        "velocity": f"2*{mode}",
+        "sigma": [f"t*{mode}", 0],
+        "target": mode,
+    }
+    problem = small_problem(unit_mesh(1, 20), **data)
+    krylov = slq.solve(problem, modes="krylov")
+    assert krylov.modes == 1
+    assert distance(krylov.path(), slq.solve(problem, modes="dense").path()) < 1e-11
+
+
+@pytest.mark.parallel
+def test_a_small_budget_keeps_an_unconverged_result():
+    problem = square_problem(12, steps=20, **DATA["rough"])
+    with pytest.warns(slq.SlqWarning, match="memory budget"):
+        solution = slq.solve(problem, modes="krylov", memory=1e-4)
+    assert not solution.converged
+    assert (
+        1e-6 < distance(solution.path(), slq.solve(problem).path()) < 10 * solution.error_estimate
+    )
+
+
+def test_multiplicative_gradient_in_krylov_modes():
+    problem = square_problem(14, steps=8, **DATA["rough"])
+    dense, krylov = (
+        slq.solve(problem, method="gradient", iterations=5, kappa=0.1, modes=modes)
+        for modes in ("dense", "krylov")
+    )
+    assert krylov.modes < dense.modes
+    assert distance(krylov.path(), dense.path()) < 2e-6
+    assert_close(krylov.cost_history, dense.cost_history, 1e-9)
+
+
+def test_sample_moments_match_the_exact_ones():
+    solution, probes = slq.solve(small_problem(gamma=[0.5, -1.0])), [[0.3, 0.4], [0.8, 0.5]]
+    exact, sample = solution.probe_statistics(probes), solution.sample(20_000, probes=probes)
+    for name in QUANTITIES:
+        values, spread = getattr(sample, name), getattr(exact, f"{name}_std")
+        miss = np.abs(values.mean(axis=0) - getattr(exact, f"{name}_mean"))
+        assert (miss <= 4 * spread / np.sqrt(20_000) + 1e-11).all()
+        np.testing.assert_allclose(values.std(axis=0), spread, rtol=0.03, atol=1e-11)
+
+
+@pytest.mark.parallel
+def test_statistics_of_a_random_sigma_are_sampled_and_say_so():
+    solution = slq.solve(small_problem(sigma="1+W1"))
+    at_probe = solution.probe_statistics([[0.4, 0.6]], paths=4, seed=2)
+    fields = solution.statistics(every=2, paths=4, seed=2)
+    assert (at_probe.exact, fields.exact, fields.steps) == (False, False, [0, 2, 4, 5])
+    assert_close(
+        at_probe.control_std, solution.sample(4, 2, [[0.4, 0.6]]).control.std(0, ddof=1), 1e-12
+    )
+    paths = [solution.path(2, k).velocity.values[fields.steps] for k in range(4)]
+    np.testing.assert_allclose(fields.velocity_std.values, np.std(paths, 0, ddof=1), atol=1e-12)
+
+
+def test_memory_does_not_grow_with_the_paths():
+    solution, peaks = slq.solve(small_problem(gamma=1.0)), []
+    for paths in (1000, 30_000):
+        tracemalloc.start()
+        solution.sampled_cost(paths)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.1 * peaks[0]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("gamma", "options"), [(1.0, {}), (0.0, {"method": "cg"})])
+def test_feedback_law_holds_for_any_state(gamma, options):
+    """By Bellman's principle, it is the first control of the problem that starts from the state."""
+    problem = small_problem(unit_mesh(2, 7), gamma=gamma, target="x*y", sigma="sin(pi*x)")
+    krylov = slq.solve(problem, modes="krylov", **options)
+    X, V = (fem.Function(krylov.space) for _ in "XV")
+    X.interpolate(
+        lambda x: np.sin(40 * x[0] + 70 * x[1] ** 2) * np.prod(x[:2] * (1 - x[:2]), axis=0)
+    )
+    V.x.array[:] = 50 * X.x.array**2
+    rest = replace(problem, displacement=X, velocity=V, steps=3, final_time=0.6)
+    expected = slq.solve(rest).path().control[0].x.array
+    size = max(WORLD.allgather(np.abs(expected).max(initial=0)))
+    for solution in (krylov, slq.solve(problem, modes="dense")):
+        np.testing.assert_allclose(solution.feedback(2, X, V).x.array, expected, atol=1e-6 * size)
+
+
+@pytest.mark.parallel
+def test_feedback_law_refuses_what_it_cannot_answer():
+    solution = slq.solve(small_problem())
+    zero, one = (fem.Function(solution.space) for _ in range(2))
+    one.x.array[:] = 1
+    quadratic = fem.Function(fem.functionspace(solution.problem.mesh, ("Lagrange", 2)))
+    for arguments, message in [
+        ((0, one, zero), "displacement: must be zero on the fixed boundary"),
+        ((0, zero, quadratic), "velocity: must be a P1 Function"),
+        ((5, zero, zero), "step"),
+    ]:
+        with pytest.raises(slq.InputError, match=message):
+            solution.feedback(*arguments)
+    with pytest.raises(slq.InputError, match="regions"):
+        slq.solve(small_problem(cost_region="x < 0.5")).feedback(0, zero, zero)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "method"),
+    [
+        ({}, {}, "feedback"),
+        ({"gamma": 1}, {}, "feedback"),
+        ({"control_region": "x < 0.5"}, {}, "cg"),
+        ({"control_region": "x < 5"}, {}, "feedback"),
+        ({}, {"memory": 1e-6}, "cg"),
+    ],
+)
+def test_auto_says_what_it_chose(data, options, method):
+    assert slq.solve(small_problem(**data), **options).method == method

@@ -1,0 +1,140 @@
+"""Every method against brute force."""
+
+import numpy as np
+import pytest
+
+import scenario_tree as st
+import slq_fenicsx as slq
+from support import QUANTITIES, assert_close, unit_mesh
+
+pytestmark = pytest.mark.parallel
+
+GAMMA = (1.5, -0.7)
+# For each variant: the tree's arguments, and the package's.
+VARIANTS = {
+    "additive": ({}, {}),
+    "multiplicative": ({"gamma": GAMMA}, {"gamma": GAMMA}),
+    "random": ({"sigma": st.random_sigma}, {"sigma": ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"]}),
+    "random, not separable": ({"sigma": st.random_sigma}, {"sigma": ["1+W2*x", "(x+sin(W1))^2"]}),
+    "regions": (
+        {"controlled": lambda x: x < 0.5, "tracked": lambda x: x > 0.25},
+        {"control_region": "x < 0.5", "cost_region": lambda x: x[0] > 0.25},
+    ),
+    "layers and a free end": (
+        {"speed": lambda x: np.where(x < 0.5, 1 + x, 3), "free": slice(1, None), "gamma": (0, 0)},
+        {"speed": "where(x < 0.5, 1 + x, 3)", "fixed": "x < 0.1"},
+    ),
+    "nothing fixed": ({"free": slice(None), "gamma": GAMMA}, {"fixed": "none", "gamma": GAMMA}),
+}
+
+
+def set_up(variant):
+    for_tree, for_package = VARIANTS[variant]
+    data = {
+        "final_time": st.FINAL_TIME,
+        "steps": st.STEPS,
+        "alpha": st.ALPHA,
+        "beta": st.BETA,
+        "displacement": lambda x: st.displacement(x[0]),
+        "velocity": "1-2*x",
+        "target": lambda t, x: st.target(t, x[0]),
+        "sigma": ["1+t*x", "sin(2+t)*x^2"],
+    }
+    return st.ScenarioTree(**for_tree), slq.Problem(unit_mesh(1, st.CELLS), **data | for_package)
+
+
+def assert_same_paths(solution, tree, controls):
+    for leaf in tree.leaves[5::37]:
+        increments = np.sqrt(st.TAU) * np.array(leaf)
+        sample = solution.sample(increments=increments, probes=st.VERTICES)
+        path = solution.path(increments=increments)
+        at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
+        for name, expected in zip(QUANTITIES, tree.path(controls, leaf), strict=True):
+            assert_close(getattr(sample, name)[0], expected, 1e-9)
+            values = [function.x.array for function in getattr(path, name)]
+            np.testing.assert_allclose(values, expected[:, at], atol=1e-9)
+        assert sample.costs[0] == pytest.approx(path.cost, rel=1e-10)
+
+
+WAYS = {
+    "dense": {"method": "feedback", "modes": "dense"},
+    "krylov": {"method": "feedback", "modes": "krylov"},
+    "cg": {"method": "cg"},
+    "cg by path": {"method": "cg", "paths": 1},
+}
+
+
+@pytest.mark.parametrize(
+    ("variant", "way"),
+    [
+        (variant, way)
+        for variant, (arguments, _) in VARIANTS.items()
+        for way in WAYS
+        if not (variant == "regions" and "cg" not in way)
+        and not (any(arguments.get("gamma", ())) and "cg" in way)
+    ],
+)
+def test_optimum(variant, way):
+    tree, problem = set_up(variant)
+    solution = slq.solve(problem, projection="l2", tolerance=1e-11, **WAYS[way])
+    assert_same_paths(solution, tree, tree.optimum())
+    assert solution.converged
+    if "random" in variant:
+        assert (solution.expected_cost, solution.uncontrolled_cost) == (None, None)
+        return
+    assert solution.uncontrolled_cost == pytest.approx(tree.cost(0 * tree.optimum()), rel=1e-11)
+    expected = None if way == "cg by path" else pytest.approx(tree.cost(tree.optimum()), rel=1e-11)
+    assert solution.expected_cost == expected
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_gradient_iterates(variant):
+    tree, problem = set_up(variant)
+    kappa = 1.3 * tree.lipschitz_constant()
+    iterates = tree.iterates(4, kappa)
+    solution = slq.solve(problem, projection="l2", method="gradient", iterations=4, kappa=kappa)
+    assert_same_paths(solution, tree, iterates[-1])
+    assert (solution.iterations, solution.converged, solution.shortfall) == (4, False, None)
+    if "random" not in variant:
+        assert solution.cost_history == pytest.approx(list(map(tree.cost, iterates)), rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("variant", "options"),
+    [("additive", {}), ("additive", {"paths": 1}), ("multiplicative", {"modes": "krylov"})],
+)
+def test_adjoint_is_the_conditional_expectation_in_the_gradient(variant, options):
+    tree, problem = set_up(variant)
+    controls, leaf = tree.iterates(2, 3.0)[-1], tree.leaves[27]
+    solution = slq.solve(
+        problem, projection="l2", method="gradient", iterations=2, kappa=3, **options
+    )
+    path = solution.path(increments=np.sqrt(st.TAU) * np.array(leaf))
+    expected = tree.path(st.ALPHA * controls - tree.gradient(controls), leaf)[2]
+    at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
+    np.testing.assert_allclose(path.adjoint.values, expected[:, at], atol=1e-11)
+
+
+@pytest.mark.parametrize("variant", ["additive", "multiplicative", "regions", "nothing fixed"])
+def test_estimated_kappa_is_the_lipschitz_constant(variant):
+    tree, problem = set_up(variant)
+    kappa = slq.solve(problem, method="gradient", iterations=0).kappa
+    assert kappa == pytest.approx(tree.lipschitz_constant(), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("variant", "way"),
+    [("multiplicative", "dense"), ("multiplicative", "krylov"), ("regions", "cg")],
+)
+def test_exact_statistics(variant, way):
+    tree, problem = set_up(variant)
+    solution = slq.solve(problem, projection="l2", tolerance=1e-11, **WAYS[way])
+    at_probes, fields = solution.probe_statistics(st.VERTICES), solution.statistics()
+    at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
+    assert at_probes.exact and fields.exact
+    paths = [tree.path(tree.optimum(), leaf) for leaf in tree.leaves]
+    for name, values in zip(QUANTITIES, zip(*paths, strict=True), strict=True):
+        for kind, expected in {"mean": np.mean(values, 0), "std": np.std(values, 0)}.items():
+            assert_close(getattr(at_probes, f"{name}_{kind}"), expected, 1e-9)
+            field = getattr(fields, f"{name}_{kind}").values
+            np.testing.assert_allclose(field, expected[:, at], atol=1e-9)

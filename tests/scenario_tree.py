@@ -1,0 +1,134 @@
+"""Brute force for a tiny problem on (0, 1), sharing no code and no formula with the package.
+
+Each increment is ±√τ, which has the two moments that a linear-quadratic problem can see. Every
+node of the resulting tree has a control of its own, and the cost is one dense quadratic form.
+"""
+
+import itertools
+
+import numpy as np
+from scipy.linalg import block_diag
+
+CELLS, STEPS, FINAL_TIME, ALPHA, BETA = 4, 3, 0.9, 0.03, 2.0
+VERTICES = np.linspace(0, 1, CELLS + 1)
+TAU = FINAL_TIME / STEPS
+
+
+# Cubics in x, so that no quadrature or interpolation error enters. All are projected in L².
+def displacement(x):
+    return x**2 * (1 - x)
+
+
+def velocity(x):
+    return 1 - 2 * x
+
+
+def target(t, x):
+    return np.cos(3 * t) * x + t * x**3
+
+
+def fixed_sigma(t, x, wiener):
+    return [1 + t * x, np.sin(2 + t) * x**2]
+
+
+def random_sigma(t, x, wiener):
+    return [1 + wiener[1] * x, (x + np.sin(wiener[0])) ** 2]
+
+
+def _integrals(weight):
+    """Quadrature points, and hat functions and their slopes there times √(weights)."""
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    x = (VERTICES[:-1, None] + (nodes + 1) / (2 * CELLS)).ravel()
+    roots = np.sqrt(np.tile(weights, CELLS) / (2 * CELLS) * weight(x))[:, None]
+    offsets = (x[:, None] - VERTICES) * CELLS
+    hats = np.maximum(1 - np.abs(offsets), 0)
+    return x, roots, roots * hats, roots * np.where(hats > 0, -np.sign(offsets) * CELLS, 0)
+
+
+def everywhere(x):
+    return np.ones_like(x)
+
+
+class ScenarioTree:
+    def __init__(
+        self,
+        gamma=(0.0, 0.0),
+        sigma=fixed_sigma,
+        controlled=everywhere,
+        tracked=everywhere,
+        speed=everywhere,
+        free=slice(1, -1),
+    ):
+        def mass(weight):
+            hats = _integrals(weight)[2][:, free]
+            return hats.T @ hats
+
+        x, roots, hats, _ = _integrals(everywhere)
+        slopes = _integrals(lambda x: speed(x) ** 2)[3][:, free]
+        M, K, self._free = mass(everywhere), slopes.T @ slopes, free
+        size, identity = len(M), np.eye(len(M))
+
+        def project(values):
+            return np.linalg.solve(M, hats[:, free].T @ (roots[:, 0] * values))
+
+        actuated = np.diag(mass(controlled)) > 0
+        effort = mass(controlled)[np.ix_(actuated, actuated)]
+        signs = list(itertools.product((-1, 1), repeat=len(gamma)))
+        nodes = [node for n in range(STEPS) for node in itertools.product(signs, repeat=n)]
+        chances = [len(signs) ** -len(node) for node in nodes]
+        self._metric = TAU * block_diag(*(chance * effort for chance in chances))
+        # Every quantity is a matrix that acts on (all controls, 1).
+        count = len(self._metric)
+        one = np.eye(count + 1)[-1]
+        self._controls = {
+            node: identity[:, actuated] @ np.eye(count + 1)[k * len(effort) : (k + 1) * len(effort)]
+            for k, node in enumerate(nodes)
+        }
+        self._states = {(): np.outer([*project(displacement(x)), *project(velocity(x))], one)}
+        left = np.block([[identity, -TAU / 2 * identity], [TAU / 2 * K, M]])
+        right = np.block([[identity, TAU / 2 * identity], [-TAU / 2 * K, M]])
+        for node, sign in itertools.product(nodes, signs):
+            wiener = np.sqrt(TAU) * np.sum([(0,) * len(gamma), *node], axis=0)
+            state, shapes = self._states[node], sigma(len(node) * TAU, x, wiener)
+            load = TAU * mass(controlled) @ self._controls[node]
+            for shape, factor, direction in zip(shapes, gamma, sign, strict=True):
+                kick = np.outer(project(shape), one) + factor * state[:size]
+                load = load + M @ kick * direction * np.sqrt(TAU)
+            known = right @ state + np.vstack([0 * load, load])
+            self._states[(*node, sign)] = np.linalg.solve(left, known)
+
+        self._form = block_diag(ALPHA * self._metric, 0.0)
+        for node, state in self._states.items():
+            miss = state[:size] - np.outer(project(target(len(node) * TAU, x)), one)
+            weight = (BETA if len(node) == STEPS else TAU) * len(signs) ** -len(node)
+            self._form += weight * miss.T @ mass(tracked) @ miss
+        self.leaves = list(itertools.product(signs, repeat=STEPS))
+
+    def cost(self, controls):
+        return np.append(controls, 1) @ self._form @ np.append(controls, 1) / 2
+
+    def optimum(self):
+        return np.linalg.solve(self._form[:-1, :-1], -self._form[:-1, -1])
+
+    def gradient(self, controls):
+        return np.linalg.solve(self._metric, self._form[:-1] @ np.append(controls, 1))
+
+    def iterates(self, count, kappa):
+        iterates = [np.zeros(len(self._metric))]
+        for _ in range(count):
+            iterates.append(iterates[-1] - self.gradient(iterates[-1]) / kappa)
+        return iterates
+
+    def lipschitz_constant(self):
+        return np.linalg.eigvals(np.linalg.solve(self._metric, self._form[:-1, :-1])).real.max()
+
+    def path(self, controls, leaf):
+        """Displacement, velocity and control at all vertices."""
+        unknowns = np.append(controls, 1)
+        states = np.array([self._states[leaf[:n]] @ unknowns for n in range(STEPS + 1)])
+        control = np.array([self._controls[leaf[:n]] @ unknowns for n in range(STEPS)])
+        fields = []
+        for values in (*np.split(states, 2, axis=1), control):
+            fields.append(np.zeros((len(values), CELLS + 1)))
+            fields[-1][:, self._free] = values
+        return fields

@@ -1,0 +1,154 @@
+"""Problems and helpers that the tests share."""
+
+import csv
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import create_unit_cube, create_unit_interval, create_unit_square
+
+import slq_fenicsx as slq
+from slq_fenicsx.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAPER = ROOT / "slq_fenicsx/examples/paper.toml"
+QUANTITIES = ("displacement", "velocity", "control")
+WORLD = MPI.COMM_WORLD
+SEARCH_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+SMALL_CASE = """\
+[mesh]
+shape = "interval"
+cells = 8
+
+[time]
+final = 1.0
+steps = 4
+
+[initial]
+displacement = "sin(pi*x)"
+
+[noise]
+sigma = ["x*(1-x)", "1-t"]
+
+[cost]
+alpha = 0.01
+target = "x*t"
+
+[output]
+probes = [[0.25], [0.6]]
+"""
+
+
+def unit_mesh(dimension, cells, comm=WORLD):
+    create = (create_unit_interval, create_unit_square, create_unit_cube)[dimension - 1]
+    return create(comm, *[cells] * dimension)
+
+
+def paper_problem(cells=100, **changes):
+    data = {
+        "final_time": 1.0,
+        "steps": 60,
+        "alpha": 0.01,
+        "beta": 9.0,
+        "displacement": "x^2*(1-x)",
+        "target": "sin(3*pi*x)*(0.5+cos(2*pi*t))",
+        "sigma": "2*sin((i+1)*pi*x)*cos(0.5*(i+1)*pi*t)*(1+x)",
+        "noise_count": 10,
+    }
+    return slq.Problem(unit_mesh(1, cells), **data | changes)
+
+
+def small_problem(mesh=None, **changes):
+    """Data of both projection kinds, in any dimension."""
+    data = {
+        "final_time": 1.0,
+        "steps": 5,
+        "alpha": 0.05,
+        "beta": 1.0,
+        "velocity": "1+x",
+        "target": "x*cos(3*t)",
+        "sigma": ["x*(1-x)", "1-t*x"],
+    }
+    return slq.Problem(mesh or unit_mesh(2, 5), **data | changes)
+
+
+def distance(path, reference):
+    """The largest relative error over displacement, velocity and control."""
+
+    def norm(values):
+        return np.sqrt(WORLD.allreduce(np.sum(values**2)))
+
+    pairs = [(getattr(path, name).values, getattr(reference, name).values) for name in QUANTITIES]
+    return max(norm(ours - theirs) / norm(theirs) for ours, theirs in pairs)
+
+
+def assert_close(actual, expected, tolerance):
+    """Relative to the largest expected value."""
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
+
+
+def start(*arguments, ranks=1, **options):
+    """Python in a process group of its own, under mpirun for several ranks."""
+    launcher = [shutil.which("mpirun", path=SEARCH_PATH), "-n", str(ranks)] if ranks > 1 else []
+    options["env"] = os.environ | {"PATH": SEARCH_PATH} | options.get("env", {})
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(command, text=True, start_new_session=True, **pipes, **options)
+
+
+def finish(process, timeout=180):
+    try:
+        stdout, stderr = process.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        # mpirun passes SIGTERM on to its ranks, which it cannot do for SIGKILL.
+        os.killpg(process.pid, signal.SIGTERM)
+        raise
+    return subprocess.CompletedProcess(process.args, process.returncode, stdout, stderr)
+
+
+def run_python(*arguments, timeout=180, **options):
+    return finish(start(*arguments, **options), timeout)
+
+
+def run_slq(*arguments, **options):
+    return run_python("-m", "slq_fenicsx", *arguments, **options)
+
+
+def slq_here(*arguments):
+    """The command, in this process. Returns its exit status."""
+    return main(list(map(str, arguments)))
+
+
+def overrides(*settings):
+    return [word for setting in settings for word in ("--set", setting)]
+
+
+def write_case(folder, text=SMALL_CASE):
+    file = folder / "small.toml"
+    file.write_bytes(text if isinstance(text, bytes) else text.encode())
+    return file
+
+
+def read_summary(folder):
+    def refuse(constant):
+        raise ValueError(f"{constant} is not strict JSON")
+
+    return json.loads((folder / "summary.json").read_text(), parse_constant=refuse)
+
+
+def read_table(file):
+    with file.open(newline="") as lines:
+        rows = list(csv.DictReader(lines))
+    return {name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0]}
+
+
+def contents(folder):
+    return {str(f.relative_to(folder)): f.read_bytes() for f in folder.rglob("*") if f.is_file()}

@@ -1,0 +1,41 @@
+"""Several ranks: the tests marked `parallel`, run again under mpirun."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import slq_fenicsx as slq
+from support import ROOT, WORLD, assert_close, run_python, small_problem, unit_mesh
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_parallel_tests_pass_under_mpirun(ranks):
+    # mpi4py's launcher aborts all ranks when one exits with a failure, so none is left waiting.
+    arguments = ["-m", "mpi4py", "-m", "pytest", "-m", "parallel", "-qx", "-p", "no:cacheprovider"]
+    done = run_python(*arguments, ranks=ranks, cwd=ROOT, timeout=380)
+    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dimension", "cells"), [(1, 1), (1, 2), (2, 1), (2, 4), (3, 2)])
+@pytest.mark.parametrize(
+    ("gamma", "options"),
+    [
+        (1.0, {"modes": "dense"}),
+        (1.0, {"modes": "krylov"}),
+        (0.0, {"method": "cg"}),
+        (0.0, {"method": "gradient", "iterations": 2, "paths": 1}),
+    ],
+)
+def test_results_are_those_of_one_rank(dimension, cells, gamma, options):
+    """The smallest meshes leave ranks without cells, or without free unknowns."""
+    results, probes = [], [[0.3] * dimension, [1.0] * dimension]
+    for comm in (WORLD, MPI.COMM_SELF):
+        mesh = unit_mesh(dimension, cells, comm)
+        data = {"fixed": "x < 1e-9", "displacement": "x^2", "speed": "1+x", "gamma": gamma}
+        solution = slq.solve(small_problem(mesh, steps=3, **data), tolerance=1e-10, **options)
+        sample = solution.sample(2, probes=probes)
+        numbers = [solution.dofs, solution.uncontrolled_cost, solution.path().cost, *sample.costs]
+        results.append(np.concatenate([numbers, sample.control.ravel(), sample.velocity.ravel()]))
+    assert_close(*results, 1e-10)
