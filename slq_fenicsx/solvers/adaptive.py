@@ -55,12 +55,11 @@ def krylov_modes(
     slack = min(1e-3 * settings.tolerance, 1e-9)
     capacity = basis_capacity(settings.budget, unknowns, discrete.comm.size, bytes_per_mode)
     space = KrylovSpace(operators, shift, shapes, min(capacity, unknowns + len(shapes)), slack)
-    checks: list[tuple[int, float]] = []
-    goal = 1.0
+    goal, error = 1.0, None
     while True:
         while space.can_grow and space.size < goal:
             space.expand()
-            settings.tell(Progress("modes", space.size, error=checks[-1][1] if checks else None))
+            settings.tell(Progress("modes", space.size, error=error))
         ritz = space.ritz_pairs()
         eigenvalues = unshifted(ritz.values, shift)
         error = max(
@@ -69,19 +68,15 @@ def krylov_modes(
         if error <= settings.tolerance or not space.can_grow:
             modes = Modes(eigenvalues, ritz.rotation, space.fields, operators.mass)
             return modes, ritz.coordinates, error
-        checks.append((space.size, error))
-        goal = _next_size(checks, settings.tolerance, unknowns)
+        goal = _next_size(space.size, error / settings.tolerance, unknowns)
 
 
-def _next_size(checks: list[tuple[int, float]], tolerance: float, unknowns: int) -> float:
-    """When to estimate again. That costs about size³, and one more field unknowns · size."""
-    size, error = checks[-1]
-    share = 0.35 if error > 1e3 * tolerance else float(np.clip(25 * size / unknowns, 0.1, 0.35))
-    step = max(share * size, min(size, 64))
-    if len(checks) > 1 and checks[-2][1] > error:
-        rate = np.log(checks[-2][1] / error) / (size - checks[-2][0])
-        step = min(step, max(0.08 * size, np.log(error / tolerance) / rate))
-    return size + step
+def _next_size(size: int, excess: float, unknowns: int) -> float:
+    """When to estimate again: soon if the error is near the tolerance, unless the basis is so large
+    beside the mesh that the eigenvalues cost more than further fields would.
+    """
+    share = np.clip(max(0.07 * np.log(excess), size / unknowns), 0.08, 0.35)
+    return size + max(float(share) * size, min(size, 64))
 
 
 def _estimate(
