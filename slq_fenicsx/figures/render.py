@@ -49,10 +49,13 @@ def main(solution: Path, folder: Path) -> None:
 
 def _visible(grid: Any) -> Any:
     """A surface as it is, and three slices through a volume."""
+    extent = np.ptp(grid.points, axis=0)
+    # Or the axes would be labelled -6e-19 for 0.
+    grid.points[np.abs(grid.points) < 1e-12 * extent.max()] = 0
     if grid.get_cell(0).dimension < 3:
         return grid
-    # Just off the centre, so that no slice runs exactly along cell faces.
-    x, y, z = np.array(grid.center) + 1e-4 * np.ptp(grid.points, axis=0)
+    # Towards the far corner, where the slices hide little and meet no plane of symmetry.
+    x, y, z = np.array(grid.center) - 0.3141 * extent
     slices = grid.slice_orthogonal(x, y, z).combine()
     return slices if slices.n_cells else grid
 
@@ -64,19 +67,25 @@ def _plotter(surface: Any, peaks: dict[str, float]) -> Any:
     for column, (name, label) in enumerate(_FIELDS.items()):
         plotter.subplot(0, column)
         limit = peaks[name] or 1.0
-        bar = {"title": label, "n_labels": 3, "fmt": "%.3g", "position_x": 0.15, "width": 0.7}
-        bar |= {"position_y": 0.02, "height": 0.12, "title_font_size": 16, "label_font_size": 14}
+        bar = {
+            "title": f"{label}\n",
+            "n_labels": 3,
+            "fmt": "%.3g",
+            "position_x": 0.15,
+            "width": 0.7,
+        }
+        bar |= {"position_y": 0.02, "height": 0.17, "title_font_size": 16, "label_font_size": 14}
         plotter.add_mesh(
             surface,
             scalars=name,
-            cmap="RdBu_r",
+            cmap="coolwarm",
             clim=(-limit, limit),
-            lighting=not flat,
-            ambient=0.5,
-            diffuse=0.55,
+            lighting=False,
             line_width=5,
             scalar_bar_args=bar,
         )
+        if not flat:
+            plotter.add_mesh(surface.extract_feature_edges(), color="grey")
         plotter.show_bounds(
             location="outer",
             **{f"{axis}title": axis for axis in "xyz"},
@@ -90,8 +99,8 @@ def _plotter(surface: Any, peaks: dict[str, float]) -> Any:
             plotter.view_xy()
         else:
             plotter.view_isometric()
-        plotter.camera.zoom(0.9 if flat else 0.8)
-        plotter.camera.SetWindowCenter(-0.05, -0.15)
+        plotter.camera.zoom(0.82 if flat else 0.76)
+        plotter.camera.SetWindowCenter(-0.05, -0.27)
     return plotter
 
 

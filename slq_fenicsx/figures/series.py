@@ -77,8 +77,13 @@ def _histograms(run: SavedRun, file: Path) -> None:
         axes.axvline(expected, color="C3", label="exact expected cost")
         axes.legend()
     for probe, name in enumerate(names):
-        _histogram(grid[1, probe], run.values[:, -1, probe, 0], f"X at {name}, final time")
-        _histogram(grid[2, probe], run.values[:, -2, probe, 2], f"U at {name}, last step")
+        # The last control is 0 when β is, so the control is shown where it varies most.
+        widest = int(run.values[:, :-1, probe, 2].std(axis=0).argmax())
+        for axes, symbol, quantity, step in zip(
+            grid[1:, probe], "XU", (0, 2), (-1, widest), strict=True
+        ):
+            label = f"{symbol} at {name}, t = {run.times[step]:.4g}"
+            _histogram(axes, run.values[:, step, probe, quantity], label)
     save(figure, file)
 
 
