@@ -3,6 +3,9 @@
 The names below are the whole public interface. The modules behind them may change.
 """
 
+from slq_fenicsx import launcher as _launcher  # noqa: F401
+
+# isort: split
 # mpi4py loads the MPI library that DOLFINx and PETSc link against.
 from mpi4py import MPI as _MPI  # noqa: F401
 

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from slq_fenicsx.arrays import require_finite
+from slq_fenicsx.errors import InputError
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.ksp import PetscOptions
+from slq_fenicsx.launcher import foreign_launch
 from slq_fenicsx.parallel import fair_threads, lasting_comm
 from slq_fenicsx.problem import Problem, checked
 from slq_fenicsx.settings import Progress, Settings
@@ -101,6 +105,8 @@ class Prepared:
 
 
 def prepare(problem: Problem, settings: Settings) -> Prepared:
+    if found := foreign_launch(MPI.COMM_WORLD.size):
+        raise InputError(found[0])
     check_method(checked(problem), settings)
     settings.tell(Progress("matrices and data", 0))
     with fair_threads(settings.comm):

@@ -8,38 +8,24 @@ import traceback
 from collections.abc import Callable
 
 from slq_fenicsx.errors import InputError, SlqError
+from slq_fenicsx.launcher import foreign_launch
 from slq_fenicsx.parallel import Comm
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
-# The size and rank that Open MPI, MPICH and Intel MPI, MVAPICH, and srun give their processes.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
 _PATIENCE_SECONDS = 3.0
 
 
-def foreign_launch(comm: Comm) -> int | None:
-    """An exit status, if another MPI library's launcher has started separate copies of slq."""
-    for size, rank in _LAUNCHERS:
-        if not os.environ.get(size, "").isdigit():
-            continue
-        if comm.size > 1 or int(os.environ[size]) <= 1:
-            return None
-        if os.environ.get(rank, "0") == "0":
-            _print_error(
-                f"the launcher started {os.environ[size]} separate one-rank copies, because it "
-                f"belongs to another MPI library than mpi4py ({size} is set). Use the mpirun "
-                f"of this environment, in {sys.prefix}/bin"
-            )
-        else:
-            # Launchers kill every copy when the first one fails, and the first has yet to speak.
-            time.sleep(_PATIENCE_SECONDS)
-        return BAD_INPUT
-    return None
+def refuse_foreign_launch(comm: Comm) -> bool:
+    if (found := foreign_launch(comm.size)) is None:
+        return False
+    message, copy = found
+    if copy == 0:
+        _print_error(message)
+    else:
+        # Launchers kill every copy when the first one fails, and copy 0 may have yet to speak.
+        time.sleep(_PATIENCE_SECONDS)
+    return True
 
 
 def guarded(comm: Comm, work: Callable[[], None]) -> int:
@@ -59,6 +45,8 @@ def guarded(comm: Comm, work: Callable[[], None]) -> int:
             # Time for the launcher to pass the message on.
             time.sleep(0.2)
             comm.Abort(status)
+            # MPICH's Abort can return before the launcher has acted.
+            os._exit(status)
         if comm.rank == 0:
             _print_error(message)
         return max(failed.allgather(status))

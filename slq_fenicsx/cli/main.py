@@ -10,14 +10,14 @@ from pathlib import Path
 from mpi4py import MPI
 
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.cli.failures import foreign_launch, guarded
+from slq_fenicsx.cli.failures import BAD_INPUT, guarded, refuse_foreign_launch
 from slq_fenicsx.version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     comm = MPI.COMM_WORLD
-    if (status := foreign_launch(comm)) is not None:
-        return status
+    if refuse_foreign_launch(comm):
+        return BAD_INPUT
     try:
         with ExitStack() as silence:
             if comm.rank > 0:
