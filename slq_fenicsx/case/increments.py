@@ -28,6 +28,7 @@ def read_increments(path: Path, steps: int, components: int) -> Array:
             ) from None
     else:
         rows = _rows(path, decode(f"increments: {path}", content), components)
+        rows = _without_headings(path, rows, steps, components)
         if len(rows) == steps + 1 and [c for c in rows[0][1] if c] in _numberings(components):
             rows = rows[1:]
         table = _numbers(path, rows)
@@ -39,27 +40,34 @@ def read_increments(path: Path, steps: int, components: int) -> Array:
 
 
 def _rows(path: Path, text: str, components: int) -> list[Row]:
-    """The rows from the first one of numbers on, without blank rows and comments."""
+    """Without blank rows and comments."""
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), start=1)
         if re.search(r"[^\s,;|\"'\u200b]", line) and not line.lstrip(' \t"').startswith("#")
     ]
     # Titles may hold any punctuation, so the last row with a digit decides.
-    sample = next(
-        (line for _, line in reversed(lines) if not re.search("[a-cf-zA-CF-Z]", line)), ""
-    )
+    sample = next((line for _, line in reversed(lines) if re.search(r"\d", line)), "")
     delimiter = _delimiter(sample, components)
     try:
-        rows = [(number, _cells(line, delimiter)) for number, line in lines]
+        return [(number, _cells(line, delimiter)) for number, line in lines]
     except csv.Error as error:
         raise InputError(f"increments: {path} is not a table: {error}") from None
-    for first, (_, cells) in enumerate(rows):
+
+
+def _without_headings(path: Path, rows: list[Row], steps: int, components: int) -> list[Row]:
+    """A row with some numbers is a title only if the table is long enough without it."""
+    for first, (line, cells) in enumerate(rows):
         numbers = sum(as_number(cell) is not None for cell in cells)
-        if 2 * numbers >= sum(map(bool, cells)) and numbers >= min(components, 2):
+        if numbers >= components or (numbers and len(rows) - first <= steps):
             return rows[first:]
-    if any(as_number(cell) is not None for _, cells in rows for cell in cells):
-        return [row for row in rows if any(as_number(cell) is not None for cell in row[1])]
+        suffixes = [int(found[0]) for cell in cells if (found := re.search(r"\d{1,4}$", cell))]
+        ordered = sorted(suffixes)
+        if suffixes != ordered and list(map(str, ordered)) in _numberings(components):
+            raise InputError(
+                f"increments: {path}, line {line}: the headings are not in the order of the noise "
+                "components, but columns are taken by position; reorder them"
+            )
     raise InputError(f"increments: {path} holds no rows of numbers")
 
 
@@ -95,13 +103,15 @@ def _numbers(path: Path, rows: list[Row]) -> Array:
                 raise InputError(f"increments: {path}, line {line}, column {k + 1}: {fault}")
             numbers[column] = number
 
-    commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
-    points = any("." in cell for _, cells in rows for cell in cells)
-    if commas and (points or all(could_be_thousands(cell) for _, cell in commas)):
-        line, cell = commas[0]
+    every = [(line, cell) for line, cells in rows for cell in cells]
+    commas, points = ([item for item in every if mark in item[1]] for mark in ",.")
+    doubtful = [item for item in commas + points if could_be_thousands(item[1].replace(".", ","))]
+    # A mark is doubtful beside the other one, and a comma also if no cell shows what it means.
+    if commas and doubtful and (points or doubtful == commas):
+        line, cell = doubtful[0]
         raise InputError(
-            f"increments: {path}, line {line}: the comma in {plain(cell)!r} could mark decimals or "
-            "thousands; use decimal points throughout"
+            f"increments: {path}, line {line}: the mark in {plain(cell)!r} could separate "
+            "decimals or thousands; use decimal points throughout"
         )
     return table
 

@@ -73,7 +73,10 @@ def read_abaqus(path: Path, scratch: Path) -> FileMesh:
         for (name, node_set), parts in members.items()
         if name not in nested
     ]
-    return FileMesh(mesh.points, blocks, groups)
+    # The format has no counts and no end mark, so this is the only trace of a cut between lines.
+    unused = len(mesh.points) - len({node for block in blocks for node in block.nodes.flat})
+    notes = [f"{unused} nodes belong to no element, so check that none of it is missing"]
+    return FileMesh(mesh.points, blocks, groups, notes if unused else [])
 
 
 def _parameter(header: str, name: str) -> str | None:

@@ -50,8 +50,10 @@ def _read(path: Path, scratch: Path) -> FileMesh:
             return read_abaqus(path, scratch)
         case ".geo":
             raise MeshFault("a .geo file is a script; mesh it with gmsh, and give the .msh file")
-        case ".mesh" if not re.search(rb"\bEnd\s*$", _tail(path), re.IGNORECASE):
-            raise MeshFault("it is truncated, or not a Medit file: it does not close with End")
+        case ".mesh":
+            return _read_medit(path)
+        case ".vtk":
+            return _read_legacy_vtk(path)
         case suffix if suffix in SUFFIXES:
             return read_generic(path)
     raise MeshFault(
@@ -60,10 +62,26 @@ def _read(path: Path, scratch: Path) -> FileMesh:
     )
 
 
-def _tail(path: Path) -> bytes:
+def _read_medit(path: Path) -> FileMesh:
     with path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - 4096))
-        return file.read()
+        tail = file.read()
+    closed = re.search(rb"\bEnd\s*$", tail, re.IGNORECASE)
+    if not closed and not tail.endswith(b"\n"):
+        raise MeshFault("it is truncated, or not a Medit file: it stops within a line")
+    mesh = read_generic(path)
+    if not closed:
+        mesh.notes.append("it does not close with End, so check that none of it is missing")
+    return mesh
+
+
+def _read_legacy_vtk(path: Path) -> FileMesh:
+    mesh = read_generic(path)
+    # meshio stops at the last cell type that it finds, however many were announced.
+    announced = re.search(rb"^CELL_TYPES\s+(\d+)", path.read_bytes(), re.MULTILINE | re.IGNORECASE)
+    if announced and int(announced[1]) != (found := sum(len(b.nodes) for b in mesh.blocks)):
+        raise MeshFault(f"it is truncated: it holds {found} of {int(announced[1])} cells")
+    return mesh
 
 
 def _unpacked(path: Path, scratch: Path) -> Path:

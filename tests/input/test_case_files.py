@@ -155,11 +155,12 @@ TABLE = np.array([[0.5, -0.25], [1e-3, 2.0], [-1.5, 0.0]])
         b"# from NumPy\n 5.0e-01  -2.5e-01\n 1.0D-03   2.0\n-1.5 0\n",
         b"0,5\t-0,25\n0,001\t2\n-1,5\t0\n",
         b"0,5 -0,25\n0,001 2\n-1,5 0\n",
+        b"0,5;-0,25\n1.0e-3;2\n-1,5;0\n",
         b"0,1\n0.5,-0.25\n1e-3,2\n-1.5,0",
         b",0,1\n0,0.5,-0.25\n1,1e-3,2\n2,-1.5,0",
         b"step, a, b\n1, 0.5, -0.25\n2, 1e-3, 2\n3, -1.5, 0",
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_increments_as_people_save_them(tmp_path, content):
     (tmp_path / "dw.csv").write_bytes(content)
@@ -179,7 +180,9 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("1,2\n3,nan\n5,6", "line 2"),
         ("1,2\n3,1e999\n5,6", "row 2 holds NaN or infinity"),
         ("1;1,234\n3;4\n5;6", "decimals or thousands"),
-        ("1.5;0,2\n3;4\n5;6", "decimals or thousands"),
+        ("1.500;0,2\n3;4\n5;6", "decimals or thousands"),
+        ("n/a,2\n3,4\n5,6", "line 1, column 1"),
+        ("dW2,dW1\n1,2\n3,4\n5,6", "line 1: the headings are not in the order"),
         ("1,2,3\n4,5,6", "transposed"),
         ("1,2\n3,4", "needs 3 rows"),
         ("a,b\n", "no rows of numbers"),

@@ -69,11 +69,13 @@ FORMATS = {
     "a.inp": {},
     "a.mesh": {},
     "a.xml": {},
+    "a.med": {},
     "compressed.xdmf": {},
     "text.xdmf": {"data_format": "XML"},
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*a.inp. 1 nodes belong to no element")
 @pytest.mark.parametrize("name", FORMATS)
 def test_formats(shared_path, name):
     with_unused_node = np.vstack([[9, 9, 9], SQUARE])
@@ -92,6 +94,23 @@ def test_truncated_files_are_refused(shared_path, name):
         cut = content[: int(share * len(content))].rstrip()
         with pytest.raises(slq.InputError, match=f"mesh.file: cannot use .*{name}"):
             slq.read_mesh(saved(file, cut))
+
+
+def test_medit_may_lack_its_last_word(shared_path):
+    file = written(shared_path / "a.mesh", SQUARE, {"quad": QUADS})
+    with pytest.warns(slq.SlqWarning, match="does not close with End"):
+        assert facts(saved(file, on_root(WORLD, file.read_text).replace("End", ""))) == (1, 1.0)
+
+
+def test_files_that_are_cut_between_lines(shared_path):
+    def cut(name):
+        file = written(shared_path / name, SQUARE, {"quad": QUADS}, **FORMATS[name])
+        return saved(file, "".join(on_root(WORLD, file.read_text).splitlines(True)[:-1]))
+
+    with pytest.raises(slq.InputError, match="3 of 4 cells"):
+        slq.read_mesh(cut("ascii.vtk"))
+    with pytest.warns(slq.SlqWarning, match="1 nodes belong to no element"):
+        slq.read_mesh(cut("a.inp"))
 
 
 def test_gzip(shared_path):
