@@ -1,0 +1,53 @@
+"""The `slq` command with a stopwatch on some of its parts. Prints them, and the memory, as JSON."""
+
+import json
+import resource
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from slq_fenicsx.cli.main import MPI, main
+from slq_fenicsx.fem.basis import OrthonormalBasis
+from slq_fenicsx.fem.ksp import LinearSolver
+from slq_fenicsx.output import run
+from slq_fenicsx.solution import Solution
+from slq_fenicsx.solvers import adaptive
+from slq_fenicsx.solvers.krylov import KrylovSpace
+
+seconds: Counter[str] = Counter()
+running: list[str] = []
+
+
+def watch(owner: object, name: str, part: str) -> None:
+    """Time within another watched call counts for the outer one."""
+    function: Callable[..., Any] = getattr(owner, name)
+
+    def watched(*arguments: Any, **options: Any) -> Any:
+        running.append(part)
+        started = time.perf_counter()
+        try:
+            return function(*arguments, **options)
+        finally:
+            running.pop()
+            if not running:
+                seconds[part] += time.perf_counter() - started
+
+    setattr(owner, name, watched)
+
+
+watch(LinearSolver, "__init__", "factor")
+watch(LinearSolver, "solve", "solves")
+watch(OrthonormalBasis, "extend", "orthogonalise")
+watch(KrylovSpace, "ritz_pairs", "estimate")
+watch(adaptive, "_estimate", "estimate")
+watch(run, "_write_samples", "paths")
+watch(Solution, "path", "fields")
+watch(run, "write_paraview", "fields")
+
+status = main()
+peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps({"parts": seconds, "bytes": peak}))
+sys.exit(status)
