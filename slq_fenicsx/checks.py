@@ -10,7 +10,7 @@ from slq_fenicsx.errors import InputError, suggestion
 
 def number(key: str, value: Any) -> float:
     real = isinstance(value, Real) and not isinstance(value, bool)
-    if not (real and abs(value) < 1e300):
+    if not (real and abs(value if isinstance(value, int) else float(value)) < 1e300):
         raise InputError(f"{key}: must be a finite number, not {value!r}")
     return float(value)
 

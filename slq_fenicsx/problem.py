@@ -84,6 +84,8 @@ class CheckedProblem:
         complaints = Complaints()
         with complaints.gather():
             self.final_time = checks.positive("time.final", given.final_time)
+            if not 1e-100 < self.final_time < 1e100:
+                complaints.add("time.final: its square is beyond floating point; change the unit")
         with complaints.gather():
             self.steps = checks.whole("time.steps", given.steps, 1, limits.STEPS)
         with complaints.gather():

@@ -33,7 +33,9 @@ class Table(BaseModel):
 
 class MeshTable(Table):
     shape: Annotated[str, Read(values.choice(SHAPES))] | None = None
-    cells: Annotated[int | list[int], Read(values.one_or_list(values.whole(1)))] | None = None
+    cells: Annotated[int | list[int], Read(values.one_or_list(values.whole(1, 2**62)))] | None = (
+        None
+    )
     size: Annotated[float | list[float], Read(values.one_or_list(values.positive))] | None = None
     file: FileName | None = None
     refine: Annotated[int, Read(values.whole(0, limits.REFINEMENTS))] = 0

@@ -100,8 +100,8 @@ class _Converter:
         if depth > limits.EXPRESSION_DEPTH:
             raise _Refusal(_TOO_DEEP)
         node = self._node(syntax, depth + 1)
-        if depth == 0 and not variables(node) and not np.isfinite(value := evaluate(node, {})):
-            raise _Refusal("it overflows to infinity" if np.isinf(value) else "its value is NaN")
+        if not variables(node) and not np.isfinite(value := evaluate(node, {})):
+            raise _Refusal(f"a number in it {'overflows' if np.isinf(value) else 'is NaN'}")
         return node
 
     def _node(self, syntax: ast.expr, depth: int) -> Node:

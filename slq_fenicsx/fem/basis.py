@@ -92,6 +92,8 @@ def compress(mass: Operator, snapshots: Array, tolerance: float) -> tuple[Array,
     """Weights and few shapes, the most important first, whose product is the snapshots."""
     negligible = tolerance * np.sqrt(mass.squared_norms(snapshots).max())
     basis = OrthonormalBasis(mass, len(snapshots))
-    coordinates = basis.extend(snapshots, negligible)
+    # A block costs the cube of its width.
+    parts = [basis.extend(snapshots[k : k + 64], negligible) for k in range(0, len(snapshots), 64)]
+    coordinates = np.vstack([np.pad(p, ((0, 0), (0, basis.size - p.shape[1]))) for p in parts])
     left, sizes, right = on_root(mass.space.comm, lambda: _thin_svd(coordinates))
     return left * sizes, right @ basis.fields

@@ -14,6 +14,7 @@ from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.projection import Projection, Projector
 from slq_fenicsx.fem.space import VANISHING
 from slq_fenicsx.fields import Field, Nodes, TimeFactor, name_of
+from slq_fenicsx.memory import machine_memory, require_memory
 from slq_fenicsx.parallel import global_peak, shared_errors
 from slq_fenicsx.problem import CheckedProblem
 from slq_fenicsx.wiener import draw_increments, wiener_process
@@ -39,7 +40,7 @@ class Loader:
         self._comm = operators.space.comm
         self._compression = float(np.clip(1e-3 * tolerance, 1e-13, 1e-9))
         self.projector = Projector(operators, rule)
-        self._truncation = 0.0
+        self._truncation, self._memory = 0.0, machine_memory(self._comm)
         #: The random components of σ that do not separate, which each path must project anew.
         self.pathwise: list[tuple[int, Projection]] = []
 
@@ -57,6 +58,7 @@ class Loader:
         for index, (field, count) in enumerate(fields):
             with complaints.gather():
                 projected.append(self._project(field, problem.times[:count], component=index - 3))
+            self._require_room(sum(len(part.shapes) for part in projected))
         complaints.raise_any()
 
         at_rest = np.zeros((problem.steps + 1, len(problem.gamma)))
@@ -67,6 +69,14 @@ class Loader:
             Series(target.weights(at_rest), target.shapes),
             self._noise(sigma, at_rest[:-1]),
         )
+
+    def _require_room(self, shapes: int) -> None:
+        """Data that do not separate can have a shape for every step, which no one knows before."""
+        per_shape = 3 * self._operators.space.size + self._comm.size * (
+            shapes + self._problem.steps
+        )
+        advice = "use fewer components or steps, or write them as short sums of a(t)*f(x)"
+        require_memory(8 * shapes * per_shape, self._memory, "noise.sigma, cost.target", advice)
 
     def pathwise_kicks(self, increments: Array) -> Array:
         """Σᵢ σᵢ(tₙ, W) ΔWₙ,ᵢ over the pathwise components, one row for each step."""
@@ -98,6 +108,7 @@ class Loader:
         vanishes = partial(self._snapshots_vanish, field, times, trials)
         projection = self.projector.choose(field.key, vanishes)
         if field.random:
+            self._require_room(len(times))
             self.pathwise.append((component, projection))
             weights, shapes = np.zeros((len(times), 0)), self._operators.space.zeros(0)
         else:

@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-from dolfinx.mesh import GhostMode, Mesh, create_box, create_interval, create_rectangle
+from dolfinx.mesh import GhostMode, Mesh, create_unit_cube, create_unit_interval, create_unit_square
 
 from slq_fenicsx.parallel import Comm
 
@@ -12,8 +11,8 @@ SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
 
 def shape_mesh(comm: Comm, cells: Sequence[int], size: Sequence[float]) -> Mesh:
     """From the origin to `size`. Doubling the cells refines the mesh uniformly."""
-    corners = np.array([np.zeros(len(size)), size])
-    if len(cells) == 1:
-        return create_interval(comm, cells[0], corners.ravel(), ghost_mode=GhostMode.none)
-    create = create_rectangle if len(cells) == 2 else create_box
-    return create(comm, corners, cells, ghost_mode=GhostMode.none)
+    create = (create_unit_interval, create_unit_square, create_unit_cube)[len(cells) - 1]
+    mesh = create(comm, *cells, ghost_mode=GhostMode.none)
+    # Scaled afterwards, since DOLFINx judges a size by an absolute tolerance.
+    mesh.geometry.x[:, : len(size)] *= size
+    return mesh

@@ -128,8 +128,8 @@ def _check_free(folder: Path, names: Iterable[str], overwrite: bool) -> None:
         blocked = os.path.lexists(path.parent) and not path.parent.is_dir()
         if blocked or path.is_dir() or (os.path.lexists(path) and name not in own):
             raise InputError(
-                f"--output: {path.parent if blocked else path} was not written by slq, which "
-                "never replaces other files, even with --overwrite; choose another folder"
+                f"--output: {path.parent if blocked else path} was not written by slq, as far as "
+                f"{MANIFEST} shows. Not even --overwrite replaces it; choose another folder"
             )
 
 

@@ -151,6 +151,9 @@ def _modal(discrete: Discretisation, settings: Settings, method: str) -> Plan:
     seconds = size * _solve_seconds(discrete) + _SECONDS_PER_FLOP * size**2 * (
         2 * unknowns + 9 * size
     )
-    if basis_bytes(size / 3, unknowns, ranks, per_mode) > settings.budget:
+    if not discrete.noise_has_shapes:
+        # No basis then, but for each path a series of about 6N terms on N shapes.
+        seconds = 3 * 6 * steps**2 * (settings.paths or 1) * _solve_seconds(discrete)
+    elif basis_bytes(size / 3, unknowns, ranks, per_mode) > settings.budget:
         seconds = float("inf")
     return Plan(method, "as asked", memory, seconds, full_order_mean=apart, bytes_per_mode=per_mode)

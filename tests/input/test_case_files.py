@@ -88,6 +88,8 @@ def test_bad_files(tmp_path, text, message):
     [
         ("cost.alpha=0", "cost.alpha: must be greater than 0"),
         ("cost.beta=nan", "cost.beta: must be a finite number"),
+        ("time.final=1e-200", "time.final: .* floating point"),
+        ("mesh.size=1e-200", "mesh: .* floating point"),
         ("time.steps=true", "time.steps: must be a whole number"),
         ("mesh.cells=[2,3]", "mesh.cells: .* takes one number or 1"),
         ("mesh.cells=100000000000", "mesh.cells.* GB of memory"),

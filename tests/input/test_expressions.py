@@ -65,6 +65,7 @@ def test_values(text, expected):
         ("t/T", "final time"),
         ("", "empty"),
         ("9^9^9^9", "overflows"),
+        ("x^9^9^9^9", "overflows"),
         ("1e999", "overflows"),
         ("0/0", "NaN"),
         ("(" * 500 + "x" + ")" * 500, "nested"),
