@@ -4,7 +4,7 @@ import json
 import resource
 import sys
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -16,12 +16,12 @@ from slq_fenicsx.solution import Solution
 from slq_fenicsx.solvers import adaptive
 from slq_fenicsx.solvers.krylov import KrylovSpace
 
-seconds: Counter[str] = Counter()
+seconds: dict[str, float] = defaultdict(float)
 running: list[str] = []
 
 
 def watch(owner: object, name: str, part: str) -> None:
-    """Time within another watched call counts for the outer one."""
+    """Time within another watched call counts for the inner one."""
     function: Callable[..., Any] = getattr(owner, name)
 
     def watched(*arguments: Any, **options: Any) -> Any:
@@ -31,8 +31,10 @@ def watch(owner: object, name: str, part: str) -> None:
             return function(*arguments, **options)
         finally:
             running.pop()
-            if not running:
-                seconds[part] += time.perf_counter() - started
+            spent = time.perf_counter() - started
+            seconds[part] += spent
+            if running:
+                seconds[running[-1]] -= spent
 
     setattr(owner, name, watched)
 

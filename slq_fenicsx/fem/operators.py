@@ -18,7 +18,7 @@ from slq_fenicsx.problem import CheckedProblem
 _DIRECT_MASS_UNKNOWNS = 5_000
 _DIRECT_STIFFNESS_UNKNOWNS = 50_000
 _FACTOR_SHARE_OF_MEMORY = 0.25
-_REPLICATED_BYTES = 3e8
+_REPLICATED_BYTES = 1e9
 
 
 class Operators:
