@@ -65,6 +65,7 @@ def draw_surfaces() -> None:
             *grid, values, cmap="RdBu_r", vmin=-limit, vmax=limit, rstride=1, cstride=1
         )
         axes.set(xlabel="x", ylabel="t", title=label)
+        axes.set_box_aspect(None, zoom=0.9)
         figure.colorbar(surface, shrink=0.6, pad=0.08, label=label)
     save(figure, "figure1_surfaces", "Example 1: one path of the tenth iterate")
 

@@ -91,7 +91,7 @@ def _histogram(axes: Any, values: Array, label: str) -> None:
     # Without noise the values differ by rounding only, which is too narrow a range for bins.
     width = max(np.ptp(values), 1e-6 * np.abs(values).max()) or 1.0
     middle = (values.min() + values.max()) / 2
-    bins = int(np.clip(np.sqrt(len(values)), 5, 50))
+    bins = int(np.clip(np.sqrt(len(values)), 5, 50)) | 1
     axes.hist(values, bins, (middle - 0.51 * width, middle + 0.51 * width), edgecolor="white")
     axes.set(xlabel=label, ylabel="paths")
     axes.locator_params(axis="x", nbins=5)
