@@ -17,11 +17,17 @@ from slq_fenicsx.fem.jit import compile_form
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.parallel import Comm, global_sum
 
+_anchors: dict[int, PETSc.Vec] = {}
+
 
 def prepare_petsc(comm: Comm) -> None:
     """Check the build, and destroy the objects that earlier solves have dropped on all ranks."""
     if PETSc.ScalarType != np.float64:
         raise SolverError("slq_fenicsx needs PETSc with real, double-precision scalars")
+    # PETSc frees its inner communicator with the last object on it. Ranks can get there at
+    # different times, and then some would wait for the others to make a new one.
+    if comm.py2f() not in _anchors:
+        _anchors[comm.py2f()] = PETSc.Vec().create(comm)
     PETSc.garbage_cleanup(comm)
 
 

@@ -236,6 +236,20 @@ def test_a_run_killed_while_compiling_does_not_poison_the_cache(tmp_path):
     assert not list(tmp_path.glob(".slq-partial-*"))
 
 
+def test_ranks_may_drop_a_solution_at_different_times():
+    """As they do when a traceback, or the garbage collector, holds on to a part of it."""
+    script = """
+from support import WORLD, slq, small_problem
+petsc = {"pc_type": "jacobi"}
+solution = slq.solve(small_problem(), method="cg", paths=1, petsc=petsc)
+held = solution._discrete.operators.step_solver._ksp.getOperators()[0] if WORLD.rank == 0 else None
+del solution
+print(slq.solve(small_problem()).converged)
+"""
+    done = run_python("-c", script, ranks=2, cwd=ROOT / "tests", timeout=60)
+    assert done.stdout.count("True") == 2, done.stderr
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_hundreds_of_solves_leak_nothing(ranks):
     done = run_python(ROOT / "tests/many_solves.py", ranks=ranks)
