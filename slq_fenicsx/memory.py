@@ -12,7 +12,7 @@ from slq_fenicsx.parallel import Comm, ranks_on_node
 GB = 1e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _PROCESS_BYTES = 0.15 * GB
-# By dimension: mesh, matrices and the P3 space that data pass through, measured on simplices.
+# By dimension: mesh, matrices and the P3 space that data pass through, on the safe side.
 _SETUP_BYTES_PER_VERTEX = {1: 900, 2: 2_300, 3: 14_000}
 
 

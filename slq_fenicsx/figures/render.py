@@ -4,6 +4,8 @@ This runs in a process of its own, because VTK crashes where it finds no OpenGL.
 from the package, which would start MPI again.
 """
 
+import ctypes.util
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -35,7 +37,7 @@ def main(solution: Path, folder: Path) -> None:
         for name in _FIELDS:
             shown[name][:] = surface[name]
         plotter.subplot(0, 0)
-        plotter.add_text(f"t = {time:.4g}", "upper_left", font_size=11, name="time")
+        plotter.add_text(f"t = {time:.4g}", position="upper_left", font_size=11, name="time")
         plotter.render()
         images.append(Image.fromarray(plotter.screenshot(return_img=True)))
     plotter.close()
@@ -56,7 +58,7 @@ def _visible(grid: Any) -> Any:
         return grid
     # Towards the far corner, where the slices hide little and meet no plane of symmetry.
     x, y, z = np.array(grid.center) - 0.3141 * extent
-    slices = grid.slice_orthogonal(x, y, z).combine()
+    slices = grid.slice_orthogonal(x=x, y=y, z=z).combine()
     return slices if slices.n_cells else grid
 
 
@@ -104,5 +106,13 @@ def _plotter(surface: Any, peaks: dict[str, float]) -> Any:
     return plotter
 
 
+def _choose_window() -> None:
+    """Left to itself VTK tries X11 first, and crashes where that library is missing."""
+    for library, window in (("OSMesa", "vtkOSOpenGLRenderWindow"), ("EGL", "vtkEGLRenderWindow")):
+        if ctypes.util.find_library(library):
+            os.environ.setdefault("VTK_DEFAULT_OPENGL_WINDOW", window)
+
+
 if __name__ == "__main__":
+    _choose_window()
     main(Path(sys.argv[1]), Path(sys.argv[2]))
