@@ -1,6 +1,6 @@
 import os
 
-# Tests run side by side, and several start more ranks than a small machine has cores.
+# Several tests start more ranks than a small machine has cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 

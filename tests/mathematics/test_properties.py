@@ -1,5 +1,6 @@
 """What must hold for any problem."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -106,6 +107,16 @@ def test_chunks_and_files_change_nothing(paths):
     assert distance(cramped.path(), whole.path()) < 1e-12
     assert_close(cramped.sample(2).costs, whole.sample(2).costs, 1e-12)
     assert_close(cramped.cost_history, whole.cost_history, 1e-12)
+
+
+def test_a_budget_keeps_memory_below_n_squared_fields():
+    problem, peaks = small_problem(unit_mesh(1, 2000), steps=40, sigma=1), []
+    for memory in (None, 0.01):
+        tracemalloc.start()
+        slq.solve(problem, method="gradient", iterations=1, kappa=1, memory=memory).sample(5)
+        peaks.append(tracemalloc.get_traced_memory()[1] / (8 * 2000))
+        tracemalloc.stop()
+    assert peaks[1] < 40**2 / 2 and peaks[0] > 40**2
 
 
 def test_estimated_cost_history_tends_to_the_exact_one():
