@@ -1,6 +1,7 @@
 """Problems and helpers that the tests share."""
 
 import csv
+import ctypes.util
 import json
 import os
 import shutil
@@ -12,6 +13,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 from dolfinx.mesh import create_unit_cube, create_unit_interval, create_unit_square
 
 import slq_fenicsx as slq
@@ -22,6 +24,11 @@ PAPER = ROOT / "slq_fenicsx/examples/paper.toml"
 QUANTITIES = ("displacement", "velocity", "control")
 WORLD = MPI.COMM_WORLD
 SEARCH_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+
+needs_opengl = pytest.mark.skipif(
+    not (os.environ.get("CI") or ctypes.util.find_library("OSMesa")),
+    reason="rendering needs libosmesa6",
+)
 
 SMALL_CASE = """\
 [mesh]

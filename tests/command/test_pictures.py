@@ -1,8 +1,6 @@
 """`slq plot` and `slq convergence`."""
 
-import ctypes.util
 import json
-import os
 import shutil
 
 import numpy as np
@@ -10,12 +8,18 @@ import pytest
 from PIL import Image
 
 import slq_fenicsx as slq
-from support import PAPER, ROOT, contents, overrides, run_slq, slq_here, unit_mesh, write_case
-
-needs_opengl = pytest.mark.skipif(
-    not (os.environ.get("CI") or ctypes.util.find_library("OSMesa")),
-    reason="rendering needs libosmesa6",
+from support import (
+    PAPER,
+    ROOT,
+    contents,
+    needs_opengl,
+    overrides,
+    run_slq,
+    slq_here,
+    unit_mesh,
+    write_case,
 )
+
 TABLES = {"probes.png", "histograms.png"}
 SQUARE = [
     "mesh.shape=rectangle",

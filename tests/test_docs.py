@@ -1,0 +1,115 @@
+"""The manual's code runs, and the manual matches the product."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import slq_fenicsx as slq
+from slq_fenicsx.case.schema import Case
+from support import ROOT, SEARCH_PATH, needs_opengl, read_summary, run_python
+
+
+def blocks(page):
+    text = (ROOT / page).read_text()
+    return re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+
+
+def run_page_script(page, folder):
+    done = run_python(
+        "-c", "\n".join(code for kind, _, code in blocks(page) if kind == "python"), cwd=folder
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def shell(command, folder, **variables):
+    env = os.environ | {"PATH": SEARCH_PATH} | variables
+    subprocess.run(
+        ["bash", "-ec", command],
+        cwd=folder,
+        env=env,
+        check=True,
+        timeout=300,
+        stdin=subprocess.DEVNULL,
+    )
+
+
+@pytest.mark.skipif(
+    not Path(sys.prefix, "installed").exists(), reason="not installed by the script"
+)
+def test_readme_quickstart(tmp_path):
+    command = next(code for kind, _, code in blocks("README.md") if kind == "sh").split()[0]
+    shell(f"{command} '{tmp_path}'", ROOT, SLQ_VENV=sys.prefix)
+    assert read_summary(tmp_path)["expected_cost"] == pytest.approx(1.126050195, abs=1e-9)
+    assert (tmp_path / "surfaces.png").exists()
+
+
+@pytest.mark.parametrize(("broken", "advice"), [("CC", "install gcc"), ("PYTHON", "Python 3.12")])
+def test_install_says_what_is_missing(tmp_path, broken, advice):
+    env = os.environ | {broken: "false", "SLQ_VENV": str(tmp_path / "venv")}
+    done = subprocess.run([ROOT / "scripts/install"], env=env, capture_output=True, text=True)
+    assert (done.returncode, advice in done.stderr) == (1, True)
+
+
+def test_readme_script(tmp_path):
+    assert float(run_page_script("README.md", tmp_path)) == pytest.approx(1.126050195, abs=1e-9)
+
+
+def test_readme_lists_the_dependencies_for_an_existing_dolfinx():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needed = {re.match(r"[\w-]+", line)[0] for line in project["dependencies"]}
+    listed = re.search(r"--no-deps \. && pip install ([\w -]+)", (ROOT / "README.md").read_text())
+    assert set(listed[1].split()) == needed - {"dolfinx-solver-real", "numpy"}
+
+
+@needs_opengl
+def test_tutorial(tmp_path):
+    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
+    for kind, name, code in blocks("docs/tutorial.md"):
+        if kind == "toml":
+            (tmp_path / name).write_text(code)
+        elif kind == "sh":
+            shell(code, tmp_path)
+    summary = read_summary(tmp_path / "calm-results")
+    from_script = float(run_page_script("docs/tutorial.md", tmp_path))
+    assert from_script == pytest.approx(summary["expected_cost"], rel=1e-9)
+    assert read_summary(tmp_path / "cheap-results")["expected_cost"] < from_script
+    assert (tmp_path / "calm-results/fields.gif").exists()
+    study = json.loads((tmp_path / "calm-convergence-in-time/convergence.json").read_text())
+    assert study["orders"]["control"] > 0
+
+
+def test_api_page(tmp_path):
+    run_page_script("docs/api.md", tmp_path)
+    assert (tmp_path / "results/api.pvd").exists()
+    page = (ROOT / "docs/api.md").read_text()
+    public = [name for name in [*slq.__all__, *dir(slq.Solution)] if not name.startswith("_")]
+    assert [name for name in public if name not in page] == []
+
+
+def test_every_case_key_is_documented():
+    page = (ROOT / "docs/case-file.md").read_text()
+    keys = [
+        f"`{t}.{k}`"
+        for t, field in Case.model_fields.items()
+        for k in field.annotation.model_fields
+    ]
+    assert [key for key in keys if key not in page] == []
+
+
+def test_links_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            file = page.parent / (target or page.name)
+            assert file.exists(), f"{page.name}: {target}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+                assert anchor in [
+                    re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles
+                ]
