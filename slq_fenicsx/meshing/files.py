@@ -37,7 +37,9 @@ def read_file(path: Path) -> FileMesh:
     except Exception as error:
         # The readers fail in every possible way on a bad file.
         cause = f"{type(error).__name__}: {error}"[:200]
-        raise MeshFault(f"it is truncated, damaged, or not what its name says ({cause})") from None
+        raise MeshFault(
+            f"it is truncated, damaged, or an unsupported variant of its format ({cause})"
+        ) from None
 
 
 def _read(path: Path, scratch: Path) -> FileMesh:
@@ -52,6 +54,9 @@ def _read(path: Path, scratch: Path) -> FileMesh:
             raise MeshFault("a .geo file is a script; mesh it with gmsh, and give the .msh file")
         case ".mesh":
             return _read_medit(path)
+        case ".vtu" if len(re.findall(rb"<Piece\s", path.read_bytes())) > 1:
+            # meshio would return the last piece alone.
+            raise MeshFault("it has several pieces; merge them, as with ParaView's Clean to Grid")
         case ".vtk":
             return _read_legacy_vtk(path)
         case suffix if suffix in SUFFIXES:

@@ -20,6 +20,8 @@ def read_gmsh(path: Path, scratch: Path) -> FileMesh:
     sections = {name: _section(content, name) for name in ("MeshFormat", "Nodes", "Elements")}
     if missing := [name for name, body in sections.items() if body is None]:
         raise MeshFault(f"it is truncated or holds no mesh: there is no complete ${missing[0]}")
+    if len(re.findall(rb"\n\$End(?:Nodes|Elements)\s", content + b"\n")) > 2:
+        raise MeshFault("it repeats $Nodes or $Elements; open it in Gmsh and save it again")
     version, binary, size = (sections["MeshFormat"] or b"").split()[:3]
     bare = scratch / "bare.msh"
     with bare.open("wb") as file:

@@ -1,6 +1,7 @@
 """Small meshes, each with one peculiarity of the files that other tools write."""
 
 import gzip
+import re
 import struct
 
 import meshio
@@ -243,6 +244,16 @@ def test_partial_and_overlapping_physical_groups(shared_path, content):
     assert facts(file, refine=1, fixed=["Left"], control_region=["lower", 2]) == (20, 1.0)
     with pytest.raises(slq.InputError, match="did you mean lower"):
         facts(file, cost_region="lowr")
+
+
+def test_a_file_in_several_parts_is_not_read_in_part(shared_path):
+    file = written(shared_path / "a.vtu", SQUARE, {"quad": QUADS})
+    pieces = re.sub("(?s)<Piece.*</Piece>", r"\g<0>\g<0>", on_root(WORLD, file.read_text))
+    with pytest.raises(slq.InputError, match="several pieces"):
+        slq.read_mesh(saved(file, pieces))
+    repeated = re.sub(r"(?s)\$Elements.*", r"\g<0>\g<0>", gmsh22())
+    with pytest.raises(slq.InputError, match="repeats"):
+        slq.read_mesh(saved(shared_path / "a.msh", repeated))
 
 
 def test_abaqus_sets(shared_path):
