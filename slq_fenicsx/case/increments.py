@@ -13,6 +13,8 @@ from slq_fenicsx.case.text import as_number, could_be_thousands, decode, plain, 
 from slq_fenicsx.errors import InputError
 from slq_fenicsx.wiener import checked_increments
 
+# Not a spreadsheet's #N/A or #DIV/0!, which stand for a number that is missing.
+_COMMENT = re.compile(r'[\s"]*#(?!N/A|[A-Z/0]+[!?])')
 # A line's number in the file, and its cells.
 type Row = tuple[int, list[str]]
 
@@ -44,7 +46,7 @@ def _rows(path: Path, text: str, components: int) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), start=1)
-        if re.search(r"[^\s,;|\"'\u200b]", line) and not line.lstrip(' \t"').startswith("#")
+        if re.search(r"[^\s,;|\"'\u200b]", line) and not _COMMENT.match(line)
     ]
     # Titles may hold any punctuation, so the last row with a digit decides.
     sample = next((line for _, line in reversed(lines) if re.search(r"\d", line)), "")

@@ -183,6 +183,7 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("1,2\n3,1e999\n5,6", "row 2 holds NaN or infinity"),
         ("1;1,234\n3;4\n5;6", "decimals or thousands"),
         ("1.500;0,2\n3;4\n5;6", "decimals or thousands"),
+        ("1,2\n#N/A,4\n5,6", "line 2, column 1"),
         ("n/a,2\n3,4\n5,6", "line 1, column 1"),
         ("dW2,dW1\n1,2\n3,4\n5,6", "line 1: the headings are not in the order"),
         ("1,2,3\n4,5,6", "transposed"),
