@@ -64,6 +64,8 @@ def _visible(grid: Any) -> Any:
 
 def _plotter(surface: Any, peaks: dict[str, float]) -> Any:
     flat = np.ptp(surface.points[:, 2]) == 0
+    # Merged first, or the seams between ranks would be outlined too.
+    outline = surface.clean(tolerance=1e-9 * surface.length).extract_feature_edges()
     plotter = pyvista.Plotter(shape=(1, 3), off_screen=True, border=False)
     plotter.window_size = [3 * _PANEL[0], _PANEL[1]]
     for column, (name, label) in enumerate(_FIELDS.items()):
@@ -86,8 +88,8 @@ def _plotter(surface: Any, peaks: dict[str, float]) -> Any:
             line_width=5,
             scalar_bar_args=bar,
         )
-        if not flat:
-            plotter.add_mesh(surface.extract_feature_edges(), color="grey")
+        if not flat and outline.n_points:
+            plotter.add_mesh(outline, color="grey")
         plotter.show_bounds(
             location="outer",
             **{f"{axis}title": axis for axis in "xyz"},

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import pyvista
 from PIL import Image
 
 import slq_fenicsx as slq
@@ -74,6 +75,15 @@ def test_plot(tmp_path, settings, expected):
     # Pictures of a replaced run must not stay.
     assert slq_here("solve", tmp_path / "small.toml", "-o", out, "--overwrite") == 0
     assert not pictures(out)
+
+
+@needs_opengl
+@pytest.mark.parametrize("shape", [pyvista.Sphere(), pyvista.lines_from_points(np.eye(3))])
+def test_plot_of_a_closed_surface_and_of_a_line_in_space(tmp_path, shape):
+    shape.cast_to_unstructured_grid().save(tmp_path / "a.vtu")
+    out = solved(tmp_path, "mesh.file=a.vtu", "initial.displacement=0", "output.probes=[]")
+    assert slq_here("plot", out) == 0
+    assert pictures(out) == {"histograms.png", "fields.png", "fields.gif"}
 
 
 def test_a_folder_of_format_1_still_opens(tmp_path):
