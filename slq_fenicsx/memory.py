@@ -31,11 +31,15 @@ def factor_bytes(unknowns: float, dimension: int) -> float:
     return 8 * unknowns * fill[dimension]
 
 
-def least_memory(vertices: float, dimension: int, steps: int, components: int) -> float:
-    """Bytes that every method needs: the set-up, the noise, and the fields of one path."""
+def require_least_memory(
+    key: str, available: float, vertices: float, dimension: int, steps: int, components: int
+) -> float:
+    """Returns the bytes that every method needs: set-up, noise, and the fields of one path."""
     fields = 4 * (steps + 1) + components
     per_vertex = _SETUP_BYTES_PER_VERTEX[dimension] + 8 * fields
-    return _PROCESS_BYTES + vertices * per_vertex + 32 * steps * components
+    needed = _PROCESS_BYTES + vertices * per_vertex + 32 * steps * components
+    require_memory(needed, available, key, "use a coarser mesh, fewer steps or more nodes")
+    return needed
 
 
 def require_memory(needed: float, available: float, key: str, advice: str) -> None:

@@ -14,7 +14,7 @@ from slq_fenicsx.case.schema import Case, validate
 from slq_fenicsx.case.toml import read_tables
 from slq_fenicsx.errors import Complaints
 from slq_fenicsx.fem.probes import assign_points
-from slq_fenicsx.memory import least_memory, machine_memory, require_memory
+from slq_fenicsx.memory import machine_memory, require_least_memory
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
 from slq_fenicsx.parallel import Comm, lasting_comm, on_root
@@ -55,12 +55,8 @@ def build_mesh(comm: Comm, case: Case) -> tuple[Mesh, list[Tag]]:
     dimension = SHAPES[str(table.shape)]
     cells = [count << table.refine for count in _per_axis(table.cells or 1, dimension)]
     vertices = math.prod(count + 1.0 for count in cells)
-    require_memory(
-        least_memory(vertices, dimension, steps, components),
-        machine_memory(comm),
-        "mesh.cells, mesh.refine, time.steps" if table.refine else "mesh.cells, time.steps",
-        "use a coarser mesh, fewer steps or more nodes",
-    )
+    key = "mesh.cells, mesh.refine, time.steps" if table.refine else "mesh.cells, time.steps"
+    require_least_memory(key, machine_memory(comm), vertices, dimension, steps, components)
     return shape_mesh(comm, cells, _per_axis(table.size or 1.0, dimension)), []
 
 

@@ -6,7 +6,7 @@ from slq_fenicsx.arrays import Array
 from slq_fenicsx.fem.data import Series
 from slq_fenicsx.fem.loading import Loader
 from slq_fenicsx.fem.operators import Operators
-from slq_fenicsx.memory import least_memory, machine_memory, require_memory
+from slq_fenicsx.memory import machine_memory, require_least_memory
 from slq_fenicsx.parallel import shared_errors
 from slq_fenicsx.problem import CheckedProblem
 from slq_fenicsx.settings import Settings
@@ -17,9 +17,14 @@ class Discretisation:
         self.problem, mesh = problem, problem.mesh
         vertices = mesh.topology.index_map(0).size_global
         #: Bytes, before the work arrays of a method.
-        self.memory = least_memory(vertices, mesh.topology.dim, problem.steps, len(problem.gamma))
-        advice = "use a coarser mesh, fewer steps or more nodes"
-        require_memory(self.memory, machine_memory(mesh.comm), "mesh, time.steps", advice)
+        self.memory = require_least_memory(
+            "mesh, time.steps",
+            machine_memory(mesh.comm),
+            vertices,
+            mesh.topology.dim,
+            problem.steps,
+            len(problem.gamma),
+        )
 
         self.operators = Operators(problem, settings.petsc)
         self.space, self.comm = self.operators.space, self.operators.space.comm

@@ -20,7 +20,7 @@ from dolfinx.mesh import (
 from slq_fenicsx import checks, limits
 from slq_fenicsx.arrays import Indices
 from slq_fenicsx.errors import InputError, warn
-from slq_fenicsx.memory import least_memory, machine_memory, require_memory
+from slq_fenicsx.memory import machine_memory, require_least_memory
 from slq_fenicsx.meshing.elements import (
     DIMENSION,
     DOLFINX_NAME,
@@ -59,9 +59,8 @@ def load_mesh(
             vertices = max(
                 len(whole.points), len(whole.cells) / per_vertex * 2 ** (dimension * refine)
             )
-            needed = least_memory(vertices, dimension, steps, components)
             key = "mesh.refine" if refine else "mesh.file"
-            require_memory(needed, available, key, "use a coarser mesh, fewer steps or more nodes")
+            require_least_memory(key, available, vertices, dimension, steps, components)
             for _ in range(refine):
                 whole = refined(whole)
     for note in comm.bcast(notes):
