@@ -19,7 +19,7 @@ from slq_fenicsx.meshing.elements import DOLFINX_NAME, TENSOR_ORDER
 from slq_fenicsx.parallel import shared_errors
 from slq_fenicsx.results import History, Path, Statistics
 from slq_fenicsx.sampling import kept_steps
-from slq_fenicsx.solvers.engine import QUANTITIES
+from slq_fenicsx.solvers.engine import QUANTITIES, STATISTICS
 
 _VTK_TYPE = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}
 _VTK_NUMBER = {"float64": "Float64", "int32": "Int32", "uint8": "UInt8"}
@@ -60,8 +60,7 @@ def write_paraview(
     for row, step in enumerate(steps):
         arrays = {name: _at(getattr(path, name), step) for name in (*QUANTITIES, "target")}
         if statistics is not None:
-            names = [f"{quantity}_{kind}" for quantity in QUANTITIES for kind in ("mean", "std")]
-            arrays |= {name: _at(getattr(statistics, name), row) for name in names}
+            arrays |= {name: _at(getattr(statistics, name), row) for name in STATISTICS}
         pieces = {rank: f"step{step:06}_rank{rank}.vtu" for rank in ranks}
         entry = pieces[0] if comm.size == 1 else f"step{step:06}.pvtu"
         with shared_errors(comm):

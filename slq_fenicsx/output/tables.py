@@ -6,7 +6,7 @@ import numpy as np
 
 from slq_fenicsx.arrays import Array
 from slq_fenicsx.results import Samples, Statistics
-from slq_fenicsx.solvers.engine import QUANTITIES
+from slq_fenicsx.solvers.engine import QUANTITIES, STATISTICS
 
 _NUMBER = "%.15g"
 
@@ -53,7 +53,8 @@ class SampleTables:
 
 
 def write_probe_statistics(file: Path, times: Array, statistics: Statistics[Array]) -> None:
-    names = [f"{quantity}_{kind}" for quantity in QUANTITIES for kind in ("mean", "std")]
-    values = np.stack([_padded(getattr(statistics, name), len(times)) for name in names], axis=-1)
+    values = np.stack(
+        [_padded(getattr(statistics, name), len(times)) for name in STATISTICS], axis=-1
+    )
     rows = _row_template(times, values.shape[1], 2) % tuple(values.ravel().tolist())
-    file.write_text(f"step,time,probe,{','.join(names)}\n{rows}")
+    file.write_text(f"step,time,probe,{','.join(STATISTICS)}\n{rows}")

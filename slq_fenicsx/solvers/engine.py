@@ -18,6 +18,8 @@ type Moments = Iterator[tuple[Array, Array]]
 
 #: The order along every axis of length 3. At step N there is no control, and it counts as 0.
 QUANTITIES = ("displacement", "velocity", "control")
+#: The entries of `Statistics`, in the order in which files list them.
+STATISTICS = tuple(f"{quantity}_{kind}" for quantity in QUANTITIES for kind in ("mean", "std"))
 
 
 @dataclass
