@@ -41,11 +41,11 @@ def _drawings(folder: Path) -> Iterator[Callable[[Path], None]]:
 
 
 def _draw_line(fields: Path, folder: Path) -> None:
-    from slq_fenicsx.figures.frames import Frames
+    from slq_fenicsx.figures.frames import read_frames
     from slq_fenicsx.figures.line import draw_line
 
     with reading(fields):
-        draw_line(Frames(fields, _MOST_LINE_FRAMES), folder)
+        draw_line(*read_frames(fields, _MOST_LINE_FRAMES), folder)
 
 
 def _render(fields: Path, folder: Path) -> None:

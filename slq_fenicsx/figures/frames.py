@@ -6,23 +6,18 @@ from typing import Any
 import numpy as np
 import pyvista
 
+from slq_fenicsx.arrays import Array
 from slq_fenicsx.errors import InputError
 
 
-class Frames:
-    """At most `most` of a run's time steps, evenly spread. Each is read when it is asked for."""
-
-    def __init__(self, file: Path, most: int) -> None:
-        self._file, self._reader = file, pyvista.get_reader(file)
-        times = np.array(self._reader.time_values)
-        self.times = times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __getitem__(self, index: int) -> Any:
-        self._reader.set_active_time_value(float(self.times[index]))
-        grid = self._reader.read()[0]
-        if "displacement" not in grid.point_data:
-            raise InputError(f"{self._file}: the piece for t = {self.times[index]:g} is damaged")
-        return grid
+def read_frames(file: Path, most: int) -> tuple[Array, list[Any]]:
+    """The times and grids of at most `most` of a run's steps, evenly spread."""
+    reader, grids = pyvista.get_reader(file), []
+    times = np.array(reader.time_values)
+    times = times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
+    for time in times:
+        reader.set_active_time_value(float(time))
+        grids.append(reader.read()[0])
+        if "displacement" not in grids[-1].point_data:
+            raise InputError(f"{file}: the piece for t = {time:g} is damaged")
+    return times, grids
