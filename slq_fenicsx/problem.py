@@ -1,17 +1,22 @@
 """What to solve: mesh, data and cost."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx import checks, limits
 from slq_fenicsx.arrays import Array, Indices
-from slq_fenicsx.errors import Complaints, InputError, warn
+from slq_fenicsx.checks import NumberLike
+from slq_fenicsx.errors import Complaints, InputError, SlqWarning, warn
 from slq_fenicsx.expressions.tree import SPACE
-from slq_fenicsx.fields import Field, FieldLike, Formula, as_field
+from slq_fenicsx.fields.base import Field
+from slq_fenicsx.fields.formula import Formula
+from slq_fenicsx.fields.wrapping import FieldLike, as_field
 from slq_fenicsx.regions import RegionLike, select_cells, select_fixed_facets
 from slq_fenicsx.tags import Tag, TagsLike, as_tags, tagged
 
@@ -23,9 +28,9 @@ class Problem:
     """Minimise ½ E[∫ ‖X − R‖² + α‖U‖² dt + β‖X(T) − R(T)‖²] over controls U that use no future
     noise, where dX = V dt and dV = (∇·(c²∇X) + U) dt + Σᵢ (σᵢ + γᵢX) dWᵢ.
 
-    Data may be numbers, expressions, dolfinx Functions, or callables f(x) with x of shape (3, n).
-    The target and σ may also be f(t, x), and σ may be f(t, x, W). Use `dataclasses.replace` to
-    vary a problem.
+    Data may be numbers, formulas, UFL expressions, dolfinx Functions, or callables f(x) with x of
+    shape (3, n). The target and σ may also be f(t, x), and σ may be f(t, x, W). Numbers may be
+    Constants. All are read anew by each `solve`. Use `dataclasses.replace` to vary a problem.
 
     Attributes:
         mesh: Any mesh of dimension 1 to 3, on any communicator.
@@ -48,16 +53,16 @@ class Problem:
 
     mesh: Mesh
     _: KW_ONLY
-    final_time: float
-    steps: int
-    alpha: float
-    beta: float = 0.0
+    final_time: NumberLike
+    steps: NumberLike
+    alpha: NumberLike
+    beta: NumberLike = 0.0
     displacement: FieldLike = 0.0
     velocity: FieldLike = 0.0
     target: FieldLike = 0.0
     sigma: FieldLike | Sequence[FieldLike] = 0.0
     noise_count: int | None = None
-    gamma: float | Sequence[float] = 0.0
+    gamma: NumberLike | Sequence[NumberLike] = 0.0
     control_region: RegionLike | None = None
     cost_region: RegionLike | None = None
     fixed: RegionLike = "all"
@@ -65,14 +70,15 @@ class Problem:
     tags: TagsLike = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_checked", CheckedProblem(self))
+        CheckedProblem(self)
 
 
 def checked(problem: Problem) -> "CheckedProblem":
+    """The problem as it is now: its Constants and Functions may have changed since it was made."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
-    result: CheckedProblem = vars(problem)["_checked"]
-    return result
+    with warnings.catch_warnings(action="ignore", category=SlqWarning):
+        return CheckedProblem(problem)
 
 
 class CheckedProblem:
@@ -156,6 +162,8 @@ def _usable_mesh(mesh: Any) -> Mesh:
 
 
 def _is_list(value: object) -> bool:
+    if isinstance(value, ufl.core.expr.Expr):
+        return len(value.ufl_shape) == 1
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
@@ -163,11 +171,10 @@ def component_count(sigma: Any, gamma: Any, count: int | None) -> int:
     """m, from whichever of the three states it."""
     lists = {"noise.sigma": sigma, "noise.gamma": gamma}
     sizes = {key: len(value) for key, value in lists.items() if _is_list(value)}
-    if count is not None:
-        sizes["noise.count"] = count
     for key, size in sizes.items():
-        checks.whole(key if key == "noise.count" else f"{key} (length)", size, 1)
-        checks.whole(key, size, 1, limits.NOISE_COMPONENTS)
+        checks.whole(f"{key} (length)", size, 1, limits.NOISE_COMPONENTS)
+    if count is not None:
+        sizes["noise.count"] = checks.whole("noise.count", count, 1, limits.NOISE_COMPONENTS)
     if len(set(sizes.values())) > 1:
         stated = ", ".join(f"{key} gives {size}" for key, size in sizes.items())
         raise InputError(f"noise: the number of components is unclear: {stated}")

@@ -6,13 +6,16 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, compute_midpoints
 
 from slq_fenicsx.arrays import Indices
-from slq_fenicsx.errors import InputError
+from slq_fenicsx.errors import InputError, warn
 from slq_fenicsx.expressions.tree import is_condition
-from slq_fenicsx.fields import Formula, Nodes, as_field
+from slq_fenicsx.fields.base import Nodes
+from slq_fenicsx.fields.formula import Formula
+from slq_fenicsx.fields.wrapping import as_field
 from slq_fenicsx.parallel import shared_errors
 from slq_fenicsx.tags import Tag, as_tags, tagged
 
@@ -42,7 +45,8 @@ def select_fixed_facets(given: RegionLike, mesh: Mesh, tags: list[Tag]) -> Indic
     boundary = _boundary_facets(mesh)
     if _is_keyword(given, "all"):
         return boundary
-    if _is_keyword(given, "none") or (isinstance(given, list | tuple) and not given):
+    nothing = mesh.comm.allgather(isinstance(given, list | tuple) and not given)
+    if _is_keyword(given, "none") or all(nothing):
         return np.zeros(0, dtype=np.int32)
     chosen = _select(key, given, mesh, tags, dimension, boundary)
     if mesh.comm.allreduce(len(chosen)) == 0:
@@ -90,15 +94,18 @@ def _select(
     if isinstance(given, Integral) or (isinstance(given, str) and is_tag_name(given)):
         given = [str(given).strip()]
     if isinstance(given, list | tuple | set | np.ndarray):
-        return tagged(key, tags, given, dimension)
+        return _by_labels(key, given, mesh, tags, dimension)
+    if isinstance(given, ufl.core.expr.Expr):
+        raise InputError(
+            f'{key}: must be tags, or a condition as text or as a callable, such as "x < 0.5"; '
+            "not a Function or UFL"
+        )
 
     condition = as_field(key, given, mesh)
     if not callable(given) and not (
         isinstance(condition, Formula) and is_condition(condition.tree)
     ):
         raise InputError(f"{key}: must be a condition such as x < 0.5, or a list of tags")
-    if hasattr(given, "function_space"):
-        raise InputError(f"{key}: must be a condition or tags, not a Function")
     mesh.topology.create_connectivity(dimension, mesh.topology.dim)
     midpoints = Nodes(compute_midpoints(mesh, dimension, candidates).reshape(-1, 3).T)
     with shared_errors(mesh.comm):
@@ -106,3 +113,23 @@ def _select(
         if not np.isin(inside, (0, 1)).all():
             raise InputError(f"{key}: the function must return booleans")
     return candidates[inside == 1]
+
+
+def _by_labels(key: str, labels: Any, mesh: Mesh, tags: list[Tag], dimension: int) -> Indices:
+    """Lists hold tags. DOLFINx's lists of entities look the same, but differ between ranks."""
+    remedy = (
+        f"to choose by index, pass dolfinx.mesh.meshtags(mesh, {dimension}, indices, 1)"
+    )
+    words = sorted(map(str, labels))
+    if any(theirs != words for theirs in mesh.comm.allgather(words)):
+        raise InputError(f"{key}: a list must hold tags, the same on every rank; {remedy}")
+    like_indices = any(isinstance(label, np.integer) for label in labels)
+    try:
+        entities = tagged(key, tags, labels, dimension)
+    except InputError as error:
+        if like_indices or (not tags and all(map(str.isdecimal, words))):
+            raise InputError(f"{error}. Numbers stand for tags; {remedy}") from None
+        raise
+    if isinstance(labels, np.ndarray) and labels.dtype == np.int32:
+        warn(f"{key}: the array is taken as tags, as a list would be; {remedy}")
+    return entities

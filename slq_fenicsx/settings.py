@@ -51,18 +51,21 @@ class Settings:
             with complaints.gather():
                 checks.one_of(f"solver.{name}", getattr(self, name), choices)
         with complaints.gather():
-            if checks.positive("solver.tolerance", self.tolerance) >= 1:
+            self.tolerance = checks.positive("solver.tolerance", self.tolerance)
+            if self.tolerance >= 1:
                 complaints.add("solver.tolerance: is a relative error, and must be less than 1")
         for name in ("kappa", "memory"):
             with complaints.gather():
                 if getattr(self, name) is not None:
-                    checks.positive(f"solver.{name}", getattr(self, name))
+                    setattr(self, name, checks.positive(f"solver.{name}", getattr(self, name)))
         with complaints.gather():
             if self.iterations is not None:
-                checks.whole("solver.iterations", self.iterations, 0, limits.ITERATIONS)
+                self.iterations = checks.whole(
+                    "solver.iterations", self.iterations, 0, limits.ITERATIONS
+                )
         with complaints.gather():
             if self.paths is not None:
-                checks.whole("sampling.paths", self.paths, 1, limits.PATHS)
+                self.paths = checks.whole("sampling.paths", self.paths, 1, limits.PATHS)
         with complaints.gather():
             self.petsc = checked_options(self.petsc)
         if self.callback is not None and not callable(self.callback):

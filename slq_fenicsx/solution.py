@@ -118,8 +118,8 @@ class Solution:
         problem, space = self._discrete.problem, self._discrete.space
         if increments is None:
             index = checks.whole("index", index, 0)
-            table = self._source(seed or 0)(range(index, index + 1))[0]
-        elif seed is not None or index:
+            table = self._source(0 if seed is None else seed)(range(index, index + 1))[0]
+        elif seed is not None or checks.whole("index", index, 0):
             raise InputError("increments: replace the seed and the index; give one or the other")
         else:
             table = checked_increments(increments, problem.steps, len(problem.gamma))
@@ -190,9 +190,9 @@ class Solution:
         steps = kept_steps(self._discrete.problem.steps, checks.whole("output.every", every, 1))
 
         def sampled() -> Iterator[Array]:
-            for k in range(_enough_for_statistics(paths)):
+            for k in range(count := _enough_for_statistics(paths)):
                 path = self._trajectory(self._source(seed)(range(k, k + 1))[0])
-                self._settings.tell(Progress("statistics", k + 1, paths))
+                self._settings.tell(Progress("statistics", k + 1, count))
                 yield path.viewed(np.asarray)[None, steps]
 
         def as_history(name: str, block: Array) -> History:
@@ -250,7 +250,7 @@ class Solution:
 
 
 def _enough_for_statistics(paths: int) -> int:
-    if checks.whole("sampling.paths", paths, 1, limits.PATHS) < 2:
+    if (paths := checks.whole("sampling.paths", paths, 1, limits.PATHS)) < 2:
         raise InputError(
             "sampling.paths: statistics must be sampled here, which needs at least 2 paths"
         )

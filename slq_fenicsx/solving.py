@@ -56,8 +56,10 @@ def solve(
         InputError: The input is bad, or the method cannot solve this problem.
         SolverError: The solve failed. One that only misses the tolerance warns instead.
     """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
     settings = Settings(
-        lasting_comm(checked(problem).mesh.comm),
+        lasting_comm(problem.mesh.comm),
         method=method,
         tolerance=tolerance,
         iterations=iterations,
@@ -107,8 +109,9 @@ class Prepared:
 def prepare(problem: Problem, settings: Settings) -> Prepared:
     if found := foreign_launch(MPI.COMM_WORLD.size):
         raise InputError(found[0])
-    check_method(checked(problem), settings)
+    given = checked(problem)
+    check_method(given, settings)
     settings.tell(Progress("matrices and data", 0))
     with fair_threads(settings.comm):
-        discrete = Discretisation(checked(problem), settings)
+        discrete = Discretisation(given, settings)
     return Prepared(problem, settings, discrete, make_plan(discrete, settings))

@@ -11,7 +11,7 @@ from slq_fenicsx.case.text import UNDECODED, as_number, could_be_thousands, plai
 from slq_fenicsx.errors import Complaints, InputError
 from slq_fenicsx.expressions.parse import parse
 from slq_fenicsx.expressions.tree import evaluate, is_condition
-from slq_fenicsx.fields import formula_variables
+from slq_fenicsx.fields.formula import formula_variables
 from slq_fenicsx.regions import is_tag_name
 
 type Reader = Callable[[Any], Any]
@@ -47,9 +47,7 @@ def whole(least: int, most: float = float("inf")) -> Reader:
     def read(value: object) -> int:
         if isinstance(value, str) and value.strip().isdecimal() and len(value) < 100:
             value = int(value)
-        if not isinstance(value, int):
-            value = int(real) if (real := number(value)).is_integer() else real
-        return checks.whole("", value, least, most)
+        return checks.whole("", value if isinstance(value, int) else number(value), least, most)
 
     return read
 

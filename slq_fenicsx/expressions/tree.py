@@ -87,6 +87,12 @@ _LOGIC: dict[str, Callable[..., Any]] = {
     "not": lambda value: 1 - _truth(value),
 }
 
+# With a quotient or a power, x/abs(x) is a jump too.
+_MAY_JUMP = {
+    *_LOGIC,
+    *("where", "sign", "floor", "ceil", "mod", "atan2", "arctan2", "tan", "reciprocal", "pow"),
+}
+
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "negative": np.negative,
     "reciprocal": np.reciprocal,
@@ -126,6 +132,16 @@ def variables(node: Node) -> frozenset[str]:
     if isinstance(node, Call):
         return frozenset().union(*map(variables, node.arguments))
     return frozenset([node.name] if isinstance(node, Variable) else [])
+
+
+def may_jump(node: Node) -> bool:
+    """Whether anything that varies in space passes through an operation that is not continuous."""
+    if not isinstance(node, Call) or not variables(node) & SPACE:
+        return False
+    match node:
+        case Call("pow", (base, Number(exponent))) if exponent > 0:
+            return may_jump(base)
+    return node.function in _MAY_JUMP or any(map(may_jump, node.arguments))
 
 
 def is_condition(node: Node) -> bool:

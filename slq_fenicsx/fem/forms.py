@@ -8,8 +8,9 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.arrays import Array, Indices
 from slq_fenicsx.errors import InputError
-from slq_fenicsx.fem.jit import compile_form
-from slq_fenicsx.fields import Field, Formula, FunctionField, Nodes
+from slq_fenicsx.fields.base import Field, Nodes
+from slq_fenicsx.fields.formula import Formula
+from slq_fenicsx.jit import compile_form
 from slq_fenicsx.parallel import shared_errors
 
 type Coefficient = fem.Constant | fem.Function
@@ -51,23 +52,12 @@ def speed_coefficient(mesh: Mesh, pieces: list[tuple[Indices, Field]]) -> Coeffi
 
     element = basix.ufl.quadrature_element(mesh.basix_cell(), scheme="Gauss-Jacobi", degree=5)
     space = fem.functionspace(mesh, element)
-    speed, nodes = fem.Function(space), Nodes.of(space)
+    speed, places = fem.Function(space), space.element.interpolation_points
     for cells, field in pieces:
-        dofs = space.dofmap.list[cells].ravel()
         with shared_errors(mesh.comm):
-            if isinstance(field, FunctionField):
-                values = _at_points(field, space.element.interpolation_points)[cells].ravel()
-            else:
-                values = field.values(Nodes(nodes.x[:, dofs]))
-            speed.x.array[dofs] = _positive(field.key, values)
+            values = field.values(Nodes.in_cells(mesh, cells, places))
+            speed.x.array[space.dofmap.list[cells].ravel()] = _positive(field.key, values)
     return speed
-
-
-def _at_points(field: FunctionField, points: Array) -> Array:
-    """In every cell. DOLFINx cannot interpolate a Function into a quadrature space itself."""
-    broken = fem.functionspace(field.function.function_space.mesh, ("DG", 3))
-    basis = broken.element.basix_element.tabulate(0, points)[0, :, :, 0]
-    return np.asarray(field.values(Nodes.of(broken))[broken.dofmap.list] @ basis.T)
 
 
 def _positive(key: str, values: Array) -> Array:

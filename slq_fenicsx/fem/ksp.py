@@ -65,7 +65,7 @@ class LinearSolver:
         if not self.error < _USELESS_ERROR:
             raise SolverError(
                 f"solves with {name} are wrong by {self.error:.0e}: the matrix is singular, or "
-                "the options in solver.petsc are too loose (lower ksp_rtol, or remove them)"
+                "the options in solver.petsc are too loose (lower ksp_rtol and ksp_atol)"
             )
 
     def solve(self, loads: Array) -> Array:
@@ -93,8 +93,12 @@ class LinearSolver:
 
     def _solve_one(self, load: Array, solution: Array) -> None:
         sizes, comm = (self._space.local_size, self._space.size), self._space.comm
+        # At one scale, an absolute tolerance does to every load what it did to the trial.
+        scale = global_peak(comm, load) or 1.0
+        load = load / scale
         right, result = (PETSc.Vec().createWithArray(a, sizes, comm=comm) for a in (load, solution))
         self._ksp.solve(right, result)
+        solution *= scale
         right.destroy()
         result.destroy()
         self._check()
@@ -112,6 +116,11 @@ class LinearSolver:
         answer = np.random.default_rng(comm.rank).random((1, self._space.local_size))
         miss = np.nan_to_num(self.solve(operator(answer)) - answer, nan=np.inf)
         return global_peak(comm, miss)
+
+
+def has_mumps() -> bool:
+    """Without it, PETSc factorises on one rank only."""
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
 def checked_options(options: object) -> PetscOptions:
@@ -148,7 +157,7 @@ def _completed(options: PetscOptions, dimension: int) -> PetscOptions:
     if options["pc_type"] not in ("cholesky", "lu"):
         return {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_atol": 0.0, **options}
     direct: dict[str, str | float] = {"ksp_type": "preonly", "ksp_rtol": 1e-13}
-    if PETSc.Sys.hasExternalPackage("mumps"):
+    if has_mumps():
         direct["pc_factor_mat_solver_type"] = "mumps"
         if dimension < 3:
             # Minimum-fill ordering: found sooner than nested dissection, and solves as fast.

@@ -12,8 +12,9 @@ from slq_fenicsx.fem.basis import compress
 from slq_fenicsx.fem.data import Data, Noise, Series
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.projection import Projection, Projector
+from slq_fenicsx.fem.quadrature import Snapshot
 from slq_fenicsx.fem.space import VANISHING
-from slq_fenicsx.fields import Field, Nodes, TimeFactor, name_of
+from slq_fenicsx.fields.base import Field, Nodes, TimeFactor, name_of
 from slq_fenicsx.memory import machine_memory, require_memory
 from slq_fenicsx.parallel import global_peak, shared_errors
 from slq_fenicsx.problem import CheckedProblem
@@ -83,7 +84,7 @@ class Loader:
         times, wiener = self._problem.times[:-1], wiener_process(increments)
         kicks = self._operators.space.zeros(len(times))
         for i, projection in self.pathwise:
-            snapshots = self._snapshots(self._problem.sigma[i], times, wiener)
+            snapshots = _snapshots(self._problem.sigma[i], times, wiener)
             kicks += increments[:, i, None] * projection(snapshots)
         return kicks
 
@@ -106,13 +107,21 @@ class Loader:
         if (terms := field.terms()) is not None:
             return self._project_terms(field, terms, times, trials)
         vanishes = partial(self._snapshots_vanish, field, times, trials)
-        projection = self.projector.choose(field.key, vanishes)
+        projection, blend = self.projector.for_continuous(field.key, vanishes), _Blend(field, times)
         if field.random:
             self._require_room(len(times))
+            if not field.surely_continuous:
+                with shared_errors(self._comm):
+                    values = blend.evaluate(trials, self.projector.nodes)
+                if self.projector.has_jump(field, values, partial(blend.evaluate, trials)):
+                    projection = self.projector.for_jumps(field.key)
             self.pathwise.append((component, projection))
             weights, shapes = np.zeros((len(times), 0)), self._operators.space.zeros(0)
         else:
-            snapshots = projection(self._snapshots(field, times, trials[0]))
+            # Jumps are looked for afterwards, so that a continuous field is evaluated only once.
+            snapshots = projection(blend.recording(trials[0]))
+            if self.projector.has_jump(field, blend.total, partial(blend.evaluate, trials)):
+                snapshots = self.projector.for_jumps(field.key)(_snapshots(field, times, trials[0]))
             weights, shapes = compress(self._operators.mass, snapshots, self._compression)
             if len(shapes) < len(snapshots):
                 self._truncation = self._compression
@@ -145,15 +154,12 @@ class Loader:
                 "is held at 0; expect slow convergence near there"
             )
         shapes = self._operators.space.zeros(0)
-        if len(used):
-            shapes = self.projector.choose(field.key, lambda: vanishes)(values[j] for j in used)
+        if any(self.projector.has_jump(terms[j][1], values[j]) for j in used):
+            shapes = self.projector.for_jumps(field.key)(terms[j][1].values for j in used)
+        elif len(used):
+            projection = self.projector.for_continuous(field.key, lambda: vanishes)
+            shapes = projection(_known(values[j]) for j in used)
         return _Shapes(shapes, partial(_weights, field.key, [factors[j] for j in used], times))
-
-    def _snapshots(self, field: Field, times: Array, wiener: Array) -> Iterator[Array]:
-        for time, now in zip(times, wiener, strict=True):
-            with shared_errors(self._comm):
-                values = field.values(self.projector.nodes, float(time), now)
-            yield values
 
     def _snapshots_vanish(self, field: Field, times: Array, trials: Array) -> bool:
         def peaks(nodes: Nodes) -> Iterator[float]:
@@ -167,6 +173,44 @@ class Loader:
         nodes = self.projector.nodes
         on_boundary = max(peaks(Nodes(nodes.x[:, self.projector.fixed])))
         return any(size > 0 and on_boundary <= VANISHING * size for size in peaks(nodes))
+
+
+class _Blend:
+    """A sum of a field's snapshots that has the jumps of them all: uneven weights cancel none."""
+
+    def __init__(self, field: Field, times: Array) -> None:
+        self._field, self._times = field, times
+        self._weights = 1 + np.random.default_rng(0).random(len(times))
+        self.total: Array = np.zeros(())
+
+    def recording(self, wiener: Array) -> Iterator[Snapshot]:
+        """The snapshots, which add their values to `total` when they are evaluated."""
+
+        def record(snapshot: Snapshot, weight: float, nodes: Nodes) -> Array:
+            values = snapshot(nodes)
+            if not self._field.surely_continuous:
+                self.total = self.total + weight * values
+            return values
+
+        snapshots = _snapshots(self._field, self._times, wiener)
+        return (partial(record, *pair) for pair in zip(snapshots, self._weights, strict=True))
+
+    def evaluate(self, trials: Array, nodes: Nodes) -> Array:
+        total = np.zeros(nodes.x.shape[1])
+        for wiener in trials:
+            for weight, time, now in zip(self._weights, self._times, wiener, strict=True):
+                values = self._field.unchecked(nodes, float(time), now)
+                total += weight * np.where(np.isfinite(values), values, 0.0)
+        return total
+
+
+def _snapshots(field: Field, times: Array, wiener: Array) -> Iterator[Snapshot]:
+    moments = zip(times, wiener, strict=True)
+    return (partial(field.values, time=float(time), wiener=now) for time, now in moments)
+
+
+def _known(values: Array) -> Snapshot:
+    return lambda nodes: values
 
 
 def _peak(values: Array) -> float:

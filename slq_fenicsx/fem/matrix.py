@@ -13,8 +13,8 @@ from petsc4py import PETSc
 from slq_fenicsx.arrays import Array, row_dots
 from slq_fenicsx.errors import SolverError
 from slq_fenicsx.fem.halo import Halo
-from slq_fenicsx.fem.jit import compile_form
 from slq_fenicsx.fem.space import FreeSpace
+from slq_fenicsx.jit import compile_form
 from slq_fenicsx.parallel import Comm, global_sum
 
 _anchors: dict[int, PETSc.Vec] = {}

@@ -7,7 +7,7 @@ import numpy as np
 from slq_fenicsx.arrays import Indices, Mask
 from slq_fenicsx.errors import InputError
 from slq_fenicsx.fem.forms import indicator, mass_form, speed_coefficient, stiffness_form
-from slq_fenicsx.fem.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver, PetscOptions
+from slq_fenicsx.fem.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver, PetscOptions, has_mumps
 from slq_fenicsx.fem.matrix import Operator, prepare_petsc
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.memory import factor_bytes, machine_memory
@@ -56,8 +56,8 @@ class Operators:
 
         factor, ranks = factor_bytes(space.size, self._dimension), space.comm.size
         room = _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
-        self._direct = factor < room
         self._replicate = ranks > 1 and not petsc and factor < min(_REPLICATED_BYTES, room / ranks)
+        self._direct = factor < room and (ranks == 1 or self._replicate or has_mumps())
         #: On all ranks together.
         self.factor_bytes = self._direct * factor * (ranks if self._replicate else 1)
 

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.arrays import Array, Indices
@@ -20,6 +20,8 @@ class FreeSpace:
         self.comm = lasting_comm(mesh.comm)
         self.functions = fem.functionspace(mesh, ("Lagrange", 1))
         self.index_map = self.functions.dofmap.index_map
+        #: Of each local cell.
+        self.vertices: Indices = self.functions.dofmap.list
         #: Local indices, ghosts included.
         self.fixed = fem.locate_dofs_topological(
             self.functions, mesh.topology.dim - 1, fixed_facets
@@ -38,6 +40,7 @@ class FreeSpace:
                 "refine the mesh (mesh.refine) or free part of the boundary (boundary.fixed)"
             )
         self._template = fem.Function(self.functions)
+        self._load = la.vector(self.index_map)
 
     @cached_property
     def coordinates(self) -> Array:
@@ -46,6 +49,12 @@ class FreeSpace:
 
     def zeros(self, rows: int) -> Array:
         return np.zeros((rows, self.local_size))
+
+    def summed(self, part: Array) -> Array:
+        """A load on the free unknowns, from each rank's part of it at all its vertices."""
+        self._load.array[:] = part
+        self._load.scatter_reverse(la.InsertMode.add)
+        return np.asarray(self._load.array[self.free])
 
     def nodal_values(self, block: Array) -> Array:
         """The fields of a block at all local vertices, fixed ones and ghosts included."""
@@ -73,7 +82,13 @@ class FreeSpace:
             and function.function_space.ufl_element() == self.functions.ufl_element()
         ):
             raise InputError(f"{key}: must be a P1 Function on the problem's mesh")
-        values = np.array(function.x.array[: self.index_map.size_local], dtype=np.float64)
+        if function.dtype != np.float64:
+            raise InputError(f"{key}: must be real, in float64; copy it into a Function of `space`")
+        # By cells, since a part of a mixed Function has a numbering of its own.
+        function.x.scatter_forward()
+        values = np.zeros(len(self._load.array))
+        values[self.vertices] = function.x.array[function.function_space.dofmap.list]
+        values = values[: self.index_map.size_local]
         size = global_peak(self.comm, np.where(np.isnan(values), np.inf, values))
         if np.isinf(size):
             raise InputError(f"{key}: holds NaN or infinity")

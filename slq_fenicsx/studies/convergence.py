@@ -126,11 +126,11 @@ def _require_accurate(solutions: list[Solution]) -> None:
 
 
 def _describe(solution: Solution) -> dict[str, Any]:
-    problem, mesh = solution.problem, solution.problem.mesh
+    mesh = solution.problem.mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     return {
-        "steps": problem.steps,
-        "tau": problem.final_time / problem.steps,
+        "steps": len(solution.times) - 1,
+        "tau": float(solution.times[1]),
         "dofs": solution.dofs,
         "h": global_peak(mesh.comm, mesh.h(mesh.topology.dim, cells)),
         "iterations": solution.iterations,

@@ -1,0 +1,1 @@
+"""One interface to every kind of data that users give: numbers, formulas, callables and UFL."""
