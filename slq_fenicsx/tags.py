@@ -53,7 +53,10 @@ def tagged(key: str, tags: list[Tag], labels: Iterable[object], dimension: int) 
             or [tag for tag in known if str(tag.number) == label]
             or [tag for tag in known if (tag.name or "").lower() == label.lower()]
         )
-        if not found or len({tag.name for tag in found}) > 1:
+        if len({tag.name for tag in found}) > 1:
+            choices = " or ".join(str(tag.name) for tag in found)
+            raise InputError(f"{key}: the tag {label!r} could be {choices}; give one of those")
+        if not found:
             raise InputError(
                 f"{key}: the mesh has no tag {label!r} of dimension {dimension}; it has "
                 f"{', '.join(map(str, known)) or 'none'}"

@@ -31,6 +31,7 @@ def read_case(comm: Comm, path: Path, overrides: Iterable[str] = ()) -> Case:
         complaints = Complaints()
         case = validate(read_tables(path, overrides, complaints), complaints)
         case.mesh.file = _beside(path, case.mesh.file)
+        case.mesh.tags = case.mesh.tags and [str(_beside(path, name)) for name in case.mesh.tags]
         case.sampling.increments = _beside(path, case.sampling.increments)
         return case
 
@@ -51,7 +52,8 @@ def as_toml(case: Case) -> str:
 def build_mesh(comm: Comm, case: Case) -> tuple[Mesh, list[Tag]]:
     table, steps, components = case.mesh, case.time.steps, case.noise.count or 1
     if table.file is not None:
-        return load_mesh(Path(table.file), comm, table.refine, steps, components)
+        files = [Path(name) for name in (table.file, *(table.tags or ()))]
+        return load_mesh(files, comm, table.refine, steps, components)
     dimension = SHAPES[str(table.shape)]
     cells = [count << table.refine for count in _per_axis(table.cells or 1, dimension)]
     vertices = math.prod(count + 1.0 for count in cells)

@@ -38,6 +38,7 @@ class MeshTable(Table):
     )
     size: Annotated[float | list[float], Read(values.one_or_list(values.positive))] | None = None
     file: FileName | None = None
+    tags: Annotated[list[str], Read(values.file_names)] | None = None
     refine: Annotated[int, Read(values.whole(0, limits.REFINEMENTS))] = 0
 
     @model_validator(mode="after")
@@ -45,6 +46,8 @@ class MeshTable(Table):
         if self.file is not None:
             if (self.shape, self.cells, self.size) != (None, None, None):
                 raise InputError(".file: replaces shape, cells and size; give one or the other")
+        elif self.tags:
+            raise InputError(".tags: needs mesh.file, whose tags they are")
         elif self.shape is None:
             raise InputError(": needs a shape and cells, or a file")
         elif self.cells is None:

@@ -91,6 +91,6 @@ def _override(tables: Tables, override: str) -> None:
             table[name] = {}
         table = table[name]
     table[names[-1]] = value
-    replaced = {"mesh.file": ("shape", "cells", "size"), "mesh.shape": ("file",)}
+    replaced = {"mesh.file": ("shape", "cells", "size"), "mesh.shape": ("file", "tags")}
     for name in replaced.get(".".join(names), ()):
         table.pop(name, None)

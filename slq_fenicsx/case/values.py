@@ -95,6 +95,10 @@ def one_or_list(read_one: Reader) -> Reader:
     return read
 
 
+def file_names(value: object) -> Any:
+    return one_or_list(text)(value if isinstance(value, list) else [value])
+
+
 def _tag(value: Any) -> str | int:
     return text(value) if isinstance(value, str) else whole(-(2**63))(value)
 

@@ -1,7 +1,7 @@
 """From what a file holds to one kind of first-order cell, with nothing dropped in silence."""
 
-import re
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,13 +17,13 @@ from slq_fenicsx.meshing.elements import (
     Elements,
     FileGroup,
     FileMesh,
-    Group,
     MeshFault,
     distinct,
     facets_of,
     matching,
     row_labels,
 )
+from slq_fenicsx.meshing.groups import clean_groups
 from slq_fenicsx.meshing.quality import find_seam, place, refuse_degenerate
 from slq_fenicsx.meshing.splitting import simplices
 
@@ -52,7 +52,7 @@ def clean(file: FileMesh) -> tuple[CleanMesh, list[str]]:
     if split:
         notes.append(f"its {' and '.join(solid)} cells are split into simplices")
     if any(
-        DIMENSION[_family(b)] == dimension and b.nodes.shape[1] > VERTICES[_family(b)]
+        DIMENSION[b.kind] == dimension and b.nodes.shape[1] > VERTICES[b.kind] and len(b.nodes)
         for b in file.blocks
     ):
         notes.append("its higher-order cells are straightened: only their corners are used")
@@ -73,12 +73,9 @@ def clean(file: FileMesh) -> tuple[CleanMesh, list[str]]:
 
     renumbered = np.full(len(points), -1)
     renumbered[used] = np.arange(len(used))
-    groups = [
-        Group(group.number, group.name, part_kind, renumbered[rows])
-        for group in file.groups
-        for part_kind, rows in _members(group, dimension, split, facets, boundary)
-        if len(rows)
-    ]
+    members = _Members(kind, cells, facets, boundary, split)
+    groups = clean_groups(file.groups, members, notes)
+    groups = [replace(group, vertices=renumbered[group.vertices]) for group in groups]
     return CleanMesh(points[used, :axes], kind, renumbered[cells], groups), notes
 
 
@@ -89,23 +86,13 @@ def _padded(points: Array) -> Array:
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
-def _family(block: Block) -> str:
-    """The kind of an element without its order: tetra for tetra10."""
-    name = re.sub(r"\d+$|^vtk_lagrange_", "", block.kind.lower())
-    name = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}.get(name, name)
-    if name not in VERTICES:
-        raise MeshFault(f"cells of type {block.kind} are not supported")
-    if block.nodes.ndim != 2 or block.nodes.shape[1] < VERTICES[name]:
-        raise MeshFault(f"it is truncated or damaged: its {name} elements lack nodes")
-    return name
-
-
 def _first_order(blocks: list[Block]) -> Elements:
     parts: dict[str, list[Indices]] = defaultdict(list)
     for block in blocks:
         if len(block.nodes):
-            kind = _family(block)
-            parts[kind].append(block.nodes[:, : VERTICES[kind]])
+            if block.nodes.shape[1] < VERTICES[block.kind]:
+                raise MeshFault(f"it is truncated or damaged: its {block.kind} elements lack nodes")
+            parts[block.kind].append(block.nodes[:, : VERTICES[block.kind]])
     # Gmsh 2.2 repeats an element for each physical group that it is in.
     return {kind: distinct(np.concatenate(rows)) for kind, rows in parts.items()}
 
@@ -132,18 +119,28 @@ def _facets(kind: str, cells: Indices, may_branch: bool) -> tuple[Indices, Indic
     return facets[first], facets[first[counts == 1]]
 
 
-def _members(
-    group: FileGroup, dimension: int, split: bool, facets: Indices, boundary: Indices
-) -> list[tuple[str, Indices]]:
-    """A group's cells, and those of its other elements that are facets of the mesh."""
-    elements, facet_kind = _first_order(group.blocks), FACET_KIND[facets.shape[1]]
-    if group.node_set:
-        return [(facet_kind, boundary[np.isin(boundary, elements["vertex"]).all(axis=1)])]
-    members = []
-    if cells := {k: rows for k, rows in elements.items() if DIMENSION[k] == dimension}:
-        members.append(_one_kind(cells, split))
-    sides = {k: rows for k, rows in elements.items() if DIMENSION[k] == dimension - 1}
-    if sides and (split or facet_kind in sides):
-        wanted = _one_kind(sides, split)[1] if split else sides[facet_kind]
-        members.append((facet_kind, facets[matching(facets, wanted)]))
-    return members
+class _Members:
+    """Finds a group's cells and facets, and counts its elements that should be such but are not."""
+
+    def __init__(
+        self, kind: str, cells: Indices, facets: Indices, boundary: Indices, split: bool
+    ) -> None:
+        self._facet_kind, self._boundary, self._split = FACET_KIND[facets.shape[1]], boundary, split
+        self._entities = {kind: cells, self._facet_kind: facets}
+
+    def __call__(self, group: FileGroup) -> tuple[dict[str, Indices], int]:
+        elements = _first_order(group.blocks)
+        if group.node_set:
+            inside = np.isin(self._boundary, elements.get("vertex", [])).all(axis=1)
+            return {self._facet_kind: self._boundary[inside]}, 0
+        members, stray = {}, 0
+        for kind, entities in self._entities.items():
+            alike = {k: rows for k, rows in elements.items() if DIMENSION[k] == DIMENSION[kind]}
+            if not self._split:
+                stray += sum(len(rows) for k, rows in alike.items() if k != kind)
+                alike = {k: rows for k, rows in alike.items() if k == kind}
+            if alike:
+                wanted = _one_kind(alike, self._split)[1]
+                members[kind] = entities[matching(entities, wanted)]
+                stray += len(wanted) - len(members[kind])
+        return members, stray

@@ -1,6 +1,5 @@
 """Mesh files in one form: arrays of vertices, in meshio's names and order."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -63,6 +62,8 @@ class FileGroup:
     blocks: list[Block]
     #: A set of nodes, which stands for the boundary facets between them.
     node_set: bool = False
+    #: The array of cell data that `number` is a value of.
+    array: str | None = None
 
 
 @dataclass
@@ -115,14 +116,3 @@ def matching(rows: Indices, wanted: Indices) -> Indices:
 def facets_of(kind: str, cells: Indices) -> Indices:
     """With repeats, for a kind whose facets are all alike."""
     return cells[:, FACETS[kind]].reshape(-1, len(FACETS[kind][0]))
-
-
-def labelled_groups(blocks: list[Block], labels: Iterable[Indices]) -> dict[int, list[Block]]:
-    """The elements that carry each label."""
-    groups: dict[int, list[Block]] = {}
-    for block, values in zip(blocks, labels, strict=True):
-        for value in np.unique(values):
-            groups.setdefault(int(value), []).append(
-                Block(block.kind, block.nodes[values == value])
-            )
-    return groups

@@ -1,19 +1,40 @@
 """From a path to a `FileMesh`, whatever the format."""
 
 import gzip
-import re
 import tempfile
+import zlib
+from importlib import import_module
 from pathlib import Path
+from xml.etree.ElementTree import ParseError
 
 from slq_fenicsx import limits
-from slq_fenicsx.meshing.abaqus import read_abaqus
 from slq_fenicsx.meshing.elements import FileMesh, MeshFault
-from slq_fenicsx.meshing.gmsh import read_gmsh
-from slq_fenicsx.meshing.meshio_files import read_generic
-from slq_fenicsx.meshing.xdmf import read_xdmf
 
-# Many of meshio's other readers loop for ever on a truncated file, or return a part of it.
-SUFFIXES = (".msh", ".xdmf", ".xmf", ".vtu", ".vtk", ".inp", ".mesh", ".xml", ".med")
+# The module in `formats`, its function, and the suffixes. Each is imported only when it is needed.
+_READERS = (
+    ("gmsh", "read_gmsh", ".msh"),
+    ("xdmf", "read_xdmf", ".xdmf .xmf"),
+    ("vtk", "read_vtk", ".vtk .vtu .vtp .vts .vtr .vti .pvtu"),
+    ("abaqus.deck", "read_abaqus", ".inp"),
+    ("med", "read_med", ".med"),
+    ("medit", "read_medit", ".mesh"),
+    ("dolfin", "read_dolfin", ".xml"),
+    ("stl", "read_stl", ".stl"),
+    ("nastran", "read_nastran", ".bdf .nas .fem"),
+    ("netgen", "read_netgen", ".vol"),
+)
+_ADVICE = {
+    ".geo": "a .geo file is a script; mesh it with gmsh, and give the .msh file",
+    ".step .stp .iges .igs .brep": "it is a geometry; mesh it with Gmsh, and give the .msh file",
+    ".unv .p3d": "its format is not supported; Gmsh converts it: gmsh FILE -0 -o mesh.msh",
+    ".e .exo .ex2 .g .cgns .cas .case .foam .pvd .vtm .vtkhdf": (
+        "its format is not supported; open it in ParaView, apply Merge Blocks, and save it as .vtu"
+    ),
+    ".obj .off .ply .meshb .su2 .ugrid .node .ele .mdpa": (
+        "its format is not supported; `meshio convert FILE mesh.vtu` converts it"
+    ),
+    ".h5": "give the .xdmf file that describes it",
+}
 _TOO_LARGE = f"it is larger than the limit of {limits.MESH_FILE_BYTES >> 30} GiB"
 
 
@@ -25,72 +46,42 @@ def read_file(path: Path) -> FileMesh:
     if path.stat().st_size == 0:
         raise MeshFault("it is empty")
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            scratch = Path(folder)
-            return _read(
-                _unpacked(path, scratch) if path.suffix.lower() == ".gz" else path, scratch
-            )
-    except MeshFault:
+        if path.stat().st_size < 1024 and path.read_bytes().startswith(b"version https://git-lfs"):
+            raise MeshFault("it is a Git LFS pointer; `git lfs pull` fetches the mesh")
+        if path.suffix.lower() != ".gz":
+            return _read(path, path)
+        with tempfile.TemporaryDirectory() as scratch:
+            return _read(_unpacked(path, Path(scratch)), path.with_suffix(""))
+    except (MeshFault, MemoryError):
         raise
     except PermissionError as error:
         raise MeshFault(f"it cannot be opened: {error.strerror}") from None
+    except ImportError as error:
+        raise MeshFault(f"its format needs {error.name}, whose import failed: {error}") from None
+    except (ParseError, EOFError, zlib.error) as error:
+        raise MeshFault(f"it is truncated, damaged or not what its suffix says: {error}") from None
     except Exception as error:
-        # The readers fail in every possible way on a bad file.
         cause = f"{type(error).__name__}: {error}"[:200]
-        raise MeshFault(
-            f"it is truncated, damaged, or an unsupported variant of its format ({cause})"
-        ) from None
+        raise MeshFault(f"it holds something that its reader does not expect ({cause})") from None
 
 
-def _read(path: Path, scratch: Path) -> FileMesh:
-    match path.suffix.lower():
-        case ".msh":
-            return read_gmsh(path, scratch)
-        case ".xdmf" | ".xmf":
-            return read_xdmf(path)
-        case ".inp":
-            return read_abaqus(path, scratch)
-        case ".geo":
-            raise MeshFault("a .geo file is a script; mesh it with gmsh, and give the .msh file")
-        case ".mesh":
-            return _read_medit(path)
-        case ".vtu" if len(re.findall(rb"<Piece\s", path.read_bytes())) > 1:
-            # meshio would return the last piece alone.
-            raise MeshFault("it has several pieces; merge them, as with ParaView's Clean to Grid")
-        case ".vtk":
-            return _read_legacy_vtk(path)
-        case suffix if suffix in SUFFIXES:
-            return read_generic(path)
-    raise MeshFault(
-        f"its format is not one of {', '.join(SUFFIXES)} (each also as .gz); "
-        "`meshio convert` turns many others into .vtu"
-    )
-
-
-def _read_medit(path: Path) -> FileMesh:
-    with path.open("rb") as file:
-        file.seek(max(0, path.stat().st_size - 4096))
-        tail = file.read()
-    closed = re.search(rb"\bEnd\s*$", tail, re.IGNORECASE)
-    if not closed and not tail.endswith(b"\n"):
-        raise MeshFault("it is truncated, or not a Medit file: it stops within a line")
-    mesh = read_generic(path)
-    if not closed:
-        mesh.notes.append("it does not close with End, so check that none of it is missing")
-    return mesh
-
-
-def _read_legacy_vtk(path: Path) -> FileMesh:
-    mesh = read_generic(path)
-    # meshio stops at the last cell type that it finds, however many were announced.
-    announced = re.search(rb"^CELL_TYPES\s+(\d+)", path.read_bytes(), re.MULTILINE | re.IGNORECASE)
-    if announced and int(announced[1]) != (found := sum(len(b.nodes) for b in mesh.blocks)):
-        raise MeshFault(f"it is truncated: it holds {found} of {int(announced[1])} cells")
-    return mesh
+def _read(path: Path, original: Path) -> FileMesh:
+    """Files that belong to the mesh lie beside `original`, also if `path` is an unpacked copy."""
+    suffix = path.suffix.lower()
+    for module, function, suffixes in _READERS:
+        if suffix in suffixes.split():
+            reader = getattr(import_module(f"slq_fenicsx.meshing.formats.{module}"), function)
+            mesh: FileMesh = reader(path, original)
+            return mesh
+    for suffixes, advice in _ADVICE.items():
+        if suffix in suffixes.split():
+            raise MeshFault(advice)
+    known = " ".join(suffixes for *_, suffixes in _READERS)
+    raise MeshFault(f"its suffix is none of {known} (each also as .gz); export it as one of these")
 
 
 def _unpacked(path: Path, scratch: Path) -> Path:
-    target = scratch / f"unpacked{Path(path.stem).suffix}"
+    target = scratch / path.stem
     with gzip.open(path) as packed, target.open("wb") as file:
         while chunk := packed.read(1 << 24):
             if file.write(chunk) and file.tell() > limits.MESH_FILE_BYTES:

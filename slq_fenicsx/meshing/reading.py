@@ -1,6 +1,8 @@
 """A mesh file as a distributed DOLFINx mesh with its tags."""
 
 import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from mpi4py import MPI
@@ -36,24 +38,38 @@ from slq_fenicsx.meshing.refining import refined
 from slq_fenicsx.parallel import Comm, shared_errors
 from slq_fenicsx.tags import Tag
 
+type FileName = str | os.PathLike[str]
+
 
 def read_mesh(
-    path: str | os.PathLike[str], comm: Comm = MPI.COMM_WORLD, *, refine: int = 0
+    path: FileName,
+    comm: Comm = MPI.COMM_WORLD,
+    *,
+    refine: int = 0,
+    tags: FileName | Sequence[FileName] = (),
 ) -> tuple[Mesh, list[Tag]]:
-    """Read a mesh and its tags, for `Problem(mesh, tags=tags, ...)`, and refine it uniformly."""
-    return load_mesh(Path(path), comm, checks.whole("mesh.refine", refine, 0, limits.REFINEMENTS))
+    """Read a mesh and its tags, for `Problem(mesh, tags=tags, ...)`, and refine it uniformly.
+
+    `tags` names further files with tags of the same mesh, such as an XDMF file of facets.
+    """
+    files = [path, tags] if isinstance(tags, str | os.PathLike) else [path, *tags]
+    refine = checks.whole("mesh.refine", refine, 0, limits.REFINEMENTS)
+    return load_mesh(list(map(Path, files)), comm, refine)
 
 
 def load_mesh(
-    path: Path, comm: Comm, refine: int, steps: int = 1, components: int = 1
+    files: list[Path], comm: Comm, refine: int, steps: int = 1, components: int = 1
 ) -> tuple[Mesh, list[Tag]]:
-    """The steps and noise components serve the estimate of memory that precedes refinement."""
+    """The first file holds the mesh, and any others its tags.
+
+    The steps and noise components serve the estimate of memory that precedes refinement.
+    """
     available = machine_memory(comm)
     whole = None
     notes: list[str] = []
     with shared_errors(comm):
         if comm.rank == 0:
-            whole, notes = _read(path)
+            whole, notes = _read(*files)
             dimension = DIMENSION[whole.kind]
             per_vertex = {"triangle": 2, "tetra": 6}.get(whole.kind, 1)
             vertices = max(
@@ -64,19 +80,31 @@ def load_mesh(
             for _ in range(refine):
                 whole = refined(whole)
     for note in comm.bcast(notes):
-        warn(f"mesh.file: {path.name}: {note}")
+        warn(f"mesh.file: {files[0].name}: {note}")
     return _distribute(comm, whole)
 
 
-def _read(path: Path) -> tuple[CleanMesh, list[str]]:
-    # meshio, h5py and SciPy take long to import, and built-in shapes need none of them.
+def _read(path: Path, *with_tags: Path) -> tuple[CleanMesh, list[str]]:
+    # SciPy takes long to import, and built-in shapes do not need it.
     from slq_fenicsx.meshing.cleaning import clean
     from slq_fenicsx.meshing.files import read_file
+    from slq_fenicsx.meshing.groups import adopt_groups
 
+    with _blamed("mesh.file", path):
+        mesh = read_file(path)
+    for other in with_tags:
+        with _blamed("mesh.tags", other):
+            adopt_groups(mesh, read_file(other), other.stem)
+    with _blamed("mesh.file", path):
+        return clean(mesh)
+
+
+@contextmanager
+def _blamed(key: str, path: Path) -> Iterator[None]:
     try:
-        return clean(read_file(path))
+        yield
     except (MeshFault, OSError) as fault:
-        raise InputError(f"mesh.file: cannot use {path}: {fault}") from None
+        raise InputError(f"{key}: cannot use {path}: {fault}") from None
 
 
 def _distribute(comm: Comm, whole: CleanMesh | None) -> tuple[Mesh, list[Tag]]:

@@ -4,59 +4,21 @@ import gzip
 import re
 import struct
 
-import meshio
 import numpy as np
 import pytest
 from dolfinx.io import XDMFFile
 from dolfinx.mesh import compute_midpoints, locate_entities_boundary, meshtags
 
 import slq_fenicsx as slq
-from slq_fenicsx.fem.forms import measure
+from mesh_files import CUBE, HEXES, QUADS, SQUARE, TRIANGLES, facts, saved, tag_counts, written
 from slq_fenicsx.parallel import on_root
 from support import ROOT, WORLD, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
-# The unit square as 2 x 2 quadrilaterals, and the unit cube as 2 x 2 x 2 hexahedra.
-SQUARE = np.array([[x, y, 0] for y in (0, 0.5, 1) for x in (0, 0.5, 1)])
-QUADS = np.array([0, 1, 4, 3]) + np.array([[0], [1], [3], [4]])
-TRIANGLES = np.vstack([QUADS[:, :3], QUADS[:, [0, 2, 3]]])
-CUBE = np.vstack([SQUARE + np.array([0, 0, z]) for z in (0, 0.5, 1)])
-HEXES = np.vstack([np.hstack([QUADS, QUADS + 9]) + 9 * layer for layer in (0, 1)])
 WEDGES = np.hstack([TRIANGLES, TRIANGLES + 9])
 OCTAHEDRON = np.vstack([np.eye(3), -np.eye(3)])
 FACES = [[x, y, z] for x in (0, 3) for y in (1, 4) for z in (2, 5)]
-
-
-def written(file, points, cells, file_format=None, **options):
-    data = {key: options.pop(key) for key in ["cell_data"] if key in options}
-    on_root(
-        WORLD,
-        lambda: meshio.write(file, meshio.Mesh(points, cells, **data), file_format, **options),
-    )
-    return file
-
-
-def saved(file, content):
-    on_root(
-        WORLD, lambda: file.write_bytes(content if isinstance(content, bytes) else content.encode())
-    )
-    return file
-
-
-def facts(file, refine=0, **data):
-    """Free unknowns and measure."""
-    mesh, tags = slq.read_mesh(file, refine=refine)
-    problem = slq.Problem(mesh, tags=tags, final_time=1, steps=1, alpha=1, velocity=1, **data)
-    return slq.solve(problem).dofs, pytest.approx(measure(mesh), rel=1e-12)
-
-
-def tag_counts(file, refine=0):
-    mesh, tags = slq.read_mesh(file, refine=refine)
-    owned = [tag.entities < mesh.topology.index_map(tag.dimension).size_local for tag in tags]
-    return {
-        str(tag): WORLD.allreduce(int(mine.sum())) for tag, mine in zip(tags, owned, strict=True)
-    }
 
 
 FORMATS = {
@@ -73,6 +35,10 @@ FORMATS = {
     "a.med": {},
     "compressed.xdmf": {},
     "text.xdmf": {"data_format": "XML"},
+    "binary.stl": {"binary": True},
+    "ascii.stl": {"binary": False},
+    "a.nas": {},
+    "a.vol": {},
 }
 
 
@@ -108,7 +74,7 @@ def test_files_that_are_cut_between_lines(shared_path):
         file = written(shared_path / name, SQUARE, {"quad": QUADS}, **FORMATS[name])
         return saved(file, "".join(on_root(WORLD, file.read_text).splitlines(True)[:-1]))
 
-    with pytest.raises(slq.InputError, match="3 of 4 cells"):
+    with pytest.raises(slq.InputError, match="cannot read all of it"):
         slq.read_mesh(cut("ascii.vtk"))
     with pytest.warns(slq.SlqWarning, match="1 nodes belong to no element"):
         slq.read_mesh(cut("a.inp"))
@@ -247,10 +213,14 @@ def test_partial_and_overlapping_physical_groups(shared_path, content):
 
 
 def test_a_file_in_several_parts_is_not_read_in_part(shared_path):
-    file = written(shared_path / "a.vtu", SQUARE, {"quad": QUADS})
-    pieces = re.sub("(?s)<Piece.*</Piece>", r"\g<0>\g<0>", on_root(WORLD, file.read_text))
-    with pytest.raises(slq.InputError, match="several pieces"):
-        slq.read_mesh(saved(file, pieces))
+    file = shared_path / "a.vtu"
+    lower, upper = (
+        on_root(WORLD, written(file, SQUARE, {"quad": half}, binary=False).read_text)
+        for half in (QUADS[:2], QUADS[2:])
+    )
+    pieces = lower.replace("</Piece>", "</Piece>" + re.search("(?s)<Piece.*</Piece>", upper)[0])
+    with pytest.warns(slq.SlqWarning, match="pieces are joined"):
+        assert facts(saved(file, pieces)) == (1, 1.0)
     repeated = re.sub(r"(?s)\$Elements.*", r"\g<0>\g<0>", gmsh22())
     with pytest.raises(slq.InputError, match="repeats"):
         slq.read_mesh(saved(shared_path / "a.msh", repeated))

@@ -1,18 +1,19 @@
 """XDMF files. meshio takes only single plain grids, and DOLFINx's HDF5 may lack compression."""
 
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 from meshio.xdmf.common import translate_mixed_cells
 from numpy.typing import NDArray
 
 from slq_fenicsx import limits
 from slq_fenicsx.arrays import Array
-from slq_fenicsx.meshing.elements import VERTICES, Block, FileGroup, FileMesh, MeshFault
-from slq_fenicsx.meshing.meshio_files import groups_from_arrays
+from slq_fenicsx.meshing.elements import VERTICES, Block, FileMesh, MeshFault
+from slq_fenicsx.meshing.formats.hdf5 import open_hdf5
+from slq_fenicsx.meshing.formats.labels import add_arrays
 
 _KINDS = {
     "polyvertex": "vertex",
@@ -31,7 +32,7 @@ _KINDS = {
 }
 
 
-def read_xdmf(path: Path) -> FileMesh:
+def read_xdmf(path: Path, original: Path) -> FileMesh:
     """The first grid is the mesh. Later ones that share its geometry are DOLFINx's MeshTags."""
     root = ElementTree.parse(path).getroot()
     later_times = {
@@ -44,19 +45,18 @@ def read_xdmf(path: Path) -> FileMesh:
     grids = [
         g for g in root.iter("Grid") if g.find("Topology") is not None and g not in later_times
     ]
-    with_points = [grid for grid in grids if grid.find("Geometry") is not None]
-    if not with_points:
-        raise MeshFault("it holds no grid with a topology and a geometry")
-    points = _points(with_points[0], path)
-    blocks, groups = _elements(with_points[0], path)
+    if not grids:
+        raise MeshFault("it holds no grid with a topology")
+    # A file of tags alone has no points, and refers to those of its mesh.
+    mesh = FileMesh(np.zeros((0, 3)), [])
     for grid in grids:
-        if grid is with_points[0]:
-            continue
-        if grid in with_points and not np.array_equal(_points(grid, path), points):
-            raise MeshFault("it holds several meshes; save the one that you want on its own")
-        more_blocks, more_groups = _elements(grid, path)
-        blocks, groups = blocks + more_blocks, groups + more_groups
-    return FileMesh(points, blocks, groups)
+        if grid.find("Geometry/DataItem") is not None:
+            points = _points(grid, original)
+            if len(mesh.points) and not np.array_equal(points, mesh.points):
+                raise MeshFault("it holds several meshes; save the one that you want on its own")
+            mesh.points = points
+        _add_elements(mesh, grid, original)
+    return mesh
 
 
 def _points(grid: Element, path: Path) -> Array:
@@ -67,13 +67,14 @@ def _points(grid: Element, path: Path) -> Array:
     return _array(geometry, path).reshape(-1, len(layout))
 
 
-def _elements(grid: Element, path: Path) -> tuple[list[Block], list[FileGroup]]:
+def _add_elements(mesh: FileMesh, grid: Element, path: Path) -> None:
     topology = grid.findall("Topology")[0]
     name = topology.get("TopologyType") or topology.get("Type") or ""
     nodes = _array(topology, path).astype(np.int64) - int(topology.get("BaseOffset", 0))
     family, _, count = name.lower().partition("_")
     if family == "mixed":
-        blocks = [Block(cells.type, cells.data) for cells in translate_mixed_cells(nodes.ravel())]
+        mixed = translate_mixed_cells(nodes.ravel())
+        blocks = [Block(re.sub(r"\d", "", cells.type), cells.data) for cells in mixed]
     elif family in _KINDS:
         width = int(count or topology.get("NodesPerElement") or VERTICES[_KINDS[family]])
         if family == "polyline" and width != 2:
@@ -88,7 +89,8 @@ def _elements(grid: Element, path: Path) -> tuple[list[Block], list[FileGroup]]:
         for attribute in grid.findall("Attribute")
         if attribute.get("Center") == "Cell"
     }
-    return blocks, groups_from_arrays(blocks, arrays)
+    mesh.blocks += blocks
+    add_arrays(mesh, blocks, arrays)
 
 
 def _array(parent: Element, path: Path) -> NDArray:
@@ -97,16 +99,18 @@ def _array(parent: Element, path: Path) -> NDArray:
     if item is None or item.get("Reference") or storage not in ("XML", "HDF"):
         raise MeshFault(f"its {parent.tag} must be stored as HDF5 or as XML text")
     if storage == "XML":
-        integers = "Int" in (item.get("NumberType") or item.get("DataType") or "")
+        # DOLFINx states no type for tags.
+        stated = item.get("NumberType") or item.get("DataType")
+        tags = parent.tag == "Attribute" and not re.search(r"[^\d\s-]", item.text or "")
+        integers = "Int" in stated or "Char" in stated if stated else tags
         values = np.array((item.text or "").split(), dtype=np.int64 if integers else np.float64)
         return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
     name, _, dataset = (item.text or "").strip().rpartition(":")
     if not (file := path.parent / name).is_file():
         raise MeshFault(f"its data are in {name}, which is missing; keep the two files together")
-    try:
-        with h5py.File(file, "r") as data:
-            if data[dataset].nbytes > limits.MESH_FILE_BYTES:
-                raise MeshFault(f"{dataset} in {name} is larger than the limit for mesh files")
-            return np.asarray(data[dataset])
-    except (OSError, KeyError) as error:
-        raise MeshFault(f"{name} is truncated, damaged or not its partner: {error}") from None
+    with open_hdf5(file) as data:
+        if dataset not in data:
+            raise MeshFault(f"{name} is not its partner: it has no {dataset}")
+        if data[dataset].nbytes > limits.MESH_FILE_BYTES:
+            raise MeshFault(f"{dataset} in {name} is larger than the limit for mesh files")
+        return np.asarray(data[dataset])
