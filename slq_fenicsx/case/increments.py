@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from slq_fenicsx import limits
 from slq_fenicsx.arrays import Array
 from slq_fenicsx.case.text import as_number, could_be_thousands, decode, plain, read_bytes
-from slq_fenicsx.errors import InputError
+from slq_fenicsx.errors import InputError, warn
 from slq_fenicsx.wiener import checked_increments
 
 # Not a spreadsheet's #N/A or #DIV/0!, which stand for a number that is missing.
@@ -29,16 +30,21 @@ def read_increments(path: Path, steps: int, components: int) -> Array:
                 f"increments: {path} is not a .npy array of numbers: {error}"
             ) from None
     else:
-        rows = _rows(path, decode(f"increments: {path}", content), components)
-        rows = _without_headings(path, rows, steps, components)
-        if len(rows) == steps + 1 and [c for c in rows[0][1] if c] in _numberings(components):
-            rows = rows[1:]
-        table = _numbers(path, rows)
-        if table.shape[1] == components + 1 and [f"{n:g}" for n in table[:, 0]] in _numberings(
-            steps
-        ):
-            table = table[:, 1:]
+        table = _text_table(path, decode(f"increments: {path}", content), steps, components)
     return checked_increments(table, steps, components)
+
+
+def _text_table(path: Path, text: str, steps: int, components: int) -> Array:
+    headings, rows = _split_headings(path, _rows(path, text, components), steps, components)
+    if len(rows) == steps + 1 and _count_columns(rows[0][1], components):
+        headings, rows = rows[0], rows[1:]
+    columns = _data_columns(path, rows, components)
+    table = _numbers(path, rows, columns)
+    if len(columns) == components + 1 and [f"{n:g}" for n in table[:, 0]] in _numberings(steps):
+        table, columns = table[:, 1:], columns[1:]
+    if headings is None or len(columns) != components:
+        return table
+    return table[:, _order(path, headings, columns)]
 
 
 def _rows(path: Path, text: str, components: int) -> list[Row]:
@@ -57,20 +63,63 @@ def _rows(path: Path, text: str, components: int) -> list[Row]:
         raise InputError(f"increments: {path} is not a table: {error}") from None
 
 
-def _without_headings(path: Path, rows: list[Row], steps: int, components: int) -> list[Row]:
-    """A row with some numbers is a title only if the table is long enough without it."""
-    for first, (line, cells) in enumerate(rows):
+def _split_headings(
+    path: Path, rows: list[Row], steps: int, components: int
+) -> tuple[Row | None, list[Row]]:
+    """The line that names the columns, if any, and the rows of numbers."""
+    for first, (_, cells) in enumerate(rows):
         numbers = sum(as_number(cell) is not None for cell in cells)
+        # A row with some numbers is a title only if the table is long enough without it.
         if numbers >= components or (numbers and len(rows) - first <= steps):
-            return rows[first:]
-        suffixes = [int(found[0]) for cell in cells if (found := re.search(r"\d{1,4}$", cell))]
-        ordered = sorted(suffixes)
-        if suffixes != ordered and list(map(str, ordered)) in _numberings(components):
-            raise InputError(
-                f"increments: {path}, line {line}: the headings are not in the order of the noise "
-                "components, but columns are taken by position; reorder them"
-            )
+            titles = [row for row in rows[:first] if len(_component_names(row[1])) >= components]
+            return (titles[-1] if titles else None), rows[first:]
     raise InputError(f"increments: {path} holds no rows of numbers")
+
+
+def _count_columns(cells: list[str], components: int) -> bool:
+    counted = [cell for cell in cells if cell.isdecimal()]
+    return sorted(counted, key=int) in _numberings(components)
+
+
+def _component_names(cells: list[str]) -> dict[int, tuple[str, int]]:
+    """By column, the letters and the number of headings such as dW2 and ΔW_2 (m/s)."""
+    names = (unicodedata.normalize("NFKC", cell).lower() for cell in cells)
+    found = (re.fullmatch(r"(\D*?)[\W_]*(\d{1,4})\W*(?:[(\[].*)?", name) for name in names)
+    return {k: (match[1], int(match[2])) for k, match in enumerate(found) if match}
+
+
+def _order(path: Path, headings: Row, columns: list[int]) -> list[int]:
+    """By the headings where they number the components, and else by position."""
+    line, cells = headings
+    named, positions = _component_names(cells), list(range(len(columns)))
+    # Headings that are split at spaces need not stand above their columns.
+    above = [named[k] for k in columns] if named.keys() >= {*columns} else list(named.values())
+    if len(above) != len(columns):
+        return positions
+    families = list(dict.fromkeys(letters for letters, _ in above))
+    families.sort(key=lambda letters: "z" in letters)
+    order = sorted(positions, key=lambda k: (families.index(above[k][0]), above[k][1]))
+    for family in families:
+        numbers = sorted(number for letters, number in above if letters == family)
+        if order != positions and numbers != list(range(numbers[0] > 0, numbers[-1] + 1)):
+            raise InputError(
+                f"increments: {path}, line {line}: the headings are out of order, and do not "
+                "number the components 1, 2, …; renumber them"
+            )
+    return order
+
+
+def _data_columns(path: Path, rows: list[Row], components: int) -> list[int]:
+    """Without empty columns, and without surplus ones that hold no number at all."""
+    width = max(len(cells) for _, cells in rows)
+    columns = [[cells[k] for _, cells in rows if k < len(cells) and cells[k]] for k in range(width)]
+    numeric = [k for k, cells in enumerate(columns) if any(as_number(c) is not None for c in cells)]
+    filled = [k for k, cells in enumerate(columns) if cells]
+    if len(numeric) < components:
+        return filled
+    if remarks := [str(k + 1) for k in filled if k not in numeric]:
+        warn(f"increments: {path.name}: skipping the remarks in column {', '.join(remarks)}")
+    return numeric
 
 
 def _delimiter(line: str, components: int) -> str | None:
@@ -93,9 +142,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def _numbers(path: Path, rows: list[Row]) -> Array:
-    width = max(len(cells) for _, cells in rows)
-    filled = [k for k in range(width) if any(k < len(cells) and cells[k] for _, cells in rows)]
+def _numbers(path: Path, rows: list[Row], filled: list[int]) -> Array:
     table = np.empty((len(rows), len(filled)))
     for (line, cells), numbers in zip(rows, table, strict=True):
         for column, k in enumerate(filled):
@@ -105,7 +152,7 @@ def _numbers(path: Path, rows: list[Row]) -> Array:
                 raise InputError(f"increments: {path}, line {line}, column {k + 1}: {fault}")
             numbers[column] = number
 
-    every = [(line, cell) for line, cells in rows for cell in cells]
+    every = [(line, cell) for line, cells in rows for cell in (cells[k] for k in filled)]
     commas, points = ([item for item in every if mark in item[1]] for mark in ",.")
     doubtful = [item for item in commas + points if could_be_thousands(item[1].replace(".", ","))]
     # A mark is doubtful beside the other one, and a comma also if no cell shows what it means.

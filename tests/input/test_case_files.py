@@ -161,12 +161,29 @@ TABLE = np.array([[0.5, -0.25], [1e-3, 2.0], [-1.5, 0.0]])
         b"0,1\n0.5,-0.25\n1e-3,2\n-1.5,0",
         b",0,1\n0,0.5,-0.25\n1,1e-3,2\n2,-1.5,0",
         b"step, a, b\n1, 0.5, -0.25\n2, 1e-3, 2\n3, -1.5, 0",
+        b"dW2,dW1\n-0.25,0.5\n2,1e-3\n0,-1.5",
+        "n;ΔW₂ (m/s);ΔW₁ (m/s)\n1;-0,25;0,5\n2;2;0,001\n3;0;-1,5".encode(),
+        b",1,0\n0,-0.25,0.5\n1,2,1e-3\n2,0,-1.5",
+        b"the noise: W_1 W_0\n-0.25 0.5\n2 1e-3\n0 -1.5",
     ],
-    ids=range(11),
+    ids=range(15),
 )
 def test_increments_as_people_save_them(tmp_path, content):
     (tmp_path / "dw.csv").write_bytes(content)
     assert (read_increments(tmp_path / "dw.csv", 3, 2) == TABLE).all()
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        'dW2,note,dW1\n-0.25,"calm, 1.5 m",0.5\n2,,1e-3\n0,last,-1.5',
+        "0.5;-0.25;first\n1e-3;2\n-1.5;0",
+    ],
+)
+def test_a_column_of_remarks_is_skipped_with_a_warning(tmp_path, content):
+    (tmp_path / "dw.csv").write_text(content)
+    with pytest.warns(slq.SlqWarning, match="remarks in column"):
+        assert (read_increments(tmp_path / "dw.csv", 3, 2) == TABLE).all()
 
 
 def test_one_column_with_decimal_commas(tmp_path):
@@ -185,7 +202,8 @@ def test_one_column_with_decimal_commas(tmp_path):
         ("1.500;0,2\n3;4\n5;6", "decimals or thousands"),
         ("1,2\n#N/A,4\n5,6", "line 2, column 1"),
         ("n/a,2\n3,4\n5,6", "line 1, column 1"),
-        ("dW2,dW1\n1,2\n3,4\n5,6", "line 1: the headings are not in the order"),
+        ("dW3,dW1\n1,2\n3,4\n5,6", "line 1: the headings are out of order"),
+        ("1,a\n3,b\n5,c", "line 1, column 2"),
         ("1,2,3\n4,5,6", "transposed"),
         ("1,2\n3,4", "needs 3 rows"),
         ("a,b\n", "no rows of numbers"),
