@@ -18,8 +18,8 @@ from slq_fenicsx.parallel import global_peak, shared_errors
 #: A field at one moment.
 type Snapshot = Callable[[Nodes], Array]
 
-_DEGREE, _FINE_DEGREE = 5, {1: 255, 2: 23, 3: 11}
-_CUT_CELLS_AT_ONCE = 2000
+_DEGREE, _FINE_DEGREE = 5, {1: 255, 2: 47, 3: 11}
+_CUT_CELLS_AT_ONCE = 1000
 
 
 def pulled_inside(reference: Array, share: float = 1e-3) -> Array:
@@ -32,8 +32,9 @@ class InteriorRule:
         self._space, mesh = space, space.mesh
         cell, dimension = mesh.basix_cell(), mesh.topology.dim
         places, weights = basix.make_quadrature(cell, _DEGREE)
-        # Points of no weight near the corners notice a jump that only clips the cell.
-        scouts = pulled_inside(basix.geometry(cell))
+        # Points of no weight near corners and edges notice a jump that only clips the cell.
+        corners, edges = basix.geometry(cell), basix.topology(cell)[1]
+        scouts = pulled_inside(np.vstack([corners, corners[edges].mean(axis=1)]))
         places, weights = np.vstack([places, scouts]), np.pad(weights, (0, len(scouts)))
         cells = np.arange(mesh.topology.index_map(dimension).size_local)
         self._everywhere = _Points(space, cells, places, weights)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import basix.ufl
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import (
     CellType,
@@ -19,7 +18,7 @@ from dolfinx.mesh import (
 )
 
 import slq_fenicsx as slq
-from slq_fenicsx.fem import jit
+from slq_fenicsx import jit
 from support import WORLD, assert_close, distance, small_problem, unit_mesh
 
 pytestmark = pytest.mark.parallel
@@ -153,9 +152,3 @@ def test_the_number_of_forms_does_not_depend_on_steps_or_data(monkeypatch):
     )
     assert len(first) == 4
     assert compiled == 2 * first
-
-
-def test_ufl_expressions_are_refused_by_name():
-    mesh = unit_mesh(1, 4)
-    with pytest.raises(slq.InputError, match=r"cost\.target: must be a number"):
-        small_problem(mesh, target=ufl.SpatialCoordinate(mesh)[0])

@@ -1,0 +1,121 @@
+"""Data as FEniCS users hold them."""
+
+from functools import partial
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import locate_entities_boundary, meshtags
+
+import slq_fenicsx as slq
+from support import distance, small_problem, unit_mesh
+
+pytestmark = pytest.mark.parallel
+
+
+def cost(mesh, **data):
+    return pytest.approx(slq.solve(small_problem(mesh, **data)).expected_cost, rel=1e-11)
+
+
+def test_constants_are_read_at_each_solve_and_a_solution_keeps_its_own():
+    mesh = unit_mesh(1, 4)
+    c, pair = fem.Constant(mesh, 1.0), fem.Constant(mesh, (0.0, 0.0))
+    data = {"target": c, "alpha": c / 10, "steps": c + 2, "speed": c, "gamma": pair}
+    problem = small_problem(mesh, velocity=c * ufl.SpatialCoordinate(mesh)[0], **data)
+    first = slq.solve(problem, tolerance=c * 1e-8, paths=2.0)
+    before = first.path(seed=1.0).cost
+    c.value, pair.value = 3.0, (0.5, 1.0)
+    plain = {"target": 3, "alpha": 0.3, "steps": 5.0, "speed": 3, "gamma": [0.5, 1]}
+    assert cost(mesh, velocity="3*x", **plain) == slq.solve(problem).expected_cost
+    assert first.path(1).cost == before
+
+
+def test_ufl_expressions_give_what_formulas_give():
+    mesh = unit_mesh(2, 4)
+    (x, y), f = ufl.SpatialCoordinate(mesh), fem.Function(fem.functionspace(mesh, ("DG", 2)))
+    f.interpolate(lambda x: x[0] * (1 - x[0]))
+    symbolic = {"displacement": f * ufl.sin(np.pi * y), "target": x < 0.5, "speed": 1 + x * y}
+    formulas = {"displacement": "x*(1-x)*sin(pi*y)", "target": "x < 0.5", "speed": "1+x*y"}
+    ours = slq.solve(small_problem(mesh, sigma=ufl.as_vector([x, 2]), **symbolic)).path()
+    assert distance(ours, slq.solve(small_problem(mesh, sigma=["x", 2], **formulas)).path()) < 1e-11
+
+
+def test_a_callable_may_edit_its_argument():
+    def shifted(t, x):
+        x[0] -= 0.5
+        return t * x[0]
+
+    mesh = unit_mesh(1, 4)
+    assert slq.solve(small_problem(mesh, target=shifted)).expected_cost == cost(
+        mesh, target="t*(x-0.5)"
+    )
+
+
+def test_a_time_that_would_never_be_passed_is_not_ignored():
+    class Moving:
+        t = 0.0
+
+        def __call__(self, x):
+            return self.t * x[0]
+
+    mesh = unit_mesh(1, 4)
+    for target in (lambda x, t=0.0: t * x[0], lambda x, t: t * x[0], lambda t, x=0: t * x):
+        with pytest.raises(slq.InputError, match=r"f\(t, x\)"):
+            small_problem(mesh, target=target)
+    with pytest.raises(slq.InputError, match="W has a default"):
+        small_problem(mesh, sigma=lambda t, x, W=0: W)
+    with pytest.warns(slq.SlqWarning, match="constant in time"):
+        small_problem(mesh, target=Moving())
+    fixed = partial(lambda x, t: t * x[0], t=2)
+    assert slq.solve(small_problem(mesh, target=fixed)).expected_cost == cost(mesh, target="2*x")
+
+
+def test_feedback_takes_the_parts_of_a_mixed_function():
+    solution = slq.solve(small_problem(fixed="none"))
+    element = basix.ufl.mixed_element([solution.space.ufl_element()] * 2)
+    state = fem.Function(fem.functionspace(solution.problem.mesh, element))
+    parts, plain = state.split(), [fem.Function(solution.space) for _ in range(2)]
+    for k in range(2):
+        for function in (parts[k], plain[k]):
+            function.interpolate(lambda x, k=k: np.sin(3 * x[k]))
+    ours, theirs = (solution.feedback(2, *pair).x.array for pair in (parts, plain))
+    np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
+def test_what_cannot_be_taken_is_refused_with_the_remedy():
+    mesh = unit_mesh(2, 4)
+    p1, x = fem.functionspace(mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(mesh)
+    facets = locate_entities_boundary(mesh, 1, lambda x: x[0] < 1e-9)
+    for data, remedy in [
+        ({"target": fem.Function(p1, dtype=np.complex128)}, "real part"),
+        ({"target": 1j}, "real number"),
+        ({"target": x}, "one component"),
+        ({"target": ufl.TestFunction(p1)}, "no test or trial"),
+        ({"target": ufl.SpatialCoordinate(unit_mesh(2, 2))[0]}, "problem's mesh"),
+        ({"target": np.ones(25)}, "into a Function"),
+        ({"alpha": x[0]}, "finite number"),
+        ({"fixed": facets}, r"meshtags\(mesh, 1"),
+        ({"fixed": facets.tolist()}, r"meshtags\(mesh, 1"),
+        ({"cost_region": x[0] < 0.5}, "as text or as a callable"),
+    ]:
+        with pytest.raises(slq.InputError, match=remedy):
+            small_problem(mesh, **data)
+    with pytest.warns(slq.SlqWarning, match="taken as tags"):
+        small_problem(mesh, tags=meshtags(mesh, 1, facets, 3), fixed=np.int32([3]))
+
+
+def test_an_absolute_tolerance_does_not_swallow_small_data():
+    problem = small_problem(velocity=1e-9, target="1e-9*t*x", sigma=0)
+    loose = slq.solve(problem, petsc={"pc_type": "jacobi", "ksp_atol": 1e-10}, modes="krylov")
+    assert loose.expected_cost == pytest.approx(slq.solve(problem).expected_cost, rel=1e-6, abs=0)
+
+
+def test_a_seed_gives_the_increments_that_it_always_gave():
+    """NumPy does not promise its streams, and published paths rest on them."""
+    solution = slq.solve(small_problem(unit_mesh(1, 2), steps=4))
+    drawn = [*solution.path(0).increments[0], solution.path(7, 1000).increments[3, 1]]
+    assert drawn == pytest.approx(
+        [0.7218454773490628, -0.4479729881928707, -1.146420708109691], rel=1e-14
+    )
