@@ -3,12 +3,11 @@
 The names below are the whole public interface. The modules behind them may change.
 """
 
-from slq_fenicsx import launcher as _launcher  # noqa: F401
+from slq_fenicsx.stack import load_stack as _load_stack
 
-# isort: split
-# mpi4py loads the MPI library that DOLFINx and PETSc link against.
-from mpi4py import MPI as _MPI  # noqa: F401
+_load_stack()
 
+# ruff: noqa: E402
 from slq_fenicsx.errors import InputError, SlqError, SlqWarning, SolverError
 from slq_fenicsx.meshing.reading import read_mesh
 from slq_fenicsx.output.paraview import write_paraview

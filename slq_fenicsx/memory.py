@@ -1,16 +1,14 @@
 """How much memory there is, and how much a run needs at least."""
 
 import math
-import os
-from pathlib import Path
 
 from mpi4py import MPI
 
 from slq_fenicsx.errors import InputError
-from slq_fenicsx.parallel import Comm, ranks_on_node
+from slq_fenicsx.machine import node_memory, share_of_node
+from slq_fenicsx.parallel import Comm
 
 GB = 1e9
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _PROCESS_BYTES = 0.15 * GB
 # By dimension: mesh, matrices and the P3 space that data pass through, on the safe side.
 _SETUP_BYTES_PER_VERTEX = {1: 900, 2: 2_300, 3: 14_000}
@@ -18,11 +16,7 @@ _SETUP_BYTES_PER_VERTEX = {1: 900, 2: 2_300, 3: 14_000}
 
 def machine_memory(comm: Comm) -> float:
     """Bytes on all the nodes of a run, supposing that its ranks need equal shares."""
-    node = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for limit in map(Path, _CONTAINER_LIMITS):
-        if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit():
-            node = min(node, int(text))
-    return float(comm.size * comm.allreduce(node / ranks_on_node(comm), MPI.MIN))
+    return float(comm.size * comm.allreduce(node_memory() / share_of_node(comm).ranks, MPI.MIN))
 
 
 def factor_bytes(unknowns: float, dimension: int) -> float:

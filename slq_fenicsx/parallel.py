@@ -1,6 +1,5 @@
 """MPI helpers that keep all ranks in step, also when one of them fails."""
 
-import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,8 +14,7 @@ from slq_fenicsx.errors import SlqError
 
 type Comm = MPI.Intracomm
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_lasting: list[tuple[Comm, int]] = []
+_lasting: list[tuple[Comm, Comm]] = []
 
 
 @contextmanager
@@ -72,31 +70,14 @@ def lasting_comm(comm: Comm) -> Comm:
     return _lasting_entry(comm)[0]
 
 
-def ranks_on_node(comm: Comm) -> int:
+def node_comm(comm: Comm) -> Comm:
+    """Those of the ranks that share this one's node. It is never freed either."""
     return _lasting_entry(comm)[1]
 
 
-def _lasting_entry(comm: Comm) -> tuple[Comm, int]:
+def _lasting_entry(comm: Comm) -> tuple[Comm, Comm]:
     for entry in _lasting:
         if entry[0].Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return entry
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    _lasting.append((comm.Dup(), node.size))
-    node.Free()
+    _lasting.append((comm.Dup(), cast(Comm, comm.Split_type(MPI.COMM_TYPE_SHARED))))
     return _lasting[-1]
-
-
-@contextmanager
-def fair_threads(comm: Comm) -> Iterator[None]:
-    """Hold BLAS to this rank's share of the node's cores, unless the user has set a count."""
-    neighbours = ranks_on_node(comm)
-    if neighbours == 1 or any(os.environ.get(name) for name in _THREAD_VARIABLES):
-        yield
-        return
-    from threadpoolctl import ThreadpoolController
-
-    pools = ThreadpoolController().select(user_api="blas")
-    in_use = max((pool["num_threads"] for pool in pools.info()), default=1)
-    share = max(1, (os.cpu_count() or 1) // neighbours)
-    with pools.limit(limits=min(in_use, share)):
-        yield

@@ -117,9 +117,7 @@ def _select(
 
 def _by_labels(key: str, labels: Any, mesh: Mesh, tags: list[Tag], dimension: int) -> Indices:
     """Lists hold tags. DOLFINx's lists of entities look the same, but differ between ranks."""
-    remedy = (
-        f"to choose by index, pass dolfinx.mesh.meshtags(mesh, {dimension}, indices, 1)"
-    )
+    remedy = f"to choose by index, pass dolfinx.mesh.meshtags(mesh, {dimension}, indices, 1)"
     words = sorted(map(str, labels))
     if any(theirs != words for theirs in mesh.comm.allgather(words)):
         raise InputError(f"{key}: a list must hold tags, the same on every rank; {remedy}")

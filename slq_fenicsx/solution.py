@@ -12,7 +12,7 @@ from slq_fenicsx import checks, limits
 from slq_fenicsx.arrays import Array, require_finite
 from slq_fenicsx.errors import InputError, NotConverged, warn
 from slq_fenicsx.fem.probes import Probes
-from slq_fenicsx.parallel import fair_threads
+from slq_fenicsx.machine import fair_threads
 from slq_fenicsx.problem import Problem
 from slq_fenicsx.results import History, Path, RunningMoments, SampledCost, Samples, Statistics
 from slq_fenicsx.sampling import Source, given, kept_steps, sample_batches, seeded, statistics

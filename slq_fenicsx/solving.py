@@ -12,7 +12,8 @@ from slq_fenicsx.errors import InputError
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.ksp import PetscOptions
 from slq_fenicsx.launcher import foreign_launch
-from slq_fenicsx.parallel import fair_threads, lasting_comm
+from slq_fenicsx.machine import fair_threads
+from slq_fenicsx.parallel import lasting_comm
 from slq_fenicsx.problem import Problem, checked
 from slq_fenicsx.settings import Progress, Settings
 from slq_fenicsx.solution import Solution
@@ -107,8 +108,8 @@ class Prepared:
 
 
 def prepare(problem: Problem, settings: Settings) -> Prepared:
-    if found := foreign_launch(MPI.COMM_WORLD.size):
-        raise InputError(found[0])
+    if fault := foreign_launch(MPI.COMM_WORLD.size):
+        raise InputError(fault)
     given = checked(problem)
     check_method(given, settings)
     settings.tell(Progress("matrices and data", 0))

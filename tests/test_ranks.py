@@ -1,15 +1,11 @@
 """Several ranks: the tests marked `parallel`, run again under mpirun."""
 
-import os
-
 from mpi4py import MPI
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import slq_fenicsx as slq
-from slq_fenicsx.parallel import fair_threads
 from support import ROOT, WORLD, assert_close, run_python, small_problem, unit_mesh
 
 
@@ -19,23 +15,6 @@ def test_parallel_tests_pass_under_mpirun(ranks):
     arguments = ["-m", "mpi4py", "-m", "pytest", "-m", "parallel", "-qx", "-p", "no:cacheprovider"]
     done = run_python(*arguments, ranks=ranks, cwd=ROOT, timeout=380)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
-
-
-@pytest.mark.parallel
-@pytest.mark.parametrize("chosen", [None, "7"])
-def test_blas_gets_a_fair_share_unless_the_user_has_chosen(monkeypatch, chosen):
-    def threads():
-        return max(pool["num_threads"] for pool in threadpool_info())
-
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        monkeypatch.delenv(name, raising=False)
-    if chosen:
-        monkeypatch.setenv("OMP_NUM_THREADS", chosen)
-    monkeypatch.setattr(os, "cpu_count", lambda: 7)
-    with threadpool_limits(7):
-        with fair_threads(WORLD):
-            assert threads() == (7 if chosen else 7 // WORLD.size)
-        assert threads() == 7
 
 
 @pytest.mark.parallel

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Callable
 
 from slq_fenicsx.errors import InputError, SlqError
-from slq_fenicsx.launcher import foreign_launch
+from slq_fenicsx.launcher import foreign_launch, launcher_rank
 from slq_fenicsx.parallel import Comm
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -17,10 +17,9 @@ _PATIENCE_SECONDS = 3.0
 
 
 def refuse_foreign_launch(comm: Comm) -> bool:
-    if (found := foreign_launch(comm.size)) is None:
+    if (message := foreign_launch(comm.size)) is None:
         return False
-    message, copy = found
-    if copy == 0:
+    if launcher_rank() == 0:
         _print_error(message)
     else:
         # Launchers kill every copy when the first one fails, and copy 0 may have yet to speak.

@@ -11,22 +11,23 @@ from mpi4py import MPI
 
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.cli.failures import BAD_INPUT, guarded, refuse_foreign_launch
+from slq_fenicsx.launcher import launcher_rank
 from slq_fenicsx.version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     comm = MPI.COMM_WORLD
-    if refuse_foreign_launch(comm):
-        return BAD_INPUT
     try:
         with ExitStack() as silence:
-            if comm.rank > 0:
+            if comm.rank > 0 or launcher_rank() > 0:
                 silence.enter_context(redirect_stdout(io.StringIO()))
                 silence.enter_context(redirect_stderr(io.StringIO()))
             options = _parser().parse_args(arguments)
     except SystemExit as stop:
         comm.barrier()
         return int(stop.code or 0)
+    if refuse_foreign_launch(comm):
+        return BAD_INPUT
 
     def work() -> None:
         console = Console(comm, getattr(options, "quiet", False))

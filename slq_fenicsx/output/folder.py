@@ -5,23 +5,25 @@ existing one may hold other files, or be a mount point, so there the staged file
 a kill interrupts those few renames, the next command to open the folder completes them.
 """
 
-import fcntl
 import json
 import os
-import secrets
 import shutil
 import signal
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from slq_fenicsx.errors import InputError, SlqError
+from slq_fenicsx.ownership import owned_folder, owner_is_dead
 from slq_fenicsx.parallel import Comm, shared_errors
 
 #: Lists the files in a folder that slq wrote.
 MANIFEST = ".slq-files.json"
 _STAGING = ".slq-partial-"
 _READY = "ready.json"
+# No living run takes this long over its last few renames.
+_SECONDS_TO_MOVE_IN = 60
 # A folder counts as finished when one of these is there, so they leave first and arrive last.
 _SEALS = ("summary.json", "convergence.json")
 
@@ -47,7 +49,7 @@ def output_folder(
         comm.barrier()
         with shared_errors(comm):
             if staging is not None:
-                _commit(staging, folder, overwrite)
+                _commit_or_keep(staging, folder, overwrite)
 
 
 @contextmanager
@@ -56,9 +58,9 @@ def additions(folder: Path) -> Iterator[Path]:
     with _staging(folder, [], overwrite=True) as staging:
         try:
             yield staging / "files"
+            _commit(staging, folder, overwrite=True, keep_others=True)
         except OSError as error:
             raise _unwritten(folder, error) from None
-        _commit(staging, folder, overwrite=True, keep_others=True)
 
 
 def _unwritten(folder: Path, error: OSError) -> SlqError:
@@ -72,21 +74,13 @@ def _staging(folder: Path, names: list[str], overwrite: bool) -> Iterator[Path]:
     try:
         recover(folder)
         _check_free(folder, names, overwrite)
-        home = folder if folder.is_dir() else folder.parent
-        home.mkdir(parents=True, exist_ok=True)
-        staging = home / f"{_STAGING}{secrets.token_hex(6)}"
-        (staging / "files").mkdir(parents=True)
-        lock = (staging / "new-lock").open("w")
+        staging = owned_folder(folder if folder.is_dir() else folder.parent, _STAGING)
+        (staging / "files").mkdir()
     except OSError as error:
         raise InputError(f"--output: cannot write to {folder}: {error.strerror}") from None
     try:
-        # Without a lock under this name, no other process will ever clear the folder away.
-        with suppress(OSError):
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            (staging / "new-lock").rename(staging / "lock")
         yield staging
     finally:
-        lock.close()
         if not (staging / _READY).exists():
             shutil.rmtree(staging, ignore_errors=True)
 
@@ -94,12 +88,14 @@ def _staging(folder: Path, names: list[str], overwrite: bool) -> Iterator[Path]:
 def recover(folder: Path) -> None:
     """Finish or clear away what killed runs left in and beside a folder."""
     for staging in [*folder.glob(f"{_STAGING}*"), *folder.parent.glob(f"{_STAGING}*")]:
-        # A living run holds its lock, and opening or locking it fails.
-        with suppress(OSError), (staging / "lock").open("r+") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if (staging / _READY).exists():
-                _move_in(staging, staging.parent)
-            shutil.rmtree(staging)
+        with suppress(OSError):
+            dead, ready = owner_is_dead(staging), staging / _READY
+            if ready.exists():
+                if dead or time.time() - ready.stat().st_mtime > _SECONDS_TO_MOVE_IN:
+                    _move_in(staging, staging.parent)
+                    shutil.rmtree(staging)
+            elif dead:
+                shutil.rmtree(staging)
 
 
 def _own_files(folder: Path) -> set[str]:
@@ -137,29 +133,47 @@ def _listing(files: Path) -> list[str]:
     return sorted(str(path.relative_to(files)) for path in files.rglob("*") if path.is_file())
 
 
+def _commit_or_keep(staging: Path, folder: Path, overwrite: bool) -> None:
+    """A finished run that cannot go to its folder is kept under another name."""
+    with _uninterrupted():
+        try:
+            _commit(staging, folder, overwrite)
+        except (InputError, OSError) as error:
+            home = staging.parent if staging.parent == folder else folder.parent
+            kept = home / f"{folder.absolute().name}-kept-{staging.name[-8:]}"
+            try:
+                (staging / "files").rename(kept)
+            except OSError:
+                # Under a name that nothing clears away.
+                kept = staging.rename(staging.with_name(kept.name)) / "files"
+            cause = str(error).removeprefix("--output: ")
+            raise SlqError(
+                f"the run is finished, but cannot go to {folder}: {cause}. It is kept in {kept}"
+            ) from None
+
+
 def _commit(staging: Path, folder: Path, overwrite: bool, keep_others: bool = False) -> None:
     files, names = staging / "files", _listing(staging / "files")
     own = _own_files(folder)
     kept = own if keep_others else set()
-    try:
-        (files / MANIFEST).write_text(json.dumps(sorted({*names, *kept})))
-        with _uninterrupted():
-            if not os.path.lexists(folder):
-                files.rename(folder)
-                return
-            _check_free(folder, names, overwrite)
-            if staging.parent != folder:
-                raise InputError(f"--output: {folder} was made by someone else during the run")
-            (staging / "plan").write_text(json.dumps(sorted(own - kept - {*names})))
-            (staging / "plan").rename(staging / _READY)
-            _move_in(staging, folder)
-    except OSError as error:
-        if (staging / _READY).exists():
+    (files / MANIFEST).write_text(json.dumps(sorted({*names, *kept})))
+    with _uninterrupted():
+        if not os.path.lexists(folder):
+            files.rename(folder)
+            return
+        _check_free(folder, names, overwrite)
+        (staging / "plan").write_text(json.dumps(sorted(own - kept - {*names})))
+        # If the folder has appeared during the run, the staging folder moves into it first.
+        inside = staging.rename(folder / staging.name)
+        try:
+            (inside / "plan").rename(inside / _READY)
+            _move_in(inside, folder)
+        except OSError as error:
             raise SlqError(
                 f"cannot move the results into {folder}: {error.strerror}. They are safe in "
-                f"{staging}, and the next slq command on the folder moves them"
+                f"{inside}, and the next slq command on the folder moves them"
             ) from None
-        raise _unwritten(folder, error) from None
+        shutil.rmtree(inside, ignore_errors=True)
 
 
 def _move_in(staging: Path, folder: Path) -> None:

@@ -11,8 +11,9 @@ from slq_fenicsx import checks, limits
 from slq_fenicsx.case.loading import build_mesh, build_problem
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.errors import SolverError
+from slq_fenicsx.machine import fair_threads
 from slq_fenicsx.memory import machine_memory, require_memory
-from slq_fenicsx.parallel import Comm, fair_threads, global_peak, lasting_comm
+from slq_fenicsx.parallel import Comm, global_peak, lasting_comm
 from slq_fenicsx.settings import Progress, Settings
 from slq_fenicsx.solution import Solution
 from slq_fenicsx.solving import Prepared, prepare

@@ -195,7 +195,7 @@ def test_a_signal_leaves_the_earlier_run(earlier, number, ranks):
     process.send_signal(number)
     assert finish(process).returncode != 0
     assert {k: v for k, v in contents(out).items() if not k.startswith(".slq-partial")} == before
-    # An aborted rank can outlive mpirun for a moment, and holds its lock until then.
+    # An aborted rank can outlive mpirun for a moment.
     wait_for(lambda: folders.recover(out) or contents(out) == before)
 
 
@@ -213,6 +213,7 @@ def test_a_kill_amid_the_final_renames_is_completed_later(earlier, monkeypatch):
     with pytest.raises(SystemExit):
         slq_here(*arguments, "--overwrite", *overrides("sampling.seed=7"))
     assert not (out / "summary.json").exists()
+    monkeypatch.setattr(folders, "owner_is_dead", lambda staging: True)
     folders.recover(out)
     assert (read_summary(out)["seed"], set(contents(out))) == (7, set(before))
 
@@ -233,7 +234,7 @@ def test_a_run_killed_while_compiling_does_not_poison_the_cache(tmp_path):
     )
     done = run_slq(*arguments, env=cache)
     assert done.returncode == 0, done.stderr
-    assert not list(tmp_path.glob(".slq-partial-*"))
+    assert not [*tmp_path.glob(".slq-partial-*"), *tmp_path.rglob(".compiling-*")]
 
 
 def test_ranks_may_drop_a_solution_at_different_times():
