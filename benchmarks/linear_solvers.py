@@ -8,10 +8,10 @@ from mpi4py import MPI
 import numpy as np
 
 import slq_fenicsx as slq
-from slq_fenicsx.fem.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver
 from slq_fenicsx.fem.operators import Operators
+from slq_fenicsx.linalg.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver
 from slq_fenicsx.meshing.shapes import shape_mesh
-from slq_fenicsx.problem import checked
+from slq_fenicsx.model.problem import checked
 
 
 def compare() -> Iterator[list[str]]:

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 from slq_fenicsx.cli.main import MPI, main
-from slq_fenicsx.fem.basis import OrthonormalBasis
-from slq_fenicsx.fem.ksp import LinearSolver
+from slq_fenicsx.linalg.basis import OrthonormalBasis
+from slq_fenicsx.linalg.ksp import LinearSolver
 from slq_fenicsx.output import run
-from slq_fenicsx.solution import Solution
-from slq_fenicsx.solvers import adaptive
-from slq_fenicsx.solvers.krylov import KrylovSpace
+from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.solvers.modal import adaptive
+from slq_fenicsx.solvers.modal.krylov import KrylovSpace
 
 seconds: dict[str, float] = defaultdict(float)
 running: list[str] = []

@@ -3,19 +3,19 @@
 The names below are the whole public interface. The modules behind them may change.
 """
 
-from slq_fenicsx.stack import load_stack as _load_stack
+from slq_fenicsx.runtime.stack import load_stack as _load_stack
 
 _load_stack()
 
 # ruff: noqa: E402
-from slq_fenicsx.errors import InputError, SlqError, SlqWarning, SolverError
 from slq_fenicsx.meshing.reading import read_mesh
+from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.output.paraview import write_paraview
-from slq_fenicsx.problem import Problem
-from slq_fenicsx.results import History, Path, SampledCost, Samples, Statistics
-from slq_fenicsx.settings import Progress
-from slq_fenicsx.solution import Solution
-from slq_fenicsx.solving import solve
+from slq_fenicsx.results.records import History, Path, SampledCost, Samples, Statistics
+from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.results.solving import solve
+from slq_fenicsx.runtime.errors import InputError, SlqError, SlqWarning, SolverError
+from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.studies.taylor import taylor_test
 from slq_fenicsx.version import __version__
 

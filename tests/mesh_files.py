@@ -6,7 +6,7 @@ import pytest
 
 import slq_fenicsx as slq
 from slq_fenicsx.fem.forms import measure
-from slq_fenicsx.parallel import on_root
+from slq_fenicsx.runtime.parallel import on_root
 from support import WORLD
 
 # The unit square as 2 x 2 quadrilaterals, and the unit cube as 2 x 2 x 2 hexahedra.

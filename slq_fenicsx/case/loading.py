@@ -8,20 +8,20 @@ from pathlib import Path
 import tomli_w
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx.arrays import Array
 from slq_fenicsx.case.increments import read_increments
 from slq_fenicsx.case.schema import Case, validate
 from slq_fenicsx.case.toml import read_tables
-from slq_fenicsx.errors import Complaints
 from slq_fenicsx.fem.probes import assign_points
-from slq_fenicsx.memory import machine_memory, require_least_memory
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
-from slq_fenicsx.parallel import Comm, lasting_comm, on_root
-from slq_fenicsx.problem import Problem
-from slq_fenicsx.settings import Progress, Settings
-from slq_fenicsx.solving import Prepared, prepare
-from slq_fenicsx.tags import Tag
+from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.results.solving import Prepared, prepare
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import Complaints
+from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
+from slq_fenicsx.runtime.parallel import Comm, lasting_comm, on_root
+from slq_fenicsx.solvers.settings import Progress, Settings
 
 
 def read_case(comm: Comm, path: Path, overrides: Iterable[str] = ()) -> Case:

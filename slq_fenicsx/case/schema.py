@@ -14,15 +14,15 @@ from pydantic import (
     model_validator,
 )
 
-from slq_fenicsx import checks, limits
 from slq_fenicsx.case import values
 from slq_fenicsx.case.toml import Tables
 from slq_fenicsx.case.values import FileName, Positive, Region, SpaceField, Switch
-from slq_fenicsx.errors import Complaints, InputError, suggestion
-from slq_fenicsx.fem.ksp import checked_options
+from slq_fenicsx.linalg.ksp import checked_options
 from slq_fenicsx.meshing.shapes import SHAPES
-from slq_fenicsx.problem import component_count
-from slq_fenicsx.settings import METHODS, MODES, PROJECTIONS
+from slq_fenicsx.model.problem import component_count
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion
+from slq_fenicsx.solvers.settings import METHODS, MODES, PROJECTIONS
 
 Read = BeforeValidator
 

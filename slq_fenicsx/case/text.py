@@ -5,7 +5,7 @@ import re
 import unicodedata
 from pathlib import Path
 
-from slq_fenicsx.errors import InputError
+from slq_fenicsx.runtime.errors import InputError
 
 # UTF-32's marks begin with UTF-16's, so they come first.
 _MARKS = {

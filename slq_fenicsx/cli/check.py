@@ -8,7 +8,7 @@ import numpy as np
 from slq_fenicsx.case.loading import build_job, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.fem.forms import measure
-from slq_fenicsx.memory import GB
+from slq_fenicsx.runtime.memory import GB
 
 
 def run(options: Namespace, console: Console) -> None:

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from slq_fenicsx.errors import NotConverged, SlqWarning
-from slq_fenicsx.parallel import Comm
-from slq_fenicsx.settings import Progress
+from slq_fenicsx.runtime.errors import NotConverged, SlqWarning
+from slq_fenicsx.runtime.parallel import Comm
+from slq_fenicsx.solvers.settings import Progress
 
 _SECONDS_BEFORE_PROGRESS = 2.0
 

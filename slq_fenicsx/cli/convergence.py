@@ -7,10 +7,10 @@ from typing import Any
 
 from slq_fenicsx.case.loading import as_toml, read_case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.errors import warn
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.run import versions, write_json
-from slq_fenicsx.parallel import on_root
+from slq_fenicsx.runtime.errors import warn
+from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.studies.convergence import convergence_study
 from slq_fenicsx.studies.strong_error import NORMS
 

@@ -4,10 +4,10 @@ from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
 
-from slq_fenicsx import checks
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.errors import InputError
-from slq_fenicsx.parallel import on_root
+from slq_fenicsx.runtime import checks
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.parallel import on_root
 
 
 def run(options: Namespace, console: Console) -> None:

@@ -7,9 +7,9 @@ import time
 import traceback
 from collections.abc import Callable
 
-from slq_fenicsx.errors import InputError, SlqError
-from slq_fenicsx.launcher import foreign_launch, launcher_rank
-from slq_fenicsx.parallel import Comm
+from slq_fenicsx.runtime.errors import InputError, SlqError
+from slq_fenicsx.runtime.launcher import foreign_launch, launcher_rank
+from slq_fenicsx.runtime.parallel import Comm
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.cli.failures import BAD_INPUT, guarded, refuse_foreign_launch
-from slq_fenicsx.launcher import launcher_rank
+from slq_fenicsx.runtime.launcher import launcher_rank
 from slq_fenicsx.version import __version__
 
 

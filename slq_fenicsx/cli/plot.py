@@ -3,8 +3,8 @@
 from argparse import Namespace
 
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.errors import SlqError
-from slq_fenicsx.parallel import on_root
+from slq_fenicsx.runtime.errors import SlqError
+from slq_fenicsx.runtime.parallel import on_root
 
 
 def run(options: Namespace, console: Console) -> None:

@@ -7,10 +7,10 @@ from typing import Any
 
 from slq_fenicsx.case.loading import build_job, read_case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.errors import SolverError
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.run import FILES, require_disk, summary, write_json, write_results
-from slq_fenicsx.parallel import on_root
+from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.runtime.parallel import on_root
 
 
 def run(options: Namespace, console: Console) -> None:

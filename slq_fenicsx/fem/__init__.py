@@ -1,1 +1,1 @@
-"""Finite elements and linear algebra. PETSc is used here and nowhere else."""
+"""Forms, projections and probes, which turn a Problem into a System."""

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.fem.data import Series
 from slq_fenicsx.fem.loading import Loader
 from slq_fenicsx.fem.operators import Operators
-from slq_fenicsx.memory import machine_memory, require_least_memory
-from slq_fenicsx.parallel import shared_errors
-from slq_fenicsx.problem import CheckedProblem
-from slq_fenicsx.settings import Settings
+from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
+from slq_fenicsx.runtime.parallel import shared_errors
+from slq_fenicsx.solvers.settings import Settings
+from slq_fenicsx.system.data import Series
 
 
 class Discretisation:

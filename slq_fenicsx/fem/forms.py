@@ -6,12 +6,12 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx.arrays import Array, Indices
-from slq_fenicsx.errors import InputError
-from slq_fenicsx.fields.base import Field, Nodes
-from slq_fenicsx.fields.formula import Formula
-from slq_fenicsx.jit import compile_form
-from slq_fenicsx.parallel import shared_errors
+from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.fields.formula import Formula
+from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.jit import compile_form
+from slq_fenicsx.runtime.parallel import shared_errors
 
 type Coefficient = fem.Constant | fem.Function
 

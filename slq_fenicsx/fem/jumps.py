@@ -6,10 +6,10 @@ from itertools import product
 import numpy as np
 from dolfinx import fem, la
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.fields.base import Nodes
-from slq_fenicsx.fields.symbolic import UflField
-from slq_fenicsx.parallel import Comm, global_peak, shared_errors
+from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.model.fields.symbolic import UflField
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
 
 # Beside the size of the field. This lies above the rounding of single precision.
 _SMALLEST_JUMP = 1e-5

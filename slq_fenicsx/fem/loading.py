@@ -6,19 +6,19 @@ from functools import partial
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.errors import Complaints, InputError, warn
-from slq_fenicsx.fem.basis import compress
-from slq_fenicsx.fem.data import Data, Noise, Series
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.projection import Projection, Projector
 from slq_fenicsx.fem.quadrature import Snapshot
 from slq_fenicsx.fem.space import VANISHING
-from slq_fenicsx.fields.base import Field, Nodes, TimeFactor, name_of
-from slq_fenicsx.memory import machine_memory, require_memory
-from slq_fenicsx.parallel import global_peak, shared_errors
-from slq_fenicsx.problem import CheckedProblem
-from slq_fenicsx.wiener import draw_increments, wiener_process
+from slq_fenicsx.linalg.basis import compress
+from slq_fenicsx.model.fields.base import Field, Nodes, TimeFactor, name_of
+from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import Complaints, InputError, warn
+from slq_fenicsx.runtime.memory import machine_memory, require_memory
+from slq_fenicsx.runtime.parallel import global_peak, shared_errors
+from slq_fenicsx.system.data import Data, Noise, Series
+from slq_fenicsx.system.wiener import draw_increments, wiener_process
 
 # A random σ gets one projection for all paths, or the choice would depend on future noise. It is
 # judged on one fixed path, stretched by these factors to reach values that real paths seldom do.

@@ -4,15 +4,15 @@ from functools import cached_property
 
 import numpy as np
 
-from slq_fenicsx.arrays import Indices, Mask
-from slq_fenicsx.errors import InputError
 from slq_fenicsx.fem.forms import indicator, mass_form, speed_coefficient, stiffness_form
-from slq_fenicsx.fem.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver, PetscOptions, has_mumps
-from slq_fenicsx.fem.matrix import Operator, prepare_petsc
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.memory import factor_bytes, machine_memory
-from slq_fenicsx.parallel import global_peak
-from slq_fenicsx.problem import CheckedProblem
+from slq_fenicsx.linalg.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver, PetscOptions, has_mumps
+from slq_fenicsx.linalg.sparse import Operator, prepare_petsc
+from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.runtime.arrays import Indices, Mask
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.memory import factor_bytes, machine_memory
+from slq_fenicsx.runtime.parallel import global_peak
 
 # In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
 _DIRECT_MASS_UNKNOWNS = 5_000

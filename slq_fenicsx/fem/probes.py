@@ -8,10 +8,10 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from slq_fenicsx.arrays import Array, Indices
-from slq_fenicsx.errors import InputError
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.parallel import global_sum
+from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.parallel import global_sum
 
 # How far a point may lie from a cell, in units of the cell's size. A point of a curved surface
 # misses the flat cells that stand for it, so those reach further.

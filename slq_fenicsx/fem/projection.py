@@ -10,17 +10,17 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.errors import InputError, SolverError, warn
 from slq_fenicsx.fem.forms import mass_form, stiffness_form
 from slq_fenicsx.fem.jumps import differs_between_cells, survives_zooming
-from slq_fenicsx.fem.ksp import LinearSolver
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.quadrature import InteriorRule, Snapshot
-from slq_fenicsx.fields.base import NO_WIENER, Field, Nodes
-from slq_fenicsx.fields.symbolic import UflField
-from slq_fenicsx.jit import compile_form
-from slq_fenicsx.parallel import shared_errors
+from slq_fenicsx.linalg.ksp import LinearSolver
+from slq_fenicsx.model.fields.base import NO_WIENER, Field, Nodes
+from slq_fenicsx.model.fields.symbolic import UflField
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import InputError, SolverError, warn
+from slq_fenicsx.runtime.jit import compile_form
+from slq_fenicsx.runtime.parallel import shared_errors
 
 #: From fields to the block of their projections.
 type Projection = Callable[[Iterable[Snapshot]], Array]

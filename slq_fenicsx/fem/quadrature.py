@@ -9,11 +9,11 @@ from collections.abc import Callable
 import basix
 import numpy as np
 
-from slq_fenicsx.arrays import Array, Indices
 from slq_fenicsx.fem.jumps import beyond_quadratic
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.fields.base import Nodes
-from slq_fenicsx.parallel import global_peak, shared_errors
+from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 
 #: A field at one moment.
 type Snapshot = Callable[[Nodes], Array]

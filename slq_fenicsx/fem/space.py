@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx.arrays import Array, Indices
-from slq_fenicsx.errors import InputError
-from slq_fenicsx.parallel import global_peak, lasting_comm
+from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.parallel import global_peak, lasting_comm
 
 # A field vanishes on the fixed boundary if its values there are this small beside its own size.
 VANISHING = 1e-8

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from slq_fenicsx.errors import InputError, SlqError
 from slq_fenicsx.figures.convergence import draw_convergence
 from slq_fenicsx.figures.saved import SavedRun, read_json, reading
 from slq_fenicsx.figures.series import draw_series
 from slq_fenicsx.output.folder import additions, recover
+from slq_fenicsx.runtime.errors import InputError, SlqError
 
 _MOST_LINE_FRAMES = 241
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.errors import InputError
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import InputError
 
 
 def read_frames(file: Path, most: int) -> tuple[Array, list[Any]]:

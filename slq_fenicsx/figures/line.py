@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
 from slq_fenicsx.figures.style import LABELS, panels, save, surface
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import QUANTITIES
 
 

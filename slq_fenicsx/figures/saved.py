@@ -12,9 +12,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.errors import InputError
 from slq_fenicsx.output.run import FORMAT
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import InputError
 
 _MOST_ROWS = 2_000_000
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from slq_fenicsx.arrays import Array
 from slq_fenicsx.figures.saved import SavedRun
 from slq_fenicsx.figures.style import LABELS, panels, save
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import QUANTITIES
 
 _MOST_PROBES = 6

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from slq_fenicsx.arrays import Array
+from slq_fenicsx.runtime.arrays import Array
 
 LABELS = {
     "displacement": "displacement X",

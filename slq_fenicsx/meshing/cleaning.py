@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array, Indices
 from slq_fenicsx.meshing.elements import (
     DIMENSION,
     DOLFINX_NAME,
@@ -26,6 +25,7 @@ from slq_fenicsx.meshing.elements import (
 from slq_fenicsx.meshing.groups import clean_groups
 from slq_fenicsx.meshing.quality import find_seam, place, refuse_degenerate
 from slq_fenicsx.meshing.splitting import simplices
+from slq_fenicsx.runtime.arrays import Array, Indices
 
 # A coordinate counts as zero if it is this small beside the mesh.
 _ZERO = 1e-12

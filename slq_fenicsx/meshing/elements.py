@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array, Indices
+from slq_fenicsx.runtime.arrays import Array, Indices
 
 type Elements = dict[str, Indices]
 

@@ -7,8 +7,8 @@ from importlib import import_module
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
-from slq_fenicsx import limits
 from slq_fenicsx.meshing.elements import FileMesh, MeshFault
+from slq_fenicsx.runtime import limits
 
 # The module in `formats`, its function, and the suffixes. Each is imported only when it is needed.
 _READERS = (

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from slq_fenicsx.arrays import Array, Indices
 from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, Group, MeshFault, matching
+from slq_fenicsx.runtime.arrays import Array, Indices
 
 #: From a group to its cells and its facets, by kind, and how many of its elements are neither.
 type Members = Callable[[FileGroup], tuple[dict[str, Indices], int]]

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from slq_fenicsx.arrays import Array, Indices, row_dots
 from slq_fenicsx.meshing.elements import DIMENSION, SIMPLEX, MeshFault
+from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
 
 _FLAT, _TOUCHING = 1e-11, 1e-6
 # A corner, then its neighbours in an order that gives all corners the same orientation.

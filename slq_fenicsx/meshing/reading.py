@@ -19,10 +19,6 @@ from dolfinx.mesh import (
     entities_to_geometry,
 )
 
-from slq_fenicsx import checks, limits
-from slq_fenicsx.arrays import Indices
-from slq_fenicsx.errors import InputError, warn
-from slq_fenicsx.memory import machine_memory, require_least_memory
 from slq_fenicsx.meshing.elements import (
     DIMENSION,
     DOLFINX_NAME,
@@ -35,8 +31,12 @@ from slq_fenicsx.meshing.elements import (
     row_labels,
 )
 from slq_fenicsx.meshing.refining import refined
-from slq_fenicsx.parallel import Comm, shared_errors
-from slq_fenicsx.tags import Tag
+from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.arrays import Indices
+from slq_fenicsx.runtime.errors import InputError, warn
+from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
+from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 type FileName = str | os.PathLike[str]
 

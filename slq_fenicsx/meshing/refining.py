@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array, Indices
 from slq_fenicsx.meshing.elements import DIMENSION, TENSOR_ORDER, CleanMesh, row_labels
+from slq_fenicsx.runtime.arrays import Array, Indices
 
 # A child's vertex is the centre of some of its parent's vertices.
 type Child = list[tuple[int, ...]]

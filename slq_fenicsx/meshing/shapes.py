@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from dolfinx.mesh import GhostMode, Mesh, create_unit_cube, create_unit_interval, create_unit_square
 
-from slq_fenicsx.parallel import Comm
+from slq_fenicsx.runtime.parallel import Comm
 
 SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
 

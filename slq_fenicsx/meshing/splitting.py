@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from slq_fenicsx.arrays import Indices
 from slq_fenicsx.meshing.elements import FACET_KIND, FACETS, SIMPLEX
+from slq_fenicsx.runtime.arrays import Indices
 
 
 def simplices(kind: str, cells: Indices) -> Indices:

@@ -14,9 +14,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from slq_fenicsx.errors import InputError, SlqError
-from slq_fenicsx.ownership import owned_folder, owner_is_dead
-from slq_fenicsx.parallel import Comm, shared_errors
+from slq_fenicsx.runtime.errors import InputError, SlqError
+from slq_fenicsx.runtime.ownership import owned_folder, owner_is_dead
+from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 #: Lists the files in a folder that slq wrote.
 MANIFEST = ".slq-files.json"

@@ -12,13 +12,13 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from slq_fenicsx import checks
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.errors import InputError
 from slq_fenicsx.meshing.elements import DOLFINX_NAME, TENSOR_ORDER
-from slq_fenicsx.parallel import shared_errors
-from slq_fenicsx.results import History, Path, Statistics
-from slq_fenicsx.sampling import kept_steps
+from slq_fenicsx.results.records import History, Path, Statistics
+from slq_fenicsx.results.sampling import kept_steps
+from slq_fenicsx.runtime import checks
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.engine import QUANTITIES, STATISTICS
 
 _VTK_TYPE = {"line": 3, "triangle": 5, "quad": 9, "tetra": 10, "hexahedron": 12}

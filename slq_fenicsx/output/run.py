@@ -11,16 +11,16 @@ import dolfinx
 import numpy as np
 
 from slq_fenicsx.case.loading import Job, as_toml
-from slq_fenicsx.errors import InputError
-from slq_fenicsx.fem.matrix import petsc_version
-from slq_fenicsx.memory import GB
+from slq_fenicsx.linalg.sparse import petsc_version
 from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.output.tables import SampleTables, write_probe_statistics
-from slq_fenicsx.parallel import on_root, shared_errors
-from slq_fenicsx.results import RunningMoments, SampledCost
-from slq_fenicsx.sampling import kept_steps
-from slq_fenicsx.settings import Progress
-from slq_fenicsx.solution import Solution
+from slq_fenicsx.results.records import RunningMoments, SampledCost
+from slq_fenicsx.results.sampling import kept_steps
+from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.memory import GB
+from slq_fenicsx.runtime.parallel import on_root, shared_errors
+from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.version import __version__
 
 FORMAT = 1

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.results import Samples, Statistics
+from slq_fenicsx.results.records import Samples, Statistics
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import QUANTITIES, STATISTICS
 
 _NUMBER = "%.15g"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
 from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.runtime.arrays import Array
 
 #: A linear map from a block to values: at probes, or the block itself.
 type View = Callable[[Array], Array]

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
-from slq_fenicsx.fem.matrix import Operator
 from slq_fenicsx.fem.operators import Operators
-from slq_fenicsx.parallel import global_sum, shared_errors
-from slq_fenicsx.solvers.modal import Response
+from slq_fenicsx.linalg.sparse import Operator
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.parallel import global_sum, shared_errors
+from slq_fenicsx.solvers.modal.oscillators import Response
 
 
 @dataclass(frozen=True)

@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass, replace
 
-from slq_fenicsx import limits
-from slq_fenicsx.errors import Complaints, warn
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.memory import factor_bytes, machine_memory, require_memory
-from slq_fenicsx.problem import CheckedProblem
-from slq_fenicsx.settings import Settings
-from slq_fenicsx.solvers import modal_gradient
-from slq_fenicsx.solvers.adaptive import basis_bytes
-from slq_fenicsx.solvers.artificial import WORK_BLOCKS, chunk_bytes, superposes
+from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.runtime import limits
+from slq_fenicsx.runtime.errors import Complaints, warn
+from slq_fenicsx.runtime.memory import factor_bytes, machine_memory, require_memory
+from slq_fenicsx.solvers.artificial.route import WORK_BLOCKS, chunk_bytes, superposes
+from slq_fenicsx.solvers.modal import gradient as modal_gradient
+from slq_fenicsx.solvers.modal.adaptive import basis_bytes
 from slq_fenicsx.solvers.modes import dense_bytes
+from slq_fenicsx.solvers.settings import Settings
 
 _DENSE_UNKNOWNS = 1200
 # A target with more shapes than this would make the basis too wide.

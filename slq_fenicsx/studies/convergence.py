@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx import checks, limits
 from slq_fenicsx.case.loading import build_mesh, build_problem
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.errors import SolverError
-from slq_fenicsx.machine import fair_threads
-from slq_fenicsx.memory import machine_memory, require_memory
-from slq_fenicsx.parallel import Comm, global_peak, lasting_comm
-from slq_fenicsx.settings import Progress, Settings
-from slq_fenicsx.solution import Solution
-from slq_fenicsx.solving import Prepared, prepare
+from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.results.solving import Prepared, prepare
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.runtime.machine import fair_threads
+from slq_fenicsx.runtime.memory import machine_memory, require_memory
+from slq_fenicsx.runtime.parallel import Comm, global_peak, lasting_comm
+from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.studies.strong_error import NORMS, strong_errors
-from slq_fenicsx.tags import Tag
 
 _DEFAULT_LEVELS = {1: 4, 2: 3, 3: 2}
 _FIRST_ITERATIONS = 4

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array, quotient
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.forms import stiffness_form
-from slq_fenicsx.fem.matrix import Operator
 from slq_fenicsx.fem.probes import Probes
-from slq_fenicsx.results import RunningMoments
+from slq_fenicsx.linalg.sparse import Operator
+from slq_fenicsx.results.records import RunningMoments
+from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.solvers.engine import Engine, Trajectory
-from slq_fenicsx.wiener import draw_increments
+from slq_fenicsx.system.wiener import draw_increments
 
 NORMS = ("control", "displacement_gradient", "velocity")
 _STEPS_AT_ONCE = 64

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from slq_fenicsx import checks
-from slq_fenicsx.errors import InputError
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.parallel import lasting_comm
-from slq_fenicsx.problem import Problem, checked
-from slq_fenicsx.settings import Settings
-from slq_fenicsx.solvers.optimisers import lipschitz_constant
-from slq_fenicsx.solvers.subproblems import Subproblems
-from slq_fenicsx.wiener import draw_increments
+from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.runtime import checks
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.parallel import lasting_comm
+from slq_fenicsx.solvers.artificial.optimisers import lipschitz_constant
+from slq_fenicsx.solvers.artificial.subproblems import Subproblems
+from slq_fenicsx.solvers.settings import Settings
+from slq_fenicsx.system.wiener import draw_increments
 
 _STEP_SIZES = 0.25 ** np.arange(1, 6)
 

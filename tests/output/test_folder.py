@@ -12,7 +12,7 @@ from support import WORLD, contents, run_python
 
 ABANDON = """
 import pathlib, socket, sys
-from slq_fenicsx.ownership import owned_folder
+from slq_fenicsx.runtime.ownership import owned_folder
 if sys.argv[2]:
     socket.gethostname = lambda: sys.argv[2]
 print(owned_folder(pathlib.Path(sys.argv[1]), ".slq-partial-").name)

@@ -7,8 +7,8 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from slq_fenicsx import jit
-from slq_fenicsx.parallel import on_root
+from slq_fenicsx.runtime import jit
+from slq_fenicsx.runtime.parallel import on_root
 from support import WORLD, unit_mesh
 
 pytestmark = pytest.mark.parallel

@@ -8,9 +8,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import slq_fenicsx as slq
-from slq_fenicsx import machine
-from slq_fenicsx.fem import ksp, operators
-from slq_fenicsx.memory import machine_memory
+from slq_fenicsx.fem import operators
+from slq_fenicsx.linalg import ksp
+from slq_fenicsx.runtime import machine
+from slq_fenicsx.runtime.memory import machine_memory
 from support import WORLD, distance, run_python, run_slq, small_problem, write_case
 
 

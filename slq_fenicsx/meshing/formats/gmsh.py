@@ -11,7 +11,6 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 from numpy.typing import NDArray
 
-from slq_fenicsx.arrays import Array, Indices
 from slq_fenicsx.meshing.elements import (
     DIMENSION,
     VERTICES,
@@ -21,6 +20,7 @@ from slq_fenicsx.meshing.elements import (
     MeshFault,
 )
 from slq_fenicsx.meshing.formats.labels import Numbering, as_blocks, labelled
+from slq_fenicsx.runtime.arrays import Array, Indices
 
 #: Elements, with the dimension and number of each physical group that they are in.
 type Part = tuple[Block, list[tuple[int, int]]]

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
-from slq_fenicsx.arrays import Indices
 from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh
+from slq_fenicsx.runtime.arrays import Indices
 
 _TAG_ARRAYS = ("gmsh:physical", "medit:ref", "MaterialIDs", "CellEntityIds", "mat_id")
 _NOT_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.arrays import Indices
 from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFault
 from slq_fenicsx.meshing.formats.hdf5 import open_hdf5
 from slq_fenicsx.meshing.formats.labels import labelled
+from slq_fenicsx.runtime.arrays import Indices
 
 _TYPES = {
     "vertex": "PO1",

@@ -15,9 +15,9 @@ from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-from slq_fenicsx.arrays import Indices
 from slq_fenicsx.meshing.elements import TENSOR_ORDER, Block, FileMesh, MeshFault
 from slq_fenicsx.meshing.formats.labels import add_arrays
+from slq_fenicsx.runtime.arrays import Indices
 
 # VTK's numbers for the linear, quadratic and Lagrange cells, all of which list corners first.
 _TYPES = {

@@ -9,11 +9,11 @@ import numpy as np
 from meshio.xdmf.common import translate_mixed_cells
 from numpy.typing import NDArray
 
-from slq_fenicsx import limits
-from slq_fenicsx.arrays import Array
 from slq_fenicsx.meshing.elements import VERTICES, Block, FileMesh, MeshFault
 from slq_fenicsx.meshing.formats.hdf5 import open_hdf5
 from slq_fenicsx.meshing.formats.labels import add_arrays
+from slq_fenicsx.runtime import limits
+from slq_fenicsx.runtime.arrays import Array
 
 _KINDS = {
     "polyvertex": "vertex",

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array, Indices
 from slq_fenicsx.meshing.elements import FACET_KIND, Block, FileGroup, FileMesh, MeshFault
 from slq_fenicsx.meshing.formats.abaqus.element_types import SIDES
 from slq_fenicsx.meshing.formats.abaqus.frames import placed
 from slq_fenicsx.meshing.formats.abaqus.keywords import Keyword, read_keywords
 from slq_fenicsx.meshing.formats.abaqus.scope import Members, Scope
 from slq_fenicsx.meshing.formats.labels import Numbering, as_blocks
+from slq_fenicsx.runtime.arrays import Array, Indices
 
 _CONSTRAINTS = ("TIE", "MPC", "EQUATION", "MODELCHANGE")
 

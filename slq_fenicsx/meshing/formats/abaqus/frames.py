@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slq_fenicsx.arrays import Array
 from slq_fenicsx.meshing.elements import MeshFault
 from slq_fenicsx.meshing.formats.abaqus.keywords import Keyword
+from slq_fenicsx.runtime.arrays import Array
 
 
 def numbers(row: list[str], count: int) -> list[float]:

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slq_fenicsx.arrays import Array
 from slq_fenicsx.meshing.elements import MeshFault
 from slq_fenicsx.meshing.formats.abaqus.element_types import element_type
 from slq_fenicsx.meshing.formats.abaqus.frames import cartesian, from_local, numbers
 from slq_fenicsx.meshing.formats.abaqus.keywords import Keyword
+from slq_fenicsx.runtime.arrays import Array
 
 _CHANGES_GEOMETRY = (
     *("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "ADJUST", "IMPERFECTION", "IMPORT"),

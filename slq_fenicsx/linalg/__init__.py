@@ -1,0 +1,1 @@
+"""Distributed matrices, linear solves on blocks, and orthonormal bases: all use of PETSc."""

@@ -1,0 +1,105 @@
+"""Distributed sparse matrices that act on blocks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from slq_fenicsx.fem.space import FreeSpace
+from slq_fenicsx.linalg.halo import Halo
+from slq_fenicsx.runtime.arrays import Array, row_dots
+from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.runtime.jit import compile_form
+from slq_fenicsx.runtime.parallel import Comm, global_sum
+
+_anchors: dict[int, PETSc.Vec] = {}
+
+
+def prepare_petsc(comm: Comm) -> None:
+    """Check the build, and destroy the objects that earlier solves have dropped on all ranks."""
+    if PETSc.ScalarType != np.float64:
+        raise SolverError("slq_fenicsx needs PETSc with real, double-precision scalars")
+    # PETSc frees its inner communicator with the last object on it. Ranks can get there at
+    # different times, and then some would wait for the others to make a new one.
+    if comm.py2f() not in _anchors:
+        _anchors[comm.py2f()] = PETSc.Vec().create(comm)
+    PETSc.garbage_cleanup(comm)
+
+
+def petsc_version() -> str:
+    return ".".join(map(str, PETSc.Sys.getVersion()))
+
+
+@contextmanager
+def as_dense(block: Array, comm: Comm, unknowns: int) -> Iterator[PETSc.Mat]:
+    """A PETSc matrix on the block's own memory."""
+    sizes = ((block.shape[1], unknowns), (PETSc.DECIDE, len(block)))
+    matrix = PETSc.Mat().createDense(sizes, array=block.reshape(-1), comm=comm)
+    # Destroying is collective, so after an error that is left to the garbage clean-up.
+    yield matrix
+    matrix.destroy()
+
+
+class Operator:
+    """A symmetric matrix on the free unknowns."""
+
+    def __init__(self, space: FreeSpace, matrix: PETSc.Mat) -> None:
+        self.space = space
+        self.matrix = matrix
+        self._own_part = matrix.getDiagonalBlock()
+        self._halo = Halo(space.comm, matrix) if space.comm.size > 1 else None
+
+    @classmethod
+    def assemble(cls, space: FreeSpace, form: ufl.Form) -> "Operator":
+        assembled = fem.assemble_matrix(compile_form(form, space.comm))
+        assembled.scatter_reverse()
+        rows = space.index_map
+        starts = assembled.indptr[: rows.size_local + 1].astype(PETSc.IntType)
+        columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])
+        sizes = (rows.size_local, rows.size_global)
+        csr = (starts, columns.astype(PETSc.IntType), assembled.data[: starts[-1]])
+        whole = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=space.comm)
+        free_rows = (space.free + rows.local_range[0]).astype(PETSc.IntType)
+        free = PETSc.IS().createGeneral(free_rows, comm=space.comm)
+        matrix = whole.createSubMatrix(free, free)
+        free.destroy()
+        whole.destroy()
+        return cls(space, matrix)
+
+    def __call__(self, block: Array) -> Array:
+        """The matrix times each field."""
+        product = np.empty(block.shape)
+        if block.size:
+            alone = MPI.COMM_SELF, self.space.local_size
+            block = np.ascontiguousarray(block)
+            with as_dense(block, *alone) as right, as_dense(product, *alone) as result:
+                self._own_part.matMult(right, result)
+        if self._halo is not None and len(block):
+            self._halo.add_product(block, product)
+        return product
+
+    def plus(self, factor: float, other: "Operator") -> "Operator":
+        total = self.matrix.copy()
+        total.axpy(factor, other.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        return Operator(self.space, total)
+
+    def squared_norms(self, block: Array) -> Array:
+        return global_sum(self.space.comm, row_dots(block, self(block)))
+
+    def diagonal(self) -> Array:
+        vector = self.matrix.getDiagonal()
+        values = np.array(vector.array_r)
+        vector.destroy()
+        return values
+
+    def dense_on_root(self) -> Array:
+        """The whole matrix on rank 0, and no rows elsewhere."""
+        starts, columns, values = self.matrix.getValuesCSR()
+        local = np.zeros((self.space.local_size, self.space.size))
+        local[np.repeat(np.arange(len(local)), np.diff(starts)), columns] = values
+        return np.concatenate(self.space.comm.gather(local) or [local[:0]])

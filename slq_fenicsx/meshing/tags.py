@@ -1,0 +1,66 @@
+"""Named groups of cells and facets. Unlike the values of one MeshTags, they may overlap."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags
+
+from slq_fenicsx.runtime.arrays import Indices
+from slq_fenicsx.runtime.errors import InputError, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Tag:
+    """A group of mesh entities. Every rank has every tag, with its own part of the entities."""
+
+    dimension: int
+    number: int | None
+    name: str | None
+    entities: Indices
+
+    def __str__(self) -> str:
+        if self.name is None or self.number is None:
+            return self.name or str(self.number)
+        return f"{self.name} ({self.number})"
+
+
+type TagsLike = MeshTags | Sequence[Tag | MeshTags]
+
+
+def as_tags(mesh: Mesh, given: TagsLike) -> list[Tag]:
+    tags = []
+    for item in given if isinstance(given, Sequence) else [given]:
+        if isinstance(item, Tag):
+            tags.append(item)
+        elif not isinstance(item, MeshTags):
+            raise InputError(f"tags: must be MeshTags or come from read_mesh, not {item!r}")
+        elif item._cpp_object.topology is not mesh.topology._cpp_object:
+            raise InputError("tags: the MeshTags belong to another mesh")
+        else:
+            numbers = set().union(*mesh.comm.allgather(set(np.unique(item.values).tolist())))
+            tags += [Tag(item.dim, int(n), None, item.find(n)) for n in sorted(numbers)]
+    return tags
+
+
+def tagged(key: str, tags: list[Tag], labels: Iterable[object], dimension: int) -> Indices:
+    """The entities of one dimension that carry any of the given names or numbers."""
+    known = [tag for tag in tags if tag.dimension == dimension]
+    entities: list[Indices] = [np.zeros(0, dtype=np.int32)]
+    for label in map(str, labels):
+        found = (
+            [tag for tag in known if tag.name == label]
+            or [tag for tag in known if str(tag.number) == label]
+            or [tag for tag in known if (tag.name or "").lower() == label.lower()]
+        )
+        if len({tag.name for tag in found}) > 1:
+            choices = " or ".join(str(tag.name) for tag in found)
+            raise InputError(f"{key}: the tag {label!r} could be {choices}; give one of those")
+        if not found:
+            raise InputError(
+                f"{key}: the mesh has no tag {label!r} of dimension {dimension}; it has "
+                f"{', '.join(map(str, known)) or 'none'}"
+                f"{suggestion(label, [tag.name for tag in known if tag.name])}"
+            )
+        entities += [tag.entities for tag in found]
+    return np.unique(np.concatenate(entities)).astype(np.int32)

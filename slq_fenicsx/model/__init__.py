@@ -1,0 +1,1 @@
+"""What to solve, as users state it."""

@@ -1,0 +1,218 @@
+"""What to solve: mesh, data and cost."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from slq_fenicsx.meshing.tags import Tag, TagsLike, as_tags, tagged
+from slq_fenicsx.model.expressions.tree import SPACE
+from slq_fenicsx.model.fields.base import Field
+from slq_fenicsx.model.fields.formula import Formula
+from slq_fenicsx.model.fields.wrapping import FieldLike, as_field
+from slq_fenicsx.model.regions import RegionLike, select_cells, select_fixed_facets
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.checks import NumberLike
+from slq_fenicsx.runtime.errors import Complaints, InputError, SlqWarning, warn
+
+_CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ½ E[∫ ‖X − R‖² + α‖U‖² dt + β‖X(T) − R(T)‖²] over controls U that use no future
+    noise, where dX = V dt and dV = (∇·(c²∇X) + U) dt + Σᵢ (σᵢ + γᵢX) dWᵢ.
+
+    Data may be numbers, formulas, UFL expressions, dolfinx Functions, or callables f(x) with x of
+    shape (3, n). The target and σ may also be f(t, x), and σ may be f(t, x, W). Numbers may be
+    Constants. All are read anew by each `solve`. Use `dataclasses.replace` to vary a problem.
+
+    Attributes:
+        mesh: Any mesh of dimension 1 to 3, on any communicator.
+        final_time: T.
+        steps: The number N of time steps.
+        alpha: The price α > 0 of control effort.
+        beta: The weight β ≥ 0 of the miss at the final time.
+        displacement: X at time 0.
+        velocity: V at time 0.
+        target: R.
+        sigma: The additive noise: a list of components, or one field for all of them.
+        noise_count: The number m of components, if no list gives it. Formulas see i = 1 … m.
+        gamma: The multiplicative noise: a list, or one number for every component.
+        control_region: Where the control acts: a condition, MeshTags, or a list of tags.
+        cost_region: Where the target is tracked, given in the same ways.
+        fixed: The boundary on which X = 0: "all", "none", or facets given in the same ways.
+        speed: The wave speed c: a field, or a mapping from cell tags to fields.
+        tags: What tag names and numbers refer to: MeshTags, a list of them, or `read_mesh`'s tags.
+    """
+
+    mesh: Mesh
+    _: KW_ONLY
+    final_time: NumberLike
+    steps: NumberLike
+    alpha: NumberLike
+    beta: NumberLike = 0.0
+    displacement: FieldLike = 0.0
+    velocity: FieldLike = 0.0
+    target: FieldLike = 0.0
+    sigma: FieldLike | Sequence[FieldLike] = 0.0
+    noise_count: int | None = None
+    gamma: NumberLike | Sequence[NumberLike] = 0.0
+    control_region: RegionLike | None = None
+    cost_region: RegionLike | None = None
+    fixed: RegionLike = "all"
+    speed: FieldLike | Mapping[Any, FieldLike] = 1.0
+    tags: TagsLike = ()
+
+    def __post_init__(self) -> None:
+        CheckedProblem(self)
+
+
+def checked(problem: Problem) -> "CheckedProblem":
+    """The problem as it is now: its Constants and Functions may have changed since it was made."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
+    with warnings.catch_warnings(action="ignore", category=SlqWarning):
+        return CheckedProblem(problem)
+
+
+class CheckedProblem:
+    """A problem in the one form that the rest of the package reads."""
+
+    def __init__(self, given: Problem) -> None:
+        self.mesh = mesh = _usable_mesh(given.mesh)
+        tags = as_tags(mesh, given.tags)
+        complaints = Complaints()
+        with complaints.gather():
+            self.final_time = checks.positive("time.final", given.final_time)
+            if not 1e-100 < self.final_time < 1e100:
+                complaints.add("time.final: its square is beyond floating point; change the unit")
+        with complaints.gather():
+            self.steps = checks.whole("time.steps", given.steps, 1, limits.STEPS)
+        with complaints.gather():
+            self.alpha = checks.positive("cost.alpha", given.alpha)
+        with complaints.gather():
+            self.beta = checks.not_negative("cost.beta", given.beta)
+        with complaints.gather():
+            self.displacement = as_field("initial.displacement", given.displacement, mesh)
+        with complaints.gather():
+            self.velocity = as_field("initial.velocity", given.velocity, mesh)
+        with complaints.gather():
+            self.target = as_field("cost.target", given.target, mesh, timed=True)
+        with complaints.gather():
+            self.sigma, self.gamma = _noise(given)
+        with complaints.gather():
+            self.control_cells = select_cells("control.region", given.control_region, mesh, tags)
+        with complaints.gather():
+            self.cost_cells = select_cells("cost.region", given.cost_region, mesh, tags)
+        with complaints.gather():
+            self.fixed_facets = select_fixed_facets(given.fixed, mesh, tags)
+        with complaints.gather():
+            self.speed = _speed(given, tags)
+        complaints.raise_any()
+        self._warn_of_missing_axes()
+
+    @property
+    def tau(self) -> float:
+        return self.final_time / self.steps
+
+    @property
+    def times(self) -> Array:
+        return self.final_time * np.arange(self.steps + 1, dtype=np.float64) / self.steps
+
+    @property
+    def tracking_weights(self) -> Array:
+        """The weight of ‖Xₙ − Rₙ‖² in the cost: τ, and β at the last step."""
+        return np.append(np.full(self.steps, self.tau), self.beta)
+
+    @property
+    def multiplicative(self) -> bool:
+        return bool(self.gamma.any())
+
+    @property
+    def random_sigma(self) -> bool:
+        return any(component.random for component in self.sigma)
+
+    @property
+    def has_regions(self) -> bool:
+        return self.control_cells is not None or self.cost_cells is not None
+
+    def _warn_of_missing_axes(self) -> None:
+        missing = SPACE - set("xyz"[: self.mesh.geometry.dim])
+        fields = [self.displacement, self.velocity, self.target, *self.sigma]
+        fields += [field for _, field in self.speed]
+        uses = {(f.key, a) for f in fields if isinstance(f, Formula) for a in f.variables & missing}
+        for key, axis in sorted(uses):
+            warn(f"{key}: uses {axis}, which is 0 everywhere on this mesh")
+
+
+def _usable_mesh(mesh: Any) -> Mesh:
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"mesh: must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
+    if mesh.topology.cell_name() not in _CELL_TYPES:
+        raise InputError(f"mesh: the cells must be one of {', '.join(_CELL_TYPES)}")
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError("mesh: the coordinates must be float64")
+    return mesh
+
+
+def _is_list(value: object) -> bool:
+    if isinstance(value, ufl.core.expr.Expr):
+        return len(value.ufl_shape) == 1
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def component_count(sigma: Any, gamma: Any, count: int | None) -> int:
+    """m, from whichever of the three states it."""
+    lists = {"noise.sigma": sigma, "noise.gamma": gamma}
+    sizes = {key: len(value) for key, value in lists.items() if _is_list(value)}
+    for key, size in sizes.items():
+        checks.whole(f"{key} (length)", size, 1, limits.NOISE_COMPONENTS)
+    if count is not None:
+        sizes["noise.count"] = checks.whole("noise.count", count, 1, limits.NOISE_COMPONENTS)
+    if len(set(sizes.values())) > 1:
+        stated = ", ".join(f"{key} gives {size}" for key, size in sizes.items())
+        raise InputError(f"noise: the number of components is unclear: {stated}")
+    return int(next(iter(sizes.values()), 1))
+
+
+def _noise(given: Problem) -> tuple[list[Field], Array]:
+    sigma: Any = given.sigma
+    gamma: Any = given.gamma
+    count = component_count(sigma, gamma, given.noise_count)
+    keys = [f"noise.sigma[{i}]" for i in range(count)] if _is_list(sigma) else ["noise.sigma"]
+    complaints, fields = Complaints(), []
+    for key, value in zip(keys, sigma if _is_list(sigma) else [sigma], strict=True):
+        with complaints.gather():
+            fields.append(as_field(key, value, given.mesh, timed=True, components=count))
+    with complaints.gather():
+        gamma = [checks.number("noise.gamma", g) for g in (gamma if _is_list(gamma) else [gamma])]
+    complaints.raise_any()
+    components = [
+        replace(field, component=i) if isinstance(field, Formula) else field
+        for i, field in enumerate(fields * (count // len(fields)), start=1)
+    ]
+    return components, np.resize(gamma, count).astype(np.float64)
+
+
+def _speed(given: Problem, tags: list[Tag]) -> list[tuple[Indices, Field]]:
+    """Fields, each with the owned cells on which it is the speed."""
+    key, mesh = "medium.speed", given.mesh
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    if not isinstance(given.speed, Mapping):
+        return [(np.arange(owned, dtype=np.int32), as_field(key, given.speed, mesh))]
+    pieces, cover = [], np.zeros(owned, dtype=int)
+    for label, value in given.speed.items():
+        cells = tagged(key, tags, [label], mesh.topology.dim)
+        cells = cells[cells < owned]
+        cover[cells] += 1
+        pieces.append((cells, as_field(f"{key}.{label}", value, mesh)))
+    for wrong, fault in ((cover == 0, "none"), (cover > 1, "more than one")):
+        if count := mesh.comm.allreduce(int(wrong.sum())):
+            raise InputError(f"{key}: {count} cells have {fault} of the listed tags")
+    return pieces

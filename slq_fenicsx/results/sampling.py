@@ -1,0 +1,84 @@
+"""Many paths, a batch at a time, so that their number does not decide the memory."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from slq_fenicsx.runtime.arrays import Array, require_finite
+from slq_fenicsx.fem.probes import Probes
+from slq_fenicsx.runtime.parallel import shared_errors
+from slq_fenicsx.results.records import RunningMoments, Samples, Statistics
+from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.solvers.engine import QUANTITIES, Engine, View
+from slq_fenicsx.system.wiener import draw_increments
+
+_BATCH_PATHS, _BATCH_NUMBERS = 500, 2**22
+
+#: Gives the increments of the paths with these numbers.
+type Source = Callable[[range], Array]
+
+
+def seeded(engine: Engine, seed: int) -> Source:
+    return lambda paths: draw_increments(engine.discrete.problem, seed, paths)
+
+
+def given(increments: Array) -> Source:
+    return lambda paths: increments[None][paths.start : paths.stop]
+
+
+def sample_batches(
+    engine: Engine, settings: Settings, source: Source, paths: int, probes: Probes
+) -> Iterator[Samples]:
+    """Every rank gets every batch."""
+    problem, comm = engine.discrete.problem, engine.discrete.comm
+    sampler = engine.sampler(probes)
+    per_path = (problem.steps + 1) * (
+        3 * len(probes) + len(problem.gamma) + engine.discrete.data.rank
+    )
+    size = comm.size * max(1, min(_BATCH_PATHS, _BATCH_NUMBERS // per_path))
+    size = size if engine.samples_locally else 1
+    for first in range(0, paths, size):
+        batch = range(first, min(first + size, paths))
+        if engine.samples_locally:
+            start, stop = (len(batch) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+            with shared_errors(comm):
+                mine = sampler(source(batch[start:stop]))
+            costs, values = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
+        else:
+            costs, values = sampler(source(batch))
+        settings.tell(Progress("paths", batch.stop, paths))
+        yield Samples(require_finite(costs), values[:, :, 0], values[:, :, 1], values[:, :-1, 2])
+
+
+def statistics[T](
+    engine: Engine,
+    settings: Settings,
+    view: View,
+    steps: list[int],
+    sampled: Callable[[], Iterator[Array]],
+    wrap: Callable[[str, Array], T],
+) -> Statistics[T]:
+    """Exact if the engine can, and else from batches shaped (paths, len(steps), 3, points)."""
+    exact = engine.moments(view, set(steps))
+    if exact is None:
+        running = RunningMoments()
+        for batch in sampled():
+            running.add(batch)
+        mean, variance = running.mean, running.variance
+    else:
+        moments = []
+        for pair in exact:
+            moments.append(pair)
+            settings.tell(Progress("statistics", len(moments), len(steps)))
+        mean, variance = np.array(moments).swapaxes(0, 1)
+    entries = {}
+    for index, quantity in enumerate(QUANTITIES):
+        rows = slice(None, -1 if quantity == "control" else None)
+        for kind, values in (("mean", mean[rows, index]), ("std", np.sqrt(variance[rows, index]))):
+            entries[f"{quantity}_{kind}"] = wrap(f"{quantity}_{kind}", values)
+    return Statistics(exact is not None, steps, **entries)
+
+
+def kept_steps(steps: int, every: int) -> list[int]:
+    """Every so many steps, and the last."""
+    return [*range(0, steps, every), steps]

@@ -1,0 +1,257 @@
+"""Paths, samples, statistics and the feedback law: the same interface for every method."""
+
+from collections.abc import Iterator
+from dataclasses import fields
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.arrays import Array, require_finite
+from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
+from slq_fenicsx.fem.probes import Probes
+from slq_fenicsx.runtime.machine import fair_threads
+from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.results.records import History, Path, RunningMoments, SampledCost, Samples, Statistics
+from slq_fenicsx.results.sampling import Source, given, kept_steps, sample_batches, seeded, statistics
+from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.solvers.engine import Engine, Trajectory
+from slq_fenicsx.solvers.modal.law import FeedbackLaw
+from slq_fenicsx.solvers.plan import Plan
+from slq_fenicsx.system.wiener import checked_increments
+
+
+class Solution:
+    """What `solve` returns. Under MPI, every rank must make the same method calls.
+
+    A method that works path by path solves when a path is asked for. Then `converged`,
+    `iterations`, `error_estimate` and `cost_history` speak of the paths so far.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, plan: Plan, engine: Engine) -> None:
+        self.problem = problem
+        self._settings, self._plan, self._engine = settings, plan, engine
+        self._discrete, self._report = engine.discrete, engine.report
+        self._warned = False
+        self._warn_of_shortfall()
+
+    @property
+    def method(self) -> str:
+        """The method that ran: never "auto"."""
+        return self._plan.method
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        """The P1 space of all fields."""
+        return self._discrete.space.functions
+
+    @property
+    def dofs(self) -> int:
+        """The number of free unknowns."""
+        return self._discrete.space.size
+
+    @property
+    def times(self) -> Array:
+        return self._discrete.problem.times
+
+    @property
+    def error_estimate(self) -> float:
+        """The relative distance from the optimum of the discrete problem."""
+        return max(self._report.error, self._discrete.linear_solver_error)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the error estimate is within the tolerance."""
+        return self.error_estimate <= self._settings.tolerance
+
+    @property
+    def shortfall(self) -> str | None:
+        """Why the result is less accurate than was asked for, if it is."""
+        cause = self._report.shortfall
+        if self._discrete.linear_solver_error > self._settings.tolerance:
+            cause = (
+                "the linear solves are too inexact; tighten solver.petsc, or raise the tolerance"
+            )
+        return cause and (
+            f"not converged, with an error estimate of {self.error_estimate:.1e} against the "
+            f"tolerance {self._settings.tolerance:g}: {cause}"
+        )
+
+    @property
+    def modes(self) -> int | None:
+        """The number of modes, if the method uses any."""
+        return self._report.modes
+
+    @property
+    def iterations(self) -> int:
+        return self._report.iterations
+
+    @property
+    def kappa(self) -> float | None:
+        """The κ that "gradient" used."""
+        return self._report.kappa
+
+    @property
+    def expected_cost(self) -> float | None:
+        """Exact. None for a random σ, and for a method that works path by path."""
+        return self._report.expected_cost
+
+    @property
+    def uncontrolled_cost(self) -> float | None:
+        """The exact expected cost of U = 0. None for a random σ."""
+        return self._report.uncontrolled_cost
+
+    @property
+    def cost_history(self) -> list[float]:
+        """The expected cost of each iterate from U = 0 on, and empty for "feedback".
+
+        It is exact if `expected_cost` is known, and else estimated from the paths so far.
+        """
+        return list(self._report.cost_history)
+
+    def path(
+        self, seed: int | None = None, index: int = 0, *, increments: ArrayLike | None = None
+    ) -> Path:
+        """Sampled path number `index` of a seed (by default 0), or the path of given increments."""
+        problem, space = self._discrete.problem, self._discrete.space
+        if increments is None:
+            index = checks.whole("index", index, 0)
+            table = self._source(0 if seed is None else seed)(range(index, index + 1))[0]
+        elif seed is not None or checks.whole("index", index, 0):
+            raise InputError("increments: replace the seed and the index; give one or the other")
+        else:
+            table = checked_increments(increments, problem.steps, len(problem.gamma))
+        path = self._trajectory(table)
+        cost = self._discrete.cost(path.displacement, path.control)
+        require_finite(np.array(cost))
+        adjoint = problem.alpha * path.control if path.adjoint is None else path.adjoint
+        return Path(
+            problem.times,
+            table,
+            cost,
+            History(space, "displacement", path.displacement),
+            History(space, "velocity", path.velocity),
+            History(space, "control", path.control),
+            History(space, "adjoint", adjoint),
+            History(space, "target", self._discrete.data.target[:]),
+        )
+
+    def sample(
+        self,
+        paths: int | None = None,
+        seed: int = 0,
+        probes: ArrayLike = (),
+        *,
+        increments: ArrayLike | None = None,
+    ) -> Samples:
+        """Costs and values at points, for `paths` sampled paths or for one of given increments."""
+        batches = list(self.sample_batches(paths, seed, probes, increments=increments))
+        names = [field.name for field in fields(Samples)]
+        return Samples(*(np.concatenate([getattr(b, name) for b in batches]) for name in names))
+
+    def sample_batches(
+        self,
+        paths: int | None = None,
+        seed: int = 0,
+        probes: ArrayLike = (),
+        *,
+        increments: ArrayLike | None = None,
+    ) -> Iterator[Samples]:
+        """The same as `sample`, in consecutive batches of bounded size."""
+        problem, source = self._discrete.problem, self._source(seed)
+        if (paths is None) == (increments is None):
+            raise InputError("paths: give either a number of paths or increments")
+        if increments is not None:
+            table = checked_increments(increments, problem.steps, len(problem.gamma))
+            paths, source = 1, given(table)
+        paths = checks.whole("sampling.paths", paths, 1, limits.PATHS)
+        points = Probes(self._discrete.space, probes)
+        with fair_threads(self._discrete.comm):
+            yield from sample_batches(self._engine, self._settings, source, paths, points)
+        self._warn_of_shortfall()
+
+    def sampled_cost(self, paths: int, seed: int = 0) -> SampledCost:
+        """The mean cost and its standard error, in memory that does not grow with `paths`."""
+        running = RunningMoments()
+        for batch in self.sample_batches(paths, seed):
+            running.add(batch.costs)
+        return running.as_cost()
+
+    def statistics(
+        self, *, every: int = 1, paths: int = 1000, seed: int = 0
+    ) -> Statistics[History]:
+        """Mean and standard deviation fields at every so many steps and the last.
+
+        They are exact where the method allows. Only otherwise are `paths` paths sampled.
+        """
+        space = self._discrete.space
+        steps = kept_steps(self._discrete.problem.steps, checks.whole("output.every", every, 1))
+
+        def sampled() -> Iterator[Array]:
+            for k in range(count := _enough_for_statistics(paths)):
+                path = self._trajectory(self._source(seed)(range(k, k + 1))[0])
+                self._settings.tell(Progress("statistics", k + 1, count))
+                yield path.viewed(np.asarray)[None, steps]
+
+        def as_history(name: str, block: Array) -> History:
+            return History(space, name, block)
+
+        with fair_threads(space.comm):
+            return statistics(self._engine, self._settings, np.asarray, steps, sampled, as_history)
+
+    def probe_statistics(
+        self, probes: ArrayLike, *, paths: int = 1000, seed: int = 0
+    ) -> Statistics[Array]:
+        """The same as `statistics`, at points and at every step."""
+        points = Probes(self._discrete.space, probes)
+        steps = kept_steps(self._discrete.problem.steps, 1)
+
+        def sampled() -> Iterator[Array]:
+            for batch in self.sample_batches(_enough_for_statistics(paths), seed, probes):
+                control = np.pad(batch.control, ((0, 0), (0, 1), (0, 0)))
+                yield np.stack([batch.displacement, batch.velocity, control], axis=2)
+
+        with fair_threads(self._discrete.comm):
+            return statistics(self._engine, self._settings, points, steps, sampled, lambda _, a: a)
+
+    def feedback(
+        self, step: int, displacement: fem.Function, velocity: fem.Function
+    ) -> fem.Function:
+        """The optimal control at a step, for any state in `space`, to the tolerance."""
+        if self.method == "gradient" or self._discrete.problem.has_regions:
+            raise InputError(
+                'feedback: there is no feedback law for the iterates of "gradient", nor for a '
+                "problem with regions"
+            )
+        step = checks.whole("step", step, 0, self._discrete.problem.steps - 1)
+        space = self._discrete.space
+        state = [space.unknowns("displacement", displacement), space.unknowns("velocity", velocity)]
+        return History(space, "control", self._law(step, np.array(state)))[0]
+
+    @cached_property
+    def _law(self) -> FeedbackLaw:
+        return FeedbackLaw(self._discrete, self._settings, self._plan.dense)
+
+    def _source(self, seed: int) -> Source:
+        return seeded(self._engine, checks.whole("sampling.seed", seed, 0))
+
+    def _trajectory(self, increments: Array) -> Trajectory:
+        with fair_threads(self._discrete.comm):
+            trajectory = self._engine.trajectory(increments)
+        self._warn_of_shortfall()
+        return trajectory
+
+    def _warn_of_shortfall(self) -> None:
+        if not self._warned and (shortfall := self.shortfall):
+            self._warned = True
+            warn(shortfall, NotConverged)
+
+
+def _enough_for_statistics(paths: int) -> int:
+    if (paths := checks.whole("sampling.paths", paths, 1, limits.PATHS)) < 2:
+        raise InputError(
+            "sampling.paths: statistics must be sampled here, which needs at least 2 paths"
+        )
+    return paths

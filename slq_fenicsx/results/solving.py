@@ -1,0 +1,118 @@
+"""From a Problem to a Solution."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from slq_fenicsx.runtime.arrays import require_finite
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.linalg.ksp import PetscOptions
+from slq_fenicsx.runtime.launcher import foreign_launch
+from slq_fenicsx.runtime.machine import fair_threads
+from slq_fenicsx.runtime.parallel import lasting_comm
+from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.solvers.artificial.route import artificial_iterates
+from slq_fenicsx.solvers.modal.route import exact_feedback, multiplicative_gradient
+from slq_fenicsx.solvers.plan import Plan, check_method, make_plan
+
+
+def solve(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    tolerance: float = 1e-6,
+    iterations: int | None = None,
+    kappa: float | None = None,
+    projection: str = "auto",
+    modes: str = "auto",
+    memory: float | None = None,
+    paths: int | None = None,
+    petsc: PetscOptions | None = None,
+    callback: Callable[[Progress], object] | None = None,
+) -> Solution:
+    """Find the optimal control.
+
+    Args:
+        problem: What to solve.
+        method: "feedback" (exact, for any γ), "cg" (also for regions), "gradient" (the paper's
+            iterates), or "auto" for the one that should reach the tolerance soonest.
+        tolerance: The relative error aimed at in control and state.
+        iterations: For "gradient", exactly this many. For "cg", at most this many.
+        kappa: The inverse step size of "gradient". By default, the estimated Lipschitz constant.
+        projection: How data enter the P1 space: "ritz", "l2", or "auto" to decide for each field.
+        modes: "dense", "krylov", or "auto" to decide by the size of the mesh.
+        memory: Gigabytes, on all ranks together, for the work arrays. By default, half of all.
+        paths: How many paths will be wanted, if known. With fewer than there are noise components,
+            "cg" and "gradient" work path by path, which is faster but gives no expected cost.
+        petsc: PETSc options for every linear solve, such as {"pc_type": "gamg"}.
+        callback: Called with a `Progress` during long work, also that of the Solution.
+
+    Raises:
+        InputError: The input is bad, or the method cannot solve this problem.
+        SolverError: The solve failed. One that only misses the tolerance warns instead.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
+    settings = Settings(
+        lasting_comm(problem.mesh.comm),
+        method=method,
+        tolerance=tolerance,
+        iterations=iterations,
+        kappa=kappa,
+        projection=projection,
+        modes=modes,
+        memory=memory,
+        paths=paths,
+        petsc=petsc or {},
+        callback=callback,
+    )
+    return prepare(problem, settings).solve()
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A problem that has passed every check, and the plan for it."""
+
+    problem: Problem
+    settings: Settings
+    discrete: Discretisation
+    plan: Plan
+
+    @property
+    def exact_statistics(self) -> bool:
+        """Whether the method has any, if it is not told to work path by path."""
+        problem = self.discrete.problem
+        return not (
+            problem.random_sigma or (problem.multiplicative and self.plan.method == "gradient")
+        )
+
+    def solve(self) -> Solution:
+        discrete, settings, plan = self.discrete, self.settings, self.plan
+        # Overflow is reported once, as an error, and not by every operation on the way.
+        with fair_threads(discrete.comm), np.errstate(over="ignore", invalid="ignore"):
+            if plan.method == "feedback":
+                engine = exact_feedback(discrete, settings, plan)
+            elif discrete.problem.multiplicative:
+                engine = multiplicative_gradient(discrete, settings, plan)
+            else:
+                engine = artificial_iterates(discrete, settings, plan.method)
+        costs = (engine.report.expected_cost, engine.report.uncontrolled_cost)
+        require_finite(np.array([cost for cost in costs if cost is not None]))
+        return Solution(self.problem, settings, plan, engine)
+
+
+def prepare(problem: Problem, settings: Settings) -> Prepared:
+    if fault := foreign_launch(MPI.COMM_WORLD.size):
+        raise InputError(fault)
+    given = checked(problem)
+    check_method(given, settings)
+    settings.tell(Progress("matrices and data", 0))
+    with fair_threads(settings.comm):
+        discrete = Discretisation(given, settings)
+    return Prepared(problem, settings, discrete, make_plan(discrete, settings))

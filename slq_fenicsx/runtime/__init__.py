@@ -1,0 +1,1 @@
+"""Errors, checks, MPI, the machine and the compiler: nothing about waves."""

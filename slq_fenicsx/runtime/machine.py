@@ -1,0 +1,90 @@
+"""The memory and cores that this process may use, and with whom it shares them."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from slq_fenicsx.runtime.parallel import Comm, node_comm
+
+_PROCESS = Path("/proc/self")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Where MPICH and Intel MPI, Open MPI, MVAPICH, Cray and Slurm say how many ranks a node has.
+_LOCAL_SIZES = (
+    *("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE"),
+    *("PALS_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE"),
+)
+
+
+class Share(NamedTuple):
+    #: The job's ranks on this node, also those outside the communicator.
+    ranks: int
+    cores: int
+
+
+def share_of_node(comm: Comm) -> Share:
+    node, mine = node_comm(comm), _affinity()
+    ranks = node.size if comm.size == MPI.COMM_WORLD.size else max(node.size, _stated_ranks())
+    everyones = set().union(*node.allgather(mine))
+    return Share(ranks, max(1, min(len(mine), len(everyones) // ranks)))
+
+
+def _stated_ranks() -> int:
+    """Asking the other ranks could hang, since they need not be solving anything."""
+    for name in _LOCAL_SIZES:
+        # Slurm writes 4(x2),3 for two nodes with four and one with three.
+        if counts := re.findall(r"(?<![x\d])\d+", os.environ.get(name, "")):
+            return min(MPI.COMM_WORLD.size, max(map(int, counts)))
+    return min(MPI.COMM_WORLD.size, os.cpu_count() or 1)
+
+
+def _affinity() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def node_memory() -> int:
+    """In bytes: the least of what is installed and of the limits on this process's cgroups."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with suppress(OSError):
+        for file in _cgroup_limits():
+            with suppress(OSError, ValueError):
+                memory = min(memory, int(file.read_text()))
+    return memory
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """A batch system sets its limit on an ancestor of the process's own cgroup."""
+    lines = [line.split(":", 2) for line in (_PROCESS / "cgroup").read_text().splitlines()]
+    own = {name: Path(path) for _, controllers, path in lines for name in controllers.split(",")}
+    for line in (_PROCESS / "mountinfo").read_text().splitlines():
+        mount, _, details = (part.split() for part in line.partition(" - "))
+        if details[0] == "cgroup2" and "" in own:
+            group, name = own[""], "memory.max"
+        elif details[0] == "cgroup" and "memory" in own and "memory" in details[-1].split(","):
+            group, name = own["memory"], "memory.limit_in_bytes"
+        else:
+            continue
+        # A container mounts only its own part of the tree.
+        inner = group.relative_to(mount[3]) if group.is_relative_to(mount[3]) else Path()
+        yield from (Path(mount[4], folder, name) for folder in (inner, *inner.parents))
+
+
+@contextmanager
+def fair_threads(comm: Comm) -> Iterator[None]:
+    """Hold BLAS to this rank's share of the cores, unless the user has set a count."""
+    cores = share_of_node(comm).cores
+    if cores >= (os.cpu_count() or 1) or any(os.environ.get(name) for name in _THREAD_VARIABLES):
+        yield
+        return
+    from threadpoolctl import ThreadpoolController
+
+    pools = ThreadpoolController().select(user_api="blas")
+    in_use = max((pool["num_threads"] for pool in pools.info()), default=1)
+    with pools.limit(limits=min(in_use, cores)):
+        yield

@@ -1,0 +1,1 @@
+"""The paper's algorithm: gradient descent with artificial iterates, and conjugate gradients."""

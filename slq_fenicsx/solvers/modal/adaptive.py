@@ -1,0 +1,129 @@
+"""Growing a Krylov space until a response is accurate.
+
+A response is a function f of A applied to the data Σᵢ cᵢφᵢ. With the residuals of `RitzPairs`,
+
+    error = Σₐ gₐ(A) Fₐ,    gₐ(s) = Σᵢ residuals[i, a] cᵢ (f(s) − f(θᵢ)) / (s − θᵢ).
+
+This is exact. The estimate replaces the unknown spectrum of the frontier F with trial values s. It
+compares no two basis sizes, so a stretch of slow convergence does not mislead it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.runtime.arrays import Array, quotient, require_finite
+from slq_fenicsx.runtime.parallel import global_peak, shared_errors
+from slq_fenicsx.solvers.modal.krylov import KrylovSpace, RitzPairs
+from slq_fenicsx.solvers.modal.oscillators import Response
+from slq_fenicsx.solvers.modes import Modes, unshifted
+from slq_fenicsx.solvers.settings import Progress, Settings
+
+_TRIAL_VALUES = 24
+_SPREAD = 6.0
+_SMALLEST_PART = 0.1
+_SQUARE_MATRICES = 6
+
+
+def basis_bytes(size: float, unknowns: int, ranks: int, bytes_per_mode: float) -> float:
+    """The fields are distributed; the square matrices and the policy are on every rank."""
+    return size * (8 * unknowns + ranks * (8 * _SQUARE_MATRICES * size + bytes_per_mode))
+
+
+def basis_capacity(budget: float, unknowns: int, ranks: int, bytes_per_mode: float) -> int:
+    linear, square = 8 * unknowns + ranks * bytes_per_mode, 8 * _SQUARE_MATRICES * ranks
+    return int(2 * budget / (linear + np.sqrt(linear**2 + 4 * square * budget)))
+
+
+def krylov_modes(
+    discrete: Discretisation,
+    settings: Settings,
+    shapes: Array,
+    response_for: Callable[[Array], Response],
+    bytes_per_mode: float,
+) -> tuple[Modes, Array, float]:
+    """Modes, the shapes' coordinates in them, and the estimated error of the response.
+
+    `response_for` is given the present eigenvalues, from which it may choose a step size. Its
+    response has six quantities: three means, then the same three with noise.
+    """
+    operators, unknowns = discrete.operators, discrete.space.size
+    # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
+    # even the highest mode, a lower shift spreads the spectrum better.
+    shift = min(operators.step_shift, operators.highest_eigenvalue / _SPREAD)
+    slack = min(1e-3 * settings.tolerance, 1e-9)
+    capacity = basis_capacity(settings.budget, unknowns, discrete.comm.size, bytes_per_mode)
+    space = KrylovSpace(operators, shift, shapes, min(capacity, unknowns + len(shapes)), slack)
+    goal, error = 1.0, None
+    while True:
+        while space.can_grow and space.size < goal:
+            space.expand()
+            settings.tell(Progress("modes", space.size, error=error))
+        ritz = space.ritz_pairs()
+        eigenvalues = unshifted(ritz.values, shift)
+        error = max(
+            slack, _estimate(discrete, shift, ritz, response_for(eigenvalues), bytes_per_mode)
+        )
+        if error <= settings.tolerance or not space.can_grow:
+            modes = Modes(eigenvalues, ritz.rotation, space.fields, operators.mass)
+            return modes, ritz.coordinates, error
+        goal = _next_size(space.size, error / settings.tolerance, unknowns)
+
+
+def _next_size(size: int, excess: float, unknowns: int) -> float:
+    """When to estimate again: soon if the error is near the tolerance, unless the basis is so large
+    beside the mesh that the eigenvalues cost more than further fields would.
+    """
+    share = np.clip(max(0.07 * np.log(excess), size / unknowns), 0.08, 0.35)
+    return size + max(float(share) * size, min(size, 64))
+
+
+def _estimate(
+    discrete: Discretisation,
+    shift: float,
+    ritz: RitzPairs,
+    response: Response,
+    bytes_per_mode: float,
+) -> float:
+    """The largest |g(s)| relative to the solution, over the quantities and the trial values."""
+    count, width = ritz.residuals.shape
+    if not ritz.residuals.any():
+        return 0.0
+    comm = discrete.comm
+    most_modes = max(1, int(2**28 // bytes_per_mode))
+
+    def respond(values: Array, coordinates: Array) -> Array:
+        parts = [slice(k, k + most_modes) for k in range(0, len(values), most_modes)]
+        eigenvalues = unshifted(values, shift)
+        return np.concatenate([response(eigenvalues[k], coordinates[:, k]) for k in parts], axis=-1)
+
+    trials = _trial_values(ritz.values, discrete.operators.highest_eigenvalue / shift)
+    trials = trials[comm.rank :: comm.size]
+    with shared_errors(comm):
+        # By linearity, Σᵢ mixingᵢ cᵢ f(s) is the response of one more mode, which has the value s.
+        mixing = (ritz.residuals.T / (trials[:, None, None] - ritz.values)).reshape(-1, count)
+        values = np.concatenate([ritz.values, np.repeat(trials, width)])
+        both = respond(values, np.hstack([ritz.coordinates, ritz.coordinates @ mixing.T]))
+        solution, at_trials = both[..., :count], both[..., count:]
+        errors = (at_trials - solution @ mixing.T).reshape(*both.shape[:2], len(trials), width)
+        sizes = require_finite(np.linalg.norm(solution, axis=(1, 2)))
+    # A mean that is small beside the noise, or even zero, is measured against that.
+    sizes = np.maximum(sizes, _SMALLEST_PART * np.roll(sizes, 3))
+    return global_peak(comm, quotient(np.linalg.norm(errors, axis=(1, 3)), sizes[:, None]))
+
+
+def _trial_values(ritz_values: Array, highest: float) -> Array:
+    """Values of s = 1/(1 + μ) up to the highest μ, spread by turning angle and by decade."""
+    lowest = max(1 / ritz_values[-1] - 1, 1e-8 * highest)
+    angles = np.arctan(np.sqrt(highest)) * (np.arange(_TRIAL_VALUES) + 0.5) / _TRIAL_VALUES
+    decades = np.geomspace(min(lowest, highest), highest, _TRIAL_VALUES // 2)
+    wanted = 1 / (1 + np.concatenate([np.tan(angles) ** 2, decades]))
+    wanted = wanted.clip(max=ritz_values[-1])
+    # Divided differences need distance, so each keeps to the middle part of a gap.
+    edges = np.concatenate([[0.0], ritz_values.clip(min=0.0)])
+    wide = np.flatnonzero(np.diff(edges) > 1e-9 * edges[1:])
+    gaps = wide[np.searchsorted(edges[wide + 1], wanted).clip(max=len(wide) - 1)]
+    margin = 0.05 * (edges[gaps + 1] - edges[gaps])
+    low = np.where(gaps == 0, 0.0, edges[gaps] + margin)
+    return np.unique(wanted.clip(low, edges[gaps + 1] - np.minimum(margin, 1e-3 * edges[gaps + 1])))

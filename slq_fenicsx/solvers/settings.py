@@ -1,0 +1,82 @@
+"""How to solve: the arguments of `solve`, checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from slq_fenicsx.linalg.ksp import PetscOptions, checked_options
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.errors import Complaints
+from slq_fenicsx.runtime.memory import GB, machine_memory
+from slq_fenicsx.runtime.parallel import Comm, shared_errors
+
+METHODS = ("auto", "feedback", "cg", "gradient")
+PROJECTIONS = ("auto", "ritz", "l2")
+MODES = ("auto", "dense", "krylov")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a callback is told, on every rank.
+
+    Attributes:
+        stage: A few words for the work in hand.
+        done: Iterations, basis fields, paths or steps so far in this stage.
+        total: How many there will be, if that is known.
+        error: The present estimate of the relative error, if there is one.
+    """
+
+    stage: str
+    done: int
+    total: int | None = None
+    error: float | None = None
+
+
+@dataclass
+class Settings:
+    comm: Comm
+    method: str = "auto"
+    tolerance: float = 1e-6
+    iterations: int | None = None
+    kappa: float | None = None
+    projection: str = "auto"
+    modes: str = "auto"
+    memory: float | None = None
+    paths: int | None = None
+    petsc: PetscOptions = field(default_factory=dict)
+    callback: Callable[[Progress], object] | None = None
+
+    def __post_init__(self) -> None:
+        complaints = Complaints()
+        for name, choices in (("method", METHODS), ("projection", PROJECTIONS), ("modes", MODES)):
+            with complaints.gather():
+                checks.one_of(f"solver.{name}", getattr(self, name), choices)
+        with complaints.gather():
+            self.tolerance = checks.positive("solver.tolerance", self.tolerance)
+            if self.tolerance >= 1:
+                complaints.add("solver.tolerance: is a relative error, and must be less than 1")
+        for name in ("kappa", "memory"):
+            with complaints.gather():
+                if getattr(self, name) is not None:
+                    setattr(self, name, checks.positive(f"solver.{name}", getattr(self, name)))
+        with complaints.gather():
+            if self.iterations is not None:
+                self.iterations = checks.whole(
+                    "solver.iterations", self.iterations, 0, limits.ITERATIONS
+                )
+        with complaints.gather():
+            if self.paths is not None:
+                self.paths = checks.whole("sampling.paths", self.paths, 1, limits.PATHS)
+        with complaints.gather():
+            self.petsc = checked_options(self.petsc)
+        if self.callback is not None and not callable(self.callback):
+            complaints.add("callback: must be callable")
+        complaints.raise_any()
+        available = machine_memory(self.comm)
+        #: Bytes, on all ranks together, for the work arrays of the method.
+        self.budget = available / 2 if self.memory is None else min(GB * self.memory, available)
+
+    def tell(self, progress: Progress) -> None:
+        """Call back. Ranks without a callback take part too, to learn of the others' errors."""
+        with shared_errors(self.comm):
+            if self.callback is not None:
+                self.callback(progress)

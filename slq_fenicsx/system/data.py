@@ -1,0 +1,88 @@
+"""The data of a problem as a few shapes in space, with weights in time.
+
+Everything here is linear in the shapes, so the same classes hold nodal and modal coordinates.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slq_fenicsx.runtime.arrays import Array, Indices
+
+
+@dataclass(frozen=True)
+class Series:
+    """Fields fₙ = Σⱼ weights[n, j] shapes[j]."""
+
+    weights: Array
+    shapes: Array
+
+    def __getitem__(self, steps: int | slice) -> Array:
+        return self.weights[steps] @ self.shapes
+
+
+@dataclass(frozen=True)
+class Noise:
+    """σᵢ(tₙ) = Σⱼ weights[n, j] shapes[j], over the j with component[j] = i.
+
+    For a random σ, `random_weights` gives each path's weights from its increments.
+    """
+
+    weights: Array
+    shapes: Array
+    component: Indices
+    count: int
+    random_weights: Callable[[Array], Array] | None = None
+
+    @classmethod
+    def of_kicks(cls, kicks: Series) -> "Noise":
+        """One component that gives these kicks when every increment is 1."""
+        return cls(kicks.weights, kicks.shapes, np.zeros(len(kicks.shapes), dtype=int), 1)
+
+    def sigma(self, step: int) -> Array:
+        """All components at one step, shaped (m, unknowns)."""
+        selector = np.arange(self.count)[:, None] == self.component
+        return (selector * self.weights[step]) @ self.shapes
+
+    def kick_weights(self, increments: Array) -> Array:
+        """The weights of the shapes in Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ, for increments shaped (..., N, m)."""
+        weights = self.weights if self.random_weights is None else self.random_weights(increments)
+        return weights * increments[..., self.component]
+
+
+@dataclass(frozen=True)
+class Data:
+    #: Two rows of weights: the displacement and the velocity at time 0.
+    initial: Series
+    target: Series
+    noise: Noise
+
+    @property
+    def shapes(self) -> Array:
+        return np.concatenate([self.initial.shapes, self.target.shapes, self.noise.shapes])
+
+    @property
+    def rank(self) -> int:
+        return len(self.initial.shapes) + len(self.target.shapes) + len(self.noise.shapes)
+
+    def with_shapes(self, shapes: Array) -> "Data":
+        """The same data in other coordinates."""
+        ends = np.cumsum([len(self.initial.shapes), len(self.target.shapes)])
+        initial, target, noise = np.split(shapes, ends)
+        return Data(
+            replace(self.initial, shapes=initial),
+            replace(self.target, shapes=target),
+            replace(self.noise, shapes=noise),
+        )
+
+    def noise_only(self) -> "Data":
+        return replace(self, initial=_emptied(self.initial), target=_emptied(self.target))
+
+    def without_noise(self) -> "Data":
+        kicks = _emptied(Series(self.noise.weights, self.noise.shapes))
+        return replace(self, noise=replace(Noise.of_kicks(kicks), count=self.noise.count))
+
+
+def _emptied(series: Series) -> Series:
+    return Series(series.weights[:, :0], series.shapes[:0])

@@ -1,0 +1,227 @@
+"""What must hold for any problem."""
+
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import CellType, create_rectangle, create_unit_cube, create_unit_square
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+
+import slq_fenicsx as slq
+from slq_fenicsx.solvers.artificial.subproblems import Subproblems
+from support import QUANTITIES, WORLD, assert_close, distance, small_problem, unit_mesh
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("regions", [{}, {"control_region": "x < 0.5", "cost_region": "x > 0.3"}])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_taylor_order_is_two(dimension, regions):
+    problem = small_problem(unit_mesh(dimension, 4), **regions)
+    assert slq.taylor_test(problem) == pytest.approx(2, abs=1e-3)
+
+
+def test_taylor_test_finds_a_wrong_adjoint(monkeypatch):
+    sweep = Subproblems._sweep_adjoint
+    monkeypatch.setattr(Subproblems, "_sweep_adjoint", lambda *both: 1.01 * sweep(*both))
+    assert slq.taylor_test(small_problem()) < 1.5
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_energy_is_conserved_without_noise_and_control(dimension):
+    problem = small_problem(unit_mesh(dimension, 4), sigma=0, steps=20, speed="1+x")
+    solution = slq.solve(problem, method="gradient", iterations=0, kappa=1)
+    path, (X, V) = solution.path(), (fem.Function(solution.space) for _ in "XV")
+    speed = 1 + ufl.SpatialCoordinate(problem.mesh)[0]
+    energy, energies = fem.form((V**2 + speed**2 * ufl.grad(X) ** 2) * ufl.dx), []
+    for X.x.array[:], V.x.array[:] in zip(
+        path.displacement.values, path.velocity.values, strict=True
+    ):
+        energies.append(WORLD.allreduce(fem.assemble_scalar(energy)))
+    assert energies[0] > 0.1
+    assert_close(energies, np.full(21, energies[0]), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        ({}, {"method": "cg", "paths": 1, "tolerance": 1e-2}),
+        ({}, {"method": "cg"}),
+        ({}, {"method": "gradient", "iterations": 3}),
+        ({"sigma": ["W1*x", "sin(x+W2)"]}, {"method": "cg"}),
+        ({"sigma": ["W1*x", "sin(x+W2)"]}, {"method": "feedback"}),
+        ({"gamma": 2.0}, {"method": "feedback", "modes": "krylov"}),
+        ({"gamma": 2.0}, {"method": "gradient", "iterations": 3}),
+    ],
+)
+def test_control_uses_no_future_noise(data, options):
+    solution = slq.solve(small_problem(**data), **options)
+    path = solution.path(seed=1)
+    for step in range(5):
+        increments = path.increments.copy()
+        increments[step:] += 1.0
+        change = np.abs(solution.path(increments=increments).control.values - path.control.values)
+        assert change[: step + 1].max() < 1e-13
+        assert step == 4 or change[step + 1].max() > 1e-5
+
+
+@settings(max_examples=12)
+@given(
+    dimension=st.integers(1, 3),
+    steps=st.integers(1, 7),
+    alpha=st.floats(1e-3, 10),
+    beta=st.floats(0.1, 5),
+    final_time=st.floats(0.2, 3),
+    fixed=st.sampled_from(["all", "none", "x < 0.01"]),
+    seed=st.integers(0, 99),
+)
+def test_feedback_and_cg_agree_path_by_path(dimension, seed, **data):
+    problem = small_problem(unit_mesh(dimension, 3), **data)
+    feedback, cg = (slq.solve(problem, method=m, tolerance=1e-9) for m in ("feedback", "cg"))
+    assert distance(cg.path(seed), feedback.path(seed)) < 1e-8
+    assert cg.expected_cost == pytest.approx(feedback.expected_cost, rel=1e-10)
+    assert feedback.expected_cost <= feedback.uncontrolled_cost
+    assert_close(cg.sample(5, seed).costs, feedback.sample(5, seed).costs, 1e-8)
+
+
+def test_gradient_without_a_count_runs_to_the_tolerance():
+    problem = small_problem()
+    solution = slq.solve(problem, method="gradient", tolerance=1e-7)
+    assert solution.converged
+    assert distance(solution.path(), slq.solve(problem).path()) < 1e-7
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("paths", [1, None])
+def test_chunks_and_files_change_nothing(paths):
+    problem = small_problem()
+    whole, cramped = (
+        slq.solve(problem, method="gradient", iterations=2, kappa=1, paths=paths, memory=memory)
+        for memory in (None, 1e-6)
+    )
+    assert distance(cramped.path(), whole.path()) < 1e-12
+    assert_close(cramped.sample(2).costs, whole.sample(2).costs, 1e-12)
+    assert_close(cramped.cost_history, whole.cost_history, 1e-12)
+
+
+def test_a_budget_keeps_memory_below_n_squared_fields():
+    problem, peaks = small_problem(unit_mesh(1, 2000), steps=40, sigma=1), []
+    for memory in (None, 0.01):
+        tracemalloc.start()
+        slq.solve(problem, method="gradient", iterations=1, kappa=1, memory=memory).sample(5)
+        peaks.append(tracemalloc.get_traced_memory()[1] / (8 * 2000))
+        tracemalloc.stop()
+    assert peaks[1] < 40**2 / 2 and peaks[0] > 40**2
+
+
+def test_estimated_cost_history_tends_to_the_exact_one():
+    problem = small_problem(unit_mesh(1, 4), steps=3, velocity=0, target=0)
+    exact, by_path = (slq.solve(problem, method="gradient", iterations=1, paths=p) for p in (2, 1))
+    by_path.sampled_cost(300)
+    assert by_path.cost_history == pytest.approx(exact.cost_history, rel=0.2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["cg", "feedback"])
+@pytest.mark.parametrize("petsc", [{"ksp_type": "cg", "pc_type": "gamg"}, {"pc_type": "cholesky"}])
+def test_multigrid_and_a_distributed_factor_give_the_default_result(method, petsc):
+    problem = small_problem(unit_mesh(2, 9), steps=2, displacement="x*(1-x)*y*(1-y)")
+    solution = slq.solve(problem, method=method, modes="krylov", petsc=petsc)
+    assert distance(solution.path(), slq.solve(problem).path()) < 1e-6
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e4])
+@pytest.mark.parametrize("options", [{"method": "cg"}, {"modes": "krylov"}, {"modes": "dense"}])
+def test_units_do_not_matter(scale, options):
+    def sample(unit):
+        mesh = create_rectangle(WORLD, [[0, 0], [unit, unit]], [5, 5])
+        data = {"velocity": f"1+x/{unit}", "target": f"sin(pi*x/{unit})*sin(pi*y/{unit})*t"}
+        problem = small_problem(mesh, speed=unit, sigma=1, **data)
+        return slq.solve(problem, tolerance=1e-9, **options).sample(1, probes=[[0.31 * unit] * 2])
+
+    scaled, plain = sample(scale), sample(1.0)
+    assert scaled.costs / scale**2 == pytest.approx(plain.costs, rel=1e-9)
+    assert_close(scaled.control, plain.control, 1e-8)
+
+
+def continuous_cost(eigenvalue, alpha, beta, gamma, sigma):
+    """Of one mode with X(0) = 1 and target cos t, from the Riccati ODE."""
+    A, B, e = np.array([[0, 1], [-eigenvalue, 0]]), np.array([0, 1]), np.array([1, 0])
+
+    def backwards(t, y):
+        P, q = y[:4].reshape(2, 2), y[4:6]
+        dP = (
+            A.T @ P
+            + P @ A
+            - np.outer(P @ B, P @ B) / alpha
+            + (1 + gamma**2 * P[1, 1]) * np.outer(e, e)
+        )
+        dq = A.T @ q - P @ B * q[1] / alpha + (gamma * sigma * P[1, 1] - np.cos(t)) * e
+        dc = np.cos(t) ** 2 + sigma**2 * P[1, 1] - q[1] ** 2 / alpha
+        return -np.array([*dP.ravel(), *dq, dc])
+
+    end = [beta, 0, 0, 0, -beta * np.cos(1), 0, beta * np.cos(1) ** 2]
+    y = solve_ivp(backwards, (1, 0), end, rtol=1e-11, atol=1e-13).y[:, -1]
+    return (y[0] + 2 * y[4] + y[6]) / 2
+
+
+@pytest.mark.parametrize("gamma", [0.0, 1.5])
+def test_cost_converges_to_that_of_the_continuous_problem(gamma):
+    exact, errors = continuous_cost(np.pi**2, 0.05, 2.0, gamma, 0.7), []
+    mode = "sqrt(2)*sin(pi*x)"
+    for steps in (160, 320, 640):
+        data = {"displacement": mode, "target": f"cos(t)*{mode}", "sigma": f"0.7*{mode}"}
+        mesh = unit_mesh(1, steps)
+        problem = slq.Problem(
+            mesh, final_time=1, steps=steps, alpha=0.05, beta=2, gamma=gamma, **data
+        )
+        errors.append(abs(slq.solve(problem).expected_cost / exact - 1))
+    assert errors[-1] < 2e-3
+    assert np.log2(errors[0] / errors[2]) / 2 > 0.9
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_q1_cells_have_the_eigenvalues_of_a_tensor_product(dimension):
+    create, cell = {2: (create_unit_square, "quadrilateral"), 3: (create_unit_cube, "hexahedron")}[
+        dimension
+    ]
+    mesh = create(WORLD, *[4] * dimension, CellType[cell])
+    mode = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+    mode.interpolate(lambda x: np.prod(np.sin(np.pi * x[:dimension]), axis=0))
+    problem = slq.Problem(mesh, final_time=1, steps=5, alpha=1, displacement=mode)
+    solution = slq.solve(problem, method="gradient", iterations=0)
+    eigenvalue = dimension * 6 * 16 * (1 - np.cos(np.pi / 4)) / (2 + np.cos(np.pi / 4))
+    swing = np.cos(2 * np.arctan(0.1 * np.sqrt(eigenvalue)) * np.arange(6))
+    found = solution.sample(1, probes=[[0.5] * dimension]).displacement[0, :, 0]
+    assert_close(found, swing, 1e-12)
+
+
+def test_increments_follow_from_seed_and_index_alone():
+    problem = small_problem()
+    feedback = slq.solve(problem)
+    other = slq.solve(replace(problem, mesh=unit_mesh(1, 3)), method="cg")
+    assert (feedback.path(3, 700).increments == other.path(3, 700).increments).all()
+    assert (feedback.path(3, 1).increments != feedback.path(4, 0).increments).all()
+    many, few = feedback.sample(701, 3).costs, feedback.sample(2, 3).costs
+    assert_close(many[:2], few, 1e-14)
+    assert many[700] == pytest.approx(feedback.path(3, 700).cost)
+    sampled = feedback.sampled_cost(701, 3)
+    assert sampled.mean == pytest.approx(many.mean(), rel=1e-13)
+    assert sampled.standard_error == pytest.approx(many.std(ddof=1) / np.sqrt(701), rel=1e-12)
+
+
+@pytest.mark.parametrize("options", [{"method": "cg"}, {"modes": "krylov"}, {"modes": "dense"}])
+def test_zero_data_give_zero(options):
+    solution = slq.solve(slq.Problem(unit_mesh(2, 4), final_time=1, steps=3, alpha=1), **options)
+    assert (solution.converged, solution.expected_cost, solution.sampled_cost(3).mean) == (
+        True,
+        0,
+        0,
+    )
+    assert not any(getattr(solution.path(), name).values.any() for name in QUANTITIES)
+    assert not solution.statistics().control_std.values.any()
