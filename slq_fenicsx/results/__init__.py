@@ -1,0 +1,1 @@
+"""Solving, and what users get from it: paths, samples, statistics and controllers."""
