@@ -1,4 +1,4 @@
-"""Direct against iterative solves, for the thresholds in slq_fenicsx/fem/operators.py."""
+"""Direct against iterative solves, for the thresholds in slq_fenicsx/linalg/choice.py."""
 
 import time
 from collections.abc import Iterator
@@ -19,7 +19,7 @@ def compare() -> Iterator[list[str]]:
     for dimension, cells in [(2, 128), (2, 512), (3, 16), (3, 32), (3, 48)]:
         mesh = shape_mesh(MPI.COMM_SELF, [cells] * dimension, [1.0] * dimension)
         operators = Operators(checked(slq.Problem(mesh, final_time=1, steps=60, alpha=1)), {})
-        step = operators.mass.plus(1 / operators.step_shift, operators.stiffness)
+        step = operators.mass.plus(1 / operators.dynamics.step_shift, operators.stiffness)
         loads = operators.mass(np.random.default_rng(0).random((12, operators.space.size)))
         row = [f"{cells}{'²³'[dimension - 2]}"]
         for matrix, iterative, blocks in [
@@ -30,9 +30,9 @@ def compare() -> Iterator[list[str]]:
             seconds = []
             for options in (DIRECT, iterative):
                 started = time.perf_counter()
-                solver = LinearSolver("a matrix", matrix, options, {})
+                solver = LinearSolver("a matrix", matrix, dimension, options, {})
                 ready = time.perf_counter()
-                solver.solve(loads)
+                solver(loads)
                 seconds.append(ready - started + blocks * (time.perf_counter() - ready))
             row.append(" / ".join(f"{value:.3g}" for value in seconds))
         yield row

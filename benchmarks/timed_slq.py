@@ -40,7 +40,7 @@ def watch(owner: object, name: str, part: str) -> None:
 
 
 watch(LinearSolver, "__init__", "factor")
-watch(LinearSolver, "solve", "solves")
+watch(LinearSolver, "__call__", "solves")
 watch(OrthonormalBasis, "extend", "orthogonalise")
 watch(KrylovSpace, "ritz_pairs", "estimate")
 watch(adaptive, "_estimate", "estimate")

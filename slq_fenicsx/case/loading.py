@@ -116,7 +116,11 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
         prepared = prepare(
             problem, Settings(lasting_comm(comm), paths=paths, callback=callback, **options)
         )
-        if case.output.statistics and case.sampling.paths < 2 and not prepared.exact_statistics:
+        if (
+            case.output.statistics
+            and case.sampling.paths < 2
+            and not prepared.plan.route.exact_statistics
+        ):
             complaints.add(
                 "output.statistics: with a random σ, or gradient descent under multiplicative "
                 "noise, statistics are sampled, which needs sampling.paths of 2 or more"

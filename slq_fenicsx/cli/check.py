@@ -38,7 +38,7 @@ def run(options: Namespace, console: Console) -> None:
         "tags": tags,
         "method": plan.method,
         "method_reason": plan.reason,
-        "memory_gb": plan.memory / GB,
+        "memory_gb": job.prepared.memory / GB,
         "warnings": console.warnings,
     }
     if options.json:

@@ -1,19 +1,23 @@
-"""The discrete problem: matrices and projected data."""
+"""From a problem to its `System`."""
 
 import numpy as np
 
 from slq_fenicsx.fem.loading import Loader
 from slq_fenicsx.fem.operators import Operators
+from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.problem import CheckedProblem
-from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
-from slq_fenicsx.runtime.parallel import shared_errors
-from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.system.data import Series
+from slq_fenicsx.system.control import Control, Distributed
+from slq_fenicsx.system.cost import Term
+from slq_fenicsx.system.system import System
 
 
 class Discretisation:
-    def __init__(self, problem: CheckedProblem, settings: Settings) -> None:
+    """The system, and what is needed to take its results back to the mesh."""
+
+    def __init__(
+        self, problem: CheckedProblem, petsc: PetscOptions, projection: str, tolerance: float
+    ) -> None:
         self.problem, mesh = problem, problem.mesh
         vertices = mesh.topology.index_map(0).size_global
         #: Bytes, before the work arrays of a method.
@@ -26,41 +30,28 @@ class Discretisation:
             len(problem.gamma),
         )
 
-        self.operators = Operators(problem, settings.petsc)
-        self.space, self.comm = self.operators.space, self.operators.space.comm
-        loader = Loader(problem, self.operators, settings.projection, settings.tolerance)
-        self.data = loader.data()
+        operators = Operators(problem, petsc)
+        self.space, self.solvers = operators.space, operators.solvers
+        terms, control = _terms(problem, operators), _control(problem, operators)
+        loader = Loader(problem, operators, projection, tolerance)
+        self.system = System(
+            operators.dynamics, control, terms, problem.alpha, loader.data(), problem.gamma
+        )
         self._projection_error = loader.error
-        # The P3 space is large, so it is kept only if paths need it.
-        self._loader = loader if loader.pathwise else None
-
-    @property
-    def noise_has_shapes(self) -> bool:
-        """Whether `data.noise` is all of σ. If not, only `kicks` knows the rest."""
-        return self._loader is None
 
     @property
     def linear_solver_error(self) -> float:
         """The relative error that inexact linear solves may add up to."""
-        return max(self._projection_error, self.problem.steps * self.operators.step_error)
+        return max(self._projection_error, self.problem.steps * self.solvers.step_error)
 
-    def kicks(self, increments: Array) -> Series:
-        """Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for n = 0 … N−1 on one path."""
-        with shared_errors(self.comm):
-            kicks = Series(self.data.noise.kick_weights(increments), self.data.noise.shapes)
-        if self._loader is None:
-            return kicks
-        return Series(np.eye(len(increments)), kicks[:] + self._loader.pathwise_kicks(increments))
 
-    def cost(self, displacement: Array, control: Array) -> float:
-        """(4.2) on one path: ½ [τ Σ (‖Xₙ − Rₙ‖² + α‖Uₙ‖²) + β‖X_N − R_N‖²]."""
-        problem, operators = self.problem, self.operators
-        total = 0.0
-        # A few steps at a time, so that the temporaries stay small beside the path.
-        for first in range(0, problem.steps + 1, 16):
-            steps = slice(first, first + 16)
-            miss = operators.tracking.squared_norms(displacement[steps] - self.data.target[steps])
-            effort = operators.effort.squared_norms(control[steps]).sum()
-            total += float(problem.tracking_weights[steps] @ miss)
-            total += problem.alpha * problem.tau * float(effort)
-        return total / 2
+def _terms(problem: CheckedProblem, operators: Operators) -> tuple[Term, ...]:
+    """τ Σ ‖Xₙ − Rₙ‖² + β‖X_N − R_N‖² over the tracked region."""
+    tracked = operators.region_mass("cost.region", problem.cost_cells)
+    weights = np.append(np.full(problem.steps, problem.tau), problem.beta)
+    return (Term(tracked, weights, tracks=True),)
+
+
+def _control(problem: CheckedProblem, operators: Operators) -> Control:
+    effort = operators.region_mass("control.region", problem.control_cells)
+    return Distributed(effort, None if effort is operators.mass else effort.diagonal() > 0)

@@ -18,7 +18,7 @@ from slq_fenicsx.runtime.errors import Complaints, InputError, warn
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 from slq_fenicsx.system.data import Data, Noise, Series
-from slq_fenicsx.system.wiener import draw_increments, wiener_process
+from slq_fenicsx.system.wiener import Wiener, wiener_process
 
 # A random σ gets one projection for all paths, or the choice would depend on future noise. It is
 # judged on one fixed path, stretched by these factors to reach values that real paths seldom do.
@@ -43,7 +43,7 @@ class Loader:
         self.projector = Projector(operators, rule)
         self._truncation, self._memory = 0.0, machine_memory(self._comm)
         #: The random components of σ that do not separate, which each path must project anew.
-        self.pathwise: list[tuple[int, Projection]] = []
+        self._pathwise: list[tuple[int, Projection]] = []
 
     @property
     def error(self) -> float:
@@ -79,11 +79,11 @@ class Loader:
         advice = "use fewer components or steps, or write them as short sums of a(t)*f(x)"
         require_memory(8 * shapes * per_shape, self._memory, "noise.sigma, cost.target", advice)
 
-    def pathwise_kicks(self, increments: Array) -> Array:
+    def _pathwise_kicks(self, increments: Array) -> Array:
         """Σᵢ σᵢ(tₙ, W) ΔWₙ,ᵢ over the pathwise components, one row for each step."""
         times, wiener = self._problem.times[:-1], wiener_process(increments)
         kicks = self._operators.space.zeros(len(times))
-        for i, projection in self.pathwise:
+        for i, projection in self._pathwise:
             snapshots = _snapshots(self._problem.sigma[i], times, wiener)
             kicks += increments[:, i, None] * projection(snapshots)
         return kicks
@@ -99,7 +99,9 @@ class Loader:
 
         if self._problem.random_sigma:
             unknown = np.full((len(at_rest), len(shapes)), np.nan)
-            return Noise(unknown, shapes, component, len(sigma), weights)
+            # The P3 space is large, so nothing refers to this loader unless paths need it.
+            others = self._pathwise_kicks if self._pathwise else None
+            return Noise(unknown, shapes, component, len(sigma), weights, others)
         return Noise(weights(at_rest), shapes, component, len(sigma))
 
     def _project(self, field: Field, times: Array, component: int) -> _Shapes:
@@ -115,7 +117,7 @@ class Loader:
                     values = blend.evaluate(trials, self.projector.nodes)
                 if self.projector.has_jump(field, values, partial(blend.evaluate, trials)):
                     projection = self.projector.for_jumps(field.key)
-            self.pathwise.append((component, projection))
+            self._pathwise.append((component, projection))
             weights, shapes = np.zeros((len(times), 0)), self._operators.space.zeros(0)
         else:
             # Jumps are looked for afterwards, so that a continuous field is evaluated only once.
@@ -130,7 +132,8 @@ class Loader:
     def _trial_paths(self, field: Field, steps: int) -> Array:
         if not field.random:
             return np.zeros((1, steps, 0))
-        path = wiener_process(draw_increments(self._problem, seed=0, paths=[0]))
+        wiener = Wiener(self._problem.steps, self._problem.tau, len(self._problem.gamma))
+        path = wiener_process(wiener.draw(seed=0, paths=[0]))
         return np.concatenate([scale * path for scale in _TRIAL_SCALES])
 
     def _project_terms(

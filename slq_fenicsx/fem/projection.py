@@ -108,12 +108,12 @@ class Projector:
 
     @cached_property
     def _mass_solver(self) -> LinearSolver:
-        return self._operators.mass_solver()
+        return self._operators.solvers.for_mass(self._operators.mass)
 
     @cached_property
     def _ritz(self) -> Projection:
         try:
-            solver = self._operators.stiffness_solver()
+            solver = self._operators.solvers.for_stiffness(self._operators.stiffness)
         except SolverError as error:
             if self._rule == "ritz":
                 raise
@@ -128,4 +128,4 @@ class Projector:
 
     def _build(self, integrate: Integrator, solver: LinearSolver) -> Projection:
         self.error, summed = max(self.error, solver.error), self._space.summed
-        return lambda fields: solver.solve(np.array([summed(integrate(f)) for f in fields]))
+        return lambda fields: solver(np.array([summed(integrate(f)) for f in fields]))

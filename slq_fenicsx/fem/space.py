@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
+from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import global_peak, lasting_comm
@@ -14,10 +15,9 @@ from slq_fenicsx.runtime.parallel import global_peak, lasting_comm
 VANISHING = 1e-8
 
 
-class FreeSpace:
+class FreeSpace(Distribution):
     def __init__(self, mesh: Mesh, fixed_facets: Indices) -> None:
         self.mesh = mesh
-        self.comm = lasting_comm(mesh.comm)
         self.functions = fem.functionspace(mesh, ("Lagrange", 1))
         self.index_map = self.functions.dofmap.index_map
         #: Of each local cell.
@@ -31,8 +31,7 @@ class FreeSpace:
             np.arange(self.index_map.size_local, dtype=np.int32),
             self.fixed[self.fixed < self.index_map.size_local],
         )
-        self.local_size = len(self.free)
-        self.size: int = self.comm.allreduce(self.local_size)
+        super().__init__(lasting_comm(mesh.comm), len(self.free))
         self.any_fixed: bool = self.size < self.index_map.size_global
         if self.size == 0:
             raise InputError(
@@ -46,9 +45,6 @@ class FreeSpace:
     def coordinates(self) -> Array:
         """Of all local vertices, ghosts included, shaped (n, 3)."""
         return np.asarray(self.functions.tabulate_dof_coordinates())
-
-    def zeros(self, rows: int) -> Array:
-        return np.zeros((rows, self.local_size))
 
     def summed(self, part: Array) -> Array:
         """A load on the free unknowns, from each rank's part of it at all its vertices."""

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from slq_fenicsx.linalg.sparse import Operator
+from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import global_sum, on_root
@@ -17,7 +17,7 @@ _SKETCH_ROWS = 4
 class OrthonormalBasis:
     """With a `slack`, fields may be that far from orthogonal, which saves most of the work."""
 
-    def __init__(self, mass: Operator, capacity: int, slack: float = 0.0) -> None:
+    def __init__(self, mass: Matrix, capacity: int, slack: float = 0.0) -> None:
         self._mass, self._comm, self._slack = mass, mass.space.comm, slack
         # Rows that are never written take no physical memory.
         self._rows = np.empty((capacity, mass.space.local_size))
@@ -88,7 +88,7 @@ def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return np.linalg.svd(matrix, full_matrices=False)
 
 
-def compress(mass: Operator, snapshots: Array, tolerance: float) -> tuple[Array, Array]:
+def compress(mass: Matrix, snapshots: Array, tolerance: float) -> tuple[Array, Array]:
     """Weights and few shapes, the most important first, whose product is the snapshots."""
     negligible = tolerance * np.sqrt(mass.squared_norms(snapshots).max())
     basis = OrthonormalBasis(mass, len(snapshots))

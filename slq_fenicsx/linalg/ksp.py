@@ -11,7 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from slq_fenicsx.linalg.replication import Replica
-from slq_fenicsx.linalg.sparse import Operator, as_dense
+from slq_fenicsx.linalg.sparse import Sparse, as_dense
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError, SolverError, warn
 from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
@@ -38,7 +38,8 @@ class LinearSolver:
     def __init__(
         self,
         name: str,
-        operator: Operator,
+        operator: Sparse,
+        dimension: int,
         default: PetscOptions,
         chosen: PetscOptions,
         replicate: bool = False,
@@ -51,7 +52,7 @@ class LinearSolver:
         self._ksp.setOperators(matrix)
         prefix = f"slq_{next(_serial_numbers)}_"
         self._ksp.setOptionsPrefix(prefix)
-        options = _completed({**default, **chosen}, self._space.mesh.topology.dim)
+        options = _completed({**default, **chosen}, dimension)
         with _in_database(prefix, options):
             with shared_errors(self._space.comm), _readable(name, bool(chosen)):
                 self._ksp.setFromOptions()
@@ -68,7 +69,7 @@ class LinearSolver:
                 "the options in solver.petsc are too loose (lower ksp_rtol and ksp_atol)"
             )
 
-    def solve(self, loads: Array) -> Array:
+    def __call__(self, loads: Array) -> Array:
         loads = np.ascontiguousarray(loads)
         solutions = np.zeros(loads.shape)
         if not self._direct:
@@ -111,10 +112,10 @@ class LinearSolver:
                 "ksp_max_it or choose another pc_type; without options the solve is direct"
             )
 
-    def _trial(self, operator: Operator) -> float:
+    def _trial(self, operator: Sparse) -> float:
         comm = self._space.comm
         answer = np.random.default_rng(comm.rank).random((1, self._space.local_size))
-        miss = np.nan_to_num(self.solve(operator(answer)) - answer, nan=np.inf)
+        miss = np.nan_to_num(self(operator(answer)) - answer, nan=np.inf)
         return global_peak(comm, miss)
 
 

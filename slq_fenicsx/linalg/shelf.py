@@ -6,10 +6,9 @@ from typing import IO
 
 import numpy as np
 
-from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.parallel import shared_errors
+from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 
 class FiledBlock:
@@ -31,15 +30,15 @@ type KeptBlock = Array | FiledBlock
 
 
 class Shelf:
-    def __init__(self, space: FreeSpace, room: float) -> None:
-        self._space, self._room = space, room
+    def __init__(self, comm: Comm, room: float) -> None:
+        self._comm, self._room = comm, room
         self._file: IO[bytes] | None = None
 
     def keep(self, block: Array) -> KeptBlock:
-        self._room -= 8 * len(block) * self._space.size
+        self._room -= self._comm.allreduce(block.nbytes)
         if self._room >= 0:
             return block
-        with shared_errors(self._space.comm):
+        with shared_errors(self._comm):
             try:
                 if self._file is None:
                     self._file = tempfile.TemporaryFile()  # noqa: SIM115 - lives with the shelf

@@ -6,16 +6,13 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
-from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.halo import Halo
-from slq_fenicsx.runtime.arrays import Array, row_dots
+from slq_fenicsx.linalg.matrix import Distribution, Matrix
+from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.jit import compile_form
-from slq_fenicsx.runtime.parallel import Comm, global_sum
+from slq_fenicsx.runtime.parallel import Comm
 
 _anchors: dict[int, PETSc.Vec] = {}
 
@@ -45,26 +42,23 @@ def as_dense(block: Array, comm: Comm, unknowns: int) -> Iterator[PETSc.Mat]:
     matrix.destroy()
 
 
-class Operator:
-    """A symmetric matrix on the free unknowns."""
-
-    def __init__(self, space: FreeSpace, matrix: PETSc.Mat) -> None:
+class Sparse(Matrix):
+    def __init__(self, space: Distribution, matrix: PETSc.Mat) -> None:
         self.space = space
         self.matrix = matrix
         self._own_part = matrix.getDiagonalBlock()
         self._halo = Halo(space.comm, matrix) if space.comm.size > 1 else None
 
     @classmethod
-    def assemble(cls, space: FreeSpace, form: ufl.Form) -> "Operator":
-        assembled = fem.assemble_matrix(compile_form(form, space.comm))
-        assembled.scatter_reverse()
-        rows = space.index_map
-        starts = assembled.indptr[: rows.size_local + 1].astype(PETSc.IntType)
-        columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])
-        sizes = (rows.size_local, rows.size_global)
-        csr = (starts, columns.astype(PETSc.IntType), assembled.data[: starts[-1]])
+    def of_rows(
+        cls, space: Distribution, rows: tuple[Indices, Indices, Array], kept: Indices
+    ) -> "Sparse":
+        """The part on some unknowns, of a matrix given by this rank's rows in CSR form."""
+        starts, columns, values = rows
+        sizes = (len(starts) - 1, PETSc.DETERMINE)
+        csr = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
         whole = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=space.comm)
-        free_rows = (space.free + rows.local_range[0]).astype(PETSc.IntType)
+        free_rows = (kept + whole.getOwnershipRange()[0]).astype(PETSc.IntType)
         free = PETSc.IS().createGeneral(free_rows, comm=space.comm)
         matrix = whole.createSubMatrix(free, free)
         free.destroy()
@@ -72,7 +66,6 @@ class Operator:
         return cls(space, matrix)
 
     def __call__(self, block: Array) -> Array:
-        """The matrix times each field."""
         product = np.empty(block.shape)
         if block.size:
             alone = MPI.COMM_SELF, self.space.local_size
@@ -83,13 +76,10 @@ class Operator:
             self._halo.add_product(block, product)
         return product
 
-    def plus(self, factor: float, other: "Operator") -> "Operator":
+    def plus(self, factor: float, other: "Sparse") -> "Sparse":
         total = self.matrix.copy()
         total.axpy(factor, other.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        return Operator(self.space, total)
-
-    def squared_norms(self, block: Array) -> Array:
-        return global_sum(self.space.comm, row_dots(block, self(block)))
+        return Sparse(self.space, total)
 
     def diagonal(self) -> Array:
         vector = self.matrix.getDiagonal()
@@ -97,8 +87,7 @@ class Operator:
         vector.destroy()
         return values
 
-    def dense_on_root(self) -> Array:
-        """The whole matrix on rank 0, and no rows elsewhere."""
+    def dense(self) -> Array:
         starts, columns, values = self.matrix.getValuesCSR()
         local = np.zeros((self.space.local_size, self.space.size))
         local[np.repeat(np.arange(len(local)), np.diff(starts)), columns] = values

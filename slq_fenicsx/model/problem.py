@@ -126,21 +126,8 @@ class CheckedProblem:
         return self.final_time * np.arange(self.steps + 1, dtype=np.float64) / self.steps
 
     @property
-    def tracking_weights(self) -> Array:
-        """The weight of ‖Xₙ − Rₙ‖² in the cost: τ, and β at the last step."""
-        return np.append(np.full(self.steps, self.tau), self.beta)
-
-    @property
-    def multiplicative(self) -> bool:
-        return bool(self.gamma.any())
-
-    @property
     def random_sigma(self) -> bool:
         return any(component.random for component in self.sigma)
-
-    @property
-    def has_regions(self) -> bool:
-        return self.control_cells is not None or self.cost_cells is not None
 
     def _warn_of_missing_axes(self) -> None:
         missing = SPACE - set("xyz"[: self.mesh.geometry.dim])

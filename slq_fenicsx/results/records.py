@@ -7,8 +7,8 @@ from typing import overload
 import numpy as np
 from dolfinx import fem
 
-from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.fem.space import FreeSpace
+from slq_fenicsx.runtime.arrays import Array
 
 
 class History(Sequence[fem.Function]):

@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, require_finite
-from slq_fenicsx.fem.probes import Probes
-from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.results.records import RunningMoments, Samples, Statistics
-from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.runtime.arrays import Array, require_finite
+from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.engine import QUANTITIES, Engine, View
-from slq_fenicsx.system.wiener import draw_increments
+from slq_fenicsx.solvers.settings import Progress, Settings
 
 _BATCH_PATHS, _BATCH_NUMBERS = 500, 2**22
 
@@ -19,7 +17,7 @@ type Source = Callable[[range], Array]
 
 
 def seeded(engine: Engine, seed: int) -> Source:
-    return lambda paths: draw_increments(engine.discrete.problem, seed, paths)
+    return lambda paths: engine.system.wiener.draw(seed, paths)
 
 
 def given(increments: Array) -> Source:
@@ -27,14 +25,12 @@ def given(increments: Array) -> Source:
 
 
 def sample_batches(
-    engine: Engine, settings: Settings, source: Source, paths: int, probes: Probes
+    engine: Engine, settings: Settings, source: Source, paths: int, view: View
 ) -> Iterator[Samples]:
     """Every rank gets every batch."""
-    problem, comm = engine.discrete.problem, engine.discrete.comm
-    sampler = engine.sampler(probes)
-    per_path = (problem.steps + 1) * (
-        3 * len(probes) + len(problem.gamma) + engine.discrete.data.rank
-    )
+    system, comm = engine.system, settings.comm
+    sampler, points = engine.sampler(view), view.state(system.space.zeros(0)).shape[1]
+    per_path = (system.steps + 1) * (3 * points + len(system.gamma) + system.data.rank)
     size = comm.size * max(1, min(_BATCH_PATHS, _BATCH_NUMBERS // per_path))
     size = size if engine.samples_locally else 1
     for first in range(0, paths, size):

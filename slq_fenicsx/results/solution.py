@@ -8,18 +8,33 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.fem.probes import Probes
+from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.results.records import (
+    History,
+    Path,
+    RunningMoments,
+    SampledCost,
+    Samples,
+    Statistics,
+)
+from slq_fenicsx.results.sampling import (
+    Source,
+    given,
+    kept_steps,
+    sample_batches,
+    seeded,
+    statistics,
+)
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
-from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.runtime.machine import fair_threads
-from slq_fenicsx.model.problem import Problem
-from slq_fenicsx.results.records import History, Path, RunningMoments, SampledCost, Samples, Statistics
-from slq_fenicsx.results.sampling import Source, given, kept_steps, sample_batches, seeded, statistics
-from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.solvers.engine import Engine, Trajectory
-from slq_fenicsx.solvers.modal.law import FeedbackLaw
+from slq_fenicsx.solvers.engine import Engine, Law, View
 from slq_fenicsx.solvers.plan import Plan
+from slq_fenicsx.solvers.settings import Progress
+from slq_fenicsx.system.sweeps import Trajectory
 from slq_fenicsx.system.wiener import checked_increments
 
 
@@ -30,10 +45,12 @@ class Solution:
     `iterations`, `error_estimate` and `cost_history` speak of the paths so far.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, plan: Plan, engine: Engine) -> None:
+    def __init__(
+        self, problem: Problem, discrete: Discretisation, plan: Plan, engine: Engine
+    ) -> None:
         self.problem = problem
-        self._settings, self._plan, self._engine = settings, plan, engine
-        self._discrete, self._report = engine.discrete, engine.report
+        self._settings, self._plan, self._engine = plan.route.settings, plan, engine
+        self._discrete, self._system, self._report = discrete, discrete.system, engine.report
         self._warned = False
         self._warn_of_shortfall()
 
@@ -124,7 +141,7 @@ class Solution:
         else:
             table = checked_increments(increments, problem.steps, len(problem.gamma))
         path = self._trajectory(table)
-        cost = self._discrete.cost(path.displacement, path.control)
+        cost = path.cost(self._system)
         require_finite(np.array(cost))
         adjoint = problem.alpha * path.control if path.adjoint is None else path.adjoint
         return Path(
@@ -135,7 +152,7 @@ class Solution:
             History(space, "velocity", path.velocity),
             History(space, "control", path.control),
             History(space, "adjoint", adjoint),
-            History(space, "target", self._discrete.data.target[:]),
+            History(space, "target", self._system.data.target[:]),
         )
 
     def sample(
@@ -167,8 +184,8 @@ class Solution:
             table = checked_increments(increments, problem.steps, len(problem.gamma))
             paths, source = 1, given(table)
         paths = checks.whole("sampling.paths", paths, 1, limits.PATHS)
-        points = Probes(self._discrete.space, probes)
-        with fair_threads(self._discrete.comm):
+        points = self._at(probes)
+        with fair_threads(self._settings.comm):
             yield from sample_batches(self._engine, self._settings, source, paths, points)
         self._warn_of_shortfall()
 
@@ -189,23 +206,25 @@ class Solution:
         space = self._discrete.space
         steps = kept_steps(self._discrete.problem.steps, checks.whole("output.every", every, 1))
 
+        view = View(np.asarray, self._system.control.field)
+
         def sampled() -> Iterator[Array]:
             for k in range(count := _enough_for_statistics(paths)):
                 path = self._trajectory(self._source(seed)(range(k, k + 1))[0])
                 self._settings.tell(Progress("statistics", k + 1, count))
-                yield path.viewed(np.asarray)[None, steps]
+                yield view.along(path)[None, steps]
 
         def as_history(name: str, block: Array) -> History:
             return History(space, name, block)
 
         with fair_threads(space.comm):
-            return statistics(self._engine, self._settings, np.asarray, steps, sampled, as_history)
+            return statistics(self._engine, self._settings, view, steps, sampled, as_history)
 
     def probe_statistics(
         self, probes: ArrayLike, *, paths: int = 1000, seed: int = 0
     ) -> Statistics[Array]:
         """The same as `statistics`, at points and at every step."""
-        points = Probes(self._discrete.space, probes)
+        points = self._at(probes)
         steps = kept_steps(self._discrete.problem.steps, 1)
 
         def sampled() -> Iterator[Array]:
@@ -213,14 +232,14 @@ class Solution:
                 control = np.pad(batch.control, ((0, 0), (0, 1), (0, 0)))
                 yield np.stack([batch.displacement, batch.velocity, control], axis=2)
 
-        with fair_threads(self._discrete.comm):
+        with fair_threads(self._settings.comm):
             return statistics(self._engine, self._settings, points, steps, sampled, lambda _, a: a)
 
     def feedback(
         self, step: int, displacement: fem.Function, velocity: fem.Function
     ) -> fem.Function:
         """The optimal control at a step, for any state in `space`, to the tolerance."""
-        if self.method == "gradient" or self._discrete.problem.has_regions:
+        if self.method == "gradient" or not self._system.decouples:
             raise InputError(
                 'feedback: there is no feedback law for the iterates of "gradient", nor for a '
                 "problem with regions"
@@ -231,14 +250,18 @@ class Solution:
         return History(space, "control", self._law(step, np.array(state)))[0]
 
     @cached_property
-    def _law(self) -> FeedbackLaw:
-        return FeedbackLaw(self._discrete, self._settings, self._plan.dense)
+    def _law(self) -> Law:
+        return self._plan.law()
+
+    def _at(self, points: ArrayLike) -> View:
+        probes, control = Probes(self._discrete.space, points), self._system.control
+        return View(probes, lambda controls: probes(control.field(controls)))
 
     def _source(self, seed: int) -> Source:
         return seeded(self._engine, checks.whole("sampling.seed", seed, 0))
 
     def _trajectory(self, increments: Array) -> Trajectory:
-        with fair_threads(self._discrete.comm):
+        with fair_threads(self._settings.comm):
             trajectory = self._engine.trajectory(increments)
         self._warn_of_shortfall()
         return trajectory

@@ -7,19 +7,18 @@ from mpi4py import MPI
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import require_finite
-from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.linalg.ksp import PetscOptions
+from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.runtime.arrays import require_finite
+from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.launcher import foreign_launch
 from slq_fenicsx.runtime.machine import fair_threads
+from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.runtime.parallel import lasting_comm
-from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.solvers.plan import Plan, make_plan
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.results.solution import Solution
-from slq_fenicsx.solvers.artificial.route import artificial_iterates
-from slq_fenicsx.solvers.modal.route import exact_feedback, multiplicative_gradient
-from slq_fenicsx.solvers.plan import Plan, check_method, make_plan
 
 
 def solve(
@@ -83,36 +82,27 @@ class Prepared:
     settings: Settings
     discrete: Discretisation
     plan: Plan
-
-    @property
-    def exact_statistics(self) -> bool:
-        """Whether the method has any, if it is not told to work path by path."""
-        problem = self.discrete.problem
-        return not (
-            problem.random_sigma or (problem.multiplicative and self.plan.method == "gradient")
-        )
+    #: Estimated bytes on all ranks together.
+    memory: float
 
     def solve(self) -> Solution:
-        discrete, settings, plan = self.discrete, self.settings, self.plan
         # Overflow is reported once, as an error, and not by every operation on the way.
-        with fair_threads(discrete.comm), np.errstate(over="ignore", invalid="ignore"):
-            if plan.method == "feedback":
-                engine = exact_feedback(discrete, settings, plan)
-            elif discrete.problem.multiplicative:
-                engine = multiplicative_gradient(discrete, settings, plan)
-            else:
-                engine = artificial_iterates(discrete, settings, plan.method)
+        with fair_threads(self.settings.comm), np.errstate(over="ignore", invalid="ignore"):
+            engine = self.plan.route.solve()
         costs = (engine.report.expected_cost, engine.report.uncontrolled_cost)
         require_finite(np.array([cost for cost in costs if cost is not None]))
-        return Solution(self.problem, settings, plan, engine)
+        return Solution(self.problem, self.discrete, self.plan, engine)
 
 
 def prepare(problem: Problem, settings: Settings) -> Prepared:
     if fault := foreign_launch(MPI.COMM_WORLD.size):
         raise InputError(fault)
     given = checked(problem)
-    check_method(given, settings)
     settings.tell(Progress("matrices and data", 0))
     with fair_threads(settings.comm):
-        discrete = Discretisation(given, settings)
-    return Prepared(problem, settings, discrete, make_plan(discrete, settings))
+        discrete = Discretisation(given, settings.petsc, settings.projection, settings.tolerance)
+    plan = make_plan(discrete.system, settings, discrete.solvers)
+    memory = discrete.memory + plan.route.estimate().memory
+    advice = "use a coarser mesh, fewer steps or noise components, or more nodes"
+    require_memory(memory, machine_memory(settings.comm), "solver.method", advice)
+    return Prepared(problem, settings, discrete, plan, memory)

@@ -6,20 +6,38 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.system import System
 
-#: A linear map from a block to values: at probes, or the block itself.
-type View = Callable[[Array], Array]
 #: From increments (paths, N, m) to costs (paths,) and values (paths, N+1, 3, points).
 type Sampler = Callable[[Array], tuple[Array, Array]]
 #: For each step that was asked for: mean and variance, both shaped (3, points).
 type Moments = Iterator[tuple[Array, Array]]
+#: From a step and a state, as a block of displacement and velocity, to the optimal control.
+type Law = Callable[[int, Array], Array]
 
 #: The order along every axis of length 3. At step N there is no control, and it counts as 0.
 QUANTITIES = ("displacement", "velocity", "control")
 #: The entries of `Statistics`, in the order in which files list them.
 STATISTICS = tuple(f"{quantity}_{kind}" for quantity in QUANTITIES for kind in ("mean", "std"))
+
+
+@dataclass(frozen=True)
+class View:
+    """Linear maps from blocks of states and of controls to their values at the same points."""
+
+    state: Callable[[Array], Array]
+    control: Callable[[Array], Array]
+
+    def __call__(self, X: Array, V: Array, U: Array) -> Array:
+        """Shaped (3, rows, points)."""
+        return np.array([self.state(X), self.state(V), self.control(U)])
+
+    def along(self, path: Trajectory) -> Array:
+        """Shaped (N+1, 3, points)."""
+        control = np.pad(path.control, ((0, 1), (0, 0)))
+        return self(path.displacement, path.velocity, control).swapaxes(0, 1)
 
 
 @dataclass
@@ -37,39 +55,18 @@ class Report:
     shortfall: str | None = None
 
 
-@dataclass
-class Trajectory:
-    """One path, as blocks with a row for each step."""
-
-    displacement: Array
-    velocity: Array
-    control: Array
-    #: E[Y2ₙ₊₁ | Fₙ]. None says that it is αUₙ, as at an optimum without regions.
-    adjoint: Array | None = None
-
-    @classmethod
-    def of_stack(cls, stack: Array) -> "Trajectory":
-        """From the three quantities at steps 0 … N."""
-        return cls(stack[0], stack[1], stack[2, :-1])
-
-    def viewed(self, view: View) -> Array:
-        """Shaped (N+1, 3, points)."""
-        control = np.pad(view(self.control), ((0, 1), (0, 0)))
-        return np.stack([view(self.displacement), view(self.velocity), control], axis=1)
-
-
 class Engine(ABC):
     #: Whether a sampler works without communication, so that ranks can share out the paths.
     samples_locally = True
 
-    def __init__(self, discrete: Discretisation, report: Report) -> None:
-        self.discrete, self.report = discrete, report
+    def __init__(self, system: System, report: Report) -> None:
+        self.system, self.report = system, report
 
     @abstractmethod
     def trajectory(self, increments: Array) -> Trajectory: ...
 
     @abstractmethod
-    def sampler(self, probes: View) -> Sampler: ...
+    def sampler(self, view: View) -> Sampler: ...
 
     def moments(self, view: View, steps: Container[int]) -> Moments | None:
         """Exact moments, if the method has them."""
@@ -83,15 +80,15 @@ class PathwiseEngine(Engine):
 
     def __init__(
         self,
-        discrete: Discretisation,
+        system: System,
         report: Report,
         solve_path: Callable[[Array], Trajectory],
         budget: float,
     ) -> None:
-        super().__init__(discrete, report)
+        super().__init__(system, report)
         self._solve_path = solve_path
         self._kept: dict[bytes, Trajectory] = {}
-        path_bytes = 32 * (discrete.problem.steps + 1) * discrete.space.size
+        path_bytes = 32 * (system.steps + 1) * system.space.size
         self._room = max(1, min(budget / 4, 2**28) // path_bytes)
 
     def trajectory(self, increments: Array) -> Trajectory:
@@ -101,12 +98,12 @@ class PathwiseEngine(Engine):
             self._kept[key] = trajectory
         return trajectory
 
-    def sampler(self, probes: View) -> Sampler:
+    def sampler(self, view: View) -> Sampler:
         def sample(increments: Array) -> tuple[Array, Array]:
             costs, values = [], []
             for path in map(self.trajectory, increments):
-                costs.append(self.discrete.cost(path.displacement, path.control))
-                values.append(path.viewed(probes))
+                costs.append(path.cost(self.system))
+                values.append(view.along(path))
             return np.array(costs), np.array(values)
 
         return sample

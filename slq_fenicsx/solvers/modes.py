@@ -1,56 +1,45 @@
-"""Eigenvectors of Kφ = λMφ, or Ritz vectors that stand for them."""
+"""All eigenvectors of Kφ = λMφ, for small meshes."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.fem.operators import Operators
-from slq_fenicsx.linalg.sparse import Operator
+from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.parallel import global_sum, shared_errors
-from slq_fenicsx.solvers.modal.oscillators import Response
+from slq_fenicsx.runtime.parallel import shared_errors
+from slq_fenicsx.solvers.reduced import Basis
+from slq_fenicsx.system.dynamics import Dynamics
 
 
 @dataclass(frozen=True)
 class Modes:
-    """The modes are the rows of `rotation @ fields`, a product that is never formed."""
+    """A basis that is orthonormal in M and makes K diagonal."""
 
     eigenvalues: Array
-    rotation: Array
-    fields: Array
-    mass: Operator
+    basis: Basis
+    mass: Matrix
 
     def coordinates(self, block: Array) -> Array:
-        overlaps = global_sum(self.mass.space.comm, self.mass(block) @ self.fields.T)
-        return overlaps @ self.rotation.T
-
-    def lift(self, coordinates: Array) -> Array:
-        """From modal coordinates along the last axis to fields."""
-        *leading, _ = coordinates.shape
-        rows = coordinates.reshape(np.prod(leading, dtype=int), len(self.eigenvalues))
-        return (rows @ self.rotation @ self.fields).reshape(*leading, self.fields.shape[1])
-
-    def apply(self, shapes: Array, response: Response) -> tuple[Array, float]:
-        """A response on the mesh, with its error: none, if the modes are complete."""
-        return self.lift(response(self.eigenvalues, self.coordinates(shapes))), 0.0
+        return self.mass.space.sum(self.basis.coordinates(self.mass(block)))
 
 
 def dense_bytes(unknowns: int) -> float:
     return 8.0 * 9 * unknowns**2
 
 
-def dense_modes(operators: Operators) -> Modes:
-    """All modes. Rank 0 finds them, and each rank keeps its own part of every one."""
-    space, comm = operators.space, operators.space.comm
-    mass, stiffness = operators.mass.dense_on_root(), operators.stiffness.dense_on_root()
+def dense_modes(dynamics: Dynamics) -> Modes:
+    """Rank 0 finds them, and each rank keeps its own part of every one."""
+    space, comm = dynamics.mass.space, dynamics.mass.space.comm
+    mass, stiffness = dynamics.mass.dense(), dynamics.stiffness.dense()
     ends = np.cumsum(comm.allgather(space.local_size))[:-1]
+    shift = min(dynamics.step_shift, dynamics.highest_eigenvalue)
     eigenvalues, parts = None, None
     with shared_errors(comm):
         if comm.rank == 0:
-            shift = min(operators.step_shift, operators.highest_eigenvalue)
             eigenvalues, vectors = _eigenpairs(mass, stiffness, shift)
             parts = [np.ascontiguousarray(part.T) for part in np.split(vectors, ends)]
-    return Modes(comm.bcast(eigenvalues), np.eye(space.size), comm.scatter(parts), operators.mass)
+    basis = Basis(comm.scatter(parts), np.eye(space.size))
+    return Modes(comm.bcast(eigenvalues), basis, dynamics.mass)
 
 
 def _eigenpairs(mass: Array, stiffness: Array, shift: float) -> tuple[Array, Array]:

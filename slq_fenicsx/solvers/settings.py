@@ -75,6 +75,12 @@ class Settings:
         #: Bytes, on all ranks together, for the work arrays of the method.
         self.budget = available / 2 if self.memory is None else min(GB * self.memory, available)
 
+    def out_of_memory(self, modes: int) -> str:
+        return (
+            f"the memory budget of {self.budget / GB:.3g} GB ended the basis at {modes} modes; "
+            "raise solver.memory or solver.tolerance"
+        )
+
     def tell(self, progress: Progress) -> None:
         """Call back. Ranks without a callback take part too, to learn of the others' errors."""
         with shared_errors(self.comm):

@@ -61,12 +61,12 @@ def convergence_study(
 
     # The reference goes first, since it is the one that may not fit.
     prepared = [_prepare(comm, case, level, meshes, paths, tell) for level in (reference, *levels)]
-    needed = sum(one.plan.memory for one in prepared)
+    needed = sum(one.memory for one in prepared)
     require_memory(needed, machine_memory(comm), "--levels", "use fewer, or a coarser case")
     solutions = [one.solve() for one in prepared]
     _require_accurate(solutions)
     with fair_threads(lasting_comm(comm)):
-        finest, *engines = (solution._engine for solution in solutions)
+        finest, *engines = ((s._discrete.space, s._engine) for s in solutions)
         errors = strong_errors(
             engines, finest, paths, case.sampling.seed, lambda k: tell(Progress("paths", k, paths))
         )

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.forms import stiffness_form
+from slq_fenicsx.fem.operators import assemble
 from slq_fenicsx.fem.probes import Probes
-from slq_fenicsx.linalg.sparse import Operator
+from slq_fenicsx.fem.space import FreeSpace
+from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.results.records import RunningMoments
 from slq_fenicsx.runtime.arrays import Array, quotient
-from slq_fenicsx.solvers.engine import Engine, Trajectory
-from slq_fenicsx.system.wiener import draw_increments
+from slq_fenicsx.solvers.engine import Engine
+from slq_fenicsx.system.sweeps import Trajectory
 
 NORMS = ("control", "displacement_gradient", "velocity")
 _STEPS_AT_ONCE = 64
@@ -25,8 +26,8 @@ class Estimate:
 
 
 def strong_errors(
-    levels: Sequence[Engine],
-    reference: Engine,
+    levels: Sequence[tuple[FreeSpace, Engine]],
+    reference: tuple[FreeSpace, Engine],
     paths: int,
     seed: int,
     monitor: Callable[[int], None],
@@ -36,20 +37,19 @@ def strong_errors(
     Fields are constant on each time step. Each level's steps and mesh must be nested in those of
     the reference.
     """
-    fine = reference.discrete
-    p1 = fine.space.functions
-    gradient = Operator.assemble(fine.space, stiffness_form(p1, p1, 1.0))
-    norms = (fine.operators.effort, gradient, fine.operators.mass)
-    prolongations = [_prolongation(level.discrete, fine) for level in levels]
+    (space, finest), fine = reference, reference[1].system
+    gradient = assemble(space, stiffness_form(space.functions, space.functions, 1.0))
+    norms = (fine.control.effort, gradient, fine.dynamics.mass)
+    prolongations = [_prolongation(coarse, space) for coarse, _ in levels]
     squares = [[RunningMoments() for _ in NORMS] for _ in levels]
     for path in range(paths):
-        increments = draw_increments(fine.problem, seed, [path])[0]
-        exact = reference.trajectory(increments)
-        for level, prolong, moments in zip(levels, prolongations, squares, strict=True):
-            steps = level.discrete.problem.steps
+        increments = fine.wiener.draw(seed, [path])[0]
+        exact = finest.trajectory(increments)
+        for (_, level), prolong, moments in zip(levels, prolongations, squares, strict=True):
+            steps = level.system.steps
             summed = increments.reshape(steps, -1, increments.shape[1]).sum(axis=1)
             control, *states = _squared_errors(level.trajectory(summed), exact, prolong, norms)
-            in_time = fine.problem.tau * control.sum(keepdims=True)
+            in_time = fine.tau * control.sum(keepdims=True)
             for running, values in zip(moments, [in_time, *states], strict=True):
                 running.add(values[None])
         monitor(path + 1)
@@ -60,7 +60,7 @@ def _squared_errors(
     coarse: Trajectory,
     fine: Trajectory,
     prolong: Callable[[Array], Array],
-    norms: Sequence[Operator],
+    norms: Sequence[Matrix],
 ) -> list[Array]:
     """At each of the fine steps."""
     ratio, errors = len(fine.control) // len(coarse.control), []
@@ -74,13 +74,13 @@ def _squared_errors(
     return errors
 
 
-def _prolongation(coarse: Discretisation, fine: Discretisation) -> Callable[[Array], Array]:
-    if coarse.space.mesh is fine.space.mesh:
+def _prolongation(coarse: FreeSpace, fine: FreeSpace) -> Callable[[Array], Array]:
+    if coarse.mesh is fine.mesh:
         return np.asarray
-    parts = fine.comm.allgather(fine.space.coordinates[fine.space.free])
+    parts = fine.comm.allgather(fine.coordinates[fine.free])
     first = sum(map(len, parts[: fine.comm.rank]))
-    vertices = Probes(coarse.space, np.concatenate(parts))
-    return lambda block: vertices(block)[:, first : first + fine.space.local_size]
+    vertices = Probes(coarse, np.concatenate(parts))
+    return lambda block: vertices(block)[:, first : first + fine.local_size]
 
 
 def _worst_root(squares: RunningMoments) -> Estimate:

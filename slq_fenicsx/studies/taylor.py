@@ -6,11 +6,8 @@ from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.parallel import lasting_comm
 from slq_fenicsx.solvers.artificial.optimisers import lipschitz_constant
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
-from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.system.wiener import draw_increments
 
 _STEP_SIZES = 0.25 ** np.arange(1, 6)
 
@@ -22,15 +19,15 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
     kick problems of a sampled path; U and Z are random. The noise must be additive.
     """
     given, seed = checked(problem), checks.whole("seed", seed, 0)
-    if given.multiplicative:
+    if given.gamma.any():
         raise InputError("noise.gamma: the Taylor test is for the adjoint of additive noise, γ = 0")
-    discrete = Discretisation(given, Settings(lasting_comm(given.mesh.comm)))
+    system = Discretisation(given, petsc={}, projection="auto", tolerance=1e-6).system
     starts = np.unique([0, given.steps // 3, 2 * given.steps // 3])
-    kicks = discrete.kicks(draw_increments(given, seed, [0])[0])[:][starts]
-    random, step = np.random.default_rng(seed), 1 / lipschitz_constant(discrete)
+    kicks = system.data.noise.kicks(system.wiener.draw(seed, [0])[0])[:][starts]
+    random, step = np.random.default_rng(seed), 1 / lipschitz_constant(system)
 
     remainders = np.zeros(len(_STEP_SIZES))
-    for problems in (Subproblems.mean(discrete), Subproblems(discrete, starts, kicks)):
+    for problems in (Subproblems.mean(system), Subproblems(system, starts, kicks)):
         # Along the first gradient the cost has slope enough for an error to show.
         descent = -step * problems.gradient(
             problems.zeros(), problems.evaluate(problems.zeros())[1]

@@ -26,7 +26,8 @@ class Series:
 class Noise:
     """σᵢ(tₙ) = Σⱼ weights[n, j] shapes[j], over the j with component[j] = i.
 
-    For a random σ, `random_weights` gives each path's weights from its increments.
+    For a random σ, `random_weights` gives each path's weights from its increments. Components that
+    have no such form have `other_kicks`, which gives one path's Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for all n.
     """
 
     weights: Array
@@ -34,11 +35,21 @@ class Noise:
     component: Indices
     count: int
     random_weights: Callable[[Array], Array] | None = None
+    other_kicks: Callable[[Array], Array] | None = None
 
     @classmethod
     def of_kicks(cls, kicks: Series) -> "Noise":
         """One component that gives these kicks when every increment is 1."""
         return cls(kicks.weights, kicks.shapes, np.zeros(len(kicks.shapes), dtype=int), 1)
+
+    @property
+    def random(self) -> bool:
+        return self.random_weights is not None
+
+    @property
+    def has_shapes(self) -> bool:
+        """Whether the shapes are all of σ."""
+        return self.other_kicks is None
 
     def sigma(self, step: int) -> Array:
         """All components at one step, shaped (m, unknowns)."""
@@ -49,6 +60,21 @@ class Noise:
         """The weights of the shapes in Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ, for increments shaped (..., N, m)."""
         weights = self.weights if self.random_weights is None else self.random_weights(increments)
         return weights * increments[..., self.component]
+
+    def kicks(self, increments: Array) -> Series:
+        """Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for n = 0 … N−1 on one path."""
+        kicks = Series(self.kick_weights(increments), self.shapes)
+        if self.other_kicks is None:
+            return kicks
+        return Series(np.eye(len(increments)), kicks[:] + self.other_kicks(increments))
+
+    def along(self, increments: Array) -> Callable[[int], Array]:
+        """The same on several paths: from a step to a block with a row for each path."""
+        if self.other_kicks is not None:
+            each = [self.kicks(path).shapes for path in increments]
+            return lambda step: np.array([kicks[step] for kicks in each])
+        weights = np.ascontiguousarray(self.kick_weights(increments).swapaxes(0, 1))
+        return lambda step: weights[step] @ self.shapes
 
 
 @dataclass(frozen=True)

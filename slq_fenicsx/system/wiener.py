@@ -1,23 +1,33 @@
 """Increments of the Wiener process, shaped (paths, N, m)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slq_fenicsx.model.problem import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 
 
-def draw_increments(problem: CheckedProblem, seed: int, paths: Sequence[int]) -> Array:
-    """Path k has a stream of its own, so nothing but the seed and k decides it."""
-    increments = np.empty((len(paths), problem.steps, len(problem.gamma)))
-    for path, table in zip(paths, increments, strict=True):
-        stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(path,)))
-        np.random.Generator(stream).standard_normal(out=table)
-    increments *= np.sqrt(problem.tau)
-    return increments
+@dataclass(frozen=True)
+class Wiener:
+    steps: int
+    tau: float
+    components: int
+
+    def zeros(self) -> Array:
+        """The increments of a path without noise."""
+        return np.zeros((self.steps, self.components))
+
+    def draw(self, seed: int, paths: Sequence[int]) -> Array:
+        """Path k has a stream of its own, so nothing but the seed and k decides it."""
+        increments = np.empty((len(paths), self.steps, self.components))
+        for path, table in zip(paths, increments, strict=True):
+            stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(path,)))
+            np.random.Generator(stream).standard_normal(out=table)
+        increments *= np.sqrt(self.tau)
+        return increments
 
 
 def wiener_process(increments: Array) -> Array:

@@ -50,9 +50,9 @@ def test_a_rank_that_fails_alone_ends_the_others(tmp_path):
     script = """
 import sys
 from slq_fenicsx.cli.main import MPI, main
-from slq_fenicsx.linalg.sparse import Operator
+from slq_fenicsx.linalg.sparse import Sparse
 if MPI.COMM_WORLD.rank == 1:
-    Operator.__call__ = lambda *_: bytearray(2**60)
+    Sparse.__call__ = lambda *_: bytearray(2**60)
 sys.exit(main())
 """
     done = run_python("-c", script, "solve", write_case(tmp_path), "-o", tmp_path / "out", ranks=2)
@@ -243,7 +243,7 @@ def test_ranks_may_drop_a_solution_at_different_times():
 from support import WORLD, slq, small_problem
 petsc = {"pc_type": "jacobi"}
 solution = slq.solve(small_problem(), method="cg", paths=1, petsc=petsc)
-held = solution._discrete.operators.step_solver._ksp.getOperators()[0] if WORLD.rank == 0 else None
+held = solution._system.dynamics._solve._ksp.getOperators()[0] if WORLD.rank == 0 else None
 del solution
 print(slq.solve(small_problem()).converged)
 """

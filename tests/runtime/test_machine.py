@@ -8,8 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import slq_fenicsx as slq
-from slq_fenicsx.fem import operators
-from slq_fenicsx.linalg import ksp
+from slq_fenicsx.linalg import choice, ksp
 from slq_fenicsx.runtime import machine
 from slq_fenicsx.runtime.memory import machine_memory
 from support import WORLD, distance, run_python, run_slq, small_problem, write_case
@@ -99,6 +98,6 @@ def test_a_wrong_or_missing_dolfinx_is_named(tmp_path, stand_in, cause):
 @pytest.mark.parametrize("petsc", [{}, {"ksp_type": "cg"}], ids=["replicated", "distributed"])
 def test_petsc_without_mumps_falls_back(monkeypatch, petsc):
     expected = slq.solve(small_problem()).path()
-    for module in (ksp, operators):
+    for module in (ksp, choice):
         monkeypatch.setattr(module, "has_mumps", lambda: False)
     assert distance(slq.solve(small_problem(), method="cg", petsc=petsc).path(), expected) < 1e-6

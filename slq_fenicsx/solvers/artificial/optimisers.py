@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
+from slq_fenicsx.system.system import System
 
 type Monitor = Callable[[int, float | None], None]
 
@@ -58,13 +58,13 @@ def gradient_descent(
     problems: Subproblems, kappa: float, iterations: int, tolerance: float | None, monitor: Monitor
 ) -> Iterate:
     """U ← U − gradient/κ from U = 0. Without a tolerance it makes exactly `iterations` steps."""
-    alpha = problems.discrete.problem.alpha
+    alpha = problems.system.alpha
     controls = problems.zeros()
     history: list[Array] = []
     while True:
         costs, adjoints = problems.evaluate(controls)
         if history and not (costs <= history[-1] + 1e-9 * history[0]).all():
-            raise divergence(kappa, lipschitz_constant(problems.discrete))
+            raise divergence(kappa, lipschitz_constant(problems.system))
         history.append(costs)
         gradient = problems.gradient(controls, adjoints)
         step, error = np.full(len(costs), 1 / kappa), None
@@ -83,7 +83,7 @@ def gradient_descent(
 def conjugate_gradients(
     problems: Subproblems, iterations: int, tolerance: float, monitor: Monitor
 ) -> Iterate:
-    alpha = problems.discrete.problem.alpha
+    alpha = problems.system.alpha
     controls = problems.zeros()
     costs, adjoints = problems.evaluate(controls)
     residual = -problems.gradient(controls, adjoints)
@@ -116,11 +116,11 @@ def _result(problems: Subproblems, controls: Array, adjoints: Array, costs: list
     return Iterate(controls, adjoints, Outcome(np.sum(costs, axis=1), *norms))
 
 
-def lipschitz_constant(discrete: Discretisation) -> float:
+def lipschitz_constant(system: System) -> float:
     """The Hessian's largest eigenvalue, by Lanczos steps. No kick problem has a larger one."""
-    mean = Subproblems.mean(discrete)
-    fading = np.linspace(1.0, 0.1, discrete.problem.steps)[:, None]
-    vector = mean.gradient(fading * np.ones_like(mean.zeros()), mean.zeros())
+    mean = Subproblems.mean(system)
+    fading = np.linspace(1.0, 0.1, system.steps)[:, None]
+    vector = fading * system.control.pull(np.ones_like(system.space.zeros(system.steps)))
     previous = mean.zeros()
     diagonal: list[float] = []
     couplings: list[float] = []

@@ -1,11 +1,10 @@
 """The methods `gradient` and `cg` for additive noise: the paper's algorithm, at full order."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.problem import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.artificial.optimisers import (
     Iterate,
@@ -15,67 +14,108 @@ from slq_fenicsx.solvers.artificial.optimisers import (
     lipschitz_constant,
 )
 from slq_fenicsx.solvers.artificial.subproblems import Layout, Subproblems, chunk_slices
-from slq_fenicsx.solvers.artificial.superposition import Superposition, UnitKicks, driven
-from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report, Trajectory
+from slq_fenicsx.solvers.artificial.superposition import Superposition, UnitKicks
+from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report
+from slq_fenicsx.solvers.route import Estimate, Route
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.data import Series
-from slq_fenicsx.system.sweeps import uncontrolled_mean_cost, uncontrolled_noise_cost
+from slq_fenicsx.system.sweeps import Trajectory, simulate, uncontrolled_cost
+from slq_fenicsx.system.system import System
 
 _DEFAULT_CAP = 10_000
 # An optimiser holds up to this many blocks with the controls' layout.
-WORK_BLOCKS = 6
+_WORK_BLOCKS = 6
 
 
-def superposes(problem: CheckedProblem, paths: int | None) -> bool:
-    """The unit kicks take as long as m paths, and exist only if σ is not random."""
-    return not problem.random_sigma and (paths is None or paths >= len(problem.gamma))
+class _ArtificialIterates(Route):
+    @property
+    def _superposes(self) -> bool:
+        """The unit kicks take as long as m paths, and exist only if σ is not random."""
+        noise, paths = self.system.data.noise, self.settings.paths
+        return not noise.random and (paths is None or paths >= noise.count)
+
+    def estimate(self) -> Estimate:
+        system, settings, noise = self.system, self.settings, self.system.data.noise
+        steps, field = system.steps, 8 * system.space.size
+        kicks, paths = steps if len(noise.shapes) or noise.random else 0, settings.paths or 1
+        memory = self.solvers.factor_bytes + _WORK_BLOCKS * steps * field
+        if self._superposes:
+            kicks, paths = kicks * noise.count, 1
+            memory += 8 * kicks * field + 24 * settings.comm.size * kicks**2
+        memory += min(2 * _chunk_bytes(settings), _WORK_BLOCKS * kicks * steps / 2 * field)
+
+        weight = sum(term.weights.sum() for term in system.terms)
+        condition = weight * (steps * system.tau) ** 3 / system.alpha
+        solves = min(10 + condition**0.5, 500) * steps * (kicks * paths + 8)
+        return Estimate(memory, 1.5 * solves * self.solvers.solve_seconds)
+
+    def solve(self) -> Engine:
+        solver = _Solver(self.system, self.settings, self.method)
+        if self._superposes:
+            return solver.superposition()
+        return PathwiseEngine(self.system, solver.report, solver.path, self.settings.budget)
 
 
-def chunk_bytes(settings: Settings) -> float:
+class GradientDescent(_ArtificialIterates):
+    """Algorithm 5.2 of the paper."""
+
+    method = "gradient"
+
+    def applies(self) -> bool:
+        return not self.system.multiplicative
+
+
+class ConjugateGradients(_ArtificialIterates):
+    method = "cg"
+
+    def applies(self) -> bool:
+        return True
+
+    def objections(self) -> Iterator[str]:
+        if self.system.multiplicative:
+            yield (
+                'solver.method: "cg" needs additive noise, but noise.gamma ≠ 0; use "feedback", '
+                "which gives the exact optimum"
+            )
+
+
+def _chunk_bytes(settings: Settings) -> float:
     """For the work on one chunk, and as much again for results. More would not be faster."""
     return min(settings.budget / 2, 2**30 * settings.comm.size)
 
 
-def artificial_iterates(discrete: Discretisation, settings: Settings, method: str) -> Engine:
-    solver = _Solver(discrete, settings, method)
-    if superposes(discrete.problem, settings.paths):
-        return solver.superposition()
-    return PathwiseEngine(discrete, solver.report, solver.path, settings.budget)
-
-
 class _Solver:
-    def __init__(self, discrete: Discretisation, settings: Settings, method: str) -> None:
-        self._discrete, self._settings, self._method = discrete, settings, method
+    def __init__(self, system: System, settings: Settings, method: str) -> None:
+        self._system, self._settings, self._method = system, settings, method
         self._counted = method == "gradient" and settings.iterations is not None
         self._cap = _DEFAULT_CAP if settings.iterations is None else settings.iterations
         self.report = report = Report()
         if method == "gradient":
-            report.kappa = settings.kappa or lipschitz_constant(discrete)
-        if not discrete.problem.random_sigma:
-            mean_cost = uncontrolled_mean_cost(discrete)
-            report.uncontrolled_cost = mean_cost + uncontrolled_noise_cost(discrete)
+            report.kappa = settings.kappa or lipschitz_constant(system)
+        if not system.data.noise.random:
+            report.uncontrolled_cost = uncontrolled_cost(system)
 
-        mean = Subproblems.mean(discrete)
+        mean = Subproblems.mean(system)
         self._mean_layout, self._mean = mean.layout, self._optimise(mean, "mean")
         self._record(self._mean.outcome)
         self._paths_solved, self._path_sum = 0, Outcome(np.zeros(1), 0.0, 0.0)
 
     def superposition(self) -> Superposition:
-        discrete, kicks = self._discrete, UnitKicks.of(self._discrete.data.noise)
-        engine = Superposition(discrete, self.report, kicks, chunk_bytes(self._settings))
+        system, kicks = self._system, UnitKicks.of(self._system.data.noise)
+        engine = Superposition(system, self.report, kicks, _chunk_bytes(self._settings))
         engine.add(self._mean_layout, self._mean)
         total = self._mean.outcome
         for layout, solved in self._solve_kicks(kicks.steps, kicks):
             engine.add(layout, solved)
             # Increments are independent with variance τ, so expectations add up with that weight.
-            total = total.plus(solved.outcome, discrete.problem.tau)
+            total = total.plus(solved.outcome, system.tau)
         self._record(total)
         self.report.cost_history = total.costs.tolist()
         self.report.expected_cost = self.report.cost_history[-1]
         return engine
 
     def path(self, increments: Array) -> Trajectory:
-        steps, kicks = self._discrete.problem.steps, self._discrete.kicks(increments)
+        steps, kicks = self._system.steps, self._system.data.noise.kicks(increments)
         control, adjoint = self._mean.controls.copy(), self._mean.adjoints.copy()
         total = self._mean.outcome
         for layout, solved in self._solve_kicks(np.arange(steps), kicks):
@@ -87,16 +127,16 @@ class _Solver:
         # Products of different subproblems have mean zero, so this estimates the expected cost.
         self._paths_solved, self._path_sum = self._paths_solved + 1, self._path_sum.plus(total)
         self.report.cost_history = (self._path_sum.costs / self._paths_solved).tolist()
-        return driven(self._discrete, control, adjoint, kicks)
+        return replace(simulate(self._system, control, increments), adjoint=adjoint)
 
     def _solve_kicks(
         self, starts: Indices, kicks: Series | UnitKicks
     ) -> Iterator[tuple[Layout, Iterate]]:
-        discrete = self._discrete
-        rows = chunk_bytes(self._settings) / (WORK_BLOCKS * 8 * discrete.space.size)
-        chunks = list(chunk_slices(starts, discrete.problem.steps, rows))
+        system = self._system
+        rows = _chunk_bytes(self._settings) / (_WORK_BLOCKS * 8 * system.space.size)
+        chunks = list(chunk_slices(starts, system.steps, rows))
         for number, chunk in enumerate(chunks, start=1):
-            problems = Subproblems(discrete, starts[chunk], kicks[chunk])
+            problems = Subproblems(system, starts[chunk], kicks[chunk])
             yield problems.layout, self._optimise(problems, f"noise {number}/{len(chunks)}")
 
     def _optimise(self, problems: Subproblems, stage: str) -> Iterate:
@@ -112,7 +152,7 @@ class _Solver:
 
     def _record(self, outcome: Outcome) -> None:
         """A report holds the worst of the paths so far, and the mean's figures before the first."""
-        report, error = self.report, outcome.error(self._discrete.problem.alpha)
+        report, error = self.report, outcome.error(self._system.alpha)
         report.iterations = max(report.iterations, len(outcome.costs) - 1)
         report.error = max(report.error, error) if report.cost_history else error
         report.shortfall = None

@@ -10,10 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
-from slq_fenicsx.runtime.parallel import global_sum
-from slq_fenicsx.system.sweeps import Waves
+from slq_fenicsx.system.cost import DISPLACEMENT
+from slq_fenicsx.system.system import System
 
 #: The step at which the mean problem starts, which is before every kick.
 MEAN = -1
@@ -42,83 +41,89 @@ class Layout:
 class Subproblems:
     """The mean problem, or some kick problems, advanced together."""
 
-    def __init__(self, discrete: Discretisation, starts: Indices, kicks: Array | None) -> None:
-        self.discrete, self._problem = discrete, discrete.problem
-        self._operators = discrete.operators
-        self.layout = Layout(starts, self._problem.steps)
+    def __init__(self, system: System, starts: Indices, kicks: Array | None) -> None:
+        self.system, self._kicks = system, kicks
+        self._at_rest = system.with_data(system.data.noise_only())
+        self.layout = Layout(starts, system.steps)
         self._owners = self.layout.owners()
-        self._kick_loads = None if kicks is None else self._operators.mass(kicks)
 
     @classmethod
-    def mean(cls, discrete: Discretisation) -> "Subproblems":
-        return cls(discrete, np.array([MEAN]), None)
+    def mean(cls, system: System) -> "Subproblems":
+        return cls(system, np.array([MEAN]), None)
 
     def zeros(self) -> Array:
-        return self.discrete.space.zeros(self.layout.size)
+        return self.system.control.effort.space.zeros(self.layout.size)
 
     def for_rows(self, numbers: Array) -> Array:
         """One number per subproblem, as a column that scales their controls."""
         return numbers[self._owners, None]
 
     def inner(self, left: Array, right: Array) -> Array:
-        """τ Σₙ (Uₙ, Zₙ) over the controlled region, for each subproblem."""
-        rows = row_dots(left, self._operators.effort(right))
-        local = np.bincount(self._owners, rows, minlength=self.layout.count).astype(np.float64)
-        return self._problem.tau * global_sum(self.discrete.comm, local)
+        """τ Σₙ UₙᵀEZₙ for each subproblem."""
+        effort = self.system.control.effort
+        local = np.bincount(self._owners, row_dots(left, effort(right)), self.layout.count)
+        return self.system.tau * effort.space.sum(local.astype(np.float64))
 
     def gradient(self, controls: Array, adjoints: Array) -> Array:
-        """αUₙ − Y2ₙ₊₁, on the unknowns that carry a control."""
-        gradient = self._problem.alpha * controls
-        gradient -= adjoints
-        if self._operators.controlled is not None:
-            gradient *= self._operators.controlled
+        """αUₙ − Y2ₙ₊₁, as far as the control reaches."""
+        gradient = self.system.alpha * controls
+        gradient -= self.system.control.pull(adjoints)
         return gradient
 
     def evaluate(self, controls: Array) -> tuple[Array, Array]:
         """Each subproblem's cost, and the adjoints Y2ₙ₊₁ laid out like the controls."""
-        costs, misfits = self._sweep_state(controls, with_data=True)
-        return costs, self._sweep_adjoint(misfits)
+        system = self.system if self._kicks is None else self._at_rest
+        costs, slopes = self._sweep_state(system, controls, self._kicks)
+        costs += system.alpha / 2 * self.inner(controls, controls)
+        return costs, self._sweep_adjoint(slopes)
 
     def hessian(self, directions: Array) -> Array:
         """The gradient of the same problems without their data."""
-        _, misfits = self._sweep_state(directions, with_data=False)
-        return self.gradient(directions, self._sweep_adjoint(misfits))
+        _, slopes = self._sweep_state(self._at_rest, directions, None)
+        return self.gradient(directions, self._sweep_adjoint(slopes))
 
-    def _sweep_state(self, controls: Array, with_data: bool) -> tuple[Array, Array]:
-        """The state equation (4.3) and cost (4.2). Also returns the loads of the adjoint."""
-        problem, layout, data = self._problem, self.layout, self.discrete.data
-        weights, tracking = problem.tracking_weights, self._operators.tracking
-        waves, costs = Waves(self.discrete, layout.count), np.zeros(layout.count)
-        misfits = np.empty_like(controls)
-        tracks_target = with_data and self._kick_loads is None
-        if tracks_target:
-            waves.start_first(data.initial[:])
-            miss = waves.displacement - data.target[0]
-            costs += weights[0] * row_dots(miss, tracking(miss))
-
-        for n in range(layout.first, problem.steps):
+    def _sweep_state(
+        self, system: System, controls: Array, kicks: Array | None
+    ) -> tuple[Array, dict[int, Array]]:
+        """The state's cost, and its derivatives at each step's end, laid out like the controls."""
+        layout, costs = self.layout, np.zeros(self.layout.count)
+        slopes = {of: system.space.zeros(layout.size) for of in {t.of for t in system.terms}}
+        X, V = system.data.initial[:][:, None][:, : layout.started[0]]
+        costs[: len(X)] = system.price(0, X, V).values()
+        for n in range(layout.first, system.steps):
             rows, (controlled, moving) = layout.rows(n), layout.started[n : n + 2]
-            efforts = self._operators.effort(controls[rows])
-            costs[:controlled] += problem.alpha * problem.tau * row_dots(controls[rows], efforts)
-            loads = self.discrete.space.zeros(moving)
-            np.multiply(efforts, problem.tau, out=loads[:controlled])
-            if with_data and self._kick_loads is not None:
-                loads[controlled:] = self._kick_loads[controlled:moving]
-            miss = waves.step(loads)
-            if tracks_target:
-                miss = miss - data.target[n + 1]
-            weighed = tracking(miss)
-            costs[:moving] += weights[n + 1] * row_dots(miss, weighed)
-            np.multiply(weighed[:controlled], -weights[n + 1], out=misfits[rows])
-        return global_sum(self.discrete.comm, costs) / 2, misfits
+            starting = (
+                system.space.zeros(moving - controlled)
+                if kicks is None
+                else kicks[controlled:moving]
+            )
+            X, V = advance(system, X, V, controls[rows], starting)
+            price = system.price(n + 1, X, V)
+            costs[:moving] += price.values()
+            for of, slope in price.slopes().items():
+                slopes[of][rows] = slope[:controlled]
+        return system.space.sum(costs), slopes
 
-    def _sweep_adjoint(self, misfits: Array) -> Array:
-        """Proposition 5.1, in place. Its terminal condition is a step from rest."""
-        waves = Waves(self.discrete, self.layout.count)
-        for n in reversed(range(self.layout.first, self._problem.steps)):
-            rows = self.layout.rows(n)
-            misfits[rows] = waves.step(misfits[rows])
-        return misfits
+    def _sweep_adjoint(self, slopes: dict[int, Array]) -> Array:
+        """Proposition 5.1. The adjoints take the place of the slopes."""
+        layout, adjoints = self.layout, slopes[DISPLACEMENT]
+        state = [self.system.space.zeros(layout.count) for _ in range(2)]
+        for n in reversed(range(layout.first, self.system.steps)):
+            rows, state = layout.rows(n), [part[: layout.started[n]] for part in state]
+            for of, slope in slopes.items():
+                state[of] -= slope[rows]
+            *state, adjoints[rows] = self.system.dynamics.step_back(*state)
+        return adjoints
+
+
+def advance(system: System, X: Array, V: Array, U: Array, kicks: Array) -> tuple[Array, Array]:
+    """One step of the subproblems that have started, and of new ones that these kicks start."""
+    loads = system.control.load(U)
+    if len(kicks):
+        rest = np.zeros_like(kicks)
+        X, V = np.concatenate([X, rest]), np.concatenate([V, rest])
+        loads = np.concatenate([loads, system.dynamics.mass(kicks) / system.tau])
+    return system.dynamics.step(X, V, load=loads)
 
 
 def chunk_slices(starts: Indices, steps: int, most_rows: float) -> Iterator[slice]:

@@ -1,19 +1,18 @@
 """Any number of paths from the responses to the N·m unit kicks, since all is linear in ΔW."""
 
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.linalg.shelf import KeptBlock, Shelf
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
-from slq_fenicsx.runtime.parallel import global_sum
 from slq_fenicsx.solvers.artificial.optimisers import Iterate
-from slq_fenicsx.solvers.artificial.subproblems import MEAN, Layout
-from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, Trajectory, View
+from slq_fenicsx.solvers.artificial.subproblems import MEAN, Layout, advance
+from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.system.data import Noise, Series
-from slq_fenicsx.system.sweeps import Waves, simulate
+from slq_fenicsx.system.sweeps import Trajectory, simulate
+from slq_fenicsx.system.system import State, System
 
 
 @dataclass(frozen=True)
@@ -45,12 +44,10 @@ class _Chunk:
 class Superposition(Engine):
     """Keeps the controls only. States follow from them by one more sweep."""
 
-    def __init__(
-        self, discrete: Discretisation, report: Report, kicks: UnitKicks, room: float
-    ) -> None:
-        super().__init__(discrete, report)
-        self._kicks, self._shelf = kicks, Shelf(discrete.space, room)
-        self._layout = Layout(np.append(MEAN, kicks.steps), discrete.problem.steps)
+    def __init__(self, system: System, report: Report, kicks: UnitKicks, room: float) -> None:
+        super().__init__(system, report)
+        self._kicks, self._shelf = kicks, Shelf(system.space.comm, room)
+        self._layout = Layout(np.append(MEAN, kicks.steps), system.steps)
         self._chunks: list[_Chunk] = []
 
     def add(self, layout: Layout, solved: Iterate) -> None:
@@ -73,33 +70,27 @@ class Superposition(Engine):
         factors, started = self._factors(increments), self._layout.started[:-1]
         control = np.array([factors[:k] @ self._controls(n) for n, k in enumerate(started)])
         adjoint = np.array([factors[:k] @ self._adjoints(n) for n, k in enumerate(started)])
-        return driven(self.discrete, control, adjoint, self.discrete.kicks(increments))
+        return replace(simulate(self.system, control, increments), adjoint=adjoint)
 
-    def _responses(self) -> Iterator[tuple[Array, Array, Array]]:
+    def _responses(self) -> Iterator[State]:
         """At each step, the three quantities of the subproblems that have started."""
-        discrete, started = self.discrete, self._layout.started
-        waves = Waves(discrete, self._layout.count, with_velocity=True)
-        waves.start_first(discrete.data.initial[:])
-        for n in range(discrete.problem.steps):
-            count, controls = started[n], self._controls(n)
-            yield waves.displacement[:count], waves.velocity[:count], controls
-            kicks = discrete.operators.mass(self._kicks[count - 1 : started[n + 1] - 1])
-            efforts = discrete.problem.tau * discrete.operators.effort(controls)
-            waves.step(np.concatenate([efforts, kicks]))
-        yield waves.displacement, waves.velocity, np.zeros_like(waves.velocity)
+        system, started = self.system, self._layout.started
+        X, V = system.data.initial[:][:, None]
+        for n in range(system.steps):
+            yield State(X, V, U := self._controls(n))
+            X, V = advance(system, X, V, U, self._kicks[started[n] - 1 : started[n + 1] - 1])
+        yield State(X, V, system.control.effort.space.zeros(len(X)))
 
-    def sampler(self, probes: View) -> Sampler:
-        problem, operators = self.discrete.problem, self.discrete.operators
+    def sampler(self, view: View) -> Sampler:
+        system = self.system
         # A path's cost is a quadratic form in its factors.
         gram = np.zeros((self._layout.count, self._layout.count))
         seen = []
-        for n, (displacement, velocity, control) in enumerate(self._responses()):
-            miss, part = displacement.copy(), gram[: len(control), : len(control)]
-            miss[0] -= self.discrete.data.target[n]
-            part += problem.tracking_weights[n] * operators.tracking(miss) @ miss.T
-            part += problem.alpha * problem.tau * operators.effort(control) @ control.T
-            seen.append(np.array([probes(block) for block in (displacement, velocity, control)]))
-        gram = global_sum(self.discrete.comm, gram)
+        for n, (X, V, U) in enumerate(self._responses()):
+            part = gram[: len(U), : len(U)]
+            part += system.space.sum(system.price(n, X, V, tracking=slice(1)).gram())
+            part += system.alpha * system.tau * system.control.effort.inner(U, U)
+            seen.append(view(X, V, U))
 
         def sample(increments: Array) -> tuple[Array, Array]:
             factors = self._factors(increments)
@@ -109,14 +100,7 @@ class Superposition(Engine):
         return sample
 
     def moments(self, view: View, steps: Container[int]) -> Moments:
-        for n, blocks in enumerate(self._responses()):
+        for n, state in enumerate(self._responses()):
             if n in steps:
-                values = np.array([view(block) for block in blocks])
-                yield values[:, 0], self.discrete.problem.tau * np.sum(values[:, 1:] ** 2, axis=1)
-
-
-def driven(discrete: Discretisation, control: Array, adjoint: Array, kicks: Series) -> Trajectory:
-    """The path that a control and the noise produce."""
-    operators = discrete.operators
-    loads = discrete.problem.tau * operators.effort(control) + operators.mass(kicks[:])
-    return Trajectory(*simulate(discrete, loads), control, adjoint)
+                values = view(*state)
+                yield values[:, 0], self.system.tau * np.sum(values[:, 1:] ** 2, axis=1)

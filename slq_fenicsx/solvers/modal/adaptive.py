@@ -12,13 +12,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.runtime.arrays import Array, quotient, require_finite
 from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 from slq_fenicsx.solvers.modal.krylov import KrylovSpace, RitzPairs
 from slq_fenicsx.solvers.modal.oscillators import Response
 from slq_fenicsx.solvers.modes import Modes, unshifted
+from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.system.system import System
 
 _TRIAL_VALUES = 24
 _SPREAD = 6.0
@@ -37,9 +38,8 @@ def basis_capacity(budget: float, unknowns: int, ranks: int, bytes_per_mode: flo
 
 
 def krylov_modes(
-    discrete: Discretisation,
+    system: System,
     settings: Settings,
-    shapes: Array,
     response_for: Callable[[Array], Response],
     bytes_per_mode: float,
 ) -> tuple[Modes, Array, float]:
@@ -48,13 +48,13 @@ def krylov_modes(
     `response_for` is given the present eigenvalues, from which it may choose a step size. Its
     response has six quantities: three means, then the same three with noise.
     """
-    operators, unknowns = discrete.operators, discrete.space.size
+    dynamics, unknowns, shapes = system.dynamics, system.space.size, system.data.shapes
     # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
     # even the highest mode, a lower shift spreads the spectrum better.
-    shift = min(operators.step_shift, operators.highest_eigenvalue / _SPREAD)
+    shift = min(dynamics.step_shift, dynamics.highest_eigenvalue / _SPREAD)
     slack = min(1e-3 * settings.tolerance, 1e-9)
-    capacity = basis_capacity(settings.budget, unknowns, discrete.comm.size, bytes_per_mode)
-    space = KrylovSpace(operators, shift, shapes, min(capacity, unknowns + len(shapes)), slack)
+    capacity = basis_capacity(settings.budget, unknowns, settings.comm.size, bytes_per_mode)
+    space = KrylovSpace(dynamics, shift, shapes, min(capacity, unknowns + len(shapes)), slack)
     goal, error = 1.0, None
     while True:
         while space.can_grow and space.size < goal:
@@ -63,10 +63,10 @@ def krylov_modes(
         ritz = space.ritz_pairs()
         eigenvalues = unshifted(ritz.values, shift)
         error = max(
-            slack, _estimate(discrete, shift, ritz, response_for(eigenvalues), bytes_per_mode)
+            slack, _estimate(system, shift, ritz, response_for(eigenvalues), bytes_per_mode)
         )
         if error <= settings.tolerance or not space.can_grow:
-            modes = Modes(eigenvalues, ritz.rotation, space.fields, operators.mass)
+            modes = Modes(eigenvalues, Basis(space.fields, ritz.rotation), dynamics.mass)
             return modes, ritz.coordinates, error
         goal = _next_size(space.size, error / settings.tolerance, unknowns)
 
@@ -80,7 +80,7 @@ def _next_size(size: int, excess: float, unknowns: int) -> float:
 
 
 def _estimate(
-    discrete: Discretisation,
+    system: System,
     shift: float,
     ritz: RitzPairs,
     response: Response,
@@ -90,7 +90,7 @@ def _estimate(
     count, width = ritz.residuals.shape
     if not ritz.residuals.any():
         return 0.0
-    comm = discrete.comm
+    comm = system.space.comm
     most_modes = max(1, int(2**28 // bytes_per_mode))
 
     def respond(values: Array, coordinates: Array) -> Array:
@@ -98,7 +98,7 @@ def _estimate(
         eigenvalues = unshifted(values, shift)
         return np.concatenate([response(eigenvalues[k], coordinates[:, k]) for k in parts], axis=-1)
 
-    trials = _trial_values(ritz.values, discrete.operators.highest_eigenvalue / shift)
+    trials = _trial_values(ritz.values, system.dynamics.highest_eigenvalue / shift)
     trials = trials[comm.rank :: comm.size]
     with shared_errors(comm):
         # By linearity, Σᵢ mixingᵢ cᵢ f(s) is the response of one more mode, which has the value s.

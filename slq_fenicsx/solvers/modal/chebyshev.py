@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.runtime.arrays import Array, quotient, require_finite
 from slq_fenicsx.solvers.modal.oscillators import Response
 from slq_fenicsx.solvers.modes import unshifted
 from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.system.system import System
 
 _MOST_NODES = 2**15
 _TERMS_AT_ONCE = 8
@@ -20,11 +20,12 @@ _TAIL_SHARE = 1e-5
 
 
 class ChebyshevSeries:
-    def __init__(self, discrete: Discretisation, settings: Settings, tolerance: float) -> None:
-        self._discrete, self._settings, self._tolerance = discrete, settings, tolerance
-        self._mass = discrete.operators.mass
-        self._nodes = 2 ** int(np.ceil(np.log2(4 * discrete.problem.steps + 16)))
-        self._group = int(np.clip(2**23 // (self._nodes * discrete.problem.steps), 1, 12))
+    def __init__(self, system: System, settings: Settings, tolerance: float) -> None:
+        self._settings, self._tolerance = settings, tolerance
+        self._mass, self._shift = system.dynamics.mass, system.dynamics.step_shift
+        self._solve = system.dynamics.resolvent(self._shift)
+        self._nodes = 2 ** int(np.ceil(np.log2(4 * system.steps + 16)))
+        self._group = int(np.clip(2**23 // (self._nodes * system.steps), 1, 12))
 
     def apply(self, shapes: Array, response: Response) -> tuple[Array, float]:
         """The response on the mesh, and a bound on the relative error of each quantity.
@@ -52,7 +53,7 @@ class ChebyshevSeries:
         nodes, count = self._nodes, selection.shape[1]
         while True:
             values = np.cos(np.pi * (np.arange(nodes) + 0.5) / (2 * nodes)) ** 2
-            eigenvalues = unshifted(values, self._discrete.operators.step_shift)
+            eigenvalues = unshifted(values, self._shift)
             samples = response(np.repeat(eigenvalues, count), np.tile(selection, nodes))
             series = dct(require_finite(samples).reshape(*samples.shape[:2], nodes, count), axis=2)
             series /= nodes
@@ -91,7 +92,7 @@ class ChebyshevSeries:
         """Tⱼ(2A − 1) applied to the shapes, for j = 0, 1, …"""
 
         def shifted(block: Array) -> Array:
-            return 2 * self._discrete.operators.step_solver.solve(self._mass(block)) - block
+            return 2 * self._solve(self._mass(block)) - block
 
         yield shapes
         previous, current = shapes, shifted(shapes)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.linalg.basis import OrthonormalBasis
 from slq_fenicsx.runtime.arrays import Array, quotient, row_dots
 from slq_fenicsx.runtime.parallel import global_sum, on_root
+from slq_fenicsx.system.dynamics import Dynamics
 
 _NEGLIGIBLE = 1e-13
 
@@ -32,14 +32,14 @@ class KrylovSpace:
     """
 
     def __init__(
-        self, operators: Operators, shift: float, shapes: Array, capacity: int, slack: float
+        self, dynamics: Dynamics, shift: float, shapes: Array, capacity: int, slack: float
     ) -> None:
-        self._operators, self._comm = operators, operators.space.comm
-        self._solver = operators.shifted_solver(shift)
+        self._mass, self._comm = dynamics.mass, dynamics.mass.space.comm
+        self._solve = dynamics.resolvent(shift)
         # Room for the first expansion, without which there would be no result at all.
         self._capacity = max(capacity, 2 * len(shapes))
-        self._basis = OrthonormalBasis(operators.mass, self._capacity, slack)
-        norms = np.sqrt(operators.mass.squared_norms(shapes))[:, None]
+        self._basis = OrthonormalBasis(self._mass, self._capacity, slack)
+        norms = np.sqrt(self._mass.squared_norms(shapes))[:, None]
         self._coordinates = np.zeros((len(shapes), 0))
         if norms.any():
             self._coordinates = norms * self._basis.extend(quotient(shapes, norms), _NEGLIGIBLE)
@@ -56,8 +56,8 @@ class KrylovSpace:
         return 0 < self._basis.size - self.size <= self._capacity - self._basis.size
 
     def expand(self) -> None:
-        loads = self._operators.mass(self._basis.fields[self.size :])
-        images = self._solver.solve(loads)
+        loads = self._mass(self._basis.fields[self.size :])
+        images = self._solve(loads)
         scale = global_sum(self._comm, row_dots(loads, images)).max()
         # By symmetry, an image is orthogonal to all but its own block and the one before.
         recent = self.size - (len(self._images[-1]) if self._images else 0)

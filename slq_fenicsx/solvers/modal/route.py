@@ -1,119 +1,187 @@
 """The methods that work mode by mode: `feedback`, and `gradient` under multiplicative noise."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 
 import numpy as np
 
-from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.memory import GB
-from slq_fenicsx.solvers.artificial.optimisers import conjugate_gradients, divergence
-from slq_fenicsx.solvers.artificial.subproblems import Subproblems
-from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report, Trajectory
-from slq_fenicsx.solvers.modal.adaptive import krylov_modes
-from slq_fenicsx.solvers.modal.chebyshev import ChebyshevSeries
-from slq_fenicsx.solvers.modal.engine import ModalEngine
-from slq_fenicsx.solvers.modal.gradient import ModalGradient
+from slq_fenicsx.runtime.memory import require_memory
+from slq_fenicsx.solvers.artificial.optimisers import divergence
+from slq_fenicsx.solvers.engine import Engine, Report
+from slq_fenicsx.solvers.modal import gradient
+from slq_fenicsx.solvers.modal.adaptive import basis_bytes, krylov_modes
+from slq_fenicsx.solvers.modal.full_order import full_order_mean, path_by_path
+from slq_fenicsx.solvers.modal.mean import AroundMean
 from slq_fenicsx.solvers.modal.oscillators import Oscillators, PolicyMaker, Response, path_response
 from slq_fenicsx.solvers.modal.riccati import Riccati, lipschitz_constant
-from slq_fenicsx.solvers.modes import Modes, dense_modes
-from slq_fenicsx.solvers.plan import Plan
-from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.system.data import Data, Noise
-from slq_fenicsx.system.sweeps import simulate, uncontrolled_mean_cost
-from slq_fenicsx.system.wiener import draw_increments
+from slq_fenicsx.solvers.modes import Modes, dense_bytes, dense_modes
+from slq_fenicsx.solvers.reduced import ReducedEngine
+from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, Estimate, Route
+from slq_fenicsx.system.sweeps import simulate
+from slq_fenicsx.system.system import System
 
-type Calculus = Modes | ChebyshevSeries
-
+_DENSE_UNKNOWNS = 1200
+# A target with more shapes than this would make the basis too wide.
+_MODAL_TARGET_SHAPES = 8
 # The basis is judged on these fixed paths, so that it does not depend on the user's seed.
 _TRIAL_SEED, _TRIAL_PATHS = 20251028, range(2)
 _TRIAL_STEPS = 64
 
 
-def calculus(
-    discrete: Discretisation, settings: Settings, dense: bool, tolerance: float
-) -> Calculus:
-    """A way to apply modal responses to any field."""
-    if dense:
-        return dense_modes(discrete.operators)
-    return ChebyshevSeries(discrete, settings, tolerance)
-
-
-def exact_feedback(discrete: Discretisation, settings: Settings, plan: Plan) -> Engine:
-    if not discrete.noise_has_shapes:
-        return _path_by_path(discrete, settings, plan)
-    problem, report = discrete.problem, Report()
-    data = discrete.data.noise_only() if plan.full_order_mean else discrete.data
-    modes, system = _find_modes(discrete, settings, plan, data, lambda _: Riccati, report)
-    policy, mean = Riccati(system), None
-    if plan.full_order_mean:
-        mean = _full_order_mean(discrete, settings, report)
-    if not problem.random_sigma:
-        report.expected_cost = policy.expected_cost()
-        report.uncontrolled_cost = Riccati(system, alpha=np.inf).expected_cost()
-        if mean is not None:
-            report.expected_cost += discrete.cost(mean[0], mean[2, :-1])
-            report.uncontrolled_cost += uncontrolled_mean_cost(discrete)
-    return ModalEngine(discrete, report, modes, policy, mean)
-
-
-def multiplicative_gradient(discrete: Discretisation, settings: Settings, plan: Plan) -> Engine:
-    problem, iterations = discrete.problem, settings.iterations or 0
-    report = Report(iterations=iterations)
-
-    def descent(eigenvalues: Array) -> Callable[[Oscillators], ModalGradient]:
-        no_data = discrete.data.with_shapes(np.zeros((discrete.data.rank, len(eigenvalues))))
-        lipschitz = lipschitz_constant(Oscillators(problem, eigenvalues, no_data))
-        report.kappa = settings.kappa or lipschitz
-        if report.kappa < lipschitz / 2:
-            raise divergence(report.kappa, lipschitz)
-        return partial(ModalGradient, kappa=report.kappa, iterations=iterations)
-
-    modes, system = _find_modes(discrete, settings, plan, discrete.data, descent, report)
-    policy = descent(modes.eigenvalues)(system)
-    outcome = policy.outcome()
-    report.cost_history = outcome.costs.tolist()
-    report.uncontrolled_cost, report.expected_cost = report.cost_history[0], report.cost_history[-1]
-    report.error = max(report.error, outcome.error(problem.alpha))
-    return ModalEngine(discrete, report, modes, policy)
-
-
-def _find_modes(
-    discrete: Discretisation,
-    settings: Settings,
-    plan: Plan,
-    data: Data,
-    maker_for: Callable[[Array], PolicyMaker],
-    report: Report,
-) -> tuple[Modes, Oscillators]:
-    problem = discrete.problem
-    if plan.dense:
-        modes = dense_modes(discrete.operators)
-        coordinates = modes.coordinates(data.shapes)
-    else:
-
-        def response_for(eigenvalues: Array) -> Response:
-            return _trial_response(problem, data, maker_for(eigenvalues))
-
-        modes, coordinates, report.error = krylov_modes(
-            discrete, settings, data.shapes, response_for, plan.bytes_per_mode
-        )
-        if report.error > settings.tolerance:
-            report.shortfall = (
-                f"the memory budget of {settings.budget / GB:.3g} GB ended the basis at "
-                f"{len(modes.eigenvalues)} modes; raise solver.memory or solver.tolerance"
+class _ModalRoute(Route):
+    def objections(self) -> Iterator[str]:
+        system = self.system
+        if not system.decouples and system.multiplicative:
+            yield "control.region, cost.region: a region couples the modes, so γ must be 0"
+        elif not system.decouples:
+            yield 'solver.method: "feedback" cannot take a region, which couples modes; use "cg"'
+        if system.multiplicative and system.data.noise.random:
+            yield (
+                "noise.sigma: a random σ (one that uses W) cannot be combined with noise.gamma ≠ "
+                "0. The optimal control would need conditional expectations of future σ"
             )
-    report.modes = len(modes.eigenvalues)
-    return modes, Oscillators(problem, modes.eigenvalues, data.with_shapes(coordinates))
+
+    @property
+    def _bytes_per_mode(self) -> float:
+        return 8.0 * 12 * (self.system.steps + 1)
+
+    @property
+    def _wide_mean(self) -> bool:
+        system = self.system
+        return not system.multiplicative and len(system.data.target.shapes) > _MODAL_TARGET_SHAPES
+
+    @property
+    def _expected_size(self) -> int:
+        """Of a Krylov basis, whose error falls fast after about N blocks."""
+        data = self.system.data.noise_only() if self._wide_mean else self.system.data
+        return min(self.system.space.size, data.rank * (self.system.steps + 8))
+
+    @property
+    def _dense_bytes(self) -> float:
+        unknowns, ranks = self.system.space.size, self.settings.comm.size
+        return dense_bytes(unknowns) + ranks * unknowns * (self._bytes_per_mode + 8 * unknowns)
+
+    @cached_property
+    def dense(self) -> bool:
+        settings, unknowns = self.settings, self.system.space.size
+        if settings.modes == "dense":
+            advice = 'use "krylov" or "auto", or raise solver.memory'
+            require_memory(self._dense_bytes, settings.budget, "solver.modes", advice)
+        if settings.modes != "auto":
+            return settings.modes == "dense"
+        most = max(_DENSE_UNKNOWNS, min(self._expected_size, 2 * _DENSE_UNKNOWNS))
+        return unknowns <= most and self._dense_bytes <= settings.budget
+
+    def estimate(self) -> Estimate:
+        if self.dense:
+            return Estimate(self._dense_bytes, 0.0)
+        system, settings, solve = self.system, self.settings, self.solvers.solve_seconds
+        size, unknowns = self._expected_size, system.space.size
+        layout = unknowns, settings.comm.size, self._bytes_per_mode
+        seconds = size * solve + SECONDS_PER_FLOP * size**2 * (2 * unknowns + 9 * size)
+        if not system.data.noise.has_shapes:
+            # No basis then, but for each path a series of about 6N terms on N shapes.
+            seconds = 3 * 6 * system.steps**2 * (settings.paths or 1) * solve
+        elif basis_bytes(size / 3, *layout) > settings.budget:
+            seconds = float("inf")
+        basis = min(basis_bytes(size, *layout), settings.budget)
+        return Estimate(self.solvers.factor_bytes + basis, seconds)
+
+    def _find_modes(
+        self, system: System, maker_for: Callable[[Array], PolicyMaker], report: Report
+    ) -> tuple[Modes, Oscillators]:
+        if self.dense:
+            modes = dense_modes(system.dynamics)
+            coordinates = modes.coordinates(system.data.shapes)
+        else:
+            modes, coordinates, report.error = krylov_modes(
+                system,
+                self.settings,
+                lambda eigenvalues: _trial_response(system, maker_for(eigenvalues)),
+                self._bytes_per_mode,
+            )
+            if report.error > self.settings.tolerance:
+                report.shortfall = self.settings.out_of_memory(len(modes.eigenvalues))
+        report.modes = len(modes.eigenvalues)
+        return modes, Oscillators(system, modes.eigenvalues, coordinates)
 
 
-def _trial_response(problem: CheckedProblem, data: Data, make: PolicyMaker) -> Response:
+class ModalFeedback(_ModalRoute):
+    method = "feedback"
+
+    def applies(self) -> bool:
+        return True
+
+    def solve(self) -> Engine:
+        system, report = self.system, Report()
+        if not system.data.noise.has_shapes:
+            return path_by_path(system, self.settings, self.dense)
+        if self.dense or not self._wide_mean:
+            return self._in_modes(system, report)
+        deviation = self._in_modes(system.with_data(system.data.noise_only()), report)
+        mean = full_order_mean(system, self.settings, report)
+        if report.expected_cost is not None and report.uncontrolled_cost is not None:
+            report.expected_cost += mean.cost(system)
+            report.uncontrolled_cost += simulate(system).cost(system)
+        return AroundMean(system, mean, deviation)
+
+    def _in_modes(self, system: System, report: Report) -> Engine:
+        modes, oscillators = self._find_modes(system, lambda _: Riccati, report)
+        policy = Riccati(oscillators)
+        if not system.data.noise.random:
+            report.expected_cost = policy.expected_cost()
+            report.uncontrolled_cost = Riccati(oscillators, alpha=np.inf).expected_cost()
+        return ReducedEngine(system, report, policy, modes.basis, modes.basis)
+
+
+class ModalDescent(_ModalRoute):
+    """Algorithm 5.1 of the paper."""
+
+    method = "gradient"
+    exact_statistics = False
+
+    def applies(self) -> bool:
+        return self.system.multiplicative
+
+    def objections(self) -> Iterator[str]:
+        most, iterations = limits.MULTIPLICATIVE_GRADIENT_ITERATIONS, self.settings.iterations
+        if iterations is None or iterations > most:
+            yield (
+                f'solver.iterations: with noise.gamma ≠ 0, "gradient" needs a count of at most '
+                f'{most}, since its cost grows as the cube; "feedback" gives the optimum itself'
+            )
+        yield from super().objections()
+
+    @property
+    def _bytes_per_mode(self) -> float:
+        iterates = gradient.bytes_per_mode(self.system.steps, self.settings.iterations or 0)
+        return super()._bytes_per_mode + iterates
+
+    def solve(self) -> Engine:
+        system, report = self.system, Report(iterations=self.settings.iterations or 0)
+
+        def descent(eigenvalues: Array) -> Callable[[Oscillators], gradient.ModalGradient]:
+            lipschitz = lipschitz_constant(Oscillators(system, eigenvalues))
+            report.kappa = self.settings.kappa or lipschitz
+            if report.kappa < lipschitz / 2:
+                raise divergence(report.kappa, lipschitz)
+            return partial(gradient.ModalGradient, kappa=report.kappa, iterations=report.iterations)
+
+        modes, oscillators = self._find_modes(system, descent, report)
+        policy = descent(modes.eigenvalues)(oscillators)
+        outcome = policy.outcome()
+        report.cost_history = history = outcome.costs.tolist()
+        report.uncontrolled_cost, report.expected_cost = history[0], history[-1]
+        report.error = max(report.error, outcome.error(system.alpha))
+        return ReducedEngine(system, report, policy, modes.basis, modes.basis)
+
+
+def _trial_response(system: System, make: PolicyMaker) -> Response:
     """The three means, then the three quantities on trial paths, whose noise could hide them."""
-    trials = np.pad(draw_increments(problem, _TRIAL_SEED, _TRIAL_PATHS), ((1, 0), (0, 0), (0, 0)))
-    along_paths = path_response(problem, data, make, trials, 1 + 2 * problem.steps // _TRIAL_STEPS)
+    trials = np.pad(system.wiener.draw(_TRIAL_SEED, _TRIAL_PATHS), ((1, 0), (0, 0), (0, 0)))
+    along_paths = path_response(system, make, trials, 1 + 2 * system.steps // _TRIAL_STEPS)
 
     def respond(eigenvalues: Array, coordinates: Array) -> Array:
         paths = along_paths(eigenvalues, coordinates).reshape(3, -1, len(trials), len(eigenvalues))
@@ -121,46 +189,3 @@ def _trial_response(problem: CheckedProblem, data: Data, make: PolicyMaker) -> R
         return both.reshape(6, -1, len(eigenvalues))
 
     return respond
-
-
-def _full_order_mean(discrete: Discretisation, settings: Settings, report: Report) -> Array:
-    """Conjugate gradients are the faster way unless α is small. They get as long as a series would
-    take, which is about one iteration for each shape of the target.
-    """
-
-    def monitor(done: int, error: float | None) -> None:
-        settings.tell(Progress("mean", done, error=error))
-
-    problem, cap = discrete.problem, len(discrete.data.target.shapes)
-    solved = conjugate_gradients(Subproblems.mean(discrete), cap, settings.tolerance, monitor)
-    if (error := solved.outcome.error(problem.alpha)) > settings.tolerance:
-        series = ChebyshevSeries(discrete, settings, settings.tolerance)
-        return _full_order_path(discrete, settings, series, discrete.data.without_noise(), report)
-    report.error = max(report.error, error)
-    states = simulate(discrete, problem.tau * discrete.operators.mass(solved.controls))
-    return np.array([*states, np.pad(solved.controls, ((0, 1), (0, 0)))])
-
-
-def _full_order_path(
-    discrete: Discretisation, settings: Settings, way: Calculus, data: Data, report: Report
-) -> Array:
-    """The optimal path for γ = 0 when every increment is 1."""
-    ones = np.ones((1, discrete.problem.steps, data.noise.count))
-    stack, error = way.apply(data.shapes, path_response(discrete.problem, data, Riccati, ones))
-    report.error = max(report.error, error)
-    if error > settings.tolerance:
-        report.shortfall = "the full-order series ended early; raise solver.tolerance or cost.alpha"
-    return stack
-
-
-def _path_by_path(discrete: Discretisation, settings: Settings, plan: Plan) -> Engine:
-    """For a σ whose shapes change with W. With γ = 0 the feedback does not depend on σ."""
-    report = Report(modes=discrete.space.size if plan.dense else None)
-    way = calculus(discrete, settings, plan.dense, settings.tolerance / 2)
-    mean = _full_order_path(discrete, settings, way, discrete.data.without_noise(), report)
-
-    def solve_path(increments: Array) -> Trajectory:
-        data = replace(discrete.data.noise_only(), noise=Noise.of_kicks(discrete.kicks(increments)))
-        return Trajectory.of_stack(mean + _full_order_path(discrete, settings, way, data, report))
-
-    return PathwiseEngine(discrete, report, solve_path, settings.budget)

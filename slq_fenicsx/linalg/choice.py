@@ -1,0 +1,52 @@
+"""The choice of linear solver for each matrix, and what it costs."""
+
+import numpy as np
+
+from slq_fenicsx.linalg.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver, PetscOptions, has_mumps
+from slq_fenicsx.linalg.matrix import Distribution
+from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.runtime.memory import factor_bytes, machine_memory
+
+# In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
+_DIRECT_MASS_UNKNOWNS = 5_000
+_DIRECT_STIFFNESS_UNKNOWNS = 50_000
+_FACTOR_SHARE_OF_MEMORY = 0.25
+_REPLICATED_BYTES = 1e9
+_SECONDS_PER_FACTOR_BYTE = 7e-11
+
+
+class SolverChoice:
+    """
+    Attributes:
+        factor_bytes: Of one factor, on all ranks together.
+        solve_seconds: A rough time for one field, which serves only to compare methods.
+        step_error: The largest relative error of the solvers for time steps so far.
+    """
+
+    def __init__(self, space: Distribution, dimension: int, petsc: PetscOptions) -> None:
+        self._space, self._dimension, self._petsc = space, dimension, petsc
+        factor, ranks = factor_bytes(space.size, dimension), space.comm.size
+        room = _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
+        self._replicate = ranks > 1 and not petsc and factor < min(_REPLICATED_BYTES, room / ranks)
+        self._direct = factor < room and (ranks == 1 or self._replicate or has_mumps())
+        self.factor_bytes = self._direct * factor * (ranks if self._replicate else 1)
+        self.solve_seconds = _SECONDS_PER_FACTOR_BYTE * factor + 3e-6
+        self.step_error = 0.0
+
+    def for_steps(self, matrix: Sparse) -> LinearSolver:
+        solver = self._solver("the time-step matrix", matrix, JACOBI)
+        self.step_error = max(self.step_error, solver.error)
+        return solver
+
+    def for_mass(self, matrix: Sparse) -> LinearSolver:
+        return self._solver("the mass matrix", matrix, JACOBI, _DIRECT_MASS_UNKNOWNS)
+
+    def for_stiffness(self, matrix: Sparse) -> LinearSolver:
+        return self._solver("the stiffness matrix", matrix, MULTIGRID, _DIRECT_STIFFNESS_UNKNOWNS)
+
+    def _solver(
+        self, name: str, matrix: Sparse, iterative: PetscOptions, direct_in_3d: float = np.inf
+    ) -> LinearSolver:
+        direct = self._direct and (self._dimension < 3 or self._space.size <= direct_in_3d)
+        default, replicate = DIRECT if direct else iterative, direct and self._replicate
+        return LinearSolver(name, matrix, self._dimension, default, self._petsc, replicate)

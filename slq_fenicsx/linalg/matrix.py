@@ -1,0 +1,91 @@
+"""Symmetric matrices that act on blocks, whether of finite elements or of a few modes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+
+from slq_fenicsx.runtime.arrays import Array, row_dots
+from slq_fenicsx.runtime.parallel import Comm, global_sum
+
+#: From a block of loads to a new block of solutions.
+type Solve = Callable[[Array], Array]
+
+
+class Distribution:
+    """How the columns of a block are spread over ranks."""
+
+    def __init__(self, comm: Comm, local_size: int) -> None:
+        self.comm, self.local_size = comm, local_size
+        self.size: int = comm.allreduce(local_size)
+
+    @classmethod
+    def whole(cls, size: int) -> "Distribution":
+        """Every rank holds every column."""
+        return Distribution(MPI.COMM_SELF, size)
+
+    def zeros(self, rows: int) -> Array:
+        return np.zeros((rows, self.local_size))
+
+    def sum(self, local: Array) -> Array:
+        return global_sum(self.comm, local)
+
+
+class Matrix(ABC):
+    space: Distribution
+
+    @abstractmethod
+    def __call__(self, block: Array) -> Array:
+        """The matrix times each field. The identity returns the block itself."""
+
+    @abstractmethod
+    def plus(self, factor: float, other: Self) -> Self: ...
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def dense(self) -> Array:
+        """The whole matrix, on the first rank of its space."""
+
+    def squared_norms(self, block: Array) -> Array:
+        return self.space.sum(row_dots(block, self(block)))
+
+    def inner(self, left: Array, right: Array) -> Array:
+        """Of each row of one block with each of the other. The left should be the shorter."""
+        return self.space.sum(self(left) @ right.T)
+
+
+class Small(Matrix):
+    """A matrix that every rank holds. With values in one dimension, it is diagonal."""
+
+    def __init__(self, values: Array) -> None:
+        self.space, self.values = Distribution.whole(len(values)), values
+        self.is_diagonal = values.ndim == 1
+        self._is_identity = self.is_diagonal and bool((values == 1).all())
+
+    @classmethod
+    def identity(cls, size: int) -> "Small":
+        return cls(np.ones(size))
+
+    def __call__(self, block: Array) -> Array:
+        if self._is_identity:
+            return block
+        return block * self.values if self.is_diagonal else block @ self.values
+
+    def plus(self, factor: float, other: "Small") -> "Small":
+        if self.is_diagonal and other.is_diagonal:
+            return Small(self.values + factor * other.values)
+        return Small(self.dense() + factor * other.dense())
+
+    def diagonal(self) -> Array:
+        return self.values if self.is_diagonal else np.diag(self.values)
+
+    def dense(self) -> Array:
+        return np.diag(self.values) if self.is_diagonal else self.values
+
+    def inverse(self) -> "Small":
+        return Small(1 / self.values if self.is_diagonal else np.linalg.inv(self.values))

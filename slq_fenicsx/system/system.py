@@ -1,0 +1,138 @@
+"""The one thing between finite elements and solvers."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from slq_fenicsx.linalg.matrix import Distribution, Matrix, Small
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.system.control import Control
+from slq_fenicsx.system.cost import Price, Square, Term
+from slq_fenicsx.system.data import Data
+from slq_fenicsx.system.dynamics import Dynamics
+from slq_fenicsx.system.wiener import Wiener
+
+#: From a step, and blocks of displacements and velocities, to a block of controls.
+type Rule = Callable[[int, Array, Array], Array]
+
+_STEPS_AT_ONCE = 16
+
+
+class State(NamedTuple):
+    """At one step, with a row for each path. At step N the control is zero."""
+
+    displacement: Array
+    velocity: Array
+    control: Array
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Minimise (4.2), the expectation of Σ terms + ½ ατ Σₙ uₙᵀEuₙ, under the dynamics with
+
+        load = Buₙ        kick = Σᵢ (σᵢ(tₙ) + γᵢXₙ) ΔWₙ,ᵢ
+
+    The unknowns may be those of a mesh, or coordinates in a basis.
+    """
+
+    dynamics: Dynamics
+    control: Control
+    terms: tuple[Term, ...]
+    alpha: float
+    data: Data
+    gamma: Array
+
+    @property
+    def space(self) -> Distribution:
+        return self.dynamics.mass.space
+
+    @property
+    def tau(self) -> float:
+        return self.dynamics.tau
+
+    @property
+    def steps(self) -> int:
+        return len(self.data.noise.weights)
+
+    @property
+    def wiener(self) -> Wiener:
+        return Wiener(self.steps, self.tau, len(self.gamma))
+
+    @property
+    def multiplicative(self) -> bool:
+        return bool(self.gamma.any())
+
+    @property
+    def decouples(self) -> bool:
+        """Whether each eigenvector of Kφ = λMφ is a problem of its own."""
+        mass, stiffness = self.dynamics.mass, self.dynamics.stiffness
+        in_modes = all(term.matrix in (mass, stiffness) for term in self.terms)
+        return in_modes and self.control.effort is mass
+
+    def with_data(self, data: Data) -> "System":
+        return replace(self, data=data)
+
+    def projected(
+        self, project: Callable[[Matrix], Small], control: Control, data: Data
+    ) -> "System":
+        """The same problem in a basis."""
+        project = cache(project)
+        terms = tuple(replace(term, matrix=project(term.matrix)) for term in self.terms)
+        dynamics = self.dynamics.projected(project)
+        return replace(self, dynamics=dynamics, control=control, terms=terms, data=data)
+
+    def gamma_sigma(self, step: int) -> Array:
+        """The weights of σ's shapes in Σᵢ γᵢσᵢ(tₙ)."""
+        noise = self.data.noise
+        if not self.multiplicative:
+            return np.zeros(len(noise.shapes))
+        return self.gamma[noise.component] * noise.weights[step]
+
+    def kicks(self, increments: Array) -> Callable[[int, Array], Array]:
+        """For increments shaped (paths, N, m): the kicks at a step, given the displacements."""
+        additive = self.data.noise.along(increments)
+        scaling = increments @ self.gamma if self.multiplicative else None
+
+        def kicks(step: int, X: Array) -> Array:
+            total = additive(step)
+            return total if scaling is None else total + scaling[:, step, None] * X
+
+        return kicks
+
+    def march(self, rule: Rule, increments: Array) -> Iterator[State]:
+        """Steps 0 … N of the paths with these increments."""
+        X, V = np.repeat(self.data.initial[:][:, None], len(increments), axis=1)
+        kicks = self.kicks(increments)
+        for n in range(self.steps):
+            U = rule(n, X, V)
+            yield State(X, V, U)
+            X, V = self.dynamics.step(X, V, kicks(n, X), self.control.load(U))
+        yield State(X, V, self.control.effort.space.zeros(len(X)))
+
+    def price(self, step: int | slice, X: Array, V: Array, tracking: slice = slice(None)) -> Price:
+        """Of states at one step, or with a row for each of some. Only `tracking` has a target."""
+        squares = []
+        for term in self.terms:
+            miss = (X, V)[term.of]
+            if term.tracks and len(self.data.target.shapes):
+                miss = miss.copy()
+                miss[tracking] -= self.data.target[step]
+            squares.append(Square(term.of, term.weights[step], miss, term.matrix(miss)))
+        return Price(squares)
+
+    def efforts(self, controls: Array) -> Array:
+        """½ ατ uᵀEu for each row."""
+        return self.alpha * self.tau / 2 * self.control.effort.squared_norms(controls)
+
+    def running_costs(self, X: Array, V: Array, U: Array) -> Array:
+        """What each of the steps 0 … N adds to the cost of one path."""
+        costs = np.zeros(self.steps + 1)
+        # A few steps at a time, so that the temporaries stay small beside the path.
+        for first in range(0, self.steps + 1, _STEPS_AT_ONCE):
+            steps = slice(first, first + _STEPS_AT_ONCE)
+            costs[steps] = self.space.sum(self.price(steps, X[steps], V[steps]).values())
+            costs[:-1][steps] += self.efforts(U[steps])
+        return costs
