@@ -2,7 +2,15 @@
 
 import numpy as np
 
-from slq_fenicsx.linalg.ksp import DIRECT, JACOBI, MULTIGRID, LinearSolver, PetscOptions, has_mumps
+from slq_fenicsx.linalg.ksp import (
+    DIRECT,
+    JACOBI,
+    MULTIGRID,
+    OWN_CHOLESKY,
+    LinearSolver,
+    PetscOptions,
+    has_mumps,
+)
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.linalg.sparse import Sparse
 from slq_fenicsx.runtime.memory import factor_bytes, machine_memory
@@ -10,6 +18,8 @@ from slq_fenicsx.runtime.memory import factor_bytes, machine_memory
 # In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
 _DIRECT_MASS_UNKNOWNS = 5_000
 _DIRECT_STIFFNESS_UNKNOWNS = 50_000
+# By dimension: up to these sizes, PETSc's own Cholesky solves a few fields sooner than MUMPS.
+_OWN_UNKNOWNS = {1: np.inf, 2: 25_000, 3: 2_000}
 _FACTOR_SHARE_OF_MEMORY = 0.25
 _REPLICATED_BYTES = 1e9
 _SECONDS_PER_FACTOR_BYTE = 7e-11
@@ -49,4 +59,12 @@ class SolverChoice:
     ) -> LinearSolver:
         direct = self._direct and (self._dimension < 3 or self._space.size <= direct_in_3d)
         default, replicate = DIRECT if direct else iterative, direct and self._replicate
+        alone = replicate or self._space.comm.size == 1
+        if (
+            direct
+            and alone
+            and not self._petsc
+            and self._space.size <= _OWN_UNKNOWNS[self._dimension]
+        ):
+            default = OWN_CHOLESKY
         return LinearSolver(name, matrix, self._dimension, default, self._petsc, replicate)

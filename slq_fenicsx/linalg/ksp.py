@@ -19,6 +19,13 @@ from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
 type PetscOptions = Mapping[str, str | float | bool | None]
 
 DIRECT: PetscOptions = {"pc_type": "cholesky"}
+# Its test for a zero pivot is absolute, and would refuse a mesh in microns.
+OWN_CHOLESKY: PetscOptions = {
+    **DIRECT,
+    "pc_factor_mat_solver_type": "petsc",
+    "pc_factor_mat_ordering_type": "nd",
+    "pc_factor_zeropivot": 0.0,
+}
 JACOBI: PetscOptions = {"pc_type": "jacobi"}
 MULTIGRID: PetscOptions = {"pc_type": "gamg"}
 
