@@ -49,7 +49,19 @@ def everywhere(x):
     return np.ones_like(x)
 
 
+def nowhere(x):
+    return np.zeros_like(x)
+
+
+def source(t, x):
+    return 4 * np.cos(5 * t) * x**2 - t
+
+
 class ScenarioTree:
+    """`absorbing` and `driven` say whether the right end absorbs, or carries the control.
+    Actuators are pairs of a weight, and a point or a function of x.
+    """
+
     def __init__(
         self,
         gamma=(0.0, 0.0),
@@ -58,21 +70,46 @@ class ScenarioTree:
         tracked=everywhere,
         speed=everywhere,
         free=slice(1, -1),
+        damping=nowhere,
+        viscosity=0.0,
+        absorbing=False,
+        driven=False,
+        source=lambda t, x: 0 * x,
+        energy=0.0,
+        actuators=(),
     ):
         def mass(weight):
             hats = _integrals(weight)[2][:, free]
             return hats.T @ hats
 
-        x, roots, hats, _ = _integrals(everywhere)
-        slopes = _integrals(lambda x: speed(x) ** 2)[3][:, free]
-        M, K, self._free = mass(everywhere), slopes.T @ slopes, free
-        size, identity = len(M), np.eye(len(M))
+        def stiffness(weight):
+            slopes = _integrals(lambda x: weight(x) * speed(x) ** 2)[3][:, free]
+            return slopes.T @ slopes
+
+        def load_of(values):
+            return hats[:, free].T @ (roots[:, 0] * values)
 
         def project(values):
-            return np.linalg.solve(M, hats[:, free].T @ (roots[:, 0] * values))
+            return np.linalg.solve(M, load_of(values))
 
-        actuated = np.diag(mass(controlled)) > 0
-        effort = mass(controlled)[np.ix_(actuated, actuated)]
+        def at(point):
+            return np.maximum(1 - np.abs(point - VERTICES[free]) * CELLS, 0)
+
+        x, roots, hats, _ = _integrals(everywhere)
+        M, K, self._free = mass(everywhere), stiffness(everywhere), free
+        size, identity, end = len(M), np.eye(len(M)), np.outer(at(1), at(1))
+        D = mass(damping) + viscosity * K + absorbing * speed(np.ones(1)) * end
+
+        if actuators:
+            B = np.array([load_of(a(x)) if callable(a) else at(a) for _, a in actuators]).T
+            effort = np.diag([weight for weight, _ in actuators])
+            self._as_field = B / (hats.T @ roots)[free]
+        else:
+            place = end if driven else mass(controlled)
+            self._as_field = identity[:, np.diag(place) > 0]
+            B = place @ self._as_field
+            effort = self._as_field.T @ B
+        self._B = B
         signs = list(itertools.product((-1, 1), repeat=len(gamma)))
         nodes = [node for n in range(STEPS) for node in itertools.product(signs, repeat=n)]
         chances = [len(signs) ** -len(node) for node in nodes]
@@ -81,16 +118,17 @@ class ScenarioTree:
         count = len(self._metric)
         one = np.eye(count + 1)[-1]
         self._controls = {
-            node: identity[:, actuated] @ np.eye(count + 1)[k * len(effort) : (k + 1) * len(effort)]
+            node: np.eye(count + 1)[k * len(effort) : (k + 1) * len(effort)]
             for k, node in enumerate(nodes)
         }
         self._states = {(): np.outer([*project(displacement(x)), *project(velocity(x))], one)}
-        left = np.block([[identity, -TAU / 2 * identity], [TAU / 2 * K, M]])
-        right = np.block([[identity, TAU / 2 * identity], [-TAU / 2 * K, M]])
+        left = np.block([[identity, -TAU / 2 * identity], [TAU / 2 * K, M + TAU / 2 * D]])
+        right = np.block([[identity, TAU / 2 * identity], [-TAU / 2 * K, M - TAU / 2 * D]])
         for node, sign in itertools.product(nodes, signs):
             wiener = np.sqrt(TAU) * np.sum([(0,) * len(gamma), *node], axis=0)
             state, shapes = self._states[node], sigma(len(node) * TAU, x, wiener)
-            load = TAU * mass(controlled) @ self._controls[node]
+            pushed = np.outer(load_of(source((len(node) + 0.5) * TAU, x)), one)
+            load = TAU * (B @ self._controls[node] + pushed)
             for shape, factor, direction in zip(shapes, gamma, sign, strict=True):
                 kick = np.outer(project(shape), one) + factor * state[:size]
                 load = load + M @ kick * direction * np.sqrt(TAU)
@@ -102,6 +140,9 @@ class ScenarioTree:
             miss = state[:size] - np.outer(project(target(len(node) * TAU, x)), one)
             weight = (BETA if len(node) == STEPS else TAU) * len(signs) ** -len(node)
             self._form += weight * miss.T @ mass(tracked) @ miss
+            if len(node) < STEPS:
+                twice_energy = state.T @ block_diag(stiffness(tracked), mass(tracked)) @ state
+                self._form += weight * energy * twice_energy
         self.leaves = list(itertools.product(signs, repeat=STEPS))
 
     def cost(self, controls):
@@ -119,6 +160,11 @@ class ScenarioTree:
             iterates.append(iterates[-1] - self.gradient(iterates[-1]) / kappa)
         return iterates
 
+    def with_loads_of(self, other, controls):
+        """Those of this tree's controls that have the same effect."""
+        loads = other._B @ controls.reshape(-1, other._B.shape[1]).T
+        return np.linalg.solve(self._B, loads).T.ravel()
+
     def lipschitz_constant(self):
         return np.linalg.eigvals(np.linalg.solve(self._metric, self._form[:-1, :-1])).real.max()
 
@@ -126,7 +172,9 @@ class ScenarioTree:
         """Displacement, velocity and control at all vertices."""
         unknowns = np.append(controls, 1)
         states = np.array([self._states[leaf[:n]] @ unknowns for n in range(STEPS + 1)])
-        control = np.array([self._controls[leaf[:n]] @ unknowns for n in range(STEPS)])
+        control = (
+            np.array([self._controls[leaf[:n]] @ unknowns for n in range(STEPS)]) @ self._as_field.T
+        )
         fields = []
         for values in (*np.split(states, 2, axis=1), control):
             fields.append(np.zeros((len(values), CELLS + 1)))

@@ -20,6 +20,9 @@ def test_parallel_tests_pass_under_mpirun(ranks):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("dimension", "cells"), [(1, 1), (1, 2), (2, 1), (2, 4), (3, 2)])
 @pytest.mark.parametrize(
+    "terms", [{}, {"absorbing": "x > 0.99", "control_boundary": "x > 0.99", "source": "t"}]
+)
+@pytest.mark.parametrize(
     ("gamma", "options"),
     [
         (1.0, {"modes": "dense"}),
@@ -28,13 +31,15 @@ def test_parallel_tests_pass_under_mpirun(ranks):
         (0.0, {"method": "gradient", "iterations": 2, "paths": 1}),
     ],
 )
-def test_results_are_those_of_one_rank(dimension, cells, gamma, options):
+def test_results_are_those_of_one_rank(dimension, cells, gamma, options, terms):
     """The smallest meshes leave ranks without cells, or without free unknowns."""
     results, probes = [], [[0.3] * dimension, [1.0] * dimension]
     for comm in (WORLD, MPI.COMM_SELF):
         mesh = unit_mesh(dimension, cells, comm)
         data = {"fixed": "x < 1e-9", "displacement": "x^2", "speed": "1+x", "gamma": gamma}
-        solution = slq.solve(small_problem(mesh, steps=3, **data), tolerance=1e-10, **options)
+        solution = slq.solve(
+            small_problem(mesh, steps=3, **data, **terms), tolerance=1e-10, **options
+        )
         sample = solution.sample(2, probes=probes)
         numbers = [solution.dofs, solution.uncontrolled_cost, solution.path().cost, *sample.costs]
         results.append(np.concatenate([numbers, sample.control.ravel(), sample.velocity.ravel()]))

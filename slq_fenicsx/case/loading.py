@@ -85,6 +85,12 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         fixed=case.boundary.fixed,
         speed=case.medium.speed,
         tags=tags,
+        damping=case.medium.damping,
+        viscosity=case.medium.viscosity,
+        absorbing=case.boundary.absorbing,
+        source=case.forcing.source,
+        energy=case.cost.energy,
+        control_boundary=case.control.boundary,
     )
 
 

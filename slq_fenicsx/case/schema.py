@@ -16,7 +16,15 @@ from pydantic import (
 
 from slq_fenicsx.case import values
 from slq_fenicsx.case.toml import Tables
-from slq_fenicsx.case.values import FileName, Positive, Region, SpaceField, Switch
+from slq_fenicsx.case.values import (
+    FileName,
+    NotNegative,
+    Positive,
+    Region,
+    SpaceField,
+    Switch,
+    TimeField,
+)
 from slq_fenicsx.linalg.ksp import checked_options
 from slq_fenicsx.meshing.shapes import SHAPES
 from slq_fenicsx.model.problem import component_count
@@ -25,6 +33,7 @@ from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion
 from slq_fenicsx.solvers.settings import METHODS, MODES, PROJECTIONS
 
 Read = BeforeValidator
+Piecewise = float | str | dict[str, float | str]
 
 
 class Table(BaseModel):
@@ -96,21 +105,30 @@ class NoiseTable(Table):
 
 class CostTable(Table):
     alpha: Positive
-    beta: Annotated[float, Read(lambda value: checks.not_negative("", values.number(value)))] = 0.0
-    target: Annotated[float | str, Read(values.expression(timed=True))] = 0.0
+    beta: NotNegative = 0.0
+    target: TimeField = 0.0
     region: Region = "all"
+    energy: NotNegative = 0.0
+
+
+class ForcingTable(Table):
+    source: TimeField = 0.0
 
 
 class ControlTable(Table):
     region: Region = "all"
+    boundary: Region | None = None
 
 
 class BoundaryTable(Table):
     fixed: Region = "all"
+    absorbing: Region | None = None
 
 
 class MediumTable(Table):
-    speed: Annotated[float | str | dict[str, float | str], Read(values.speed)] = 1.0
+    speed: Annotated[Piecewise, Read(values.medium(checks.positive))] = 1.0
+    damping: Annotated[Piecewise, Read(values.medium(checks.not_negative))] = 0.0
+    viscosity: NotNegative = 0.0
 
 
 class SolverTable(Table):
@@ -152,6 +170,7 @@ class Case(Table):
     time: TimeTable
     initial: InitialTable
     noise: NoiseTable
+    forcing: ForcingTable
     cost: CostTable
     control: ControlTable
     boundary: BoundaryTable

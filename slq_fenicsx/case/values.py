@@ -43,6 +43,10 @@ def positive(value: object) -> float:
     return checks.positive("", number(value))
 
 
+def not_negative(value: object) -> float:
+    return checks.not_negative("", number(value))
+
+
 def whole(least: int, most: float = float("inf")) -> Reader:
     def read(value: object) -> int:
         if isinstance(value, str) and value.strip().isdecimal() and len(value) < 100:
@@ -111,11 +115,16 @@ def region(value: object) -> Any:
     return value
 
 
-def speed(value: object) -> Any:
-    if isinstance(value, dict):
-        return {text(tag): expression()(field) for tag, field in value.items()}
-    field = expression()(value)
-    return field if isinstance(field, str) else positive(field)
+def medium(check: Callable[[str, object], float]) -> Reader:
+    """An expression, or a table of them by cell tags."""
+
+    def read(value: object) -> Any:
+        if isinstance(value, dict):
+            return {text(tag): expression()(field) for tag, field in value.items()}
+        field = expression()(value)
+        return field if isinstance(field, str) else check("", field)
+
+    return read
 
 
 def points(value: object) -> list[list[float]]:
@@ -126,7 +135,9 @@ def points(value: object) -> list[list[float]]:
 
 
 Positive = Annotated[float, BeforeValidator(positive)]
+NotNegative = Annotated[float, BeforeValidator(not_negative)]
 Switch = Annotated[bool, BeforeValidator(switch)]
 FileName = Annotated[str, BeforeValidator(text)]
 SpaceField = Annotated[float | str, BeforeValidator(expression())]
+TimeField = Annotated[float | str, BeforeValidator(expression(timed=True))]
 Region = Annotated[str | int | list[str | int], BeforeValidator(region)]

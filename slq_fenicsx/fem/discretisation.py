@@ -8,7 +8,7 @@ from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.problem import CheckedProblem
 from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
 from slq_fenicsx.system.control import Control, Distributed
-from slq_fenicsx.system.cost import Term
+from slq_fenicsx.system.cost import VELOCITY, Term
 from slq_fenicsx.system.system import System
 
 
@@ -46,12 +46,20 @@ class Discretisation:
 
 
 def _terms(problem: CheckedProblem, operators: Operators) -> tuple[Term, ...]:
-    """τ Σ ‖Xₙ − Rₙ‖² + β‖X_N − R_N‖² over the tracked region."""
-    tracked = operators.region_mass("cost.region", problem.cost_cells)
-    weights = np.append(np.full(problem.steps, problem.tau), problem.beta)
-    return (Term(tracked, weights, tracks=True),)
+    """τ Σ (‖Xₙ − Rₙ‖² + e‖Vₙ‖² + e‖c∇Xₙ‖²) + β‖X_N − R_N‖² over the tracked region."""
+    mass = operators.region_mass("cost.region", problem.cost_cells)
+    running = np.full(problem.steps, problem.tau)
+    tracking = Term(mass, np.append(running, problem.beta), tracks=True)
+    if not problem.energy:
+        return (tracking,)
+    weights = np.append(problem.energy * running, 0.0)
+    stiffness = operators.region_stiffness(problem.cost_cells)
+    return tracking, Term(mass, weights, of=VELOCITY), Term(stiffness, weights)
 
 
 def _control(problem: CheckedProblem, operators: Operators) -> Control:
-    effort = operators.region_mass("control.region", problem.control_cells)
+    if problem.control_facets is not None:
+        effort = operators.boundary_mass("control.boundary", problem.control_facets)
+    else:
+        effort = operators.region_mass("control.region", problem.control_cells)
     return Distributed(effort, None if effort is operators.mass else effort.diagonal() > 0)

@@ -52,22 +52,24 @@ class Loader:
 
     def data(self) -> Data:
         problem, complaints = self._problem, Complaints()
-        fields = [(problem.displacement, 1), (problem.velocity, 1)]
-        fields += [(problem.target, problem.steps + 1)]
-        fields += [(component, problem.steps) for component in problem.sigma]
+        times = problem.times
+        fields = [(problem.displacement, times[:1]), (problem.velocity, times[:1])]
+        fields += [(problem.target, times), (problem.source, times[:-1] + problem.tau / 2)]
+        fields += [(component, times[:-1]) for component in problem.sigma]
         projected = []
-        for index, (field, count) in enumerate(fields):
+        for index, (field, when) in enumerate(fields):
             with complaints.gather():
-                projected.append(self._project(field, problem.times[:count], component=index - 3))
+                projected.append(self._project(field, when, component=index - 4))
             self._require_room(sum(len(part.shapes) for part in projected))
         complaints.raise_any()
 
         at_rest = np.zeros((problem.steps + 1, len(problem.gamma)))
-        displacement, velocity, target, *sigma = projected
+        displacement, velocity, target, source, *sigma = projected
         present = np.array([len(displacement.shapes), len(velocity.shapes)], dtype=bool)
         return Data(
             Series(np.eye(2)[:, present], np.concatenate([displacement.shapes, velocity.shapes])),
             Series(target.weights(at_rest), target.shapes),
+            Series(source.weights(at_rest[:-1]), source.shapes),
             self._noise(sigma, at_rest[:-1]),
         )
 
@@ -109,25 +111,36 @@ class Loader:
         if (terms := field.terms()) is not None:
             return self._project_terms(field, terms, times, trials)
         vanishes = partial(self._snapshots_vanish, field, times, trials)
-        projection, blend = self.projector.for_continuous(field.key, vanishes), _Blend(field, times)
+        projection, blend = self._for_continuous(field, vanishes), _Blend(field, times)
         if field.random:
             self._require_room(len(times))
             if not field.surely_continuous:
                 with shared_errors(self._comm):
                     values = blend.evaluate(trials, self.projector.nodes)
                 if self.projector.has_jump(field, values, partial(blend.evaluate, trials)):
-                    projection = self.projector.for_jumps(field.key)
+                    projection = self._for_jumps(field)
             self._pathwise.append((component, projection))
             weights, shapes = np.zeros((len(times), 0)), self._operators.space.zeros(0)
         else:
             # Jumps are looked for afterwards, so that a continuous field is evaluated only once.
             snapshots = projection(blend.recording(trials[0]))
             if self.projector.has_jump(field, blend.total, partial(blend.evaluate, trials)):
-                snapshots = self.projector.for_jumps(field.key)(_snapshots(field, times, trials[0]))
+                snapshots = self._for_jumps(field)(_snapshots(field, times, trials[0]))
             weights, shapes = compress(self._operators.mass, snapshots, self._compression)
             if len(shapes) < len(snapshots):
                 self._truncation = self._compression
         return _Shapes(shapes, partial(_for_every_path, weights))
+
+    def _for_continuous(self, field: Field, vanishes: Callable[[], bool]) -> Projection:
+        # The source enters as the load ∫fφ, which is M times its L² projection.
+        if field is self._problem.source:
+            return self.projector.l2
+        return self.projector.for_continuous(field.key, vanishes)
+
+    def _for_jumps(self, field: Field) -> Projection:
+        if field is self._problem.source:
+            return self.projector.interior
+        return self.projector.for_jumps(field.key)
 
     def _trial_paths(self, field: Field, steps: int) -> Array:
         if not field.random:
@@ -158,9 +171,9 @@ class Loader:
             )
         shapes = self._operators.space.zeros(0)
         if any(self.projector.has_jump(terms[j][1], values[j]) for j in used):
-            shapes = self.projector.for_jumps(field.key)(terms[j][1].values for j in used)
+            shapes = self._for_jumps(field)(terms[j][1].values for j in used)
         elif len(used):
-            projection = self.projector.for_continuous(field.key, lambda: vanishes)
+            projection = self._for_continuous(field, lambda: vanishes)
             shapes = projection(_known(values[j]) for j in used)
         return _Shapes(shapes, partial(_weights, field.key, [factors[j] for j in used], times))
 

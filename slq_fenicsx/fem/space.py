@@ -1,5 +1,6 @@
 """The P1 space, seen as the unknowns that the fixed boundary leaves free."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +61,21 @@ class FreeSpace(Distribution):
             work.array[self.free] = field
             work.scatter_forward()
             row[:] = work.array
+        return values
+
+    def deferred_values(self, mixing: Callable[[], Array], fields: Array) -> Callable[[], Array]:
+        """The nodal values of `mixing() @ fields`, to be had later without communication."""
+        owned = self.index_map.size_local
+        ghosts = np.empty((len(fields), self.index_map.num_ghosts))
+        for k in range(len(fields) if self.comm.size > 1 else 0):
+            ghosts[k] = self.nodal_values(fields[k, None])[0, owned:]
+
+        def values() -> Array:
+            weights = mixing()
+            nodal = np.zeros((len(weights), owned + ghosts.shape[1]))
+            nodal[:, self.free], nodal[:, owned:] = weights @ fields, weights @ ghosts
+            return nodal
+
         return values
 
     def function(self, values: Array, name: str) -> fem.Function:

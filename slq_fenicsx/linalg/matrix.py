@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Self
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, row_dots
-from slq_fenicsx.runtime.parallel import Comm, global_sum
+from slq_fenicsx.runtime.parallel import Comm, global_peak, global_sum
 
 #: From a block of loads to a new block of solutions.
 type Solve = Callable[[Array], Array]
@@ -51,6 +52,13 @@ class Matrix(ABC):
     def dense(self) -> Array:
         """The whole matrix, on the first rank of its space."""
 
+    @cached_property
+    def typical_entry(self) -> float:
+        return global_peak(self.space.comm, self.diagonal())
+
+    def add_to(self, dense: Array, factor: float) -> None:
+        dense += factor * self.dense()
+
     def squared_norms(self, block: Array) -> Array:
         return self.space.sum(row_dots(block, self(block)))
 
@@ -86,6 +94,12 @@ class Small(Matrix):
 
     def dense(self) -> Array:
         return np.diag(self.values) if self.is_diagonal else self.values
+
+    def add_to(self, dense: Array, factor: float) -> None:
+        if self.is_diagonal:
+            dense[np.diag_indices(len(dense))] += factor * self.values
+        else:
+            super().add_to(dense, factor)
 
     def inverse(self) -> "Small":
         return Small(1 / self.values if self.is_diagonal else np.linalg.inv(self.values))

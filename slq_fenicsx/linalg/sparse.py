@@ -78,7 +78,7 @@ class Sparse(Matrix):
 
     def plus(self, factor: float, other: "Sparse") -> "Sparse":
         total = self.matrix.copy()
-        total.axpy(factor, other.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        total.axpy(factor, other.matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         return Sparse(self.space, total)
 
     def diagonal(self) -> Array:

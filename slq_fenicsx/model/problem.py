@@ -9,14 +9,15 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx.meshing.tags import Tag, TagsLike, as_tags, tagged
+from slq_fenicsx.meshing.tags import TagsLike, as_tags
+from slq_fenicsx.model.boundary import Boundary
 from slq_fenicsx.model.expressions.tree import SPACE
 from slq_fenicsx.model.fields.base import Field
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import FieldLike, as_field
-from slq_fenicsx.model.regions import RegionLike, select_cells, select_fixed_facets
+from slq_fenicsx.model.regions import RegionLike, is_everywhere, piecewise, select_cells
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.checks import NumberLike
 from slq_fenicsx.runtime.errors import Complaints, InputError, SlqWarning, warn
 
@@ -25,12 +26,14 @@ _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedr
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise ½ E[∫ ‖X − R‖² + α‖U‖² dt + β‖X(T) − R(T)‖²] over controls U that use no future
-    noise, where dX = V dt and dV = (∇·(c²∇X) + U) dt + Σᵢ (σᵢ + γᵢX) dWᵢ.
+    """Minimise ½ E[∫ ‖X − R‖² + e (‖V‖² + ‖c∇X‖²) + α‖U‖² dt + β‖X(T) − R(T)‖²] over controls U
+    that use no future noise, where dX = V dt and
+
+        dV = (∇·(c²∇(X + νV)) − d·V + f + U) dt + Σᵢ (σᵢ + γᵢX) dWᵢ.
 
     Data may be numbers, formulas, UFL expressions, dolfinx Functions, or callables f(x) with x of
-    shape (3, n). The target and σ may also be f(t, x), and σ may be f(t, x, W). Numbers may be
-    Constants. All are read anew by each `solve`. Use `dataclasses.replace` to vary a problem.
+    shape (3, n). The target, the source and σ may also be f(t, x), and σ may be f(t, x, W).
+    Numbers may be Constants. All are read anew by each `solve`. `dataclasses.replace` varies them.
 
     Attributes:
         mesh: Any mesh of dimension 1 to 3, on any communicator.
@@ -47,8 +50,15 @@ class Problem:
         control_region: Where the control acts: a condition, MeshTags, or a list of tags.
         cost_region: Where the target is tracked, given in the same ways.
         fixed: The boundary on which X = 0: "all", "none", or facets given in the same ways.
+            "all" leaves out the facets that absorb, or carry a control or an actuator.
         speed: The wave speed c: a field, or a mapping from cell tags to fields.
         tags: What tag names and numbers refer to: MeshTags, a list of them, or `read_mesh`'s tags.
+        damping: d ≥ 0, given like the speed. It is 0 on cells that a mapping leaves out.
+        viscosity: The number ν ≥ 0.
+        absorbing: The facets through which waves leave, where the flux is −cV.
+        source: The known force f.
+        energy: The weight e ≥ 0 of the energy in the tracked region.
+        control_boundary: Facets on which the control is the flux, instead of a force in cells.
     """
 
     mesh: Mesh
@@ -68,6 +78,12 @@ class Problem:
     fixed: RegionLike = "all"
     speed: FieldLike | Mapping[Any, FieldLike] = 1.0
     tags: TagsLike = ()
+    damping: FieldLike | Mapping[Any, FieldLike] = 0.0
+    viscosity: NumberLike = 0.0
+    absorbing: RegionLike | None = None
+    source: FieldLike = 0.0
+    energy: NumberLike = 0.0
+    control_boundary: RegionLike | None = None
 
     def __post_init__(self) -> None:
         CheckedProblem(self)
@@ -111,9 +127,24 @@ class CheckedProblem:
         with complaints.gather():
             self.cost_cells = select_cells("cost.region", given.cost_region, mesh, tags)
         with complaints.gather():
-            self.fixed_facets = select_fixed_facets(given.fixed, mesh, tags)
+            self.source = as_field("forcing.source", given.source, mesh, timed=True)
         with complaints.gather():
-            self.speed = _speed(given, tags)
+            self.energy = checks.not_negative("cost.energy", given.energy)
+        with complaints.gather():
+            self.speed = piecewise("medium.speed", given.speed, mesh, tags, complete=True)
+        with complaints.gather():
+            self.damping = piecewise("medium.damping", given.damping, mesh, tags, complete=False)
+        with complaints.gather():
+            self.viscosity = checks.not_negative("medium.viscosity", given.viscosity)
+        boundary = Boundary(mesh, tags)
+        with complaints.gather():
+            self.absorbing_facets = boundary.release("boundary.absorbing", given.absorbing)
+        with complaints.gather():
+            self.control_facets = boundary.release("control.boundary", given.control_boundary)
+            if self.control_facets is not None and not is_everywhere(given.control_region):
+                complaints.add("control.boundary: replaces control.region; give one or the other")
+        with complaints.gather():
+            self.fixed_facets = boundary.fixed(given.fixed)
         complaints.raise_any()
         self._warn_of_missing_axes()
 
@@ -131,8 +162,8 @@ class CheckedProblem:
 
     def _warn_of_missing_axes(self) -> None:
         missing = SPACE - set("xyz"[: self.mesh.geometry.dim])
-        fields = [self.displacement, self.velocity, self.target, *self.sigma]
-        fields += [field for _, field in self.speed]
+        fields = [self.displacement, self.velocity, self.target, self.source, *self.sigma]
+        fields += [field for _, field in (*self.speed, *self.damping)]
         uses = {(f.key, a) for f in fields if isinstance(f, Formula) for a in f.variables & missing}
         for key, axis in sorted(uses):
             warn(f"{key}: uses {axis}, which is 0 everywhere on this mesh")
@@ -185,21 +216,3 @@ def _noise(given: Problem) -> tuple[list[Field], Array]:
         for i, field in enumerate(fields * (count // len(fields)), start=1)
     ]
     return components, np.resize(gamma, count).astype(np.float64)
-
-
-def _speed(given: Problem, tags: list[Tag]) -> list[tuple[Indices, Field]]:
-    """Fields, each with the owned cells on which it is the speed."""
-    key, mesh = "medium.speed", given.mesh
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    if not isinstance(given.speed, Mapping):
-        return [(np.arange(owned, dtype=np.int32), as_field(key, given.speed, mesh))]
-    pieces, cover = [], np.zeros(owned, dtype=int)
-    for label, value in given.speed.items():
-        cells = tagged(key, tags, [label], mesh.topology.dim)
-        cells = cells[cells < owned]
-        cover[cells] += 1
-        pieces.append((cells, as_field(f"{key}.{label}", value, mesh)))
-    for wrong, fault in ((cover == 0, "none"), (cover > 1, "more than one")):
-        if count := mesh.comm.allreduce(int(wrong.sum())):
-            raise InputError(f"{key}: {count} cells have {fault} of the listed tags")
-    return pieces

@@ -1,18 +1,17 @@
 """Parts of a mesh, chosen by a condition or by tags."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, compute_midpoints
 
 from slq_fenicsx.meshing.tags import Tag, as_tags, tagged
 from slq_fenicsx.model.expressions.tree import is_condition
-from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.model.fields.base import Field, Nodes
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.runtime.arrays import Indices
@@ -20,19 +19,21 @@ from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.parallel import shared_errors
 
 type RegionLike = str | int | Sequence[str | int] | Callable[..., Any] | MeshTags
+#: Fields, each with the owned cells on which it holds.
+type Pieces = list[tuple[Indices, Field]]
 
 
 def is_tag_name(text: str) -> bool:
     return re.fullmatch(r"\s*\w[\w-]*\s*", text) is not None
 
 
-def select_cells(key: str, given: RegionLike | None, mesh: Mesh, tags: list[Tag]) -> Indices | None:
+def select_cells(key: str, given: object, mesh: Mesh, tags: list[Tag]) -> Indices | None:
     """The owned cells of a region, or None if it is the whole mesh."""
-    if given is None or _is_keyword(given, "all"):
+    if is_everywhere(given):
         return None
     dimension = mesh.topology.dim
     cells = mesh.topology.index_map(dimension)
-    chosen = _select(key, given, mesh, tags, dimension, np.arange(cells.size_local, dtype=np.int32))
+    chosen = select(key, given, mesh, tags, dimension, np.arange(cells.size_local, dtype=np.int32))
     chosen = chosen[chosen < cells.size_local]
     count = mesh.comm.allreduce(len(chosen))
     if count == 0:
@@ -40,47 +41,32 @@ def select_cells(key: str, given: RegionLike | None, mesh: Mesh, tags: list[Tag]
     return None if count == cells.size_global else chosen
 
 
-def select_fixed_facets(given: RegionLike, mesh: Mesh, tags: list[Tag]) -> Indices:
-    key, dimension = "boundary.fixed", mesh.topology.dim - 1
-    boundary = _boundary_facets(mesh)
-    if _is_keyword(given, "all"):
-        return boundary
-    nothing = mesh.comm.allgather(isinstance(given, list | tuple) and not given)
-    if _is_keyword(given, "none") or all(nothing):
-        return np.zeros(0, dtype=np.int32)
-    chosen = _select(key, given, mesh, tags, dimension, boundary)
-    if mesh.comm.allreduce(len(chosen)) == 0:
-        raise InputError(
-            f"{key}: selects no boundary facet (conditions are tested at facet midpoints); "
-            'write "none" to leave the whole boundary free'
-        )
-    return chosen
+def piecewise(key: str, given: object, mesh: Mesh, tags: list[Tag], complete: bool) -> Pieces:
+    """From one field, or a mapping from cell tags to fields that may have to cover the mesh."""
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    if not isinstance(given, Mapping):
+        return [(np.arange(owned, dtype=np.int32), as_field(key, given, mesh))]
+    pieces, cover = [], np.zeros(owned, dtype=int)
+    for label, value in given.items():
+        cells = tagged(key, tags, [label], mesh.topology.dim)
+        cells = cells[cells < owned]
+        cover[cells] += 1
+        pieces.append((cells, as_field(f"{key}.{label}", value, mesh)))
+    for wrong, fault in ((cover < complete, "none"), (cover > 1, "more than one")):
+        if count := mesh.comm.allreduce(int(wrong.sum())):
+            raise InputError(f"{key}: {count} cells have {fault} of the listed tags")
+    return pieces
 
 
-def _boundary_facets(mesh: Mesh) -> Indices:
-    """The owned facets that have one cell.
-
-    On a line without ghost cells, DOLFINx 0.11 takes the vertices between ranks for boundary.
-    """
-    topology, dimension = mesh.topology, mesh.topology.dim
-    topology.create_connectivity(dimension - 1, dimension)
-    topology.create_connectivity(dimension, dimension - 1)
-    of_cells, facets = (
-        topology.connectivity(dimension, dimension - 1),
-        topology.index_map(dimension - 1),
-    )
-    of_owned_cells = of_cells.array[: of_cells.offsets[topology.index_map(dimension).size_local]]
-    cells = la.vector(facets)
-    cells.array[:] = np.bincount(of_owned_cells, minlength=len(cells.array))
-    cells.scatter_reverse(la.InsertMode.add)
-    return np.flatnonzero(cells.array[: facets.size_local] == 1).astype(np.int32)
+def is_everywhere(given: object) -> bool:
+    return given is None or is_keyword(given, "all")
 
 
-def _is_keyword(given: object, word: str) -> bool:
+def is_keyword(given: object, word: str) -> bool:
     return isinstance(given, str) and given.strip().lower() == word
 
 
-def _select(
+def select(
     key: str, given: object, mesh: Mesh, tags: list[Tag], dimension: int, candidates: Indices
 ) -> Indices:
     if isinstance(given, MeshTags):

@@ -1,6 +1,6 @@
 """What a `Solution` hands out: paths, samples and statistics."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import overload
 
@@ -9,6 +9,7 @@ from dolfinx import fem
 
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.system.sweeps import Deferred
 
 
 class History(Sequence[fem.Function]):
@@ -19,10 +20,24 @@ class History(Sequence[fem.Function]):
         values: The nodal values, shaped (steps, this rank's vertices with ghosts).
     """
 
-    def __init__(self, space: FreeSpace, name: str, block: Array) -> None:
+    def __init__(self, space: FreeSpace, name: str, block: Array | Deferred) -> None:
         self._free_space, self._name = space, name
         self.space: fem.FunctionSpace = space.functions
-        self.values = space.nodal_values(block)
+        self._values: Array | Callable[[], Array] = (
+            space.deferred_values(*block)
+            if isinstance(block, Deferred)
+            else space.nodal_values(block)
+        )
+
+    @property
+    def values(self) -> Array:
+        if callable(self._values):
+            self._values = self._values()
+        return self._values
+
+    @values.setter
+    def values(self, values: Array) -> None:
+        self._values = values
 
     def __len__(self) -> int:
         return len(self.values)

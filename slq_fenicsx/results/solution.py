@@ -150,7 +150,7 @@ class Solution:
             cost,
             History(space, "displacement", path.displacement),
             History(space, "velocity", path.velocity),
-            History(space, "control", path.control),
+            History(space, "control", self._system.control.field(path.control)),
             History(space, "adjoint", adjoint),
             History(space, "target", self._system.data.target[:]),
         )
@@ -239,19 +239,18 @@ class Solution:
         self, step: int, displacement: fem.Function, velocity: fem.Function
     ) -> fem.Function:
         """The optimal control at a step, for any state in `space`, to the tolerance."""
-        if self.method == "gradient" or not self._system.decouples:
-            raise InputError(
-                'feedback: there is no feedback law for the iterates of "gradient", nor for a '
-                "problem with regions"
-            )
+        if self.method == "gradient":
+            raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
         step = checks.whole("step", step, 0, self._discrete.problem.steps - 1)
         space = self._discrete.space
         state = [space.unknowns("displacement", displacement), space.unknowns("velocity", velocity)]
-        return History(space, "control", self._law(step, np.array(state)))[0]
+        with fair_threads(space.comm):
+            control = self._law(step, np.array(state))
+        return History(space, "control", self._system.control.field(control))[0]
 
     @cached_property
     def _law(self) -> Law:
-        return self._plan.law()
+        return self._engine.law or self._plan.feedback.law()
 
     def _at(self, points: ArrayLike) -> View:
         probes, control = Probes(self._discrete.space, points), self._system.control

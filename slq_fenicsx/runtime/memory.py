@@ -37,8 +37,14 @@ def require_least_memory(
 
 
 def require_memory(needed: float, available: float, key: str, advice: str) -> None:
-    if needed > available:
-        raise InputError(
-            f"{key}: this needs about {needed / GB:.3g} GB of memory, and "
-            f"{available / GB:.3g} GB is available; {advice}"
-        )
+    if fault := memory_fault(needed, available, key, advice):
+        raise InputError(fault)
+
+
+def memory_fault(needed: float, available: float, key: str, advice: str) -> str | None:
+    if needed <= available:
+        return None
+    return (
+        f"{key}: this needs about {needed / GB:.3g} GB of memory, and "
+        f"{available / GB:.3g} GB is available; {advice}"
+    )

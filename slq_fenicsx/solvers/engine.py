@@ -58,6 +58,8 @@ class Report:
 class Engine(ABC):
     #: Whether a sampler works without communication, so that ranks can share out the paths.
     samples_locally = True
+    #: The optimal control for any state, if it has come out of the solve.
+    law: Law | None = None
 
     def __init__(self, system: System, report: Report) -> None:
         self.system, self.report = system, report

@@ -5,43 +5,45 @@ from dataclasses import dataclass
 from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.solvers.artificial.route import ConjugateGradients, GradientDescent
-from slq_fenicsx.solvers.engine import Law
-from slq_fenicsx.solvers.modal.law import ModalLaw
+from slq_fenicsx.solvers.coupled.route import CoupledFeedback
 from slq_fenicsx.solvers.modal.route import ModalDescent, ModalFeedback
-from slq_fenicsx.solvers.route import Route
+from slq_fenicsx.solvers.route import FeedbackRoute, Route
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
-ROUTES: tuple[type[Route], ...] = (ModalFeedback, ConjugateGradients, GradientDescent, ModalDescent)
+ROUTES: tuple[type[Route], ...] = (
+    ModalFeedback,
+    CoupledFeedback,
+    ConjugateGradients,
+    GradientDescent,
+    ModalDescent,
+)
 
 
 @dataclass(frozen=True)
 class Plan:
     route: Route
     reason: str
+    #: The one to ask for the feedback law.
+    feedback: FeedbackRoute
 
     @property
     def method(self) -> str:
         return self.route.method
 
-    def law(self) -> Law:
-        """The optimal control for any state, whichever route found the optimal paths."""
-        route = self.route
-        return ModalLaw(
-            route.system, route.settings, isinstance(route, ModalFeedback) and route.dense
-        )
-
 
 def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan:
-    routes = [kind(system, settings, solvers) for kind in ROUTES]
+    routes = [route for kind in ROUTES if (route := kind(system, settings, solvers)).applies()]
     candidates = [
-        next(route for route in routes if route.method == method and route.applies())
+        next(route for route in routes if route.method == method)
         for method in (("feedback", "cg") if settings.method == "auto" else (settings.method,))
     ]
     willing = [route for route in candidates if not any(route.objections())]
     if not willing:
         raise InputError("\n".join(candidates[0].objections()))
-    plan = _best(willing, settings)
+    best, reason = _best(willing, settings)
+    feedback = next(route for route in routes if isinstance(route, FeedbackRoute))
+    plan = Plan(best, f"{best.name}; {reason}", feedback)
     if settings.kappa is not None and plan.method != "gradient":
         warn(
             f'solver.kappa: has no effect on "{plan.method}"; it is for solver.method = "gradient"'
@@ -51,10 +53,12 @@ def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan
     return plan
 
 
-def _best(routes: list[Route], settings: Settings) -> Plan:
+def _best(routes: list[Route], settings: Settings) -> tuple[Route, str]:
     if len(routes) == 1:
-        return Plan(routes[0], "the only one that can" if settings.method == "auto" else "as asked")
+        return routes[0], "the only one that can" if settings.method == "auto" else "as asked"
     feedback, cg = routes
     if (seconds := feedback.estimate().seconds) == float("inf"):
-        return Plan(cg, "a basis of modes would exceed the memory budget")
-    return Plan(feedback if seconds <= cg.estimate().seconds else cg, "expected to be fastest")
+        return cg, "feedback would exceed the memory budget"
+    if settings.modes != "auto":
+        return feedback, "as solver.modes asks"
+    return feedback if seconds <= cg.estimate().seconds else cg, "expected to be fastest"

@@ -9,11 +9,18 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.sweeps import Trajectory
 from slq_fenicsx.system.system import State, System
 
+_CACHED_NUMBERS = 2**15
+
 
 class Policy(ABC):
     system: System
     #: Numbers that a path carries for each coordinate.
     width = 2
+
+    @property
+    def group(self) -> int:
+        """How many paths should advance together."""
+        return max(8, _CACHED_NUMBERS // (self.width * max(self.system.space.size, 1)))
 
     @abstractmethod
     def march(self, increments: Array) -> Iterator[State]:

@@ -8,11 +8,9 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.solvers.policy import Feedback, Policy
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.sweeps import Deferred, Trajectory
 from slq_fenicsx.system.system import System
 
-# Paths advance in groups of about this many numbers, which stay in the processor's cache.
-_GROUP_NUMBERS = 2**15
 _COLUMNS_AT_ONCE = 2**14
 
 
@@ -72,9 +70,13 @@ class ReducedEngine(Engine):
 
     def trajectory(self, increments: Array) -> Trajectory:
         path, lift = self._policy.trajectory(increments), self._states.lift
-        adjoint = None if path.adjoint is None else lift(path.adjoint)
         control = self._controls.lift(path.control)
-        return Trajectory(lift(path.displacement), lift(path.velocity), control, adjoint)
+        return Trajectory(
+            lift(path.displacement), lift(path.velocity), control, self._adjoint(path)
+        )
+
+    def _adjoint(self, path: Trajectory) -> Array | Deferred | None:
+        return self._states.lift(path.adjoint) if isinstance(path.adjoint, np.ndarray) else None
 
     def _viewed(self, view: View) -> tuple[Basis, Basis, Basis]:
         states = self._states.viewed(view.state)
@@ -82,7 +84,7 @@ class ReducedEngine(Engine):
 
     def sampler(self, view: View) -> Sampler:
         at_points = [basis.members() for basis in self._viewed(view)]
-        group = max(8, _GROUP_NUMBERS // (self._policy.width * max(len(self._states), 1)))
+        group = self._policy.group
 
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = np.empty(len(increments))

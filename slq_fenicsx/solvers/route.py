@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
 from slq_fenicsx.linalg.choice import SolverChoice
-from slq_fenicsx.solvers.engine import Engine
+from slq_fenicsx.solvers.engine import Engine, Law
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
@@ -23,6 +23,8 @@ class Estimate(NamedTuple):
 class Route(ABC):
     #: The value of `solver.method` that it stands for.
     method: ClassVar[str]
+    #: How users hear of it.
+    name: ClassVar[str]
 
     def __init__(self, system: System, settings: Settings, solvers: SolverChoice) -> None:
         self.system, self.settings, self.solvers = system, settings, solvers
@@ -45,3 +47,19 @@ class Route(ABC):
 
     @abstractmethod
     def solve(self) -> Engine: ...
+
+
+class FeedbackRoute(Route):
+    method = "feedback"
+
+    @abstractmethod
+    def law(self) -> Law:
+        """The optimal control for any state, whichever route found the optimal paths."""
+
+
+def random_sigma_objections(system: System) -> Iterator[str]:
+    if system.multiplicative and system.data.noise.random:
+        yield (
+            "noise.sigma: a random σ (one that uses W) cannot be combined with noise.gamma ≠ 0. "
+            "The optimal control would need conditional expectations of future σ"
+        )

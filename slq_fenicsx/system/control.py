@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from slq_fenicsx.linalg.matrix import Matrix
+import numpy as np
+
+from slq_fenicsx.linalg.matrix import Distribution, Matrix
 from slq_fenicsx.runtime.arrays import Array, Mask
 
 
@@ -11,6 +13,11 @@ from slq_fenicsx.runtime.arrays import Array, Mask
 class Control(ABC):
     #: E. Its space is that of the blocks of controls.
     effort: Matrix
+
+    @property
+    def active(self) -> Mask:
+        """Which columns of a block of controls are unknowns. The others stay zero."""
+        return np.ones(self.effort.space.local_size, dtype=bool)
 
     @abstractmethod
     def load(self, controls: Array) -> Array:
@@ -32,6 +39,10 @@ class Distributed(Control):
     #: The unknowns that carry a control, or None if all do.
     support: Mask | None = None
 
+    @property
+    def active(self) -> Mask:
+        return super().active if self.support is None else self.support
+
     def load(self, controls: Array) -> Array:
         return self.effort(controls)
 
@@ -40,3 +51,24 @@ class Distributed(Control):
 
     def field(self, controls: Array) -> Array:
         return controls
+
+
+@dataclass(frozen=True, eq=False)
+class Actuators(Control):
+    """A few numbers, which every rank holds, each with a load of its own. E is diagonal."""
+
+    #: The columns of B, as a block.
+    loads: Array
+    states: Distribution
+    #: ∫φ for each unknown.
+    volumes: Array | float = 1.0
+
+    def load(self, controls: Array) -> Array:
+        return controls @ self.loads
+
+    def pull(self, adjoints: Array) -> Array:
+        return self.states.sum(adjoints @ self.loads.T) / self.effort.diagonal()
+
+    def field(self, controls: Array) -> Array:
+        """The density of the force."""
+        return self.load(controls) / self.volumes

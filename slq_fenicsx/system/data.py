@@ -56,6 +56,11 @@ class Noise:
         selector = np.arange(self.count)[:, None] == self.component
         return (selector * self.weights[step]) @ self.shapes
 
+    def expected_square(self, step: int, gram: Array) -> float:
+        """Σᵢ (σᵢ, σᵢ) at one step, in the inner product that gives the shapes this Gram matrix."""
+        correlated = self.component[:, None] == self.component
+        return float(self.weights[step] @ (correlated * gram) @ self.weights[step])
+
     def kick_weights(self, increments: Array) -> Array:
         """The weights of the shapes in Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ, for increments shaped (..., N, m)."""
         weights = self.weights if self.random_weights is None else self.random_weights(increments)
@@ -82,28 +87,45 @@ class Data:
     #: Two rows of weights: the displacement and the velocity at time 0.
     initial: Series
     target: Series
+    #: At the middle of each step.
+    source: Series
     noise: Noise
 
     @property
+    def _parts(self) -> tuple[Series, Series, Series, Noise]:
+        return self.initial, self.target, self.source, self.noise
+
+    @property
     def shapes(self) -> Array:
-        return np.concatenate([self.initial.shapes, self.target.shapes, self.noise.shapes])
+        return np.concatenate([part.shapes for part in self._parts])
 
     @property
     def rank(self) -> int:
-        return len(self.initial.shapes) + len(self.target.shapes) + len(self.noise.shapes)
+        return sum(len(part.shapes) for part in self._parts)
 
     def with_shapes(self, shapes: Array) -> "Data":
         """The same data in other coordinates."""
-        ends = np.cumsum([len(self.initial.shapes), len(self.target.shapes)])
-        initial, target, noise = np.split(shapes, ends)
+        ends = np.cumsum([len(part.shapes) for part in self._parts])
+        initial, target, source, noise, _ = np.split(shapes, ends)
         return Data(
             replace(self.initial, shapes=initial),
             replace(self.target, shapes=target),
+            replace(self.source, shapes=source),
             replace(self.noise, shapes=noise),
         )
 
+    def since(self, step: int, state: Array) -> "Data":
+        """For the rest of the time, from a displacement and a velocity. σ must not be random."""
+        return Data(
+            Series(np.eye(2), state),
+            replace(self.target, weights=self.target.weights[step:]),
+            replace(self.source, weights=self.source.weights[step:]),
+            replace(self.noise, weights=self.noise.weights[step:]),
+        )
+
     def noise_only(self) -> "Data":
-        return replace(self, initial=_emptied(self.initial), target=_emptied(self.target))
+        initial, target, source = map(_emptied, (self.initial, self.target, self.source))
+        return Data(initial, target, source, self.noise)
 
     def without_noise(self) -> "Data":
         kicks = _emptied(Series(self.noise.weights, self.noise.shapes))

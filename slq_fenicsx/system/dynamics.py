@@ -1,7 +1,7 @@
 """The implicit midpoint step and its transpose. A new term of the equation goes here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +17,12 @@ class Dynamics:
     """The state equation (4.3), for each row of a block:
 
         X' − X = τ/2 (V' + V)
-        M (V' − V) = −τ/2 K (X' + X) + M kick + τ load
+        M (V' − V) = −τ/2 K (X' + X) − τ/2 D (V' + V) + M kick + τ load
+
+    The paper has no damping. Here D = friction M + viscosity K + drag.
 
     Attributes:
+        drag: Whatever damping couples the modes.
         invert: Sets up the solves with a sum of the matrices.
     """
 
@@ -27,6 +30,9 @@ class Dynamics:
     mass: Matrix
     stiffness: Matrix
     invert: Callable[[Any], Solve] = Small.inverse
+    friction: float = 0.0
+    viscosity: float = 0.0
+    drag: Matrix | None = None
 
     def step(
         self, X: Array, V: Array, kick: Array | None = None, load: Array | None = None
@@ -58,20 +64,31 @@ class Dynamics:
         return through_X, through_V, y
 
     @property
-    def step_shift(self) -> float:
-        """The step's matrix is M + K/shift."""
-        return 4 / self.tau**2
+    def _step_weights(self) -> tuple[float, float]:
+        """Of M and K in the step's matrix."""
+        return 1 + self.tau * self.friction / 2, self.tau * self.viscosity / 2 + self.tau**2 / 4
 
     @cached_property
     def _solve(self) -> Solve:
-        """S = (M + τ²K/4)⁻¹, the one matrix of every state and adjoint step."""
-        return self.invert(self.mass.plus(1 / self.step_shift, self.stiffness))
+        """S = (M + τD/2 + τ²K/4)⁻¹, the one matrix of every state and adjoint step."""
+        of_mass, of_stiffness = self._step_weights
+        matrix = self.mass.plus(of_stiffness, self.stiffness)
+        if self.friction:
+            matrix = matrix.plus(of_mass - 1, self.mass)
+        return self.invert(matrix if self.drag is None else matrix.plus(self.tau / 2, self.drag))
+
+    @property
+    def step_shift(self) -> float:
+        """But for the drag, the step's matrix is a multiple of M + K/shift."""
+        of_mass, of_stiffness = self._step_weights
+        return of_mass / of_stiffness
 
     def resolvent(self, shift: float) -> Solve:
         """(M + K/shift)⁻¹, which at the step's own shift needs no further factor."""
-        if shift == self.step_shift:
-            return self._solve
-        return self.invert(self.mass.plus(1 / shift, self.stiffness))
+        if shift != self.step_shift or self.drag is not None:
+            return self.invert(self.mass.plus(1 / shift, self.stiffness))
+        multiple = self._step_weights[0]
+        return self._solve if multiple == 1 else lambda loads: multiple * self._solve(loads)
 
     @cached_property
     def highest_eigenvalue(self) -> float:
@@ -81,4 +98,6 @@ class Dynamics:
         return 4 * global_peak(self.mass.space.comm, ratios)
 
     def projected(self, project: Callable[[Matrix], Small]) -> "Dynamics":
-        return Dynamics(self.tau, project(self.mass), project(self.stiffness))
+        mass, stiffness = project(self.mass), project(self.stiffness)
+        drag = None if self.drag is None else project(self.drag)
+        return replace(self, mass=mass, stiffness=stiffness, drag=drag, invert=Small.inverse)

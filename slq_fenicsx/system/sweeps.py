@@ -1,11 +1,20 @@
 """Whole paths of a system, for given controls."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.system.system import System
+from slq_fenicsx.system.system import Rule, System
+
+
+class Deferred(NamedTuple):
+    """The block `mixing() @ fields`. It is costly and seldom wanted, and needs no communication."""
+
+    mixing: Callable[[], Array]
+    fields: Array
 
 
 @dataclass
@@ -16,7 +25,7 @@ class Trajectory:
     velocity: Array
     control: Array
     #: E[Y2ₙ₊₁ | Fₙ]. None says that it is αUₙ, as at an optimum with control everywhere.
-    adjoint: Array | None = None
+    adjoint: Array | Deferred | None = None
 
     @classmethod
     def of_stack(cls, stack: Array) -> "Trajectory":
@@ -41,6 +50,37 @@ def simulate(
     for n, (X, V, _) in enumerate(system.march(lambda n, *_: given[n, None], increments[None])):
         states[:, n] = X[0], V[0]
     return Trajectory(states[0], states[1], given)
+
+
+class Sweep(NamedTuple):
+    """Several paths, shaped (steps, paths, unknowns).
+
+    Attributes:
+        adjoint: The derivative of each path's cost in τ load, with no conditional expectation.
+    """
+
+    displacement: Array
+    velocity: Array
+    control: Array
+    adjoint: Array
+
+    @classmethod
+    def of(cls, system: System, rule: Rule, increments: Array) -> "Sweep":
+        steps, paths = system.steps, len(increments)
+        X, V, y = np.empty((3, steps + 1, paths, system.space.local_size))
+        U = np.empty((steps + 1, paths, system.control.effort.space.local_size))
+        for n, state in enumerate(system.march(rule, increments)):
+            X[n], V[n], U[n] = state
+        on_state = [system.space.zeros(paths) for _ in range(2)]
+        for n in reversed(range(steps)):
+            for of, slope in system.price(n + 1, X[n + 1], V[n + 1]).slopes().items():
+                on_state[of] += slope
+            *on_state, y[n] = system.dynamics.step_back(*on_state)
+            if system.multiplicative:
+                on_state[0] += (increments[:, n] @ system.gamma)[:, None] * system.dynamics.mass(
+                    y[n]
+                )
+        return cls(X, V, U[:-1], y[:-1])
 
 
 def uncontrolled_cost(system: System) -> float:

@@ -33,7 +33,7 @@ class State(NamedTuple):
 class System:
     """Minimise (4.2), the expectation of Σ terms + ½ ατ Σₙ uₙᵀEuₙ, under the dynamics with
 
-        load = Buₙ        kick = Σᵢ (σᵢ(tₙ) + γᵢXₙ) ΔWₙ,ᵢ
+        load = Buₙ        kick = τfₙ + Σᵢ (σᵢ(tₙ) + γᵢXₙ) ΔWₙ,ᵢ
 
     The unknowns may be those of a mesh, or coordinates in a basis.
     """
@@ -70,10 +70,20 @@ class System:
         """Whether each eigenvector of Kφ = λMφ is a problem of its own."""
         mass, stiffness = self.dynamics.mass, self.dynamics.stiffness
         in_modes = all(term.matrix in (mass, stiffness) for term in self.terms)
-        return in_modes and self.control.effort is mass
+        return in_modes and self.control.effort is mass and self.dynamics.drag is None
 
     def with_data(self, data: Data) -> "System":
         return replace(self, data=data)
+
+    def for_law(self) -> "System":
+        """Without what does not move the optimal feedback: initial data, and additive noise."""
+        data = self.data if self.multiplicative else self.data.without_noise()
+        return self.with_data(replace(data, initial=data.noise_only().initial))
+
+    def since(self, step: int, state: Array) -> "System":
+        """The problem that remains at a step, from a displacement and a velocity."""
+        terms = tuple(replace(term, weights=term.weights[step:]) for term in self.terms)
+        return replace(self, terms=terms, data=self.data.since(step, state))
 
     def projected(
         self, project: Callable[[Matrix], Small], control: Control, data: Data
@@ -93,11 +103,13 @@ class System:
 
     def kicks(self, increments: Array) -> Callable[[int, Array], Array]:
         """For increments shaped (paths, N, m): the kicks at a step, given the displacements."""
-        additive = self.data.noise.along(increments)
+        additive, source = self.data.noise.along(increments), self.data.source
         scaling = increments @ self.gamma if self.multiplicative else None
 
         def kicks(step: int, X: Array) -> Array:
             total = additive(step)
+            if len(source.shapes):
+                total += self.tau * source[step]
             return total if scaling is None else total + scaling[:, step, None] * X
 
         return kicks

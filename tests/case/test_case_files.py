@@ -114,7 +114,11 @@ def test_bad_files(tmp_path, text, message):
         ("boundary.fixed=[];solver.projection=ritz", "needs a fixed boundary"),
         ("noise.gamma=1;solver.method=cg", 'use "feedback"'),
         ("noise.gamma=1;solver.method=gradient;solver.iterations=51", "at most 50"),
-        ("noise.gamma=1;cost.region=x<0.5", "cost.region: .* couples the modes"),
+        ("noise.gamma=1;cost.region=x<0.5;solver.method=gradient", "needs modes that decouple"),
+        (
+            "medium.damping=-1;cost.energy=-1",
+            "(?s)cost.energy: must be 0 or more.*medium.damping: must be 0",
+        ),
         ("noise.gamma=1;noise.sigma=W1", "noise.sigma: a random σ"),
         ("control.region=x<0.5;solver.method=feedback", 'use "cg"'),
         ("noise.sigma=W1;output.statistics=true", "output.statistics: .* sampled"),

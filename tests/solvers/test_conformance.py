@@ -5,11 +5,12 @@ import pytest
 
 import scenario_tree as st
 import slq_fenicsx as slq
-from support import QUANTITIES, assert_close, unit_mesh
+from support import QUANTITIES, WORLD, assert_close, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
 GAMMA = (1.5, -0.7)
+SOURCE = "4*cos(5*t)*x^2 - t"
 # For each variant: the tree's arguments, and the package's.
 VARIANTS = {
     "additive": ({}, {}),
@@ -25,7 +26,30 @@ VARIANTS = {
         {"speed": "where(x < 0.5, 1 + x, 3)", "fixed": "x < 0.1"},
     ),
     "nothing fixed": ({"free": slice(None), "gamma": GAMMA}, {"fixed": "none", "gamma": GAMMA}),
+    "uniform terms": (
+        {"damping": lambda x: 0.7 + 0 * x, "viscosity": 0.02, "source": st.source, "energy": 0.3},
+        {"damping": 0.7, "viscosity": 0.02, "source": SOURCE, "energy": 0.3},
+    ),
+    "varying damping": ({"damping": lambda x: 5 * x**2}, {"damping": "5*x^2"}),
+    "absorbing end": (
+        {"absorbing": True, "free": slice(1, None), "speed": lambda x: 1 + x, "source": st.source},
+        {"absorbing": "x > 0.9", "speed": "1+x", "source": SOURCE},
+    ),
+    "driven end": (
+        {"driven": True, "free": slice(1, None), "tracked": lambda x: x < 0.5, "energy": 0.3},
+        {"control_boundary": "x > 0.9", "cost_region": "x < 0.5", "energy": 0.3},
+    ),
+    "random, with a region": (
+        {"sigma": st.random_sigma, "controlled": lambda x: x < 0.5},
+        {"sigma": ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"], "control_region": "x < 0.5"},
+    ),
 }
+COUPLED = ["regions", "varying damping", "absorbing end", "driven end"]
+VARIANTS |= {
+    f"{name}, γ": tuple(arguments | {"gamma": GAMMA} for arguments in VARIANTS[name])
+    for name in ["uniform terms", *COUPLED]
+}
+WITHOUT_GRADIENT = [f"{name}, γ" for name in COUPLED]
 
 
 def set_up(variant):
@@ -70,8 +94,7 @@ WAYS = {
         (variant, way)
         for variant, (arguments, _) in VARIANTS.items()
         for way in WAYS
-        if not (variant == "regions" and "cg" not in way)
-        and not (any(arguments.get("gamma", ())) and "cg" in way)
+        if not (any(arguments.get("gamma", ())) and "cg" in way)
     ],
 )
 def test_optimum(variant, way):
@@ -87,7 +110,7 @@ def test_optimum(variant, way):
     assert solution.expected_cost == expected
 
 
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in WITHOUT_GRADIENT])
 def test_gradient_iterates(variant):
     tree, problem = set_up(variant)
     kappa = 1.3 * tree.lipschitz_constant()
@@ -115,7 +138,27 @@ def test_adjoint_is_the_conditional_expectation_in_the_gradient(variant, options
     np.testing.assert_allclose(path.adjoint.values, expected[:, at], atol=1e-11)
 
 
-@pytest.mark.parametrize("variant", ["additive", "multiplicative", "regions", "nothing fixed"])
+@pytest.mark.parametrize("way", ["dense", "krylov"])
+@pytest.mark.parametrize(
+    "variant", ["uniform terms, γ", "regions", "absorbing end, γ", "driven end, γ"]
+)
+def test_adjoint_of_the_optimum_is_the_slope_of_the_cost_in_a_force_anywhere(variant, way):
+    tree, problem = set_up(variant)
+    leaf, arguments = tree.leaves[27], VARIANTS[variant][0]
+    free = st.ScenarioTree(**arguments | {"controlled": st.everywhere, "driven": False})
+    controls = free.with_loads_of(tree, tree.optimum())
+    expected = free.path(st.ALPHA * controls - free.gradient(controls), leaf)[2]
+    solution = slq.solve(problem, projection="l2", tolerance=1e-11, **WAYS[way])
+    path = solution.path(increments=np.sqrt(st.TAU) * np.array(leaf))
+    at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
+    if WORLD.rank == WORLD.size - 1:  # Reading it must not need the other ranks.
+        np.testing.assert_allclose(path.adjoint.values, expected[:, at], atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "variant",
+    ["additive", "multiplicative", "regions", "nothing fixed", "uniform terms, γ", "driven end"],
+)
 def test_estimated_kappa_is_the_lipschitz_constant(variant):
     tree, problem = set_up(variant)
     kappa = slq.solve(problem, method="gradient", iterations=0).kappa
@@ -124,7 +167,15 @@ def test_estimated_kappa_is_the_lipschitz_constant(variant):
 
 @pytest.mark.parametrize(
     ("variant", "way"),
-    [("multiplicative", "dense"), ("multiplicative", "krylov"), ("regions", "cg")],
+    [
+        ("multiplicative", "dense"),
+        ("uniform terms, γ", "krylov"),
+        ("regions", "cg"),
+        ("absorbing end", "cg"),
+        ("regions, γ", "dense"),
+        ("absorbing end, γ", "krylov"),
+        ("driven end, γ", "krylov"),
+    ],
 )
 def test_exact_statistics(variant, way):
     tree, problem = set_up(variant)

@@ -24,6 +24,14 @@ DATA = {
         "sigma": 1,
         "gamma": 1,
     },
+    "damped": {
+        "displacement": "x*(1-x)*y*(1-y)*(x < 0.5)",
+        "source": "cos(9*t)*x",
+        "sigma": "x*y",
+        "damping": 2,
+        "viscosity": 1e-3,
+        "energy": 0.1,
+    },
     "moving": {"target": MOVING, "sigma": "x*y"},
 }
 
@@ -49,7 +57,16 @@ def test_krylov_error_is_at_most_ten_times_its_estimate(kind, alpha, steps):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("changes", [{}, {"alpha": 1e-6}, {"gamma": 1.0}, {"sigma": 0}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"alpha": 1e-6},
+        {"gamma": 1.0},
+        {"sigma": 0},
+        {"target": 0, "source": MOVING, "energy": 1},
+    ],
+)
 def test_data_of_high_rank(changes):
     problem = square_problem(9, steps=10, **DATA["moving"] | changes)
     dense, krylov = (slq.solve(problem, method="feedback", modes=m) for m in ("dense", "krylov"))
@@ -133,10 +150,18 @@ def test_memory_does_not_grow_with_the_paths():
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {},
+        {"damping": 1, "source": "x", "energy": 0.1},
+        {"control_region": "x < 0.6", "damping": "y"},
+    ],
+)
 @pytest.mark.parametrize(("gamma", "options"), [(1.0, {}), (0.0, {"method": "cg"})])
-def test_feedback_law_holds_for_any_state(gamma, options):
+def test_feedback_law_holds_for_any_state(gamma, options, terms):
     """By Bellman's principle, it is the first control of the problem that starts from the state."""
-    problem = small_problem(unit_mesh(2, 7), gamma=gamma, target="x*y", sigma="sin(pi*x)")
+    problem = small_problem(unit_mesh(2, 12), gamma=gamma, target="x*y", sigma="sin(pi*x)", **terms)
     krylov = slq.solve(problem, modes="krylov", **options)
     X, V = (fem.Function(krylov.space) for _ in "XV")
     X.interpolate(
@@ -163,8 +188,8 @@ def test_feedback_law_refuses_what_it_cannot_answer():
     ]:
         with pytest.raises(slq.InputError, match=message):
             solution.feedback(*arguments)
-    with pytest.raises(slq.InputError, match="regions"):
-        slq.solve(small_problem(cost_region="x < 0.5")).feedback(0, zero, zero)
+    with pytest.raises(slq.InputError, match="gradient"):
+        slq.solve(solution.problem, method="gradient", iterations=1).feedback(0, zero, zero)
 
 
 @pytest.mark.parametrize(
@@ -172,10 +197,15 @@ def test_feedback_law_refuses_what_it_cannot_answer():
     [
         ({}, {}, "feedback"),
         ({"gamma": 1}, {}, "feedback"),
-        ({"control_region": "x < 0.5"}, {}, "cg"),
+        ({"control_region": "x < 0.5"}, {}, "feedback"),
+        ({"control_region": "x < 0.5"}, {"memory": 1e-6}, "cg"),
+        ({"control_region": "x < 0.5", "sigma": "sin(x+W1)"}, {}, "cg"),
+        ({"control_region": "x < 0.5", "sigma": 0, "cells": 40, "steps": 40}, {}, "cg"),
         ({"control_region": "x < 5"}, {}, "feedback"),
         ({}, {"memory": 1e-6}, "cg"),
     ],
 )
 def test_auto_says_what_it_chose(data, options, method):
-    assert slq.solve(small_problem(**data), **options).method == method
+    data = dict(data)
+    problem = small_problem(unit_mesh(2, data.pop("cells", 5)), **data)
+    assert slq.solve(problem, **options).method == method

@@ -18,7 +18,21 @@ from support import QUANTITIES, WORLD, assert_close, distance, small_problem, un
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("regions", [{}, {"control_region": "x < 0.5", "cost_region": "x > 0.3"}])
+@pytest.mark.parametrize(
+    "regions",
+    [
+        {},
+        {"control_region": "x < 0.5", "cost_region": "x > 0.3"},
+        {
+            "control_boundary": "x < 0.01",
+            "absorbing": "x > 0.99",
+            "damping": "x",
+            "viscosity": 0.1,
+            "source": "t*x",
+            "energy": 0.5,
+        },
+    ],
+)
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_taylor_order_is_two(dimension, regions):
     problem = small_problem(unit_mesh(dimension, 4), **regions)

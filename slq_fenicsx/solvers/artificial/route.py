@@ -57,9 +57,8 @@ class _ArtificialIterates(Route):
 
 
 class GradientDescent(_ArtificialIterates):
-    """Algorithm 5.2 of the paper."""
-
     method = "gradient"
+    name = "the paper's Algorithm 5.2"
 
     def applies(self) -> bool:
         return not self.system.multiplicative
@@ -67,6 +66,7 @@ class GradientDescent(_ArtificialIterates):
 
 class ConjugateGradients(_ArtificialIterates):
     method = "cg"
+    name = "conjugate gradients on artificial iterates"
 
     def applies(self) -> bool:
         return True

@@ -97,7 +97,7 @@ class Subproblems:
                 if kicks is None
                 else kicks[controlled:moving]
             )
-            X, V = advance(system, X, V, controls[rows], starting)
+            X, V = advance(system, n, X, V, controls[rows], starting)
             price = system.price(n + 1, X, V)
             costs[:moving] += price.values()
             for of, slope in price.slopes().items():
@@ -116,9 +116,16 @@ class Subproblems:
         return adjoints
 
 
-def advance(system: System, X: Array, V: Array, U: Array, kicks: Array) -> tuple[Array, Array]:
-    """One step of the subproblems that have started, and of new ones that these kicks start."""
+def advance(
+    system: System, step: int, X: Array, V: Array, U: Array, kicks: Array
+) -> tuple[Array, Array]:
+    """One step of the subproblems that have started, and of new ones that these kicks start.
+
+    If the system has a source, the first is the mean.
+    """
     loads = system.control.load(U)
+    if len(system.data.source.shapes):
+        loads[:1] += system.dynamics.mass(system.data.source[step][None])
     if len(kicks):
         rest = np.zeros_like(kicks)
         X, V = np.concatenate([X, rest]), np.concatenate([V, rest])

@@ -78,7 +78,7 @@ class Superposition(Engine):
         X, V = system.data.initial[:][:, None]
         for n in range(system.steps):
             yield State(X, V, U := self._controls(n))
-            X, V = advance(system, X, V, U, self._kicks[started[n] - 1 : started[n + 1] - 1])
+            X, V = advance(system, n, X, V, U, self._kicks[started[n] - 1 : started[n + 1] - 1])
         yield State(X, V, system.control.effort.space.zeros(len(X)))
 
     def sampler(self, view: View) -> Sampler:

@@ -1,4 +1,4 @@
-"""A modal response at full order, as a Chebyshev series in A = (M + τ²K/4)⁻¹M.
+"""A modal response at full order, as a Chebyshev series in A = (M + K/shift)⁻¹M.
 
 The spectrum of A lies in (0, 1], where every response is smooth. A series needs more solves than a
 Krylov basis, but no orthogonalisation and no memory, and holds for any field whatever.

@@ -35,13 +35,13 @@ def calculus(system: System, settings: Settings, dense: bool, tolerance: float) 
 
 def full_order_mean(system: System, settings: Settings, report: Report) -> Trajectory:
     """Conjugate gradients are the faster way unless α is small. They get as long as a series would
-    take, which is about one iteration for each shape of the target.
+    take, which is about one iteration for each shape of the data.
     """
 
     def monitor(done: int, error: float | None) -> None:
         settings.tell(Progress("mean", done, error=error))
 
-    cap = len(system.data.target.shapes)
+    cap = len(system.data.target.shapes) + len(system.data.source.shapes)
     solved = conjugate_gradients(Subproblems.mean(system), cap, settings.tolerance, monitor)
     if (error := solved.outcome.error(system.alpha)) > settings.tolerance:
         series = calculus(system, settings, False, settings.tolerance)

@@ -50,8 +50,9 @@ class ModalGradient(Policy):
             gains = self._gains[n]
             on_states = L[..., :-1].reshape(-1, count, 2, 2, count)
             on_forces = np.einsum("kjabi,kb->kjai", on_states, G)
-            # L becomes L Fₙ: first through A, then through the controls as they become known.
+            # L becomes L Fₙ: through A and the source, then the controls as they become known.
             L[..., :-1] = np.einsum("kjabi,kbc->kjaci", on_states, A).reshape(L[..., :-1].shape)
+            L[..., -1] += tau * system.data.source[n][:, None, None] * on_forces.sum(axis=3)
             for j in range(count):
                 L[:, j] += tau * on_forces[:, j, :, : j + 1] @ gains[:, : j + 1]
                 gradient = system.alpha * gains[:, j] + np.einsum("ka,kad->kd", G, L[:, j])
@@ -118,6 +119,7 @@ class ModalGradient(Policy):
             for b, columns in enumerate((self._X, self._V)):
                 F[:, rows, columns] = self._A[:, a, b, None]
         F += system.tau * G @ self._gains[step, :, :-1]
+        F[:, :, -1] += system.tau * system.data.source[step][:, None] * G.sum(axis=2)
         mixed = modes.gamma_sigma(step)[:, None] * Z[:, :count, -1]
         kicks = system.gamma @ system.gamma * Z[:, :count, :count]
         kicks += mixed[:, :, None] + mixed[:, None, :] + modes.sigma_squared(step)[:, None, None]

@@ -27,9 +27,7 @@ class ModalLaw:
         self._tolerance, silent = settings.tolerance, replace(settings, callback=None)
         self._apply = calculus(system, silent, dense, _MARGIN * settings.tolerance)
         self._gains: dict[bytes, Array] = {}
-        # Additive noise alone does not move the law, and neither do the initial data.
-        data = system.data if system.multiplicative else system.data.without_noise()
-        self._system = system.with_data(replace(data, initial=data.noise_only().initial))
+        self._system = system.for_law()
         self._offsets = self._checked(*self._apply(self._system.data.shapes, self._offset))
 
     def __call__(self, step: int, state: Array) -> Array:

@@ -18,7 +18,7 @@ type Response = Callable[[Array, Array], Array]
 class Oscillators:
     """A system that decouples, for modes with these eigenvalues. They are the last axis:
 
-        xₙ₊₁ = A xₙ + G (τuₙ + Σᵢ (σₙ,ᵢ + γᵢXₙ) ΔWₙ,ᵢ)        x = (X, V)
+        xₙ₊₁ = A xₙ + G (τuₙ + τfₙ + Σᵢ (σₙ,ᵢ + γᵢXₙ) ΔWₙ,ᵢ)        x = (X, V)
 
     The state costs ½ Σₙ Σₐ (Qₙ,ₐ xₐ² − 2 pullₙ,ₐ xₐ) + ½ restₙ.
     """

@@ -44,11 +44,12 @@ class Riccati(Feedback):
         for n in reversed(range(steps)):
             Q, pull, rest = modes.state_cost(n)
             g, b, D = quadratic.step_back(Q)
-            h = np.einsum("ak,ak->k", modes.G, q)
+            f, slope = self.system.data.source[n], np.einsum("ak,ak->k", modes.G, q)
+            h = slope + tau * g * f
             self.gains[n], self.offsets[n], self._noise_prices[n] = -b / D, -h / D, g
-            q = np.einsum("abk,ak->bk", modes.A, q) - tau * b * (h / D) - pull
+            q = np.einsum("abk,ak->bk", modes.A, q) + tau * b * (f - h / D) - pull
             q[0] += tau * g * modes.gamma_sigma(n)
-            c += rest - tau * h**2 / D
+            c += rest + tau * (f * (slope + h) - h**2 / D)
         x = self.system.data.initial[:]
         self._value = np.einsum("ak,abk,bk->", x, quadratic.P, x) + 2 * np.sum(q * x) + c.sum()
 

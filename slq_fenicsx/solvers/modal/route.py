@@ -9,22 +9,29 @@ from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.memory import require_memory
 from slq_fenicsx.solvers.artificial.optimisers import divergence
-from slq_fenicsx.solvers.engine import Engine, Report
+from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.modal import gradient
 from slq_fenicsx.solvers.modal.adaptive import basis_bytes, krylov_modes
 from slq_fenicsx.solvers.modal.full_order import full_order_mean, path_by_path
+from slq_fenicsx.solvers.modal.law import ModalLaw
 from slq_fenicsx.solvers.modal.mean import AroundMean
 from slq_fenicsx.solvers.modal.oscillators import Oscillators, PolicyMaker, Response, path_response
 from slq_fenicsx.solvers.modal.riccati import Riccati, lipschitz_constant
 from slq_fenicsx.solvers.modes import Modes, dense_bytes, dense_modes
 from slq_fenicsx.solvers.reduced import ReducedEngine
-from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, Estimate, Route
+from slq_fenicsx.solvers.route import (
+    SECONDS_PER_FLOP,
+    Estimate,
+    FeedbackRoute,
+    Route,
+    random_sigma_objections,
+)
 from slq_fenicsx.system.sweeps import simulate
 from slq_fenicsx.system.system import System
 
 _DENSE_UNKNOWNS = 1200
-# A target with more shapes than this would make the basis too wide.
-_MODAL_TARGET_SHAPES = 8
+# A target and a source with more shapes than this would make the basis too wide.
+_MODAL_MEAN_SHAPES = 8
 # The basis is judged on these fixed paths, so that it does not depend on the user's seed.
 _TRIAL_SEED, _TRIAL_PATHS = 20251028, range(2)
 _TRIAL_STEPS = 64
@@ -32,16 +39,7 @@ _TRIAL_STEPS = 64
 
 class _ModalRoute(Route):
     def objections(self) -> Iterator[str]:
-        system = self.system
-        if not system.decouples and system.multiplicative:
-            yield "control.region, cost.region: a region couples the modes, so γ must be 0"
-        elif not system.decouples:
-            yield 'solver.method: "feedback" cannot take a region, which couples modes; use "cg"'
-        if system.multiplicative and system.data.noise.random:
-            yield (
-                "noise.sigma: a random σ (one that uses W) cannot be combined with noise.gamma ≠ "
-                "0. The optimal control would need conditional expectations of future σ"
-            )
+        return random_sigma_objections(self.system)
 
     @property
     def _bytes_per_mode(self) -> float:
@@ -49,8 +47,9 @@ class _ModalRoute(Route):
 
     @property
     def _wide_mean(self) -> bool:
-        system = self.system
-        return not system.multiplicative and len(system.data.target.shapes) > _MODAL_TARGET_SHAPES
+        data = self.system.data
+        shapes = len(data.target.shapes) + len(data.source.shapes)
+        return not self.system.multiplicative and shapes > _MODAL_MEAN_SHAPES
 
     @property
     def _expected_size(self) -> int:
@@ -108,11 +107,14 @@ class _ModalRoute(Route):
         return modes, Oscillators(system, modes.eigenvalues, coordinates)
 
 
-class ModalFeedback(_ModalRoute):
-    method = "feedback"
+class ModalFeedback(_ModalRoute, FeedbackRoute):
+    name = "Riccati recursion for each mode"
 
     def applies(self) -> bool:
-        return True
+        return self.system.decouples
+
+    def law(self) -> Law:
+        return ModalLaw(self.system, self.settings, self.dense)
 
     def solve(self) -> Engine:
         system, report = self.system, Report()
@@ -137,15 +139,20 @@ class ModalFeedback(_ModalRoute):
 
 
 class ModalDescent(_ModalRoute):
-    """Algorithm 5.1 of the paper."""
-
     method = "gradient"
+    name = "the paper's Algorithm 5.1"
     exact_statistics = False
 
     def applies(self) -> bool:
         return self.system.multiplicative
 
     def objections(self) -> Iterator[str]:
+        if not self.system.decouples:
+            yield (
+                'solver.method: with noise.gamma ≠ 0, "gradient" needs modes that decouple: no '
+                'region, actuator, absorbing boundary or varying damping; use "feedback"'
+            )
+            return
         most, iterations = limits.MULTIPLICATIVE_GRADIENT_ITERATIONS, self.settings.iterations
         if iterations is None or iterations > most:
             yield (
@@ -185,6 +192,8 @@ def _trial_response(system: System, make: PolicyMaker) -> Response:
 
     def respond(eigenvalues: Array, coordinates: Array) -> Array:
         paths = along_paths(eigenvalues, coordinates).reshape(3, -1, len(trials), len(eigenvalues))
+        # Where the energy is priced, the displacement must be right in its norm too.
+        paths[0] *= np.sqrt(Oscillators(system, eigenvalues).state_cost(0)[0][0] / system.tau)
         both = np.concatenate(np.broadcast_arrays(paths[:, :, :1], paths[:, :, 1:]))
         return both.reshape(6, -1, len(eigenvalues))
 

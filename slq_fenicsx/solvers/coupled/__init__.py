@@ -1,0 +1,1 @@
+"""Exact feedback where regions, actuators or damping couple the modes."""

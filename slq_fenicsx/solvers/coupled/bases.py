@@ -1,0 +1,96 @@
+"""Bases of states and of controls, which grow by what trials have missed."""
+
+import numpy as np
+
+from slq_fenicsx.linalg.basis import OrthonormalBasis
+from slq_fenicsx.linalg.matrix import Matrix
+from slq_fenicsx.runtime.arrays import Array, quotient
+from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.solvers.coupled.projection import Reduction, all_controls, control_count
+from slq_fenicsx.solvers.coupled.trial import Miss, single
+from slq_fenicsx.solvers.modes import Modes
+from slq_fenicsx.solvers.reduced import Basis
+from slq_fenicsx.system.system import System
+
+# With no more control unknowns than this, all are taken from the start.
+_FEW_CONTROLS = 64
+_NEGLIGIBLE = 1e-13
+# Of a squared singular value beside the largest miss, in single precision.
+_RESOLUTION = 1e-7
+
+
+class Bases:
+    def __init__(self, system: System, most_fields: int) -> None:
+        self._system, shapes, effort = system, system.data.shapes, system.control.effort
+        capacity = min(system.space.size, most_fields) + len(shapes)
+        self._states = OrthonormalBasis(system.dynamics.mass, capacity)
+        if (norms := np.sqrt(system.dynamics.mass.squared_norms(shapes))).any():
+            self._states.extend(quotient(shapes, norms[:, None]), _NEGLIGIBLE)
+        self._unknown_controls = control_count(system.control)
+        few = self._unknown_controls <= _FEW_CONTROLS or effort.space is not system.space
+        self._all_controls = all_controls(system.control) if few else None
+        self._controls = OrthonormalBasis(effort, min(self._unknown_controls, most_fields))
+        self._grams: dict[Matrix, Array] = {}
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self._states.size, len(self._all_controls or self._controls.fields)
+
+    def reduction(self) -> Reduction:
+        dynamics, stiffness = self._system.dynamics, self._gram(self._system.dynamics.stiffness)
+        values, vectors = on_root(self._system.space.comm, lambda: np.linalg.eigh(stiffness))
+        modes = Modes(values.clip(min=0.0), Basis(self._states.fields, vectors.T), dynamics.mass)
+        controls = self._all_controls or Basis(self._controls.fields, np.eye(self._controls.size))
+        return Reduction.of(self._system, modes, controls, self._gram)
+
+    def _gram(self, matrix: Matrix) -> Array:
+        """Only the new fields need products."""
+        old, fields = self._grams.get(matrix, np.zeros((0, 0))), self._states.fields
+        new = matrix.inner(fields[len(old) :], fields)
+        self._grams[matrix] = np.block([[old, new[:, : len(old)].T], [new]])
+        return self._grams[matrix]
+
+    def new_states(self, misses: list[Miss], most: int) -> Array:
+        most = min(most, self._system.space.size - self._states.size)
+        return _directions(self._system.dynamics.mass, self._states.fields, misses, most, 0.0)
+
+    def new_controls(self, misses: list[Miss], most: int, left_over: float) -> Array:
+        effort, most = (
+            self._system.control.effort,
+            min(most, self._unknown_controls - self.sizes[1]),
+        )
+        return _directions(effort, self._controls.fields, misses, most, left_over)
+
+    def extend(self, states: Array, controls: Array) -> None:
+        for basis, block in ((self._states, states), (self._controls, controls)):
+            if len(block):
+                basis.extend(block, 1e-3)
+
+
+def _directions(
+    norm: Matrix, basis: Array, misses: list[Miss], most: int, left_over: float
+) -> Array:
+    """The leading singular vectors of what a basis lacks of the misses, but for a share of it."""
+    sizes = np.array([min(miss.size, 1.0) for miss in misses])
+    if most == 0 or not sizes.any():
+        return norm.space.zeros(0)
+    root = np.sqrt(norm.typical_entry)
+    fields = single(basis, root)
+    # More snapshots than these would cost more than they tell.
+    every = max(1, round(sum(len(miss.rows) for miss in misses) / max(3 * most, 200)))
+    rows = np.concatenate([miss.rows[::every] for miss in misses])
+    weighed = np.concatenate([miss.weighed[::every] for miss in misses])
+    inside, gram = (norm.space.sum((weighed @ f.T).astype(np.float64)) for f in (fields, rows))
+    counts = np.array([len(miss.rows[::every]) for miss in misses])
+    # A small miss can be the cause of a large one, so none is left out altogether.
+    weights = np.repeat(
+        (sizes / sizes.max()).clip(min=0.02) * np.sqrt(counts / counts.max()), counts
+    )
+    gram = weights[:, None] * (gram - inside @ inside.T) * weights
+    squares, vectors = on_root(norm.space.comm, lambda: np.linalg.eigh(gram))
+    left_out = np.cumsum(squares.clip(min=0.0))
+    wanted = (left_out > left_over**2 * left_out[-1]) & (squares > _RESOLUTION)
+    kept = np.flatnonzero(wanted)[::-1][:most]
+    mixing = (vectors[:, kept] * weights[:, None] / np.sqrt(squares[kept])).T
+    new = single(mixing) @ rows - single(mixing @ inside) @ fields
+    return new.astype(np.float64) / root

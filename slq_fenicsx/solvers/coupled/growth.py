@@ -1,0 +1,123 @@
+"""Growing the bases of states and controls until the error bound meets the tolerance."""
+
+from bisect import bisect
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from slq_fenicsx.solvers.coupled.bases import Bases
+from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
+from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati, riccati_bytes
+from slq_fenicsx.solvers.coupled.trial import MOST_SNAPSHOTS, Verdict, judge
+from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.system.system import System
+
+# The trial paths do not depend on the user's seed, and none is used twice.
+_SEED = 20251028
+# No result is accepted on fewer paths, or on fewer steps of all paths together.
+_JUDGING_PATHS, _JUDGING_STEPS = 4, 480
+_SNAPSHOTS_PER_FIELD = 1.5
+
+
+@dataclass(frozen=True)
+class Optimum:
+    reduction: Reduction
+    policy: CoupledRiccati
+    error: float = 0.0
+    shortfall: str | None = None
+
+
+def growth_bytes(system: System, modes: float, controls: float) -> float:
+    snapshots = np.clip(modes, _JUDGING_STEPS, MOST_SNAPSHOTS)
+    swept = max(snapshots, _JUDGING_PATHS * system.steps) if _is_noisy(system) else system.steps
+    fields = 1.5 * modes + controls + 8 * swept + 5 * min(swept, snapshots)
+    per_rank = riccati_bytes(system.steps, modes, controls) + 32 * (2 * min(modes, snapshots)) ** 2
+    return 8 * system.space.size * fields + system.space.comm.size * per_rank
+
+
+def grow(
+    system: System, settings: Settings, enough: float = np.inf, first_only: bool = False
+) -> Optimum | None:
+    """None if the basis would pass `enough` fields, beyond which all modes serve better."""
+    growth = _Growth(system, settings, first_only)
+    while growth.bases.sizes[0] <= enough:
+        if optimum := growth.round():
+            return optimum
+    return None
+
+
+class _Growth:
+    def __init__(self, system: System, settings: Settings, first_only: bool) -> None:
+        self._system, self._settings, self._first_only = system, settings, first_only
+        self.bases = Bases(system, int(settings.budget / (8 * system.space.size)))
+        self._seeds = count(_SEED)
+        #: The size and the error of the round before.
+        self._last = 0, np.inf
+
+    def round(self) -> Optimum | None:
+        """Solve, judge, and either end or grow."""
+        reduction, before = self.bases.reduction(), self.bases.sizes
+        policy = CoupledRiccati(reduction.system)
+        verdict = self._judge(reduction, policy)
+        self._settings.tell(Progress("coupled modes", before[0], error=verdict.error))
+        if verdict.error <= self._settings.tolerance:
+            return Optimum(reduction, policy, verdict.error)
+        self._extend(verdict)
+        self._last = before[0], verdict.error
+        if self.bases.sizes != before:
+            return None
+        cause = "rounding errors keep the error bound from falling; raise solver.tolerance"
+        shortfall = cause if self._room() else self._settings.out_of_memory(before[0])
+        return Optimum(reduction, policy, verdict.error, shortfall)
+
+    def _judge(self, reduction: Reduction, policy: CoupledRiccati) -> Verdict:
+        """Two paths show how many are needed: to accept the result, or to grow from."""
+        system, verdict, wanted = self._system, None, 2 if _is_noisy(self._system) else 1
+        while True:
+            paths = range(wanted - (verdict.paths if verdict else 0))
+            increments = system.wiener.draw(next(self._seeds), paths)
+            further = judge(system, reduction, policy, increments, self._first_only)
+            verdict = verdict.plus(further) if verdict else further
+            if verdict.error <= self._settings.tolerance:
+                wanted = max(_JUDGING_PATHS, min(_JUDGING_STEPS // system.steps, 16))
+            else:
+                snapshots = min(_SNAPSHOTS_PER_FIELD * self._growth(verdict.error), MOST_SNAPSHOTS)
+                wanted = min(round(snapshots / system.steps), 64)
+            if verdict.paths >= wanted or not _is_noisy(system):
+                return verdict
+
+    def _room(self) -> int:
+        """How many fields the budget lets one round add to each basis."""
+        modes, controls = self.bases.sizes
+        most_controls = control_count(self._system.control)
+
+        def needed(added: int) -> float:
+            return growth_bytes(self._system, modes + added, min(controls + added, most_controls))
+
+        sizes = range(1, int(MOST_SNAPSHOTS / _SNAPSHOTS_PER_FIELD) + 1)
+        room = bisect(sizes, self._settings.budget, key=needed)
+        # Each round costs a whole recursion, which a few more fields would not repay.
+        return room if room >= min(modes / 20, len(sizes)) else 0
+
+    def _growth(self, error: float) -> int:
+        """How many fields to add. The error falls about as a power of their number."""
+        size, (last_size, last_error) = self.bases.sizes[0], self._last
+        most = min(max(2 * size, 100), self._room())
+        if error > 0.1 or not last_size or last_error == np.inf:
+            return most
+        power = np.log(size / last_size) / np.log(max(last_error / error, 1.1))
+        goal = size * (error / (0.7 * self._settings.tolerance)) ** min(power, 1.0)
+        return int(np.clip(goal - size, min(4 + size / 10, most), most))
+
+    def _extend(self, verdict: Verdict) -> None:
+        most = self._growth(verdict.error)
+        states = self.bases.new_states(verdict.states, most)
+        # Control shapes cost the most, and the bound needs only a small part of the tolerance.
+        wanted = 0.1 * self._settings.tolerance / max(verdict.controls[0].size, 1e-300)
+        controls = self.bases.new_controls(verdict.controls, most, np.clip(wanted, 0.005, 0.5))
+        self.bases.extend(states, controls)
+
+
+def _is_noisy(system: System) -> bool:
+    return bool(len(system.data.noise.shapes)) or system.multiplicative

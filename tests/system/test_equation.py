@@ -1,0 +1,184 @@
+"""Damping, absorbing boundaries, sources and the energy cost, against physics and closed forms."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import (
+    CellType,
+    GhostMode,
+    create_interval,
+    create_unit_square,
+    locate_entities,
+    meshtags,
+)
+
+import slq_fenicsx as slq
+from support import (
+    WORLD,
+    assert_close,
+    overrides,
+    read_summary,
+    slq_here,
+    small_problem,
+    unit_mesh,
+    write_case,
+)
+
+
+def free_motion(problem):
+    return slq.solve(problem, method="gradient", iterations=0, kappa=1).path()
+
+
+def integrals(form, functions, histories):
+    compiled, values = fem.form(form), []
+    for rows in zip(*histories, strict=True):
+        for function, row in zip(functions, rows, strict=True):
+            function.x.array[:] = row
+        values.append(WORLD.allreduce(fem.assemble_scalar(compiled)))
+    return np.array(values)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("shape", ["triangle", "quadrilateral", "tetrahedron"])
+def test_energy_falls_by_what_damping_takes_and_rises_by_the_work_of_the_source(shape):
+    mesh = (
+        unit_mesh(3, 3)
+        if shape == "tetrahedron"
+        else create_unit_square(WORLD, 5, 4, CellType[shape])
+    )
+    x = ufl.SpatialCoordinate(mesh)
+    speed, damping, source = 1 + x[0] * x[1], 3 * x[0], x[1] ** 2
+    data = {"speed": speed, "damping": damping, "viscosity": 0.02, "source": source}
+    path = free_motion(small_problem(mesh, sigma=0, steps=8, absorbing="all", **data))
+    X, V = (fem.Function(path.velocity.space) for _ in "XV")
+    energy = (V**2 + speed**2 * ufl.grad(X) ** 2) / 2 * ufl.dx
+    power = (source * V - damping * V**2 - 0.02 * speed**2 * ufl.grad(V) ** 2) * ufl.dx
+    power -= speed * V**2 * ufl.ds
+    energies = integrals(energy, (X, V), (path.displacement.values, path.velocity.values))
+    midway = (path.velocity.values[1:] + path.velocity.values[:-1]) / 2
+    assert_close(np.diff(energies), integrals(power, [V], [midway]) / 8, 1e-10)
+    assert energies[-1] < energies[0] / 2
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("ghosts", [GhostMode.none, GhostMode.shared_facet])
+def test_a_pulse_leaves_through_an_absorbing_end(ghosts):
+    mesh, pulse = create_interval(WORLD, 400, [0, 1], ghost_mode=ghosts), "exp(-200*(x-0.5)^2)"
+    data = {"displacement": pulse, "velocity": f"2*400*(x-0.5)*{pulse}", "speed": 2}
+
+    def left_behind(**boundary):
+        problem = slq.Problem(mesh, final_time=0.5, steps=400, alpha=1, **data, **boundary)
+        return max(WORLD.allgather(np.abs(free_motion(problem).displacement.values[-1]).max()))
+
+    assert left_behind(absorbing="x > 0.5") < 1e-3
+    assert left_behind() > 0.99
+
+
+def wu_liu_errors(cells, beta):
+    """y = eᵗS and u = (t − 2)²S/α, with S = sin πx sin πy and T = 2."""
+    S, alpha = "sin(pi*x)*sin(pi*y)", 0.1
+    data = {
+        "displacement": S,
+        "velocity": S,
+        "source": f"((1+2*pi^2)*exp(t) - (t-2)^2/{alpha})*{S}",
+        "target": f"(exp(t) + 2 + 2*pi^2*(t-2)^2)*{S}",
+    }
+    problem = slq.Problem(
+        unit_mesh(2, cells), final_time=2, steps=2 * cells, alpha=alpha, beta=beta, **data
+    )
+    solution = slq.solve(problem, tolerance=1e-8)
+    found, t = solution.sample(1, probes=[[0.5, 0.5]]), solution.times
+    control = ((t[1:] + t[:-1]) / 2 - 2) ** 2 / alpha
+    return np.abs(found.displacement[0, :, 0] - np.exp(t)).max(), np.abs(
+        found.control[0, :, 0] - control
+    ).max()
+
+
+@pytest.mark.parametrize(("trapezoidal", "order"), [(True, 2), (False, 1)])
+def test_a_manufactured_solution_converges(trapezoidal, order):
+    """The cost's sum is of first order, unless β = τ/2 makes it the trapezoidal rule."""
+    errors = np.array([wu_liu_errors(cells, trapezoidal / (2 * cells)) for cells in (16, 32, 64)])
+    assert (np.log2(errors[:-1] / errors[1:]) > 0.95 * order).all()
+
+
+def tagged_square():
+    mesh = unit_mesh(2, 4)
+    left = locate_entities(mesh, 2, lambda x: x[0] < 0.51)
+    middle = locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0.5))
+    right = locate_entities(mesh, 1, lambda x: np.isclose(x[0], 1))
+    return mesh, [
+        meshtags(mesh, 2, left, 1),
+        meshtags(mesh, 1, middle, 2),
+        meshtags(mesh, 1, right, 3),
+    ]
+
+
+@pytest.mark.parallel
+def test_tags_choose_what_conditions_choose():
+    mesh, tags = tagged_square()
+    by_tags = small_problem(mesh, tags=tags, damping={1: 2.0}, absorbing=[3], control_boundary=3)
+    edge = "x > 0.999"
+    by_conditions = small_problem(
+        mesh, damping="2*(x < 0.5)", absorbing=edge, control_boundary=edge, fixed="x < 0.999"
+    )
+    ours, theirs = slq.solve(by_tags), slq.solve(by_conditions)
+    assert ours.dofs == theirs.dofs == 12
+    assert ours.expected_cost == pytest.approx(theirs.expected_cost, rel=1e-12)
+
+
+@pytest.mark.parallel
+def test_an_absorbing_edge_sees_the_speed_of_its_own_cells():
+    def cost(speed):
+        return slq.solve(
+            small_problem(unit_mesh(2, 4), speed=speed, absorbing="x > 0.999")
+        ).expected_cost
+
+    assert cost("where(x < 1, 2, 50)") == pytest.approx(cost(2), rel=1e-12)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ({"damping": -1}, "medium.damping: must be 0 or more"),
+        ({"damping": "0.9 - x"}, "medium.damping: must be 0 or more everywhere, but falls to"),
+        ({"damping": {1: -2}}, "medium.damping.1: must be 0 or more"),
+        ({"viscosity": -1}, "medium.viscosity: must be 0 or more"),
+        ({"energy": -1}, "cost.energy: must be 0 or more"),
+        ({"source": "W1"}, "forcing.source"),
+        ({"source": "1/(t-0.1)"}, "forcing.source: is infinite at t = 0.1"),
+        (
+            {"absorbing": "x > 0.9", "fixed": "x > 0.5"},
+            r"boundary.fixed, boundary.absorbing: 4 facet",
+        ),
+        ({"control_boundary": 3, "fixed": [3]}, "boundary.fixed, control.boundary: 4 facet"),
+        ({"absorbing": "x > 2"}, "boundary.absorbing: selects no boundary facet"),
+        ({"control_boundary": "x > 2"}, "control.boundary: selects no boundary facet"),
+        ({"absorbing": [2]}, "boundary.absorbing: 4 of the facets lie inside"),
+        ({"control_boundary": "x > 0.9 and y < 0.25"}, "control.boundary: every vertex"),
+        ({"control_boundary": 3, "control_region": 1}, "control.boundary: replaces control.region"),
+    ],
+)
+def test_bad_terms_name_key_and_cause(data, message):
+    mesh, tags = tagged_square()
+    with pytest.raises(slq.InputError, match=message):
+        slq.solve(small_problem(mesh, tags=tags, **data))
+
+
+@pytest.mark.parametrize(
+    ("settings", "route"),
+    [
+        (
+            ["medium.damping=1", "medium.viscosity=0.1", "forcing.source=x*t", "cost.energy=1"],
+            "each mode",
+        ),
+        (["medium.damping=x"], "coupled"),
+        (["boundary.absorbing=x>0.5", "noise.gamma=1"], "coupled"),
+    ],
+)
+def test_uniform_terms_keep_the_solver_for_each_mode(tmp_path, settings, route):
+    assert (
+        slq_here("solve", write_case(tmp_path), "-o", tmp_path / "out", *overrides(*settings)) == 0
+    )
+    assert route in read_summary(tmp_path / "out")["method_reason"]
