@@ -9,8 +9,10 @@ _load_stack()
 
 # ruff: noqa: E402
 from slq_fenicsx.meshing.reading import read_mesh
+from slq_fenicsx.model.devices import Actuator, Sensor
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.output.paraview import write_paraview
+from slq_fenicsx.results.controller import Controller
 from slq_fenicsx.results.records import History, Path, SampledCost, Samples, Statistics
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.results.solving import solve
@@ -20,6 +22,8 @@ from slq_fenicsx.studies.taylor import taylor_test
 from slq_fenicsx.version import __version__
 
 __all__ = [
+    "Actuator",
+    "Controller",
     "History",
     "InputError",
     "Path",
@@ -27,6 +31,7 @@ __all__ = [
     "Progress",
     "SampledCost",
     "Samples",
+    "Sensor",
     "SlqError",
     "SlqWarning",
     "Solution",

@@ -15,7 +15,9 @@ from slq_fenicsx.fem.probes import assign_points
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
 from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.model.devices import Actuator, Sensor
 from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.results.controller import Controller
 from slq_fenicsx.results.solving import Prepared, prepare
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
@@ -33,6 +35,7 @@ def read_case(comm: Comm, path: Path, overrides: Iterable[str] = ()) -> Case:
         case.mesh.file = _beside(path, case.mesh.file)
         case.mesh.tags = case.mesh.tags and [str(_beside(path, name)) for name in case.mesh.tags]
         case.sampling.increments = _beside(path, case.sampling.increments)
+        case.control.controller = _beside(path, case.control.controller)
         return case
 
     return on_root(comm, read)
@@ -46,7 +49,8 @@ def _beside(case_file: Path, name: str | None) -> str | None:
 
 
 def as_toml(case: Case) -> str:
-    return tomli_w.dumps(case.model_dump(exclude_none=True))
+    tables = case.model_dump(exclude_none=True)
+    return tomli_w.dumps({name: table for name, table in tables.items() if table != []})
 
 
 def build_mesh(comm: Comm, case: Case) -> tuple[Mesh, list[Tag]]:
@@ -91,6 +95,8 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         source=case.forcing.source,
         energy=case.cost.energy,
         control_boundary=case.control.boundary,
+        actuators=[Actuator(**table.model_dump()) for table in case.actuators],
+        sensors=[Sensor(**table.model_dump()) for table in case.sensors],
     )
 
 
@@ -108,9 +114,13 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
     complaints, increments = Complaints(), None
     if (file := case.sampling.increments) is not None:
         case.sampling.paths = 1
-        shape = case.time.steps, case.noise.count or 1
+        shape = case.time.steps, (case.noise.count or 1) + len(case.sensors)
         with complaints.gather():
             increments = on_root(comm, lambda: read_increments(Path(file), *shape))
+    controller = None
+    if (saved := case.control.controller) is not None:
+        with complaints.gather():
+            controller = on_root(comm, lambda: Controller.load(saved))
     with complaints.gather():
         mesh, tags = build_mesh(comm, case)
         with complaints.gather():
@@ -119,9 +129,8 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
         # Exact statistics take the same work as any number of paths.
         paths = None if case.output.statistics else case.sampling.paths
         options = case.solver.model_dump()
-        prepared = prepare(
-            problem, Settings(lasting_comm(comm), paths=paths, callback=callback, **options)
-        )
+        settings = Settings(lasting_comm(comm), paths=paths, callback=callback, **options)
+        prepared = prepare(problem, settings, controller)
         if (
             case.output.statistics
             and case.sampling.paths < 2

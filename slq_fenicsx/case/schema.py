@@ -1,7 +1,8 @@
 """The keys of a case file, with their types and defaults."""
 
+import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
     BaseModel,
@@ -27,6 +28,7 @@ from slq_fenicsx.case.values import (
 )
 from slq_fenicsx.linalg.ksp import checked_options
 from slq_fenicsx.meshing.shapes import SHAPES
+from slq_fenicsx.model.devices import SENSED
 from slq_fenicsx.model.problem import component_count
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion
@@ -118,6 +120,24 @@ class ForcingTable(Table):
 class ControlTable(Table):
     region: Region = "all"
     boundary: Region | None = None
+    controller: FileName | None = None
+
+
+class DeviceTable(Table):
+    name: Annotated[str, Read(values.name)] | None = None
+    point: Annotated[list[float], Read(values.point)] | None = None
+    region: Region | None = None
+    boundary: Region | None = None
+
+
+class ActuatorTable(DeviceTable):
+    shape: SpaceField | None = None
+    weight: Positive = 1.0
+
+
+class SensorTable(DeviceTable):
+    quantity: Annotated[str, Read(values.choice(SENSED))] = "displacement"
+    noise: Positive
 
 
 class BoundaryTable(Table):
@@ -163,6 +183,7 @@ class OutputTable(Table):
     fields: Switch = True
     every: Annotated[int, Read(values.whole(1))] = 1
     statistics: Switch = False
+    uncontrolled: Switch = False
 
 
 class Case(Table):
@@ -178,6 +199,15 @@ class Case(Table):
     solver: SolverTable
     sampling: SamplingTable
     output: OutputTable
+    actuators: Annotated[list[ActuatorTable], Read(values.tables)]
+    sensors: Annotated[list[SensorTable], Read(values.tables)]
+
+
+#: The model of each table, also of those that are repeated.
+TABLES: dict[str, Any] = {
+    name: (get_args(field.annotation) or [field.annotation])[0]
+    for name, field in Case.model_fields.items()
+}
 
 
 def validate(tables: Tables, complaints: Complaints) -> Case:
@@ -193,14 +223,16 @@ def validate(tables: Tables, complaints: Complaints) -> Case:
 
 
 def _describe(fault: Mapping[str, Any]) -> list[str]:
-    key = ".".join(map(str, fault["loc"][:2]))
+    table, *inner = fault["loc"]
+    entry = f"[{inner.pop(0)}]" if inner and isinstance(inner[0], int) else ""
+    key = ".".join([table + entry, *map(str, inner[:1])])
     match fault["type"]:
         case "missing":
             return [f"{key}: is required"]
         case "extra_forbidden":
             return [f"{key}: is not a known {'key' if '.' in key else 'table'}{_nearest(key)}"]
         case "model_type":
-            return [f"{key}: must be a table, written [{key}]"]
+            return [f"{key}: must be a table, written {f'[[{table}]]' if entry else f'[{table}]'}"]
         case "value_error":
             lines = str(fault["ctx"]["error"]).splitlines()
             return [key + line if line[0] in ":.[" else line for line in lines]
@@ -208,12 +240,10 @@ def _describe(fault: Mapping[str, Any]) -> list[str]:
 
 
 def _nearest(key: str) -> str:
-    known = [
-        f"{table}.{name}"
-        for table, field in Case.model_fields.items()
-        for name in getattr(field.annotation, "model_fields", ())
-    ]
-    table, _, name = key.rpartition(".")
+    known = [f"{table}.{name}" for table, model in TABLES.items() for name in model.model_fields]
+    table, _, name = re.sub(r"\[\d+\]", "", key).rpartition(".")
+    if not table and name + "s" in TABLES:
+        return f"; did you mean [[{name}s]]?"
     if misplaced := [other for other in known if other.endswith(f".{name}")]:
         return f"; did you mean {' or '.join(misplaced)}?"
     if not table:

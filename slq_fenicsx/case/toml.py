@@ -23,6 +23,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 _BARE_VALUE = re.compile(r"""(\s*[\w.\- ]+=)\s*([^\s"'\[{#][^"'#]*?)\s*(#.*)?""")
 _MOST_REPAIRS = 200
+_REPEATED, _PLACES = ("actuators", "sensors"), ("point", "region", "boundary")
 
 
 def read_tables(path: Path, overrides: Iterable[str], complaints: Complaints) -> Tables:
@@ -70,21 +71,31 @@ def _folded(tables: Tables, complaints: Complaints, prefix: str = "") -> Tables:
     for given, value in tables.items():
         if (name := given.strip().lower()) in folded:
             complaints.add(f"{prefix}{name}: is given twice, in different letter case")
-        nested = isinstance(value, dict) and not prefix
-        folded[name] = _folded(value, complaints, f"{name}.") if nested else value
+        if isinstance(value, dict) and not prefix:
+            value = _folded(value, complaints, f"{name}.")
+        elif isinstance(value, list) and not prefix:
+            value = [
+                _folded(entry, complaints, f"{name}[{k}].") if isinstance(entry, dict) else entry
+                for k, entry in enumerate(value)
+            ]
+        folded[name] = value
     return folded
 
 
 def _override(tables: Tables, override: str) -> None:
     key, equals, text = override.partition("=")
-    names = [name.strip() for name in key.split(".", 2)]
-    if not equals or len(names) < 2 or not all(names):
+    names = [name.strip() for name in re.sub(r"^(\s*\w+)\[(\d+)\]", r"\1.\2", key).split(".", 2)]
+    repeated = names[0].lower() in _REPEATED
+    if not equals or (len(names) < 2 and not repeated) or not all(names):
         raise InputError(f"--set: {override!r} must look like table.key=value")
     names[:2] = [name.lower() for name in names[:2]]
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
         value = text.strip()
+    if repeated:
+        _override_repeated(tables, [name.lower() for name in names], value)
+        return
     table = tables
     for name in names[:-1]:
         if not isinstance(table.get(name), dict):
@@ -94,3 +105,26 @@ def _override(tables: Tables, override: str) -> None:
     replaced = {"mesh.file": ("shape", "cells", "size"), "mesh.shape": ("file", "tags")}
     for name in replaced.get(".".join(names), ()):
         table.pop(name, None)
+
+
+def _override_repeated(tables: Tables, names: list[str], value: Any) -> None:
+    """All of the tables, a key in each of them, or a key in one."""
+    kind, *inner = names
+    if not inner:
+        tables[kind] = value
+        return
+    entries = tables.get(kind, [])
+    entries = [
+        e for e in (entries if isinstance(entries, list) else [entries]) if isinstance(e, dict)
+    ]
+    chosen = [entry for k, entry in enumerate(entries) if inner[:-1] in ([], [str(k)])]
+    if not chosen or inner[-1].isdecimal():
+        raise InputError(
+            f"--set: the case has {len(entries)} {kind}. Write {kind}.KEY for all of them, or "
+            f"{kind}[0].KEY for the first"
+        )
+    for entry in chosen:
+        if inner[-1] in _PLACES:
+            for place in _PLACES:
+                entry.pop(place, None)
+        entry[inner[-1]] = value

@@ -99,6 +99,19 @@ def one_or_list(read_one: Reader) -> Reader:
     return read
 
 
+def tables(value: object) -> Any:
+    """[[name]], which may be repeated. A single [name] means the same as one of those."""
+    if isinstance(value, dict):
+        return [value] if value else []
+    if not isinstance(value, list):
+        raise InputError(": must be tables in double brackets, one for each device")
+    return value
+
+
+def name(value: object) -> str:
+    return str(value) if type(value) is int else text(value)
+
+
 def file_names(value: object) -> Any:
     return one_or_list(text)(value if isinstance(value, list) else [value])
 
@@ -125,6 +138,10 @@ def medium(check: Callable[[str, object], float]) -> Reader:
         return field if isinstance(field, str) else check("", field)
 
     return read
+
+
+def point(value: object) -> Any:
+    return one_or_list(number)(value if isinstance(value, list) else [value])
 
 
 def points(value: object) -> list[list[float]]:

@@ -54,12 +54,20 @@ def _parser() -> argparse.ArgumentParser:
     _add_case(solve)
     _add_output(solve, "CASE-results")
     solve.add_argument(
-        "--increments", type=Path, metavar="FILE", help="one path's ΔW (N rows, m columns)"
+        "--increments", type=Path, metavar="FILE", help="one path's ΔW, then any sensors' ΔZ"
+    )
+    solve.add_argument(
+        "--controller", type=Path, metavar="FILE", help="judge this one, in place of the optimum"
     )
 
     check = command("check", "validate a case, and describe its mesh, method and memory")
     _add_case(check)
     check.add_argument("--json", action="store_true", help="print a JSON object")
+
+    export = command("export", "write the plant's matrices for MATLAB, Octave, SciPy or pyMOR")
+    _add_case(export)
+    export.add_argument("-o", "--output", type=Path, metavar="FILE", help="default: CASE.mat")
+    export.add_argument("--overwrite", action="store_true", help="replace an existing file")
 
     example = command("example", "list the packaged examples, or write one out to edit")
     example.add_argument("name", nargs="?", metavar="NAME")

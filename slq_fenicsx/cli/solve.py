@@ -8,7 +8,7 @@ from typing import Any
 from slq_fenicsx.case.loading import build_job, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.run import FILES, require_disk, summary, write_json, write_results
+from slq_fenicsx.output.run import file_names, require_disk, summary, write_json, write_results
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root
 
@@ -18,8 +18,10 @@ def run(options: Namespace, console: Console) -> None:
     case = read_case(comm, options.case, options.set)
     if options.increments is not None:
         case.sampling.increments = str(options.increments)
+    if options.controller is not None:
+        case.control.controller = str(options.controller)
     folder = options.output or Path(f"{options.case.stem}-results")
-    with output_folder(comm, folder, FILES, options.overwrite) as staging:
+    with output_folder(comm, folder, file_names(case), options.overwrite) as staging:
         job = build_job(comm, case, console.progress)
         require_disk(job, staging)
         solution = job.prepared.solve()
@@ -40,11 +42,17 @@ def _readable(facts: dict[str, Any]) -> dict[str, object]:
     work = [f"{facts[name]} {name}" for name in ("modes", "iterations") if facts[name]]
     work += [f"κ = {facts['kappa']:.4g}"] if facts["kappa"] else []
     state = "converged" if facts["converged"] else "not the optimum"
+    verdict = ""
+    if facts["optimal_cost"] is not None:
+        worse = facts["expected_cost"] > (1 + 1e-12) * facts["uncontrolled_cost"]
+        verdict = f" with the given controller{', which does worse than none' if worse else ''}"
     return {
         "method": ", ".join([f"{facts['method']} ({facts['method_reason']})", *work]),
         "size": f"{facts['dofs']:,} unknowns, {facts['steps']} steps, {facts['ranks']} rank(s)",
         "error estimate": f"{estimate:.1e}, {state}" if estimate is not None else state,
-        "expected cost": cost(facts["expected_cost"]),
+        "expected cost": (expected := cost(facts["expected_cost"])) and expected + verdict,
+        "optimal cost": cost(facts["optimal_cost"]),
+        "full-state cost": cost(facts["full_state_cost"]),
         "uncontrolled cost": cost(facts["uncontrolled_cost"]),
         "sampled cost": f"{sampled['mean']:.6g}{spread} over {facts['paths']:,} path(s)",
         "statistics": facts["statistics"],

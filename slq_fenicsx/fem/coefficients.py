@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.fem.quadrature import pulled_inside
 from slq_fenicsx.model.boundary import Facets
-from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.model.fields.base import Field, Nodes
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.regions import Pieces
 from slq_fenicsx.runtime.arrays import Array, Indices
@@ -56,7 +56,7 @@ def in_cells(mesh: Mesh, pieces: Pieces, check: Check = lambda *_: None) -> Coef
 
 def on_facets(mesh: Mesh, pieces: Pieces, facets: Facets) -> Coefficient:
     """As a quadratic in each of the facets' cells, fitted just inside them."""
-    if (value := _constant(mesh, pieces)) is not None:
+    if len(pieces) == 1 and (value := _number(pieces[0][1])) is not None:
         return fem.Constant(mesh, value[0])
     space = fem.functionspace(mesh, ("DG", 2))
     function, element = fem.Function(space), space.element.basix_element
@@ -75,8 +75,10 @@ def _constant(mesh: Mesh, pieces: Pieces) -> Array | None:
     if len(pieces) != 1:
         return None
     (cells, field), everywhere = pieces[0], mesh.topology.index_map(mesh.topology.dim).size_global
-    if mesh.comm.allreduce(len(cells)) < everywhere:
-        return None
+    return _number(field) if mesh.comm.allreduce(len(cells)) == everywhere else None
+
+
+def _number(field: Field) -> Array | None:
     if isinstance(field, Formula) and not field.variables:
         return field.values(Nodes(np.zeros((3, 1))))
     return None

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from slq_fenicsx.fem import devices
 from slq_fenicsx.fem.loading import Loader
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.linalg.ksp import PetscOptions
@@ -33,9 +34,10 @@ class Discretisation:
         operators = Operators(problem, petsc)
         self.space, self.solvers = operators.space, operators.solvers
         terms, control = _terms(problem, operators), _control(problem, operators)
+        sensors = devices.sensors(self.space, problem.sensors) if problem.sensors else None
         loader = Loader(problem, operators, projection, tolerance)
         self.system = System(
-            operators.dynamics, control, terms, problem.alpha, loader.data(), problem.gamma
+            operators.dynamics, control, terms, problem.alpha, loader.data(), problem.gamma, sensors
         )
         self._projection_error = loader.error
 
@@ -58,6 +60,8 @@ def _terms(problem: CheckedProblem, operators: Operators) -> tuple[Term, ...]:
 
 
 def _control(problem: CheckedProblem, operators: Operators) -> Control:
+    if problem.actuators:
+        return devices.actuators(operators.space, problem.actuators)
     if problem.control_facets is not None:
         effort = operators.boundary_mass("control.boundary", problem.control_facets)
     else:

@@ -23,9 +23,9 @@ _KEY = "output.probes"
 class Probes:
     """The same points on every rank. Each is evaluated by the one rank whose cell is nearest."""
 
-    def __init__(self, space: FreeSpace, points: ArrayLike) -> None:
-        self._comm = space.comm
-        self._count, mine, cells, reference = assign_points(space.mesh, points)
+    def __init__(self, space: FreeSpace, points: ArrayLike, key: str = _KEY) -> None:
+        self._comm, self._unknowns = space.comm, space.local_size
+        self._count, mine, cells, reference = assign_points(space.mesh, points, key)
 
         # A cell's vertices may be ghosts, so their weights go to the ranks that own them.
         vertices = space.functions.dofmap.list[cells]
@@ -56,8 +56,17 @@ class Probes:
             values[:, self._present] = np.add.reduceat(terms, self._starts, axis=1)
         return global_sum(self._comm, values)
 
+    def as_block(self) -> Array:
+        """φ(point), with a row for each point."""
+        block = np.zeros((len(self), self._unknowns))
+        rows = np.repeat(self._present, np.diff(self._starts, append=len(self._columns)))
+        block[rows, self._columns] = self._weights
+        return block
 
-def assign_points(mesh: Mesh, given: ArrayLike) -> tuple[int, Indices, Indices, Array]:
+
+def assign_points(
+    mesh: Mesh, given: ArrayLike, key: str = _KEY
+) -> tuple[int, Indices, Indices, Array]:
     """The number of points, and this rank's share of them: indices, cells, places in the cells."""
     comm, points = mesh.comm, _checked_points(given, mesh.geometry.dim)
     cells, reference, distance = _locate(mesh, points)
@@ -66,7 +75,7 @@ def assign_points(mesh: Mesh, given: ArrayLike) -> tuple[int, Indices, Indices, 
     if len(lost := np.flatnonzero(np.isinf(nearest))):
         point = np.atleast_1d(np.asarray(given)[lost[0]]).tolist()
         more = f", as are {len(lost) - 1} more" if len(lost) > 1 else ""
-        raise InputError(f"{_KEY}: the point {point} is outside the mesh{more}")
+        raise InputError(f"{key}: the point {point} is outside the mesh{more}")
     owner = np.where(distance == nearest, comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, owner, MPI.MIN)
     mine = np.flatnonzero(owner == comm.rank)

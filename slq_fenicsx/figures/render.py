@@ -1,10 +1,11 @@
-"""Fields on 2D and 3D meshes, through pyvista: `python render.py SOLUTION.pvd FOLDER`.
+"""Fields on 2D and 3D meshes: `python render.py SOLUTION.pvd FOLDER`, with marks on standard input.
 
 This runs in a process of its own, because VTK crashes where it finds no OpenGL. It imports nothing
-from the package, which would start MPI again.
+from the package, which would start MPI again. VTK paints each panel, and Matplotlib frames them.
 """
 
 import ctypes.util
+import json
 import os
 import sys
 from pathlib import Path
@@ -12,14 +13,28 @@ from typing import Any
 
 import numpy as np
 import pyvista
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from PIL import Image
 
-_FIELDS = {"displacement": "displacement X", "target": "target R", "control": "control U"}
+_TITLES = {
+    "uncontrolled_displacement": "without control",
+    "displacement": "with control",
+    "target": "target",
+    "control": "control",
+}
+_BARS = {"displacement": ("displacement X", "coolwarm"), "control": ("control U", "PuOr_r")}
 _MOST_FRAMES = 41
-_PANEL = (440, 460)
+_PIXELS = 480
+
+#: For each kind of point: its marker, its colour, and the points.
+type Marks = dict[str, tuple[str, str, list[list[float]]]]
 
 
-def main(solution: Path, folder: Path) -> None:
+def main(solution: Path, folder: Path, marks: Marks, with_control: bool) -> None:
     reader = pyvista.get_reader(solution)
     times = np.array(reader.time_values)
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int))]
@@ -27,26 +42,24 @@ def main(solution: Path, folder: Path) -> None:
     for time in times:
         reader.set_active_time_value(float(time))
         surfaces.append(_visible(reader.read()[0]))
-    peaks = {name: max(np.abs(surface[name]).max() for surface in surfaces) for name in _FIELDS}
-    peaks["displacement"] = peaks["target"] = max(peaks["displacement"], peaks["target"])
+    present = [name for name in _TITLES if name in surfaces[0].point_data]
+    peaks = {name: max(np.abs(surface[name]).max() for surface in surfaces) for name in present}
+    peaks["control"] *= with_control
+    names = [name for name in present if peaks[name] or "displacement" in name]
+    limits = {_bar(n): max(peaks[m] for m in names if _bar(m) == _bar(n)) or 1.0 for n in names}
 
-    shown = surfaces[0].copy()
-    plotter = _plotter(shown, peaks)
-    images = []
-    for time, surface in zip(times, surfaces, strict=True):
-        for name in _FIELDS:
-            shown[name][:] = surface[name]
-        plotter.subplot(0, 0)
-        plotter.add_text(f"t = {time:.4g}", position="upper_left", font_size=11, name="time")
-        plotter.render()
-        images.append(Image.fromarray(plotter.screenshot(return_img=True)))
-    plotter.close()
+    painter = _Painter(surfaces[0], marks)
+    frames = [[painter.paint(s[name], _bar(name), limits) for name in names] for s in surfaces]
+    moments = np.unique(np.ceil((len(frames) - 1) * np.array([0.15, 0.5, 0.85])).astype(int))
+    sheet = _Sheet(len(moments), names, limits, painter, marks)
+    sheet.show([frames[k] for k in moments], times[moments]).save(folder / "fields.png")
+    sheet = _Sheet(1, names, limits, painter, marks)
+    first, *rest = (sheet.show([frame], [t]) for frame, t in zip(frames, times, strict=True))
+    first.save(folder / "fields.gif", save_all=True, append_images=rest, duration=120, loop=0)
 
-    moments = np.unique(np.ceil((len(images) - 1) * np.array([0.1, 0.45, 0.8])).astype(int))
-    Image.fromarray(np.vstack([images[k] for k in moments])).save(folder / "fields.png")
-    images[0].save(
-        folder / "fields.gif", save_all=True, append_images=images[1:], duration=120, loop=0
-    )
+
+def _bar(name: str) -> str:
+    return "control" if name == "control" else "displacement"
 
 
 def _visible(grid: Any) -> Any:
@@ -62,50 +75,116 @@ def _visible(grid: Any) -> Any:
     return slices if slices.n_cells else grid
 
 
-def _plotter(surface: Any, peaks: dict[str, float]) -> Any:
-    flat = np.ptp(surface.points[:, 2]) == 0
-    # Merged first, or the seams between ranks would be outlined too.
-    outline = surface.clean(tolerance=1e-9 * surface.length).extract_feature_edges()
-    plotter = pyvista.Plotter(shape=(1, 3), off_screen=True, border=False)
-    plotter.window_size = [3 * _PANEL[0], _PANEL[1]]
-    for column, (name, label) in enumerate(_FIELDS.items()):
-        plotter.subplot(0, column)
-        limit = peaks[name] or 1.0
-        bar = {
-            "title": f"{label}\n",
-            "n_labels": 3,
-            "fmt": "%.3g",
-            "position_x": 0.15,
-            "width": 0.7,
-        }
-        bar |= {"position_y": 0.02, "height": 0.17, "title_font_size": 16, "label_font_size": 14}
-        plotter.add_mesh(
-            surface,
-            scalars=name,
-            cmap="coolwarm",
-            clim=(-limit, limit),
-            lighting=False,
-            line_width=5,
-            scalar_bar_args=bar,
-        )
-        if not flat and outline.n_points:
-            plotter.add_mesh(outline, color="grey")
-        plotter.show_bounds(
+class _Painter:
+    """
+    Attributes:
+        extent: For a flat mesh, the x and y that a painting covers.
+    """
+
+    def __init__(self, surface: Any, marks: Marks) -> None:
+        self._surface, self._plotter = surface.copy(), pyvista.Plotter(off_screen=True)
+        self._surface["shown"] = np.zeros(surface.n_points)
+        style = {"lighting": False, "line_width": 5, "show_scalar_bar": False}
+        self._actor = self._plotter.add_mesh(self._surface, scalars="shown", **style)
+        # Merged first, or the seams between ranks would be outlined too.
+        outline = surface.clean(tolerance=1e-9 * surface.length).extract_feature_edges()
+        if outline.n_points:
+            self._plotter.add_mesh(outline, color="grey")
+        self.extent: tuple[float, ...] | None = None
+        self.pixels = _PIXELS, _PIXELS
+        if np.ptp(surface.points[:, 2]) == 0:
+            self._look_down()
+        else:
+            self._look_from_a_corner(marks)
+        self._plotter.window_size = self.pixels
+
+    def _look_down(self) -> None:
+        centre, sizes = self._surface.center, np.ptp(self._surface.points[:, :2], axis=0)
+        sizes = np.maximum(sizes, 0.2 * sizes.max()) + 0.06 * sizes.max()
+        width, height = np.round(_PIXELS * sizes / sizes.max()).astype(int).tolist()
+        self.pixels, half = (width, height), np.array([width, height]) * sizes.max() / (2 * _PIXELS)
+        self.extent = tuple(centre[k] + sign * half[k] for k in range(2) for sign in (-1, 1))
+        self._plotter.view_xy()
+        self._plotter.enable_parallel_projection()
+        self._plotter.camera.parallel_scale = half[1]
+
+    def _look_from_a_corner(self, marks: Marks) -> None:
+        for _, colour, points in marks.values():
+            self._plotter.add_points(np.array(points), color=colour, point_size=11, lighting=False)
+        self._plotter.show_bounds(
             location="outer",
             **{f"{axis}title": axis for axis in "xyz"},
             **{f"n_{axis}labels": 3 for axis in "xyz"},
-            show_zaxis=not flat,
             fmt="%.3g",
-            font_size=12,
+            font_size=15,
             use_3d_text=False,
         )
-        if flat:
-            plotter.view_xy()
-        else:
-            plotter.view_isometric()
-        plotter.camera.zoom(0.82 if flat else 0.76)
-        plotter.camera.SetWindowCenter(-0.05, -0.27)
-    return plotter
+        self._plotter.view_isometric()
+        self._plotter.camera.zoom(0.9)
+
+    def paint(self, values: Any, bar: str, limits: dict[str, float]) -> Any:
+        self._surface["shown"][:] = values
+        self._actor.mapper.lookup_table.cmap = _BARS[bar][1]
+        self._actor.mapper.scalar_range = -limits[bar], limits[bar]
+        self._plotter.render()
+        return self._plotter.screenshot(return_img=True)
+
+
+class _Sheet:
+    """A row of panels for each time, and one colour bar for each kind of field."""
+
+    def __init__(
+        self, rows: int, names: list[str], limits: dict[str, float], painter: _Painter, marks: Marks
+    ) -> None:
+        width, height = (3.6 * pixels / _PIXELS for pixels in painter.pixels)
+        size = max(len(names) * max(width, 2.2) + 0.9, 4.5), rows * height + 1.5 + 0.3 * bool(marks)
+        self._figure = figure = Figure(size, dpi=110, layout="constrained")
+        self._canvas, self._flat = FigureCanvasAgg(figure), painter.extent is not None
+        self._grid = figure.subplots(rows, len(names), squeeze=False, sharex=True, sharey=True)
+        for (row, column), axes in np.ndenumerate(self._grid):
+            axes.imshow(np.ones((*painter.pixels[::-1], 3)), extent=painter.extent)
+            axes.set_title("" if row else _TITLES[names[column]])
+            for marker, colour, points in marks.values() if self._flat else ():
+                axes.plot(
+                    *np.transpose(points)[:2],
+                    marker,
+                    color=colour,
+                    markeredgecolor="white",
+                    markersize=8,
+                )
+            if self._flat:
+                axes.set_xlabel("x")
+                axes.label_outer()
+            else:
+                axes.set(xticks=[], yticks=[], frame_on=False)
+        for bar, limit in limits.items():
+            below = self._grid[:, [_bar(name) == bar for name in names]]
+            colours = ScalarMappable(Normalize(-limit, limit), _BARS[bar][1])
+            shape = {
+                "location": "bottom",
+                "shrink": 0.8,
+                "aspect": 16 * below.shape[1],
+                "pad": 0.02,
+            }
+            figure.colorbar(colours, ax=below, label=_BARS[bar][0], **shape).ax.locator_params(
+                nbins=4
+            )
+        if marks:
+            keys = [
+                Line2D([], [], marker=m if self._flat else "s", color=c, linestyle="")
+                for m, c, _ in marks.values()
+            ]
+            figure.legend(keys, list(marks), loc="outside upper center", ncols=2, frameon=False)
+
+    def show(self, frames: list[list[Any]], times: Any) -> Image.Image:
+        for row, frame, time in zip(self._grid, frames, times, strict=True):
+            row[0].set_ylabel(f"t = {time:.4g}" + "\ny" * self._flat)
+            for axes, painting in zip(row, frame, strict=True):
+                axes.images[0].set_data(painting)
+        self._canvas.draw()
+        # The first layout stays, so that the frames of an animation do not jitter.
+        self._figure.set_layout_engine("none")
+        return Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB")
 
 
 def _choose_window() -> None:
@@ -117,4 +196,4 @@ def _choose_window() -> None:
 
 if __name__ == "__main__":
     _choose_window()
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    main(Path(sys.argv[1]), Path(sys.argv[2]), **json.load(sys.stdin))

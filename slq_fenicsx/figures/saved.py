@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -25,7 +26,16 @@ def reading(file: Path) -> Iterator[Path]:
         yield file
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, IndexError, TypeError, ElementTree.ParseError) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        IndexError,
+        TypeError,
+        ElementTree.ParseError,
+        BadZipFile,
+        EOFError,
+    ) as error:
         raise InputError(f"{file}: is missing or damaged ({error})") from None
 
 
@@ -44,6 +54,24 @@ def _table(file: Path, rows: int) -> Array:
         return np.loadtxt(filled, delimiter=",", skiprows=1, max_rows=rows, ndmin=2)
 
 
+class Part(NamedTuple):
+    """Of the set-up, with corners shaped (pieces, corners of a piece, 3)."""
+
+    kind: str
+    name: str
+    corners: Array
+
+    @property
+    def centre(self) -> Array:
+        return self.corners.mean(axis=(0, 1))
+
+
+def read_setup(file: Path) -> list[Part]:
+    with reading(file), np.load(file, allow_pickle=False) as content:
+        labels = enumerate(zip(content["kinds"], content["names"], strict=True))
+        return [Part(str(kind), str(name), content[f"corners_{k}"]) for k, (kind, name) in labels]
+
+
 @dataclass(frozen=True)
 class SavedRun:
     summary: dict[str, Any]
@@ -54,6 +82,10 @@ class SavedRun:
     values: Array
     #: Shaped (steps, probes, 3, 2): mean and standard deviation, if the run wrote them.
     statistics: Array | None
+    #: For actuators and for sensors, if there are any: shaped (paths, N, devices).
+    signals: dict[str, Array]
+    #: Of path 0, if the run wrote them: a column with control, and perhaps one without.
+    running_costs: Array | None
 
     @classmethod
     def read(cls, folder: Path) -> "SavedRun":
@@ -73,4 +105,13 @@ class SavedRun:
         if points and summary.get("statistics"):
             with reading(folder / "statistics.csv") as file:
                 statistics = _table(file, steps * len(points))[:, 3:].reshape(*shape[1:], 3, 2)
-        return cls(summary, points, times, costs, values, statistics)
+        signals, running_costs = {}, None
+        for kind in filter(summary.get, ("actuators", "sensors")):
+            rows = (steps - 1) * len(summary[kind])
+            with reading(folder / f"{kind}.csv") as file:
+                read = rows * max(1, min(paths, _MOST_ROWS // rows))
+                signals[kind] = _table(file, read)[:, 4].reshape(read // rows, steps - 1, -1)
+        if (file := folder / "running_costs.csv").is_file():
+            with reading(file):
+                running_costs = _table(file, steps)[:, 2:].reshape(steps, -1)
+        return cls(summary, points, times, costs, values, statistics, signals, running_costs)

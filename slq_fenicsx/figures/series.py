@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from slq_fenicsx.figures.saved import SavedRun
-from slq_fenicsx.figures.style import LABELS, panels, save
+from slq_fenicsx.figures.style import LABELS, panels, save, with_spread
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import QUANTITIES
 
@@ -52,12 +52,8 @@ def _probe_histories(run: SavedRun, file: Path) -> None:
         3, len(names), f"At the probes: {source}{remark}", sharex=True, sharey="row"
     )
     for (row, probe), axes in np.ndenumerate(grid):
-        if moments is not None:
-            mean, spread = moments[:, probe, row].T
-            band = mean - spread, mean + spread
-            axes.fill_between(run.times, *band, alpha=0.25, label="± standard deviation")
-            axes.plot(run.times, mean, label="mean")
-        axes.plot(run.times, run.values[0, :, probe, row], "C3", linewidth=0.9, label="path 0")
+        pair = None if moments is None else tuple(moments[:, probe, row].T)
+        with_spread(axes, run.times, run.values[0, :, probe, row], pair)
         axes.set(xlabel="t", ylabel=LABELS[QUANTITIES[row]], title="" if row else names[probe])
         axes.label_outer()
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -13,7 +13,9 @@ LABELS = {
     "velocity": "velocity V",
     "control": "control U",
     "target": "target R",
+    "uncontrolled_displacement": "displacement without control",
 }
+UNCONTROLLED = {"color": "0.45", "label": "without control"}
 SIGNED_COLOURS = "RdBu_r"
 
 
@@ -29,15 +31,26 @@ def save(figure: Figure, file: Path) -> None:
     figure.savefig(file, dpi=110)
 
 
+def with_spread(axes: Any, times: Array, first: Array, moments: tuple[Array, Array] | None) -> None:
+    """Path 0, over the mean and the standard deviation if they are known."""
+    if moments is not None:
+        mean, spread = moments
+        axes.fill_between(
+            times, mean - spread, mean + spread, alpha=0.25, label="± standard deviation"
+        )
+        axes.plot(times, mean, label="mean")
+    axes.plot(times, first, "C3", linewidth=0.9, label="path 0")
+
+
 def symmetric_limit(*fields: Array) -> float:
     """For a colour scale that is white at zero."""
     return max(float(np.abs(field).max(initial=0.0)) for field in fields) or 1.0
 
 
-def surface(axes: Any, x: Array, times: Array, values: Array, label: str) -> None:
-    """A field over space and time, on 3D axes. `values` has a row for each time."""
-    limit = symmetric_limit(values)
-    drawn = axes.plot_surface(
+def surface(axes: Any, x: Array, times: Array, values: Array, label: str, *alike: Array) -> None:
+    """A field with a row for each time, on 3D axes whose scale also fits the fields `alike`."""
+    limit = symmetric_limit(values, *alike)
+    axes.plot_surface(
         *np.meshgrid(x, times),
         values,
         cmap=SIGNED_COLOURS,
@@ -48,7 +61,6 @@ def surface(axes: Any, x: Array, times: Array, values: Array, label: str) -> Non
         linewidth=0.1,
         edgecolor="0.3",
     )
-    axes.set(xlabel="x", ylabel="t", title=label)
+    axes.set(xlabel="x", ylabel="t", title=label, zlim=(-limit, limit))
     axes.locator_params(nbins=4)
     axes.set_box_aspect(None, zoom=0.9)
-    axes.figure.colorbar(drawn, ax=axes, shrink=0.6, label=label)

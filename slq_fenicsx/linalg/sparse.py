@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from mpi4py import MPI
 
@@ -86,6 +87,16 @@ class Sparse(Matrix):
         values = np.array(vector.array_r)
         vector.destroy()
         return values
+
+    def gathered(self) -> Any:
+        """The whole matrix for SciPy, on the first rank."""
+        from scipy import sparse
+
+        starts, columns, values = self.matrix.getValuesCSR()
+        local = sparse.csr_array(
+            (values, columns, starts), (self.space.local_size, self.space.size)
+        )
+        return sparse.vstack(self.space.comm.gather(local) or [local[:0]], format="csc")
 
     def dense(self) -> Array:
         starts, columns, values = self.matrix.getValuesCSR()

@@ -61,6 +61,15 @@ class Boundary:
                 )
         return np.flatnonzero(chosen).astype(np.int32)
 
+    def outline(self, cells: Indices | slice = slice(None)) -> Facets:
+        """The facets around some owned cells."""
+        around = self._occurrences(self._of_cells[cells].ravel()) == 1
+        chosen, sides = np.nonzero(around[self._of_cells[cells]])
+        return Facets(np.arange(len(self._of_cells))[cells][chosen], sides)
+
+    def sides_of(self, facets: Indices) -> Facets:
+        return Facets(*np.nonzero(np.isin(self._of_cells, facets)))
+
     def _choose(self, key: str, given: object) -> Mask:
         if is_keyword(given, "all"):
             return self._outer

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import TagsLike, as_tags
 from slq_fenicsx.model.boundary import Boundary
+from slq_fenicsx.model.devices import Actuator, Placer, Sensor
 from slq_fenicsx.model.expressions.tree import SPACE
 from slq_fenicsx.model.fields.base import Field
 from slq_fenicsx.model.fields.formula import Formula
@@ -59,6 +60,8 @@ class Problem:
         source: The known force f.
         energy: The weight e ≥ 0 of the energy in the tracked region.
         control_boundary: Facets on which the control is the flux, instead of a force in cells.
+        actuators: With any of these, there is no other control.
+        sensors: With any of these, the control sees their readings instead of the state.
     """
 
     mesh: Mesh
@@ -84,6 +87,8 @@ class Problem:
     source: FieldLike = 0.0
     energy: NumberLike = 0.0
     control_boundary: RegionLike | None = None
+    actuators: Sequence[Actuator] = ()
+    sensors: Sequence[Sensor] = ()
 
     def __post_init__(self) -> None:
         CheckedProblem(self)
@@ -136,16 +141,29 @@ class CheckedProblem:
             self.damping = piecewise("medium.damping", given.damping, mesh, tags, complete=False)
         with complaints.gather():
             self.viscosity = checks.not_negative("medium.viscosity", given.viscosity)
-        boundary = Boundary(mesh, tags)
+        self.boundary = boundary = Boundary(mesh, tags)
         with complaints.gather():
             self.absorbing_facets = boundary.release("boundary.absorbing", given.absorbing)
         with complaints.gather():
             self.control_facets = boundary.release("control.boundary", given.control_boundary)
             if self.control_facets is not None and not is_everywhere(given.control_region):
                 complaints.add("control.boundary: replaces control.region; give one or the other")
+        placer = Placer(mesh, tags, boundary)
+        with complaints.gather():
+            self.actuators = placer.all(Actuator, given.actuators)
+            if self.actuators and not (
+                given.control_boundary is None and is_everywhere(given.control_region)
+            ):
+                complaints.add(
+                    "actuators: replace control.region and control.boundary; give only one of them"
+                )
+        with complaints.gather():
+            self.sensors = placer.all(Sensor, given.sensors)
         with complaints.gather():
             self.fixed_facets = boundary.fixed(given.fixed)
         complaints.raise_any()
+        if self.sensors:
+            self._require_linear_gaussian()
         self._warn_of_missing_axes()
 
     @property
@@ -160,10 +178,23 @@ class CheckedProblem:
     def random_sigma(self) -> bool:
         return any(component.random for component in self.sigma)
 
+    def _require_linear_gaussian(self) -> None:
+        complaints = Complaints()
+        if not self.actuators:
+            complaints.add("sensors: need actuators, to which their readings go")
+        for fault, what in (
+            (self.gamma.any(), "noise.gamma = 0"),
+            (self.random_sigma, "a noise.sigma that is not random (without W)"),
+        ):
+            if fault:
+                complaints.add(f"sensors: need {what}, or no linear controller would be optimal")
+        complaints.raise_any()
+
     def _warn_of_missing_axes(self) -> None:
         missing = SPACE - set("xyz"[: self.mesh.geometry.dim])
         fields = [self.displacement, self.velocity, self.target, self.source, *self.sigma]
         fields += [field for _, field in (*self.speed, *self.damping)]
+        fields += [actuator.shape for actuator in self.actuators]
         uses = {(f.key, a) for f in fields if isinstance(f, Formula) for a in f.variables & missing}
         for key, axis in sorted(uses):
             warn(f"{key}: uses {axis}, which is 0 everywhere on this mesh")

@@ -32,6 +32,7 @@ def write_paraview(
     statistics: Statistics[History] | None = None,
     *,
     every: int = 1,
+    uncontrolled: Path | None = None,
     monitor: Callable[[int, int], None] | None = None,
 ) -> None:
     """Write a path to a .pvd file, with its pieces in a folder of the same stem.
@@ -43,6 +44,7 @@ def write_paraview(
         path: Gives the arrays displacement, velocity, control and target.
         statistics: Adds means and standard deviations. It must be for the same `every`.
         every: Write every so many steps, and the last.
+        uncontrolled: A path whose displacement is added as uncontrolled_displacement.
         monitor: Called with the number of steps written, and of all.
     """
     index, space = pathlib.Path(file), path.displacement.space
@@ -51,6 +53,8 @@ def write_paraview(
         raise InputError(f"file: must end in .pvd, not {index.name!r}")
     if statistics is not None and statistics.steps != steps:
         raise InputError("statistics: are for other steps; give both calls the same `every`")
+    if uncontrolled is not None and len(uncontrolled.times) != len(path.times):
+        raise InputError("uncontrolled: has other steps than the path")
     comm, folder, piece = space.mesh.comm, index.with_suffix(""), _Piece(space)
     ranks = np.flatnonzero(comm.allgather(piece.cells > 0)).tolist()
     with shared_errors(comm):
@@ -59,6 +63,8 @@ def write_paraview(
     entries = []
     for row, step in enumerate(steps):
         arrays = {name: _at(getattr(path, name), step) for name in (*QUANTITIES, "target")}
+        if uncontrolled is not None:
+            arrays["uncontrolled_displacement"] = _at(uncontrolled.displacement, step)
         if statistics is not None:
             arrays |= {name: _at(getattr(statistics, name), row) for name in STATISTICS}
         pieces = {rank: f"step{step:06}_rank{rank}.vtu" for rank in ranks}

@@ -11,9 +11,11 @@ import dolfinx
 import numpy as np
 
 from slq_fenicsx.case.loading import Job, as_toml
+from slq_fenicsx.case.schema import Case
 from slq_fenicsx.linalg.sparse import petsc_version
 from slq_fenicsx.output.paraview import write_paraview
-from slq_fenicsx.output.tables import SampleTables, write_probe_statistics
+from slq_fenicsx.output.setup import write_setup
+from slq_fenicsx.output.tables import SampleTables, write_probe_statistics, write_running_costs
 from slq_fenicsx.results.records import RunningMoments, SampledCost
 from slq_fenicsx.results.sampling import kept_steps
 from slq_fenicsx.results.solution import Solution
@@ -24,21 +26,34 @@ from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.version import __version__
 
 FORMAT = 1
-FILES = (
-    *("summary.json", "case.toml", "probes.csv", "costs.csv"),
-    *("solution.pvd", "solution/step000000_rank0.vtu", "statistics.csv", "increments.txt"),
-)
 _BYTES_PER_ROW = 70
+
+
+def file_names(case: Case) -> list[str]:
+    """Those that a run may write, so that a clash with other files is found before the work."""
+    return [
+        *("summary.json", "case.toml", "probes.csv", "costs.csv"),
+        *("solution.pvd", "solution/step000000_rank0.vtu", "statistics.csv", "increments.txt"),
+        *(["running_costs.csv"] if case.output.fields or case.output.uncontrolled else []),
+        *(["setup.npz"] if case.output.fields or case.actuators else []),
+        *(["actuators.csv"] if case.actuators else []),
+        *(["sensors.csv", "controller.mat"] if case.sensors else []),
+    ]
 
 
 def require_disk(job: Job, folder: Path) -> None:
     """Refuse at once output that cannot fit."""
     case, topology = job.case, job.prepared.problem.mesh.topology
-    rows = (case.time.steps + 1) * len(case.output.probes)
+    rows = (case.time.steps + 1) * (
+        len(case.output.probes) + len(case.actuators) + len(case.sensors)
+    )
     needed = case.sampling.paths * (20.0 + _BYTES_PER_ROW * rows)
+    needed += 8.0 * case.time.steps**2 * len(case.actuators) * len(case.sensors)
     if case.output.fields:
         vertices, cells = (topology.index_map(d).size_global for d in (0, topology.dim))
-        step = vertices * 8 * (13 if case.output.statistics else 7) + cells * 4 * (topology.dim + 2)
+        step = vertices * 8 * (
+            7 + 6 * case.output.statistics + case.output.uncontrolled
+        ) + cells * 4 * (topology.dim + 2)
         needed += step * len(kept_steps(case.time.steps, case.output.every))
     free = on_root(job.prepared.settings.comm, lambda: shutil.disk_usage(folder).free)
     if needed > free:
@@ -53,6 +68,10 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCo
     case, comm = job.case, job.prepared.settings.comm
     sampling, output, exact = case.sampling, case.output, None
     on_root(comm, lambda: _write_inputs(job, folder))
+    if "setup.npz" in file_names(case):
+        write_setup(folder / "setup.npz", job.prepared.discrete.problem)
+    if case.sensors:
+        on_root(comm, lambda: solution.controller().save(folder / "controller.mat"))
     cost = _write_samples(job, solution, folder)
     if output.statistics:
         at_probes = solution.probe_statistics(
@@ -60,21 +79,37 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCo
         )
         exact, file = at_probes.exact, folder / "statistics.csv"
         on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
+    if output.fields or output.uncontrolled:
+        _write_first_path(job, solution, folder)
+    return cost, exact
+
+
+def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
+    sampling, output, settings = job.case.sampling, job.case.output, job.prepared.settings
+    statistics = None
+    if output.fields and output.statistics:
+        statistics = solution.statistics(
+            every=output.every, paths=sampling.paths, seed=sampling.seed
+        )
+    path = solution.path(
+        sampling.seed if job.increments is None else None, increments=job.increments
+    )
+    costs, uncontrolled = {"cost": path.running_costs}, None
+    if output.uncontrolled:
+        uncontrolled = solution.path(increments=path.increments, controlled=False)
+        costs["uncontrolled_cost"] = uncontrolled.running_costs
+    on_root(
+        settings.comm, lambda: write_running_costs(folder / "running_costs.csv", path.times, costs)
+    )
     if output.fields:
-        statistics = None
-        if output.statistics:
-            statistics = solution.statistics(
-                every=output.every, paths=sampling.paths, seed=sampling.seed
-            )
-        seed = sampling.seed if job.increments is None else None
         write_paraview(
             folder / "solution.pvd",
-            solution.path(seed, increments=job.increments),
+            path,
             statistics,
             every=output.every,
-            monitor=lambda done, total: job.prepared.settings.tell(Progress("fields", done, total)),
+            uncontrolled=uncontrolled,
+            monitor=lambda done, total: settings.tell(Progress("fields", done, total)),
         )
-    return cost, exact
 
 
 def _write_inputs(job: Job, folder: Path) -> None:
@@ -82,6 +117,8 @@ def _write_inputs(job: Job, folder: Path) -> None:
     if job.increments is not None:
         case.sampling.increments = "increments.txt"
         np.savetxt(folder / case.sampling.increments, job.increments, "%.17e")
+    if case.control.controller is not None:
+        case.control.controller = "controller.mat"
     (folder / "case.toml").write_text(as_toml(case), encoding="utf-8")
 
 
@@ -90,7 +127,8 @@ def _write_samples(job: Job, solution: Solution, folder: Path) -> SampledCost:
     with shared_errors(comm):
         tables = None
         if comm.rank == 0:
-            tables = SampleTables(folder, solution.times, len(case.output.probes))
+            counts = len(case.output.probes), len(case.actuators), len(case.sensors)
+            tables = SampleTables(folder, solution.times, *counts)
     paths, costs = case.sampling.paths if job.increments is None else None, RunningMoments()
     for batch in solution.sample_batches(
         paths, case.sampling.seed, case.output.probes, increments=job.increments
@@ -123,6 +161,10 @@ def summary(job: Job, solution: Solution, cost: SampledCost, exact: bool | None)
         "error_estimate": estimate if math.isfinite(estimate) else None,
         "expected_cost": solution.expected_cost,
         "uncontrolled_cost": solution.uncontrolled_cost,
+        "full_state_cost": solution.full_state_cost,
+        "optimal_cost": solution.optimal_cost,
+        "actuators": [device.name for device in job.prepared.discrete.problem.actuators],
+        "sensors": [device.name for device in job.prepared.discrete.problem.sensors],
         "sampled_cost": {"mean": cost.mean, "standard_error": cost.standard_error},
         "cost_history": solution.cost_history,
         "cost_history_kind": history if solution.cost_history else None,

@@ -30,26 +30,44 @@ def _padded(values: Array, steps: int) -> Array:
 
 
 class SampleTables:
-    """probes.csv and costs.csv, written as the batches come."""
+    """The tables with rows for each path, written as the batches come."""
 
-    def __init__(self, folder: Path, times: Array, probes: int) -> None:
-        self._probes, self._costs = folder / "probes.csv", folder / "costs.csv"
-        self._probes.write_text(f"path,step,time,probe,{','.join(QUANTITIES)}\n")
-        self._costs.write_text("path,cost\n")
-        self._template, self._steps = _row_template(times, probes, 1, "@,"), len(times)
-        self._paths = 0
+    def __init__(
+        self, folder: Path, times: Array, probes: int, actuators: int, sensors: int
+    ) -> None:
+        self._folder, self._steps, self._paths = folder, len(times), 0
+        self._templates = {"probes": _row_template(times, probes, 1, "@,")}
+        (folder / "costs.csv").write_text("path,cost\n")
+        (folder / "probes.csv").write_text(f"path,step,time,probe,{','.join(QUANTITIES)}\n")
+        for kind, column, count in (
+            ("actuator", "control", actuators),
+            ("sensor", "reading", sensors),
+        ):
+            if count:
+                (folder / f"{kind}s.csv").write_text(f"path,step,time,{kind},{column}\n")
+                self._templates[f"{kind}s"] = "".join(
+                    f"@,{step},{_NUMBER % time},{k},{_NUMBER}\n"
+                    for step, time in enumerate(times[:-1])
+                    for k in range(count)
+                )
 
     def append(self, batch: Samples) -> None:
         numbers = range(self._paths, self._paths + len(batch.costs))
-        values = np.stack([_padded(getattr(batch, q), self._steps) for q in QUANTITIES], axis=-1)
-        with self._probes.open("a") as file:
-            for number, rows in zip(numbers, values, strict=True):
-                file.write(self._template.replace("@", str(number)) % tuple(rows.ravel().tolist()))
-        with self._costs.open("a") as file:
-            file.writelines(
-                f"%d,{_NUMBER}\n" % row for row in zip(numbers, batch.costs, strict=True)
-            )
+        probed = np.stack([_padded(getattr(batch, q), self._steps) for q in QUANTITIES], axis=-1)
+        values = {"probes": probed, "actuators": batch.actuators, "sensors": batch.readings}
+        for name, template in self._templates.items():
+            with (self._folder / f"{name}.csv").open("a") as file:
+                for number, rows in zip(numbers, values[name], strict=True) if template else ():
+                    file.write(template.replace("@", str(number)) % tuple(rows.ravel().tolist()))
+        with (self._folder / "costs.csv").open("a") as file:
+            rows = zip(numbers, batch.costs.tolist(), strict=True)
+            file.writelines(map(f"%d,{_NUMBER}\n".__mod__, rows))
         self._paths = numbers.stop
+
+
+def write_running_costs(file: Path, times: Array, columns: dict[str, Array]) -> None:
+    table = np.column_stack([np.arange(len(times)), times, *columns.values()])
+    np.savetxt(file, table, _NUMBER, ",", header=",".join(["step", "time", *columns]), comments="")
 
 
 def write_probe_statistics(file: Path, times: Array, statistics: Statistics[Array]) -> None:

@@ -1,7 +1,7 @@
 """What a `Solution` hands out: paths, samples and statistics."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import overload
 
 import numpy as np
@@ -52,19 +52,27 @@ class History(Sequence[fem.Function]):
         return self._free_space.function(self.values[step], self._name)
 
 
+def _nothing() -> Array:
+    return np.zeros(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Path:
     """The controlled system under one realisation of the noise.
 
     Attributes:
         times: t₀ … t_N.
-        increments: ΔW, shaped (N, m).
+        increments: ΔW and then the sensors' ΔZ, shaped (N, m + q).
         cost: The cost on this path.
         displacement: X₀ … X_N.
         velocity: V₀ … V_N.
         control: U₀ … U_{N−1}.
         adjoint: E[Y2ₙ₊₁ | Fₙ] for n = 0 … N−1. At the optimum it is αUₙ where the control acts.
+            The impulse responses do not give it, and then it is None, as it is without control.
         target: The projected target R₀ … R_N.
+        actuators: The actuators' controls, shaped (N, p). `control` is their force density.
+        readings: The sensors' readings, shaped (N, q).
+        running_costs: What each of the steps 0 … N adds to the cost.
     """
 
     times: Array
@@ -73,8 +81,11 @@ class Path:
     displacement: History
     velocity: History
     control: History
-    adjoint: History
+    adjoint: History | None
     target: History
+    actuators: Array = field(default_factory=_nothing)
+    readings: Array = field(default_factory=_nothing)
+    running_costs: Array = field(default_factory=_nothing)
 
 
 @dataclass(frozen=True)
@@ -88,12 +99,17 @@ class SampledCost:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """The costs of some paths, and their values at probes, shaped (paths, steps, probes)."""
+    """The costs of some paths, and their values at probes, shaped (paths, steps, probes).
+
+    `actuators` and `readings` are shaped (paths, N, p) and (paths, N, q).
+    """
 
     costs: Array
     displacement: Array
     velocity: Array
     control: Array
+    actuators: Array = field(default_factory=_nothing)
+    readings: Array = field(default_factory=_nothing)
 
 
 @dataclass(frozen=True, eq=False)

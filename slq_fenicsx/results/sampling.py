@@ -1,9 +1,11 @@
 """Many paths, a batch at a time, so that their number does not decide the memory."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import fields
 
 import numpy as np
 
+from slq_fenicsx.results.instruments import Instruments
 from slq_fenicsx.results.records import RunningMoments, Samples, Statistics
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
@@ -25,12 +27,17 @@ def given(increments: Array) -> Source:
 
 
 def sample_batches(
-    engine: Engine, settings: Settings, source: Source, paths: int, view: View
+    engine: Engine, settings: Settings, source: Source, paths: int, instruments: Instruments
 ) -> Iterator[Samples]:
     """Every rank gets every batch."""
     system, comm = engine.system, settings.comm
-    sampler, points = engine.sampler(view), view.state(system.space.zeros(0)).shape[1]
-    per_path = (system.steps + 1) * (3 * points + len(system.gamma) + system.data.rank)
+    sampler = engine.sampler(instruments.view)
+    per_path = (system.steps + 1) * (3 * instruments.columns + len(system.gamma) + system.data.rank)
+
+    def sample(batch: range) -> Samples:
+        costs, values = sampler(increments := source(batch))
+        return instruments.samples(costs, values, increments)
+
     size = comm.size * max(1, min(_BATCH_PATHS, _BATCH_NUMBERS // per_path))
     size = size if engine.samples_locally else 1
     for first in range(0, paths, size):
@@ -38,12 +45,19 @@ def sample_batches(
         if engine.samples_locally:
             start, stop = (len(batch) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
             with shared_errors(comm):
-                mine = sampler(source(batch[start:stop]))
-            costs, values = map(np.concatenate, zip(*comm.allgather(mine), strict=True))
+                mine = sample(batch[start:stop])
+            samples = joined(comm.allgather(mine)) if comm.size > 1 else mine
         else:
-            costs, values = sampler(source(batch))
+            samples = sample(batch)
+        require_finite(samples.costs)
         settings.tell(Progress("paths", batch.stop, paths))
-        yield Samples(require_finite(costs), values[:, :, 0], values[:, :, 1], values[:, :-1, 2])
+        yield samples
+
+
+def joined(batches: list[Samples]) -> Samples:
+    return Samples(
+        *(np.concatenate([getattr(b, f.name) for b in batches]) for f in fields(Samples))
+    )
 
 
 def statistics[T](

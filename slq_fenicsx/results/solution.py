@@ -1,7 +1,6 @@
 """Paths, samples, statistics and the feedback law: the same interface for every method."""
 
 from collections.abc import Iterator
-from dataclasses import fields
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +8,9 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.results.controller import Controller
+from slq_fenicsx.results.instruments import Instruments
 from slq_fenicsx.results.records import (
     History,
     Path,
@@ -22,6 +22,7 @@ from slq_fenicsx.results.records import (
 from slq_fenicsx.results.sampling import (
     Source,
     given,
+    joined,
     kept_steps,
     sample_batches,
     seeded,
@@ -34,7 +35,7 @@ from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.solvers.engine import Engine, Law, View
 from slq_fenicsx.solvers.plan import Plan
 from slq_fenicsx.solvers.settings import Progress
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.sweeps import Trajectory, simulate
 from slq_fenicsx.system.wiener import checked_increments
 
 
@@ -121,6 +122,16 @@ class Solution:
         return self._report.uncontrolled_cost
 
     @property
+    def full_state_cost(self) -> float | None:
+        """With sensors: the optimal expected cost if the whole state were seen."""
+        return self._report.full_state_cost
+
+    @property
+    def optimal_cost(self) -> float | None:
+        """With a given controller, whose cost `expected_cost` then is: that of the best one."""
+        return self._report.optimal_cost
+
+    @property
     def cost_history(self) -> list[float]:
         """The expected cost of each iterate from U = 0 on, and empty for "feedback".
 
@@ -129,30 +140,45 @@ class Solution:
         return list(self._report.cost_history)
 
     def path(
-        self, seed: int | None = None, index: int = 0, *, increments: ArrayLike | None = None
+        self,
+        seed: int | None = None,
+        index: int = 0,
+        *,
+        increments: ArrayLike | None = None,
+        controlled: bool = True,
     ) -> Path:
-        """Sampled path number `index` of a seed (by default 0), or the path of given increments."""
-        problem, space = self._discrete.problem, self._discrete.space
+        """Sampled path number `index` of a seed (by default 0), or the path of given increments.
+
+        With `controlled=False`, it is what the same noise does when there is no control.
+        """
         if increments is None:
             index = checks.whole("index", index, 0)
             table = self._source(0 if seed is None else seed)(range(index, index + 1))[0]
         elif seed is not None or checks.whole("index", index, 0):
             raise InputError("increments: replace the seed and the index; give one or the other")
         else:
-            table = checked_increments(increments, problem.steps, len(problem.gamma))
-        path = self._trajectory(table)
-        cost = path.cost(self._system)
-        require_finite(np.array(cost))
-        adjoint = problem.alpha * path.control if path.adjoint is None else path.adjoint
+            table = self._checked(increments)
+        system, space = self._system, self._discrete.space
+        path = self._trajectory(table) if controlled else simulate(system, None, table)
+        costs, adjoint = require_finite(path.running_costs(system)), path.adjoint
+        if adjoint is None and controlled and system.decouples:
+            adjoint = system.alpha * path.control
+        readings = np.zeros((system.steps, 0))
+        if (sensors := system.sensors) is not None:
+            readings = sensors.signals(path.displacement, path.velocity)[:-1]
+            readings += sensors.errors(table, system.tau)
         return Path(
-            problem.times,
+            self.times,
             table,
-            cost,
+            float(costs.sum()),
             History(space, "displacement", path.displacement),
             History(space, "velocity", path.velocity),
-            History(space, "control", self._system.control.field(path.control)),
-            History(space, "adjoint", adjoint),
-            History(space, "target", self._system.data.target[:]),
+            History(space, "control", system.control.field(path.control)),
+            None if adjoint is None else History(space, "adjoint", adjoint),
+            History(space, "target", system.data.target[:]),
+            path.control[:, : len(self._discrete.problem.actuators)].copy(),
+            readings,
+            costs,
         )
 
     def sample(
@@ -164,9 +190,7 @@ class Solution:
         increments: ArrayLike | None = None,
     ) -> Samples:
         """Costs and values at points, for `paths` sampled paths or for one of given increments."""
-        batches = list(self.sample_batches(paths, seed, probes, increments=increments))
-        names = [field.name for field in fields(Samples)]
-        return Samples(*(np.concatenate([getattr(b, name) for b in batches]) for name in names))
+        return joined(list(self.sample_batches(paths, seed, probes, increments=increments)))
 
     def sample_batches(
         self,
@@ -177,16 +201,15 @@ class Solution:
         increments: ArrayLike | None = None,
     ) -> Iterator[Samples]:
         """The same as `sample`, in consecutive batches of bounded size."""
-        problem, source = self._discrete.problem, self._source(seed)
+        source = self._source(seed)
         if (paths is None) == (increments is None):
             raise InputError("paths: give either a number of paths or increments")
         if increments is not None:
-            table = checked_increments(increments, problem.steps, len(problem.gamma))
-            paths, source = 1, given(table)
+            paths, source = 1, given(self._checked(increments))
         paths = checks.whole("sampling.paths", paths, 1, limits.PATHS)
-        points = self._at(probes)
+        instruments = Instruments(self._discrete, probes)
         with fair_threads(self._settings.comm):
-            yield from sample_batches(self._engine, self._settings, source, paths, points)
+            yield from sample_batches(self._engine, self._settings, source, paths, instruments)
         self._warn_of_shortfall()
 
     def sampled_cost(self, paths: int, seed: int = 0) -> SampledCost:
@@ -224,7 +247,7 @@ class Solution:
         self, probes: ArrayLike, *, paths: int = 1000, seed: int = 0
     ) -> Statistics[Array]:
         """The same as `statistics`, at points and at every step."""
-        points = self._at(probes)
+        points = Instruments(self._discrete, probes).at_probes
         steps = kept_steps(self._discrete.problem.steps, 1)
 
         def sampled() -> Iterator[Array]:
@@ -238,23 +261,51 @@ class Solution:
     def feedback(
         self, step: int, displacement: fem.Function, velocity: fem.Function
     ) -> fem.Function:
-        """The optimal control at a step, for any state in `space`, to the tolerance."""
+        """The optimal control at a step, for any state in `space`, to the tolerance.
+
+        With actuators this is their force density. With sensors it is that of the full state.
+        """
+        field = self._system.control.field(self._control(step, displacement, velocity))
+        return History(self._discrete.space, "control", field)[0]
+
+    def actuator_feedback(
+        self, step: int, displacement: fem.Function, velocity: fem.Function
+    ) -> Array:
+        """The same as `feedback`, as one number for each actuator."""
+        if not self._discrete.problem.actuators:
+            raise InputError("actuator_feedback: the problem has no actuators; use feedback")
+        return self._control(step, displacement, velocity)[0]
+
+    def controller(self) -> Controller:
+        """From the sensors' readings to the actuators' controls. Each call gives a new one."""
+        problem = self._discrete.problem
+        if self._engine.controller is None:
+            raise InputError(
+                "controller: needs sensors; without them, feedback takes the whole state"
+            )
+        offset, gain = self._engine.controller
+        actuators, sensors = (
+            [d.name for d in kind] for kind in (problem.actuators, problem.sensors)
+        )
+        return Controller(
+            gain, offset, problem.tau, actuators, sensors, [s.quantity for s in problem.sensors]
+        )
+
+    def _control(self, step: int, displacement: fem.Function, velocity: fem.Function) -> Array:
         if self.method == "gradient":
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
         step = checks.whole("step", step, 0, self._discrete.problem.steps - 1)
         space = self._discrete.space
         state = [space.unknowns("displacement", displacement), space.unknowns("velocity", velocity)]
         with fair_threads(space.comm):
-            control = self._law(step, np.array(state))
-        return History(space, "control", self._system.control.field(control))[0]
+            return self._law(step, np.array(state))
 
     @cached_property
     def _law(self) -> Law:
         return self._engine.law or self._plan.feedback.law()
 
-    def _at(self, points: ArrayLike) -> View:
-        probes, control = Probes(self._discrete.space, points), self._system.control
-        return View(probes, lambda controls: probes(control.field(controls)))
+    def _checked(self, increments: ArrayLike) -> Array:
+        return checked_increments(increments, self._system.steps, self._system.wiener.columns)
 
     def _source(self, seed: int) -> Source:
         return seeded(self._engine, checks.whole("sampling.seed", seed, 0))

@@ -1,7 +1,7 @@
 """From a Problem to a Solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -10,6 +10,7 @@ import numpy as np
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.results.controller import Controller, require_fit
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError
@@ -34,23 +35,25 @@ def solve(
     paths: int | None = None,
     petsc: PetscOptions | None = None,
     callback: Callable[[Progress], object] | None = None,
+    controller: Controller | None = None,
 ) -> Solution:
     """Find the optimal control.
 
     Args:
         problem: What to solve.
-        method: "feedback" (exact, for any γ), "cg" (also for regions), "gradient" (the paper's
+        method: "feedback" (exact, for any γ), "cg" (for γ = 0), "gradient" (the paper's
             iterates), or "auto" for the one that should reach the tolerance soonest.
         tolerance: The relative error aimed at in control and state.
         iterations: For "gradient", exactly this many. For "cg", at most this many.
         kappa: The inverse step size of "gradient". By default, the estimated Lipschitz constant.
         projection: How data enter the P1 space: "ritz", "l2", or "auto" to decide for each field.
-        modes: "dense", "krylov", or "auto" to decide by the size of the mesh.
+        modes: "dense" or "krylov" force the Riccati recursion, on all modes or on a grown basis.
         memory: Gigabytes, on all ranks together, for the work arrays. By default, half of all.
         paths: How many paths will be wanted, if known. With fewer than there are noise components,
             "cg" and "gradient" work path by path, which is faster but gives no expected cost.
         petsc: PETSc options for every linear solve, such as {"pc_type": "gamg"}.
         callback: Called with a `Progress` during long work, also that of the Solution.
+        controller: One to judge on this problem, in place of the optimum.
 
     Raises:
         InputError: The input is bad, or the method cannot solve this problem.
@@ -71,7 +74,7 @@ def solve(
         petsc=petsc or {},
         callback=callback,
     )
-    return prepare(problem, settings).solve()
+    return prepare(problem, settings, controller).solve()
 
 
 @dataclass(frozen=True)
@@ -94,10 +97,13 @@ class Prepared:
         return Solution(self.problem, self.discrete, self.plan, engine)
 
 
-def prepare(problem: Problem, settings: Settings) -> Prepared:
+def prepare(problem: Problem, settings: Settings, controller: Controller | None = None) -> Prepared:
     if fault := foreign_launch(MPI.COMM_WORLD.size):
         raise InputError(fault)
     given = checked(problem)
+    if controller is not None:
+        require_fit(controller, given)
+        settings = replace(settings, controller=(controller.offset.copy(), controller.gain.copy()))
     settings.tell(Progress("matrices and data", 0))
     with fair_threads(settings.comm):
         discrete = Discretisation(given, settings.petsc, settings.projection, settings.tolerance)

@@ -30,6 +30,11 @@ class View:
     state: Callable[[Array], Array]
     control: Callable[[Array], Array]
 
+    @property
+    def on_mesh(self) -> bool:
+        """Whether the points are the unknowns themselves."""
+        return self.state is np.asarray
+
     def __call__(self, X: Array, V: Array, U: Array) -> Array:
         """Shaped (3, rows, points)."""
         return np.array([self.state(X), self.state(V), self.control(U)])
@@ -48,6 +53,8 @@ class Report:
     error: float = 0.0
     expected_cost: float | None = None
     uncontrolled_cost: float | None = None
+    full_state_cost: float | None = None
+    optimal_cost: float | None = None
     cost_history: list[float] = field(default_factory=list)
     kappa: float | None = None
     modes: int | None = None
@@ -60,6 +67,8 @@ class Engine(ABC):
     samples_locally = True
     #: The optimal control for any state, if it has come out of the solve.
     law: Law | None = None
+    #: With sensors: the offset and the gain that make the controls of the readings.
+    controller: tuple[Array, Array] | None = None
 
     def __init__(self, system: System, report: Report) -> None:
         self.system, self.report = system, report

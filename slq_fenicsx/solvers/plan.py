@@ -7,12 +7,14 @@ from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.solvers.artificial.route import ConjugateGradients, GradientDescent
 from slq_fenicsx.solvers.coupled.route import CoupledFeedback
 from slq_fenicsx.solvers.modal.route import ModalDescent, ModalFeedback
+from slq_fenicsx.solvers.responses.route import ResponseFeedback
 from slq_fenicsx.solvers.route import FeedbackRoute, Route
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
 ROUTES: tuple[type[Route], ...] = (
     ModalFeedback,
+    ResponseFeedback,
     CoupledFeedback,
     ConjugateGradients,
     GradientDescent,

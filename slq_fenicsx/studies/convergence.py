@@ -13,7 +13,7 @@ from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.results.solving import Prepared, prepare
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.runtime.parallel import Comm, global_peak, lasting_comm
@@ -44,6 +44,10 @@ def convergence_study(
 ) -> dict[str, Any]:
     """The content of convergence.json. The reference is the optimum, on a finer level still."""
     checks.whole("--paths", paths, 2, limits.PATHS)
+    if case.control.controller is not None:
+        raise InputError(
+            "control.controller: a study is of the optimum; judge a controller with slq solve"
+        )
     meshes = {0: build_mesh(comm, case)}
     dimension = meshes[0][0].topology.dim
     default = 4 if axis == "iterations" else _DEFAULT_LEVELS[dimension]

@@ -9,7 +9,7 @@ from slq_fenicsx.fem.forms import stiffness_form
 from slq_fenicsx.fem.operators import assemble
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.linalg.matrix import Matrix
+from slq_fenicsx.linalg.matrix import Matrix, Small
 from slq_fenicsx.results.records import RunningMoments
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.solvers.engine import Engine
@@ -65,7 +65,9 @@ def _squared_errors(
     """At each of the fine steps."""
     ratio, errors = len(fine.control) // len(coarse.control), []
     for name, norm in zip(("control", "displacement", "velocity"), norms, strict=True):
-        ours, theirs = prolong(getattr(coarse, name)), getattr(fine, name)
+        ours, theirs = getattr(coarse, name), getattr(fine, name)
+        # Actuators' controls are the same few numbers on every mesh.
+        ours = ours if isinstance(norm, Small) else prolong(ours)
         pieces = np.split(
             np.arange(len(theirs)), range(_STEPS_AT_ONCE, len(theirs), _STEPS_AT_ONCE)
         )

@@ -21,6 +21,8 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
     given, seed = checked(problem), checks.whole("seed", seed, 0)
     if given.gamma.any():
         raise InputError("noise.gamma: the Taylor test is for the adjoint of additive noise, γ = 0")
+    if given.sensors:
+        raise InputError("sensors: the Taylor test is for a control that sees the whole state")
     system = Discretisation(given, petsc={}, projection="auto", tolerance=1e-6).system
     starts = np.unique([0, given.steps // 3, 2 * given.steps // 3])
     kicks = system.data.noise.kicks(system.wiener.draw(seed, [0])[0])[:][starts]

@@ -13,6 +13,7 @@ from slq_fenicsx.system.control import Control
 from slq_fenicsx.system.cost import Price, Square, Term
 from slq_fenicsx.system.data import Data
 from slq_fenicsx.system.dynamics import Dynamics
+from slq_fenicsx.system.sensors import Sensors
 from slq_fenicsx.system.wiener import Wiener
 
 #: From a step, and blocks of displacements and velocities, to a block of controls.
@@ -44,6 +45,8 @@ class System:
     alpha: float
     data: Data
     gamma: Array
+    #: Without them, the control sees the whole state.
+    sensors: Sensors | None = None
 
     @property
     def space(self) -> Distribution:
@@ -59,7 +62,7 @@ class System:
 
     @property
     def wiener(self) -> Wiener:
-        return Wiener(self.steps, self.tau, len(self.gamma))
+        return Wiener(self.steps, self.tau, len(self.gamma), len(self.sensors or ()))
 
     @property
     def multiplicative(self) -> bool:

@@ -1,4 +1,4 @@
-"""Increments of the Wiener process, shaped (paths, N, m)."""
+"""Increments of the Wiener process, shaped (paths, N, m). With q sensors, ΔZ follow ΔW."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,19 +15,31 @@ class Wiener:
     steps: int
     tau: float
     components: int
+    sensors: int = 0
+
+    @property
+    def columns(self) -> int:
+        return self.components + self.sensors
 
     def zeros(self) -> Array:
         """The increments of a path without noise."""
-        return np.zeros((self.steps, self.components))
+        return np.zeros((self.steps, self.columns))
 
     def draw(self, seed: int, paths: Sequence[int]) -> Array:
-        """Path k has a stream of its own, so nothing but the seed and k decides it."""
-        increments = np.empty((len(paths), self.steps, self.components))
-        for path, table in zip(paths, increments, strict=True):
-            stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(path,)))
-            np.random.Generator(stream).standard_normal(out=table)
+        """Path k has streams of its own, so nothing but the seed and k decides its ΔW."""
+        increments = self._normal(seed, [(path,) for path in paths], self.components)
+        if self.sensors:
+            own = self._normal(seed, [(path, 1) for path in paths], self.sensors)
+            increments = np.concatenate([increments, own], axis=2)
         increments *= np.sqrt(self.tau)
         return increments
+
+    def _normal(self, seed: int, keys: list[tuple[int, ...]], columns: int) -> Array:
+        tables = np.empty((len(keys), self.steps, columns))
+        for key, table in zip(keys, tables, strict=True):
+            stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
+            np.random.Generator(stream).standard_normal(out=table)
+        return tables
 
 
 def wiener_process(increments: Array) -> Array:
@@ -51,7 +63,7 @@ def checked_increments(given: ArrayLike, steps: int, components: int) -> Array:
         hint = "; it looks transposed" if table.shape == (components, steps) else ""
         raise InputError(
             f"increments: needs {steps} rows (time.steps) and {components} columns (noise "
-            f"components), but has shape {table.shape}{hint}"
+            f"components, then any sensors), but has shape {table.shape}{hint}"
         )
     if not np.isfinite(table).all():
         row = np.isfinite(table).all(axis=1).argmin()

@@ -120,7 +120,10 @@ def lipschitz_constant(system: System) -> float:
     """The Hessian's largest eigenvalue, by Lanczos steps. No kick problem has a larger one."""
     mean = Subproblems.mean(system)
     fading = np.linspace(1.0, 0.1, system.steps)[:, None]
-    vector = fading * system.control.pull(np.ones_like(system.space.zeros(system.steps)))
+    vector = fading * system.control.active
+    if system.control.effort.space is not system.space:
+        # Equal controls could cancel, as they do for two opposite actuators.
+        vector *= np.random.default_rng(0).uniform(0.5, 1.5, vector.shape)
     previous = mean.zeros()
     diagonal: list[float] = []
     couplings: list[float] = []

@@ -28,6 +28,10 @@ _WORK_BLOCKS = 6
 
 
 class _ArtificialIterates(Route):
+    def objections(self) -> Iterator[str]:
+        if self.system.sensors is not None:
+            yield f'solver.method: "{self.method}" cannot work from sensors; use "feedback"'
+
     @property
     def _superposes(self) -> bool:
         """The unit kicks take as long as m paths, and exist only if σ is not random."""
@@ -72,6 +76,7 @@ class ConjugateGradients(_ArtificialIterates):
         return True
 
     def objections(self) -> Iterator[str]:
+        yield from super().objections()
         if self.system.multiplicative:
             yield (
                 'solver.method: "cg" needs additive noise, but noise.gamma ≠ 0; use "feedback", '

@@ -1,0 +1,33 @@
+"""`slq export`"""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from slq_fenicsx.case.loading import build_mesh, build_problem, read_case
+from slq_fenicsx.cli.console import Console
+from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.model.problem import checked
+from slq_fenicsx.output.plant import write_plant
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.parallel import lasting_comm, on_root
+from slq_fenicsx.solvers.settings import Settings
+
+
+def run(options: Namespace, console: Console) -> None:
+    comm = console.comm
+    case = read_case(comm, options.case, options.set)
+    file = options.output or Path(f"{options.case.stem}.mat")
+    on_root(comm, lambda: _check_free(file, options.overwrite))
+    settings = Settings(lasting_comm(comm), **case.solver.model_dump())
+    problem = checked(build_problem(case, *build_mesh(comm, case)))
+    discrete = Discretisation(problem, settings.petsc, settings.projection, settings.tolerance)
+    write_plant(file, discrete)
+    console.say(f"Wrote {file}, with {discrete.space.size:,} unknowns.")
+
+
+def _check_free(file: Path, overwrite: bool) -> None:
+    if file.suffix.lower() != ".mat" or file.is_dir():
+        raise InputError(f"--output: must be a file that ends in .mat, not {file}")
+    if os.path.lexists(file) and not overwrite:
+        raise InputError(f"--output: {file} exists; --overwrite replaces it")

@@ -1,0 +1,98 @@
+"""The picture of the set-up: boundaries, regions, actuators and sensors."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.lines import Line2D
+from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+
+from slq_fenicsx.figures.saved import Part
+from slq_fenicsx.figures.style import panels, save
+
+#: For each kind of part: its colour, and its marker where it is a point.
+STYLES = {
+    "mesh": ("0.6", "|"),
+    "tracked region": ("#f0c000", "s"),
+    "control region": ("#d55e00", "s"),
+    "fixed": ("black", "s"),
+    "absorbing": ("#56b4e9", "D"),
+    "controlled boundary": ("#d55e00", "^"),
+    "actuator": ("#c2185b", "^"),
+    "sensor": ("#00875a", "o"),
+}
+_MOST_NAMES = 24
+
+
+def draw_setup(parts: list[Part], dimension: int, folder: Path) -> None:
+    parts = [part for part in parts if len(part.corners)]
+    points = np.concatenate([part.corners.reshape(-1, 3) for part in parts])
+    low, sizes = points.min(axis=0), np.ptp(points, axis=0)
+    in_space = dimension == 3
+    height = 5.0 if in_space else np.clip(5.5 * sizes[1] / (sizes[0] or 1), 0.3, 5.5) + 1.0
+    options = {"projection": "3d", "computed_zorder": False} if in_space else {}
+    figure, [[axes]] = panels(1, 1, "The set-up", size=(7.0, height), subplot_kw=options)
+    if dimension == 1:
+        axes.plot([low[0], low[0] + sizes[0]], [0, 0], color=STYLES["mesh"][0])
+    keys = {part.kind: _draw(axes, part, 3 if in_space else 2) for part in parts}
+    _name(axes, [part for part in parts if part.name][:_MOST_NAMES], 3 if in_space else 2)
+
+    sizes = np.maximum(sizes, 0.05 * sizes.max())
+    for name, start, size in zip("xyz"[:dimension], low, sizes, strict=False):
+        margin = 0.02 * size if in_space else 0.07 * sizes.max()
+        axes.set(**{f"{name}label": name, f"{name}lim": (start - margin, start + size + margin)})
+    if in_space:
+        axes.set_box_aspect(sizes, zoom=0.92)
+        axes.locator_params(nbins=4)
+        axes.grid(False)
+        axes.view_init(28, 45)
+    elif dimension == 2:
+        axes.set_aspect("equal")
+    else:
+        axes.set(yticks=[], ylim=(-1, 1.5))
+    keys.pop("mesh", None)
+    if keys:
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
+    save(figure, folder / "setup.png")
+
+
+def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
+    """Returns its key for the legend."""
+    (colour, marker), corners = STYLES[part.kind], part.corners[:, :, :dimension]
+    if corners.shape[1] == 1:
+        axes.plot(
+            *corners[:, 0].T, marker, color=colour, markersize=10, markeredgecolor="white", zorder=5
+        )
+        return Line2D([], [], color=colour, marker=marker, markersize=8, linestyle="")
+    if corners.shape[1] == 2:
+        # Parts can share an edge, so each later kind is narrower.
+        width = {"mesh": 1.0, "tracked region": 10.0, "actuator": 3.0, "sensor": 2.0}.get(
+            part.kind, 5.0
+        )
+        lines = Line3DCollection if dimension == 3 else LineCollection
+        axes.add_collection(lines(corners, colors=colour, linewidths=width, capstyle="round"))
+        return Line2D([], [], color=colour, linewidth=4)
+    alpha = 0.1 if part.kind == "mesh" else 0.35
+    polygons = Poly3DCollection if dimension == 3 else PolyCollection
+    axes.add_collection(
+        polygons(corners, facecolors=colour, alpha=alpha, linewidths=0, antialiaseds=False)
+    )
+    return Line2D([], [], color=colour, alpha=alpha + 0.1, linewidth=9)
+
+
+def _name(axes: Any, parts: list[Part], dimension: int) -> None:
+    """Actuators above and sensors below. Names at one place stand one under the other."""
+    places: dict[tuple[str, tuple[float, ...]], list[str]] = {}
+    for part in parts:
+        places.setdefault((part.kind, tuple(part.centre[:dimension])), []).append(part.name)
+    for (kind, centre), names in places.items():
+        above = kind == "actuator"
+        text = "\n".join([*names, ""] if above else ["", *names])
+        style = {
+            "ha": "center",
+            "va": "bottom" if above else "top",
+            "linespacing": 0.9,
+            "zorder": 6,
+        }
+        axes.text(*centre, text, color=STYLES[kind][0], parse_math=False, **style)

@@ -1,0 +1,174 @@
+"""A controller that needs no mesh: a matrix from the readings so far to the controls."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from slq_fenicsx.model.devices import SENSED, Device, default_name
+from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.results import matlab
+from slq_fenicsx.runtime import checks
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.solvers.responses.quadratic import causal
+
+FORMAT = 1
+_NAMES = ("actuator_names", "sensor_names", "sensor_quantities")
+
+
+class Controller:
+    """u = offset + gain · y, where u and y hold the values of step 0, then those of step 1, …
+
+    It holds for the steps, the τ and the initial state of the problem that it was made for.
+
+    Attributes:
+        gain: Shaped (N·p, N·q), and block lower triangular: uₙ uses y₀ … yₙ.
+        offset: Shaped (N·p,).
+        tau: The time between two steps. uₙ is held from tₙ to tₙ₊₁.
+        steps: N.
+        actuator_names: Of the p controls of a step.
+        sensor_names: Of its q readings.
+        sensor_quantities: For each sensor, "displacement" or "velocity".
+    """
+
+    def __init__(
+        self,
+        gain: ArrayLike,
+        offset: ArrayLike,
+        tau: float,
+        actuator_names: Sequence[str],
+        sensor_names: Sequence[str],
+        sensor_quantities: Sequence[str],
+    ) -> None:
+        self.gain, self.offset = _real("gain", gain), _real("offset", offset)
+        self.tau = checks.positive("tau", tau)
+        self.actuator_names, self.sensor_names = list(actuator_names), list(sensor_names)
+        self.sensor_quantities = list(sensor_quantities)
+        p, q = len(self.actuator_names), len(self.sensor_names)
+        if self.offset.size != max(self.offset.shape, default=1):
+            raise InputError(f"offset: must be a vector, not of shape {self.offset.shape}")
+        self.offset = self.offset.ravel()
+        self.steps = len(self.offset) // max(p, 1)
+        if not p * q * self.steps or (len(self.offset), *self.gain.shape) != (
+            self.steps * p,
+            self.steps * p,
+            self.steps * q,
+        ):
+            raise InputError(
+                f"gain, offset: their shapes {self.gain.shape} and {self.offset.shape} are not "
+                f"(N·p, N·q) and (N·p,), with p = {p} actuator names and q = {q} sensor names"
+            )
+        if len(self.sensor_quantities) != q or not {*self.sensor_quantities} <= {*SENSED}:
+            raise InputError(f"sensor_quantities: must be {' or '.join(SENSED)} for each sensor")
+        if self.gain[~causal(self.steps, self.gain.shape, delay=0)].any():
+            raise InputError("gain: is not block lower triangular, so it would use future readings")
+        self.reset()
+
+    def reset(self) -> None:
+        """Start again at step 0."""
+        self._readings, self._step = np.zeros(self.gain.shape[1]), 0
+
+    def step(self, readings: ArrayLike) -> Array:
+        """From this step's q readings to its p controls."""
+        p, q, n = len(self.actuator_names), len(self.sensor_names), self._step
+        if n == self.steps:
+            raise InputError(
+                f"step: all {n} steps of the controller are done; reset() starts again"
+            )
+        if (values := _real("readings", readings)).size != q:
+            raise InputError(
+                f"readings: must be {q} number(s), one for each sensor, not {values.size}"
+            )
+        self._readings[n * q : (n + 1) * q], self._step = values.ravel(), n + 1
+        rows, seen = slice(n * p, (n + 1) * p), slice((n + 1) * q)
+        return self.offset[rows] + self.gain[rows, seen] @ self._readings[seen]
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """As a MATLAB file. An existing one is replaced whole, or not at all."""
+        numbers = {
+            "gain": self.gain,
+            "offset": self.offset,
+            "tau": self.tau,
+            "steps": float(self.steps),
+        }
+        names = {name: matlab.cells(getattr(self, name)) for name in _NAMES}
+        matlab.write(Path(file), {"format": float(FORMAT), **numbers, **names})
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str]) -> Self:
+        """Reads numbers and text only, so no file can run code."""
+        content = matlab.read("controller", Path(file))
+        try:
+            if "format" in content and _number(content, "format") != FORMAT:
+                raise InputError(
+                    f"has format {_number(content, 'format'):g}, which needs a newer slq"
+                )
+            if missing := [
+                n for n in ("format", "gain", "offset", "tau", *_NAMES) if n not in content
+            ]:
+                raise InputError(f"is not a controller of slq: it lacks {', '.join(missing)}")
+            names = {name: matlab.texts(name, content[name]) for name in _NAMES}
+            controller = cls(content["gain"], content["offset"], _number(content, "tau"), **names)
+            if "steps" in content and _number(content, "steps") != controller.steps:
+                raise InputError(f"steps: differs from the {controller.steps} that the gain has")
+        except InputError as error:
+            raise InputError(f"controller: {file}: {error}") from None
+        return controller
+
+
+def require_fit(controller: object, problem: CheckedProblem) -> None:
+    """Places may differ, since that is a way to try a controller. What goes where may not."""
+    if not isinstance(controller, Controller):
+        raise InputError("controller: must be a slq.Controller; Controller.load reads a file")
+    complaints = Complaints()
+    if controller.steps != problem.steps:
+        complaints.add(
+            f"controller: has {controller.steps} steps, but time.steps is {problem.steps}"
+        )
+    if abs(controller.tau / problem.tau - 1) > 1e-9:
+        complaints.add(
+            f"controller: has τ (tau) = {controller.tau:.10g}, but time.final / time.steps "
+            f"is {problem.tau:.10g}"
+        )
+    for kind, names, devices in (
+        ("actuator", controller.actuator_names, problem.actuators),
+        ("sensor", controller.sensor_names, problem.sensors),
+    ):
+        if not _same_devices(kind, names, devices):
+            ours = [device.name for device in devices] or "none"
+            complaints.add(f"controller: is for the {kind}s {names}, but this problem has {ours}")
+    for quantity, sensor in zip(controller.sensor_quantities, problem.sensors, strict=False):
+        if quantity != sensor.quantity:
+            complaints.add(
+                f"controller: expects the {quantity} from the sensor {sensor.name!r}, which "
+                f"reads the {sensor.quantity}"
+            )
+    complaints.raise_any()
+
+
+def _same_devices(kind: str, names: list[str], devices: list[Device]) -> bool:
+    """A device without a name goes by its position."""
+    return len(names) == len(devices) and all(
+        name == device.name or default_name(kind, k) in (name, device.name)
+        for k, (name, device) in enumerate(zip(names, devices, strict=True))
+    )
+
+
+def _real(key: str, given: Any) -> Array:
+    try:
+        values = np.asarray(given.toarray() if hasattr(given, "toarray") else given)
+    except ValueError:
+        values = np.array("")
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        raise InputError(f"{key}: must be finite real numbers")
+    return values.astype(np.float64, order="C")
+
+
+def _number(content: dict[str, Any], key: str) -> float:
+    if (values := _real(key, content[key])).size != 1:
+        raise InputError(f"{key}: must be one number")
+    return float(values.item())

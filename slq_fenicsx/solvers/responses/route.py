@@ -1,0 +1,144 @@
+"""The method `feedback` for actuators under additive noise."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from slq_fenicsx.runtime import limits
+from slq_fenicsx.runtime.arrays import Array, quotient
+from slq_fenicsx.runtime.errors import InputError, SolverError, warn
+from slq_fenicsx.solvers.engine import Engine, Law, Report
+from slq_fenicsx.solvers.responses.engine import ResponseEngine
+from slq_fenicsx.solvers.responses.impulses import FreeMotion, Impulses
+from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic
+from slq_fenicsx.solvers.responses.sensing import Sensing
+from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, Estimate, FeedbackRoute
+from slq_fenicsx.solvers.settings import Progress
+from slq_fenicsx.system.control import Actuators
+
+
+class ResponseFeedback(FeedbackRoute):
+    name = "impulse responses"
+
+    def applies(self) -> bool:
+        system = self.system
+        wanted = system.sensors is not None or self.settings.modes == "auto"
+        return isinstance(system.control, Actuators) and not system.multiplicative and wanted
+
+    def objections(self) -> Iterator[str]:
+        if not self.system.data.noise.has_shapes:
+            yield (
+                'solver.method: with actuators, "feedback" needs a random σ written as a sum of '
+                'a(t, W)*f(x); use "cg"'
+            )
+        if self.settings.modes != "auto":
+            yield 'solver.modes: with sensors there is no Riccati recursion; leave it at "auto"'
+
+    def estimate(self) -> Estimate:
+        system, steps = self.system, self.system.steps
+        p, r, q = (
+            system.control.effort.space.size,
+            len(system.data.noise.shapes),
+            len(system.sensors or ()),
+        )
+        if (size := steps * (p + r)) > limits.RESPONSES:
+            others = 'solver.modes = "dense" or "krylov", whose time is linear in the steps'
+            raise InputError(
+                f"time.steps, actuators, noise.sigma: {steps:,} steps times {p} actuator(s) and "
+                f"{r} shape(s) of σ make {size:,} responses, and at most {limits.RESPONSES:,} are "
+                f"practical. Use fewer of them{'' if q else f', or {others}'}"
+            )
+        drivers = steps * max(r, system.wiener.columns)
+        dense = 8.0 * (3 * size**2 + 7 * steps * (p + q) * (drivers + steps * p))
+        fields = min(2 * 8.0 * size * system.space.size, self.settings.budget)
+        memory = self.solvers.factor_bytes + self.settings.comm.size * dense + fields
+        flops = size**2 * (len(system.terms) * system.space.size + 2 * size)
+        return Estimate(
+            memory, (size + 2 * steps) * self.solvers.solve_seconds + SECONDS_PER_FLOP * flops
+        )
+
+    def solve(self) -> Engine:
+        system, settings = self.system, self.settings
+
+        def monitor(done: int) -> None:
+            settings.tell(Progress("impulse responses", done, system.steps))
+
+        impulses, free = Impulses(system, settings.budget, monitor), FreeMotion.of(system)
+        cost = Quadratic(system, impulses.hessian, free)
+        Lu, report = cost.full_state(), Report(error=cost.error)
+        if not system.data.noise.random:
+            report.uncontrolled_cost = cost.uncontrolled_cost()
+            report.expected_cost = cost.expected_cost(Lu)
+        if system.sensors is None:
+            engine = ResponseEngine(report, impulses, free, cost, cost.controls_of(Lu))
+        else:
+            sensing = Sensing(cost, system.sensors, impulses.readings, free)
+            controls, controller = self._with_sensors(cost, sensing, report)
+            engine = ResponseEngine(report, impulses, free, cost, controls)
+            engine.controller = controller
+        if report.error > settings.tolerance:
+            report.shortfall = (
+                "rounding errors are too large; raise cost.alpha, or the sensors' noise"
+            )
+        engine.law = partial(_control, cost)
+        return engine
+
+    def _with_sensors(
+        self, cost: Quadratic, sensing: Sensing, report: Report
+    ) -> tuple[Affine, Affine]:
+        """The controls in terms of the drivers, and in terms of the readings."""
+        report.full_state_cost = report.expected_cost
+        report.expected_cost = cost.expected_cost(sensing.optimum)
+        report.error = max(report.error, sensing.error)
+        if (given := self.settings.controller) is None:
+            controls, controller = cost.controls_of(sensing.optimum), sensing.controller()
+            _check_reproduces(sensing, controller, controls, self.settings.tolerance)
+            return controls, controller
+        controller, report.optimal_cost = Affine(*given), report.expected_cost
+        controls = sensing.closed_loop(controller)
+        report.expected_cost = cost.expected_cost(Affine(*(cost.L @ part for part in controls)))
+        if not np.isfinite(report.expected_cost):
+            raise SolverError(
+                "the controller does worse than none: it makes this plant so unstable that the "
+                "cost overflows floating point"
+            )
+        if report.expected_cost > (1 + 1e-12) * cost.uncontrolled_cost():
+            warn(
+                f"the controller does worse than none on this plant: it costs "
+                f"{report.expected_cost:.6g}, against {cost.uncontrolled_cost():.6g}"
+            )
+        return controls, controller
+
+    def law(self) -> Law:
+        silent = replace(self.settings, callback=None)
+        route = ResponseFeedback(self.system.for_law(), silent, self.solvers)
+        route.estimate()
+        engine = route.solve()
+        if engine.report.shortfall or engine.law is None:
+            raise SolverError(f"there is no accurate feedback law: {engine.report.shortfall}")
+        return engine.law
+
+
+def _control(cost: Quadratic, step: int, state: Array) -> Array:
+    free = FreeMotion.of(cost.system.for_law().since(step, state))
+    return cost.first_control(step, free.slopes)[None]
+
+
+def _check_reproduces(
+    sensing: Sensing, controller: Affine, controls: Affine, tolerance: float
+) -> None:
+    """A controller can be unstable on its own, and then its gains outgrow floating point."""
+    drivers = np.random.default_rng(0).standard_normal((controls.gain.shape[1], 1))
+    found = np.column_stack(sensing.closed_loop(controller, drivers))
+    expected = np.column_stack([controls.offset, controls.gain @ drivers])
+    miss = float(
+        quotient(np.array(np.linalg.norm(found - expected)), np.array(np.linalg.norm(expected)))
+    )
+    if not miss <= tolerance:
+        warn(
+            f"the controller's gains reach {np.abs(controller.gain).max():.1e}, so in floating "
+            f"point it follows the optimum only to {miss:.0e}; the costs are those of the optimum. "
+            "Raise cost.alpha or the sensors' noise, or add damping"
+        )
