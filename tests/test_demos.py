@@ -63,3 +63,20 @@ def test_closed_loop(ranks):
     said = numbers("closed_loop", ranks, "--cells", 8, "--steps", 20)
     assert said["closed loop, as planned"] == pytest.approx(said["planned cost"], abs=2e-9)
     assert said["closed loop, with the blow"] < 0.7 * said["open loop, with the blow"]
+
+
+def test_shakers(ranks, tmp_path):
+    said = numbers("shakers", ranks, "--cells", 8, "--steps", 60, "-o", tmp_path)
+    # The gusts enter the demo's own plant by another quadrature, which differs on so few cells.
+    assert said["path 0, in our own loop"] == pytest.approx(said["path 0, as planned"], rel=1e-4)
+    assert (
+        said["if the whole state were seen"]
+        < said["optimal cost"]
+        < 0.3 * said["uncontrolled cost"]
+    )
+
+
+def test_quiet(ranks, tmp_path):
+    costs = list(numbers("quiet", ranks, "--refine", 0, "--steps", 40, "-o", tmp_path).values())
+    assert costs == sorted(set(costs), reverse=True) and len(costs) == 5
+    assert costs[3] < costs[0] / 5

@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import slq_fenicsx as slq
-from slq_fenicsx.case.schema import Case
+from slq_fenicsx.case.schema import TABLES
 from support import ROOT, SEARCH_PATH, needs_opengl, read_summary, run_python
 
 
@@ -95,11 +95,7 @@ def test_api_page(tmp_path):
 
 def test_every_case_key_is_documented():
     page = (ROOT / "docs/case-file.md").read_text()
-    keys = [
-        f"`{t}.{k}`"
-        for t, field in Case.model_fields.items()
-        for k in field.annotation.model_fields
-    ]
+    keys = [f"`{table}.{key}`" for table, model in TABLES.items() for key in model.model_fields]
     assert [key for key in keys if key not in page] == []
 
 

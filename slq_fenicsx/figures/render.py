@@ -26,7 +26,7 @@ _TITLES = {
     "target": "target",
     "control": "control",
 }
-_BARS = {"displacement": ("displacement X", "coolwarm"), "control": ("control U", "PuOr_r")}
+_BARS = {"displacement": ("displacement X", "RdBu_r"), "control": ("control U", "PuOr_r")}
 _MOST_FRAMES = 41
 _PIXELS = 480
 
@@ -50,7 +50,10 @@ def main(solution: Path, folder: Path, marks: Marks, with_control: bool) -> None
 
     painter = _Painter(surfaces[0], marks)
     frames = [[painter.paint(s[name], _bar(name), limits) for name in names] for s in surfaces]
-    moments = np.unique(np.ceil((len(frames) - 1) * np.array([0.15, 0.5, 0.85])).astype(int))
+    # The strongest motion in each third of the time, since a wave at any fixed time may be flat.
+    motion = np.array([np.linalg.norm(surface[names[0]]) for surface in surfaces])
+    thirds = np.array_split(np.arange(1, len(frames)), min(3, len(frames) - 1))
+    moments = np.array([third[motion[third].argmax()] for third in thirds])
     sheet = _Sheet(len(moments), names, limits, painter, marks)
     sheet.show([frames[k] for k in moments], times[moments]).save(folder / "fields.png")
     sheet = _Sheet(1, names, limits, painter, marks)
@@ -91,7 +94,7 @@ class _Painter:
         if outline.n_points:
             self._plotter.add_mesh(outline, color="grey")
         self.extent: tuple[float, ...] | None = None
-        self.pixels = _PIXELS, _PIXELS
+        self.pixels = _PIXELS, _PIXELS * 7 // 8
         if np.ptp(surface.points[:, 2]) == 0:
             self._look_down()
         else:
@@ -120,7 +123,7 @@ class _Painter:
             use_3d_text=False,
         )
         self._plotter.view_isometric()
-        self._plotter.camera.zoom(0.9)
+        self._plotter.camera.zoom(0.88)
 
     def paint(self, values: Any, bar: str, limits: dict[str, float]) -> Any:
         self._surface["shown"][:] = values

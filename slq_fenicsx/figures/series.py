@@ -41,6 +41,11 @@ def _shown_points(run: SavedRun) -> tuple[list[str], str]:
     return names, f"; the first {len(names)} of {len(run.points)} probes" if hidden else ""
 
 
+def _control_shows(run: SavedRun) -> bool:
+    """It does not at probes that lie outside its region."""
+    return bool(run.values[:, :-1, :_MOST_PROBES, 2].any())
+
+
 def _probe_histories(run: SavedRun, file: Path) -> None:
     moments, source = run.statistics, f"{run.summary.get('statistics')} statistics"
     if moments is None:
@@ -49,7 +54,11 @@ def _probe_histories(run: SavedRun, file: Path) -> None:
             moments = np.stack([run.values.mean(axis=0), run.values.std(axis=0, ddof=1)], axis=-1)
     names, remark = _shown_points(run)
     figure, grid = panels(
-        3, len(names), f"At the probes: {source}{remark}", sharex=True, sharey="row"
+        2 + _control_shows(run),
+        len(names),
+        f"At the probes: {source}{remark}",
+        sharex=True,
+        sharey="row",
     )
     for (row, probe), axes in np.ndenumerate(grid):
         pair = None if moments is None else tuple(moments[:, probe, row].T)
@@ -63,7 +72,7 @@ def _probe_histories(run: SavedRun, file: Path) -> None:
 def _histograms(run: SavedRun, file: Path) -> None:
     names, remark = _shown_points(run)
     title = f"Distribution over the paths{remark}"
-    figure, grid = panels(3 if names else 1, max(len(names), 1), title)
+    figure, grid = panels(2 + _control_shows(run) if names else 1, max(len(names), 1), title)
     top = grid[0, 0].get_gridspec()[0, :]
     for axes in grid[0]:
         axes.remove()
@@ -76,7 +85,7 @@ def _histograms(run: SavedRun, file: Path) -> None:
         # The last control is 0 when β is, so the control is shown where it varies most.
         widest = int(run.values[:, :-1, probe, 2].std(axis=0).argmax())
         for axes, symbol, quantity, step in zip(
-            grid[1:, probe], "XU", (0, 2), (-1, widest), strict=True
+            grid[1:, probe], "XU", (0, 2), (-1, widest), strict=False
         ):
             label = f"{symbol} at {name}, t = {run.times[step]:.4g}"
             _histogram(axes, run.values[:, step, probe, quantity], label)

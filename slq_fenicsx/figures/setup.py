@@ -4,8 +4,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as MplPath
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from slq_fenicsx.figures.saved import Part
@@ -30,7 +32,7 @@ def draw_setup(parts: list[Part], dimension: int, folder: Path) -> None:
     points = np.concatenate([part.corners.reshape(-1, 3) for part in parts])
     low, sizes = points.min(axis=0), np.ptp(points, axis=0)
     in_space = dimension == 3
-    height = 5.0 if in_space else np.clip(5.5 * sizes[1] / (sizes[0] or 1), 0.3, 5.5) + 1.0
+    height = 5.0 if in_space else np.clip(5.5 * sizes[1] / (sizes[0] or 1), 1.3, 5.5) + 1.0
     options = {"projection": "3d", "computed_zorder": False} if in_space else {}
     figure, [[axes]] = panels(1, 1, "The set-up", size=(7.0, height), subplot_kw=options)
     if dimension == 1:
@@ -70,14 +72,22 @@ def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
         width = {"mesh": 1.0, "tracked region": 10.0, "actuator": 3.0, "sensor": 2.0}.get(
             part.kind, 5.0
         )
-        lines = Line3DCollection if dimension == 3 else LineCollection
+        lines: Any = Line3DCollection if dimension == 3 else LineCollection
         axes.add_collection(lines(corners, colors=colour, linewidths=width, capstyle="round"))
         return Line2D([], [], color=colour, linewidth=4)
     alpha = 0.1 if part.kind == "mesh" else 0.35
-    polygons = Poly3DCollection if dimension == 3 else PolyCollection
-    axes.add_collection(
-        polygons(corners, facecolors=colour, alpha=alpha, linewidths=0, antialiaseds=False)
-    )
+    if dimension == 3:
+        axes.add_collection(
+            Poly3DCollection(
+                corners, facecolors=colour, alpha=alpha, linewidths=0, antialiaseds=False
+            )
+        )
+    else:
+        # As one path that turns one way, the cells show no seams.
+        clockwise = np.linalg.det(corners[:, 1:3] - corners[:, :1]) < 0
+        corners = np.where(clockwise[:, None, None], corners[:, ::-1], corners)
+        outline = MplPath.make_compound_path_from_polys(corners)
+        axes.add_artist(PathPatch(outline, facecolor=colour, alpha=alpha, linewidth=0))
     return Line2D([], [], color=colour, alpha=alpha + 0.1, linewidth=9)
 
 
@@ -85,7 +95,9 @@ def _name(axes: Any, parts: list[Part], dimension: int) -> None:
     """Actuators above and sensors below. Names at one place stand one under the other."""
     places: dict[tuple[str, tuple[float, ...]], list[str]] = {}
     for part in parts:
-        places.setdefault((part.kind, tuple(part.centre[:dimension])), []).append(part.name)
+        place, heights = part.centre[:dimension], part.corners[:, :, dimension - 1]
+        place[-1] = heights.max() if part.kind == "actuator" else heights.min()
+        places.setdefault((part.kind, tuple(place)), []).append(part.name)
     for (kind, centre), names in places.items():
         above = kind == "actuator"
         text = "\n".join([*names, ""] if above else ["", *names])

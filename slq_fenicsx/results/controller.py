@@ -3,21 +3,23 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.linalg.triangular import causal
 from slq_fenicsx.model.devices import SENSED, Device, default_name
 from slq_fenicsx.model.problem import CheckedProblem
 from slq_fenicsx.results import matlab
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
-from slq_fenicsx.solvers.responses.quadratic import causal
+from slq_fenicsx.system.sensors import OutputFeedback
 
 FORMAT = 1
 _NAMES = ("actuator_names", "sensor_names", "sensor_quantities")
+_STABLE = ("stable_offset", "stable_gain", "stable_echo")
 
 
 class Controller:
@@ -26,8 +28,6 @@ class Controller:
     It holds for the steps, the τ and the initial state of the problem that it was made for.
 
     Attributes:
-        gain: Shaped (N·p, N·q), and block lower triangular: uₙ uses y₀ … yₙ.
-        offset: Shaped (N·p,).
         tau: The time between two steps. uₙ is held from tₙ to tₙ₊₁.
         steps: N.
         actuator_names: Of the p controls of a step.
@@ -43,34 +43,49 @@ class Controller:
         actuator_names: Sequence[str],
         sensor_names: Sequence[str],
         sensor_quantities: Sequence[str],
+        echo: ArrayLike | None = None,
     ) -> None:
-        self.gain, self.offset = _real("gain", gain), _real("offset", offset)
+        """With an echo, it is u = offset + gain · y − echo · u instead."""
+        gain, offset = _real("gain", gain), _real("offset", offset)
         self.tau = checks.positive("tau", tau)
         self.actuator_names, self.sensor_names = list(actuator_names), list(sensor_names)
         self.sensor_quantities = list(sensor_quantities)
         p, q = len(self.actuator_names), len(self.sensor_names)
-        if self.offset.size != max(self.offset.shape, default=1):
-            raise InputError(f"offset: must be a vector, not of shape {self.offset.shape}")
-        self.offset = self.offset.ravel()
-        self.steps = len(self.offset) // max(p, 1)
-        if not p * q * self.steps or (len(self.offset), *self.gain.shape) != (
-            self.steps * p,
-            self.steps * p,
-            self.steps * q,
-        ):
+        self.steps = steps = offset.size // max(p, 1)
+        shapes = (offset.size, max(offset.shape, default=1), *gain.shape)
+        if not p * q * steps or shapes != (*[steps * p] * 3, steps * q):
             raise InputError(
-                f"gain, offset: their shapes {self.gain.shape} and {self.offset.shape} are not "
-                f"(N·p, N·q) and (N·p,), with p = {p} actuator names and q = {q} sensor names"
+                f"gain, offset: their shapes {gain.shape} and {offset.shape} are not (N·p, N·q) "
+                f"and (N·p,), with p = {p} actuator names and q = {q} sensor names"
             )
         if len(self.sensor_quantities) != q or not {*self.sensor_quantities} <= {*SENSED}:
             raise InputError(f"sensor_quantities: must be {' or '.join(SENSED)} for each sensor")
-        if self.gain[~causal(self.steps, self.gain.shape, delay=0)].any():
+        if gain[~causal(steps, gain.shape, delay=0)].any():
             raise InputError("gain: is not block lower triangular, so it would use future readings")
+        if echo is not None:
+            echo = _real("echo", echo)
+            if echo.shape != (steps * p,) * 2 or echo[~causal(steps, echo.shape, delay=1)].any():
+                raise InputError("echo: must be (N·p, N·p), and act on earlier controls only")
+        self._law = OutputFeedback(offset.ravel(), gain, echo)
+        self._plain = self._law.solved()
+        for part in self._plain[:2]:
+            part.flags.writeable = False
         self.reset()
+
+    @property
+    def gain(self) -> Array:
+        """Shaped (N·p, N·q), and block lower triangular: uₙ uses y₀ … yₙ."""
+        return self._plain.gain
+
+    @property
+    def offset(self) -> Array:
+        """Shaped (N·p,)."""
+        return self._plain.offset
 
     def reset(self) -> None:
         """Start again at step 0."""
-        self._readings, self._step = np.zeros(self.gain.shape[1]), 0
+        self._controls, self._readings = map(np.zeros, self.gain.shape)
+        self._step = 0
 
     def step(self, readings: ArrayLike) -> Array:
         """From this step's q readings to its p controls."""
@@ -85,7 +100,12 @@ class Controller:
             )
         self._readings[n * q : (n + 1) * q], self._step = values.ravel(), n + 1
         rows, seen = slice(n * p, (n + 1) * p), slice((n + 1) * q)
-        return self.offset[rows] + self.gain[rows, seen] @ self._readings[seen]
+        offset, gain, echo = self._law
+        controls = offset[rows] + gain[rows, seen] @ self._readings[seen]
+        if echo is not None:
+            controls -= echo[rows, : n * p] @ self._controls[: n * p]
+        self._controls[rows] = controls
+        return controls
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """As a MATLAB file. An existing one is replaced whole, or not at all."""
@@ -96,31 +116,40 @@ class Controller:
             "steps": float(self.steps),
         }
         names = {name: matlab.cells(getattr(self, name)) for name in _NAMES}
-        matlab.write(Path(file), {"format": float(FORMAT), **numbers, **names})
+        stable = {} if self._law.echo is None else dict(zip(_STABLE, self._law, strict=True))
+        matlab.write(Path(file), {"format": float(FORMAT), **numbers, **names, **stable})
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> Self:
         """Reads numbers and text only, so no file can run code."""
         content = matlab.read("controller", Path(file))
         try:
-            if "format" in content and _number(content, "format") != FORMAT:
-                raise InputError(
-                    f"has format {_number(content, 'format'):g}, which needs a newer slq"
-                )
-            if missing := [
-                n for n in ("format", "gain", "offset", "tau", *_NAMES) if n not in content
-            ]:
-                raise InputError(f"is not a controller of slq: it lacks {', '.join(missing)}")
-            names = {name: matlab.texts(name, content[name]) for name in _NAMES}
-            controller = cls(content["gain"], content["offset"], _number(content, "tau"), **names)
-            if "steps" in content and _number(content, "steps") != controller.steps:
-                raise InputError(f"steps: differs from the {controller.steps} that the gain has")
+            return cls._of(content)
         except InputError as error:
             raise InputError(f"controller: {file}: {error}") from None
+
+    @classmethod
+    def _of(cls, content: dict[str, Any]) -> Self:
+        if "format" in content and (number := _number(content, "format")) != FORMAT:
+            raise InputError(f"has format {number:g}, but this slq reads format {FORMAT}")
+        stable = _STABLE if content.keys() & _STABLE else ()
+        needed = ("format", "gain", "offset", "tau", *_NAMES, *stable)
+        if missing := [name for name in needed if name not in content]:
+            raise InputError(f"is not a controller of slq: it lacks {', '.join(missing)}")
+        offset, gain, echo = (content.get(name) for name in stable or ("offset", "gain", ""))
+        names = {name: matlab.texts(name, content[name]) for name in _NAMES}
+        controller = cls(
+            cast(Array, gain), cast(Array, offset), _number(content, "tau"), echo=echo, **names
+        )
+        if "steps" in content and _number(content, "steps") != controller.steps:
+            raise InputError(f"steps: differs from the {controller.steps} that the gain has")
+        for name in ("gain", "offset") if stable else ():
+            if not _agree(content[name], getattr(controller, name)):
+                raise InputError(f"{name}: has been changed; remove {', '.join(_STABLE)} to use it")
         return controller
 
 
-def require_fit(controller: object, problem: CheckedProblem) -> None:
+def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
     """Places may differ, since that is a way to try a controller. What goes where may not."""
     if not isinstance(controller, Controller):
         raise InputError("controller: must be a slq.Controller; Controller.load reads a file")
@@ -148,6 +177,7 @@ def require_fit(controller: object, problem: CheckedProblem) -> None:
                 f"reads the {sensor.quantity}"
             )
     complaints.raise_any()
+    return controller._law
 
 
 def _same_devices(kind: str, names: list[str], devices: list[Device]) -> bool:
@@ -160,12 +190,21 @@ def _same_devices(kind: str, names: list[str], devices: list[Device]) -> bool:
 
 def _real(key: str, given: Any) -> Array:
     try:
-        values = np.asarray(given.toarray() if hasattr(given, "toarray") else given)
+        values = np.asarray(given)
     except ValueError:
         values = np.array("")
     if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
         raise InputError(f"{key}: must be finite real numbers")
     return values.astype(np.float64, order="C")
+
+
+def _agree(stored: Any, derived: Array) -> bool:
+    """As far as rounding and overflow have left anything to compare."""
+    stored, finite = np.ravel(stored), np.isfinite(derived.ravel())
+    if stored.dtype.kind != "f" or stored.size != derived.size:
+        return False
+    ours = derived.ravel()[finite]
+    return bool(np.allclose(stored[finite], ours, rtol=0, atol=1e-6 * np.abs(ours).max()))
 
 
 def _number(content: dict[str, Any], key: str) -> float:

@@ -1,9 +1,11 @@
-"""MATLAB's version 5 files, which Octave and SciPy read too."""
+"""MATLAB's files of versions 5 to 7, which Octave and SciPy read too.
 
-import io
+SciPy writes them. Its reader crashes the process on some damaged files, so this has its own.
+"""
+
 import uuid
-import warnings
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +14,42 @@ from numpy.typing import NDArray
 
 from slq_fenicsx.runtime.errors import InputError, SlqError
 
+_NUMBERS = {
+    1: "i1",
+    2: "u1",
+    3: "i2",
+    4: "u2",
+    5: "i4",
+    6: "u4",
+    7: "f4",
+    9: "f8",
+    12: "i8",
+    13: "u8",
+}
+_ENCODINGS = {
+    1: "latin-1",
+    2: "utf-8",
+    4: "utf-16-le",
+    16: "utf-8",
+    17: "utf-16-le",
+    18: "utf-32-le",
+}
+_MATRIX, _COMPRESSED = 14, 15
+_CELL, _CHARACTERS, _SPARSE, _NUMERIC, _OBJECT, _COMPLEX = 1, 4, 5, range(6, 16), 17, 0x800
+_HEADER_BYTES, _MOST_BYTES = 128, 2**32
+
+#: A type, and the bytes of that type.
+type _Element = tuple[int, memoryview]
+
 
 def cells(texts: Sequence[str]) -> NDArray[np.object_]:
     return np.array(texts, dtype=object).reshape(-1, 1)
 
 
 def texts(key: str, value: Any) -> list[str]:
-    """From a cell array, or from the padded rows of a character array."""
-    padded = np.asarray(value).dtype.kind == "U"
-    items = [np.asarray(item) for item in np.ravel(value)]
-    if not all(item.dtype.kind == "U" and item.size == 1 for item in items):
+    if not isinstance(value, list) or not all(isinstance(item, str) for item in value):
         raise InputError(f"{key}: must be a cell array of character vectors")
-    return [item.item().rstrip() if padded else item.item() for item in items]
+    return value
 
 
 def write(file: Path, content: Mapping[str, Any]) -> None:
@@ -34,7 +60,8 @@ def write(file: Path, content: Mapping[str, Any]) -> None:
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("xb") as stream:
-            savemat(stream, content, oned_as="column")
+            # Compression brings a checksum, so that a damaged file cannot pass for other numbers.
+            savemat(stream, content, oned_as="column", do_compression=True)
         partial.replace(file)
     except (OSError, MatWriteError, OverflowError) as error:
         raise SlqError(
@@ -46,18 +73,70 @@ def write(file: Path, content: Mapping[str, Any]) -> None:
 
 
 def read(key: str, file: Path) -> dict[str, Any]:
-    from scipy.io import loadmat
-
+    """Real matrices as arrays, text as lists of strings, and None for anything else."""
     try:
-        content = file.read_bytes()
+        content = memoryview(file.read_bytes())
     except OSError as error:
         raise InputError(f"{key}: cannot read {file}: {error.strerror}") from None
-    try:
-        # SciPy only warns of a variable that it cannot read, or that is there twice.
-        with warnings.catch_warnings(action="error", category=UserWarning):
-            return dict(loadmat(io.BytesIO(content)))
-    except Exception as error:
+    if content[_HEADER_BYTES - 4 : _HEADER_BYTES] != b"\0\1IM":
         raise InputError(
-            f"{key}: {file} is not a whole MATLAB file of version 5 to 7 ({error}). From MATLAB "
-            "or Octave, save it with -v7"
-        ) from None
+            f"{key}: {file} is not a MATLAB file of version 5 to 7; in MATLAB or Octave, save it "
+            "with -v7"
+        )
+    try:
+        variables = list(map(_variable, _elements(content[_HEADER_BYTES:])))
+        if len(dict(variables)) < len(variables):
+            raise ValueError("a variable is there twice")
+    except (ValueError, LookupError, TypeError, MemoryError, RecursionError, zlib.error) as error:
+        raise InputError(f"{key}: {file} is damaged ({error})") from None
+    return dict(variables)
+
+
+def _elements(data: memoryview) -> Iterator[_Element]:
+    while data:
+        kind, size = np.frombuffer(data, "<u4", 2).tolist()
+        # Up to four bytes of data can share the eight of their tag.
+        start, kind, size = (4, kind & 0xFFFF, kind >> 16) if kind >> 16 else (8, kind, size)
+        if start + size > len(data):
+            raise ValueError("it ends too soon")
+        yield kind, data[start : start + size]
+        data = data[start + size + (0 if kind == _COMPRESSED else -(start + size) % 8) :]
+
+
+def _variable(element: _Element) -> tuple[str, Any]:
+    if element[0] == _COMPRESSED:
+        stream = zlib.decompressobj()
+        (element,) = _elements(memoryview(stream.decompress(element[1], _MOST_BYTES)))
+        if not stream.eof:
+            raise ValueError("a variable is cut short")
+    if element[0] != _MATRIX:
+        raise ValueError("a variable is not a matrix")
+    if not element[1]:
+        return "", None
+    flags, *parts = _elements(element[1])
+    kind = int(_numbers(flags)[0]) & (_COMPLEX | 0xFF)
+    if kind == _OBJECT:
+        return str(parts[0][1], "latin-1"), None
+    return str(parts[1][1], "latin-1"), _value(kind, _numbers(parts[0]).tolist(), parts[2:])
+
+
+def _value(kind: int, shape: list[int], parts: list[_Element]) -> Any:
+    if kind in _NUMERIC:
+        return _numbers(parts[0]).reshape(shape, order="F")
+    if kind == _SPARSE:
+        rows, starts, values = map(_numbers, parts)
+        dense, columns = np.zeros(shape), np.repeat(np.arange(shape[1]), np.diff(starts))
+        dense[rows[: len(columns)], columns] = values[: len(columns)]
+        return dense
+    if kind == _CHARACTERS:
+        text, count = str(parts[0][1], _ENCODINGS[parts[0][0]]), min(shape[0], len(parts[0][1]))
+        # Several rows are stored column by column, and padded.
+        return [text] if count < 2 else [text[row::count].rstrip() for row in range(count)]
+    if kind == _CELL:
+        items = [_variable(part)[1] for part in parts]
+        return [item[0] if isinstance(item, list) and len(item) == 1 else None for item in items]
+    return None
+
+
+def _numbers(element: _Element) -> NDArray[Any]:
+    return np.frombuffer(element[1], "<" + _NUMBERS[element[0]])

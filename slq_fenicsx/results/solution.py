@@ -283,12 +283,18 @@ class Solution:
             raise InputError(
                 "controller: needs sensors; without them, feedback takes the whole state"
             )
-        offset, gain = self._engine.controller
+        offset, gain, echo = self._engine.controller
         actuators, sensors = (
             [d.name for d in kind] for kind in (problem.actuators, problem.sensors)
         )
         return Controller(
-            gain, offset, problem.tau, actuators, sensors, [s.quantity for s in problem.sensors]
+            gain,
+            offset,
+            problem.tau,
+            actuators,
+            sensors,
+            [s.quantity for s in problem.sensors],
+            echo,
         )
 
     def _control(self, step: int, displacement: fem.Function, velocity: fem.Function) -> Array:

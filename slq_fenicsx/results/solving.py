@@ -10,7 +10,7 @@ import numpy as np
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.problem import Problem, checked
-from slq_fenicsx.results.controller import Controller, require_fit
+from slq_fenicsx.results.controller import Controller, fitted
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError
@@ -102,8 +102,7 @@ def prepare(problem: Problem, settings: Settings, controller: Controller | None 
         raise InputError(fault)
     given = checked(problem)
     if controller is not None:
-        require_fit(controller, given)
-        settings = replace(settings, controller=(controller.offset.copy(), controller.gain.copy()))
+        settings = replace(settings, controller=fitted(controller, given))
     settings.tell(Progress("matrices and data", 0))
     with fair_threads(settings.comm):
         discrete = Discretisation(given, settings.petsc, settings.projection, settings.tolerance)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.system.sensors import OutputFeedback
 from slq_fenicsx.system.sweeps import Trajectory
 from slq_fenicsx.system.system import System
 
@@ -67,8 +68,8 @@ class Engine(ABC):
     samples_locally = True
     #: The optimal control for any state, if it has come out of the solve.
     law: Law | None = None
-    #: With sensors: the offset and the gain that make the controls of the readings.
-    controller: tuple[Array, Array] | None = None
+    #: With sensors: the controls in terms of the readings.
+    controller: OutputFeedback | None = None
 
     def __init__(self, system: System, report: Report) -> None:
         self.system, self.report = system, report

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 from slq_fenicsx.linalg.ksp import PetscOptions, checked_options
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import GB, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
+from slq_fenicsx.system.sensors import OutputFeedback
 
 METHODS = ("auto", "feedback", "cg", "gradient")
 PROJECTIONS = ("auto", "ritz", "l2")
@@ -45,8 +45,8 @@ class Settings:
     paths: int | None = None
     petsc: PetscOptions = field(default_factory=dict)
     callback: Callable[[Progress], object] | None = None
-    #: The offset and the gain of a controller to judge, in place of the optimum.
-    controller: tuple[Array, Array] | None = None
+    #: One to judge, in place of the optimum.
+    controller: OutputFeedback | None = None
 
     def __post_init__(self) -> None:
         complaints = Complaints()

@@ -1,10 +1,12 @@
 """What the controller may see."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.linalg.matrix import Distribution
+from slq_fenicsx.linalg.triangular import solve_lower
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.system.cost import VELOCITY
 
@@ -41,3 +43,21 @@ class Sensors:
     def errors(self, increments: Array, tau: float) -> Array:
         """ΔZ are the last columns of the increments."""
         return self.noise / tau * increments[..., -len(self) :]
+
+
+class OutputFeedback(NamedTuple):
+    """u = offset + gain · y − echo · u, where u and y hold one step's values after the other.
+
+    The echo acts on earlier controls only. Solving for u removes it, but if the controller is
+    unstable on its own, the gain then grows exponentially and rounding spoils it.
+    """
+
+    offset: Array
+    gain: Array
+    echo: Array | None = None
+
+    def solved(self) -> "OutputFeedback":
+        if self.echo is None:
+            return self
+        loop = np.eye(len(self.echo)) + self.echo
+        return OutputFeedback(solve_lower(loop, self.offset), solve_lower(loop, self.gain))

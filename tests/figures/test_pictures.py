@@ -22,6 +22,12 @@ from support import (
 )
 
 TABLES = {"probes.png", "histograms.png"}
+WITH_FIELDS = {"running_cost.png", "setup.png"}
+DEVICES = [
+    'actuators=[{region="x<0.5", name="$_{ & <b>$"}, {boundary="x>0.99", name="_a"}]',
+    'sensors=[{boundary="x>0.99", noise=0.1, name="$x^$"}]',
+    "output.uncontrolled=true",
+]
 SQUARE = [
     "mesh.shape=rectangle",
     "mesh.cells=4",
@@ -45,7 +51,10 @@ def pictures(folder):
     for file in files:
         with Image.open(file) as image:
             colours = np.asarray(image.convert("RGB"), dtype=int)
-        assert (np.ptp(colours, axis=2) > 40).mean() > 1e-3, file
+        if file.name == "setup.png":  # It is black and white if all is fixed.
+            assert (colours.max(axis=2) < 200).mean() > 1e-3
+        else:
+            assert (np.ptp(colours, axis=2) > 40).mean() > 1e-3, file
     return {file.name for file in files}
 
 
@@ -54,15 +63,21 @@ def pictures(folder):
     [
         (
             ["solver.method=cg", "sampling.paths=20"],
-            {*TABLES, "cost.png", "surfaces.png", "profiles.png"},
+            {*TABLES, *WITH_FIELDS, "cost.png", "surfaces.png", "profiles.png"},
         ),
+        (DEVICES, {*TABLES, *WITH_FIELDS, "signals.png", "surfaces.png", "profiles.png"}),
+        ([*CUBE, *DEVICES, "output.fields=false"], {*TABLES, *WITH_FIELDS, "signals.png"}),
         (["output.statistics=true", "output.fields=false"], TABLES),
         (
             ["output.probes=[]", "output.fields=false", "noise.sigma=0", "sampling.paths=3"],
             {"histograms.png"},
         ),
-        pytest.param(SQUARE, {*TABLES, "fields.png", "fields.gif"}, marks=needs_opengl),
-        pytest.param(CUBE, {*TABLES, "fields.png", "fields.gif"}, marks=needs_opengl),
+        pytest.param(
+            [*SQUARE, *DEVICES],
+            {*TABLES, *WITH_FIELDS, "signals.png", "fields.png", "fields.gif"},
+            marks=needs_opengl,
+        ),
+        pytest.param(CUBE, {*TABLES, *WITH_FIELDS, "fields.png", "fields.gif"}, marks=needs_opengl),
     ],
 )
 def test_plot(tmp_path, settings, expected):
@@ -83,7 +98,20 @@ def test_plot_of_a_closed_surface_and_of_a_line_in_space(tmp_path, shape):
     shape.cast_to_unstructured_grid().save(tmp_path / "a.vtu")
     out = solved(tmp_path, "mesh.file=a.vtu", "initial.displacement=0", "output.probes=[]")
     assert slq_here("plot", out) == 0
-    assert pictures(out) == {"histograms.png", "fields.png", "fields.gif"}
+    assert pictures(out) == {*WITH_FIELDS, "histograms.png", "fields.png", "fields.gif"}
+
+
+@needs_opengl
+def test_fields_have_a_column_for_each_thing_that_there_is_to_see(tmp_path):
+    def width(*settings):
+        out = solved(tmp_path, *SQUARE, "time.steps=1", *settings)
+        assert slq_here("plot", out) == 0
+        with Image.open(out / "fields.png") as image:
+            shutil.rmtree(out)
+            return image.width
+
+    plain = width()
+    assert width("cost.target=0") < plain < width("output.uncontrolled=true")
 
 
 def test_a_folder_of_format_1_still_opens(tmp_path):
@@ -104,7 +132,7 @@ def test_a_crash_of_the_renderer_names_the_library_and_loses_nothing(tmp_path, m
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     assert slq_here("plot", out) == 1
     assert "libosmesa6" in capsys.readouterr().err
-    assert pictures(out) == TABLES
+    assert pictures(out) == TABLES | WITH_FIELDS
     assert all(contents(out)[name] == before[name] for name in before if name[0] != ".")
 
 
@@ -127,6 +155,22 @@ def test_the_papers_example_shows_the_proved_orders(tmp_path, axis, order):
     result = study(PAPER, tmp_path, axis)
     assert list(result["orders"]) == ["control", "displacement_gradient", "velocity"]
     assert min(result["orders"].values()) >= order
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        ["control.boundary=x>0.9", "medium.damping=x", "forcing.source=t", "cost.energy=0.1"],
+        ["boundary.absorbing=x>0.9", *DEVICES[:2]],
+    ],
+)
+@pytest.mark.parametrize("axis", ["time", "space"])
+def test_studies_take_the_further_terms(tmp_path, axis, terms):
+    smooth = ["time.steps=16", "initial.displacement=0", "medium.viscosity=0.02", "noise.sigma=x"]
+    options = [*overrides(*smooth, *terms), "--levels", 3, "--paths", 8]
+    assert (
+        min(study(write_case(tmp_path), tmp_path / "out", axis, *options)["orders"].values()) > 0.4
+    )
 
 
 @pytest.mark.parametrize("gamma", [0, 1])

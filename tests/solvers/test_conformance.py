@@ -11,6 +11,7 @@ pytestmark = pytest.mark.parallel
 
 GAMMA = (1.5, -0.7)
 SOURCE = "4*cos(5*t)*x^2 - t"
+ACTUATORS = [slq.Actuator(point=0.3), slq.Actuator(region="x > 0.5", shape="x", weight=2)]
 # For each variant: the tree's arguments, and the package's.
 VARIANTS = {
     "additive": ({}, {}),
@@ -39,12 +40,24 @@ VARIANTS = {
         {"driven": True, "free": slice(1, None), "tracked": lambda x: x < 0.5, "energy": 0.3},
         {"control_boundary": "x > 0.9", "cost_region": "x < 0.5", "energy": 0.3},
     ),
+    "actuators": (
+        {
+            "actuators": [(1.0, 0.3), (2.0, lambda x: (x > 0.5) * x)],
+            "source": st.source,
+            "energy": 0.3,
+        },
+        {"actuators": ACTUATORS, "source": SOURCE, "energy": 0.3},
+    ),
+    "random, with actuators": (
+        {"actuators": [(1.0, 0.3), (2.0, lambda x: (x > 0.5) * x)], "sigma": st.random_sigma},
+        {"actuators": ACTUATORS, "sigma": ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"]},
+    ),
     "random, with a region": (
         {"sigma": st.random_sigma, "controlled": lambda x: x < 0.5},
         {"sigma": ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"], "control_region": "x < 0.5"},
     ),
 }
-COUPLED = ["regions", "varying damping", "absorbing end", "driven end"]
+COUPLED = ["regions", "varying damping", "absorbing end", "driven end", "actuators"]
 VARIANTS |= {
     f"{name}, γ": tuple(arguments | {"gamma": GAMMA} for arguments in VARIANTS[name])
     for name in ["uniform terms", *COUPLED]
@@ -83,6 +96,7 @@ def assert_same_paths(solution, tree, controls):
 WAYS = {
     "dense": {"method": "feedback", "modes": "dense"},
     "krylov": {"method": "feedback", "modes": "krylov"},
+    "responses": {"method": "feedback"},
     "cg": {"method": "cg"},
     "cg by path": {"method": "cg", "paths": 1},
 }
@@ -94,7 +108,8 @@ WAYS = {
         (variant, way)
         for variant, (arguments, _) in VARIANTS.items()
         for way in WAYS
-        if not (any(arguments.get("gamma", ())) and "cg" in way)
+        if (way != "responses" or variant.endswith("actuators"))
+        and not (any(arguments.get("gamma", ())) and "cg" in way)
     ],
 )
 def test_optimum(variant, way):
@@ -157,7 +172,15 @@ def test_adjoint_of_the_optimum_is_the_slope_of_the_cost_in_a_force_anywhere(var
 
 @pytest.mark.parametrize(
     "variant",
-    ["additive", "multiplicative", "regions", "nothing fixed", "uniform terms, γ", "driven end"],
+    [
+        "additive",
+        "multiplicative",
+        "regions",
+        "nothing fixed",
+        "uniform terms, γ",
+        "driven end",
+        "actuators",
+    ],
 )
 def test_estimated_kappa_is_the_lipschitz_constant(variant):
     tree, problem = set_up(variant)
@@ -171,6 +194,9 @@ def test_estimated_kappa_is_the_lipschitz_constant(variant):
         ("multiplicative", "dense"),
         ("uniform terms, γ", "krylov"),
         ("regions", "cg"),
+        ("actuators", "responses"),
+        ("actuators", "cg"),
+        ("actuators, γ", "dense"),
         ("absorbing end", "cg"),
         ("regions, γ", "dense"),
         ("absorbing end, γ", "krylov"),

@@ -31,6 +31,7 @@ from support import QUANTITIES, WORLD, assert_close, distance, small_problem, un
             "source": "t*x",
             "energy": 0.5,
         },
+        {"actuators": [slq.Actuator(region="x < 0.5"), slq.Actuator(boundary="x > 0.99")]},
     ],
 )
 @pytest.mark.parametrize("dimension", [1, 2, 3])
@@ -69,6 +70,8 @@ def test_energy_is_conserved_without_noise_and_control(dimension):
         ({}, {"method": "gradient", "iterations": 3}),
         ({"sigma": ["W1*x", "sin(x+W2)"]}, {"method": "cg"}),
         ({"sigma": ["W1*x", "sin(x+W2)"]}, {"method": "feedback"}),
+        ({"control_region": "x < 0.5", "gamma": 2.0}, {"modes": "krylov"}),
+        ({"actuators": [slq.Actuator(point=[0.3, 0.4])], "sigma": ["(1+W1)*x", "W2"]}, {}),
         ({"gamma": 2.0}, {"method": "feedback", "modes": "krylov"}),
         ({"gamma": 2.0}, {"method": "gradient", "iterations": 3}),
     ],

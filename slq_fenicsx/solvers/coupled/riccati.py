@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, require_finite
-from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.linalg.triangular import cholesky
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.policy import Feedback
 from slq_fenicsx.system.sweeps import Trajectory
 from slq_fenicsx.system.system import System
@@ -52,7 +52,7 @@ class _CostToGo:
         source = system.data.source.weights[step]
         h = slope + tau * source @ gf
 
-        root = _inverse_root(system.alpha * np.eye(len(B)) + tau * gB @ B.T)
+        root = np.linalg.inv(cholesky(system.alpha * np.eye(len(B)) + tau * gB @ B.T))
         whitened = root @ bB
         offset = -(root @ (B @ h)) @ root
         self._subtract_square(np.sqrt(tau) * whitened)
@@ -152,15 +152,6 @@ def uncontrolled_cost(system: System) -> float:
     for n in reversed(range(system.steps)):
         cost.step_back(n)
     return cost.value()
-
-
-def _inverse_root(matrix: Array) -> Array:
-    try:
-        return np.linalg.inv(np.linalg.cholesky(require_finite(matrix)))
-    except np.linalg.LinAlgError:
-        raise SolverError(
-            "cost.alpha: is lost in rounding beside the cost of the state; raise it"
-        ) from None
 
 
 def _slices(rows: int, height: int = _BAND_ROWS) -> Iterator[slice]:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, Mask
-from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.linalg.triangular import causal, cholesky, solve_lower
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.responses.impulses import FreeMotion
 from slq_fenicsx.system.system import System
 
@@ -41,7 +41,7 @@ class Quadratic:
         scaled = np.abs(H) / np.sqrt(np.outer(self._efforts, self._efforts))
         #: What rounding may do to the control, by a bound on the condition of H.
         self.error = float(np.finfo(float).eps * scaled.sum(axis=1).max())
-        self.L = _reversed_cholesky(H)
+        self.L = np.ascontiguousarray(cholesky(H[::-1, ::-1]).T[::-1, ::-1])
         self.z = solve_lower(self.L, free.slopes[:, :p].ravel(), transposed=True)
         self.Z = solve_lower(self.L, self.in_drivers(hessian[:, :p, :, p:]), transposed=True)
 
@@ -89,28 +89,3 @@ class Quadratic:
         p = self.controls
         L = self.L[step * p :, step * p :]
         return -solve_lower(L[:p, :p], solve_lower(L, slopes[:, :p].ravel(), transposed=True)[:p])
-
-
-def causal(steps: int, shape: tuple[int, ...], delay: int) -> Mask:
-    """The entries whose column belongs to a step at least `delay` before that of their row."""
-    rows, columns = (np.repeat(np.arange(steps), size // steps) for size in shape)
-    return rows[:, None] - delay >= columns
-
-
-def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
-    from scipy.linalg import solve_triangular
-
-    if right.size == 0:
-        return right
-    return np.asarray(
-        solve_triangular(lower, right, trans=int(transposed), lower=True, check_finite=False)
-    )
-
-
-def _reversed_cholesky(matrix: Array) -> Array:
-    try:
-        return np.ascontiguousarray(np.linalg.cholesky(matrix[::-1, ::-1]).T[::-1, ::-1])
-    except np.linalg.LinAlgError:
-        raise SolverError(
-            "cost.alpha: is lost in rounding beside the cost of the state; raise it"
-        ) from None

@@ -17,6 +17,7 @@ from slq_fenicsx.solvers.responses.sensing import Sensing
 from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, Estimate, FeedbackRoute
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.sensors import OutputFeedback
 
 
 class ResponseFeedback(FeedbackRoute):
@@ -87,16 +88,15 @@ class ResponseFeedback(FeedbackRoute):
 
     def _with_sensors(
         self, cost: Quadratic, sensing: Sensing, report: Report
-    ) -> tuple[Affine, Affine]:
+    ) -> tuple[Affine, OutputFeedback]:
         """The controls in terms of the drivers, and in terms of the readings."""
         report.full_state_cost = report.expected_cost
         report.expected_cost = cost.expected_cost(sensing.optimum)
         report.error = max(report.error, sensing.error)
-        if (given := self.settings.controller) is None:
-            controls, controller = cost.controls_of(sensing.optimum), sensing.controller()
-            _check_reproduces(sensing, controller, controls, self.settings.tolerance)
-            return controls, controller
-        controller, report.optimal_cost = Affine(*given), report.expected_cost
+        if (controller := self.settings.controller) is None:
+            controls = cost.controls_of(sensing.optimum)
+            return controls, _simplest_controller(sensing, controls, self.settings.tolerance)
+        report.optimal_cost = report.expected_cost
         controls = sensing.closed_loop(controller)
         report.expected_cost = cost.expected_cost(Affine(*(cost.L @ part for part in controls)))
         if not np.isfinite(report.expected_cost):
@@ -126,19 +126,18 @@ def _control(cost: Quadratic, step: int, state: Array) -> Array:
     return cost.first_control(step, free.slopes)[None]
 
 
-def _check_reproduces(
-    sensing: Sensing, controller: Affine, controls: Affine, tolerance: float
-) -> None:
-    """A controller can be unstable on its own, and then its gains outgrow floating point."""
+def _simplest_controller(sensing: Sensing, controls: Affine, tolerance: float) -> OutputFeedback:
+    """Without an echo, if it then still makes the optimal controls of random drivers."""
+    recursive = sensing.controller()
+    plain = recursive.solved()
     drivers = np.random.default_rng(0).standard_normal((controls.gain.shape[1], 1))
-    found = np.column_stack(sensing.closed_loop(controller, drivers))
     expected = np.column_stack([controls.offset, controls.gain @ drivers])
-    miss = float(
-        quotient(np.array(np.linalg.norm(found - expected)), np.array(np.linalg.norm(expected)))
-    )
-    if not miss <= tolerance:
+    miss = np.column_stack(sensing.closed_loop(plain, drivers)) - expected
+    error = float(quotient(*(np.array(np.linalg.norm(part)) for part in (miss, expected))))
+    if not error <= tolerance:
         warn(
-            f"the controller's gains reach {np.abs(controller.gain).max():.1e}, so in floating "
-            f"point it follows the optimum only to {miss:.0e}; the costs are those of the optimum. "
-            "Raise cost.alpha or the sensors' noise, or add damping"
+            "the controller is unstable on its own, so rounding spoils its plain gain matrix. "
+            "In a closed loop, Controller.step and the stable form in its file remain right. A "
+            "larger cost.alpha, or more noise in the sensors, gives a tamer controller"
         )
+    return plain if error <= 1e-3 * tolerance else recursive

@@ -6,10 +6,11 @@ innovations Qᵀd are independent, and up to each step they hold just what the r
 
 import numpy as np
 
+from slq_fenicsx.linalg.triangular import causal, solve_lower
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.responses.impulses import FreeMotion
-from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic, causal, solve_lower
-from slq_fenicsx.system.sensors import Sensors
+from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic
+from slq_fenicsx.system.sensors import OutputFeedback, Sensors
 
 
 class Sensing:
@@ -36,20 +37,16 @@ class Sensing:
             np.finfo(float).eps * np.max(np.linalg.norm(self._Y, axis=1) / np.abs(np.diag(upper)))
         )
 
-    def controller(self) -> Affine:
-        """The optimum as a function of the readings: u = u₀ + F (y − ȳ − Yᵤu), solved for u."""
+    def controller(self) -> OutputFeedback:
+        """The optimum as a function of the readings: u = u₀ + F (y − ȳ − Yᵤu)."""
         on_surprises = solve_lower(self._R, self._on_innovations.T, transposed=True).T
         start, F = self._cost.controls_of(Affine(-self._cost.z, on_surprises))
-        loop = np.eye(len(F)) + F @ self._Yu
-        return Affine(solve_lower(loop, start - F @ self._free), solve_lower(loop, F))
+        return OutputFeedback(start - F @ self._free, F, F @ self._Yu)
 
-    def closed_loop(self, controller: Affine, drivers: Array | None = None) -> Affine:
+    def closed_loop(self, controller: OutputFeedback, drivers: Array | None = None) -> Affine:
         """The controls that a controller makes of the drivers, or of some given as columns."""
-        offset, gain = controller
-        loop, readings = (
-            np.eye(len(gain)) - gain @ self._Yu,
-            self._Y if drivers is None else self._Y @ drivers,
-        )
-        return Affine(
-            solve_lower(loop, offset + gain @ self._free), solve_lower(loop, gain @ readings)
-        )
+        offset, gain, echo = controller
+        loop = np.eye(len(gain)) - gain @ self._Yu + (0.0 if echo is None else echo)
+        readings = self._Y if drivers is None else self._Y @ drivers
+        parts = offset + gain @ self._free, gain @ readings
+        return Affine(*(solve_lower(loop, part) for part in parts))
