@@ -9,12 +9,17 @@ from collections.abc import Callable
 from typing import Any
 
 from slq_fenicsx.cli.main import MPI, main
-from slq_fenicsx.linalg.basis import OrthonormalBasis
 from slq_fenicsx.linalg.ksp import LinearSolver
 from slq_fenicsx.output import run
 from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.solvers.coupled import growth
+from slq_fenicsx.solvers.coupled.bases import Bases
+from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.modal import adaptive
+from slq_fenicsx.solvers.modal import route as modal
 from slq_fenicsx.solvers.modal.krylov import KrylovSpace
+from slq_fenicsx.solvers.responses.impulses import Impulses
+from slq_fenicsx.solvers.responses.route import ResponseFeedback
 
 seconds: dict[str, float] = defaultdict(float)
 running: list[str] = []
@@ -41,7 +46,14 @@ def watch(owner: object, name: str, part: str) -> None:
 
 watch(LinearSolver, "__init__", "factor")
 watch(LinearSolver, "__call__", "solves")
-watch(OrthonormalBasis, "extend", "orthogonalise")
+watch(KrylovSpace, "expand", "basis")
+watch(Bases, "reduction", "basis")
+watch(growth._Growth, "_extend", "basis")
+watch(Impulses, "__init__", "basis")
+watch(growth, "judge", "estimate")
+watch(CoupledRiccati, "__init__", "dense")
+watch(ResponseFeedback, "solve", "dense")
+watch(modal, "dense_modes", "dense")
 watch(KrylovSpace, "ritz_pairs", "estimate")
 watch(adaptive, "_estimate", "estimate")
 watch(run, "_write_samples", "paths")

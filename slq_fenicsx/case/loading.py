@@ -62,7 +62,9 @@ def build_mesh(comm: Comm, case: Case) -> tuple[Mesh, list[Tag]]:
     cells = [count << table.refine for count in _per_axis(table.cells or 1, dimension)]
     vertices = math.prod(count + 1.0 for count in cells)
     key = "mesh.cells, mesh.refine, time.steps" if table.refine else "mesh.cells, time.steps"
-    require_least_memory(key, machine_memory(comm), vertices, dimension, steps, components)
+    require_least_memory(
+        key, machine_memory(comm), vertices, dimension, steps, components, case.output.wants_path
+    )
     return shape_mesh(comm, cells, _per_axis(table.size or 1.0, dimension)), []
 
 
@@ -130,7 +132,9 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
         paths = None if case.output.statistics else case.sampling.paths
         options = case.solver.model_dump()
         settings = Settings(lasting_comm(comm), paths=paths, callback=callback, **options)
-        prepared = prepare(problem, settings, controller)
+        prepared = prepare(
+            problem, settings, controller, None if case.output.wants_path else case.output.probes
+        )
         if (
             case.output.statistics
             and case.sampling.paths < 2

@@ -185,6 +185,11 @@ class OutputTable(Table):
     statistics: Switch = False
     uncontrolled: Switch = False
 
+    @property
+    def wants_path(self) -> bool:
+        """Whether path 0 is needed on the whole mesh."""
+        return self.fields or self.uncontrolled
+
 
 class Case(Table):
     mesh: MeshTable

@@ -17,7 +17,12 @@ class Discretisation:
     """The system, and what is needed to take its results back to the mesh."""
 
     def __init__(
-        self, problem: CheckedProblem, petsc: PetscOptions, projection: str, tolerance: float
+        self,
+        problem: CheckedProblem,
+        petsc: PetscOptions,
+        projection: str,
+        tolerance: float,
+        fields: bool = True,
     ) -> None:
         self.problem, mesh = problem, problem.mesh
         vertices = mesh.topology.index_map(0).size_global
@@ -29,6 +34,7 @@ class Discretisation:
             mesh.topology.dim,
             problem.steps,
             len(problem.gamma),
+            fields,
         )
 
         operators = Operators(problem, petsc)

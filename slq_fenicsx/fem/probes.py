@@ -56,6 +56,11 @@ class Probes:
             values[:, self._present] = np.add.reduceat(terms, self._starts, axis=1)
         return global_sum(self._comm, values)
 
+    @property
+    def columns(self) -> Indices:
+        """This rank's unknowns on which the values depend."""
+        return np.unique(self._columns)
+
     def as_block(self) -> Array:
         """φ(point), with a row for each point."""
         block = np.zeros((len(self), self._unknowns))

@@ -1,87 +1,87 @@
-"""A growing set of fields that is orthonormal in L²."""
+"""Fields that are orthonormal in the norm of a matrix."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.parallel import global_sum, on_root
+from slq_fenicsx.runtime.parallel import on_root
 
 _GRAM_RESOLUTION = 1e-14
 _MOST_PASSES = 12
-_SKETCH_ROWS = 4
+# A pass magnifies rounding by the ratio of a block's squared lengths before and after it.
+_MOST_MAGNIFICATION = 1e3
+
+
+class Extension(NamedTuple):
+    """A block as `old @ fields + new @ added`, with the matrix times what is added."""
+
+    old: Array
+    new: Array
+    added: Array
+    weighed: Array
+
+
+def orthonormalise(
+    norm: Matrix,
+    block: Array,
+    fields: Array,
+    negligible: float,
+    weighed_fields: Array | None = None,
+) -> Extension:
+    """What is new in a block beside some orthonormal fields. The block is overwritten.
+
+    Block Gram-Schmidt, repeated until a pass loses no accuracy. Directions that hold less than
+    `negligible` of the block are dropped. `weighed_fields` saves a product with the matrix.
+    """
+    space, old, new = norm.space, np.zeros((len(block), len(fields))), np.eye(len(block))
+    weighed = norm(block) if weighed_fields is None else block
+    for _ in range(_MOST_PASSES):
+        local = weighed @ fields.T if weighed_fields is None else block @ weighed_fields.T
+        overlap = space.sum(local)
+        block -= overlap @ fields
+        old += new @ overlap
+        weighed = norm(block)
+        gram = require_finite(space.sum(weighed @ block.T))
+        squares, directions = on_root(space.comm, partial(np.linalg.eigh, gram))
+        settled = _MOST_MAGNIFICATION * squares[0] > squares[-1] + np.sum(overlap**2, axis=1).max(
+            initial=0.0
+        )
+        # What a Gram matrix cannot resolve is magnified now, and measured in the next pass.
+        lengths = np.sqrt(np.maximum(squares, _GRAM_RESOLUTION * max(squares[-1], 0.0)))
+        new = new @ directions * lengths
+        if settled:
+            left, weights, right = on_root(space.comm, partial(_thin_svd, new))
+            kept = weights > negligible
+            new, mixing = (left * weights)[:, kept], right[kept] @ (directions / lengths).T
+        else:
+            kept = np.linalg.norm(new, axis=0) > negligible
+            new, mixing = new[:, kept], (directions[:, kept] / lengths[kept]).T
+        block, weighed = mixing @ block, mixing @ weighed
+        if settled or not kept.any():
+            return Extension(old, new, block, weighed)
+    raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
 
 
 class OrthonormalBasis:
-    """With a `slack`, fields may be that far from orthogonal, which saves most of the work."""
-
-    def __init__(self, mass: Matrix, capacity: int, slack: float = 0.0) -> None:
-        self._mass, self._comm, self._slack = mass, mass.space.comm, slack
+    def __init__(self, norm: Matrix, capacity: int) -> None:
         # Rows that are never written take no physical memory.
-        self._rows = np.empty((capacity, mass.space.local_size))
+        self._norm, self._rows = norm, np.empty((capacity, norm.space.local_size))
         self.size = 0
-        # Random sums of the fields, whose overlap with a block shows that of all fields cheaply.
-        self._sketch, self._random = mass.space.zeros(_SKETCH_ROWS), np.random.default_rng(0)
-        self._clean_next = False
 
     @property
     def fields(self) -> Array:
         return self._rows[: self.size]
 
-    def extend(self, block: Array, negligible: float, recent: int = 0) -> Array:
-        """Add what is new in a block, and return its coordinates in the enlarged basis.
-
-        Block Gram-Schmidt, repeated until a pass changes little. Directions that hold less than
-        `negligible` of the block, in L², are dropped. The block should be orthogonal to the fields
-        before index `recent`; those take part only once rounding has spoilt that.
-        """
-        # Throughout, the block as given is old @ self.fields + new @ block.
-        old, new = np.zeros((len(block), self.size)), np.eye(len(block))
-        block, first = np.array(block), recent
-        for passes in range(_MOST_PASSES):
-            weighed = self._mass(block)
-            if passes > 0 and first > 0 and self._needs_all_fields(weighed, again=passes > 1):
-                first = 0
-            overlap = global_sum(self._comm, weighed @ self.fields[first:].T)
-            block -= overlap @ self.fields[first:]
-            old[:, first:] += new @ overlap
-            lengths, directions = self._principal_axes(block)
-            new = new @ directions * lengths
-            settled = passes > 0 and lengths.min() > 0.5
-            if settled:
-                left, weights, right = on_root(self._comm, partial(_thin_svd, new))
-                kept = weights > negligible
-                new, mixing = (left * weights)[:, kept], right[kept] @ (directions / lengths).T
-            else:
-                kept = np.linalg.norm(new, axis=0) > negligible
-                new, mixing = new[:, kept], (directions[:, kept] / lengths[kept]).T
-            block = mixing @ block
-            if settled or not kept.any():
-                self._append(block)
-                return np.hstack([old, new])
-        raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
-
-    def _needs_all_fields(self, weighed: Array, again: bool) -> bool:
-        # Each Lanczos block inherits its error from the two before, so two in a row are cleaned.
-        if self._clean_next and not again:
-            self._clean_next = False
-            return True
-        drift = np.abs(global_sum(self._comm, weighed @ self._sketch.T)).max()
-        self._clean_next = bool(again or drift >= self._slack)
-        return self._clean_next
-
-    def _append(self, block: Array) -> None:
-        self._rows[self.size : self.size + len(block)] = block
-        self.size += len(block)
-        self._sketch += self._random.standard_normal((_SKETCH_ROWS, len(block))) @ block
-
-    def _principal_axes(self, block: Array) -> tuple[Array, Array]:
-        gram = require_finite(global_sum(self._comm, self._mass(block) @ block.T))
-        squares, directions = on_root(self._comm, lambda: np.linalg.eigh(gram))
-        # What a Gram matrix cannot resolve is magnified now, and measured in the next pass.
-        return np.sqrt(np.maximum(squares, _GRAM_RESOLUTION * max(squares[-1], 0.0))), directions
+    def extend(self, block: Array, negligible: float) -> Array:
+        """Add what is new in a block, and return its coordinates in the enlarged basis."""
+        old, new, added, _ = orthonormalise(self._norm, np.array(block), self.fields, negligible)
+        self._rows[self.size : self.size + len(added)] = added
+        self.size += len(added)
+        return np.hstack([old, new])
 
 
 def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -34,7 +34,7 @@ def file_names(case: Case) -> list[str]:
     return [
         *("summary.json", "case.toml", "probes.csv", "costs.csv"),
         *("solution.pvd", "solution/step000000_rank0.vtu", "statistics.csv", "increments.txt"),
-        *(["running_costs.csv"] if case.output.fields or case.output.uncontrolled else []),
+        *(["running_costs.csv"] if case.output.wants_path else []),
         *(["setup.npz"] if case.output.fields or case.actuators else []),
         *(["actuators.csv"] if case.actuators else []),
         *(["sensors.csv", "controller.mat"] if case.sensors else []),
@@ -79,7 +79,7 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCo
         )
         exact, file = at_probes.exact, folder / "statistics.csv"
         on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
-    if output.fields or output.uncontrolled:
+    if output.wants_path:
         _write_first_path(job, solution, folder)
     return cost, exact
 

@@ -31,7 +31,7 @@ def sample_batches(
 ) -> Iterator[Samples]:
     """Every rank gets every batch."""
     system, comm = engine.system, settings.comm
-    sampler = engine.sampler(instruments.view)
+    sampler = engine.sampler(instruments.view, paths // comm.size)
     per_path = (system.steps + 1) * (3 * instruments.columns + len(system.gamma) + system.data.rank)
 
     def sample(batch: range) -> Samples:

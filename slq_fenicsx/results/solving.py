@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.results.controller import Controller, fitted
@@ -97,7 +99,13 @@ class Prepared:
         return Solution(self.problem, self.discrete, self.plan, engine)
 
 
-def prepare(problem: Problem, settings: Settings, controller: Controller | None = None) -> Prepared:
+def prepare(
+    problem: Problem,
+    settings: Settings,
+    controller: Controller | None = None,
+    only_at: ArrayLike | None = None,
+) -> Prepared:
+    """With `only_at`, the solution will be asked for no fields, and at no other points."""
     if fault := foreign_launch(MPI.COMM_WORLD.size):
         raise InputError(fault)
     given = checked(problem)
@@ -105,7 +113,11 @@ def prepare(problem: Problem, settings: Settings, controller: Controller | None 
         settings = replace(settings, controller=fitted(controller, given))
     settings.tell(Progress("matrices and data", 0))
     with fair_threads(settings.comm):
-        discrete = Discretisation(given, settings.petsc, settings.projection, settings.tolerance)
+        discrete = Discretisation(
+            given, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
+        )
+    if only_at is not None:
+        settings = replace(settings, watched=Probes(discrete.space, only_at).columns)
     plan = make_plan(discrete.system, settings, discrete.solvers)
     memory = discrete.memory + plan.route.estimate().memory
     advice = "use a coarser mesh, fewer steps or noise components, or more nodes"

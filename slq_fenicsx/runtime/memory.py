@@ -26,11 +26,16 @@ def factor_bytes(unknowns: float, dimension: int) -> float:
 
 
 def require_least_memory(
-    key: str, available: float, vertices: float, dimension: int, steps: int, components: int
+    key: str,
+    available: float,
+    vertices: float,
+    dimension: int,
+    steps: int,
+    components: int,
+    fields: bool = True,
 ) -> float:
-    """Returns the bytes that every method needs: set-up, noise, and the fields of one path."""
-    fields = 4 * (steps + 1) + components
-    per_vertex = _SETUP_BYTES_PER_VERTEX[dimension] + 8 * fields
+    """Returns the bytes that every method needs: set-up, noise, and any fields of one path."""
+    per_vertex = _SETUP_BYTES_PER_VERTEX[dimension] + 8 * (4 * (steps + 1) * fields + components)
     needed = _PROCESS_BYTES + vertices * per_vertex + 32 * steps * components
     require_memory(needed, available, key, "use a coarser mesh, fewer steps or more nodes")
     return needed

@@ -78,7 +78,8 @@ class Engine(ABC):
     def trajectory(self, increments: Array) -> Trajectory: ...
 
     @abstractmethod
-    def sampler(self, view: View) -> Sampler: ...
+    def sampler(self, view: View, paths: int) -> Sampler:
+        """For about so many paths on this rank."""
 
     def moments(self, view: View, steps: Container[int]) -> Moments | None:
         """Exact moments, if the method has them."""
@@ -110,7 +111,7 @@ class PathwiseEngine(Engine):
             self._kept[key] = trajectory
         return trajectory
 
-    def sampler(self, view: View) -> Sampler:
+    def sampler(self, view: View, paths: int) -> Sampler:
         def sample(increments: Array) -> tuple[Array, Array]:
             costs, values = [], []
             for path in map(self.trajectory, increments):

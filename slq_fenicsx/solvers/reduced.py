@@ -5,21 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.solvers.policy import Feedback, Policy
 from slq_fenicsx.system.sweeps import Deferred, Trajectory
 from slq_fenicsx.system.system import System
 
-_COLUMNS_AT_ONCE = 2**14
+_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 16, 2**14
 
 
 @dataclass(frozen=True)
 class Basis:
-    """Its members are the rows of `rotation @ fields`, a product that is never formed."""
+    """Its members are the rows of `rotation @ fields`, a product that is never formed.
+
+    Attributes:
+        columns: If only some columns of the fields are kept: which, and of how many.
+    """
 
     fields: Array
     rotation: Array
+    columns: tuple[Indices, int] | None = None
 
     def __len__(self) -> int:
         return len(self.rotation)
@@ -30,12 +35,21 @@ class Basis:
 
     def lift(self, coordinates: Array) -> Array:
         """From coordinates along the last axis to fields."""
+        assert self.columns is None, "the fields were not kept"
         *leading, _ = coordinates.shape
         rows = coordinates.reshape(np.prod(leading, dtype=int), len(self))
         return (rows @ self.rotation @ self.fields).reshape(*leading, self.fields.shape[1])
 
     def viewed(self, view: Callable[[Array], Array]) -> "Basis":
-        return Basis(view(self.fields), self.rotation)
+        if self.columns is None:
+            return Basis(view(self.fields), self.rotation)
+        kept, width = self.columns
+        # The other columns are never written, and so take no physical memory.
+        whole, values = np.zeros((_ROWS_AT_ONCE, width)), []
+        for rows in np.split(self.fields, range(_ROWS_AT_ONCE, len(self.fields), _ROWS_AT_ONCE)):
+            whole[: len(rows), kept] = rows
+            values.append(view(whole[: len(rows)]))
+        return Basis(np.concatenate(values), self.rotation)
 
     def members(self) -> Array:
         return self.rotation @ self.fields
@@ -82,7 +96,7 @@ class ReducedEngine(Engine):
         states = self._states.viewed(view.state)
         return states, states, self._controls.viewed(view.control)
 
-    def sampler(self, view: View) -> Sampler:
+    def sampler(self, view: View, paths: int) -> Sampler:
         at_points = [basis.members() for basis in self._viewed(view)]
         group = self._policy.group
 
@@ -90,8 +104,8 @@ class ReducedEngine(Engine):
             costs = np.empty(len(increments))
             values = np.empty((len(increments), self.system.steps + 1, 3, at_points[0].shape[1]))
             for first in range(0, len(increments), group):
-                paths = slice(first, first + group)
-                costs[paths] = self._sample_group(increments[paths], at_points, values[paths])
+                some = slice(first, first + group)
+                costs[some] = self._sample_group(increments[some], at_points, values[some])
             return costs, values
 
         return sample

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from slq_fenicsx.linalg.ksp import PetscOptions, checked_options
 from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import GB, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
@@ -45,6 +46,8 @@ class Settings:
     paths: int | None = None
     petsc: PetscOptions = field(default_factory=dict)
     callback: Callable[[Progress], object] | None = None
+    #: If no fields will be wanted: this rank's unknowns on which the probes' values depend.
+    watched: Indices | None = None
     #: One to judge, in place of the optimum.
     controller: OutputFeedback | None = None
 

@@ -51,6 +51,14 @@ class Noise:
         """Whether the shapes are all of σ."""
         return self.other_kicks is None
 
+    def only(self, shapes: Indices) -> "Noise":
+        """With some of its shapes."""
+        every = self.random_weights
+        some = every and (lambda increments: every(increments)[..., shapes])
+        return Noise(
+            self.weights[:, shapes], self.shapes[shapes], self.component[shapes], self.count, some
+        )
+
     def sigma(self, step: int) -> Array:
         """All components at one step, shaped (m, unknowns)."""
         selector = np.arange(self.count)[:, None] == self.component

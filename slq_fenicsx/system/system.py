@@ -18,6 +18,8 @@ from slq_fenicsx.system.wiener import Wiener
 
 #: From a step, and blocks of displacements and velocities, to a block of controls.
 type Rule = Callable[[int, Array, Array], Array]
+#: From a step and a block of displacements to a block of kicks.
+type Kicks = Callable[[int, Array], Array]
 
 _STEPS_AT_ONCE = 16
 
@@ -104,23 +106,26 @@ class System:
             return np.zeros(len(noise.shapes))
         return self.gamma[noise.component] * noise.weights[step]
 
-    def kicks(self, increments: Array) -> Callable[[int, Array], Array]:
-        """For increments shaped (paths, N, m): the kicks at a step, given the displacements."""
-        additive, source = self.data.noise.along(increments), self.data.source
-        scaling = increments @ self.gamma if self.multiplicative else None
+    def kicks(self, increments: Array) -> Kicks:
+        """For increments shaped (paths, N, m)."""
+        additive = self.with_source(self.data.noise.along(increments))
+        if not self.multiplicative:
+            return additive
+        scaling = increments @ self.gamma
+        return lambda step, X: additive(step, X) + scaling[:, step, None] * X
 
-        def kicks(step: int, X: Array) -> Array:
-            total = additive(step)
-            if len(source.shapes):
-                total += self.tau * source[step]
-            return total if scaling is None else total + scaling[:, step, None] * X
-
-        return kicks
+    def with_source(self, noise: Callable[[int], Array]) -> Kicks:
+        source = self.data.source
+        if not len(source.shapes):
+            return lambda step, X: noise(step)
+        return lambda step, X: noise(step) + self.tau * source[step]
 
     def march(self, rule: Rule, increments: Array) -> Iterator[State]:
         """Steps 0 … N of the paths with these increments."""
-        X, V = np.repeat(self.data.initial[:][:, None], len(increments), axis=1)
-        kicks = self.kicks(increments)
+        return self.kicked(rule, self.kicks(increments), len(increments))
+
+    def kicked(self, rule: Rule, kicks: Kicks, paths: int) -> Iterator[State]:
+        X, V = np.repeat(self.data.initial[:][:, None], paths, axis=1)
         for n in range(self.steps):
             U = rule(n, X, V)
             yield State(X, V, U)

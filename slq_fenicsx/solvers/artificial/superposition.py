@@ -81,7 +81,7 @@ class Superposition(Engine):
             X, V = advance(system, n, X, V, U, self._kicks[started[n] - 1 : started[n + 1] - 1])
         yield State(X, V, system.control.effort.space.zeros(len(X)))
 
-    def sampler(self, view: View) -> Sampler:
+    def sampler(self, view: View, paths: int) -> Sampler:
         system = self.system
         # A path's cost is a quadratic form in its factors.
         gram = np.zeros((self._layout.count, self._layout.count))

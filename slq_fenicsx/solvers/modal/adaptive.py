@@ -8,15 +8,18 @@ This is exact. The estimate replaces the unknown spectrum of the frontier F with
 compares no two basis sizes, so a stretch of slow convergence does not mislead it.
 """
 
+from bisect import bisect
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, quotient, require_finite
+from slq_fenicsx.runtime.arrays import Array, Indices, quotient, require_finite
 from slq_fenicsx.runtime.parallel import global_peak, shared_errors
-from slq_fenicsx.solvers.modal.krylov import KrylovSpace, RitzPairs
+from slq_fenicsx.solvers.modal.krylov import Keeping, KrylovSpace, RitzPairs
 from slq_fenicsx.solvers.modal.oscillators import Response
-from slq_fenicsx.solvers.modes import Modes, unshifted
+from slq_fenicsx.solvers.modes import unshifted
 from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.system import System
@@ -24,37 +27,79 @@ from slq_fenicsx.system.system import System
 _TRIAL_VALUES = 24
 _SPREAD = 6.0
 _SMALLEST_PART = 0.1
-_SQUARE_MATRICES = 6
+_SQUARE_MATRICES, _WORK_BLOCKS = 6, 10
+ROUNDING = 1e-13
 
 
-def basis_bytes(size: float, unknowns: int, ranks: int, bytes_per_mode: float) -> float:
-    """The fields are distributed; the square matrices and the policy are on every rank."""
-    return size * (8 * unknowns + ranks * (8 * _SQUARE_MATRICES * size + bytes_per_mode))
+@dataclass(frozen=True)
+class Sizing:
+    """How large a Krylov basis gets, and what it takes. The squares are on every rank."""
+
+    system: System
+    settings: Settings
+    bytes_per_mode: float
+
+    @property
+    def expected(self) -> int:
+        """The error falls fast after about N blocks."""
+        return min(self.system.space.size, self.system.data.rank * (self.system.steps + 8))
+
+    @property
+    def may_exhaust(self) -> bool:
+        return 2 * self.expected > self.system.space.size
+
+    @property
+    def columns(self) -> Indices | None:
+        return None if self.may_exhaust else self.settings.watched
+
+    def next_size(self, size: int, excess: float) -> float:
+        """When to estimate again: soon if the error is near the tolerance, unless the basis is so
+        large beside the mesh that the eigenvalues cost more than further fields would.
+        """
+        least = np.clip(2 * size / self.system.space.size, 0.06, 0.35)
+        goal = size + max(max(0.12 * np.log(excess), least) * size, min(3 * size, 64))
+        return (
+            self.expected
+            if 1.1 * size < self.expected < 1.15 * goal and not self.may_exhaust
+            else float(goal)
+        )
+
+    def bytes(self, size: float) -> float:
+        space, ranks = self.system.space, self.settings.comm.size
+        fields = _WORK_BLOCKS * self.system.data.rank + (size if self.columns is None else 0)
+        return 8 * space.size * fields + ranks * size * (
+            8 * _SQUARE_MATRICES * size + self.bytes_per_mode
+        )
+
+    def capacity(self, budget: float) -> int:
+        most = self.system.space.size + self.system.data.rank if self.may_exhaust else 10**6
+        return bisect(range(1, most + 1), budget, key=self.bytes)
 
 
-def basis_capacity(budget: float, unknowns: int, ranks: int, bytes_per_mode: float) -> int:
-    linear, square = 8 * unknowns + ranks * bytes_per_mode, 8 * _SQUARE_MATRICES * ranks
-    return int(2 * budget / (linear + np.sqrt(linear**2 + 4 * square * budget)))
+class KrylovModes(NamedTuple):
+    eigenvalues: Array
+    basis: Basis
+    #: Of the data's shapes.
+    coordinates: Array
+    #: The modes' products with some loads.
+    products: Array
+    #: The estimate for the response.
+    error: float
 
 
 def krylov_modes(
-    system: System,
-    settings: Settings,
-    response_for: Callable[[Array], Response],
-    bytes_per_mode: float,
-) -> tuple[Modes, Array, float]:
-    """Modes, the shapes' coordinates in them, and the estimated error of the response.
+    sizing: Sizing, budget: float, response_for: Callable[[Array], Response], loads: Array
+) -> KrylovModes:
+    """`response_for` is given the present eigenvalues, from which it may choose a step size.
 
-    `response_for` is given the present eigenvalues, from which it may choose a step size. Its
-    response has six quantities: three means, then the same three with noise.
+    Its response has six quantities: three means, then the same three with noise.
     """
-    dynamics, unknowns, shapes = system.dynamics, system.space.size, system.data.shapes
+    system, settings, dynamics = sizing.system, sizing.settings, sizing.system.dynamics
     # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
     # even the highest mode, a lower shift spreads the spectrum better.
     shift = min(dynamics.step_shift, dynamics.highest_eigenvalue / _SPREAD)
-    slack = min(1e-3 * settings.tolerance, 1e-9)
-    capacity = basis_capacity(settings.budget, unknowns, settings.comm.size, bytes_per_mode)
-    space = KrylovSpace(dynamics, shift, shapes, min(capacity, unknowns + len(shapes)), slack)
+    keeping = Keeping(loads, sizing.columns, sizing.may_exhaust)
+    space = KrylovSpace(dynamics, shift, system.data.shapes, sizing.capacity(budget), keeping)
     goal, error = 1.0, None
     while True:
         while space.can_grow and space.size < goal:
@@ -62,21 +107,18 @@ def krylov_modes(
             settings.tell(Progress("modes", space.size, error=error))
         ritz = space.ritz_pairs()
         eigenvalues = unshifted(ritz.values, shift)
-        error = max(
-            slack, _estimate(system, shift, ritz, response_for(eigenvalues), bytes_per_mode)
-        )
-        if error <= settings.tolerance or not space.can_grow:
-            modes = Modes(eigenvalues, Basis(space.fields, ritz.rotation), dynamics.mass)
-            return modes, ritz.coordinates, error
-        goal = _next_size(space.size, error / settings.tolerance, unknowns)
-
-
-def _next_size(size: int, excess: float, unknowns: int) -> float:
-    """When to estimate again: soon if the error is near the tolerance, unless the basis is so large
-    beside the mesh that the eigenvalues cost more than further fields would.
-    """
-    share = np.clip(max(0.07 * np.log(excess), size / unknowns), 0.08, 0.35)
-    return size + max(float(share) * size, min(size, 64))
+        error = _estimate(system, shift, ritz, response_for(eigenvalues), sizing.bytes_per_mode)
+        error = max(error, ROUNDING)
+        if error <= max(settings.tolerance, ROUNDING) or not space.can_grow:
+            columns = (
+                None if keeping.columns is None else (keeping.columns, system.space.local_size)
+            )
+            basis, products = (
+                Basis(space.fields, ritz.rotation, columns),
+                ritz.rotation @ space.products,
+            )
+            return KrylovModes(eigenvalues, basis, ritz.coordinates, products, error)
+        goal = sizing.next_size(space.size, error / settings.tolerance)
 
 
 def _estimate(

@@ -1,12 +1,18 @@
-"""Modes for large meshes: a block Krylov space of A = (M + K/shift)⁻¹M, grown from the data."""
+"""Modes for large meshes: a block Krylov space of A = (M + K/shift)⁻¹M, grown from the data.
+
+The Lanczos process orthogonalises each block against the two before it only. In floating point the
+basis then loses its orthogonality altogether. Yet functions of A applied to the starting shapes
+stay accurate, as do their inner products: repeated Ritz values only delay convergence. So the basis
+need not be kept, except where its fields are wanted.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.linalg.basis import OrthonormalBasis
-from slq_fenicsx.runtime.arrays import Array, quotient, row_dots
-from slq_fenicsx.runtime.parallel import global_sum, on_root
+from slq_fenicsx.linalg.basis import Extension, orthonormalise
+from slq_fenicsx.runtime.arrays import Array, Indices, quotient
+from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.system.dynamics import Dynamics
 
 _NEGLIGIBLE = 1e-13
@@ -24,53 +30,97 @@ class RitzPairs:
     coordinates: Array
 
 
-class KrylovSpace:
-    """An orthonormal basis by the block Lanczos process, with partial reorthogonalisation.
+@dataclass(frozen=True)
+class Keeping:
+    """What is kept of each field of the basis.
 
-    A has been applied to the first `size` fields. The rest, the frontier, is what was new in their
-    images. It narrows as directions turn out dependent, and is empty once the space is invariant.
+    Attributes:
+        loads: Its products with the rows of this block.
+        columns: Its values at these unknowns, or None for all.
+        orthogonal: Whether it is kept orthogonal to all fields before it, which needs all columns.
+            Only then does the process end when the space is exhausted.
+    """
+
+    loads: Array
+    columns: Indices | None
+    orthogonal: bool
+
+
+class KrylovSpace:
+    """A has been applied to the first `size` fields. The rest, the frontier, is what was new in
+    their images. It narrows as directions turn out dependent, and is empty in an invariant space.
     """
 
     def __init__(
-        self, dynamics: Dynamics, shift: float, shapes: Array, capacity: int, slack: float
+        self, dynamics: Dynamics, shift: float, shapes: Array, capacity: int, keeping: Keeping
     ) -> None:
-        self._mass, self._comm = dynamics.mass, dynamics.mass.space.comm
-        self._solve = dynamics.resolvent(shift)
+        self._mass, self._solve, self._keeping = dynamics.mass, dynamics.resolvent(shift), keeping
+        space, self._columns = (
+            self._mass.space,
+            slice(None) if keeping.columns is None else keeping.columns,
+        )
         # Room for the first expansion, without which there would be no result at all.
         self._capacity = max(capacity, 2 * len(shapes))
-        self._basis = OrthonormalBasis(self._mass, self._capacity, slack)
-        norms = np.sqrt(self._mass.squared_norms(shapes))[:, None]
+        # Rows that are never written take no physical memory.
+        self._rows = np.empty((self._capacity, shapes[:, self._columns].shape[1]))
+        self._products = np.empty((self._capacity, len(keeping.loads)))
+        #: The last two blocks, and M times them. They take turns, so that neither is ever moved.
+        self._recent = np.zeros((2, 2, len(shapes), space.local_size))
+        #: For each block: the first field in its image, and the image's coordinates from there.
+        self._images: list[tuple[int, Array]] = []
+        self.size = self._end = 0
         self._coordinates = np.zeros((len(shapes), 0))
-        if norms.any():
-            self._coordinates = norms * self._basis.extend(quotient(shapes, norms), _NEGLIGIBLE)
-        #: For each block, the coordinates of its image under A.
-        self._images: list[Array] = []
-        self.size = 0
+        if (norms := np.sqrt(self._mass.squared_norms(shapes))[:, None]).any():
+            start = orthonormalise(self._mass, quotient(shapes, norms), shapes[:0], _NEGLIGIBLE)
+            self._coordinates = norms * start.new
+            self._append(start)
 
     @property
     def fields(self) -> Array:
-        return self._basis.fields[: self.size]
+        return self._rows[: self.size]
+
+    @property
+    def products(self) -> Array:
+        return self._mass.space.sum(self._products[: self.size])
 
     @property
     def can_grow(self) -> bool:
-        return 0 < self._basis.size - self.size <= self._capacity - self._basis.size
+        return 0 < self._end - self.size <= self._capacity - self._end
 
     def expand(self) -> None:
-        loads = self._mass(self._basis.fields[self.size :])
+        turn, width = len(self._images) % 2, self._end - self.size
+        loads = self._recent[1, turn, :width]
         images = self._solve(loads)
-        scale = global_sum(self._comm, row_dots(loads, images)).max()
-        # By symmetry, an image is orthogonal to all but its own block and the one before.
-        recent = self.size - (len(self._images[-1]) if self._images else 0)
-        self.size = self._basis.size
-        self._images.append(self._basis.extend(images, _NEGLIGIBLE * scale, recent))
+        negligible = _NEGLIGIBLE * self._mass.space.sum(np.einsum("fi,fi->f", loads, images)).max()
+        if self._keeping.orthogonal:
+            found = orthonormalise(self._mass, images, self._rows[: self._end], negligible)
+            self._images.append((0, np.hstack([found.old, found.new])))
+        else:
+            # By symmetry, an image is orthogonal to all but its own block and the one before.
+            fields, weighed = self._recent.reshape(2, 2 * self._recent.shape[2], images.shape[1])
+            found = orthonormalise(self._mass, images, fields, negligible, weighed)
+            before, old = (
+                len(self._images[-1][1]) if self._images else 0,
+                np.split(found.old, 2, axis=1),
+            )
+            coordinates = [old[1 - turn][:, :before], old[turn][:, :width], found.new]
+            self._images.append((self.size - before, np.hstack(coordinates)))
+        self.size = self._end
+        self._append(found)
+
+    def _append(self, found: Extension) -> None:
+        count, place = len(found.added), self._recent[:, len(self._images) % 2]
+        place[0, :count], place[1, :count], place[:, count:] = found.added, found.weighed, 0.0
+        rows, self._end = slice(self._end, self._end + count), self._end + count
+        self._rows[rows] = found.added[:, self._columns]
+        self._products[rows] = found.added @ self._keeping.loads.T
 
     def ritz_pairs(self) -> RitzPairs:
-        size, images, row = self.size, np.zeros((self.size, self._basis.size)), 0
-        for block in self._images:
-            images[row : row + len(block), : block.shape[1]] = block
+        size, images, row = self.size, np.zeros((self.size, self._end)), 0
+        for first, block in self._images:
+            images[row : row + len(block), first : first + block.shape[1]] = block
             row += len(block)
-        # The upper triangle leaves out what reorthogonalisation took away. So it is the projection
-        # of A to rounding, although the basis is orthogonal only to the slack.
-        values, vectors = on_root(self._comm, lambda: np.linalg.eigh(images[:, :size], UPLO="U"))
+        comm = self._mass.space.comm
+        values, vectors = on_root(comm, lambda: np.linalg.eigh(images[:, :size], UPLO="U"))
         coordinates = self._coordinates @ vectors[: self._coordinates.shape[1]]
         return RitzPairs(values, vectors.T, vectors.T @ images[:, size:], coordinates)

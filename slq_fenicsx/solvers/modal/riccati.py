@@ -37,7 +37,8 @@ class Riccati(Feedback):
         tau, steps = self.system.tau, self.system.steps
         self.gains = np.empty((steps, 2, modes.count))
         self.offsets = np.empty((steps, modes.count))
-        self._noise_prices = np.empty((steps, modes.count))
+        #: gₙ: a kick η at step n adds ½ gₙη² to the cost to go.
+        self.kick_prices = np.empty((steps, modes.count))
 
         Q, pull, c = modes.state_cost(steps)
         quadratic, q = _Quadratic(modes, alpha or self.system.alpha, Q), -pull
@@ -46,16 +47,18 @@ class Riccati(Feedback):
             g, b, D = quadratic.step_back(Q)
             f, slope = self.system.data.source[n], np.einsum("ak,ak->k", modes.G, q)
             h = slope + tau * g * f
-            self.gains[n], self.offsets[n], self._noise_prices[n] = -b / D, -h / D, g
+            self.gains[n], self.offsets[n], self.kick_prices[n] = -b / D, -h / D, g
             q = np.einsum("abk,ak->bk", modes.A, q) + tau * b * (f - h / D) - pull
             q[0] += tau * g * modes.gamma_sigma(n)
             c += rest + tau * (f * (slope + h) - h**2 / D)
         x = self.system.data.initial[:]
-        self._value = np.einsum("ak,abk,bk->", x, quadratic.P, x) + 2 * np.sum(q * x) + c.sum()
+        value = np.einsum("ak,abk,bk->", x, quadratic.P, x) + 2 * np.sum(q * x) + c.sum()
+        #: The expected cost, but for what σ alone adds.
+        self.noiseless_cost = float(value) / 2
 
     def expected_cost(self) -> float:
-        noise = sum(g @ self._modes.sigma_squared(n) for n, g in enumerate(self._noise_prices))
-        return float(self._value + self.system.tau * noise) / 2
+        noise = sum(g @ self._modes.sigma_squared(n) for n, g in enumerate(self.kick_prices))
+        return self.noiseless_cost + self.system.tau * float(noise) / 2
 
     def gain(self, step: int, X: Array, V: Array) -> Array:
         controls = self.gains[step, 0] * X

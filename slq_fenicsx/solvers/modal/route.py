@@ -1,24 +1,25 @@
 """The methods that work mode by mode: `feedback`, and `gradient` under multiplicative noise."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from slq_fenicsx.runtime import limits
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.memory import require_memory
 from slq_fenicsx.solvers.artificial.optimisers import divergence
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.modal import gradient
-from slq_fenicsx.solvers.modal.adaptive import basis_bytes, krylov_modes
+from slq_fenicsx.solvers.modal.adaptive import ROUNDING, Sizing, krylov_modes
+from slq_fenicsx.solvers.modal.additive import AdditiveEngine, Group
 from slq_fenicsx.solvers.modal.full_order import full_order_mean, path_by_path
 from slq_fenicsx.solvers.modal.law import ModalLaw
-from slq_fenicsx.solvers.modal.mean import AroundMean
 from slq_fenicsx.solvers.modal.oscillators import Oscillators, PolicyMaker, Response, path_response
 from slq_fenicsx.solvers.modal.riccati import Riccati, lipschitz_constant
-from slq_fenicsx.solvers.modes import Modes, dense_bytes, dense_modes
-from slq_fenicsx.solvers.reduced import ReducedEngine
+from slq_fenicsx.solvers.modes import dense_bytes, dense_modes
+from slq_fenicsx.solvers.reduced import Basis, ReducedEngine
 from slq_fenicsx.solvers.route import (
     SECONDS_PER_FLOP,
     Estimate,
@@ -35,6 +36,7 @@ _MODAL_MEAN_SHAPES = 8
 # The basis is judged on these fixed paths, so that it does not depend on the user's seed.
 _TRIAL_SEED, _TRIAL_PATHS = 20251028, range(2)
 _TRIAL_STEPS = 64
+_GROUP_SHAPES = 14
 
 
 class _ModalRoute(Route):
@@ -51,11 +53,31 @@ class _ModalRoute(Route):
         shapes = len(data.target.shapes) + len(data.source.shapes)
         return not self.system.multiplicative and shapes > _MODAL_MEAN_SHAPES
 
-    @property
-    def _expected_size(self) -> int:
-        """Of a Krylov basis, whose error falls fast after about N blocks."""
-        data = self.system.data.noise_only() if self._wide_mean else self.system.data
-        return min(self.system.space.size, data.rank * (self.system.steps + 8))
+    @cached_property
+    def _groups(self) -> list[tuple[Indices, Sizing]]:
+        """The parts of the data that get a Krylov basis each, and which shapes of σ they have.
+
+        The eigenproblem costs the cube of a basis, so under additive noise several small ones are
+        faster than a large one. The first has the data of the mean, unless those are too many.
+        """
+        system, noise = self.system, self.system.data.noise
+        data = system.data.noise_only() if self._wide_mean else system.data
+        together: list[tuple[Indices, Sizing]] = [
+            (
+                np.arange(len(noise.shapes)),
+                Sizing(system.with_data(data), self.settings, self._bytes_per_mode),
+            )
+        ]
+        if system.multiplicative or not noise.has_shapes or data.rank <= 1.5 * _GROUP_SHAPES:
+            return together
+        first_of_component = np.searchsorted(noise.component, noise.component)
+        places = data.rank - len(noise.shapes) + first_of_component
+        numbers, groups = places * round(data.rank / _GROUP_SHAPES) // data.rank, []
+        for number in np.union1d([0], numbers):
+            shapes = np.flatnonzero(numbers == number)
+            own = replace(data.noise_only() if number else data, noise=noise.only(shapes))
+            groups.append((shapes, replace(together[0][1], system=system.with_data(own))))
+        return together if any(sizing.may_exhaust for _, sizing in groups) else groups
 
     @property
     def _dense_bytes(self) -> float:
@@ -70,41 +92,69 @@ class _ModalRoute(Route):
             require_memory(self._dense_bytes, settings.budget, "solver.modes", advice)
         if settings.modes != "auto":
             return settings.modes == "dense"
-        most = max(_DENSE_UNKNOWNS, min(self._expected_size, 2 * _DENSE_UNKNOWNS))
+        expected = sum(sizing.expected for _, sizing in self._groups)
+        most = max(_DENSE_UNKNOWNS, min(expected, 2 * _DENSE_UNKNOWNS))
         return unknowns <= most and self._dense_bytes <= settings.budget
 
     def estimate(self) -> Estimate:
         if self.dense:
             return Estimate(self._dense_bytes, 0.0)
         system, settings, solve = self.system, self.settings, self.solvers.solve_seconds
-        size, unknowns = self._expected_size, system.space.size
-        layout = unknowns, settings.comm.size, self._bytes_per_mode
-        seconds = size * solve + SECONDS_PER_FLOP * size**2 * (2 * unknowns + 9 * size)
+        sizings = [sizing for _, sizing in self._groups]
+        sizes = np.array([sizing.expected for sizing in sizings], dtype=float)
+        seconds = np.sum(
+            sizes * solve + SECONDS_PER_FLOP * sizes**2 * (system.space.size + 9 * sizes)
+        )
         if not system.data.noise.has_shapes:
             # No basis then, but for each path a series of about 6N terms on N shapes.
             seconds = 3 * 6 * system.steps**2 * (settings.paths or 1) * solve
-        elif basis_bytes(size / 3, *layout) > settings.budget:
+        elif sum(sizing.bytes(sizing.expected / 3) for sizing in sizings) > settings.budget:
             seconds = float("inf")
-        basis = min(basis_bytes(size, *layout), settings.budget)
+        basis = min(sum(sizing.bytes(sizing.expected) for sizing in sizings), settings.budget)
         return Estimate(self.solvers.factor_bytes + basis, seconds)
 
     def _find_modes(
-        self, system: System, maker_for: Callable[[Array], PolicyMaker], report: Report
-    ) -> tuple[Modes, Oscillators]:
+        self, maker_for: Callable[[Array], PolicyMaker], report: Report
+    ) -> Iterator[tuple[Oscillators, Basis, Indices, Array]]:
+        """For each group: also its shapes of σ, and its modes' products with all of them."""
+        system, settings, noise = self.system, self.settings, self.system.data.noise
         if self.dense:
             modes = dense_modes(system.dynamics)
-            coordinates = modes.coordinates(system.data.shapes)
-        else:
-            modes, coordinates, report.error = krylov_modes(
-                system,
-                self.settings,
-                lambda eigenvalues: _trial_response(system, maker_for(eigenvalues)),
-                self._bytes_per_mode,
+            oscillators = Oscillators(
+                system, modes.eigenvalues, modes.coordinates(system.data.shapes)
             )
-            if report.error > self.settings.tolerance:
-                report.shortfall = self.settings.out_of_memory(len(modes.eigenvalues))
-        report.modes = len(modes.eigenvalues)
-        return modes, Oscillators(system, modes.eigenvalues, coordinates)
+            report.modes = len(modes.basis)
+            yield (
+                oscillators,
+                modes.basis,
+                np.arange(len(noise.shapes)),
+                oscillators.system.data.noise.shapes.T,
+            )
+            return
+        loads = system.dynamics.mass(noise.shapes if len(self._groups) > 1 else noise.shapes[:0])
+        for shapes, sizing in self._groups:
+            part = sizing.system
+            found = krylov_modes(
+                sizing,
+                settings.budget / len(self._groups),
+                partial(_trial_response, part, maker_for),
+                loads,
+            )
+            report.modes, report.error = (
+                (report.modes or 0) + len(found.basis),
+                max(report.error, found.error),
+            )
+            if report.error > settings.tolerance:
+                report.shortfall = (
+                    settings.out_of_memory(report.modes)
+                    if report.error > ROUNDING
+                    else "raise solver.tolerance above the rounding errors"
+                )
+            oscillators = Oscillators(part, found.eigenvalues, found.coordinates)
+            # A group's own shapes are not measured: the basis is not orthogonal enough for that.
+            overlaps = found.products if len(loads) else np.empty((len(found.basis), len(shapes)))
+            overlaps[:, shapes] = oscillators.system.data.noise.shapes.T
+            yield oscillators, found.basis, shapes, overlaps
 
 
 class ModalFeedback(_ModalRoute, FeedbackRoute):
@@ -120,22 +170,22 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
         system, report = self.system, Report()
         if not system.data.noise.has_shapes:
             return path_by_path(system, self.settings, self.dense)
-        if self.dense or not self._wide_mean:
-            return self._in_modes(system, report)
-        deviation = self._in_modes(system.with_data(system.data.noise_only()), report)
-        mean = full_order_mean(system, self.settings, report)
-        if report.expected_cost is not None and report.uncontrolled_cost is not None:
-            report.expected_cost += mean.cost(system)
-            report.uncontrolled_cost += simulate(system).cost(system)
-        return AroundMean(system, mean, deviation)
-
-    def _in_modes(self, system: System, report: Report) -> Engine:
-        modes, oscillators = self._find_modes(system, lambda _: Riccati, report)
-        policy = Riccati(oscillators)
+        groups, uncontrolled, mean = [], 0.0, None
+        for oscillators, basis, shapes, overlaps in self._find_modes(lambda _: Riccati, report):
+            groups.append(Group(Riccati(oscillators), basis, shapes, overlaps))
+            uncontrolled += Riccati(oscillators, alpha=np.inf).expected_cost()
+        expected = sum(group.policy.expected_cost() for group in groups)
+        if self._wide_mean and not self.dense:
+            mean = full_order_mean(system, self.settings, report)
+            expected, uncontrolled = (
+                expected + mean.cost(system),
+                uncontrolled + simulate(system).cost(system),
+            )
         if not system.data.noise.random:
-            report.expected_cost = policy.expected_cost()
-            report.uncontrolled_cost = Riccati(oscillators, alpha=np.inf).expected_cost()
-        return ReducedEngine(system, report, policy, modes.basis, modes.basis)
+            report.expected_cost, report.uncontrolled_cost = expected, uncontrolled
+        if system.multiplicative:
+            return ReducedEngine(system, report, groups[0].policy, groups[0].basis, groups[0].basis)
+        return AdditiveEngine(system, report, groups, mean, self.settings.budget)
 
 
 class ModalDescent(_ModalRoute):
@@ -176,19 +226,23 @@ class ModalDescent(_ModalRoute):
                 raise divergence(report.kappa, lipschitz)
             return partial(gradient.ModalGradient, kappa=report.kappa, iterations=report.iterations)
 
-        modes, oscillators = self._find_modes(system, descent, report)
-        policy = descent(modes.eigenvalues)(oscillators)
+        ((oscillators, basis, *_),) = self._find_modes(descent, report)
+        policy = descent(oscillators.system.dynamics.stiffness.diagonal())(oscillators)
         outcome = policy.outcome()
         report.cost_history = history = outcome.costs.tolist()
         report.uncontrolled_cost, report.expected_cost = history[0], history[-1]
         report.error = max(report.error, outcome.error(system.alpha))
-        return ReducedEngine(system, report, policy, modes.basis, modes.basis)
+        return ReducedEngine(system, report, policy, basis, basis)
 
 
-def _trial_response(system: System, make: PolicyMaker) -> Response:
+def _trial_response(
+    system: System, maker_for: Callable[[Array], PolicyMaker], spectrum: Array
+) -> Response:
     """The three means, then the three quantities on trial paths, whose noise could hide them."""
     trials = np.pad(system.wiener.draw(_TRIAL_SEED, _TRIAL_PATHS), ((1, 0), (0, 0), (0, 0)))
-    along_paths = path_response(system, make, trials, 1 + 2 * system.steps // _TRIAL_STEPS)
+    along_paths = path_response(
+        system, maker_for(spectrum), trials, 1 + 2 * system.steps // _TRIAL_STEPS
+    )
 
     def respond(eigenvalues: Array, coordinates: Array) -> Array:
         paths = along_paths(eigenvalues, coordinates).reshape(3, -1, len(trials), len(eigenvalues))

@@ -41,7 +41,7 @@ class ResponseEngine(Engine):
     def _seen(self, view: View, of: int) -> Array:
         return np.concatenate([view.state(chunk.read(of)) for chunk in self._chunks])
 
-    def sampler(self, view: View) -> Sampler:
+    def sampler(self, view: View, paths: int) -> Sampler:
         steps, width, p = self.system.steps, self._inputs, self._cost.controls
         responses = np.hstack([self._seen(view, of) for of in range(2)])
         free = np.stack([view.state(block) for block in self._free[:2]], axis=1)
