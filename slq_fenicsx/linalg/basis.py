@@ -13,7 +13,8 @@ from slq_fenicsx.runtime.parallel import on_root
 _GRAM_RESOLUTION = 1e-14
 _MOST_PASSES = 12
 # A pass magnifies rounding by the ratio of a block's squared lengths before and after it.
-_MOST_MAGNIFICATION = 1e3
+# Against all earlier fields this compounds from block to block, so little of it is allowed.
+_MOST_MAGNIFICATION, _MOST_COMPOUNDED = 1e3, 2.0
 
 
 class Extension(NamedTuple):
@@ -35,10 +36,12 @@ def orthonormalise(
     """What is new in a block beside some orthonormal fields. The block is overwritten.
 
     Block Gram-Schmidt, repeated until a pass loses no accuracy. Directions that hold less than
-    `negligible` of the block are dropped. `weighed_fields` saves a product with the matrix.
+    `negligible` of the block are dropped. Lanczos, whose fields are only the last two blocks, also
+    gives the matrix times them.
     """
     space, old, new = norm.space, np.zeros((len(block), len(fields))), np.eye(len(block))
     weighed = norm(block) if weighed_fields is None else block
+    most = _MOST_COMPOUNDED if weighed_fields is None else _MOST_MAGNIFICATION
     for _ in range(_MOST_PASSES):
         local = weighed @ fields.T if weighed_fields is None else block @ weighed_fields.T
         overlap = space.sum(local)
@@ -47,9 +50,8 @@ def orthonormalise(
         weighed = norm(block)
         gram = require_finite(space.sum(weighed @ block.T))
         squares, directions = on_root(space.comm, partial(np.linalg.eigh, gram))
-        settled = _MOST_MAGNIFICATION * squares[0] > squares[-1] + np.sum(overlap**2, axis=1).max(
-            initial=0.0
-        )
+        removed = np.sum(overlap**2, axis=1).max(initial=0.0)
+        settled = squares[0] > squares[-1] / _MOST_MAGNIFICATION + removed / most
         # What a Gram matrix cannot resolve is magnified now, and measured in the next pass.
         lengths = np.sqrt(np.maximum(squares, _GRAM_RESOLUTION * max(squares[-1], 0.0)))
         new = new @ directions * lengths

@@ -120,7 +120,7 @@ def test_bad_files(tmp_path, text, message):
             "(?s)cost.energy: must be 0 or more.*medium.damping: must be 0",
         ),
         ("noise.gamma=1;noise.sigma=W1", "noise.sigma: a random σ"),
-        ("control.region=x<0.5;solver.method=feedback", 'use "cg"'),
+        ("control.region=x<0.5;noise.sigma=sin(x+W1);solver.method=feedback", 'use "cg"'),
         ("noise.sigma=W1;output.statistics=true", "output.statistics: .* sampled"),
         ("solver.petsc.pc_type=nonsense", "solver.petsc: .*nonsense"),
         ("solver.petsc.pc_type=python", "load Python code"),

@@ -113,7 +113,7 @@ def test_fields_are_written_when_a_rank_has_no_cells(tmp_path):
 def test_check_describes_the_mesh_and_lists_its_tags(capsys):
     assert slq_here("check", ROOT / "meshes/membrane.toml", "--json") == 0
     facts = json.loads(capsys.readouterr().out)
-    assert (facts["dimension"], facts["cell_type"], facts["method"]) == (2, "triangle", "cg")
+    assert (facts["dimension"], facts["cell_type"], facts["method"]) == (2, "triangle", "feedback")
     assert [tag["name"] for tag in facts["tags"]] == ["skin", "actuator", "clamp"]
     assert facts["cells"] == facts["tags"][0]["count"] + facts["tags"][1]["count"]
     assert slq_here("check", ROOT / "meshes/membrane.toml") == 0

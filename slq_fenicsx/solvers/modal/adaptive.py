@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient, require_finite
-from slq_fenicsx.runtime.parallel import global_peak, shared_errors
+from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.modal.krylov import Keeping, KrylovSpace, RitzPairs
 from slq_fenicsx.solvers.modal.oscillators import Response
 from slq_fenicsx.solvers.modes import unshifted
@@ -83,12 +83,40 @@ class KrylovModes(NamedTuple):
     coordinates: Array
     #: The modes' products with some loads.
     products: Array
-    #: The estimate for the response.
-    error: float
+
+
+class Tally:
+    """The errors and sizes of six quantities, over groups whose squares add up."""
+
+    def __init__(self, groups: int) -> None:
+        self._groups, self._squares = groups, np.zeros((2, 6))
+
+    def share(self, errors: Array, sizes: Array) -> float:
+        """A group's relative error. One that adds little to those before it needs few digits."""
+        if self._groups > 1:
+            sizes = np.sqrt((sizes**2 + self._squares[1] / self._groups) / 2)
+        return _relative(errors, sizes)
+
+    def add(self, errors: Array, sizes: Array) -> None:
+        self._squares += np.square([errors, sizes])
+
+    @property
+    def error(self) -> float:
+        return _relative(*np.sqrt(self._squares))
+
+
+def _relative(errors: Array, sizes: Array) -> float:
+    # A mean that is small beside the noise, or even zero, is measured against that.
+    sizes = np.maximum(sizes, _SMALLEST_PART * np.roll(sizes, 3))
+    return max(float(quotient(errors, sizes).max()), ROUNDING)
 
 
 def krylov_modes(
-    sizing: Sizing, budget: float, response_for: Callable[[Array], Response], loads: Array
+    sizing: Sizing,
+    budget: float,
+    response_for: Callable[[Array], Response],
+    loads: Array,
+    tally: Tally,
 ) -> KrylovModes:
     """`response_for` is given the present eigenvalues, from which it may choose a step size.
 
@@ -107,9 +135,10 @@ def krylov_modes(
             settings.tell(Progress("modes", space.size, error=error))
         ritz = space.ritz_pairs()
         eigenvalues = unshifted(ritz.values, shift)
-        error = _estimate(system, shift, ritz, response_for(eigenvalues), sizing.bytes_per_mode)
-        error = max(error, ROUNDING)
+        estimate = _estimate(system, shift, ritz, response_for(eigenvalues), sizing.bytes_per_mode)
+        error = tally.share(*estimate)
         if error <= max(settings.tolerance, ROUNDING) or not space.can_grow:
+            tally.add(*estimate)
             columns = (
                 None if keeping.columns is None else (keeping.columns, system.space.local_size)
             )
@@ -117,7 +146,7 @@ def krylov_modes(
                 Basis(space.fields, ritz.rotation, columns),
                 ritz.rotation @ space.products,
             )
-            return KrylovModes(eigenvalues, basis, ritz.coordinates, products, error)
+            return KrylovModes(eigenvalues, basis, ritz.coordinates, products)
         goal = sizing.next_size(space.size, error / settings.tolerance)
 
 
@@ -127,11 +156,11 @@ def _estimate(
     ritz: RitzPairs,
     response: Response,
     bytes_per_mode: float,
-) -> float:
-    """The largest |g(s)| relative to the solution, over the quantities and the trial values."""
+) -> tuple[Array, Array]:
+    """For each quantity, the largest |g(s)| over the trial values, and the size of the solution."""
     count, width = ritz.residuals.shape
-    if not ritz.residuals.any():
-        return 0.0
+    if count == 0:
+        return np.zeros(6), np.zeros(6)
     comm = system.space.comm
     most_modes = max(1, int(2**28 // bytes_per_mode))
 
@@ -144,15 +173,18 @@ def _estimate(
     trials = trials[comm.rank :: comm.size]
     with shared_errors(comm):
         # By linearity, Σᵢ mixingᵢ cᵢ f(s) is the response of one more mode, which has the value s.
-        mixing = (ritz.residuals.T / (trials[:, None, None] - ritz.values)).reshape(-1, count)
+        mixing = (ritz.residuals.T / (trials[:, None, None] - ritz.values)).reshape(
+            len(trials) * width, count
+        )
         values = np.concatenate([ritz.values, np.repeat(trials, width)])
         both = respond(values, np.hstack([ritz.coordinates, ritz.coordinates @ mixing.T]))
         solution, at_trials = both[..., :count], both[..., count:]
         errors = (at_trials - solution @ mixing.T).reshape(*both.shape[:2], len(trials), width)
         sizes = require_finite(np.linalg.norm(solution, axis=(1, 2)))
-    # A mean that is small beside the noise, or even zero, is measured against that.
-    sizes = np.maximum(sizes, _SMALLEST_PART * np.roll(sizes, 3))
-    return global_peak(comm, quotient(np.linalg.norm(errors, axis=(1, 3)), sizes[:, None]))
+    worst = np.linalg.norm(errors, axis=(1, 3)).max(axis=1, initial=0.0)
+    # Every rank must come to the same verdict, to the last bit.
+    worst, sizes = np.max(comm.allgather((worst, sizes)), axis=0)
+    return worst, sizes
 
 
 def _trial_values(ritz_values: Array, highest: float) -> Array:

@@ -12,7 +12,7 @@ from slq_fenicsx.runtime.memory import require_memory
 from slq_fenicsx.solvers.artificial.optimisers import divergence
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.modal import gradient
-from slq_fenicsx.solvers.modal.adaptive import ROUNDING, Sizing, krylov_modes
+from slq_fenicsx.solvers.modal.adaptive import ROUNDING, Sizing, Tally, krylov_modes
 from slq_fenicsx.solvers.modal.additive import AdditiveEngine, Group
 from slq_fenicsx.solvers.modal.full_order import full_order_mean, path_by_path
 from slq_fenicsx.solvers.modal.law import ModalLaw
@@ -72,7 +72,8 @@ class _ModalRoute(Route):
             return together
         first_of_component = np.searchsorted(noise.component, noise.component)
         places = data.rank - len(noise.shapes) + first_of_component
-        numbers, groups = places * round(data.rank / _GROUP_SHAPES) // data.rank, []
+        numbers = places * round(data.rank / _GROUP_SHAPES) // data.rank
+        groups: list[tuple[Indices, Sizing]] = []
         for number in np.union1d([0], numbers):
             shapes = np.flatnonzero(numbers == number)
             own = replace(data.noise_only() if number else data, noise=noise.only(shapes))
@@ -132,6 +133,7 @@ class _ModalRoute(Route):
             )
             return
         loads = system.dynamics.mass(noise.shapes if len(self._groups) > 1 else noise.shapes[:0])
+        tally = Tally(len(self._groups))
         for shapes, sizing in self._groups:
             part = sizing.system
             found = krylov_modes(
@@ -139,11 +141,10 @@ class _ModalRoute(Route):
                 settings.budget / len(self._groups),
                 partial(_trial_response, part, maker_for),
                 loads,
+                tally,
             )
-            report.modes, report.error = (
-                (report.modes or 0) + len(found.basis),
-                max(report.error, found.error),
-            )
+            report.modes, report.error = (report.modes or 0) + len(found.basis), tally.error
+            report.shortfall = None
             if report.error > settings.tolerance:
                 report.shortfall = (
                     settings.out_of_memory(report.modes)
