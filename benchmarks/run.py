@@ -1,7 +1,4 @@
-"""Measure what docs/performance.md reports, and print its tables.
-
-python benchmarks/run.py [--only targets|large|growth|solvers]
-"""
+"""Measure what docs/performance.md reports, and print its tables."""
 
 import argparse
 import json
@@ -11,177 +8,148 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any, NamedTuple
 
 HERE = Path(__file__).parent
 CASES = {file.stem: file for file in (HERE / "cases").glob("*.toml")}
 CASES["paper"] = HERE.parent / "slq_fenicsx/examples/paper.toml"
-PARTS = ("factor", "solves", "orthogonalise", "estimate", "paths", "fields")
+PARTS = ("factor", "solves", "basis", "estimate", "dense", "paths", "fields")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-GRADIENT = "solver.method=gradient solver.iterations=10 solver.kappa=2.8 sampling.paths=1"
 REPEAT_BELOW_SECONDS = 15
 
 
-@dataclass(frozen=True)
-class Run:
+class Work(NamedTuple):
+    """With `ranks`, each has one thread. Without, there is one, and BLAS may use every core."""
+
     name: str
-    seconds: float
-    gigabytes: float
-    modes: int | None
-    parts: dict[str, float]
+    case: str
+    settings: str = ""
+    baseline: tuple[str, str] | None = None
+    ranks: int | None = None
 
 
-runs: list[Run] = []
+A_128, A_96 = ("A", "seconds_of_a(2, 128, every=2)"), ("A", "seconds_of_a(2, 96, every=2)")
+A_3D, B = ("A", "seconds_of_a(3, 32, every=15)"), ("B", "seconds_of_b(32, 1.5)")
+GRADIENT = "solver.method=gradient solver.iterations=10 solver.kappa=2.8 sampling.paths=1"
+
+GROUPS = {
+    "modal": [
+        Work("1D example, all output", "paper"),
+        Work("paper_2d", "paper_2d", baseline=A_128),
+        Work("paper_3d", "paper_3d", baseline=A_3D),
+        Work("moving_target", "moving_target", baseline=A_128),
+        Work("`gradient`, one path, 96²", "paper_2d", f"mesh.cells=96 {GRADIENT}", A_96),
+        Work("32², γ = 1.5", "paper_2d", "mesh.cells=32 noise.gamma=1.5", B),
+        Work("10⁵ paths, no probes", "paper_2d", "sampling.paths=100000 output.probes=[]"),
+        Work("10⁶ paths, no probes", "paper_2d", "sampling.paths=1000000 output.probes=[]"),
+        Work("100 noise components", "paper_2d", "noise.count=100"),
+        Work("600 steps", "paper_2d", "time.steps=600"),
+    ],
+    "coupled": [
+        Work("region_2d, tolerance 10⁻⁴", "region_2d", "solver.tolerance=1e-4", A_128),
+        Work("region_2d", "region_2d", baseline=A_128),
+        Work("region_2d, γ = 0.5", "region_2d", "noise.gamma=0.5"),
+        Work("actuators_2d", "actuators_2d", baseline=A_128),
+        Work("sensors_long", "sensors_long", baseline=A_128),
+    ],
+    "large": [
+        Work("512², one rank", "paper_2d", "mesh.cells=512", ranks=1),
+        Work("512², two ranks", "paper_2d", "mesh.cells=512", ranks=2),
+        Work("512² with fields", "paper_2d", "mesh.cells=512 output.fields=true"),
+        Work("48³, one rank", "paper_3d", "mesh.cells=48", ranks=1),
+        Work("48³, two ranks", "paper_3d", "mesh.cells=48", ranks=2),
+        Work("1024², two ranks", "paper_2d", "mesh.cells=1024", ranks=2),
+    ],
+    "huge": [Work("2048², two ranks", "paper_2d", "mesh.cells=2048", ranks=2)],
+}
 
 
-def timed(*command: object, environment: dict[str, str] | None = None) -> tuple[float, str]:
-    """The whole process: the median of three if it is short, and its output."""
-    results = []
-    while len(results) < 3 and not (results and results[0][0] > REPEAT_BELOW_SECONDS):
-        started = time.perf_counter()
-        done = subprocess.run(
-            list(map(str, command)),
-            env=os.environ | (environment or {}),
-            cwd=HERE,
-            stdout=subprocess.PIPE,
-            text=True,
-            check=True,
-        )
-        results.append((time.perf_counter() - started, done.stdout))
-    return sorted(results)[len(results) // 2]
+def output_of(*command: object, environment: dict[str, str] | None = None) -> str:
+    options: dict[str, Any] = {"cwd": HERE, "env": os.environ | (environment or {}), "text": True}
+    return str(subprocess.check_output(list(map(str, command)), **options))
+
+
+def measure(work: Work) -> dict[str, Any]:
+    """The whole process: the median of three if it is short."""
+    launcher = ["mpirun", "-n", work.ranks] if (work.ranks or 1) > 1 else []
+    overrides = [word for setting in work.settings.split() for word in ("--set", setting)]
+    runs: list[dict[str, Any]] = []
+    while len(runs) < 3 and not (runs and runs[0]["seconds"] > REPEAT_BELOW_SECONDS):
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "timed_slq.py", "solve", CASES[work.case], "-qo", folder]
+            started = time.perf_counter()
+            said = output_of(
+                *launcher, *command, *overrides, environment=ONE_THREAD if work.ranks else None
+            )
+            seconds = time.perf_counter() - started
+            summary = json.loads(Path(folder, "summary.json").read_text())
+        runs.append(summary | json.loads(said) | {"seconds": seconds})
+    return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 
 @cache
-def product(case: str, settings: str = "", ranks: int = 1, one_thread: bool = False) -> Run:
-    launcher = ["mpirun", "-n", ranks] if ranks > 1 else []
-    overrides = [word for setting in settings.split() for word in ("--set", setting)]
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["timed_slq.py", "solve", CASES[case], "-o", folder, "--overwrite", "-q"]
-        environment = ONE_THREAD if one_thread else None
-        seconds, output = timed(
-            *launcher, sys.executable, *command, *overrides, environment=environment
-        )
-        modes = json.loads(Path(folder, "summary.json").read_text())["modes"]
-    facts = json.loads(output)
-    name = f"{case} {settings.replace(GRADIENT, 'gradient')}".strip()
-    name += f", {ranks} rank(s)" if one_thread else ""
-    runs.append(Run(name, seconds, facts["bytes"] / 1e9, modes, facts["parts"]))
-    return runs[-1]
-
-
-@cache
-def baseline(call: str) -> float:
+def baseline(call: str, module: str = "baselines") -> Any:
     """In a process of its own. Its imports are not counted."""
-    command = [sys.executable, "-c", f"import baselines; print(baselines.{call})"]
-    return float(subprocess.run(command, cwd=HERE, capture_output=True, check=True).stdout)
+    code = f"import json, {module}; print(json.dumps({module}.{call}))"
+    return json.loads(output_of(sys.executable, "-c", code).splitlines()[-1])
 
 
-def verdict(work: str, measured: str, value: float, least: float = 0, most: float = 0) -> list[str]:
-    met = value >= least if least else value <= most
-    target = f"≥ {least:g}×" if least else f"≤ {most:g}×"
-    return [work, measured, f"{value:.3g}×", target, "met" if met else "**missed**"]
+def row(work: Work) -> list[str]:
+    run, beside = measure(work), ""
+    seconds, parts = run["seconds"], [run["parts"].get(part, 0.0) for part in PARTS]
+    if work.baseline:
+        name, theirs = work.baseline[0], baseline(work.baseline[1])
+        beside = f"{theirs / seconds:.3g}× {name} ({theirs:.0f} s)"
+    shares = [parts[0] + parts[1], *parts[2:5], parts[5] + parts[6], seconds - sum(parts)]
+    sizes = [f"{seconds:.3g} s", f"{run['bytes'] / 1e9:.2f} GB", str(run["modes"] or "")]
+    return [work.name, *sizes, beside, *(f"{share / seconds:.0%}" for share in shares)]
 
 
-def faster(work: str, ours: Run, name: str, theirs: float, least: float) -> list[str]:
-    return verdict(
-        work, f"{ours.seconds:.3g} s; {name} {theirs:.4g} s", theirs / ours.seconds, least
-    )
+def without_noise() -> Iterator[list[str]]:
+    work = Work("", "paper_2d", "mesh.cells=32 noise.count=1 noise.sigma=0 sampling.paths=1")
+    ours = measure(work)
+    yield ["slq_fenicsx", f"{ours['seconds']:.3g} s", f"{ours['expected_cost']:.9f}"]
+    if find_spec("dolfinx_adjoint"):
+        baseline("optimal_cost(2, steps=2)", "adjoint_baseline")
+        seconds, cost = baseline("seconds_and_cost(32)", "adjoint_baseline")
+        yield ["dolfinx-adjoint", f"{seconds:.3g} s", f"{cost:.9f}"]
 
 
-def targets() -> Iterator[list[str]]:
-    a_2d = baseline("seconds_of_a(2, 128, every=2)")
-    yield faster("paper_2d", product("paper_2d"), "A", a_2d, 20)
-    yield faster(
-        "paper_3d", product("paper_3d"), "A", baseline("seconds_of_a(3, 32, every=15)"), 80
-    )
-    yield faster("moving_target", product("moving_target"), "A", a_2d, 5)
-    descent = product("paper_2d", f"mesh.cells=96 {GRADIENT}")
-    yield faster(
-        "`gradient`, one path, 96²", descent, "A", baseline("seconds_of_a(2, 96, every=1)"), 2
-    )
-    multiplicative = product("paper_2d", "mesh.cells=32 noise.gamma=1.5")
-    yield faster("32², γ = 1.5", multiplicative, "B", baseline("seconds_of_b(32, 1.5)"), 10)
-
-    paper, (bare, _) = product("paper"), timed(sys.executable, "-c", "import mpi4py.MPI, dolfinx")
-    measured = f"{paper.seconds:.3g} s; import {bare:.3g} s"
-    yield verdict("1D example, all output", measured, paper.seconds / bare, most=4)
-    one, two = (product("paper_2d", "mesh.cells=256", ranks, one_thread=True) for ranks in (1, 2))
-    yield faster("two ranks, 256²", two, "one rank", one.seconds, 1.5)
-
-    small, large = product("paper_2d"), product("paper_2d", "mesh.cells=512")
-    for kind, unit, most in (("seconds", "s", 24), ("gigabytes", "GB", 16)):
-        ours, base = getattr(large, kind), getattr(small, kind)
-        measured = f"{ours:.3g} {unit}; 128² {base:.3g} {unit}"
-        yield verdict(f"512², {kind}", measured, ours / base, most=most)
-    many = product("paper_2d", "sampling.paths=10000")
-    ours, base = many.parts["paths"], small.parts["paths"]
-    measured = (
-        f"{ours:.3g} s, {many.gigabytes:.3f} GB; 1000 paths {base:.3g} s, {small.gigabytes:.3f} GB"
-    )
-    yield verdict("10,000 paths, sampling time", measured, ours / base, most=10)
-    written = product("paper_2d", "mesh.cells=512 output.fields=true")
-    measured = f"{written.parts['fields']:.3g} s of {written.seconds:.3g} s"
-    yield verdict("fields at 512²", measured, written.parts["fields"] / written.seconds, most=0.25)
-
-
-def large() -> Iterator[list[str]]:
-    for case, cells in (("paper_2d", "1024²"), ("paper_3d", "64³")):
-        run = product(case, f"mesh.cells={cells[:-1]}", ranks=2, one_thread=True)
-        met = "met" if run.gigabytes < 12 else "**missed**"
-        yield [cells, f"{run.seconds:.0f} s", f"{run.gigabytes:.1f} GB", "< 12 GB", met]
-
-
-def growth() -> Iterator[list[str]]:
-    for steps, count in [(60, 10), (150, 10), (300, 10), (600, 10), (60, 30), (60, 100)]:
-        run = product("paper_2d", f"time.steps={steps} noise.count={count}")
-        yield [
-            str(steps),
-            str(count),
-            str(run.modes),
-            f"{run.seconds:.3g} s",
-            f"{run.gigabytes:.2g} GB",
-        ]
-
-
-def solvers() -> Iterator[list[str]]:
-    from linear_solvers import compare
-
-    return compare()
-
-
-def profiles() -> Iterator[list[str]]:
-    for run in runs:
-        parts = [run.parts.get(part, 0.0) for part in PARTS]
-        shares = [f"{part / run.seconds:.0%}" for part in (*parts, run.seconds - sum(parts))]
-        yield [run.name, f"{run.seconds:.3g} s", *shares]
+def warm_the_form_caches() -> None:
+    for case in CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            small = ["--set", "mesh.cells=8", "--set", "time.steps=4"]
+            output_of(sys.executable, "timed_slq.py", "solve", CASES[case], "-qo", folder, *small)
+    for dimension in (2, 3):
+        baseline(f"seconds_of_a({dimension}, 4, every=60)")
 
 
 def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
     print(f"\n| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)
+    for cells in rows:
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
-TABLES = {
-    targets: ["work", "measured", "ratio", "target", ""],
-    large: ["mesh, two ranks", "time", "memory in all", "target", ""],
-    growth: ["N", "noise components", "modes", "time", "memory"],
-    solvers: ["mesh", "M: direct / Jacobi", "K: direct / GAMG", "steps: direct / Jacobi"],
-}
+def main() -> None:
+    choices = [*GROUPS, "adjoint", "solvers"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", action="append", choices=choices, help="default: all but huge")
+    wanted = parser.parse_args().only or [name for name in choices if name != "huge"]
+    warm_the_form_caches()
+    if works := [work for name in wanted for work in GROUPS.get(name, [])]:
+        header = ["run", "time", "memory", "modes", "faster than"]
+        header += ["sparse", "basis", "estimate", "dense", "output", "rest"]
+        print_table(header, map(row, works))
+    if "adjoint" in wanted:
+        print_table(["32², no noise", "time", "optimal cost"], without_noise())
+    if "solvers" in wanted:
+        from linear_solvers import HEADER, compare
+
+        print_table(HEADER, compare())
+
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", action="append", choices=[table.__name__ for table in TABLES])
-    wanted = parser.parse_args().only
-    # Warm the form caches.
-    for case in ("paper_2d", "paper_3d", "moving_target"):
-        product(case, "mesh.cells=4")
-    for dimension in (2, 3):
-        baseline(f"seconds_of_a({dimension}, 4, every=60)")
-    runs.clear()
-    for table, header in TABLES.items():
-        if not wanted or table.__name__ in wanted:
-            print_table(header, table())
-    print_table(["run", "time", *PARTS, "rest"], profiles())
+    main()

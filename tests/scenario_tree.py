@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 CELLS, STEPS, FINAL_TIME, ALPHA, BETA = 4, 3, 0.9, 0.03, 2.0
 VERTICES = np.linspace(0, 1, CELLS + 1)
 TAU = FINAL_TIME / STEPS
+GAUSS = np.polynomial.legendre.leggauss(4)
 
 
 # Cubics in x, so that no quadrature or interpolation error enters. All are projected in L².
@@ -37,7 +38,7 @@ def random_sigma(t, x, wiener):
 
 def _integrals(weight):
     """Quadrature points, and hat functions and their slopes there times √(weights)."""
-    nodes, weights = np.polynomial.legendre.leggauss(4)
+    nodes, weights = GAUSS
     x = (VERTICES[:-1, None] + (nodes + 1) / (2 * CELLS)).ravel()
     roots = np.sqrt(np.tile(weights, CELLS) / (2 * CELLS) * weight(x))[:, None]
     offsets = (x[:, None] - VERTICES) * CELLS

@@ -2,11 +2,21 @@
 
 import json
 import runpy
+from importlib.util import find_spec
 
 import pytest
 
 import slq_fenicsx as slq
-from support import ROOT, assert_close, paper_problem, run_python, write_case
+from support import (
+    ROOT,
+    assert_close,
+    overrides,
+    paper_problem,
+    read_summary,
+    run_python,
+    slq_here,
+    write_case,
+)
 
 BASELINES = runpy.run_path(ROOT / "benchmarks/baselines.py")
 PROBLEM = BASELINES["PaperProblem"].on_grid(1, 16, steps=6)
@@ -27,7 +37,18 @@ def test_the_dense_riccati_recursion_gives_the_same_cost():
 
 
 def test_the_stopwatch_finds_every_part(tmp_path):
-    options = ["-o", tmp_path / "out", "-q", "--set", "solver.modes=krylov"]
-    done = run_python(ROOT / "benchmarks/timed_slq.py", "solve", write_case(tmp_path), *options)
-    parts = runpy.run_path(ROOT / "benchmarks/run.py")["PARTS"]
-    assert set(json.loads(done.stdout)["parts"]) == set(parts), done.stderr
+    found, case = set(), write_case(tmp_path)
+    for modes in ("krylov", "dense"):
+        options = ["-o", tmp_path / modes, "-q", "--set", f"solver.modes={modes}"]
+        done = run_python(ROOT / "benchmarks/timed_slq.py", "solve", case, *options)
+        found |= set(json.loads(done.stdout)["parts"])
+    assert found == set(runpy.run_path(ROOT / "benchmarks/run.py")["PARTS"])
+
+
+@pytest.mark.skipif(not find_spec("dolfinx_adjoint"), reason="the baseline is optional")
+def test_dolfinx_adjoint_finds_the_same_optimum(tmp_path):
+    code = "import adjoint_baseline; print(adjoint_baseline.optimal_cost(6, steps=4))"
+    theirs = float(run_python("-c", code, cwd=ROOT / "benchmarks").stdout)
+    small = overrides("mesh.cells=6", "time.steps=4", "noise.sigma=0", "sampling.paths=1")
+    assert slq_here("solve", ROOT / "benchmarks/cases/paper_2d.toml", "-qo", tmp_path, *small) == 0
+    assert read_summary(tmp_path)["expected_cost"] == pytest.approx(theirs, rel=1e-8)

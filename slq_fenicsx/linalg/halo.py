@@ -4,6 +4,10 @@ PETSc's own parallel product with a dense matrix sets up its communication anew 
 crashes when a rank has no rows.
 """
 
+from itertools import pairwise
+
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -23,19 +27,19 @@ class Halo:
         self._values = values[remote, None]
         ghosts, self._ghost_of_entry = np.unique(columns[remote], return_inverse=True)
 
-        needed = np.split(ghosts, np.searchsorted(ghosts, ranges[1:-1]))
-        asked_for = comm.alltoall(needed)
-        self._sent = np.concatenate(asked_for) - first
-        self._send_counts = np.array([len(part) for part in asked_for])
-        self._receive_counts = np.array([len(part) for part in needed])
+        self._ghosts, ends = len(ghosts), np.searchsorted(ghosts, ranges)
+        parts = [slice(start, stop) for start, stop in pairwise(ends)]
+        asked_for = comm.alltoall([ghosts[part] for part in parts])
+        #: By neighbour: where its values go among the ghosts, and which of ours it needs.
+        self._sources = {rank: part for rank, part in enumerate(parts) if part.stop > part.start}
+        self._targets = {rank: part - first for rank, part in enumerate(asked_for) if len(part)}
 
     def add_product(self, block: Array, product: Array) -> None:
-        fields = len(block)
-        ghosts = np.empty((self._receive_counts.sum(), fields))
-        self._comm.Alltoallv(
-            (np.ascontiguousarray(block[:, self._sent].T), (fields * self._send_counts).tolist()),
-            (ghosts, (fields * self._receive_counts).tolist()),
-        )
+        comm, ghosts = self._comm, np.empty((self._ghosts, len(block)))
+        sent = {rank: np.ascontiguousarray(block[:, own].T) for rank, own in self._targets.items()}
+        requests = [comm.Irecv(ghosts[part], rank) for rank, part in self._sources.items()]
+        requests += [comm.Isend(values, rank) for rank, values in sent.items()]
+        MPI.Request.Waitall(requests)
         if len(self._rows):
             terms = ghosts[self._ghost_of_entry] * self._values
             product[:, self._rows] += np.add.reduceat(terms, self._row_starts).T

@@ -1,5 +1,7 @@
 """Every method against brute force."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
@@ -65,8 +67,12 @@ VARIANTS |= {
 WITHOUT_GRADIENT = [f"{name}, γ" for name in COUPLED]
 
 
+@cache
+def tree_of(variant):
+    return st.ScenarioTree(**VARIANTS[variant][0])
+
+
 def set_up(variant):
-    for_tree, for_package = VARIANTS[variant]
     data = {
         "final_time": st.FINAL_TIME,
         "steps": st.STEPS,
@@ -77,7 +83,7 @@ def set_up(variant):
         "target": lambda t, x: st.target(t, x[0]),
         "sigma": ["1+t*x", "sin(2+t)*x^2"],
     }
-    return st.ScenarioTree(**for_tree), slq.Problem(unit_mesh(1, st.CELLS), **data | for_package)
+    return tree_of(variant), slq.Problem(unit_mesh(1, st.CELLS), **data | VARIANTS[variant][1])
 
 
 def assert_same_paths(solution, tree, controls):
