@@ -15,6 +15,8 @@ from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import Comm
 
+# Up to this size of a block, copying each field takes less time than making a PETSc matrix of it.
+_FEW_FIELDS, _FEW_NUMBERS = 12, 2**15
 _anchors: dict[int, PETSc.Vec] = {}
 
 
@@ -49,6 +51,8 @@ class Sparse(Matrix):
         self.matrix = matrix
         self._own_part = matrix.getDiagonalBlock()
         self._halo = Halo(space.comm, matrix) if space.comm.size > 1 else None
+        self._work = space.zeros(2)
+        self._vectors = [PETSc.Vec().createWithArray(a, comm=MPI.COMM_SELF) for a in self._work]
 
     @classmethod
     def of_rows(
@@ -68,7 +72,12 @@ class Sparse(Matrix):
 
     def __call__(self, block: Array) -> Array:
         product = np.empty(block.shape)
-        if block.size:
+        if len(block) <= _FEW_FIELDS and block.size <= _FEW_NUMBERS:
+            for field, image in zip(block, product, strict=True):
+                self._work[0] = field
+                self._own_part.mult(*self._vectors)
+                image[:] = self._work[1]
+        elif block.size:
             alone = MPI.COMM_SELF, self.space.local_size
             block = np.ascontiguousarray(block)
             with as_dense(block, *alone) as right, as_dense(product, *alone) as result:
