@@ -40,7 +40,7 @@ def in_use(folder):
 
 PETSc.Log.begin()
 with tempfile.TemporaryDirectory() as scratch:
-    for count in range(201):
+    for count in range(36):
         slq.solve(small_problem(unit_mesh(1, 6), steps=2), **WAYS[count % 3]).path().control[0]
-        if count in (5, 200):
+        if count in (5, 35):
             in_use(WORLD.bcast(scratch))

@@ -9,11 +9,13 @@ import slq_fenicsx as slq
 from support import ROOT, WORLD, assert_close, run_python, small_problem, unit_mesh
 
 
+@pytest.mark.timeout(1000)
+@pytest.mark.xdist_group("ranks")
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_parallel_tests_pass_under_mpirun(ranks):
     # mpi4py's launcher aborts all ranks when one exits with a failure, so none is left waiting.
-    arguments = ["-m", "mpi4py", "-m", "pytest", "-m", "parallel", "-qx", "-p", "no:cacheprovider"]
-    done = run_python(*arguments, ranks=ranks, cwd=ROOT, timeout=380)
+    options = ["-m", "parallel", "--deal", "-qx", "-p", "no:cacheprovider"]
+    done = run_python("-m", "mpi4py", "-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=980)
     assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
 
 

@@ -252,7 +252,7 @@ print(slq.solve(small_problem()).converged)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_hundreds_of_solves_leak_nothing(ranks):
+def test_repeated_solves_leak_nothing(ranks):
     done = run_python(ROOT / "tests/many_solves.py", ranks=ranks)
     assert done.returncode == 0, done.stderr
     early, late = map(json.loads, done.stdout.splitlines())

@@ -152,7 +152,7 @@ def study(case, folder, axis, *options):
 
 @pytest.mark.parametrize(("axis", "order"), [("time", 0.45), ("space", 0.9)])
 def test_the_papers_example_shows_the_proved_orders(tmp_path, axis, order):
-    result = study(PAPER, tmp_path, axis)
+    result = study(PAPER, tmp_path, axis, "--set", "mesh.cells=40")
     assert list(result["orders"]) == ["control", "displacement_gradient", "velocity"]
     assert min(result["orders"].values()) >= order
 

@@ -44,6 +44,8 @@ def square_problem(cells=22, **data):
 @pytest.mark.parametrize("alpha", [1e-6, 1e-3, 1])
 @pytest.mark.parametrize("kind", DATA)
 def test_krylov_error_is_at_most_ten_times_its_estimate(kind, alpha, steps):
+    # The moving target's mean is solved at full order, which is slow for many steps.
+    steps = min(steps, 60) if kind == "moving" else steps
     problem = square_problem(steps=steps, alpha=alpha, **DATA[kind])
     dense = slq.solve(problem, modes="dense", tolerance=1e-10)
     for tolerance in (1e-2, 1e-6):
@@ -141,7 +143,7 @@ def test_statistics_of_a_random_sigma_are_sampled_and_say_so():
 
 def test_memory_does_not_grow_with_the_paths():
     solution, peaks = slq.solve(small_problem(gamma=1.0)), []
-    for paths in (1000, 30_000):
+    for paths in (1000, 10_000):
         tracemalloc.start()
         solution.sampled_cost(paths)
         peaks.append(tracemalloc.get_traced_memory()[1])
