@@ -3,16 +3,26 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import slq_fenicsx as slq
 from slq_fenicsx.case.schema import TABLES
-from support import ROOT, SEARCH_PATH, needs_opengl, read_summary, run_python
+from support import (
+    ROOT,
+    SEARCH_PATH,
+    assert_close,
+    needs_opengl,
+    read_summary,
+    run_python,
+    small_problem,
+)
 
 
 def blocks(page):
@@ -79,7 +89,9 @@ def test_tutorial(tmp_path):
     summary = read_summary(tmp_path / "calm-results")
     from_script = float(run_page_script("docs/tutorial.md", tmp_path))
     assert from_script == pytest.approx(summary["expected_cost"], rel=1e-9)
-    assert read_summary(tmp_path / "cheap-results")["expected_cost"] < from_script
+    assert summary["full_state_cost"] < from_script < summary["uncontrolled_cost"]
+    fine = read_summary(tmp_path / "fine-results")
+    assert 1 < fine["expected_cost"] / fine["optimal_cost"] < 1.02
     assert (tmp_path / "calm-results/fields.gif").exists()
     study = json.loads((tmp_path / "calm-convergence-in-time/convergence.json").read_text())
     assert study["orders"]["control"] > 0
@@ -91,6 +103,40 @@ def test_api_page(tmp_path):
     page = (ROOT / "docs/api.md").read_text()
     public = [name for name in [*slq.__all__, *dir(slq.Solution)] if not name.startswith("_")]
     assert [name for name in public if name not in page] == []
+
+
+def saved_controller(folder):
+    """Returns a path's readings and controls."""
+    actuators = [slq.Actuator(point=[0.3, 0.4]), slq.Actuator(region="x > 0.6")]
+    sensors = [slq.Sensor(point=[x, 0.5], noise=0.1) for x in (0.2, 0.5, 0.7)]
+    solution = slq.solve(small_problem(actuators=actuators, sensors=sensors))
+    solution.controller().save(folder / "controller.mat")
+    return solution.path().readings, solution.path().actuators
+
+
+def controller_lines(language):
+    return next(code for kind, _, code in blocks("docs/controllers.md") if kind == language)
+
+
+def test_the_controller_runs_in_numpy_alone(tmp_path, monkeypatch):
+    (readings, controls), driven = saved_controller(tmp_path), []
+    monkeypatch.chdir(tmp_path)
+    devices = {"read_sensors": iter(readings).__next__, "drive_actuators": driven.append}
+    exec(controller_lines("python"), devices)
+    assert_close(driven, controls, 1e-11)
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+def test_the_controller_runs_in_octave(tmp_path):
+    readings, controls = saved_controller(tmp_path)
+    np.savetxt(tmp_path / "y.txt", readings)
+    devices = """
+        read_sensors = @() load("y.txt")(evalin("base", "n") + 1, :);
+        drive_actuators = @(u) dlmwrite("u.txt", u', "-append", "precision", 17);
+    """
+    (tmp_path / "loop.m").write_text(devices + controller_lines("matlab"))
+    shell("octave --no-gui --quiet --norc --no-history loop.m", tmp_path)
+    assert_close(np.loadtxt(tmp_path / "u.txt", delimiter=","), controls, 1e-11)
 
 
 def test_every_case_key_is_documented():
