@@ -1,5 +1,7 @@
 """The choice of linear solver for each matrix, and what it costs."""
 
+from functools import cache
+
 import numpy as np
 
 from slq_fenicsx.linalg.ksp import (
@@ -11,8 +13,9 @@ from slq_fenicsx.linalg.ksp import (
     PetscOptions,
     has_mumps,
 )
-from slq_fenicsx.linalg.matrix import Distribution
+from slq_fenicsx.linalg.matrix import Distribution, Solve
 from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.memory import factor_bytes, machine_memory
 
 # In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
@@ -20,6 +23,8 @@ _DIRECT_MASS_UNKNOWNS = 5_000
 _DIRECT_STIFFNESS_UNKNOWNS = 50_000
 # By dimension: up to these sizes, PETSc's own Cholesky solves a few fields sooner than MUMPS.
 _OWN_UNKNOWNS = {1: np.inf, 2: 25_000, 3: 2_000}
+# MUMPS has a high cost for each call, but wins on more fields and numbers than these.
+_OWN_FIELDS, _OWN_NUMBERS = 12, 30_000
 _FACTOR_SHARE_OF_MEMORY = 0.25
 _REPLICATED_BYTES = 1e9
 _SECONDS_PER_FACTOR_BYTE = 7e-11
@@ -39,32 +44,44 @@ class SolverChoice:
         room = _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
         self._replicate = ranks > 1 and not petsc and factor < min(_REPLICATED_BYTES, room / ranks)
         self._direct = factor < room and (ranks == 1 or self._replicate or has_mumps())
+        alone = self._replicate or (ranks == 1 and not petsc)
+        self._own = alone and space.size <= _OWN_UNKNOWNS[dimension]
         self.factor_bytes = self._direct * factor * (ranks if self._replicate else 1)
         self.solve_seconds = _SECONDS_PER_FACTOR_BYTE * factor + 3e-6
         self.step_error = 0.0
 
-    def for_steps(self, matrix: Sparse) -> LinearSolver:
-        solver = self._solver("the time-step matrix", matrix, JACOBI)
-        self.step_error = max(self.step_error, solver.error)
-        return solver
+    def for_steps(self, matrix: Sparse) -> Solve:
+        """A small matrix may get two factors: one for narrow blocks, and one for wide ones."""
+
+        @cache
+        def solver(own: bool) -> LinearSolver:
+            made = self._solver("the time-step matrix", matrix, JACOBI, own)
+            self.step_error = max(self.step_error, made.error)
+            return made
+
+        def solve(loads: Array) -> Array:
+            fields = len(loads) / self._space.comm.size
+            wide = fields > _OWN_FIELDS and fields * self._space.size > _OWN_NUMBERS
+            return solver(self._own and (self._dimension == 1 or not wide))(loads)
+
+        return solve
 
     def for_mass(self, matrix: Sparse) -> LinearSolver:
-        return self._solver("the mass matrix", matrix, JACOBI, _DIRECT_MASS_UNKNOWNS)
+        return self._solver("the mass matrix", matrix, JACOBI, self._own, _DIRECT_MASS_UNKNOWNS)
 
     def for_stiffness(self, matrix: Sparse) -> LinearSolver:
-        return self._solver("the stiffness matrix", matrix, MULTIGRID, _DIRECT_STIFFNESS_UNKNOWNS)
+        name = "the stiffness matrix"
+        return self._solver(name, matrix, MULTIGRID, self._own, _DIRECT_STIFFNESS_UNKNOWNS)
 
     def _solver(
-        self, name: str, matrix: Sparse, iterative: PetscOptions, direct_in_3d: float = np.inf
+        self,
+        name: str,
+        matrix: Sparse,
+        iterative: PetscOptions,
+        own: bool,
+        direct_in_3d: float = np.inf,
     ) -> LinearSolver:
         direct = self._direct and (self._dimension < 3 or self._space.size <= direct_in_3d)
-        default, replicate = DIRECT if direct else iterative, direct and self._replicate
-        alone = replicate or self._space.comm.size == 1
-        if (
-            direct
-            and alone
-            and not self._petsc
-            and self._space.size <= _OWN_UNKNOWNS[self._dimension]
-        ):
-            default = OWN_CHOLESKY
+        default = (OWN_CHOLESKY if own else DIRECT) if direct else iterative
+        replicate = direct and self._replicate
         return LinearSolver(name, matrix, self._dimension, default, self._petsc, replicate)

@@ -16,7 +16,7 @@ type Mask = NDArray[np.bool_]
 
 def row_dots(left: Array, right: Array) -> Array:
     """The dot product of each row with its counterpart."""
-    return np.einsum("...i,...i->...", left, right)
+    return np.vecdot(left, right)
 
 
 def quotient(numerator: Array, denominator: Array) -> Array:

@@ -1,6 +1,7 @@
 """The cost of the state, as a sum of squares. Every solver derives what it needs from these."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +43,7 @@ class Price(NamedTuple):
     squares: list[Square]
 
     def values(self) -> Array:
-        return np.sum([s.weight * row_dots(s.miss, s.weighed) for s in self.squares], axis=0) / 2
+        return reduce(np.add, (s.weight / 2 * row_dots(s.miss, s.weighed) for s in self.squares))
 
     def gram(self) -> Array:
         """At one step: the quadratic form that prices any combination of the rows, twice over."""

@@ -61,8 +61,11 @@ class Subproblems:
     def inner(self, left: Array, right: Array) -> Array:
         """τ Σₙ UₙᵀEZₙ for each subproblem."""
         effort = self.system.control.effort
-        local = np.bincount(self._owners, row_dots(left, effort(right)), self.layout.count)
-        return self.system.tau * effort.space.sum(local.astype(np.float64))
+        local = np.zeros(self.layout.count)
+        # Step by step, since a product of the whole block would not stay in the cache.
+        for rows in map(self.layout.rows, range(self.layout.first, self.system.steps)):
+            local[: rows.stop - rows.start] += row_dots(left[rows], effort(right[rows]))
+        return self.system.tau * effort.space.sum(local)
 
     def gradient(self, controls: Array, adjoints: Array) -> Array:
         """αUₙ − Y2ₙ₊₁, as far as the control reaches."""
