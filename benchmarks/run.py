@@ -104,7 +104,11 @@ def row(work: Work) -> list[str]:
         name, theirs = work.baseline[0], baseline(work.baseline[1])
         beside = f"{theirs / seconds:.3g}× {name} ({theirs:.0f} s)"
     shares = [parts[0] + parts[1], *parts[2:5], parts[5] + parts[6], seconds - sum(parts)]
-    sizes = [f"{seconds:.3g} s", f"{run['bytes'] / 1e9:.2f} GB", str(run["modes"] or "")]
+    sizes = [
+        f"{float(f'{seconds:.3g}'):g} s",
+        f"{run['bytes'] / 1e9:.2f} GB",
+        str(run["modes"] or ""),
+    ]
     return [work.name, *sizes, beside, *(f"{share / seconds:.0%}" for share in shares)]
 
 
