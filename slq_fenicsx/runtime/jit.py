@@ -42,7 +42,10 @@ def compile_expression(expression: ufl.core.expr.Expr, points: Array) -> fem.Exp
     """This does not communicate."""
     options = _published((expression, points))
     with _explained():
-        return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options)
+        # Under a Function's own spelling of the dtype, FFCx would compile it again, and in place.
+        return fem.Expression(
+            expression, points, MPI.COMM_SELF, jit_options=options, dtype=np.float64
+        )
 
 
 def _cache() -> Path:

@@ -3,6 +3,7 @@
 import fcntl
 
 import dolfinx.jit
+import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
@@ -26,3 +27,14 @@ def test_one_rank_compiles_and_orphaned_markers_do_no_harm(shared_path, monkeypa
         assert WORLD.allreduce(fem.assemble_scalar(form)) == pytest.approx(3)
         assert WORLD.allreduce(len(compiled)) == round_
         on_root(WORLD, lambda: next(shared_path.rglob(lost)).unlink())
+
+
+def test_nothing_is_compiled_in_a_published_folder(shared_path, monkeypatch):
+    """There, another rank would take the unfinished files for a killed run's."""
+    monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (shared_path, ""))
+    function = fem.Function(fem.functionspace(unit_mesh(1, 4), ("Lagrange", 1)))
+    jit.compile_form(function * ufl.dx, WORLD)
+    for expression in (function, 2 * function):
+        jit.compile_expression(expression, np.array([[0.25]]))
+    WORLD.barrier()
+    assert [len(list(f.glob("*.c"))) for f in (shared_path / "slq_fenicsx").iterdir()] == [1] * 3
