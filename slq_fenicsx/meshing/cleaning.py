@@ -19,10 +19,10 @@ from slq_fenicsx.meshing.elements import (
     MeshFault,
     distinct,
     facets_of,
-    matching,
     row_labels,
 )
 from slq_fenicsx.meshing.groups import clean_groups
+from slq_fenicsx.meshing.lookup import Numbering, Rows
 from slq_fenicsx.meshing.quality import find_seam, place, refuse_degenerate
 from slq_fenicsx.meshing.splitting import simplices
 from slq_fenicsx.runtime.arrays import Array, Indices
@@ -125,14 +125,27 @@ class _Members:
     def __init__(
         self, kind: str, cells: Indices, facets: Indices, boundary: Indices, split: bool
     ) -> None:
-        self._facet_kind, self._boundary, self._split = FACET_KIND[facets.shape[1]], boundary, split
-        self._entities = {kind: cells, self._facet_kind: facets}
+        self._facet_kind, self._split = FACET_KIND[facets.shape[1]], split
+        self._entities = {kind: Rows(cells), self._facet_kind: Rows(facets)}
+        self._boundary, self._corners = Rows(boundary), Numbering(np.unique(cells))
+
+    def _between(self, nodes: Indices) -> tuple[dict[str, Indices], int]:
+        """The boundary facets between some nodes, and inner ones for nodes that those leave out.
+
+        An inner facet that only cuts off a corner adds no node, and would keep the rest from
+        absorbing or carrying a load.
+        """
+        facets = self._entities[self._facet_kind]
+        outer = self._boundary.rows[self._boundary.between(nodes)]
+        every = facets.rows[facets.between(nodes)]
+        chosen = np.concatenate([outer, every[~np.isin(every, outer).all(axis=1)]])
+        return {self._facet_kind: chosen}, len(np.setdiff1d(nodes, chosen))
 
     def __call__(self, group: FileGroup) -> tuple[dict[str, Indices], int]:
         elements = _first_order(group.blocks)
         if group.node_set:
-            inside = np.isin(self._boundary, elements.get("vertex", [])).all(axis=1)
-            return {self._facet_kind: self._boundary[inside]}, 0
+            nodes = elements.get("vertex", np.zeros(0, dtype=np.int64)).ravel()
+            return self._between(nodes[self._corners(nodes) >= 0])
         members, stray = {}, 0
         for kind, entities in self._entities.items():
             alike = {k: rows for k, rows in elements.items() if DIMENSION[k] == DIMENSION[kind]}
@@ -141,6 +154,6 @@ class _Members:
                 alike = {k: rows for k, rows in alike.items() if k == kind}
             if alike:
                 wanted = _one_kind(alike, self._split)[1]
-                members[kind] = entities[matching(entities, wanted)]
+                members[kind] = entities.rows[entities.among(wanted)]
                 stray += len(wanted) - len(members[kind])
         return members, stray

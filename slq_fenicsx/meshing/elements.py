@@ -60,7 +60,7 @@ class FileGroup:
     number: int | None
     name: str | None
     blocks: list[Block]
-    #: A set of nodes, which stands for the boundary facets between them.
+    #: A set of nodes, which stands for the facets between them.
     node_set: bool = False
     #: The array of cell data that `number` is a value of.
     array: str | None = None
@@ -104,13 +104,6 @@ def row_labels(rows: Indices) -> Indices:
 
 def distinct(rows: Indices) -> Indices:
     return rows[np.sort(np.unique(row_labels(rows), return_index=True)[1])]
-
-
-def matching(rows: Indices, wanted: Indices) -> Indices:
-    """The indices of those rows that are among the wanted ones."""
-    candidates = np.flatnonzero(np.isin(rows, wanted).all(axis=1))
-    labels = row_labels(np.concatenate([rows[candidates], wanted]))
-    return candidates[np.isin(labels[: len(candidates)], labels[len(candidates) :])]
 
 
 def facets_of(kind: str, cells: Indices) -> Indices:

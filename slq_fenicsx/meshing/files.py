@@ -20,7 +20,7 @@ _READERS = (
     ("medit", "read_medit", ".mesh"),
     ("dolfin", "read_dolfin", ".xml"),
     ("stl", "read_stl", ".stl"),
-    ("nastran", "read_nastran", ".bdf .nas .fem"),
+    ("nastran.deck", "read_nastran", ".bdf .nas .fem .dat"),
     ("netgen", "read_netgen", ".vol"),
 )
 _ADVICE = {

@@ -1,12 +1,14 @@
 """From a file's groups to groups of cells and facets. None vanishes or merges without a word."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, Group, MeshFault, matching
+from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, Group, MeshFault
+from slq_fenicsx.meshing.lookup import Rows
 from slq_fenicsx.runtime.arrays import Array, Indices
 
 #: From a group to its cells and its facets, by kind, and how many of its elements are neither.
@@ -29,17 +31,25 @@ def clean_groups(given: list[FileGroup], members: Members, notes: list[str]) -> 
     if lost := [group for group in empty if (group.number, group.name) not in offered]:
         notes.append(f"its tags {_listed(lost)} give no cells or facets, and are not offered")
     if partial:
-        notes.append(f"its tags {_listed(partial)} lose elements that are not in the mesh")
+        notes.append(
+            f"its tags {_listed(partial)} lose elements that are not in the mesh, or nodes on no "
+            "facet of theirs"
+        )
+
+    arrays: dict[str, set[str | None]] = defaultdict(set)
+    of_elements: dict[tuple[str, str | None], Indices] = {}
+    for group, kind, rows in found:
+        arrays[kind] |= {group.array} - {None}
+        if not group.node_set:
+            of_elements.setdefault((kind, group.name), rows)
 
     groups = []
     for group, kind, rows in found:
         name = group.name
-        rivals = [(g, r) for g, k, r in found if k == kind and g is not group]
-        if group.array and any(g.array not in (None, group.array) for g, _ in rivals):
+        if group.array and len(arrays[kind]) > 1:
             name = f"{group.array}:{group.number}"
-        twins = [r for g, r in rivals if g.name == name and not g.node_set]
-        if group.node_set and twins:
-            if len(rows) == len(twins[0]) == len(matching(rows, twins[0])):
+        if group.node_set and (twin := of_elements.get((kind, name))) is not None:
+            if len(rows) == len(twin) == len(Rows(rows).among(twin)):
                 continue
             name = f"{name}:nodes"
             notes.append(f"it has two tags {group.name}; the one made of nodes is called {name}")

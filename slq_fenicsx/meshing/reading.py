@@ -27,9 +27,9 @@ from slq_fenicsx.meshing.elements import (
     CleanMesh,
     MeshFault,
     facets_of,
-    matching,
     row_labels,
 )
+from slq_fenicsx.meshing.lookup import Numbering, Rows
 from slq_fenicsx.meshing.refining import refined
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.runtime import checks, limits
@@ -122,14 +122,12 @@ def _distribute(comm: Comm, whole: CleanMesh | None) -> tuple[Mesh, list[Tag]]:
         max_facet_to_cell_links=links,
     )
     dimension = mesh.topology.dim
-    facets = _facets_by_file_vertices(mesh)
+    own_cells = Numbering(mesh.topology.original_cell_index)
+    own_facets = Rows(_facets_by_file_vertices(mesh))
     tags = []
     for group_dimension, number, name, members in groups:
-        entities: Indices
-        if group_dimension == dimension:
-            entities = np.flatnonzero(np.isin(mesh.topology.original_cell_index, members))
-        else:
-            entities = matching(facets, members)
+        is_cells = group_dimension == dimension
+        entities = own_cells.found(members) if is_cells else own_facets.among(members)
         tags.append(Tag(group_dimension, number, name, entities.astype(np.int32)))
     return mesh, sorted(tags, key=lambda tag: (-tag.dimension, tag.number or 0, tag.name or ""))
 
@@ -139,12 +137,13 @@ def _description(whole: CleanMesh) -> tuple[str, int, int, list[tuple]]:
     links = 2
     if whole.points.shape[1] > DIMENSION[whole.kind]:
         links = max(links, int(np.bincount(row_labels(facets_of(whole.kind, whole.cells))).max()))
+    cells = Rows(whole.cells)
     groups = [
         (
             DIMENSION[group.kind],
             group.number,
             group.name,
-            matching(whole.cells, group.vertices) if group.kind == whole.kind else group.vertices,
+            cells.among(group.vertices) if group.kind == whole.kind else group.vertices,
         )
         for group in whole.groups
     ]

@@ -1,5 +1,6 @@
 """Named groups of cells and facets. Unlike the values of one MeshTags, they may overlap."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import InputError, suggestion
+
+_MOST_LISTED = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,24 +46,32 @@ def as_tags(mesh: Mesh, given: TagsLike) -> list[Tag]:
     return tags
 
 
-def tagged(key: str, tags: list[Tag], labels: Iterable[object], dimension: int) -> Indices:
-    """The entities of one dimension that carry any of the given names or numbers."""
-    known = [tag for tag in tags if tag.dimension == dimension]
-    entities: list[Indices] = [np.zeros(0, dtype=np.int32)]
-    for label in map(str, labels):
-        found = (
-            [tag for tag in known if tag.name == label]
-            or [tag for tag in known if str(tag.number) == label]
-            or [tag for tag in known if (tag.name or "").lower() == label.lower()]
-        )
-        if len({tag.name for tag in found}) > 1:
-            choices = " or ".join(str(tag.name) for tag in found)
-            raise InputError(f"{key}: the tag {label!r} could be {choices}; give one of those")
-        if not found:
-            raise InputError(
-                f"{key}: the mesh has no tag {label!r} of dimension {dimension}; it has "
-                f"{', '.join(map(str, known)) or 'none'}"
-                f"{suggestion(label, [tag.name for tag in known if tag.name])}"
-            )
-        entities += [tag.entities for tag in found]
-    return np.unique(np.concatenate(entities)).astype(np.int32)
+class TagFinder:
+    """The entities of one dimension that carry any of some names or numbers."""
+
+    def __init__(self, tags: list[Tag], dimension: int) -> None:
+        self._known, self._dimension = [t for t in tags if t.dimension == dimension], dimension
+        #: By name, by number, and by name in lower case: in the order in which they are tried.
+        self._by: list[dict[str | None, list[Tag]]] = [defaultdict(list) for _ in range(3)]
+        for tag in self._known:
+            labels = tag.name, str(tag.number), (tag.name or "").lower()
+            for table, label in zip(self._by, labels, strict=True):
+                table[label].append(tag)
+
+    def __call__(self, key: str, labels: Iterable[object]) -> Indices:
+        entities: list[Indices] = [np.zeros(0, dtype=np.int32)]
+        for label in map(str, labels):
+            found = self._by[0][label] or self._by[1][label] or self._by[2][label.lower()]
+            if len({tag.name for tag in found}) > 1:
+                choices = " or ".join(str(tag.name) for tag in found)
+                raise InputError(f"{key}: the tag {label!r} could be {choices}; give one of those")
+            if not found:
+                more = len(self._known) - _MOST_LISTED
+                raise InputError(
+                    f"{key}: the mesh has no tag {label!r} of dimension {self._dimension}; it has "
+                    f"{', '.join(map(str, self._known[:_MOST_LISTED])) or 'none'}"
+                    f"{f' and {more} more' if more > 0 else ''}"
+                    f"{suggestion(label, [tag.name for tag in self._known if tag.name])}"
+                )
+            entities += [tag.entities for tag in found]
+        return np.unique(np.concatenate(entities)).astype(np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, MeshTags, compute_midpoints
 
-from slq_fenicsx.meshing.tags import Tag, as_tags, tagged
+from slq_fenicsx.meshing.tags import Tag, TagFinder, as_tags
 from slq_fenicsx.model.expressions.tree import is_condition
 from slq_fenicsx.model.fields.base import Field, Nodes
 from slq_fenicsx.model.fields.formula import Formula
@@ -47,8 +47,9 @@ def piecewise(key: str, given: object, mesh: Mesh, tags: list[Tag], complete: bo
     if not isinstance(given, Mapping):
         return [(np.arange(owned, dtype=np.int32), as_field(key, given, mesh))]
     pieces, cover = [], np.zeros(owned, dtype=int)
+    tagged = TagFinder(tags, mesh.topology.dim)
     for label, value in given.items():
-        cells = tagged(key, tags, [label], mesh.topology.dim)
+        cells = tagged(key, [label])
         cells = cells[cells < owned]
         cover[cells] += 1
         pieces.append((cells, as_field(f"{key}.{label}", value, mesh)))
@@ -109,7 +110,7 @@ def _by_labels(key: str, labels: Any, mesh: Mesh, tags: list[Tag], dimension: in
         raise InputError(f"{key}: a list must hold tags, the same on every rank; {remedy}")
     like_indices = any(isinstance(label, np.integer) for label in labels)
     try:
-        entities = tagged(key, tags, labels, dimension)
+        entities = TagFinder(tags, dimension)(key, labels)
     except InputError as error:
         if like_indices or (not tags and all(map(str.isdecimal, words))):
             raise InputError(f"{error}. Numbers stand for tags; {remedy}") from None

@@ -1,4 +1,5 @@
 import pytest
+from dolfinx.mesh import compute_midpoints
 
 import slq_fenicsx as slq
 from mesh_files import CUBE, HEXES, QUADS, SQUARE, bounds, facts, rows, saved, tag_counts
@@ -23,7 +24,7 @@ def assembly(part="", instance="", around=""):
 def test_a_name_that_part_and_assembly_share_is_the_assemblys(deck):
     part, around = "*Nset, nset=Set-1, generate\n1, 9\n", "*Nset, nset=SET-1, instance=P-1\n1,4,7\n"
     file = deck(assembly(part, around=around))
-    assert tag_counts(file) == {"SET-1": 2, "P-1.Set-1": 8}
+    assert tag_counts(file) == {"SET-1": 2, "P-1.Set-1": 12}
     assert facts(file, fixed=["Set-1"]) == (6, 1.0)
 
 
@@ -78,7 +79,7 @@ def test_every_way_to_make_a_set(deck):
     text += f"*Element, type=CPS4\n{rows(QUADS + 1)}*Elset, elset=generated\n1, 4\n"
     text += '*ELSET, ELSET=Case\n1\n*elset, elset=CASE\n2\n*Elset, elset="a, b"\ncase, 3,\n'
     text += "*Nset, nset=rim, elset=case\n"
-    assert tag_counts(deck(text)) == {"generated": 2, "Case": 2, "a, b": 3, "bottom": 2, "rim": 4}
+    assert tag_counts(deck(text)) == {"generated": 2, "Case": 2, "a, b": 3, "bottom": 2, "rim": 7}
 
 
 def test_nodes_and_elements_of_one_name_stay_apart(deck):
@@ -126,3 +127,36 @@ def test_what_is_not_understood_is_refused_by_name(deck, text, cause):
     with pytest.raises(slq.InputError, match=cause) as caught:
         slq.read_mesh(deck(text))
     assert "damaged" not in str(caught.value)
+
+
+def sheet(element, surface):
+    text = f"*Node\n{rows(SQUARE)}*Element, type={element}, elset=all\n{rows(QUADS + 1)}"
+    return f"{text}*Surface, name=it\n{surface}\n"
+
+
+@pytest.mark.parametrize(
+    ("element", "label"), [("S4R", "S6"), ("M3D4", "S6"), ("S4R", "E4"), ("CPS4", "S4")]
+)
+def test_the_left_edge_in_either_dialect(shared_path, element, label):
+    file = saved(shared_path / "a.inp", sheet(element, f"1, {label}\n3, {label}"))
+    mesh, tags = slq.read_mesh(file)
+    (edge,) = (tag.entities for tag in tags if tag.name == "it")
+    assert compute_midpoints(mesh, 1, edge)[:, 0].tolist() == [0, 0]
+
+
+@pytest.mark.parametrize("label", ["S1", "S2", "SPOS"])
+def test_a_shells_faces_are_its_cells(shared_path, label):
+    file = saved(shared_path / "a.inp", sheet("S4", f"all, {label}"))
+    assert [(t.name, t.dimension) for t in slq.read_mesh(file)[1]] == [("all", 2), ("it", 2)]
+
+
+def test_a_label_of_neither_dialect_gets_a_warning(shared_path):
+    with pytest.warns(slq.SlqWarning, match="it give no cells or facets"):
+        slq.read_mesh(saved(shared_path / "a.inp", sheet("R3D4", "1, S1")))
+
+
+def test_a_node_set_keeps_an_inner_rib(shared_path):
+    text = sheet("S4", "all, S1") + "*Nset, nset=held\n1, 4, 7, 5\n"
+    assert facts(saved(shared_path / "a.inp", text), fixed=["held"]) == (5, 1.0)
+    with pytest.warns(slq.SlqWarning, match="held lose .* nodes on no facet"):
+        slq.read_mesh(saved(shared_path / "a.inp", text.replace("7, 5", "7, 3")))

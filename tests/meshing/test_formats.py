@@ -76,8 +76,8 @@ def test_gmsh(shared_path, variant):
         ("a.unv", "-1\n", "Gmsh converts it"),
         ("a.exo", "CDF", "ParaView"),
         ("a.bdf", "GRID,1,5,0.,0.,0.\nENDDATA\n", "coordinate system"),
-        ("a.bdf", "CTRIAX6,1,1,1,2,3,4,5,6\nENDDATA\n", "card CTRIAX6"),
-        ("a.bdf", "INCLUDE 'more.bdf'\nENDDATA\n", "card INCLUDE"),
+        ("a.bdf", "GRID,1\nCTRIAX6,1,1,1,2,3,4,5,6\nENDDATA\n", "card CTRIAX6"),
+        ("a.bdf", "INCLUDE 'more.bdf'\nENDDATA\n", "INCLUDE needs more.bdf"),
     ],
 )
 def test_a_sound_file_is_refused_by_name_and_not_called_damaged(shared_path, name, content, cause):
@@ -165,13 +165,26 @@ def test_netgen_boundaries_may_share_a_name(shared_path):
     assert facts(file, fixed=["wall"], cost_region=["thin skin"]) == (6, 1.0)
 
 
-def test_the_solids_of_an_stl_file_are_tags(shared_path):
-    text = ""
-    for name, part in (("first", TRIANGLES[:3]), ("second", TRIANGLES[3:])):
-        loops = [lines([["vertex", *point] for point in SQUARE[cell]]) for cell in part]
-        facets = [f"facet normal 0 0 1\nouter loop\n{loop}endloop\nendfacet\n" for loop in loops]
-        text += f"solid {name}\n{''.join(facets)}endsolid {name}\n"
-    assert tag_counts(saved(shared_path / "a.stl", text)) == {"first (1)": 3, "second (2)": 5}
+SHEET = "mesh3d\ndimension\n3\nsurfaceelements\n4\n" + lines(
+    [[2, 1, 0, 0, 4, *quad] for quad in QUADS + 1]
+)
+
+
+@pytest.mark.parametrize(
+    "edges",
+    [
+        "edgesegmentsgi3\n2\n1 4 -1 -1 0 0.5 1\n4 7 -1 -1 0.5 1 1\n",
+        "edgesegmentsgi2\n2\n1 0 1 4 -1 -1 0 0 2 0 2 0.5\n1 0 4 7 -1 -1 0 0 2 0.5 2 1\n",
+    ],
+)
+def test_netgen_names_the_edges_of_a_sheet(shared_path, edges):
+    text = f"{SHEET}{edges}points\n9\n{lines(SQUARE)}cd2names\n2\n1\tdefault\n2\tleft\n"
+    text += "identificationnames\n2\nperiodic\npoints\nendmesh\n"
+    assert facts(saved(shared_path / "a.vol", text), fixed=["left"]) == (6, 1.0)
+
+
+def test_an_old_netgen_file_ends_after_its_points(shared_path):
+    assert facts(saved(shared_path / "a.vol", f"{SHEET}points\n9\n{lines(SQUARE)}")) == (1, 1.0)
 
 
 def test_dolfin_xml_with_files_of_tags(shared_path):

@@ -19,7 +19,8 @@ from slq_fenicsx.meshing.elements import (
     FileMesh,
     MeshFault,
 )
-from slq_fenicsx.meshing.formats.labels import Numbering, as_blocks, labelled
+from slq_fenicsx.meshing.formats.labels import as_blocks, labelled
+from slq_fenicsx.meshing.lookup import Numbering
 from slq_fenicsx.runtime.arrays import Array, Indices
 
 #: Elements, with the dimension and number of each physical group that they are in.

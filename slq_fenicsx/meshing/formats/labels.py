@@ -13,27 +13,14 @@ _NOT_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")
 _MOST_TAG_VALUES = 1000
 
 
-class Numbering:
-    """The position of each label in a list, the last if it repeats, and −1 for any other."""
-
-    def __init__(self, labels: Indices | list[int]) -> None:
-        self._order = np.argsort(labels, kind="stable")
-        self._sorted = np.asarray(labels, dtype=np.int64)[self._order]
-
-    def __call__(self, labels: Indices | list) -> Indices:
-        if len(self._sorted) == 0:
-            return np.full(np.shape(labels), -1)
-        at = np.searchsorted(self._sorted, labels, side="right") - 1
-        return np.where(self._sorted[at] == labels, self._order[at], -1)
-
-
 def labelled(blocks: list[Block], labels: Iterable[Indices]) -> dict[int, list[Block]]:
     """The elements that carry each label."""
     groups: dict[int, list[Block]] = {}
     for block, values in zip(blocks, labels, strict=True):
-        for value in np.unique(values):
-            members = Block(block.kind, block.nodes[values == value])
-            groups.setdefault(int(value), []).append(members)
+        order = np.argsort(values, kind="stable")
+        distinct, starts = np.unique(values[order], return_index=True)
+        for value, rows in zip(distinct, np.split(block.nodes[order], starts[1:]), strict=False):
+            groups.setdefault(int(value), []).append(Block(block.kind, rows))
     return groups
 
 

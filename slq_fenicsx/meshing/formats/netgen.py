@@ -19,41 +19,56 @@ _HARMLESS = re.compile(
     r"mesh3d|dimension|geomtype|points|materials|(bc|cd\d)names|identification\w+|singular\w+"
     r"|face_\w+|(face|edge)descriptors|curvedelements"
 )
+_IDENTIFICATION_NAMES = re.compile(r"(?ms)^identificationnames\s+(\d+)[ \t]*\n(.*)")
+_NUMBERED_EDGES = ("edgesegmentsgi2", "edgesegmentsgi3")
 
 
 def read_netgen(path: Path, original: Path) -> FileMesh:
     text, end, _ = path.read_text(encoding="utf-8-sig", errors="replace").partition("endmesh")
-    _, *pieces = re.split(r"(?m)^([a-z]\w+)[ \t]*$", re.sub(r"(?m)^\s*#.*", "", text))
+    text = _IDENTIFICATION_NAMES.sub(_without_names, re.sub(r"(?m)^\s*#.*", "", text))
+    _, *pieces = re.split(r"(?m)^([a-z]\w+)[ \t]*$", text)
     sections = {
         name: [line.split() for line in body.splitlines() if line.strip()]
         for name, body in zip(pieces[::2], pieces[1::2], strict=True)
     }
-    if "mesh3d" not in sections or not end:
+    # Old files have no end mark, and stop after their points.
+    old = pieces[-2:-1] == ["points"] and text.endswith("\n") and "geomtype" not in sections
+    if "mesh3d" not in sections or not (end or old):
         raise MeshFault("it is truncated, or not a Netgen file: it lacks mesh3d or endmesh")
     for name in sections:
         if not (_ELEMENTS.fullmatch(name) or _HARMLESS.fullmatch(name)):
             raise MeshFault(f"its section {name} is not supported; export it in Gmsh's format")
 
+    top = int(sections.get("dimension", [["3"]])[0][0])
     blocks, labels = as_blocks(
         element
         for name in filter(_ELEMENTS.fullmatch, sections)
-        for element in _elements(name, _counted(name, sections))
+        for element in _elements(name, _counted(name, sections), top)
     )
     mesh = FileMesh(np.array(_counted("points", sections), dtype=np.float64), blocks)
-    top = int(sections.get("dimension", [["3"]])[0][0])
-    # Edges in space carry the number of a face, which says nothing of the edge.
-    for dimension, section in ((top, "materials"), (top - 1, "bcnames")):
+    named = {top: "materials", top - 1: "bcnames"}
+    is_sheet = top == 3 and all(DIMENSION[block.kind] < 3 for block in blocks)
+    # In the oldest files, edges in space carry only the number of a face.
+    if is_sheet and sections.keys() & {*_NUMBERED_EDGES}:
+        named[1] = "cd2names"
+    for dimension, section in named.items():
         names = {int(row[0]): " ".join(row[1:]) or None for row in sections.get(section, [])[1:]}
         here = [k for k, block in enumerate(blocks) if DIMENSION[block.kind] == dimension]
         members = labelled([blocks[k] for k in here], [labels[k] for k in here])
         mesh.groups += [FileGroup(n, names.get(n), parts) for n, parts in members.items()]
-    named_edges = {" ".join(row[1:]) for row in sections.get("cd2names", [])[1:]}
-    mesh.groups += [FileGroup(None, name, []) for name in sorted(named_edges - {"", "default"})]
+    if "cd2names" not in named.values():
+        edges = {" ".join(row[1:]) for row in sections.get("cd2names", [])[1:]}
+        mesh.groups += [FileGroup(None, name, []) for name in sorted(edges - {"", "default"})]
     if sections.get("identifications", [["0"]])[0] != ["0"]:
         mesh.notes.append("its periodicity is ignored")
     if "curvedelements" in sections:
         mesh.notes.append("its curved cells are straightened: only their corners are used")
     return mesh
+
+
+def _without_names(section: re.Match[str]) -> str:
+    """Each name has a line of its own, and would pass for the title of a section."""
+    return "\n".join(section[2].split("\n")[int(section[1]) :])
 
 
 def _counted(name: str, sections: dict[str, list[list[str]]]) -> list[list[str]]:
@@ -63,13 +78,17 @@ def _counted(name: str, sections: dict[str, list[list[str]]]) -> list[list[str]]
     return rows
 
 
-def _elements(section: str, rows: list[list[str]]) -> Iterator[tuple[str, list[int], int]]:
+def _elements(
+    section: str, rows: list[list[str]], top: int
+) -> Iterator[tuple[str, list[int], int]]:
     for row in rows:
         match section[0]:
             case "p":
                 kind, nodes, label = "vertex", row[:1], row[1]
             case "e" if section.endswith("3"):
                 kind, nodes, label = "line", row[:2], str(int(row[-1]) + 1)
+            case "e" if section.endswith("2") and top == 3:
+                kind, nodes, label = "line", row[2:4], row[8] if len(row) > 8 else "0"
             case "e":
                 kind, nodes, label = "line", row[2:4], row[0]
             case "s":

@@ -1,17 +1,17 @@
 """From parts, instances and the assembly to one mesh."""
 
-import re
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
 
 from slq_fenicsx.meshing.elements import FACET_KIND, Block, FileGroup, FileMesh, MeshFault
-from slq_fenicsx.meshing.formats.abaqus.element_types import SIDES
+from slq_fenicsx.meshing.formats.abaqus.element_types import side
 from slq_fenicsx.meshing.formats.abaqus.frames import placed
 from slq_fenicsx.meshing.formats.abaqus.keywords import Keyword, read_keywords
 from slq_fenicsx.meshing.formats.abaqus.scope import Members, Scope
-from slq_fenicsx.meshing.formats.labels import Numbering, as_blocks
+from slq_fenicsx.meshing.formats.labels import as_blocks
+from slq_fenicsx.meshing.lookup import Numbering
 from slq_fenicsx.runtime.arrays import Array, Indices
 
 _CONSTRAINTS = ("TIE", "MPC", "EQUATION", "MODELCHANGE")
@@ -89,8 +89,16 @@ class _Piece:
     def __init__(self, scope: Scope, start: int) -> None:
         self._scope, self._start, self._index = scope, start, Numbering(scope.labels)
         elements = scope.elements.items()
-        blocks, self._labels = as_blocks((k, row, label) for label, (k, row) in elements if k)
-        self.blocks = [self._renumbered(block) for block in blocks]
+        by_type: dict[str, list[tuple[str, list[int], int]]] = defaultdict(list)
+        for label, (kind, row) in elements:
+            by_type[scope.types[label]] += [(kind, row, label)] if kind else []
+        #: For each type of element: its name, its block, and the row of each label.
+        self._typed = [
+            (name, self._renumbered(block), Numbering(labels))
+            for name, listed in by_type.items()
+            for block, labels in zip(*as_blocks(listed), strict=True)
+        ]
+        self.blocks = [block for _, block, _ in self._typed]
         self.unused = len({*scope.labels}.difference(*(row for _, (_, row) in elements)))
 
     def _renumbered(self, block: Block) -> Block:
@@ -105,29 +113,29 @@ class _Piece:
 
     def select(self, members: Members) -> list[Block] | None:
         """None if they are not all understood."""
+        labels, known = (
+            members.labels,
+            self._scope.labels if members.of_nodes else self._scope.elements,
+        )
+        # A generated range may span far more labels than there are.
+        if len(labels) > len(known) and isinstance(labels, range):
+            labels = [label for label in known if label in labels]
+        wanted = np.array(labels, dtype=np.int64)
         if members.of_nodes:
-            labels = np.array(self._scope.labels, dtype=np.int64)
-            nodes = self._index(labels[_among(labels, members.labels)])
-            return [Block("vertex", self._start + nodes[:, None])]
-        chosen = [
-            Block(block.kind, block.nodes[inside])
-            for block, labels in zip(self.blocks, self._labels, strict=True)
-            if (inside := _among(labels, members.labels)).any()
-        ]
-        if members.side in (None, "SPOS", "SNEG"):
-            return chosen
-        match = re.fullmatch(r"[SE]([1-6])", members.side or "")
-        if not match or any(int(match[1]) > len(SIDES.get(block.kind, ())) for block in chosen):
+            return [Block("vertex", self._start + self._index.found(wanted)[:, None])]
+        if members.side == "undefined":
             return None
-        sides = [block.nodes[:, SIDES[block.kind][int(match[1]) - 1]] for block in chosen]
-        return [Block(FACET_KIND[rows.shape[1]], rows) for rows in sides]
-
-
-def _among(labels: Indices, wanted: list[int] | range) -> np.ndarray:
-    if isinstance(wanted, range):
-        offsets = labels - wanted.start
-        return (offsets >= 0) & (labels < wanted.stop) & (offsets % wanted.step == 0)
-    return np.isin(labels, wanted)
+        chosen = []
+        for name, block, rows in self._typed:
+            if len(nodes := block.nodes[rows.found(wanted)]):
+                corners = "whole" if members.side is None else side(name, block.kind, members.side)
+                if corners is None:
+                    return None
+                if corners == "whole":
+                    chosen.append(Block(block.kind, nodes))
+                else:
+                    chosen.append(Block(FACET_KIND[len(corners)], nodes[:, corners]))
+        return chosen
 
 
 def _ends_first(points: Array, nodes: Indices) -> Indices:

@@ -1,8 +1,9 @@
 """The geometry behind the names of elements. Physics and integration do not change it."""
 
 import re
+from typing import Literal
 
-from slq_fenicsx.meshing.elements import MeshFault
+from slq_fenicsx.meshing.elements import DIMENSION, MeshFault
 
 _NOT_CELLS = r"SPRING|DASHPOT|MASS|ROTARYI|CONN|D?GAP|JOINT|DCOUP|HEATCAP|ITS|ITT"
 _LINES = {"2": "line", "3": "line"}
@@ -29,6 +30,33 @@ SIDES = {
         *([1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0]),
     ],
 }
+
+
+# Abaqus has no label S1, S2, … for either group, and CalculiX has only the first.
+_SHELLS, _OTHER_SHEETS = r"S\d|M3D", r"DS|STRI|(SFM|R|ASI)3D"
+
+
+def side(name: str, kind: str, label: str) -> list[int] | Literal["whole"] | None:
+    """The corners that a surface's label stands for, or None if that is not certain.
+
+    Abaqus calls a shell's faces SPOS and SNEG, and its edges E1, E2, …. CalculiX calls the faces
+    S1 and S2, and the edges S3, S4, …. On plane elements and solids, both count S1, S2, ….
+    """
+    sides, match = SIDES.get(kind, []), re.fullmatch(r"([SE])([1-6])", label)
+    if label in ("SPOS", "SNEG") or (label in ("SP", "SN") and DIMENSION[kind] == 2):
+        return "whole"
+    if match is None:
+        return None
+    number = int(match[2]) - 1
+    if match[1] == "S" and re.match(_SHELLS, name):
+        if number < 2:
+            return "whole"
+        number -= 2
+    elif (match[1] == "S" and re.match(_OTHER_SHEETS, name)) or (
+        match[1] == "E" and DIMENSION[kind] == 3
+    ):
+        return None
+    return sides[number] if number < len(sides) else None
 
 
 def element_type(name: str) -> tuple[str, int] | None:

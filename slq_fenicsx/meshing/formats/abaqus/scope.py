@@ -39,6 +39,8 @@ class Scope:
         self.points: Array = np.zeros((0, 3))
         #: Kind and nodes, by label. Springs and their like have no kind.
         self.elements: dict[int, tuple[str | None, list[int]]] = {}
+        #: The name of each element's type, by label.
+        self.types: dict[int, str] = {}
         #: By keyword and name in capitals, since Abaqus ignores letter case.
         self.sets: dict[tuple[str, str], Set] = {}
         self._system = Keyword("SYSTEM", {})
@@ -90,6 +92,7 @@ class Scope:
                 raise MeshFault(f"element {record[0]} joins instances, which is not supported")
             labels.append(int(record[0]))
             self.elements[labels[-1]], record = (kind, list(map(int, words))), []
+        self.types |= dict.fromkeys(labels, name.upper())
         if record:
             raise MeshFault(f"it is truncated: element {record[0]} lacks nodes")
         self._add("ELSET", keyword.parameters.get("ELSET"), [Members(self, False, labels)])
