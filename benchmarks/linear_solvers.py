@@ -28,7 +28,7 @@ def compare() -> Iterator[list[str]]:
     for dimension, cells in [(2, 64), (2, 128), (2, 512), (3, 16), (3, 32), (3, 48)]:
         mesh = shape_mesh(MPI.COMM_SELF, [cells] * dimension, [1.0] * dimension)
         operators = Operators(checked(slq.Problem(mesh, final_time=1, steps=60, alpha=1)), {})
-        step = operators.mass.plus(1 / operators.dynamics.step_shift, operators.stiffness)
+        step = operators.mass.plus((1 / 60) ** 2 / 4, operators.stiffness)
         loads = operators.mass(np.random.default_rng(0).random((12, operators.space.size)))
         row = [f"{cells}{'²³'[dimension - 2]}"]
         own = [OWN_CHOLESKY] if operators.space.size < OWN_UNKNOWNS[dimension] else []

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from slq_fenicsx.cli.main import MPI, main
+from slq_fenicsx.linalg.krylov import KrylovSpace
 from slq_fenicsx.linalg.ksp import LinearSolver
 from slq_fenicsx.output import run
 from slq_fenicsx.results.solution import Solution
@@ -17,7 +18,6 @@ from slq_fenicsx.solvers.coupled.bases import Bases
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.modal import adaptive
 from slq_fenicsx.solvers.modal import route as modal
-from slq_fenicsx.solvers.modal.krylov import KrylovSpace
 from slq_fenicsx.solvers.responses.impulses import Impulses
 from slq_fenicsx.solvers.responses.route import ResponseFeedback
 

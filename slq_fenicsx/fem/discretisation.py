@@ -1,7 +1,5 @@
 """From a problem to its `System`."""
 
-import numpy as np
-
 from slq_fenicsx.fem import devices
 from slq_fenicsx.fem.loading import Loader
 from slq_fenicsx.fem.operators import Operators
@@ -9,7 +7,9 @@ from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.problem import CheckedProblem
 from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
 from slq_fenicsx.system.control import Control, Distributed
-from slq_fenicsx.system.cost import VELOCITY, Term
+from slq_fenicsx.system.cost import VELOCITY, Combination, Penalty
+from slq_fenicsx.system.dynamics import Dynamics
+from slq_fenicsx.system.plant import Plant
 from slq_fenicsx.system.system import System
 
 
@@ -39,12 +39,12 @@ class Discretisation:
 
         operators = Operators(problem, petsc)
         self.space, self.solvers = operators.space, operators.solvers
-        terms, control = _terms(problem, operators), _control(problem, operators)
+        penalties, control = _penalties(problem, operators), _control(problem, operators)
         sensors = devices.sensors(self.space, problem.sensors) if problem.sensors else None
         loader = Loader(problem, operators, projection, tolerance)
-        self.system = System(
-            operators.dynamics, control, terms, problem.alpha, loader.data(), problem.gamma, sensors
-        )
+        plant = Plant(operators.body, control, penalties, problem.alpha, sensors)
+        dynamics = Dynamics(plant.body, problem.tau)
+        self.system = System(plant, dynamics, problem.beta, loader.data(), problem.gamma)
         self._projection_error = loader.error
 
     @property
@@ -53,16 +53,20 @@ class Discretisation:
         return max(self._projection_error, self.problem.steps * self.solvers.step_error)
 
 
-def _terms(problem: CheckedProblem, operators: Operators) -> tuple[Term, ...]:
-    """τ Σ (‖Xₙ − Rₙ‖² + e‖Vₙ‖² + e‖c∇Xₙ‖²) + β‖X_N − R_N‖² over the tracked region."""
-    mass = operators.region_mass("cost.region", problem.cost_cells)
-    running = np.full(problem.steps, problem.tau)
-    tracking = Term(mass, np.append(running, problem.beta), tracks=True)
-    if not problem.energy:
+def _penalties(problem: CheckedProblem, operators: Operators) -> tuple[Penalty, ...]:
+    """‖X − R‖² + e‖V‖² + e‖c∇X‖² over the tracked region."""
+    cells, energy = problem.cost_cells, problem.energy
+    mass = operators.region_mass("cost.region", cells)
+    of_mass, of_stiffness = (Combination(1), Combination(0, 1)) if cells is None else (None, None)
+    tracking = Penalty(mass, tracks=True, combination=of_mass)
+    if not energy:
         return (tracking,)
-    weights = np.append(problem.energy * running, 0.0)
-    stiffness = operators.region_stiffness(problem.cost_cells)
-    return tracking, Term(mass, weights, of=VELOCITY), Term(stiffness, weights)
+    kinetic = Penalty(mass, energy, VELOCITY, combination=of_mass)
+    return (
+        tracking,
+        kinetic,
+        Penalty(operators.region_stiffness(cells), energy, combination=of_stiffness),
+    )
 
 
 def _control(problem: CheckedProblem, operators: Operators) -> Control:
@@ -70,6 +74,8 @@ def _control(problem: CheckedProblem, operators: Operators) -> Control:
         return devices.actuators(operators.space, problem.actuators)
     if problem.control_facets is not None:
         effort = operators.boundary_mass("control.boundary", problem.control_facets)
-    else:
+    elif problem.control_cells is not None:
         effort = operators.region_mass("control.region", problem.control_cells)
-    return Distributed(effort, None if effort is operators.mass else effort.diagonal() > 0)
+    else:
+        return Distributed(operators.mass, share=1.0)
+    return Distributed(effort, effort.diagonal() > 0)

@@ -14,7 +14,7 @@ from slq_fenicsx.model.problem import CheckedProblem
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.jit import compile_form
-from slq_fenicsx.system.dynamics import Dynamics
+from slq_fenicsx.system.body import Body
 
 
 def assemble(space: FreeSpace, form: ufl.Form) -> Sparse:
@@ -36,16 +36,8 @@ class Operators:
         self.mass = assemble(space, mass_form(p1, p1))
         self.stiffness = assemble(space, stiffness_form(p1, p1, self.speed))
         friction, drag = self._damping(problem)
-        self.dynamics = Dynamics(
-            problem.tau,
-            self.mass,
-            self.stiffness,
-            self.solvers.for_steps,
-            friction,
-            problem.viscosity,
-            drag,
-        )
-        if not 0 < self.dynamics.highest_eigenvalue < 1e300:
+        self.body = Body(self.mass, self.stiffness, friction, problem.viscosity, drag, self.solvers)
+        if not 0 < self.body.highest_eigenvalue < 1e300:
             raise InputError("mesh: has degenerate cells, or a size or speed beyond floating point")
 
     def _damping(self, problem: CheckedProblem) -> tuple[float, Sparse | None]:

@@ -72,7 +72,8 @@ class _Surface:
             corners, self.rows[cap] = self.rows[cap][1:], []
             lines.append({frozenset(edge) for edge in combinations(corners, 2)})
         for edges in _merged(lines):
-            start = self._points[min(max(edges, key=self._length))]
+            longest = max(edges, key=self._length)
+            start = self._points[min(longest)]
             corners = sorted(
                 frozenset().union(*edges), key=lambda c: np.linalg.norm(self._points[c] - start)
             )

@@ -21,7 +21,7 @@ FORMAT = 1
 
 def write_plant(file: Path, discrete: Discretisation) -> None:
     system, problem, space = discrete.system, discrete.problem, discrete.space
-    dynamics, data, control, sensors = system.dynamics, system.data, system.control, system.sensors
+    body, data, control, sensors = system.body, system.data, system.control, system.sensors
     if data.noise.random:
         raise InputError(
             "noise.sigma: a random σ (one that uses W) is no matrix; for the rest of the plant, "
@@ -34,8 +34,8 @@ def write_plant(file: Path, discrete: Discretisation) -> None:
     def columns(block: Array) -> Array:
         return np.concatenate(space.comm.gather(block.T) or [block.T[:0]])
 
-    M, K = whole(dynamics.mass), whole(dynamics.stiffness)
-    drag = 0 * M if dynamics.drag is None else whole(dynamics.drag)
+    M, K = whole(body.mass), whole(body.stiffness)
+    drag = 0 * M if body.drag is None else whole(body.drag)
     tracked = [whole(term.matrix) for term in system.terms]
     if isinstance(control, Actuators):
         B, E = sparse.csc_array(columns(control.loads)), sparse.csc_array(control.effort.dense())
@@ -52,7 +52,7 @@ def write_plant(file: Path, discrete: Discretisation) -> None:
     content = {
         "format": float(FORMAT),
         "M": M,
-        "D": dynamics.friction * M + dynamics.viscosity * K + drag,
+        "D": body.friction * M + body.viscosity * K + drag,
         "K": K,
         "B": B,
         "E": E,

@@ -29,17 +29,18 @@ def dense_bytes(unknowns: int) -> float:
 
 def dense_modes(dynamics: Dynamics) -> Modes:
     """Rank 0 finds them, and each rank keeps its own part of every one."""
-    space, comm = dynamics.mass.space, dynamics.mass.space.comm
-    mass, stiffness = dynamics.mass.dense(), dynamics.stiffness.dense()
+    body = dynamics.body
+    space, comm = body.space, body.space.comm
+    mass, stiffness = body.mass.dense(), body.stiffness.dense()
     ends = np.cumsum(comm.allgather(space.local_size))[:-1]
-    shift = min(dynamics.step_shift, dynamics.highest_eigenvalue)
+    shift = min(dynamics.step_shift, body.highest_eigenvalue)
     eigenvalues, parts = None, None
     with shared_errors(comm):
         if comm.rank == 0:
             eigenvalues, vectors = _eigenpairs(mass, stiffness, shift)
             parts = [np.ascontiguousarray(part.T) for part in np.split(vectors, ends)]
     basis = Basis(comm.scatter(parts), np.eye(space.size))
-    return Modes(comm.bcast(eigenvalues), basis, dynamics.mass)
+    return Modes(comm.bcast(eigenvalues), basis, body.mass)
 
 
 def _eigenpairs(mass: Array, stiffness: Array, shift: float) -> tuple[Array, Array]:

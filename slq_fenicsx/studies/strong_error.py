@@ -39,7 +39,7 @@ def strong_errors(
     """
     (space, finest), fine = reference, reference[1].system
     gradient = assemble(space, stiffness_form(space.functions, space.functions, 1.0))
-    norms = (fine.control.effort, gradient, fine.dynamics.mass)
+    norms = (fine.control.effort, gradient, fine.body.mass)
     prolongations = [_prolongation(coarse, space) for coarse, _ in levels]
     squares = [[RunningMoments() for _ in NORMS] for _ in levels]
     for path in range(paths):

@@ -19,6 +19,11 @@ class Control(ABC):
         """Which columns of a block of controls are unknowns. The others stay zero."""
         return np.ones(self.effort.space.local_size, dtype=bool)
 
+    @property
+    def share_of_mass(self) -> float | None:
+        """s, if B = E = sM."""
+        return None
+
     @abstractmethod
     def load(self, controls: Array) -> Array:
         """Bu"""
@@ -38,6 +43,12 @@ class Distributed(Control):
 
     #: The unknowns that carry a control, or None if all do.
     support: Mask | None = None
+    #: Of M, if the place is everywhere and the density is constant.
+    share: float | None = None
+
+    @property
+    def share_of_mass(self) -> float | None:
+        return self.share
 
     @property
     def active(self) -> Mask:

@@ -12,20 +12,37 @@ from slq_fenicsx.runtime.arrays import Array, row_dots
 DISPLACEMENT, VELOCITY = 0, 1
 
 
+class Combination(NamedTuple):
+    """A matrix as a sum of M and K with these weights."""
+
+    mass: float = 0.0
+    stiffness: float = 0.0
+
+
 @dataclass(frozen=True, eq=False)
-class Term:
-    """½ Σₙ weights[n] ‖Yₙ‖² in the norm of a matrix, for n = 0 … N.
+class Penalty:
+    """½ weight ‖Y‖² for each unit of time, in the norm of a matrix.
 
     Attributes:
-        weights: The same at every step but the last.
         of: Whether Y is the displacement or the velocity.
-        tracks: Whether the target is taken away from it.
+        tracks: Whether the target is taken away from it, and it counts at the final time too.
+        combination: What the matrix is, if it does not couple the modes.
     """
 
     matrix: Matrix
-    weights: Array
+    weight: float = 1.0
     of: int = DISPLACEMENT
     tracks: bool = False
+    combination: Combination | None = None
+
+
+class Term(NamedTuple):
+    """A penalty over the steps: ½ Σₙ weights[n] ‖Yₙ‖² for n = 0 … N."""
+
+    matrix: Matrix
+    weights: Array
+    of: int
+    tracks: bool
 
 
 class Square(NamedTuple):

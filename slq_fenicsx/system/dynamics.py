@@ -1,15 +1,11 @@
 """The implicit midpoint step and its transpose. A new term of the equation goes here."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
-import numpy as np
-
-from slq_fenicsx.linalg.matrix import Matrix, Small, Solve
+from slq_fenicsx.linalg.matrix import Solve
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.parallel import global_peak
+from slq_fenicsx.system.body import Body
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,20 +15,11 @@ class Dynamics:
         X' − X = τ/2 (V' + V)
         M (V' − V) = −τ/2 K (X' + X) − τ/2 D (V' + V) + M kick + τ load
 
-    The paper has no damping. Here D = friction M + viscosity K + drag.
-
-    Attributes:
-        drag: Whatever damping couples the modes.
-        invert: Sets up the solves with a sum of the matrices.
+    The paper has no damping.
     """
 
+    body: Body
     tau: float
-    mass: Matrix
-    stiffness: Matrix
-    invert: Callable[[Any], Solve] = Small.inverse
-    friction: float = 0.0
-    viscosity: float = 0.0
-    drag: Matrix | None = None
 
     def step(
         self, X: Array, V: Array, kick: Array | None = None, load: Array | None = None
@@ -41,9 +28,9 @@ class Dynamics:
         momentum = V + V
         if kick is not None:
             momentum += kick
-        force = -self.stiffness(X) if load is None else load - self.stiffness(X)
+        force = -self.body.stiffness(X) if load is None else load - self.body.stiffness(X)
         force *= self.tau
-        force += self.mass(momentum)
+        force += self.body.mass(momentum)
         both = self._solve(force)
         V = both - V
         both *= self.tau / 2
@@ -58,7 +45,7 @@ class Dynamics:
         y = self.tau / 2 * on_X
         y += on_V
         y = self._solve(y)
-        through_X, through_V = self.stiffness(y) * -self.tau, self.mass(y) * 2.0
+        through_X, through_V = self.body.stiffness(y) * -self.tau, self.body.mass(y) * 2.0
         through_X += on_X
         through_V -= on_V
         return through_X, through_V, y
@@ -66,16 +53,13 @@ class Dynamics:
     @property
     def _step_weights(self) -> tuple[float, float]:
         """Of M and K in the step's matrix."""
-        return 1 + self.tau * self.friction / 2, self.tau * self.viscosity / 2 + self.tau**2 / 4
+        body, tau = self.body, self.tau
+        return 1 + tau * body.friction / 2, tau * body.viscosity / 2 + tau**2 / 4
 
     @cached_property
     def _solve(self) -> Solve:
         """S = (M + τD/2 + τ²K/4)⁻¹, the one matrix of every state and adjoint step."""
-        of_mass, of_stiffness = self._step_weights
-        matrix = self.mass.plus(of_stiffness, self.stiffness)
-        if self.friction:
-            matrix = matrix.plus(of_mass - 1, self.mass)
-        return self.invert(matrix if self.drag is None else matrix.plus(self.tau / 2, self.drag))
+        return self.body.solver(*self._step_weights, self.tau / 2)
 
     @property
     def step_shift(self) -> float:
@@ -85,19 +69,7 @@ class Dynamics:
 
     def resolvent(self, shift: float) -> Solve:
         """(M + K/shift)⁻¹, which at the step's own shift needs no further factor."""
-        if shift != self.step_shift or self.drag is not None:
-            return self.invert(self.mass.plus(1 / shift, self.stiffness))
+        if shift != self.step_shift or self.body.drag is not None:
+            return self.body.solver(1.0, 1 / shift)
         multiple = self._step_weights[0]
         return self._solve if multiple == 1 else lambda loads: multiple * self._solve(loads)
-
-    @cached_property
-    def highest_eigenvalue(self) -> float:
-        """A rough bound on λ in Kφ = λMφ."""
-        with np.errstate(all="ignore"):
-            ratios = np.nan_to_num(self.stiffness.diagonal() / self.mass.diagonal(), nan=np.inf)
-        return 4 * global_peak(self.mass.space.comm, ratios)
-
-    def projected(self, project: Callable[[Matrix], Small]) -> "Dynamics":
-        mass, stiffness = project(self.mass), project(self.stiffness)
-        drag = None if self.drag is None else project(self.drag)
-        return replace(self, mass=mass, stiffness=stiffness, drag=drag, invert=Small.inverse)

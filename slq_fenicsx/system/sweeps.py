@@ -77,9 +77,7 @@ class Sweep(NamedTuple):
                 on_state[of] += slope
             *on_state, y[n] = system.dynamics.step_back(*on_state)
             if system.multiplicative:
-                on_state[0] += (increments[:, n] @ system.gamma)[:, None] * system.dynamics.mass(
-                    y[n]
-                )
+                on_state[0] += (increments[:, n] @ system.gamma)[:, None] * system.body.mass(y[n])
         return cls(X, V, U[:-1], y[:-1])
 
 

@@ -2,17 +2,19 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.matrix import Distribution, Matrix, Small
+from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Control
 from slq_fenicsx.system.cost import Price, Square, Term
 from slq_fenicsx.system.data import Data
 from slq_fenicsx.system.dynamics import Dynamics
+from slq_fenicsx.system.plant import Plant
 from slq_fenicsx.system.sensors import Sensors
 from slq_fenicsx.system.wiener import Wiener
 
@@ -41,18 +43,40 @@ class System:
     The unknowns may be those of a mesh, or coordinates in a basis.
     """
 
+    plant: Plant
+    #: Of the plant's body. Variants of a system share it, and so its factor.
     dynamics: Dynamics
-    control: Control
-    terms: tuple[Term, ...]
-    alpha: float
+    beta: float
     data: Data
     gamma: Array
-    #: Without them, the control sees the whole state.
-    sensors: Sensors | None = None
+
+    @property
+    def body(self) -> Body:
+        return self.plant.body
+
+    @property
+    def control(self) -> Control:
+        return self.plant.control
+
+    @property
+    def sensors(self) -> Sensors | None:
+        return self.plant.sensors
+
+    @property
+    def alpha(self) -> float:
+        return self.plant.alpha
 
     @property
     def space(self) -> Distribution:
-        return self.dynamics.mass.space
+        return self.body.space
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        running = np.full(self.steps, self.tau)
+        return tuple(
+            Term(p.matrix, np.append(p.weight * running, self.beta * p.tracks), p.of, p.tracks)
+            for p in self.plant.penalties
+        )
 
     @property
     def tau(self) -> float:
@@ -70,13 +94,6 @@ class System:
     def multiplicative(self) -> bool:
         return bool(self.gamma.any())
 
-    @property
-    def decouples(self) -> bool:
-        """Whether each eigenvector of Kφ = λMφ is a problem of its own."""
-        mass, stiffness = self.dynamics.mass, self.dynamics.stiffness
-        in_modes = all(term.matrix in (mass, stiffness) for term in self.terms)
-        return in_modes and self.control.effort is mass and self.dynamics.drag is None
-
     def with_data(self, data: Data) -> "System":
         return replace(self, data=data)
 
@@ -87,17 +104,11 @@ class System:
 
     def since(self, step: int, state: Array) -> "System":
         """The problem that remains at a step, from a displacement and a velocity."""
-        terms = tuple(replace(term, weights=term.weights[step:]) for term in self.terms)
-        return replace(self, terms=terms, data=self.data.since(step, state))
+        return self.with_data(self.data.since(step, state))
 
-    def projected(
-        self, project: Callable[[Matrix], Small], control: Control, data: Data
-    ) -> "System":
-        """The same problem in a basis."""
-        project = cache(project)
-        terms = tuple(replace(term, matrix=project(term.matrix)) for term in self.terms)
-        dynamics = self.dynamics.projected(project)
-        return replace(self, dynamics=dynamics, control=control, terms=terms, data=data)
+    def on(self, plant: Plant, data: Data) -> "System":
+        """The same problem in other coordinates."""
+        return replace(self, plant=plant, dynamics=Dynamics(plant.body, self.tau), data=data)
 
     def gamma_sigma(self, step: int) -> Array:
         """The weights of σ's shapes in Σᵢ γᵢσᵢ(tₙ)."""

@@ -34,7 +34,7 @@ def test_a_basis_that_has_lost_its_orthogonality_is_still_accurate(gamma, alpha)
     krylov, dense = (slq.solve(problem, modes=modes) for modes in ("krylov", "dense"))
     engine = krylov._engine if gamma else krylov._engine._engines[0]
     fields = engine._states.fields
-    gram = krylov._system.dynamics.mass.inner(fields, fields)
+    gram = krylov._system.body.mass.inner(fields, fields)
     assert np.abs(gram - np.eye(len(gram))).max() > 0.01
     assert distance(krylov.path(), dense.path()) <= 10 * krylov.error_estimate <= 1e-5
     assert krylov.expected_cost == pytest.approx(dense.expected_cost, rel=1e-9)

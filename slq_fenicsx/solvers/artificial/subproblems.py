@@ -128,11 +128,11 @@ def advance(
     """
     loads = system.control.load(U)
     if len(system.data.source.shapes):
-        loads[:1] += system.dynamics.mass(system.data.source[step][None])
+        loads[:1] += system.body.mass(system.data.source[step][None])
     if len(kicks):
         rest = np.zeros_like(kicks)
         X, V = np.concatenate([X, rest]), np.concatenate([V, rest])
-        loads = np.concatenate([loads, system.dynamics.mass(kicks) / system.tau])
+        loads = np.concatenate([loads, system.body.mass(kicks) / system.tau])
     return system.dynamics.step(X, V, load=loads)
 
 

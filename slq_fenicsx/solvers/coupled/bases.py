@@ -6,8 +6,8 @@ from slq_fenicsx.linalg.basis import OrthonormalBasis
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.solvers.coupled.bound import Miss, single
 from slq_fenicsx.solvers.coupled.projection import Reduction, all_controls, control_count
-from slq_fenicsx.solvers.coupled.trial import Miss, single
 from slq_fenicsx.solvers.modes import Modes
 from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.system.system import System
@@ -23,8 +23,8 @@ class Bases:
     def __init__(self, system: System, most_fields: int) -> None:
         self._system, shapes, effort = system, system.data.shapes, system.control.effort
         capacity = min(system.space.size, most_fields) + len(shapes)
-        self._states = OrthonormalBasis(system.dynamics.mass, capacity)
-        if (norms := np.sqrt(system.dynamics.mass.squared_norms(shapes))).any():
+        self._states = OrthonormalBasis(system.body.mass, capacity)
+        if (norms := np.sqrt(system.body.mass.squared_norms(shapes))).any():
             self._states.extend(quotient(shapes, norms[:, None]), _NEGLIGIBLE)
         self._unknown_controls = control_count(system.control)
         few = self._unknown_controls <= _FEW_CONTROLS or effort.space is not system.space
@@ -37,9 +37,10 @@ class Bases:
         return self._states.size, len(self._all_controls or self._controls.fields)
 
     def reduction(self) -> Reduction:
-        dynamics, stiffness = self._system.dynamics, self._gram(self._system.dynamics.stiffness)
+        body = self._system.body
+        stiffness = self._gram(body.stiffness)
         values, vectors = on_root(self._system.space.comm, lambda: np.linalg.eigh(stiffness))
-        modes = Modes(values.clip(min=0.0), Basis(self._states.fields, vectors.T), dynamics.mass)
+        modes = Modes(values.clip(min=0.0), Basis(self._states.fields, vectors.T), body.mass)
         controls = self._all_controls or Basis(self._controls.fields, np.eye(self._controls.size))
         return Reduction.of(self._system, modes, controls, self._gram)
 
@@ -52,7 +53,7 @@ class Bases:
 
     def new_states(self, misses: list[Miss], most: int) -> Array:
         most = min(most, self._system.space.size - self._states.size)
-        return _directions(self._system.dynamics.mass, self._states.fields, misses, most, 0.0)
+        return _directions(self._system.body.mass, self._states.fields, misses, most, 0.0)
 
     def new_controls(self, misses: list[Miss], most: int, left_over: float) -> Array:
         effort, most = (

@@ -7,9 +7,9 @@ from itertools import count
 import numpy as np
 
 from slq_fenicsx.solvers.coupled.bases import Bases
+from slq_fenicsx.solvers.coupled.bound import MOST_SNAPSHOTS, Verdict, judge
 from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati, riccati_bytes
-from slq_fenicsx.solvers.coupled.trial import MOST_SNAPSHOTS, Verdict, judge
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.system import System
 

@@ -29,20 +29,15 @@ class Reduction:
         """`gram` gives a matrix's products between the fields of the modes' basis."""
         rotation, identity = modes.basis.rotation, Small.identity(len(modes.basis))
 
-        def project(matrix: Matrix) -> Small:
-            if matrix is full.dynamics.mass:
-                return identity
-            if matrix is full.dynamics.stiffness:
-                return Small(modes.eigenvalues)
-            rotated = rotation @ gram(matrix) @ rotation.T
-            return Small((rotated + rotated.T) / 2)
-
         loads = full.space.sum(modes.basis.coordinates(full.control.load(controls.fields)))
         control = Actuators(
             Small.identity(len(controls)), controls.rotation @ loads, identity.space
         )
         data = full.data.with_shapes(modes.coordinates(full.data.shapes))
-        return cls(full.projected(project, control, data), modes, controls)
+        plant = full.plant.in_modes(
+            modes.eigenvalues, control, lambda matrix: rotation @ gram(matrix) @ rotation.T
+        )
+        return cls(full.on(plant, data), modes, controls)
 
     @classmethod
     def whole(cls, full: System) -> "Reduction":

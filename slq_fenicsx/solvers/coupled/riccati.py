@@ -71,7 +71,7 @@ class _CostToGo:
         k, step_back = self._modes, self._system.dynamics.step_back
         times_A, times_G = np.empty_like(rows), np.empty((len(rows), k))
         height = _BAND_ROWS
-        if self._system.dynamics.drag is None:
+        if self._system.body.drag is None:
             height = max(1, _TILE_NUMBERS // max(k, 1))
         for tile in _slices(len(rows), height):
             times_A[tile, :k], times_A[tile, k:], times_G[tile] = step_back(

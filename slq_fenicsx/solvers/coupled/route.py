@@ -51,7 +51,7 @@ class CoupledFeedback(FeedbackRoute):
             yield fault
 
     def _recursion_seconds(self, modes: float, controls: float) -> float:
-        dense_step = self.system.dynamics.drag is not None
+        dense_step = self.system.body.drag is not None
         flops = modes**2 * (500 + 8 * controls + 8 * modes * dense_step) + 8 * modes * controls**2
         return self.system.steps * (SECONDS_PER_FLOP * flops / 2 + 2e-4)
 

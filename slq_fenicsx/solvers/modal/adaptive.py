@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slq_fenicsx.linalg.krylov import Keeping, KrylovSpace, RitzPairs
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
-from slq_fenicsx.solvers.modal.krylov import Keeping, KrylovSpace, RitzPairs
 from slq_fenicsx.solvers.modal.oscillators import Response
 from slq_fenicsx.solvers.modes import unshifted
 from slq_fenicsx.solvers.reduced import Basis
@@ -125,9 +125,15 @@ def krylov_modes(
     system, settings, dynamics = sizing.system, sizing.settings, sizing.system.dynamics
     # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
     # even the highest mode, a lower shift spreads the spectrum better.
-    shift = min(dynamics.step_shift, dynamics.highest_eigenvalue / _SPREAD)
+    shift = min(dynamics.step_shift, system.body.highest_eigenvalue / _SPREAD)
     keeping = Keeping(loads, sizing.columns, sizing.may_exhaust)
-    space = KrylovSpace(dynamics, shift, system.data.shapes, sizing.capacity(budget), keeping)
+    space = KrylovSpace(
+        system.body.mass,
+        dynamics.resolvent(shift),
+        system.data.shapes,
+        sizing.capacity(budget),
+        keeping,
+    )
     goal, error = 1.0, None
     while True:
         while space.can_grow and space.size < goal:
@@ -169,7 +175,7 @@ def _estimate(
         eigenvalues = unshifted(values, shift)
         return np.concatenate([response(eigenvalues[k], coordinates[:, k]) for k in parts], axis=-1)
 
-    trials = _trial_values(ritz.values, system.dynamics.highest_eigenvalue / shift)
+    trials = _trial_values(ritz.values, system.body.highest_eigenvalue / shift)
     trials = trials[comm.rank :: comm.size]
     with shared_errors(comm):
         # By linearity, Σᵢ mixingᵢ cᵢ f(s) is the response of one more mode, which has the value s.

@@ -81,7 +81,7 @@ class AdditiveEngine(Engine):
                 g * shapes @ group.overlaps for g in group.policy.kick_prices
             ]
         if self._mean is not None:
-            products = system.dynamics.mass.inner(noise.shapes, self._mean.control).T
+            products = system.body.mass.inner(noise.shapes, self._mean.control).T
             at_points = view.along(self._mean).reshape(system.steps + 1, -1)
             mean = np.hstack([at_points, np.pad(products, ((0, 1), (0, 0)))])
 
@@ -156,8 +156,9 @@ class _Answer:
         # Row j is each mode's answer to a kick of 1 at step j.
         X, V, U = np.zeros((3, steps, modes))
         for n in range(1, steps + 1):
-            U[n - 1] = 1 / system.tau
-            X[:n], V[:n] = system.dynamics.step(X[:n], V[:n], load=U[:n])
+            loads = system.control.load(U[:n])
+            loads[n - 1] = 1 / system.tau
+            X[:n], V[:n] = system.dynamics.step(X[:n], V[:n], load=loads)
             U[:n] = policy.gain(n, X[:n], V[:n]) if n < steps else 0.0
             answers = [
                 (part[:n] @ pair).reshape(n, len(shapes), reader.shape[1])

@@ -22,7 +22,7 @@ _TAIL_SHARE = 1e-5
 class ChebyshevSeries:
     def __init__(self, system: System, settings: Settings, tolerance: float) -> None:
         self._settings, self._tolerance = settings, tolerance
-        self._mass, self._shift = system.dynamics.mass, system.dynamics.step_shift
+        self._mass, self._shift = system.body.mass, system.dynamics.step_shift
         self._solve = system.dynamics.resolvent(self._shift)
         self._nodes = 2 ** int(np.ceil(np.log2(4 * system.steps + 16)))
         self._group = int(np.clip(2**23 // (self._nodes * system.steps), 1, 12))

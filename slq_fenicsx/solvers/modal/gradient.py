@@ -54,7 +54,7 @@ class ModalGradient(Policy):
             L[..., :-1] = np.einsum("kjabi,kbc->kjaci", on_states, A).reshape(L[..., :-1].shape)
             L[..., -1] += tau * system.data.source[n][:, None, None] * on_forces.sum(axis=3)
             for j in range(count):
-                L[:, j] += tau * on_forces[:, j, :, : j + 1] @ gains[:, : j + 1]
+                L[:, j] += tau * self._modes.share * on_forces[:, j, :, : j + 1] @ gains[:, : j + 1]
                 gradient = system.alpha * gains[:, j] + np.einsum("ka,kad->kd", G, L[:, j])
                 gains[:, j + 1] = gains[:, j] - gradient / self._kappa
             L = A.transpose(0, 2, 1)[:, None] @ L
@@ -74,7 +74,7 @@ class ModalGradient(Policy):
             z = np.concatenate([x, v, np.ones_like(x[:1])]).transpose(2, 0, 1)
             u = (gains @ np.ascontiguousarray(z)).transpose(1, 2, 0)
             yield State(x[-1], v[-1], u[-2]), u[-1]
-            x, v = system.dynamics.step(x, v, kicks(n, x), u[:-1])
+            x, v = system.dynamics.step(x, v, kicks(n, x), system.control.load(u[:-1]))
         nothing = np.zeros_like(x[-1])
         yield State(x[-1], v[-1], nothing), nothing
 
@@ -94,6 +94,7 @@ class ModalGradient(Policy):
         z = np.pad(start, ((0, 0), (0, 1)), constant_values=1.0)
         Z = z[:, :, None] * z[:, None, :]
         states, efforts, gradient = np.zeros(self._iterates), np.zeros(self._iterates), 0.0
+        measure = system.tau * self._modes.share
         for n in range(system.steps + 1):
             Q, pull, rest = self._modes.state_cost(n)
             for a, rows in enumerate((self._X, self._V)):
@@ -101,9 +102,9 @@ class ModalGradient(Policy):
             states += rest.sum()
             if n < system.steps:
                 gains = self._gains[n]
-                efforts += system.tau * _mean_squares(gains[:, :-1], Z)
+                efforts += measure * _mean_squares(gains[:, :-1], Z)
                 last = self._kappa * (gains[:, -2:-1] - gains[:, -1:])
-                gradient += system.tau * _mean_squares(last, Z)[0]
+                gradient += measure * _mean_squares(last, Z)[0]
                 Z = self._advance_moments(n, Z)
         return Outcome(
             (states + system.alpha * efforts) / 2, max(gradient, 0.0), float(efforts[-1])
@@ -118,7 +119,7 @@ class ModalGradient(Policy):
             G[:, rows, self._X] = self._G[:, a, None]
             for b, columns in enumerate((self._X, self._V)):
                 F[:, rows, columns] = self._A[:, a, b, None]
-        F += system.tau * G @ self._gains[step, :, :-1]
+        F += system.tau * modes.share * G @ self._gains[step, :, :-1]
         F[:, :, -1] += system.tau * system.data.source[step][:, None] * G.sum(axis=2)
         mixed = modes.gamma_sigma(step)[:, None] * Z[:, :count, -1]
         kicks = system.gamma @ system.gamma * Z[:, :count, :count]

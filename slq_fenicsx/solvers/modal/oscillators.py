@@ -18,7 +18,7 @@ type Response = Callable[[Array, Array], Array]
 class Oscillators:
     """A system that decouples, for modes with these eigenvalues. They are the last axis:
 
-        xₙ₊₁ = A xₙ + G (τuₙ + τfₙ + Σᵢ (σₙ,ᵢ + γᵢXₙ) ΔWₙ,ᵢ)        x = (X, V)
+        xₙ₊₁ = A xₙ + G (τsuₙ + τfₙ + Σᵢ (σₙ,ᵢ + γᵢXₙ) ΔWₙ,ᵢ)        x = (X, V)
 
     The state costs ½ Σₙ Σₐ (Qₙ,ₐ xₐ² − 2 pullₙ,ₐ xₐ) + ½ restₙ.
     """
@@ -27,12 +27,11 @@ class Oscillators:
         self.count = count = len(eigenvalues)
         if coordinates is None:
             coordinates = np.zeros((full.data.rank, count))
-        identity, spectrum = Small.identity(count), Small(eigenvalues)
-        self.system = full.projected(
-            lambda matrix: identity if matrix is full.dynamics.mass else spectrum,
-            Distributed(identity),
-            full.data.with_shapes(coordinates),
-        )
+        #: s in B = E = sM.
+        self.share = share = full.control.share_of_mass or 1.0
+        control = Distributed(Small(np.full(count, share)), share=share)
+        plant = full.plant.in_modes(eigenvalues, control)
+        self.system = full.on(plant, full.data.with_shapes(coordinates))
         images = np.array(self.system.dynamics.step(*np.eye(3)[:, :, None] * np.ones(count)))
         self.A, self.G = images[:, :2], images[:, 2]
 

@@ -41,7 +41,8 @@ class Riccati(Feedback):
         self.kick_prices = np.empty((steps, modes.count))
 
         Q, pull, c = modes.state_cost(steps)
-        quadratic, q = _Quadratic(modes, alpha or self.system.alpha, Q), -pull
+        # The recursion is in the force su, whose price is α/s.
+        quadratic, q = _Quadratic(modes, (alpha or self.system.alpha) / modes.share, Q), -pull
         for n in reversed(range(steps)):
             Q, pull, rest = modes.state_cost(n)
             g, b, D = quadratic.step_back(Q)
@@ -51,6 +52,8 @@ class Riccati(Feedback):
             q = np.einsum("abk,ak->bk", modes.A, q) + tau * b * (f - h / D) - pull
             q[0] += tau * g * modes.gamma_sigma(n)
             c += rest + tau * (f * (slope + h) - h**2 / D)
+        self.gains /= modes.share
+        self.offsets /= modes.share
         x = self.system.data.initial[:]
         value = np.einsum("ak,abk,bk->", x, quadratic.P, x) + 2 * np.sum(q * x) + c.sum()
         #: The expected cost, but for what σ alone adds.
@@ -75,7 +78,7 @@ def lipschitz_constant(modes: Oscillators) -> float:
     running, final = modes.state_cost(0)[0], modes.state_cost(steps)[0]
 
     def concave(shift: float) -> bool:
-        quadratic = _Quadratic(modes, -shift, final)
+        quadratic = _Quadratic(modes, -shift / modes.share, final)
         return all((quadratic.step_back(running)[2] < 0).all() for _ in range(steps))
 
     low, high = 0.0, alpha

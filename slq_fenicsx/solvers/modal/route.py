@@ -132,7 +132,7 @@ class _ModalRoute(Route):
                 oscillators.system.data.noise.shapes.T,
             )
             return
-        loads = system.dynamics.mass(noise.shapes if len(self._groups) > 1 else noise.shapes[:0])
+        loads = system.body.mass(noise.shapes if len(self._groups) > 1 else noise.shapes[:0])
         tally = Tally(len(self._groups))
         for shapes, sizing in self._groups:
             part = sizing.system
@@ -162,7 +162,7 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
     name = "Riccati recursion for each mode"
 
     def applies(self) -> bool:
-        return self.system.decouples
+        return self.system.plant.decouples
 
     def law(self) -> Law:
         return ModalLaw(self.system, self.settings, self.dense)
@@ -198,7 +198,7 @@ class ModalDescent(_ModalRoute):
         return self.system.multiplicative
 
     def objections(self) -> Iterator[str]:
-        if not self.system.decouples:
+        if not self.system.plant.decouples:
             yield (
                 'solver.method: with noise.gamma ≠ 0, "gradient" needs modes that decouple: no '
                 'region, actuator, absorbing boundary or varying damping; use "feedback"'
@@ -228,7 +228,7 @@ class ModalDescent(_ModalRoute):
             return partial(gradient.ModalGradient, kappa=report.kappa, iterations=report.iterations)
 
         ((oscillators, basis, *_),) = self._find_modes(descent, report)
-        policy = descent(oscillators.system.dynamics.stiffness.diagonal())(oscillators)
+        policy = descent(oscillators.system.body.stiffness.diagonal())(oscillators)
         outcome = policy.outcome()
         report.cost_history = history = outcome.costs.tolist()
         report.uncontrolled_cost, report.expected_cost = history[0], history[-1]

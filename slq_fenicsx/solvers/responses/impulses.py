@@ -48,7 +48,7 @@ class FreeMotion(NamedTuple):
 
 def input_loads(system: System) -> Array:
     controls = system.control.load(np.eye(system.control.effort.space.size))
-    return np.concatenate([controls, system.dynamics.mass(system.data.noise.shapes) / system.tau])
+    return np.concatenate([controls, system.body.mass(system.data.noise.shapes) / system.tau])
 
 
 class Impulses:

@@ -1,4 +1,4 @@
-"""Modes for large meshes: a block Krylov space of A = (M + K/shift)⁻¹M, grown from the data.
+"""A block Krylov space of A = (M + K/shift)⁻¹M, grown from some shapes.
 
 The Lanczos process orthogonalises each block against the two before it only. In floating point the
 basis then loses its orthogonality altogether. Yet functions of A applied to the starting shapes
@@ -11,9 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from slq_fenicsx.linalg.basis import Extension, orthonormalise
+from slq_fenicsx.linalg.matrix import Matrix, Solve
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient
 from slq_fenicsx.runtime.parallel import on_root
-from slq_fenicsx.system.dynamics import Dynamics
 
 _NEGLIGIBLE = 1e-13
 
@@ -52,9 +52,9 @@ class KrylovSpace:
     """
 
     def __init__(
-        self, dynamics: Dynamics, shift: float, shapes: Array, capacity: int, keeping: Keeping
+        self, mass: Matrix, solve: Solve, shapes: Array, capacity: int, keeping: Keeping
     ) -> None:
-        self._mass, self._solve, self._keeping = dynamics.mass, dynamics.resolvent(shift), keeping
+        self._mass, self._solve, self._keeping = mass, solve, keeping
         space, self._columns = (
             self._mass.space,
             slice(None) if keeping.columns is None else keeping.columns,

@@ -70,7 +70,7 @@ def judge(
 
     def miss_of(name: str) -> Miss:
         theirs, ours = (_rows(getattr(s, name)[-full.steps :])[some] for s in (exact, reduced))
-        miss = _miss(full.dynamics.mass, theirs, states, ours)
+        miss = _miss(full.body.mass, theirs, states, ours)
         return replace(miss, size=_ratio(miss.size, ours))
 
     X, V = miss_of("displacement"), miss_of("velocity")
@@ -93,7 +93,7 @@ def _uncontrolled_miss(full: System, reduction: Reduction, increments: Array) ->
         return np.concatenate(states[1:])[some]
 
     ours = displacements(reduction.system)
-    miss = _miss(full.dynamics.mass, displacements(full), reduction.modes.basis, ours)
+    miss = _miss(full.body.mass, displacements(full), reduction.modes.basis, ours)
     return replace(miss, size=_ratio(miss.size, ours))
 
 
