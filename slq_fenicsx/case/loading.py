@@ -57,7 +57,7 @@ def build_mesh(comm: Comm, case: Case) -> tuple[Mesh, list[Tag]]:
     table, steps, components = case.mesh, case.time.steps, case.noise.count or 1
     if table.file is not None:
         files = [Path(name) for name in (table.file, *(table.tags or ()))]
-        return load_mesh(files, comm, table.refine, steps, components)
+        return load_mesh(files, comm, table.refine, steps, components, case.output.wants_path)
     dimension = SHAPES[str(table.shape)]
     cells = [count << table.refine for count in _per_axis(table.cells or 1, dimension)]
     vertices = math.prod(count + 1.0 for count in cells)

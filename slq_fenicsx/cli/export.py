@@ -20,8 +20,11 @@ def run(options: Namespace, console: Console) -> None:
     file = options.output or Path(f"{options.case.stem}.mat")
     on_root(comm, lambda: _check_free(file, options.overwrite))
     settings = Settings(lasting_comm(comm), **case.solver.model_dump())
+    case.output.fields = case.output.uncontrolled = False
     problem = checked(build_problem(case, *build_mesh(comm, case)))
-    discrete = Discretisation(problem, settings.petsc, settings.projection, settings.tolerance)
+    discrete = Discretisation(
+        problem, settings.petsc, settings.projection, settings.tolerance, fields=False
+    )
     write_plant(file, discrete)
     console.say(f"Wrote {file}, with {discrete.space.size:,} unknowns.")
 

@@ -5,8 +5,10 @@ from dolfinx import fem
 
 from slq_fenicsx.fem import coefficients
 from slq_fenicsx.fem.forms import facet_measure, mass_form, stiffness_form
+from slq_fenicsx.fem.rigid import rigid_motions
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.choice import SolverChoice
+from slq_fenicsx.linalg.kernel import Singular
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.linalg.sparse import Sparse, prepare_petsc
 from slq_fenicsx.model.boundary import Facets
@@ -34,11 +36,22 @@ class Operators:
         self.speed = coefficients.in_cells(problem.mesh, problem.speed, coefficients.positive)
         p1 = space.functions
         self.mass = assemble(space, mass_form(p1, p1))
-        self.stiffness = assemble(space, stiffness_form(p1, p1, self.speed))
+        self._rigid, mesh = None, problem.mesh
+        if mesh.topology.dim < mesh.geometry.dim or not problem.boundary.covers(
+            problem.fixed_facets
+        ):
+            self._rigid = rigid_motions(space, self.mass, tilts=False)
+        self.stiffness = self._stiffness(stiffness_form(p1, p1, self.speed))
         friction, drag = self._damping(problem)
-        self.body = Body(self.mass, self.stiffness, friction, problem.viscosity, drag, self.solvers)
+        self.body = Body(
+            self.mass, self.stiffness, friction, problem.viscosity, drag, self.solvers, self._rigid
+        )
         if not 0 < self.body.highest_eigenvalue < 1e300:
             raise InputError("mesh: has degenerate cells, or a size or speed beyond floating point")
+
+    def _stiffness(self, form: ufl.Form) -> Sparse:
+        matrix = assemble(self.space, form)
+        return matrix if self._rigid is None else Singular(matrix, self._rigid)
 
     def _damping(self, problem: CheckedProblem) -> tuple[float, Sparse | None]:
         """A constant d, and the rest of ∫ d u v dx + ∫ c u v ds."""
@@ -64,7 +77,7 @@ class Operators:
         if cells is None:
             return self.stiffness
         p1, inside = self.space.functions, coefficients.indicator(self.space.mesh, cells)
-        return assemble(self.space, stiffness_form(p1, p1, inside * self.speed))
+        return self._stiffness(stiffness_form(p1, p1, inside * self.speed))
 
     def boundary_mass(self, key: str, facets: Facets) -> Sparse:
         p1, ds = self.space.functions, facet_measure(self.space.mesh, facets)

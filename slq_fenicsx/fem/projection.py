@@ -60,7 +60,7 @@ class Projector:
         self.nodes = Nodes.of(self._fine)
         # Both spaces number a cell's vertices first, and in the same order.
         fine_node = np.zeros(len(space.coordinates), dtype=np.int32)
-        fine_node[space.vertices] = self._fine.dofmap.list[:, : space.vertices.shape[1]]
+        fine_node[space.cell_unknowns] = self._fine.dofmap.list[:, : space.cell_unknowns.shape[1]]
         #: Indices into `nodes` of the fixed vertices.
         self.fixed = fine_node[space.fixed]
         #: The largest error of the linear solvers built so far.

@@ -22,7 +22,7 @@ class FreeSpace(Distribution):
         self.functions = fem.functionspace(mesh, ("Lagrange", 1))
         self.index_map = self.functions.dofmap.index_map
         #: Of each local cell.
-        self.vertices: Indices = self.functions.dofmap.list
+        self.cell_unknowns: Indices = self.functions.dofmap.list
         #: Local indices, ghosts included.
         self.fixed = fem.locate_dofs_topological(
             self.functions, mesh.topology.dim - 1, fixed_facets
@@ -99,7 +99,7 @@ class FreeSpace(Distribution):
         # By cells, since a part of a mixed Function has a numbering of its own.
         function.x.scatter_forward()
         values = np.zeros(len(self._load.array))
-        values[self.vertices] = function.x.array[function.function_space.dofmap.list]
+        values[self.cell_unknowns] = function.x.array[function.function_space.dofmap.list]
         values = values[: self.index_map.size_local]
         size = global_peak(self.comm, np.where(np.isnan(values), np.inf, values))
         if np.isinf(size):

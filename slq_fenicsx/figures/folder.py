@@ -11,7 +11,7 @@ from pathlib import Path
 from slq_fenicsx.figures.convergence import draw_convergence
 from slq_fenicsx.figures.saved import Part, SavedRun, read_json, read_setup, reading
 from slq_fenicsx.figures.series import draw_series
-from slq_fenicsx.figures.setup import STYLES, draw_setup
+from slq_fenicsx.figures.setup import SIZES, STYLES, draw_setup
 from slq_fenicsx.figures.signals import draw_signals
 from slq_fenicsx.output.folder import additions, recover
 from slq_fenicsx.runtime.errors import InputError, SlqError
@@ -58,7 +58,7 @@ def _draw_line(fields: Path, folder: Path) -> None:
 
 def _render(fields: Path, parts: list[Part], folder: Path) -> None:
     marks = {
-        kind: (*STYLES[kind][::-1], centres)
+        kind: (*STYLES[kind][::-1], SIZES[kind], centres)
         for kind in ("actuator", "sensor")
         if (centres := [part.centre.tolist() for part in parts if part.kind == kind])
     }

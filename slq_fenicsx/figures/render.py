@@ -30,8 +30,8 @@ _BARS = {"displacement": ("displacement X", "RdBu_r"), "control": ("control U", 
 _MOST_FRAMES = 41
 _PIXELS = 480
 
-#: For each kind of point: its marker, its colour, and the points.
-type Marks = dict[str, tuple[str, str, list[list[float]]]]
+#: For each kind of point: its marker, colour and size, and the points.
+type Marks = dict[str, tuple[str, str, float, list[list[float]]]]
 
 
 def main(solution: Path, folder: Path, marks: Marks, with_control: bool) -> None:
@@ -112,8 +112,10 @@ class _Painter:
         self._plotter.camera.parallel_scale = half[1]
 
     def _look_from_a_corner(self, marks: Marks) -> None:
-        for _, colour, points in marks.values():
-            self._plotter.add_points(np.array(points), color=colour, point_size=11, lighting=False)
+        for order, (_, colour, size, points) in enumerate(marks.values()):
+            # A little nearer to the camera than the kind before, which may be in the same place.
+            nearer = np.array(points) + 2e-3 * order * self._surface.length
+            self._plotter.add_points(nearer, color=colour, point_size=1.2 * size, lighting=False)
         self._plotter.show_bounds(
             location="outer",
             **{f"{axis}title": axis for axis in "xyz"},
@@ -147,13 +149,13 @@ class _Sheet:
         for (row, column), axes in np.ndenumerate(self._grid):
             axes.imshow(np.ones((*painter.pixels[::-1], 3)), extent=painter.extent)
             axes.set_title("" if row else _TITLES[names[column]])
-            for marker, colour, points in marks.values() if self._flat else ():
+            for marker, colour, width, points in marks.values() if self._flat else ():
                 axes.plot(
                     *np.transpose(points)[:2],
                     marker,
                     color=colour,
                     markeredgecolor="white",
-                    markersize=8,
+                    markersize=0.85 * width,
                 )
             if self._flat:
                 axes.set_xlabel("x")
@@ -175,7 +177,7 @@ class _Sheet:
         if marks:
             keys = [
                 Line2D([], [], marker=m if self._flat else "s", color=c, linestyle="")
-                for m, c, _ in marks.values()
+                for m, c, *_ in marks.values()
             ]
             figure.legend(keys, list(marks), loc="outside upper center", ncols=2, frameon=False)
 

@@ -24,6 +24,8 @@ STYLES = {
     "actuator": ("#c2185b", "^"),
     "sensor": ("#00875a", "o"),
 }
+#: A sensor is drawn after an actuator and within it, so that both show in one place.
+SIZES = {"actuator": 15, "sensor": 7}
 _MOST_NAMES = 24
 
 
@@ -63,9 +65,8 @@ def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
     """Returns its key for the legend."""
     (colour, marker), corners = STYLES[part.kind], part.corners[:, :, :dimension]
     if corners.shape[1] == 1:
-        axes.plot(
-            *corners[:, 0].T, marker, color=colour, markersize=10, markeredgecolor="white", zorder=5
-        )
+        style = {"markersize": SIZES.get(part.kind, 10), "markeredgecolor": "white", "zorder": 5}
+        axes.plot(*corners[:, 0].T, marker, color=colour, **style)
         return Line2D([], [], color=colour, marker=marker, markersize=8, linestyle="")
     if corners.shape[1] == 2:
         # Parts can share an edge, so each later kind is narrower.

@@ -14,7 +14,7 @@ _GRAM_RESOLUTION = 1e-14
 _MOST_PASSES = 12
 # A pass magnifies rounding by the ratio of a block's squared lengths before and after it.
 # Against all earlier fields this compounds from block to block, so little of it is allowed.
-_MOST_MAGNIFICATION, _MOST_COMPOUNDED = 1e3, 2.0
+ONCE, COMPOUNDED = 1e3, 2.0
 
 
 class Extension(NamedTuple):
@@ -31,17 +31,17 @@ def orthonormalise(
     block: Array,
     fields: Array,
     negligible: float,
+    magnification: float = COMPOUNDED,
     weighed_fields: Array | None = None,
 ) -> Extension:
     """What is new in a block beside some orthonormal fields. The block is overwritten.
 
-    Block Gram-Schmidt, repeated until a pass loses no accuracy. Directions that hold less than
-    `negligible` of the block are dropped. Lanczos, whose fields are only the last two blocks, also
-    gives the matrix times them.
+    Block Gram-Schmidt, repeated until a pass magnifies rounding by less than `magnification`.
+    Directions that hold less than `negligible` of the block are dropped. The matrix times the
+    fields saves a product, if it is at hand.
     """
     space, old, new = norm.space, np.zeros((len(block), len(fields))), np.eye(len(block))
     weighed = norm(block) if weighed_fields is None else block
-    most = _MOST_COMPOUNDED if weighed_fields is None else _MOST_MAGNIFICATION
     for _ in range(_MOST_PASSES):
         local = weighed @ fields.T if weighed_fields is None else block @ weighed_fields.T
         overlap = space.sum(local)
@@ -51,7 +51,7 @@ def orthonormalise(
         gram = require_finite(space.sum(weighed @ block.T))
         squares, directions = on_root(space.comm, partial(np.linalg.eigh, gram))
         removed = np.sum(overlap**2, axis=1).max(initial=0.0)
-        settled = squares[0] > squares[-1] / _MOST_MAGNIFICATION + removed / most
+        settled = squares[0] > squares[-1] / ONCE + removed / magnification
         # What a Gram matrix cannot resolve is magnified now, and measured in the next pass.
         lengths = np.sqrt(np.maximum(squares, _GRAM_RESOLUTION * max(squares[-1], 0.0)))
         new = new @ directions * lengths
@@ -68,21 +68,41 @@ def orthonormalise(
     raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
 
 
+class GrowingBlock:
+    """Rows that are added over time. Those that are expected but never come take no memory."""
+
+    def __init__(self, width: int, expected: int = 0) -> None:
+        self._rows, self.size = np.empty((expected, width)), 0
+
+    @property
+    def rows(self) -> Array:
+        return self._rows[: self.size]
+
+    def append(self, block: Array) -> None:
+        end = self.size + len(block)
+        if end > len(self._rows):
+            larger = np.empty((max(end, int(1.25 * self.size)), self._rows.shape[1]))
+            larger[: self.size] = self.rows
+            self._rows = larger
+        self._rows[self.size : end], self.size = block, end
+
+
 class OrthonormalBasis:
-    def __init__(self, norm: Matrix, capacity: int) -> None:
-        # Rows that are never written take no physical memory.
-        self._norm, self._rows = norm, np.empty((capacity, norm.space.local_size))
-        self.size = 0
+    def __init__(self, norm: Matrix, expected: int = 0) -> None:
+        self._norm, self._block = norm, GrowingBlock(norm.space.local_size, expected)
+
+    @property
+    def size(self) -> int:
+        return self._block.size
 
     @property
     def fields(self) -> Array:
-        return self._rows[: self.size]
+        return self._block.rows
 
     def extend(self, block: Array, negligible: float) -> Array:
         """Add what is new in a block, and return its coordinates in the enlarged basis."""
         old, new, added, _ = orthonormalise(self._norm, np.array(block), self.fields, negligible)
-        self._rows[self.size : self.size + len(added)] = added
-        self.size += len(added)
+        self._block.append(added)
         return np.hstack([old, new])
 
 

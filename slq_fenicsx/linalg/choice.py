@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.ksp import (
     DIRECT,
     JACOBI,
@@ -33,7 +34,7 @@ _SECONDS_PER_FACTOR_BYTE = 7e-11
 class SolverChoice:
     """
     Attributes:
-        factor_bytes: Of one factor, on all ranks together.
+        factor_bytes: Of the time step's factors, on all ranks together.
         solve_seconds: A rough time for one field, which serves only to compare methods.
         step_error: The largest relative error of the solvers for time steps so far.
     """
@@ -46,16 +47,17 @@ class SolverChoice:
         self._direct = factor < room and (ranks == 1 or self._replicate or has_mumps())
         alone = self._replicate or (ranks == 1 and not petsc)
         self._own = alone and space.size <= _OWN_UNKNOWNS[dimension]
-        self.factor_bytes = self._direct * factor * (ranks if self._replicate else 1)
+        copies = (ranks if self._replicate else 1) * (2 if self._own and dimension > 1 else 1)
+        self.factor_bytes = self._direct * factor * copies
         self.solve_seconds = _SECONDS_PER_FACTOR_BYTE * factor + 3e-6
         self.step_error = 0.0
 
-    def for_steps(self, matrix: Sparse) -> Solve:
+    def for_steps(self, matrix: Sparse, kernel: Kernel | None) -> Solve:
         """A small matrix may get two factors: one for narrow blocks, and one for wide ones."""
 
         @cache
         def solver(own: bool) -> LinearSolver:
-            made = self._solver("the time-step matrix", matrix, JACOBI, own)
+            made = self._solver("the time-step matrix", matrix, JACOBI, own, kernel=kernel)
             self.step_error = max(self.step_error, made.error)
             return made
 
@@ -65,6 +67,10 @@ class SolverChoice:
             return solver(self._own and (self._dimension == 1 or not wide))(loads)
 
         return solve
+
+    def for_modes(self, matrix: Sparse, kernel: Kernel | None) -> Solve:
+        """K with a small shift, and many loads."""
+        return self._solver("the stiffness matrix", matrix, MULTIGRID, self._own, kernel=kernel)
 
     def for_mass(self, matrix: Sparse) -> LinearSolver:
         return self._solver("the mass matrix", matrix, JACOBI, self._own, _DIRECT_MASS_UNKNOWNS)
@@ -80,8 +86,9 @@ class SolverChoice:
         iterative: PetscOptions,
         own: bool,
         direct_in_3d: float = np.inf,
+        kernel: Kernel | None = None,
     ) -> LinearSolver:
         direct = self._direct and (self._dimension < 3 or self._space.size <= direct_in_3d)
         default = (OWN_CHOLESKY if own else DIRECT) if direct else iterative
         replicate = direct and self._replicate
-        return LinearSolver(name, matrix, self._dimension, default, self._petsc, replicate)
+        return LinearSolver(name, matrix, self._dimension, default, self._petsc, replicate, kernel)

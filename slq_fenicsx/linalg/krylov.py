@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.linalg.basis import Extension, orthonormalise
+from slq_fenicsx.linalg.basis import ONCE, Extension, GrowingBlock, orthonormalise
 from slq_fenicsx.linalg.matrix import Matrix, Solve
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient
 from slq_fenicsx.runtime.parallel import on_root
@@ -39,11 +39,13 @@ class Keeping:
         columns: Its values at these unknowns, or None for all.
         orthogonal: Whether it is kept orthogonal to all fields before it, which needs all columns.
             Only then does the process end when the space is exhausted.
+        expected: For so many fields there is room from the start.
     """
 
     loads: Array
     columns: Indices | None
     orthogonal: bool
+    expected: int = 0
 
 
 class KrylovSpace:
@@ -61,9 +63,9 @@ class KrylovSpace:
         )
         # Room for the first expansion, without which there would be no result at all.
         self._capacity = max(capacity, 2 * len(shapes))
-        # Rows that are never written take no physical memory.
-        self._rows = np.empty((self._capacity, shapes[:, self._columns].shape[1]))
-        self._products = np.empty((self._capacity, len(keeping.loads)))
+        expected = min(self._capacity, keeping.expected)
+        self._rows = GrowingBlock(shapes[:, self._columns].shape[1], expected)
+        self._products = GrowingBlock(len(keeping.loads), expected)
         #: The last two blocks, and M times them. They take turns, so that neither is ever moved.
         self._recent = np.zeros((2, 2, len(shapes), space.local_size))
         #: For each block: the first field in its image, and the image's coordinates from there.
@@ -77,11 +79,11 @@ class KrylovSpace:
 
     @property
     def fields(self) -> Array:
-        return self._rows[: self.size]
+        return self._rows.rows[: self.size]
 
     @property
     def products(self) -> Array:
-        return self._mass.space.sum(self._products[: self.size])
+        return self._mass.space.sum(self._products.rows[: self.size])
 
     @property
     def can_grow(self) -> bool:
@@ -93,12 +95,12 @@ class KrylovSpace:
         images = self._solve(loads)
         negligible = _NEGLIGIBLE * self._mass.space.sum(np.einsum("fi,fi->f", loads, images)).max()
         if self._keeping.orthogonal:
-            found = orthonormalise(self._mass, images, self._rows[: self._end], negligible)
+            found = orthonormalise(self._mass, images, self._rows.rows, negligible)
             self._images.append((0, np.hstack([found.old, found.new])))
         else:
             # By symmetry, an image is orthogonal to all but its own block and the one before.
             fields, weighed = self._recent.reshape(2, 2 * self._recent.shape[2], images.shape[1])
-            found = orthonormalise(self._mass, images, fields, negligible, weighed)
+            found = orthonormalise(self._mass, images, fields, negligible, ONCE, weighed)
             before, old = (
                 len(self._images[-1][1]) if self._images else 0,
                 np.split(found.old, 2, axis=1),
@@ -111,9 +113,9 @@ class KrylovSpace:
     def _append(self, found: Extension) -> None:
         count, place = len(found.added), self._recent[:, len(self._images) % 2]
         place[0, :count], place[1, :count], place[:, count:] = found.added, found.weighed, 0.0
-        rows, self._end = slice(self._end, self._end + count), self._end + count
-        self._rows[rows] = found.added[:, self._columns]
-        self._products[rows] = found.added @ self._keeping.loads.T
+        self._end += count
+        self._rows.append(found.added[:, self._columns])
+        self._products.append(found.added @ self._keeping.loads.T)
 
     def ritz_pairs(self) -> RitzPairs:
         size, images, row = self.size, np.zeros((self.size, self._end)), 0

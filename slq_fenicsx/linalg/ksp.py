@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.replication import Replica
 from slq_fenicsx.linalg.sparse import Sparse, as_dense
 from slq_fenicsx.runtime.arrays import Array
@@ -50,7 +51,9 @@ class LinearSolver:
         default: PetscOptions,
         chosen: PetscOptions,
         replicate: bool = False,
+        kernel: Kernel | None = None,
     ) -> None:
+        """Errors along `kernel` do not count, since the caller removes them."""
         self._name, self._space = name, operator.space
         self._replica = Replica(operator) if replicate else None
         matrix = (self._replica or operator).matrix
@@ -66,13 +69,14 @@ class LinearSolver:
                 self._ksp.setUp()
             self._direct = self._ksp.getType() == PETSc.KSP.Type.PREONLY
             with _readable(name, bool(chosen)):
-                self.error = self._trial(operator)
+                self.error = self._trial(operator, kernel)
             for option in chosen:
                 if not self._space.comm.allreduce(PETSc.Options().used(prefix + option), MPI.LOR):
                     warn(f"solver.petsc: PETSc did not use the option {option}")
         if not self.error < _USELESS_ERROR:
             raise SolverError(
-                f"solves with {name} are wrong by {self.error:.0e}: the matrix is singular, or "
+                f"solves with {name} are wrong by {self.error:.0e}: the matrix is singular, "
+                "rounding has spoilt it (use a coarser mesh), or "
                 "the options in solver.petsc are too loose (lower ksp_rtol and ksp_atol)"
             )
 
@@ -119,11 +123,12 @@ class LinearSolver:
                 "ksp_max_it or choose another pc_type; without options the solve is direct"
             )
 
-    def _trial(self, operator: Sparse) -> float:
+    def _trial(self, operator: Sparse, kernel: Kernel | None) -> float:
         comm = self._space.comm
         answer = np.random.default_rng(comm.rank).random((1, self._space.local_size))
-        miss = np.nan_to_num(self(operator(answer)) - answer, nan=np.inf)
-        return global_peak(comm, miss)
+        miss = self(operator(answer)) - answer
+        miss = miss if kernel is None else kernel.off_fields(miss)
+        return global_peak(comm, np.nan_to_num(miss, nan=np.inf))
 
 
 def has_mumps() -> bool:

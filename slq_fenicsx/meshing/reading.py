@@ -58,11 +58,16 @@ def read_mesh(
 
 
 def load_mesh(
-    files: list[Path], comm: Comm, refine: int, steps: int = 1, components: int = 1
+    files: list[Path],
+    comm: Comm,
+    refine: int,
+    steps: int = 1,
+    components: int = 1,
+    fields: bool = False,
 ) -> tuple[Mesh, list[Tag]]:
     """The first file holds the mesh, and any others its tags.
 
-    The steps and noise components serve the estimate of memory that precedes refinement.
+    The last three arguments serve the estimate of memory that precedes refinement.
     """
     available = machine_memory(comm)
     whole = None
@@ -76,7 +81,7 @@ def load_mesh(
                 len(whole.points), len(whole.cells) / per_vertex * 2 ** (dimension * refine)
             )
             key = "mesh.refine" if refine else "mesh.file"
-            require_least_memory(key, available, vertices, dimension, steps, components)
+            require_least_memory(key, available, vertices, dimension, steps, components, fields)
             for _ in range(refine):
                 whole = refined(whole)
     for note in comm.bcast(notes):

@@ -61,6 +61,12 @@ class Boundary:
                 )
         return np.flatnonzero(chosen).astype(np.int32)
 
+    def covers(self, facets: Indices) -> bool:
+        """Whether these are all of the boundary."""
+        left = self._outer.copy()
+        left[facets] = False
+        return not self._count(left)
+
     def outline(self, cells: Indices | slice = slice(None)) -> Facets:
         """The facets around some owned cells."""
         around = self._occurrences(self._of_cells[cells].ravel()) == 1

@@ -16,10 +16,11 @@ from slq_fenicsx.linalg.sparse import petsc_version
 from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import SampleTables, write_probe_statistics, write_running_costs
+from slq_fenicsx.results import matlab
 from slq_fenicsx.results.records import RunningMoments, SampledCost
 from slq_fenicsx.results.sampling import kept_steps
 from slq_fenicsx.results.solution import Solution
-from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.runtime.parallel import on_root, shared_errors
 from slq_fenicsx.solvers.settings import Progress
@@ -71,7 +72,10 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCo
     if "setup.npz" in file_names(case):
         write_setup(folder / "setup.npz", job.prepared.discrete.problem)
     if case.sensors:
-        on_root(comm, lambda: solution.controller().save(folder / "controller.mat"))
+        try:
+            on_root(comm, lambda: solution.controller().save(folder / "controller.mat"))
+        except matlab.TooLarge as error:
+            warn(f"{error}. All other results are kept; slq design makes small controllers")
     cost = _write_samples(job, solution, folder)
     if output.statistics:
         at_probes = solution.probe_statistics(

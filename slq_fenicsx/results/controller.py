@@ -20,6 +20,7 @@ from slq_fenicsx.system.sensors import OutputFeedback
 FORMAT = 1
 _NAMES = ("actuator_names", "sensor_names", "sensor_quantities")
 _STABLE = ("stable_offset", "stable_gain", "stable_echo")
+_VARIABLES = ("format", "gain", "offset", "tau", "steps", *_NAMES, *_STABLE)
 
 
 class Controller:
@@ -122,7 +123,7 @@ class Controller:
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> Self:
         """Reads numbers and text only, so no file can run code."""
-        content = matlab.read("controller", Path(file))
+        content = matlab.read("controller", Path(file), _VARIABLES)
         try:
             return cls._of(content)
         except InputError as error:
@@ -144,7 +145,7 @@ class Controller:
         if "steps" in content and _number(content, "steps") != controller.steps:
             raise InputError(f"steps: differs from the {controller.steps} that the gain has")
         for name in ("gain", "offset") if stable else ():
-            if not _agree(content[name], getattr(controller, name)):
+            if not _solves(content[name], controller._law, name):
                 raise InputError(f"{name}: has been changed; remove {', '.join(_STABLE)} to use it")
         return controller
 
@@ -183,7 +184,7 @@ def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
 def _same_devices(kind: str, names: list[str], devices: list[Device]) -> bool:
     """A device without a name goes by its position."""
     return len(names) == len(devices) and all(
-        name == device.name or default_name(kind, k) in (name, device.name)
+        matlab.may_be(name, device.name) or default_name(kind, k) in (name, device.name)
         for k, (name, device) in enumerate(zip(names, devices, strict=True))
     )
 
@@ -198,13 +199,24 @@ def _real(key: str, given: Any) -> Array:
     return values.astype(np.float64, order="C")
 
 
-def _agree(stored: Any, derived: Array) -> bool:
-    """As far as rounding and overflow have left anything to compare."""
-    stored, finite = np.ravel(stored), np.isfinite(derived.ravel())
-    if stored.dtype.kind != "f" or stored.size != derived.size:
+def _solves(stored: Any, law: OutputFeedback, name: str) -> bool:
+    """Whether a stored gain or offset is the stable form solved for u, entry by entry.
+
+    Its entries can span hundreds of decades and hold few digits, but the residual is small beside
+    the terms that make it up, on any machine.
+    """
+    assert law.echo is not None
+    right = getattr(law, name)
+    if np.asarray(stored).dtype.kind not in "iuf" or np.size(stored) != right.size:
         return False
-    ours = derived.ravel()[finite]
-    return bool(np.allclose(stored[finite], ours, rtol=0, atol=1e-6 * np.abs(ours).max()))
+    stored = np.reshape(stored, right.shape).astype(np.float64)
+    # From where the true entries near overflow, there is nothing to compare.
+    lost = np.logical_or.accumulate(~(np.abs(getattr(law.solved(), name)) < 1e280), axis=0)
+    stored[lost] = 0.0
+    with np.errstate(all="ignore"):
+        residual = np.abs(stored + law.echo @ stored - right)
+        terms = np.abs(stored) + np.abs(law.echo) @ np.abs(stored) + np.abs(right)
+    return bool((lost | (np.isfinite(terms) & (residual <= 1e-9 * terms))).all())
 
 
 def _number(content: dict[str, Any], key: str) -> float:

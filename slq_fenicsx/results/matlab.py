@@ -5,7 +5,8 @@ SciPy writes them. Its reader crashes the process on some damaged files, so this
 
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -36,10 +37,16 @@ _ENCODINGS = {
 }
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _CHARACTERS, _SPARSE, _NUMERIC, _OBJECT, _COMPLEX = 1, 4, 5, range(6, 16), 17, 0x800
-_HEADER_BYTES, _MOST_BYTES = 128, 2**32
+_HEADER_BYTES, _NAME_BYTES = 128, 4096
+#: Of one variable. MATLAB itself reads no more from this kind of file.
+MOST_BYTES = 2**31
 
 #: A type, and the bytes of that type.
 type _Element = tuple[int, memoryview]
+
+
+class TooLarge(SlqError):
+    """A variable is beyond the limit of the format."""
 
 
 def cells(texts: Sequence[str]) -> NDArray[np.object_]:
@@ -52,10 +59,22 @@ def texts(key: str, value: Any) -> list[str]:
     return value
 
 
+def may_be(saved: str, name: str) -> bool:
+    """Octave 7 keeps only as many of a name's UTF-8 bytes as the name has characters."""
+    cut = name.encode()[: len(name)].decode(errors="ignore")
+    return saved == name or (not name.isascii() and saved.rstrip("\ufffd?\0") == cut)
+
+
 def write(file: Path, content: Mapping[str, Any]) -> None:
     from scipy.io import savemat
     from scipy.io.matlab import MatWriteError
 
+    for name, value in content.items():
+        if getattr(value, "nbytes", 0) >= MOST_BYTES:
+            raise TooLarge(
+                f"cannot write {file.name}: its {name} takes {value.nbytes / 1e9:.3g} GB, and a "
+                "MATLAB file holds at most 2 GiB in one variable"
+            )
     partial = file.with_name(f".{file.name}.{uuid.uuid4().hex[:8]}")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -72,8 +91,11 @@ def write(file: Path, content: Mapping[str, Any]) -> None:
             partial.unlink()
 
 
-def read(key: str, file: Path) -> dict[str, Any]:
-    """Real matrices as arrays, text as lists of strings, and None for anything else."""
+def read(key: str, file: Path, wanted: Container[str]) -> dict[str, Any]:
+    """Real matrices as arrays, text as lists of strings, and None for anything else.
+
+    The file may be a whole workspace, so no other variable is decoded.
+    """
     try:
         content = memoryview(file.read_bytes())
     except OSError as error:
@@ -84,9 +106,12 @@ def read(key: str, file: Path) -> dict[str, Any]:
             "with -v7"
         )
     try:
-        variables = list(map(_variable, _elements(content[_HEADER_BYTES:])))
+        elements = _elements(content[_HEADER_BYTES:])
+        variables = [_variable(element) for element in elements if _name(element) in wanted]
         if len(dict(variables)) < len(variables):
             raise ValueError("a variable is there twice")
+    except TooLarge as error:
+        raise InputError(f"{key}: {file}: {error} is above the limit of 2 GiB") from None
     except (ValueError, LookupError, TypeError, MemoryError, RecursionError, zlib.error) as error:
         raise InputError(f"{key}: {file} is damaged ({error})") from None
     return dict(variables)
@@ -103,10 +128,26 @@ def _elements(data: memoryview) -> Iterator[_Element]:
         data = data[start + size + (0 if kind == _COMPRESSED else -(start + size) % 8) :]
 
 
+def _name(element: _Element) -> str:
+    """From the first bytes alone."""
+    kind, data = element
+    if kind == _COMPRESSED:
+        data = memoryview(zlib.decompressobj().decompress(data[: 4 * _NAME_BYTES], _NAME_BYTES))[8:]
+    elif kind != _MATRIX:
+        raise ValueError("a variable is not a matrix")
+    if not data:
+        return ""
+    parts = _elements(data)
+    is_object = int(_numbers(next(parts))[0]) & 0xFF == _OBJECT
+    return str([*islice(parts, 1 if is_object else 2)][-1][1], "latin-1")
+
+
 def _variable(element: _Element) -> tuple[str, Any]:
     if element[0] == _COMPRESSED:
         stream = zlib.decompressobj()
-        (element,) = _elements(memoryview(stream.decompress(element[1], _MOST_BYTES)))
+        if len(data := stream.decompress(element[1], MOST_BYTES + _NAME_BYTES)) > MOST_BYTES:
+            raise TooLarge(_name(element))
+        (element,) = _elements(memoryview(data))
         if not stream.eof:
             raise ValueError("a variable is cut short")
     if element[0] != _MATRIX:
@@ -124,12 +165,17 @@ def _value(kind: int, shape: list[int], parts: list[_Element]) -> Any:
     if kind in _NUMERIC:
         return _numbers(parts[0]).reshape(shape, order="F")
     if kind == _SPARSE:
+        if 8 * shape[0] * shape[1] > MOST_BYTES:
+            raise TooLarge("a sparse matrix, as a full one,")
         rows, starts, values = map(_numbers, parts)
         dense, columns = np.zeros(shape), np.repeat(np.arange(shape[1]), np.diff(starts))
         dense[rows[: len(columns)], columns] = values[: len(columns)]
         return dense
     if kind == _CHARACTERS:
-        text, count = str(parts[0][1], _ENCODINGS[parts[0][0]]), min(shape[0], len(parts[0][1]))
+        text, count = (
+            str(parts[0][1], _ENCODINGS[parts[0][0]], "replace"),
+            min(shape[0], len(parts[0][1])),
+        )
         # Several rows are stored column by column, and padded.
         return [text] if count < 2 else [text[row::count].rstrip() for row in range(count)]
     if kind == _CELL:

@@ -38,6 +38,9 @@ from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.system.sweeps import Trajectory, simulate
 from slq_fenicsx.system.wiener import checked_increments
 
+# Of the uncontrolled cost.
+_NO_SAVING = 1e-10
+
 
 class Solution:
     """What `solve` returns. Under MPI, every rank must make the same method calls.
@@ -54,6 +57,7 @@ class Solution:
         self._discrete, self._system, self._report = discrete, discrete.system, engine.report
         self._warned = False
         self._warn_of_shortfall()
+        self._warn_if_powerless()
 
     @property
     def method(self) -> str:
@@ -77,7 +81,7 @@ class Solution:
     @property
     def error_estimate(self) -> float:
         """The relative distance from the optimum of the discrete problem."""
-        return max(self._report.error, self._discrete.linear_solver_error)
+        return max(self._report.error, self._report.rounding, self._discrete.linear_solver_error)
 
     @property
     def converged(self) -> bool:
@@ -91,6 +95,11 @@ class Solution:
         if self._discrete.linear_solver_error > self._settings.tolerance:
             cause = (
                 "the linear solves are too inexact; tighten solver.petsc, or raise the tolerance"
+            )
+        if self._report.rounding > max(self._settings.tolerance, 0.01 * self.error_estimate):
+            cause = (
+                "the mesh is so fine that rounding in its stiffness matrix spoils the lowest "
+                "modes; use a coarser mesh, or raise the tolerance"
             )
         return cause and (
             f"not converged, with an error estimate of {self.error_estimate:.1e} against the "
@@ -321,6 +330,18 @@ class Solution:
             trajectory = self._engine.trajectory(increments)
         self._warn_of_shortfall()
         return trajectory
+
+    def _warn_if_powerless(self) -> None:
+        best, nothing = self.expected_cost, self.uncontrolled_cost
+        is_optimum = self.converged and self._settings.controller is None
+        if is_optimum and best and nothing and nothing - best <= _NO_SAVING * nothing:
+            blind = self.full_state_cost is not None and self.full_state_cost < 0.999 * nothing
+            warn(
+                "sensors: see nothing that would help; do they sit on a nodal line?"
+                if blind
+                else "the control can do nothing here, so the optimum is to leave it off. It may "
+                "sit on a nodal line, act too late for the horizon, or cost too much (cost.alpha)"
+            )
 
     def _warn_of_shortfall(self) -> None:
         if not self._warned and (shortfall := self.shortfall):

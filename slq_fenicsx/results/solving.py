@@ -21,6 +21,7 @@ from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.runtime.parallel import lasting_comm
 from slq_fenicsx.solvers.plan import Plan, make_plan
+from slq_fenicsx.solvers.rounding import stiffness_error
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 
@@ -93,7 +94,9 @@ class Prepared:
     def solve(self) -> Solution:
         # Overflow is reported once, as an error, and not by every operation on the way.
         with fair_threads(self.settings.comm), np.errstate(over="ignore", invalid="ignore"):
+            rounding = stiffness_error(self.discrete.system, self.settings.tolerance)
             engine = self.plan.route.solve()
+        engine.report.rounding = rounding
         costs = (engine.report.expected_cost, engine.report.uncontrolled_cost)
         require_finite(np.array([cost for cost in costs if cost is not None]))
         return Solution(self.problem, self.discrete, self.plan, engine)

@@ -13,6 +13,8 @@ type Array = NDArray[np.float64]
 type Indices = NDArray[np.integer]
 type Mask = NDArray[np.bool_]
 
+EPSILON = float(np.finfo(float).eps)
+
 
 def row_dots(left: Array, right: Array) -> Array:
     """The dot product of each row with its counterpart."""

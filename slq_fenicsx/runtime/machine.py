@@ -1,7 +1,9 @@
 """The memory and cores that this process may use, and with whom it shares them."""
 
+import math
 import os
 import re
+import resource
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -56,6 +58,21 @@ def node_memory() -> int:
             with suppress(OSError, ValueError):
                 memory = min(memory, int(file.read_text()))
     return memory
+
+
+def address_space() -> float:
+    """In bytes: how much RLIMIT_AS (`ulimit -v`) lets this process use."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return math.inf if limit == resource.RLIM_INFINITY else max(limit - _unused_mappings(), 1)
+
+
+def _unused_mappings() -> int:
+    """Libraries and the stacks of threads take far more addresses than memory."""
+    try:
+        mapped, resident = map(int, (_PROCESS / "statm").read_text().split()[:2])
+    except OSError:
+        return 0
+    return (mapped - resident) * os.sysconf("SC_PAGE_SIZE")
 
 
 def _cgroup_limits() -> Iterator[Path]:

@@ -5,7 +5,7 @@ import math
 from mpi4py import MPI
 
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.machine import node_memory, share_of_node
+from slq_fenicsx.runtime.machine import address_space, node_memory, share_of_node
 from slq_fenicsx.runtime.parallel import Comm
 
 GB = 1e9
@@ -16,7 +16,8 @@ _SETUP_BYTES_PER_VERTEX = {1: 900, 2: 2_300, 3: 14_000}
 
 def machine_memory(comm: Comm) -> float:
     """Bytes on all the nodes of a run, supposing that its ranks need equal shares."""
-    return float(comm.size * comm.allreduce(node_memory() / share_of_node(comm).ranks, MPI.MIN))
+    mine = min(node_memory() / share_of_node(comm).ranks, address_space())
+    return float(comm.size * comm.allreduce(mine, MPI.MIN))
 
 
 def factor_bytes(unknowns: float, dimension: int) -> float:

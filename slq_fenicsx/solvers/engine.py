@@ -59,6 +59,8 @@ class Report:
     cost_history: list[float] = field(default_factory=list)
     kappa: float | None = None
     modes: int | None = None
+    #: The part of the error that rounding in K causes.
+    rounding: float = 0.0
     #: Why the method stopped before it had done what was asked, if it did.
     shortfall: str | None = None
 

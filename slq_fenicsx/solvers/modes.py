@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slq_fenicsx.linalg.matrix import Matrix
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.arrays import EPSILON, Array
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.system.dynamics import Dynamics
@@ -34,20 +34,32 @@ def dense_modes(dynamics: Dynamics) -> Modes:
     mass, stiffness = body.mass.dense(), body.stiffness.dense()
     ends = np.cumsum(comm.allgather(space.local_size))[:-1]
     shift = min(dynamics.step_shift, body.highest_eigenvalue)
+    rigid = np.hstack(comm.allgather(body.rigid.fields if body.rigid else space.zeros(0)))
+    if len(rigid):
+        shift = max(shift, 1e4 * EPSILON * body.typical_eigenvalue)
     eigenvalues, parts = None, None
     with shared_errors(comm):
         if comm.rank == 0:
-            eigenvalues, vectors = _eigenpairs(mass, stiffness, shift)
+            eigenvalues, vectors = _eigenpairs(mass, stiffness, shift, rigid)
             parts = [np.ascontiguousarray(part.T) for part in np.split(vectors, ends)]
     basis = Basis(comm.scatter(parts), np.eye(space.size))
     return Modes(comm.bcast(eigenvalues), basis, body.mass)
 
 
-def _eigenpairs(mass: Array, stiffness: Array, shift: float) -> tuple[Array, Array]:
+def _eigenpairs(mass: Array, stiffness: Array, shift: float, rigid: Array) -> tuple[Array, Array]:
     # Shifted and inverted, so that the tiny cells of a graded mesh do not blur the low modes.
     root = np.linalg.cholesky(mass)
-    inverse, vectors = np.linalg.eigh(root.T @ np.linalg.solve(stiffness + shift * mass, root))
-    return unshifted(shift * inverse, shift), np.linalg.solve(root.T, vectors)
+    operator = root.T @ np.linalg.solve(stiffness + shift * mass, root)
+    if count := len(rigid):
+        # The rigid motions are cut loose, and put below all others.
+        known = rigid @ root
+        for _ in range(2):
+            operator = (operator - operator @ known.T @ known).T
+        operator -= (np.trace(operator) if count < len(mass) else 1.0) * known.T @ known
+    inverse, vectors = np.linalg.eigh(operator)
+    eigenvalues, vectors = unshifted(shift * inverse, shift), np.linalg.solve(root.T, vectors)
+    eigenvalues[:count], vectors[:, :count] = 0.0, rigid.T
+    return eigenvalues, vectors
 
 
 def unshifted(values: Array, shift: float) -> Array:

@@ -20,6 +20,7 @@ ROUTES: tuple[type[Route], ...] = (
     GradientDescent,
     ModalDescent,
 )
+_QUICK_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,15 @@ class Plan:
 
 def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan:
     routes = [route for kind in ROUTES if (route := kind(system, settings, solvers)).applies()]
-    candidates = [
-        next(route for route in routes if route.method == method)
-        for method in (("feedback", "cg") if settings.method == "auto" else (settings.method,))
-    ]
+    methods = ("feedback", "cg") if settings.method == "auto" else (settings.method,)
+    candidates = [route for route in routes if route.method in methods]
     willing = [route for route in candidates if not any(route.objections())]
     if not willing:
         raise InputError("\n".join(candidates[0].objections()))
     best, reason = _best(willing, settings)
-    feedback = next(route for route in routes if isinstance(route, FeedbackRoute))
+    feedback = next(
+        route for route in [best, *willing, *routes] if isinstance(route, FeedbackRoute)
+    )
     plan = Plan(best, f"{best.name}; {reason}", feedback)
     if settings.kappa is not None and plan.method != "gradient":
         warn(
@@ -58,9 +59,11 @@ def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan
 def _best(routes: list[Route], settings: Settings) -> tuple[Route, str]:
     if len(routes) == 1:
         return routes[0], "the only one that can" if settings.method == "auto" else "as asked"
-    feedback, cg = routes
-    if (seconds := feedback.estimate().seconds) == float("inf"):
-        return cg, "feedback would exceed the memory budget"
+    # Among routes that are all quick, the order of the list decides: exact ones come first.
+    seconds = {route: max(route.estimate().seconds, _QUICK_SECONDS) for route in routes}
+    feedback = min(routes, key=lambda route: (route.method != "feedback", seconds[route]))
+    if feedback.method == "feedback" and seconds[feedback] == float("inf"):
+        return min(routes, key=seconds.__getitem__), "feedback would exceed the memory budget"
     if settings.modes != "auto":
         return feedback, "as solver.modes asks"
-    return feedback if seconds <= cg.estimate().seconds else cg, "expected to be fastest"
+    return min(routes, key=seconds.__getitem__), "expected to be fastest"

@@ -31,7 +31,7 @@ class Route(ABC):
 
     @abstractmethod
     def applies(self) -> bool:
-        """Whether this is its kind of problem. Of a method's routes, the first such one is used."""
+        """Whether this is its kind of problem. The plan compares all such routes."""
 
     def objections(self) -> Iterator[str]:
         """Messages for whatever it cannot do all the same."""

@@ -6,7 +6,7 @@ from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.solvers.artificial.optimisers import lipschitz_constant
+from slq_fenicsx.solvers.artificial.curvature import lipschitz_constant
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
 
 _STEP_SIZES = 0.25 ** np.arange(1, 6)

@@ -62,5 +62,6 @@ class Plant:
             stiffness=Small(eigenvalues),
             drag=self.body.drag and coupling(self.body.drag),
             solvers=None,
+            rigid=None,
         )
         return Plant(body, control, tuple(map(projected, self.penalties)), self.alpha)

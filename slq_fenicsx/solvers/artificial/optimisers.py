@@ -11,14 +11,13 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.solvers.artificial.curvature import Yardstick
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
-from slq_fenicsx.system.system import System
 
 type Monitor = Callable[[int, float | None], None]
 
 # The bound is on the control; this margin lets the state meet the tolerance too.
 _MARGIN = 0.5
-_LANCZOS_STEPS = 30
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,9 @@ class Outcome:
             self.control + weight * other.control,
         )
 
-    def error(self, alpha: float) -> float:
-        return float(error_bound(np.array(self.gradient), np.array(self.control), alpha))
+    def error(self, yardstick: Yardstick) -> float:
+        norms = np.array([self.gradient]), np.array([self.control])
+        return float(error_bound(*norms, self.costs[-1:], yardstick)[0])
 
 
 @dataclass(frozen=True)
@@ -49,28 +49,34 @@ class Iterate:
     outcome: Outcome
 
 
-def error_bound(gradient: Array, control: Array, alpha: float) -> Array:
-    """‖U − U*‖ / ‖U‖ ≤ ‖gradient‖ / α‖U‖, since the Hessian is at least α. Takes squared norms."""
-    return np.sqrt(quotient(gradient, control)) / alpha
+def error_bound(gradient: Array, control: Array, costs: Array, yardstick: Yardstick) -> Array:
+    """‖U − U*‖ ≤ ‖gradient‖/α, since the Hessian is at least α. Takes squared norms."""
+    # Before the first step, nothing shows whether the control will be slight.
+    sizes = yardstick(control, costs * (control > 0))
+    return np.sqrt(quotient(gradient, sizes)) / yardstick.alpha
 
 
 def gradient_descent(
-    problems: Subproblems, kappa: float, iterations: int, tolerance: float | None, monitor: Monitor
+    problems: Subproblems,
+    kappa: float,
+    iterations: int,
+    tolerance: float | None,
+    monitor: Monitor,
+    yardstick: Yardstick,
 ) -> Iterate:
     """U ← U − gradient/κ from U = 0. Without a tolerance it makes exactly `iterations` steps."""
-    alpha = problems.system.alpha
     controls = problems.zeros()
     history: list[Array] = []
     while True:
         costs, adjoints = problems.evaluate(controls)
         if history and not (costs <= history[-1] + 1e-9 * history[0]).all():
-            raise divergence(kappa, lipschitz_constant(problems.system))
+            raise divergence(kappa, yardstick.lipschitz)
         history.append(costs)
         gradient = problems.gradient(controls, adjoints)
         step, error = np.full(len(costs), 1 / kappa), None
         if tolerance is not None:
             norms = problems.inner(gradient, gradient), problems.inner(controls, controls)
-            errors = error_bound(*norms, alpha)
+            errors = error_bound(*norms, costs, yardstick)
             step[errors <= _MARGIN * tolerance] = 0
             error = float(errors.max())
         monitor(len(history) - 1, error)
@@ -81,9 +87,8 @@ def gradient_descent(
 
 
 def conjugate_gradients(
-    problems: Subproblems, iterations: int, tolerance: float, monitor: Monitor
+    problems: Subproblems, iterations: int, tolerance: float, monitor: Monitor, yardstick: Yardstick
 ) -> Iterate:
-    alpha = problems.system.alpha
     controls = problems.zeros()
     costs, adjoints = problems.evaluate(controls)
     residual = -problems.gradient(controls, adjoints)
@@ -91,7 +96,7 @@ def conjugate_gradients(
     direction, squares = residual.copy(), problems.inner(residual, residual)
     history = [costs]
     while len(history) <= iterations:
-        errors = error_bound(squares, problems.inner(controls, controls), alpha)
+        errors = error_bound(squares, problems.inner(controls, controls), history[-1], yardstick)
         monitor(len(history) - 1, float(errors.max()))
         if not (active := errors > _MARGIN * tolerance).any():
             break
@@ -114,32 +119,6 @@ def _result(problems: Subproblems, controls: Array, adjoints: Array, costs: list
     gradient = problems.gradient(controls, adjoints)
     norms = (float(problems.inner(block, block).sum()) for block in (gradient, controls))
     return Iterate(controls, adjoints, Outcome(np.sum(costs, axis=1), *norms))
-
-
-def lipschitz_constant(system: System) -> float:
-    """The Hessian's largest eigenvalue, by Lanczos steps. No kick problem has a larger one."""
-    mean = Subproblems.mean(system)
-    fading = np.linspace(1.0, 0.1, system.steps)[:, None]
-    vector = fading * system.control.active
-    if system.control.effort.space is not system.space:
-        # Equal controls could cancel, as they do for two opposite actuators.
-        vector *= np.random.default_rng(0).uniform(0.5, 1.5, vector.shape)
-    previous = mean.zeros()
-    diagonal: list[float] = []
-    couplings: list[float] = []
-    length = float(np.sqrt(mean.inner(vector, vector)[0]))
-    for _ in range(_LANCZOS_STEPS):
-        vector /= length
-        image = mean.hessian(vector)
-        diagonal.append(float(mean.inner(vector, image)[0]))
-        values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(couplings, -1))
-        previous, vector = vector, image - diagonal[-1] * vector - length * previous
-        length = float(np.sqrt(mean.inner(vector, vector)[0]))
-        couplings.append(length)
-        uncertainty = length * abs(vectors[-1, -1])
-        if length < 1e-10 * values[-1] or (len(values) > 4 and uncertainty < 1e-4 * values[-1]):
-            break
-    return float(values[-1] + uncertainty)
 
 
 def divergence(kappa: float, lipschitz: float) -> SolverError:

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.solvers.artificial.curvature import Yardstick
 from slq_fenicsx.solvers.artificial.optimisers import (
     Iterate,
     Outcome,
     conjugate_gradients,
     gradient_descent,
-    lipschitz_constant,
 )
 from slq_fenicsx.solvers.artificial.subproblems import Layout, Subproblems, chunk_slices
 from slq_fenicsx.solvers.artificial.superposition import Superposition, UnitKicks
@@ -95,8 +95,9 @@ class _Solver:
         self._counted = method == "gradient" and settings.iterations is not None
         self._cap = _DEFAULT_CAP if settings.iterations is None else settings.iterations
         self.report = report = Report()
+        self._yardstick = Yardstick(system)
         if method == "gradient":
-            report.kappa = settings.kappa or lipschitz_constant(system)
+            report.kappa = settings.kappa or self._yardstick.lipschitz
         if not system.data.noise.random:
             report.uncontrolled_cost = uncontrolled_cost(system)
 
@@ -151,13 +152,15 @@ class _Solver:
 
         tolerance = self._settings.tolerance
         if self.report.kappa is None:
-            return conjugate_gradients(problems, self._cap, tolerance, monitor)
+            return conjugate_gradients(problems, self._cap, tolerance, monitor, self._yardstick)
         aim = None if self._counted else tolerance
-        return gradient_descent(problems, self.report.kappa, self._cap, aim, monitor)
+        return gradient_descent(
+            problems, self.report.kappa, self._cap, aim, monitor, self._yardstick
+        )
 
     def _record(self, outcome: Outcome) -> None:
         """A report holds the worst of the paths so far, and the mean's figures before the first."""
-        report, error = self.report, outcome.error(self._system.alpha)
+        report, error = self.report, outcome.error(self._yardstick)
         report.iterations = max(report.iterations, len(outcome.costs) - 1)
         report.error = max(report.error, error) if report.cost_history else error
         report.shortfall = None

@@ -20,16 +20,18 @@ _RESOLUTION = 1e-7
 
 
 class Bases:
-    def __init__(self, system: System, most_fields: int) -> None:
+    def __init__(self, system: System) -> None:
         self._system, shapes, effort = system, system.data.shapes, system.control.effort
-        capacity = min(system.space.size, most_fields) + len(shapes)
-        self._states = OrthonormalBasis(system.body.mass, capacity)
+        self._states = OrthonormalBasis(system.body.mass)
+        if system.body.rigid:
+            self._states.extend(system.body.rigid.fields, _NEGLIGIBLE)
+        self._rigid = self._states.size
         if (norms := np.sqrt(system.body.mass.squared_norms(shapes))).any():
             self._states.extend(quotient(shapes, norms[:, None]), _NEGLIGIBLE)
         self._unknown_controls = control_count(system.control)
         few = self._unknown_controls <= _FEW_CONTROLS or effort.space is not system.space
         self._all_controls = all_controls(system.control) if few else None
-        self._controls = OrthonormalBasis(effort, min(self._unknown_controls, most_fields))
+        self._controls = OrthonormalBasis(effort)
         self._grams: dict[Matrix, Array] = {}
 
     @property
@@ -38,9 +40,13 @@ class Bases:
 
     def reduction(self) -> Reduction:
         body = self._system.body
-        stiffness = self._gram(body.stiffness)
-        values, vectors = on_root(self._system.space.comm, lambda: np.linalg.eigh(stiffness))
-        modes = Modes(values.clip(min=0.0), Basis(self._states.fields, vectors.T), body.mass)
+        # The rigid motions come first and stay apart, or rounding would give them a frequency.
+        elastic, rotation = slice(self._rigid, None), np.eye(self._states.size)
+        stiffness = self._gram(body.stiffness)[elastic, elastic]
+        values, vectors = on_root(body.space.comm, lambda: np.linalg.eigh(stiffness))
+        rotation[elastic, elastic] = vectors.T
+        values = np.pad(values.clip(min=0.0), (self._rigid, 0))
+        modes = Modes(values, Basis(self._states.fields, rotation), body.mass)
         controls = self._all_controls or Basis(self._controls.fields, np.eye(self._controls.size))
         return Reduction.of(self._system, modes, controls, self._gram)
 

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient, require_finite, row_dots
+from slq_fenicsx.solvers.artificial.curvature import Yardstick
 from slq_fenicsx.solvers.coupled.projection import Reduction
 from slq_fenicsx.solvers.policy import Feedback
 from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.system.sweeps import Sweep
 from slq_fenicsx.system.system import System
 
-#: Of each quantity, at most so many are kept to grow from.
+#: Of each quantity in one trial, at most so many are compared, and kept to grow from.
 MOST_SNAPSHOTS = 1200
 _ROUNDING = 1e-13
 
@@ -43,16 +44,27 @@ class Verdict:
     states: list[Miss]
     controls: list[Miss]
 
-    def plus(self, other: "Verdict") -> "Verdict":
+    @property
+    def snapshots(self) -> int:
+        return sum(len(miss.rows) for miss in self.controls)
+
+    def plus(self, other: "Verdict", most_snapshots: int) -> "Verdict":
         paths = self.paths + other.paths
         error = np.sqrt((self.paths * self.error**2 + other.paths * other.error**2) / paths)
+        if self.snapshots + other.snapshots > most_snapshots:
+            return replace(self, paths=paths, error=float(error))
         return Verdict(
             paths, float(error), self.states + other.states, self.controls + other.controls
         )
 
 
 def judge(
-    full: System, reduction: Reduction, policy: Feedback, increments: Array, first_only: bool
+    full: System,
+    reduction: Reduction,
+    policy: Feedback,
+    increments: Array,
+    yardstick: Yardstick,
+    first_only: bool,
 ) -> Verdict:
     """`first_only` asks for the error of the first control alone, and not of the states."""
     small, states, controls = reduction.system, reduction.modes.basis, reduction.controls
@@ -66,7 +78,8 @@ def judge(
         full.control.effort, full.control.pull(_rows(exact.adjoint)), controls, pulled, some
     )
     unexplained = max(control.size - _ROUNDING * float(np.linalg.norm(pulled)), 0.0)
-    bound = _ratio(unexplained / full.alpha, reduced.control[: 1 if first_only else None])
+    size = yardstick(*_control_and_cost(small, reduced, 1 if first_only else None))
+    bound = float(np.sqrt(quotient(np.array([full.tau * unexplained**2]), size))[0]) / full.alpha
 
     def miss_of(name: str) -> Miss:
         theirs, ours = (_rows(getattr(s, name)[-full.steps :])[some] for s in (exact, reduced))
@@ -81,6 +94,14 @@ def judge(
         misses.append(_uncontrolled_miss(full, reduction, increments[:2]))
         error = max(error, misses[-1].size)
     return Verdict(len(increments), error, misses, [replace(control, size=bound)])
+
+
+def _control_and_cost(small: System, paths: Sweep, steps: int | None) -> tuple[Array, Array]:
+    """Summed over the paths: τ Σ ‖uₙ‖² for so many steps, and the cost."""
+    states = enumerate(zip(paths.displacement, paths.velocity, strict=True))
+    cost = sum(small.price(n, X, V).values().sum() for n, (X, V) in states)
+    cost += small.efforts(_rows(paths.control)).sum()
+    return np.array([small.tau * np.sum(paths.control[:steps] ** 2)]), np.array([cost])
 
 
 def _uncontrolled_miss(full: System, reduction: Reduction, increments: Array) -> Miss:

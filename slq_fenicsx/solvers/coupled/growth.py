@@ -1,15 +1,16 @@
 """Growing the bases of states and controls until the error bound meets the tolerance."""
 
-from bisect import bisect
 from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
 
+from slq_fenicsx.solvers.artificial.curvature import Yardstick
 from slq_fenicsx.solvers.coupled.bases import Bases
 from slq_fenicsx.solvers.coupled.bound import MOST_SNAPSHOTS, Verdict, judge
+from slq_fenicsx.solvers.coupled.memory import SNAPSHOTS_PER_FIELD, Footprint
 from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
-from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati, riccati_bytes
+from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.system import System
 
@@ -17,7 +18,6 @@ from slq_fenicsx.system.system import System
 _SEED = 20251028
 # No result is accepted on fewer paths, or on fewer steps of all paths together.
 _JUDGING_PATHS, _JUDGING_STEPS = 4, 480
-_SNAPSHOTS_PER_FIELD = 1.5
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,6 @@ class Optimum:
     policy: CoupledRiccati
     error: float = 0.0
     shortfall: str | None = None
-
-
-def growth_bytes(system: System, modes: float, controls: float) -> float:
-    snapshots = np.clip(modes, _JUDGING_STEPS, MOST_SNAPSHOTS)
-    swept = max(snapshots, _JUDGING_PATHS * system.steps) if _is_noisy(system) else system.steps
-    fields = 1.5 * modes + controls + 8 * swept + 5 * min(swept, snapshots)
-    per_rank = riccati_bytes(system.steps, modes, controls) + 32 * (2 * min(modes, snapshots)) ** 2
-    return 8 * system.space.size * fields + system.space.comm.size * per_rank
 
 
 def grow(
@@ -50,7 +42,8 @@ def grow(
 class _Growth:
     def __init__(self, system: System, settings: Settings, first_only: bool) -> None:
         self._system, self._settings, self._first_only = system, settings, first_only
-        self.bases = Bases(system, int(settings.budget / (8 * system.space.size)))
+        self.bases = Bases(system)
+        self._yardstick, self._most_controls = Yardstick(system), control_count(system.control)
         self._seeds = count(_SEED)
         #: The size and the error of the round before.
         self._last = 0, np.inf
@@ -74,31 +67,30 @@ class _Growth:
     def _judge(self, reduction: Reduction, policy: CoupledRiccati) -> Verdict:
         """Two paths show how many are needed: to accept the result, or to grow from."""
         system, verdict, wanted = self._system, None, 2 if _is_noisy(self._system) else 1
+        most = self._growth(np.inf)
+        at_once = self._footprint.paths(self._settings.budget, most)
         while True:
-            paths = range(wanted - (verdict.paths if verdict else 0))
+            paths = range(min(wanted - (verdict.paths if verdict else 0), at_once))
             increments = system.wiener.draw(next(self._seeds), paths)
-            further = judge(system, reduction, policy, increments, self._first_only)
-            verdict = verdict.plus(further) if verdict else further
+            further = judge(
+                system, reduction, policy, increments, self._yardstick, self._first_only
+            )
+            kept = int(SNAPSHOTS_PER_FIELD * most) + system.steps
+            verdict = verdict.plus(further, kept) if verdict else further
             if verdict.error <= self._settings.tolerance:
                 wanted = max(_JUDGING_PATHS, min(_JUDGING_STEPS // system.steps, 16))
             else:
-                snapshots = min(_SNAPSHOTS_PER_FIELD * self._growth(verdict.error), MOST_SNAPSHOTS)
+                snapshots = min(SNAPSHOTS_PER_FIELD * self._growth(verdict.error), MOST_SNAPSHOTS)
                 wanted = min(round(snapshots / system.steps), 64)
             if verdict.paths >= wanted or not _is_noisy(system):
                 return verdict
 
+    @property
+    def _footprint(self) -> Footprint:
+        return Footprint(self._system, *self.bases.sizes, self._most_controls)
+
     def _room(self) -> int:
-        """How many fields the budget lets one round add to each basis."""
-        modes, controls = self.bases.sizes
-        most_controls = control_count(self._system.control)
-
-        def needed(added: int) -> float:
-            return growth_bytes(self._system, modes + added, min(controls + added, most_controls))
-
-        sizes = range(1, int(MOST_SNAPSHOTS / _SNAPSHOTS_PER_FIELD) + 1)
-        room = bisect(sizes, self._settings.budget, key=needed)
-        # Each round costs a whole recursion, which a few more fields would not repay.
-        return room if room >= min(modes / 20, len(sizes)) else 0
+        return self._footprint.room(self._settings.budget)
 
     def _growth(self, error: float) -> int:
         """How many fields to add. The error falls about as a power of their number."""

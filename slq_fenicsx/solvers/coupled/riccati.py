@@ -35,6 +35,8 @@ class _CostToGo:
         forces = B if controlled else B[:0], system.data.source.shapes, system.data.noise.shapes
         self._forces, self._ends = np.concatenate(forces), np.cumsum([len(f) for f in forces[:2]])
         self._add_own_cost(system.steps)
+        #: The most by which the state's cost has outweighed α in a step.
+        self.condition = 1.0
 
     def step_back(self, step: int) -> tuple[Array, Array]:
         """Returns the step's gain and offset. With b = AᵀPG, g = GᵀPG and h = Gᵀq + τgf:
@@ -52,7 +54,9 @@ class _CostToGo:
         source = system.data.source.weights[step]
         h = slope + tau * source @ gf
 
-        root = np.linalg.inv(cholesky(system.alpha * np.eye(len(B)) + tau * gB @ B.T))
+        hessian = system.alpha * np.eye(len(B)) + tau * gB @ B.T
+        self.condition = max(self.condition, np.diag(hessian).max(initial=0.0) / system.alpha)
+        root = np.linalg.inv(cholesky(hessian))
         whitened = root @ bB
         offset = -(root @ (B @ h)) @ root
         self._subtract_square(np.sqrt(tau) * whitened)
@@ -124,7 +128,7 @@ class CoupledRiccati(Feedback):
         for n in reversed(range(system.steps)):
             self._gains[n], self.offsets[n] = cost.step_back(n)
             monitor(system.steps - n)
-        self.expected_cost = cost.value()
+        self.expected_cost, self.condition = cost.value(), cost.condition
 
     @property
     def group(self) -> int:

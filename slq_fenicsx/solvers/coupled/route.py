@@ -10,9 +10,11 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.memory import memory_fault
 from slq_fenicsx.solvers.coupled import riccati
-from slq_fenicsx.solvers.coupled.growth import Optimum, grow, growth_bytes
+from slq_fenicsx.solvers.coupled.growth import Optimum, grow
+from slq_fenicsx.solvers.coupled.memory import Footprint
 from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati, riccati_bytes
+from slq_fenicsx.solvers.coupled.rounding import recursion_error
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.modes import dense_bytes
 from slq_fenicsx.solvers.reduced import ReducedEngine
@@ -34,7 +36,7 @@ class CoupledFeedback(FeedbackRoute):
     name = "coupled Riccati recursion"
 
     def applies(self) -> bool:
-        return True
+        return not self.system.plant.decouples and self.system.sensors is None
 
     def objections(self) -> Iterator[str]:
         system, settings = self.system, self.settings
@@ -74,8 +76,10 @@ class CoupledFeedback(FeedbackRoute):
         flops = unknowns * 10 * (modes + 3 * snapshots) ** 2
         seconds = 2 * self._recursion_seconds(modes, controls) + SECONDS_PER_FLOP * flops
         seconds += 8 * 2 * (snapshots + 4 * system.steps) * self.solvers.solve_seconds
-        memory = self.solvers.factor_bytes + min(growth_bytes(system, modes, controls), budget)
-        fits = growth_bytes(system, modes / 2, controls / 2) <= budget
+        most, paths = control_count(system.control), int(np.ceil(snapshots / system.steps))
+        last_round = Footprint(system, 0.6 * modes, controls, most).bytes(paths, 0.4 * modes)
+        memory = self.solvers.factor_bytes + min(last_round, budget)
+        fits = Footprint(system, modes / 2, controls / 2, most).bytes(1, modes / 20) <= budget
         return Estimate(memory, seconds if fits else np.inf)
 
     @property
@@ -93,7 +97,7 @@ class CoupledFeedback(FeedbackRoute):
             may_switch = settings.modes == "auto" and self._whole.memory <= settings.budget
             enough = _WORTHWHILE_SHARE * system.space.size if may_switch else np.inf
             optimum = grow(system, settings, enough)
-        optimum = optimum or _on_all_modes(system, settings)
+        optimum = _with_rounding(optimum or _on_all_modes(system, settings), settings)
         reduced = optimum.reduction.system
         report = Report(error=optimum.error, modes=reduced.space.size, shortfall=optimum.shortfall)
         if not system.data.noise.random:
@@ -108,7 +112,7 @@ class CoupledFeedback(FeedbackRoute):
     def law(self) -> Law:
         system, silent = self.system.for_law(), replace(self.settings, callback=None)
         if self._dense and self._whole.memory <= silent.budget:
-            return partial(_control, _on_all_modes(system, silent))
+            return partial(_control, _accurate(_on_all_modes(system, silent), silent))
         return partial(_first_control, system, silent)
 
 
@@ -116,7 +120,7 @@ class _CoupledEngine(ReducedEngine):
     def __init__(self, system: System, report: Report, optimum: Optimum) -> None:
         reduction, self._riccati = optimum.reduction, optimum.policy
         super().__init__(system, report, optimum.policy, reduction.modes.basis, reduction.controls)
-        if (report.modes, len(reduction.controls)) == (
+        if not optimum.shortfall and (report.modes, len(reduction.controls)) == (
             system.space.size,
             control_count(system.control),
         ):
@@ -144,8 +148,20 @@ def _first_control(system: System, settings: Settings, step: int, state: Array) 
     """A grown basis holds only the states that optimal paths reach, so each state grows its own."""
     optimum = grow(system.since(step, state), settings, first_only=True)
     assert optimum is not None
-    if optimum.shortfall:
+    return _control(_accurate(optimum, settings), 0, state)
+
+
+def _with_rounding(optimum: Optimum, settings: Settings) -> Optimum:
+    error = settings.comm.bcast(recursion_error(optimum.policy, settings.tolerance))
+    if error <= optimum.error:
+        return optimum
+    cause = "control is so cheap that rounding spoils the recursion; raise cost.alpha"
+    return replace(optimum, error=error, shortfall=cause if error > settings.tolerance else None)
+
+
+def _accurate(optimum: Optimum, settings: Settings) -> Optimum:
+    if (optimum := _with_rounding(optimum, settings)).shortfall:
         raise SolverError(
             f"the feedback law is accurate to {optimum.error:.1e} only: {optimum.shortfall}"
         )
-    return _control(optimum, 0, state)
+    return optimum

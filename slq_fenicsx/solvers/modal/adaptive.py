@@ -126,7 +126,7 @@ def krylov_modes(
     # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
     # even the highest mode, a lower shift spreads the spectrum better.
     shift = min(dynamics.step_shift, system.body.highest_eigenvalue / _SPREAD)
-    keeping = Keeping(loads, sizing.columns, sizing.may_exhaust)
+    keeping = Keeping(loads, sizing.columns, sizing.may_exhaust, 2 * sizing.expected)
     space = KrylovSpace(
         system.body.mass,
         dynamics.resolvent(shift),

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.solvers.artificial.curvature import Yardstick
 from slq_fenicsx.solvers.artificial.optimisers import conjugate_gradients
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
 from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report
@@ -42,8 +43,9 @@ def full_order_mean(system: System, settings: Settings, report: Report) -> Traje
         settings.tell(Progress("mean", done, error=error))
 
     cap = len(system.data.target.shapes) + len(system.data.source.shapes)
-    solved = conjugate_gradients(Subproblems.mean(system), cap, settings.tolerance, monitor)
-    if (error := solved.outcome.error(system.alpha)) > settings.tolerance:
+    problems, yardstick = Subproblems.mean(system), Yardstick(system)
+    solved = conjugate_gradients(problems, cap, settings.tolerance, monitor, yardstick)
+    if (error := solved.outcome.error(yardstick)) > settings.tolerance:
         series = calculus(system, settings, False, settings.tolerance)
         data = system.data.without_noise()
         return Trajectory.of_stack(_optimal_path(system, data, settings, series, report))

@@ -9,6 +9,7 @@ import numpy as np
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.memory import require_memory
+from slq_fenicsx.solvers.artificial.curvature import Yardstick
 from slq_fenicsx.solvers.artificial.optimisers import divergence
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.modal import gradient
@@ -232,7 +233,7 @@ class ModalDescent(_ModalRoute):
         outcome = policy.outcome()
         report.cost_history = history = outcome.costs.tolist()
         report.uncontrolled_cost, report.expected_cost = history[0], history[-1]
-        report.error = max(report.error, outcome.error(system.alpha))
+        report.error = max(report.error, outcome.error(Yardstick(system)))
         return ReducedEngine(system, report, policy, basis, basis)
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import InputError, SolverError, warn
+from slq_fenicsx.runtime.memory import machine_memory
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.responses.engine import ResponseEngine
 from slq_fenicsx.solvers.responses.impulses import FreeMotion, Impulses
 from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic
+from slq_fenicsx.solvers.responses.rounding import response_error
 from slq_fenicsx.solvers.responses.sensing import Sensing
 from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, Estimate, FeedbackRoute
 from slq_fenicsx.solvers.settings import Progress
@@ -36,29 +38,31 @@ class ResponseFeedback(FeedbackRoute):
             )
         if self.settings.modes != "auto":
             yield 'solver.modes: with sensors there is no Riccati recursion; leave it at "auto"'
-
-    def estimate(self) -> Estimate:
-        system, steps = self.system, self.system.steps
-        p, r, q = (
-            system.control.effort.space.size,
-            len(system.data.noise.shapes),
-            len(system.sensors or ()),
-        )
+        (p, r, q), steps = self._counts, self.system.steps
         if (size := steps * (p + r)) > limits.RESPONSES:
-            others = 'solver.modes = "dense" or "krylov", whose time is linear in the steps'
-            raise InputError(
+            yield (
                 f"time.steps, actuators, noise.sigma: {steps:,} steps times {p} actuator(s) and "
                 f"{r} shape(s) of σ make {size:,} responses, and at most {limits.RESPONSES:,} are "
-                f"practical. Use fewer of them{'' if q else f', or {others}'}"
+                f"practical. Use fewer of them{', or a controller from slq design' if q else ''}"
             )
+
+    @property
+    def _counts(self) -> tuple[int, int, int]:
+        """Actuators, shapes of σ, and sensors."""
+        system = self.system
+        shapes = len(system.data.noise.shapes)
+        return system.control.effort.space.size, shapes, len(system.sensors or ())
+
+    def estimate(self) -> Estimate:
+        system, steps, (p, r, q) = self.system, self.system.steps, self._counts
+        size = steps * (p + r)
         drivers = steps * max(r, system.wiener.columns)
         dense = 8.0 * (3 * size**2 + 7 * steps * (p + q) * (drivers + steps * p))
         fields = min(2 * 8.0 * size * system.space.size, self.settings.budget)
         memory = self.solvers.factor_bytes + self.settings.comm.size * dense + fields
         flops = size**2 * (len(system.terms) * system.space.size + 2 * size)
-        return Estimate(
-            memory, (size + 2 * steps) * self.solvers.solve_seconds + SECONDS_PER_FLOP * flops
-        )
+        seconds = (size + 2 * steps) * self.solvers.solve_seconds + SECONDS_PER_FLOP * flops
+        return Estimate(memory, seconds if memory <= machine_memory(system.space.comm) else np.inf)
 
     def solve(self) -> Engine:
         system, settings = self.system, self.settings
@@ -68,14 +72,16 @@ class ResponseFeedback(FeedbackRoute):
 
         impulses, free = Impulses(system, settings.budget, monitor), FreeMotion.of(system)
         cost = Quadratic(system, impulses.hessian, free)
-        Lu, report = cost.full_state(), Report(error=cost.error)
+        sensors = system.sensors
+        sensing = None if sensors is None else Sensing(cost, sensors, impulses.readings, free)
+        error = response_error(cost, sensing, impulses, free, settings.tolerance)
+        Lu, report = cost.full_state(), Report(error=settings.comm.bcast(error))
         if not system.data.noise.random:
             report.uncontrolled_cost = cost.uncontrolled_cost()
             report.expected_cost = cost.expected_cost(Lu)
-        if system.sensors is None:
+        if sensing is None:
             engine = ResponseEngine(report, impulses, free, cost, cost.controls_of(Lu))
         else:
-            sensing = Sensing(cost, system.sensors, impulses.readings, free)
             controls, controller = self._with_sensors(cost, sensing, report)
             engine = ResponseEngine(report, impulses, free, cost, controls)
             engine.controller = controller
@@ -92,7 +98,6 @@ class ResponseFeedback(FeedbackRoute):
         """The controls in terms of the drivers, and in terms of the readings."""
         report.full_state_cost = report.expected_cost
         report.expected_cost = cost.expected_cost(sensing.optimum)
-        report.error = max(report.error, sensing.error)
         if (controller := self.settings.controller) is None:
             controls = cost.controls_of(sensing.optimum)
             return controls, _simplest_controller(sensing, controls, self.settings.tolerance)
@@ -114,7 +119,8 @@ class ResponseFeedback(FeedbackRoute):
     def law(self) -> Law:
         silent = replace(self.settings, callback=None)
         route = ResponseFeedback(self.system.for_law(), silent, self.solvers)
-        route.estimate()
+        if objections := list(route.objections()):
+            raise InputError("\n".join(objections))
         engine = route.solve()
         if engine.report.shortfall or engine.law is None:
             raise SolverError(f"there is no accurate feedback law: {engine.report.shortfall}")
