@@ -1,7 +1,5 @@
 """The choice of linear solver for each matrix, and what it costs."""
 
-from functools import cache
-
 import numpy as np
 
 from slq_fenicsx.linalg.kernel import Kernel
@@ -55,16 +53,16 @@ class SolverChoice:
     def for_steps(self, matrix: Sparse, kernel: Kernel | None) -> Solve:
         """A small matrix may get two factors: one for narrow blocks, and one for wide ones."""
 
-        @cache
-        def solver(own: bool) -> LinearSolver:
-            made = self._solver("the time-step matrix", matrix, JACOBI, own, kernel=kernel)
-            self.step_error = max(self.step_error, made.error)
-            return made
+        made: dict[bool, LinearSolver] = {}
 
         def solve(loads: Array) -> Array:
-            fields = len(loads) / self._space.comm.size
+            # Once MUMPS has made its factor, it pays for narrower blocks too.
+            fields = len(loads) / self._space.comm.size * (2 if False in made else 1)
             wide = fields > _OWN_FIELDS and fields * self._space.size > _OWN_NUMBERS
-            return solver(self._own and (self._dimension == 1 or not wide))(loads)
+            if (own := self._own and (self._dimension == 1 or not wide)) not in made:
+                made[own] = self._solver("the time-step matrix", matrix, JACOBI, own, kernel=kernel)
+                self.step_error = max(self.step_error, made[own].error)
+            return made[own](loads)
 
         return solve
 

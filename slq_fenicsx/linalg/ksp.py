@@ -82,7 +82,7 @@ class LinearSolver:
 
     def __call__(self, loads: Array) -> Array:
         loads = np.ascontiguousarray(loads)
-        solutions = np.zeros(loads.shape)
+        solutions = np.empty(loads.shape) if self._direct else np.zeros(loads.shape)
         if not self._direct:
             # KSP.matSolve would report on the last right-hand side only.
             for load, solution in zip(loads, solutions, strict=True):
@@ -171,7 +171,8 @@ def _completed(options: PetscOptions, dimension: int) -> PetscOptions:
         return {"ksp_type": "cg", "ksp_rtol": 1e-13, "ksp_atol": 0.0, **options}
     direct: dict[str, str | float] = {"ksp_type": "preonly", "ksp_rtol": 1e-13}
     if has_mumps():
-        direct["pc_factor_mat_solver_type"] = "mumps"
+        # Its default takes a block 32 fields at a time, and passes over the factor for each part.
+        direct |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_27": 64}
         if dimension < 3:
             # Minimum-fill ordering: found sooner than nested dissection, and solves as fast.
             direct["mat_mumps_icntl_7"] = 2

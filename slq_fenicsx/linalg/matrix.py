@@ -40,7 +40,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def __call__(self, block: Array) -> Array:
-        """The matrix times each field. The identity returns the block itself."""
+        """The matrix times each field. The result is a new block."""
 
     @abstractmethod
     def plus(self, factor: float, other: Self) -> Self: ...
@@ -73,15 +73,12 @@ class Small(Matrix):
     def __init__(self, values: Array) -> None:
         self.space, self.values = Distribution.whole(len(values)), values
         self.is_diagonal = values.ndim == 1
-        self._is_identity = self.is_diagonal and bool((values == 1).all())
 
     @classmethod
     def identity(cls, size: int) -> "Small":
         return cls(np.ones(size))
 
     def __call__(self, block: Array) -> Array:
-        if self._is_identity:
-            return block
         return block * self.values if self.is_diagonal else block @ self.values
 
     def plus(self, factor: float, other: "Small") -> "Small":

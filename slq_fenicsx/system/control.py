@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slq_fenicsx.linalg.matrix import Distribution, Matrix
-from slq_fenicsx.runtime.arrays import Array, Mask
+from slq_fenicsx.runtime.arrays import Array, Mask, row_dots
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +27,10 @@ class Control(ABC):
     @abstractmethod
     def load(self, controls: Array) -> Array:
         """Bu"""
+
+    def squares(self, controls: Array, loads: Array) -> Array:
+        """This rank's part of uᵀEu for each row, given Bu."""
+        return row_dots(controls, self.effort(controls))
 
     @abstractmethod
     def pull(self, adjoints: Array) -> Array:
@@ -56,6 +60,9 @@ class Distributed(Control):
 
     def load(self, controls: Array) -> Array:
         return self.effort(controls)
+
+    def squares(self, controls: Array, loads: Array) -> Array:
+        return row_dots(controls, loads)
 
     def pull(self, adjoints: Array) -> Array:
         return adjoints if self.support is None else adjoints * self.support

@@ -68,7 +68,14 @@ class Price(NamedTuple):
 
     def slopes(self) -> dict[int, Array]:
         """At one step: the derivatives in those of X and V that the cost depends on."""
-        slopes: dict[int, Array] = {}
-        for of, weight, _, weighed in self.squares:
-            slopes[of] = slopes[of] + weight * weighed if of in slopes else weight * weighed
+        slopes = {square.of: np.empty_like(square.weighed) for square in self.squares}
+        self.write_slopes(slopes)
         return slopes
+
+    def write_slopes(self, blocks: dict[int, Array]) -> None:
+        """The same into given blocks, for as many of the rows as they have."""
+        for of, block in blocks.items():
+            first, *others = (square for square in self.squares if square.of == of)
+            np.multiply(first.weight, first.weighed[: len(block)], out=block)
+            for square in others:
+                block += square.weight * square.weighed[: len(block)]

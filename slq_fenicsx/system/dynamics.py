@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from slq_fenicsx.linalg.matrix import Solve
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.body import Body
@@ -24,18 +26,18 @@ class Dynamics:
     def step(
         self, X: Array, V: Array, kick: Array | None = None, load: Array | None = None
     ) -> tuple[Array, Array]:
-        """X' and V', by way of V' + V = S (M (2V + kick) + τ (load − KX))."""
-        momentum = V + V
-        if kick is not None:
-            momentum += kick
-        force = -self.body.stiffness(X) if load is None else load - self.body.stiffness(X)
-        force *= self.tau
-        force += self.body.mass(momentum)
-        both = self._solve(force)
-        V = both - V
-        both *= self.tau / 2
-        both += X
-        return both, V
+        """X' and V', by way of (V' + V)/2 = S (M (V + kick/2) + τ/2 (load − KX))."""
+        # In place where it can be, since a pass over a block costs a fifth of a product.
+        force = self.body.stiffness(X)
+        np.subtract(0.0 if load is None else load, force, out=force)
+        force *= self.tau / 2
+        force += self.body.mass(V if kick is None else V + kick / 2)
+        mean = self._solve(force)
+        moved = np.multiply(mean, self.tau, out=force)
+        moved += X
+        mean += mean
+        mean -= V
+        return moved, mean
 
     def step_back(self, on_X: Array, on_V: Array) -> tuple[Array, Array, Array]:
         """The transpose: from derivatives in X' and V' to those in X, V and τ load.
@@ -45,7 +47,9 @@ class Dynamics:
         y = self.tau / 2 * on_X
         y += on_V
         y = self._solve(y)
-        through_X, through_V = self.body.stiffness(y) * -self.tau, self.body.mass(y) * 2.0
+        through_X, through_V = self.body.stiffness(y), self.body.mass(y)
+        through_X *= -self.tau
+        through_V *= 2.0
         through_X += on_X
         through_V -= on_V
         return through_X, through_V, y

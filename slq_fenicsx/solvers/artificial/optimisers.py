@@ -67,14 +67,15 @@ def gradient_descent(
     """U ← U − gradient/κ from U = 0. Without a tolerance it makes exactly `iterations` steps."""
     controls = problems.zeros()
     history: list[Array] = []
+    adjoints = None
     while True:
-        costs, adjoints = problems.evaluate(controls)
+        costs, adjoints = problems.evaluate(controls, adjoints)
         if history and not (costs <= history[-1] + 1e-9 * history[0]).all():
             raise divergence(kappa, yardstick.lipschitz)
         history.append(costs)
-        gradient = problems.gradient(controls, adjoints)
         step, error = np.full(len(costs), 1 / kappa), None
         if tolerance is not None:
+            gradient = problems.gradient(controls, adjoints)
             norms = problems.inner(gradient, gradient), problems.inner(controls, controls)
             errors = error_bound(*norms, costs, yardstick)
             step[errors <= _MARGIN * tolerance] = 0
@@ -82,8 +83,7 @@ def gradient_descent(
         monitor(len(history) - 1, error)
         if len(history) > iterations or not step.any():
             return _result(problems, controls, adjoints, history)
-        gradient *= problems.for_rows(step)
-        controls -= gradient
+        problems.descend(controls, adjoints, step)
 
 
 def conjugate_gradients(

@@ -73,11 +73,20 @@ class Subproblems:
         gradient -= self.system.control.pull(adjoints)
         return gradient
 
-    def evaluate(self, controls: Array) -> tuple[Array, Array]:
-        """Each subproblem's cost, and the adjoints Y2ₙ₊₁ laid out like the controls."""
+    def descend(self, controls: Array, adjoints: Array, lengths: Array) -> None:
+        """Take each subproblem's gradient times its length from the controls, a step at a time."""
+        for rows in map(self.layout.rows, range(self.layout.first, self.system.steps)):
+            gradient = self.gradient(controls[rows], adjoints[rows])
+            gradient *= lengths[: len(gradient), None]
+            controls[rows] -= gradient
+
+    def evaluate(self, controls: Array, spent: Array | None = None) -> tuple[Array, Array]:
+        """Each subproblem's cost, and the adjoints Y2ₙ₊₁ laid out like the controls.
+
+        They overwrite `spent`, which are earlier adjoints.
+        """
         system = self.system if self._kicks is None else self._at_rest
-        costs, slopes = self._sweep_state(system, controls, self._kicks)
-        costs += system.alpha / 2 * self.inner(controls, controls)
+        costs, slopes = self._sweep_state(system, controls, self._kicks, spent)
         return costs, self._sweep_adjoint(slopes)
 
     def hessian(self, directions: Array) -> Array:
@@ -86,11 +95,14 @@ class Subproblems:
         return self.gradient(directions, self._sweep_adjoint(slopes))
 
     def _sweep_state(
-        self, system: System, controls: Array, kicks: Array | None
+        self, system: System, controls: Array, kicks: Array | None, spent: Array | None = None
     ) -> tuple[Array, dict[int, Array]]:
-        """The state's cost, and its derivatives at each step's end, laid out like the controls."""
+        """The cost, and its derivatives in the state at each step's end, laid out like controls."""
         layout, costs = self.layout, np.zeros(self.layout.count)
-        slopes = {of: system.space.zeros(layout.size) for of in {t.of for t in system.terms}}
+        slopes = {} if spent is None else {DISPLACEMENT: spent}
+        for of in {term.of for term in system.terms} - slopes.keys():
+            slopes[of] = system.space.zeros(layout.size)
+        efforts = np.zeros(layout.count)
         X, V = system.data.initial[:][:, None][:, : layout.started[0]]
         costs[: len(X)] = system.price(0, X, V).values()
         for n in range(layout.first, system.steps):
@@ -100,12 +112,14 @@ class Subproblems:
                 if kicks is None
                 else kicks[controlled:moving]
             )
-            X, V = advance(system, n, X, V, controls[rows], starting)
+            loads = system.control.load(controls[rows])
+            efforts[:controlled] += system.control.squares(controls[rows], loads)
+            X, V = advance(system, n, X, V, loads, starting)
             price = system.price(n + 1, X, V)
             costs[:moving] += price.values()
-            for of, slope in price.slopes().items():
-                slopes[of][rows] = slope[:controlled]
-        return system.space.sum(costs), slopes
+            price.write_slopes({of: block[rows] for of, block in slopes.items()})
+        efforts = system.alpha * system.tau / 2 * system.control.effort.space.sum(efforts)
+        return system.space.sum(costs) + efforts, slopes
 
     def _sweep_adjoint(self, slopes: dict[int, Array]) -> Array:
         """Proposition 5.1. The adjoints take the place of the slopes."""
@@ -120,19 +134,18 @@ class Subproblems:
 
 
 def advance(
-    system: System, step: int, X: Array, V: Array, U: Array, kicks: Array
+    system: System, step: int, X: Array, V: Array, loads: Array, kicks: Array
 ) -> tuple[Array, Array]:
     """One step of the subproblems that have started, and of new ones that these kicks start.
 
-    If the system has a source, the first is the mean.
+    If the system has a source, the first is the mean. The loads are overwritten.
     """
-    loads = system.control.load(U)
     if len(system.data.source.shapes):
         loads[:1] += system.body.mass(system.data.source[step][None])
     if len(kicks):
         rest = np.zeros_like(kicks)
         X, V = np.concatenate([X, rest]), np.concatenate([V, rest])
-        loads = np.concatenate([loads, system.body.mass(kicks) / system.tau])
+        loads = np.concatenate([loads, system.body.mass(kicks / system.tau)])
     return system.dynamics.step(X, V, load=loads)
 
 

@@ -78,7 +78,8 @@ class Superposition(Engine):
         X, V = system.data.initial[:][:, None]
         for n in range(system.steps):
             yield State(X, V, U := self._controls(n))
-            X, V = advance(system, n, X, V, U, self._kicks[started[n] - 1 : started[n + 1] - 1])
+            kicks = self._kicks[started[n] - 1 : started[n + 1] - 1]
+            X, V = advance(system, n, X, V, system.control.load(U), kicks)
         yield State(X, V, system.control.effort.space.zeros(len(X)))
 
     def sampler(self, view: View, paths: int) -> Sampler:
