@@ -1,15 +1,29 @@
 """The controller: running it, its file, and judging it on another plant."""
 
 import pickle
+import shutil
+import subprocess
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.io import loadmat, savemat
 from scipy.sparse import csc_array
 
 import slq_fenicsx as slq
-from support import ROOT, assert_close, unit_mesh
+from slq_fenicsx.results import matlab
+from support import (
+    ROOT,
+    SMALL_CASE,
+    assert_close,
+    read_summary,
+    slq_here,
+    small_problem,
+    unit_mesh,
+    write_case,
+)
 from textbook import Rod
 
 SAMPLE = ROOT / "tests/format_1_controller.mat"
@@ -204,3 +218,57 @@ def test_a_flipped_byte_never_passes_for_other_numbers(tmp_path):
 def test_there_is_no_controller_without_sensors():
     with pytest.raises(slq.InputError, match="needs sensors"):
         slq.solve(replace(Rod().problem, sensors=())).controller()
+
+
+def resaved(file, change):
+    saved = {name: value for name, value in loadmat(file).items() if name[0] != "_"}
+    change(saved)
+    savemat(file, saved, do_compression=True)
+    return slq.Controller.load(file)
+
+
+def one_by_one(steps, names=("a", "s"), echo=None):
+    gain = np.tril(np.ones((steps, steps)))
+    return slq.Controller(gain, np.ones(steps), 0.2, [names[0]], [names[1]], ["displacement"], echo)
+
+
+@pytest.mark.parametrize("steps", [150, 1200], ids=["large", "overflowing"])
+@pytest.mark.parametrize("name", ["gain", "offset", "stable_gain"])
+def test_an_edit_to_a_small_entry_beside_huge_ones_is_noticed(tmp_path, steps, name):
+    one_by_one(steps, echo=-2 * np.eye(steps, k=-1)).save(file := tmp_path / "a.mat")
+    assert np.abs(resaved(file, lambda saved: None).gain[140]).max() > 1e40
+    with pytest.raises(slq.InputError, match="has been changed"):
+        resaved(file, lambda saved: saved[name][3].__imul__(1.0001))
+
+
+def test_the_rest_of_a_workspace_is_not_read(tmp_path):
+    one_by_one(5).save(file := tmp_path / "a.mat")
+    others = {"K": sparse.eye(400_000, format="csc"), "mask": sparse.eye(3, dtype=bool).tocsc()}
+    assert resaved(file, lambda saved: saved.update(others, notes={"by": "me"})).steps == 5
+    with pytest.raises(slq.InputError, match="limit of 2 GiB"):
+        resaved(file, lambda saved: saved.update(gain=others["K"]))
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+def test_names_that_octave_cuts_short_still_fit(tmp_path):
+    names = ("Rüttler Süd", "Δx äußere")
+    one_by_one(5, names).save(tmp_path / "a.mat")
+    script = "c = load('a.mat'); save('-v7', 'b.mat', '-struct', 'c')"
+    subprocess.run(["octave", "--norc", "--no-history", "--eval", script], cwd=tmp_path, check=True)
+    actuator = slq.Actuator(point=[0.3, 0.4], name=names[0])
+    sensor = slq.Sensor(point=[0.5, 0.5], noise=0.1, name=names[1])
+    problem = small_problem(actuators=[actuator], sensors=[sensor])
+    with warnings.catch_warnings(action="ignore"):
+        costs = [
+            slq.solve(problem, controller=slq.Controller.load(tmp_path / name)).expected_cost
+            for name in ("a.mat", "b.mat")
+        ]
+    assert costs[0] == costs[1]
+
+
+def test_a_controller_too_large_for_its_file_does_not_cost_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(matlab, "MOST_BYTES", 100)
+    devices = "[[actuators]]\npoint = 0.3\n[[sensors]]\npoint = 0.5\nnoise = 0.1\n"
+    assert slq_here("solve", write_case(tmp_path, SMALL_CASE + devices), "-o", tmp_path / "r") == 0
+    assert "at most 2 GiB" in read_summary(tmp_path / "r")["warnings"][0]
+    assert not (tmp_path / "r/controller.mat").exists()
