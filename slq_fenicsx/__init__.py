@@ -9,10 +9,12 @@ _load_stack()
 
 # ruff: noqa: E402
 from slq_fenicsx.meshing.reading import read_mesh
-from slq_fenicsx.model.devices import Actuator, Sensor
+from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
 from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.results.controller import Controller
+from slq_fenicsx.results.modes import Modes, modes
 from slq_fenicsx.results.records import History, Path, SampledCost, Samples, Statistics
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.results.solving import solve
@@ -23,10 +25,14 @@ from slq_fenicsx.version import __version__
 
 __all__ = [
     "Actuator",
+    "Beam",
     "Controller",
+    "Disturbance",
     "History",
     "InputError",
+    "Modes",
     "Path",
+    "Plate",
     "Problem",
     "Progress",
     "SampledCost",
@@ -38,6 +44,7 @@ __all__ = [
     "SolverError",
     "Statistics",
     "__version__",
+    "modes",
     "read_mesh",
     "solve",
     "taylor_test",

@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import issparse
 
 CELLS, STEPS, FINAL_TIME, ALPHA, BETA = 4, 3, 0.9, 0.03, 2.0
 VERTICES = np.linspace(0, 1, CELLS + 1)
@@ -98,7 +99,7 @@ class ScenarioTree:
 
         x, roots, hats, _ = _integrals(everywhere)
         M, K, self._free = mass(everywhere), stiffness(everywhere), free
-        size, identity, end = len(M), np.eye(len(M)), np.outer(at(1), at(1))
+        identity, end = np.eye(len(M)), np.outer(at(1), at(1))
         D = mass(damping) + viscosity * K + absorbing * speed(np.ones(1)) * end
 
         if actuators:
@@ -110,7 +111,38 @@ class ScenarioTree:
             self._as_field = identity[:, np.diag(place) > 0]
             B = place @ self._as_field
             effort = self._as_field.T @ B
-        self._B = B
+        self._grow(
+            (M, D, K, B, effort),
+            (mass(tracked), energy * block_diag(stiffness(tracked), mass(tracked))),
+            [*project(displacement(x)), *project(velocity(x))],
+            lambda n: project(target(n * TAU, x)),
+            lambda n: load_of(source((n + 0.5) * TAU, x)),
+            lambda n, wiener: [project(shape) for shape in sigma(n * TAU, x, wiener)],
+            gamma,
+        )
+
+    @classmethod
+    def of_plant(cls, plant):
+        """For the matrices of `slq export`, with an energy."""
+        tree, dense = cls.__new__(cls), {k: v.toarray() for k, v in plant.items() if issparse(v)}
+
+        def at(name, step):
+            return plant[f"{name}_shapes"] * plant[f"{name}_weights"][step]
+
+        tree._grow(
+            [dense[name] for name in "MDKBE"],
+            (dense["Q"], plant["energy"] * block_diag(dense["K_Q"], dense["M_Q"])),
+            np.append(plant["initial_displacement"], plant["initial_velocity"]),
+            lambda n: at("target", n).sum(axis=1),
+            lambda n: dense["M"] @ at("source", n).sum(axis=1),
+            lambda n, wiener: (at("noise", n) @ plant["noise_components"]).T,
+            plant["gamma"].ravel(),
+        )
+        return tree
+
+    def _grow(self, matrices, costs, start, target, pushed, kicks, gamma):
+        (M, D, K, B, effort), (tracking, energy) = matrices, costs
+        size, identity, self._B = len(M), np.eye(len(M)), B
         signs = list(itertools.product((-1, 1), repeat=len(gamma)))
         nodes = [node for n in range(STEPS) for node in itertools.product(signs, repeat=n)]
         chances = [len(signs) ** -len(node) for node in nodes]
@@ -122,28 +154,26 @@ class ScenarioTree:
             node: np.eye(count + 1)[k * len(effort) : (k + 1) * len(effort)]
             for k, node in enumerate(nodes)
         }
-        self._states = {(): np.outer([*project(displacement(x)), *project(velocity(x))], one)}
+        self._states = {(): np.outer(start, one)}
         left = np.block([[identity, -TAU / 2 * identity], [TAU / 2 * K, M + TAU / 2 * D]])
         right = np.block([[identity, TAU / 2 * identity], [-TAU / 2 * K, M - TAU / 2 * D]])
         for node, sign in itertools.product(nodes, signs):
             wiener = np.sqrt(TAU) * np.sum([(0,) * len(gamma), *node], axis=0)
-            state, shapes = self._states[node], sigma(len(node) * TAU, x, wiener)
-            pushed = np.outer(load_of(source((len(node) + 0.5) * TAU, x)), one)
-            load = TAU * (B @ self._controls[node] + pushed)
+            state, shapes = self._states[node], kicks(len(node), wiener)
+            load = TAU * (B @ self._controls[node] + np.outer(pushed(len(node)), one))
             for shape, factor, direction in zip(shapes, gamma, sign, strict=True):
-                kick = np.outer(project(shape), one) + factor * state[:size]
+                kick = np.outer(shape, one) + factor * state[:size]
                 load = load + M @ kick * direction * np.sqrt(TAU)
             known = right @ state + np.vstack([0 * load, load])
             self._states[(*node, sign)] = np.linalg.solve(left, known)
 
         self._form = block_diag(ALPHA * self._metric, 0.0)
         for node, state in self._states.items():
-            miss = state[:size] - np.outer(project(target(len(node) * TAU, x)), one)
+            miss = state[:size] - np.outer(target(len(node)), one)
             weight = (BETA if len(node) == STEPS else TAU) * len(signs) ** -len(node)
-            self._form += weight * miss.T @ mass(tracked) @ miss
+            self._form += weight * miss.T @ tracking @ miss
             if len(node) < STEPS:
-                twice_energy = state.T @ block_diag(stiffness(tracked), mass(tracked)) @ state
-                self._form += weight * energy * twice_energy
+                self._form += weight * state.T @ energy @ state
         self.leaves = list(itertools.product(signs, repeat=STEPS))
 
     def cost(self, controls):

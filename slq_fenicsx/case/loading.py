@@ -15,23 +15,25 @@ from slq_fenicsx.fem.probes import assign_points
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
 from slq_fenicsx.meshing.tags import Tag
-from slq_fenicsx.model.devices import Actuator, Sensor
+from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
+from slq_fenicsx.model.medium import default_degree
 from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.results.controller import Controller
 from slq_fenicsx.results.solving import Prepared, prepare
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
-from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
+from slq_fenicsx.runtime.memory import Demand, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, lasting_comm, on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 
-def read_case(comm: Comm, path: Path, overrides: Iterable[str] = ()) -> Case:
-    """Read on rank 0. File names in the result are absolute."""
+def read_case(comm: Comm, path: Path, overrides: Iterable[str] = (), timed: bool = True) -> Case:
+    """Read on rank 0. File names in the result are absolute. `timed` is for a run in time."""
 
     def read() -> Case:
         complaints = Complaints()
-        case = validate(read_tables(path, overrides, complaints), complaints)
+        case = validate(read_tables(path, overrides, complaints), complaints, timed)
         case.mesh.file = _beside(path, case.mesh.file)
         case.mesh.tags = case.mesh.tags and [str(_beside(path, name)) for name in case.mesh.tags]
         case.sampling.increments = _beside(path, case.sampling.increments)
@@ -53,19 +55,19 @@ def as_toml(case: Case) -> str:
     return tomli_w.dumps({name: table for name, table in tables.items() if table != []})
 
 
-def build_mesh(comm: Comm, case: Case) -> tuple[Mesh, list[Tag]]:
-    table, steps, components = case.mesh, case.time.steps, case.noise.count or 1
+def build_mesh(comm: Comm, case: Case, timed: bool = True) -> tuple[Mesh, list[Tag]]:
+    table, bends = case.mesh, bool(case.plate or case.beam)
+    degree = table.degree or default_degree(bends)
+    demand = Demand(case.steps * timed, case.components, case.output.wants_path, degree, bends)
     if table.file is not None:
         files = [Path(name) for name in (table.file, *(table.tags or ()))]
-        return load_mesh(files, comm, table.refine, steps, components, case.output.wants_path)
+        return load_mesh(files, comm, table.refine, demand, ghosts=bends)
     dimension = SHAPES[str(table.shape)]
     cells = [count << table.refine for count in _per_axis(table.cells or 1, dimension)]
     vertices = math.prod(count + 1.0 for count in cells)
     key = "mesh.cells, mesh.refine, time.steps" if table.refine else "mesh.cells, time.steps"
-    require_least_memory(
-        key, machine_memory(comm), vertices, dimension, steps, components, case.output.wants_path
-    )
-    return shape_mesh(comm, cells, _per_axis(table.size or 1.0, dimension)), []
+    demand.require(key, machine_memory(comm), vertices, dimension)
+    return shape_mesh(comm, cells, _per_axis(table.size or 1.0, dimension), ghosts=bends), []
 
 
 def _per_axis[T](given: T | list[T], dimension: int) -> list[T]:
@@ -74,10 +76,11 @@ def _per_axis[T](given: T | list[T], dimension: int) -> list[T]:
 
 
 def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
+    plate = Plate(**case.plate.model_dump()) if case.plate else None
     return Problem(
         mesh,
-        final_time=case.time.final,
-        steps=case.time.steps,
+        final_time=case.time.final if case.time else None,
+        steps=case.steps or None,
         alpha=case.cost.alpha,
         beta=case.cost.beta,
         displacement=case.initial.displacement,
@@ -88,7 +91,7 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         gamma=case.noise.gamma,
         control_region=case.control.region,
         cost_region=case.cost.region,
-        fixed=case.boundary.fixed,
+        fixed=case.boundary.fixed if case.boundary.fixed is not None else "all",
         speed=case.medium.speed,
         tags=tags,
         damping=case.medium.damping,
@@ -99,7 +102,20 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         control_boundary=case.control.boundary,
         actuators=[Actuator(**table.model_dump()) for table in case.actuators],
         sensors=[Sensor(**table.model_dump()) for table in case.sensors],
+        degree=case.mesh.degree,
+        density=case.medium.density,
+        structure=Beam(**case.beam.model_dump()) if case.beam else plate,
+        clamped=case.boundary.clamped,
+        disturbances=[Disturbance(**table.model_dump()) for table in case.disturbances],
+        damping_ratio=case.medium.damping_ratio,
+        damping_frequencies=case.medium.damping_frequencies,
     )
+
+
+def build_untimed(comm: Comm, case: Case) -> tuple[Problem, list[Tag]]:
+    """For the commands that take no steps, whatever [time] says."""
+    mesh, tags = build_mesh(comm, case, timed=False)
+    return build_problem(case.model_copy(update={"time": None}), mesh, tags), tags
 
 
 @dataclass(frozen=True)
@@ -116,7 +132,7 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
     complaints, increments = Complaints(), None
     if (file := case.sampling.increments) is not None:
         case.sampling.paths = 1
-        shape = case.time.steps, (case.noise.count or 1) + len(case.sensors)
+        shape = case.steps, case.components + len(case.sensors)
         with complaints.gather():
             increments = on_root(comm, lambda: read_increments(Path(file), *shape))
     controller = None

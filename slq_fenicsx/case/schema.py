@@ -28,14 +28,16 @@ from slq_fenicsx.case.values import (
 )
 from slq_fenicsx.linalg.ksp import checked_options
 from slq_fenicsx.meshing.shapes import SHAPES
-from slq_fenicsx.model.devices import SENSED
-from slq_fenicsx.model.problem import component_count
+from slq_fenicsx.model.checking import component_count
+from slq_fenicsx.model.devices import KINDS, SENSED
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion
 from slq_fenicsx.solvers.settings import METHODS, MODES, PROJECTIONS
 
 Read = BeforeValidator
 Piecewise = float | str | dict[str, float | str]
+PositiveField = Annotated[Piecewise, Read(values.medium(checks.positive))]
+NotNegativeField = Annotated[Piecewise, Read(values.medium(checks.not_negative))]
 
 
 class Table(BaseModel):
@@ -51,6 +53,7 @@ class MeshTable(Table):
     file: FileName | None = None
     tags: Annotated[list[str], Read(values.file_names)] | None = None
     refine: Annotated[int, Read(values.whole(0, limits.REFINEMENTS))] = 0
+    degree: Annotated[int, Read(values.whole(1, limits.DEGREE))] | None = None
 
     @model_validator(mode="after")
     def _shape_or_file(self) -> Self:
@@ -106,7 +109,7 @@ class NoiseTable(Table):
 
 
 class CostTable(Table):
-    alpha: Positive
+    alpha: Positive | None = None
     beta: NotNegative = 0.0
     target: TimeField = 0.0
     region: Region = "all"
@@ -128,27 +131,61 @@ class DeviceTable(Table):
     point: Annotated[list[float], Read(values.point)] | None = None
     region: Region | None = None
     boundary: Region | None = None
+    size: Annotated[float | list[float], Read(values.one_or_list(values.positive))] | None = None
 
 
-class ActuatorTable(DeviceTable):
+class DisturbanceTable(DeviceTable):
     shape: SpaceField | None = None
+    kind: Annotated[str, Read(values.choice(KINDS))] = "force"
+
+
+class ActuatorTable(DisturbanceTable):
     weight: Positive = 1.0
+    limit: Positive | None = None
+    within: Region | None = None
 
 
 class SensorTable(DeviceTable):
     quantity: Annotated[str, Read(values.choice(SENSED))] = "displacement"
     noise: Positive
+    within: Region | None = None
 
 
 class BoundaryTable(Table):
-    fixed: Region = "all"
+    fixed: Region | None = None
+    clamped: Region | None = None
     absorbing: Region | None = None
+
+    @model_validator(mode="after")
+    def _stated(self) -> Self:
+        if self.fixed is None:
+            self.fixed = "all" if self.clamped is None else "none"
+        return self
 
 
 class MediumTable(Table):
-    speed: Annotated[Piecewise, Read(values.medium(checks.positive))] = 1.0
-    damping: Annotated[Piecewise, Read(values.medium(checks.not_negative))] = 0.0
+    speed: PositiveField = 1.0
+    density: PositiveField = 1.0
+    damping: NotNegativeField = 0.0
     viscosity: NotNegative = 0.0
+    damping_ratio: NotNegative | None = None
+    damping_frequencies: Annotated[list[float], Read(values.point)] | None = None
+
+
+class PlateTable(Table):
+    young: PositiveField
+    poisson: Annotated[Piecewise, Read(values.medium(checks.number))]
+    density: PositiveField
+    thickness: PositiveField
+    tension: NotNegativeField = 0.0
+
+
+class BeamTable(Table):
+    young: PositiveField
+    density: PositiveField
+    area: PositiveField
+    inertia: PositiveField
+    tension: NotNegativeField = 0.0
 
 
 class SolverTable(Table):
@@ -193,7 +230,7 @@ class OutputTable(Table):
 
 class Case(Table):
     mesh: MeshTable
-    time: TimeTable
+    time: TimeTable | None = None
     initial: InitialTable
     noise: NoiseTable
     forcing: ForcingTable
@@ -201,11 +238,22 @@ class Case(Table):
     control: ControlTable
     boundary: BoundaryTable
     medium: MediumTable
+    plate: PlateTable | None = None
+    beam: BeamTable | None = None
     solver: SolverTable
     sampling: SamplingTable
     output: OutputTable
     actuators: Annotated[list[ActuatorTable], Read(values.tables)]
     sensors: Annotated[list[SensorTable], Read(values.tables)]
+    disturbances: Annotated[list[DisturbanceTable], Read(values.tables)]
+
+    @property
+    def steps(self) -> int:
+        return self.time.steps if self.time else 0
+
+    @property
+    def components(self) -> int:
+        return (self.noise.count or 1) + len(self.disturbances)
 
 
 #: The model of each table, also of those that are repeated.
@@ -215,10 +263,21 @@ TABLES: dict[str, Any] = {
 }
 
 
-def validate(tables: Tables, complaints: Complaints) -> Case:
+def validate(tables: Tables, complaints: Complaints, timed: bool) -> Case:
     """Raises for every fault at once, together with those already found."""
+    defaults: Tables = {
+        name: {} for name, field in Case.model_fields.items() if field.is_required()
+    }
+    if timed:
+        defaults["time"] = {}
+        cost, actuators = tables.get("cost", {}), tables.get("actuators")
+        # Limits can stand in for a price, which the problem decides.
+        if isinstance(cost, dict) and "alpha" not in cost and not actuators:
+            complaints.add("cost.alpha: is required")
+    if "plate" in tables and "beam" in tables:
+        complaints.add("plate, beam: give one or the other")
     try:
-        case = Case.model_validate({name: {} for name in Case.model_fields} | tables)
+        case = Case.model_validate(defaults | tables)
     except ValidationError as error:
         for fault in error.errors():
             for line in _describe(fault):

@@ -23,7 +23,7 @@ _TYPOGRAPHY = str.maketrans(
 )
 _BARE_VALUE = re.compile(r"""(\s*[\w.\- ]+=)\s*([^\s"'\[{#][^"'#]*?)\s*(#.*)?""")
 _MOST_REPAIRS = 200
-_REPEATED, _PLACES = ("actuators", "sensors"), ("point", "region", "boundary")
+_REPEATED, _PLACES = ("actuators", "sensors", "disturbances"), ("point", "region", "boundary")
 
 
 def read_tables(path: Path, overrides: Iterable[str], complaints: Complaints) -> Tables:
@@ -127,4 +127,6 @@ def _override_repeated(tables: Tables, names: list[str], value: Any) -> None:
         if inner[-1] in _PLACES:
             for place in _PLACES:
                 entry.pop(place, None)
+            if inner[-1] != "point":
+                entry.pop("size", None)
         entry[inner[-1]] = value

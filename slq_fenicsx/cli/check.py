@@ -5,16 +5,34 @@ from argparse import Namespace
 
 import numpy as np
 
-from slq_fenicsx.case.loading import build_job, read_case
+from slq_fenicsx.case.loading import build_job, build_untimed, read_case
 from slq_fenicsx.cli.console import Console
+from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.forms import measure
+from slq_fenicsx.fem.probes import assign_points
+from slq_fenicsx.linalg.ksp import checked_options
+from slq_fenicsx.model.checking import checked
+from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.memory import GB
+from slq_fenicsx.solvers.spectrum import first_elastic_mode
+from slq_fenicsx.system.body import Body
 
 
 def run(options: Namespace, console: Console) -> None:
     comm = console.comm
-    job = build_job(comm, read_case(comm, options.case, options.set))
-    mesh, plan = job.prepared.problem.mesh, job.prepared.plan
+    case = read_case(comm, options.case, options.set, timed=False)
+    assembly: Assembly
+    if case.time is not None and (case.cost.alpha or not any(a.limit for a in case.actuators)):
+        job = build_job(comm, case)
+        assembly, named = job.prepared.discrete, job.tags
+        plan, memory = job.prepared.plan, job.prepared.memory
+    else:
+        problem, named = build_untimed(comm, case)
+        assign_points(problem.mesh, case.output.probes)
+        assembly, plan = Assembly(checked(problem), checked_options(case.solver.petsc)), None
+        assembly.with_steady_noise(case.solver.projection)
+        memory = assembly.memory + assembly.solvers.factor_bytes
+    mesh, weighs = assembly.problem.mesh, case.plate or case.beam or case.medium.density != 1
     dimension = mesh.topology.dim
     tags = [
         {
@@ -26,19 +44,21 @@ def run(options: Namespace, console: Console) -> None:
                 int(np.sum(tag.entities < mesh.topology.index_map(tag.dimension).size_local))
             ),
         }
-        for tag in job.tags
+        for tag in named
     ]
     facts = {
         "dimension": dimension,
         "geometric_dimension": mesh.geometry.dim,
         "cell_type": mesh.topology.cell_name(),
         "cells": mesh.topology.index_map(dimension).size_global,
-        "dofs": job.prepared.discrete.space.size,
+        "dofs": assembly.space.size,
         "measure": measure(mesh),
         "tags": tags,
-        "method": plan.method,
-        "method_reason": plan.reason,
-        "memory_gb": job.prepared.memory / GB,
+        "mass": measure(mesh, assembly.operators.medium.density) if weighs else None,
+        "first_frequency": _first_frequency(assembly.plant.body) if weighs else None,
+        "method": plan and plan.method,
+        "method_reason": plan and plan.reason,
+        "memory_gb": memory / GB,
         "warnings": console.warnings,
     }
     if options.json:
@@ -47,7 +67,7 @@ def run(options: Namespace, console: Console) -> None:
     listed = {
         f"{kind} tags": ", ".join(
             f"{tag}: {entry['count']}"
-            for tag, entry in zip(job.tags, tags, strict=True)
+            for tag, entry in zip(named, tags, strict=True)
             if entry["kind"] == kind
         )
         or "none"
@@ -59,7 +79,17 @@ def run(options: Namespace, console: Console) -> None:
             ("length", "area", "volume")[dimension - 1]: f"{facts['measure']:.6g}",
             "free unknowns": f"{facts['dofs']:,}",
             **listed,
-            "method": f"{plan.method} ({plan.reason})",
+            "mass": facts["mass"] and f"{facts['mass']:.6g}",
+            "first frequency": facts["first_frequency"] and f"{facts['first_frequency']:.5g}",
+            "method": plan and f"{plan.method} ({plan.reason})",
             "memory": f"about {facts['memory_gb']:.2g} GB",
         }
     )
+
+
+def _first_frequency(body: Body) -> float:
+    """After those of any rigid motions."""
+    lowest = first_elastic_mode(body)
+    if lowest.rounding(body)[-1] > 2e-4 * lowest.eigenvalues[-1]:
+        warn("mesh: is so fine that rounding spoils its first frequency; use a coarser one")
+    return float(np.sqrt(lowest.eigenvalues[-1]) / (2 * np.pi))

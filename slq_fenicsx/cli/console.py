@@ -6,10 +6,11 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from slq_fenicsx.runtime.errors import NotConverged, SlqWarning
-from slq_fenicsx.runtime.parallel import Comm
+from slq_fenicsx.runtime.parallel import Comm, on_root
 from slq_fenicsx.solvers.settings import Progress
 
 _SECONDS_BEFORE_PROGRESS = 2.0
@@ -35,6 +36,17 @@ class Console:
     def table(self, rows: dict[str, object]) -> None:
         width = max(map(len, rows))
         self.say("\n".join(f"{name:<{width}}  {v}" for name, v in rows.items() if v is not None))
+
+    def seal(self, folder: Path, facts: dict[str, Any]) -> None:
+        """Add the time and the warnings to a summary, and write it."""
+        from slq_fenicsx.output.record import write_json
+
+        facts |= {"seconds": time.perf_counter() - self.started, "warnings": self.warnings}
+        on_root(self.comm, lambda: write_json(folder / "summary.json", facts))
+
+    def columns(self, rows: list[list[str]]) -> None:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        self.say("\n".join("  ".join(map(str.rjust, row, widths)) for row in rows))
 
     def progress(self, progress: Progress) -> None:
         late = time.perf_counter() - self.started > _SECONDS_BEFORE_PROGRESS

@@ -5,10 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from slq_fenicsx.case.loading import as_toml, read_case
+from slq_fenicsx.case.loading import read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.run import versions, write_json
+from slq_fenicsx.output.record import versions, write_case, write_json
 from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.studies.convergence import convergence_study
@@ -31,7 +31,7 @@ def run(options: Namespace, console: Console) -> None:
 
         def write() -> None:
             write_json(staging / "convergence.json", study)
-            (staging / "case.toml").write_text(as_toml(case), encoding="utf-8")
+            write_case(staging, case)
             try:
                 from slq_fenicsx.figures.convergence import draw_convergence
             except ImportError as error:
@@ -40,10 +40,11 @@ def run(options: Namespace, console: Console) -> None:
                 draw_convergence(study, staging)
 
         on_root(comm, write)
-    console.say(_table(study) + f"\n\nResults are in {folder} ({study['seconds']:.1f} s).")
+    console.columns(_table(study))
+    console.say(f"\nResults are in {folder} ({study['seconds']:.1f} s).")
 
 
-def _table(study: dict[str, Any]) -> str:
+def _table(study: dict[str, Any]) -> list[list[str]]:
     def order(value: float | None) -> str:
         return "" if value is None else f"{value:.3g}"
 
@@ -60,5 +61,4 @@ def _table(study: dict[str, Any]) -> str:
         ("proved", dict.fromkeys(NORMS, study["proved_order"])),
     ):
         rows.append([title, *(cell for name in NORMS for cell in ("", order(orders[name])))])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+    return rows

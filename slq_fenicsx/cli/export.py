@@ -5,9 +5,10 @@ from argparse import Namespace
 from pathlib import Path
 
 from slq_fenicsx.case.loading import build_mesh, build_problem, read_case
+from slq_fenicsx.case.schema import TimeTable
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.problem import checked
+from slq_fenicsx.model.checking import checked
 from slq_fenicsx.output.plant import write_plant
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import lasting_comm, on_root
@@ -16,16 +17,18 @@ from slq_fenicsx.solvers.settings import Settings
 
 def run(options: Namespace, console: Console) -> None:
     comm = console.comm
-    case = read_case(comm, options.case, options.set)
+    case = read_case(comm, options.case, options.set, timed=False)
     file = options.output or Path(f"{options.case.stem}.mat")
     on_root(comm, lambda: _check_free(file, options.overwrite))
     settings = Settings(lasting_comm(comm), **case.solver.model_dump())
     case.output.fields = case.output.uncontrolled = False
+    # Without steps of the case's own, the data are those of one step.
+    timed, case.time = case.time is not None, case.time or TimeTable(final=1.0, steps=1)
     problem = checked(build_problem(case, *build_mesh(comm, case)))
     discrete = Discretisation(
         problem, settings.petsc, settings.projection, settings.tolerance, fields=False
     )
-    write_plant(file, discrete)
+    write_plant(file, discrete, timed)
     console.say(f"Wrote {file}, with {discrete.space.size:,} unknowns.")
 
 

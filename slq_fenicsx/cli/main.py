@@ -60,6 +60,11 @@ def _parser() -> argparse.ArgumentParser:
         "--controller", type=Path, metavar="FILE", help="judge this one, in place of the optimum"
     )
 
+    modes = command("modes", "find the natural modes, and how devices and noise couple to them")
+    _add_case(modes)
+    modes.add_argument("--count", type=int, default=10, help="how many (default: 10)")
+    _add_output(modes, "CASE-modes")
+
     check = command("check", "validate a case, and describe its mesh, method and memory")
     _add_case(check)
     check.add_argument("--json", action="store_true", help="print a JSON object")

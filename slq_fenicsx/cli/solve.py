@@ -1,6 +1,5 @@
 """`slq solve`"""
 
-import time
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,9 +7,8 @@ from typing import Any
 from slq_fenicsx.case.loading import build_job, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.run import file_names, require_disk, summary, write_json, write_results
+from slq_fenicsx.output.run import file_names, require_disk, summary, write_results
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.parallel import on_root
 
 
 def run(options: Namespace, console: Console) -> None:
@@ -26,8 +24,7 @@ def run(options: Namespace, console: Console) -> None:
         require_disk(job, staging)
         solution = job.prepared.solve()
         facts = summary(job, solution, *write_results(job, solution, staging))
-        facts |= {"seconds": time.perf_counter() - console.started, "warnings": console.warnings}
-        on_root(comm, lambda: write_json(staging / "summary.json", facts))
+        console.seal(staging, facts)
     console.table(_readable(facts) | {"results": f"{folder} ({facts['seconds']:.1f} s)"})
     if solution.shortfall:
         raise SolverError(f"{solution.shortfall}. The results in {folder} are marked so")

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -12,7 +14,7 @@ from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.fields.base import Field, Nodes
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.regions import Pieces
-from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import shared_errors
 
@@ -32,26 +34,70 @@ def not_negative(key: str, values: Array) -> None:
 
 
 def indicator(mesh: Mesh, cells: Indices) -> fem.Function:
-    space = fem.functionspace(mesh, ("DG", 0))
+    values = np.zeros((mesh.topology.index_map(mesh.topology.dim).size_local, 1))
+    values[cells] = 1.0
+    return by_cell(fem.functionspace(mesh, ("DG", 0)), values)
+
+
+def by_cell(space: fem.FunctionSpace, values: Array) -> fem.Function:
+    """A discontinuous Function, from a row for each owned cell."""
     function = fem.Function(space)
-    function.x.array[space.dofmap.list[cells]] = 1.0
+    function.x.array[space.dofmap.list[: len(values)]] = values
+    function.x.scatter_forward()
     return function
 
 
-def in_cells(mesh: Mesh, pieces: Pieces, check: Check = lambda *_: None) -> Coefficient:
-    """At quadrature points, and zero outside the pieces."""
-    if (value := _constant(mesh, pieces)) is not None:
-        check(pieces[0][1].key, value)
-        return fem.Constant(mesh, value[0])
-    element = basix.ufl.quadrature_element(mesh.basix_cell(), scheme="Gauss-Jacobi", degree=5)
-    space = fem.functionspace(mesh, element)
-    function, places = fem.Function(space), space.element.interpolation_points
-    for cells, field in pieces:
+class Sampler:
+    """Reads fields at the quadrature points that elements of some degree need."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh = mesh
+        self._element = basix.ufl.quadrature_element(
+            mesh.basix_cell(), scheme="Gauss-Jacobi", degree=2 * degree + 3
+        )
+        self.places, self._weights = self._element.custom_quadrature()
+
+    def values(self, pieces: Pieces, check: Check = lambda *_: None) -> Array:
+        """With a row for each owned cell, and zero outside the pieces. One number has no axes."""
+        mesh = self.mesh
+        if (value := _constant(mesh, pieces)) is not None:
+            check(pieces[0][1].key, value)
+            return value.reshape(())
+        table = np.zeros((mesh.topology.index_map(mesh.topology.dim).size_local, len(self.places)))
         with shared_errors(mesh.comm):
-            values = field.values(Nodes.in_cells(mesh, cells, places))
-            check(field.key, values)
-        function.x.array[space.dofmap.list[cells].ravel()] = values
-    return function
+            for cells, field in pieces:
+                values = field.values(Nodes.in_cells(mesh, cells, self.places))
+                check(field.key, values)
+                table[cells] = values.reshape(-1, len(self.places))
+        return table
+
+    def coefficient(self, values: Array) -> Coefficient:
+        """For integrals over cells."""
+        if values.ndim == 0:
+            return fem.Constant(self.mesh, float(values))
+        return by_cell(fem.functionspace(self.mesh, self._element), values)
+
+    def __call__(self, pieces: Pieces, check: Check = lambda *_: None) -> Coefficient:
+        return self.coefficient(self.values(pieces, check))
+
+    def simplified(self, values: Array) -> Array:
+        """One number, if all are the same."""
+        comm = self.mesh.comm
+        highest = comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX)
+        lowest = comm.allreduce(float(values.min(initial=np.inf)), MPI.MIN)
+        return np.array(highest) if highest == lowest else values
+
+    def polynomial(self, values: Array, rough: Mask | None = None) -> Coefficient:
+        """For facets too: a quadratic in each cell, or in rough cells the mean."""
+        if values.ndim == 0:
+            return self.coefficient(values)
+        space = fem.functionspace(self.mesh, ("DG", 2))
+        basis = space.element.basix_element.tabulate(0, self.places)[0, :, :, 0]
+        roots = np.sqrt(self._weights)
+        nodal = (values * roots) @ np.linalg.pinv(basis * roots[:, None]).T
+        if rough is not None:
+            nodal[rough] = np.average(values[rough], axis=1, weights=self._weights)[:, None]
+        return by_cell(space, nodal)
 
 
 def on_facets(mesh: Mesh, pieces: Pieces, facets: Facets) -> Coefficient:

@@ -1,73 +1,177 @@
-"""The vectors of actuators and sensors."""
+"""The vectors of actuators, sensors and disturbances."""
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 
 from slq_fenicsx.fem import coefficients
+from slq_fenicsx.fem.cells import Cells, Rule, crosses, facet_corners, moments, tabulate
 from slq_fenicsx.fem.forms import facet_measure
-from slq_fenicsx.fem.probes import Probes
-from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.linalg.matrix import Small
-from slq_fenicsx.model.boundary import Facets
-from slq_fenicsx.model.devices import SENSED, Device
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.fem.media.bending import Bending
+from slq_fenicsx.fem.operators import Operators
+from slq_fenicsx.fem.probes import Probes, assign_points
+from slq_fenicsx.model.boundary import Boundary, Facets
+from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.fields.symbolic import UflField
+from slq_fenicsx.model.placing import Device, Footprint
+from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.jit import compile_form
-from slq_fenicsx.runtime.parallel import global_peak
-from slq_fenicsx.system.control import Actuators
-from slq_fenicsx.system.sensors import Sensors
+from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 
 # Of a device's whole load. A point on a fixed facet leaves the free vertices a rounding error.
 _NOTHING = 1e-9
+_EVERYWHERE = Footprint(np.zeros(3), np.full(3, np.inf))
 
 
-def actuators(space: FreeSpace, devices: list[Device]) -> Actuators:
-    volumes = space.summed(_assemble(space, 1.0, ufl.dx))
-    weights = Small(np.array([device.amount for device in devices]))
-    return Actuators(weights, _loads(space, devices)[0], space, volumes)
+class Loads(NamedTuple):
+    """A row for each device, and the integrals of their shapes and of the shapes' sizes."""
+
+    block: Array
+    totals: Array
+    sizes: Array
 
 
-def sensors(space: FreeSpace, devices: list[Device]) -> Sensors:
-    loads, sizes = _loads(space, devices)
-    of = np.array([SENSED.index(device.quantity) for device in devices])
-    return Sensors(loads / sizes[:, None], space, of, np.array([d.amount for d in devices]))
+def footprint_rule(cells: Cells, footprint: Footprint, degree: int) -> Rule:
+    """For elements of some degree, times a shape that is about quadratic."""
+    is_simplex = cells.element.cell_type.name in ("interval", "triangle", "tetrahedron")
+    half, order = footprint.size / 2, degree * (1 if is_simplex else cells.dimension) + 2
+    return cells.rule(order, footprint.centre - half, footprint.centre + half)
 
 
-def _loads(space: FreeSpace, devices: list[Device]) -> tuple[Array, Array]:
-    """φ(point) or ∫ shape φ, as a block, and their sizes with the fixed vertices counted."""
-    loads, sizes, complaints = space.zeros(len(devices)), np.ones(len(devices)), Complaints()
-    for k, device in enumerate(devices):
-        with complaints.gather():
-            if isinstance(device.place, list):
-                loads[k] = Probes(space, [device.place], device.key).as_block()[0]
-            else:
-                part = _integral(space, device)
-                loads[k], sizes[k] = space.summed(part), space.comm.allreduce(np.abs(part).sum())
-            if sizes[k] == 0:
-                raise InputError(f"{device.shape.key}: is zero wherever the actuator is")
-            if global_peak(space.comm, loads[k]) <= _NOTHING * sizes[k]:
-                raise InputError(
-                    f"{device.key}: lies on the fixed boundary, where nothing moves, or so near "
-                    "that all vertices around it are fixed"
-                )
-    complaints.raise_any()
-    return loads, sizes
+class DeviceLoads:
+    """A load is φ(point) or ∫ shape φ, or with curvature −∫ shape Δφ."""
 
+    def __init__(self, operators: Operators, boundary: Boundary) -> None:
+        self._operators, self._boundary, self._space = operators, boundary, operators.space
+        self._element = self._space.functions.element.basix_element
 
-def _integral(space: FreeSpace, device: Device) -> Array:
-    mesh, place = space.mesh, device.place
-    if isinstance(place, Facets):
-        shape = coefficients.on_facets(mesh, [(place.cells, device.shape)], place)
-        return _assemble(space, shape, facet_measure(mesh, place))
-    return _assemble(
-        space, coefficients.in_cells(mesh, [(np.asarray(place), device.shape)]), ufl.dx
-    )
+    def __call__(self, devices: list[Device]) -> Loads:
+        space, complaints = self._space, Complaints()
+        block, (totals, sizes) = space.zeros(len(devices)), np.ones((2, len(devices)))
+        for k, device in enumerate(devices):
+            with complaints.gather():
+                if isinstance(device.place, list):
+                    totals[k] = device.shape.values(Nodes(np.zeros((3, 1))))[0]
+                    block[k] = totals[k] * Probes(space, [device.place], device.key).as_block()[0]
+                    sizes[k] = abs(totals[k])
+                else:
+                    force, part = self._integrals(device)
+                    totals[k], sizes[k] = space.sum(np.array([force.sum(), np.abs(force).sum()]))
+                    block[k] = space.summed(part)
+                if sizes[k] == 0:
+                    raise InputError(f"{device.shape.key}: is zero wherever the actuator is")
+                if not device.curved and global_peak(space.comm, block[k]) <= _NOTHING * sizes[k]:
+                    raise InputError(
+                        f"{device.key}: lies on the fixed boundary, where nothing moves, or so "
+                        "near that all vertices around it are fixed"
+                    )
+        complaints.raise_any()
+        return Loads(block, totals, sizes)
 
+    def volumes(self) -> Array:
+        """∫φ for each unknown."""
+        return self._space.summed(self._assemble(1.0, ufl.dx))
 
-def _assemble(
-    space: FreeSpace, weight: coefficients.Coefficient | float, measure: ufl.Measure
-) -> Array:
-    """This rank's part of ∫ w φ, at all its vertices."""
-    form = compile_form(weight * ufl.TestFunction(space.functions) * measure, space.comm)
-    return np.array(fem.assemble_vector(form).array)
+    def by_cell(self, block: Array, curved: bool) -> Array:
+        """Fields, or their curvatures, as polynomials in the owned cells: (fields, cells, nodes).
+
+        A device's load on a field is the integral of its shape times these.
+        """
+        space = self._space
+        values, unknowns = space.nodal_values(block), space.cell_unknowns[: len(self._cells)]
+        if not curved:
+            return values[:, unknowns]
+        field, broken = fem.Function(space.functions), self._broken
+        form = compile_form(self._bending.curvature(ufl.TestFunction(broken), field), space.comm)
+        integrals = np.empty((*unknowns.shape, len(block)))
+        for k, field.x.array[:] in enumerate(values):
+            vector = fem.assemble_vector(form)
+            vector.scatter_reverse(la.InsertMode.add)
+            integrals[..., k] = vector.array[broken.dofmap.list[: len(unknowns)]]
+        return np.linalg.solve(self._cells.mass_matrices(self._element), integrals).transpose(
+            2, 0, 1
+        )
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells.of(self._space.mesh)
+
+    @cached_property
+    def _broken(self) -> fem.FunctionSpace:
+        """The same elements, with nothing to join them."""
+        mesh, degree = self._space.mesh, self._space.degree
+        element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, discontinuous=True)
+        return fem.functionspace(mesh, element)
+
+    @property
+    def _bending(self) -> Bending:
+        assert isinstance(self._operators.medium, Bending)
+        return self._operators.medium
+
+    def _integrals(self, device: Device) -> tuple[Array, Array]:
+        """This rank's parts, at all its nodes, of ∫ shape φ and of the load."""
+        space, place = self._space, device.place
+        if isinstance(place, Facets):
+            shape = coefficients.on_facets(space.mesh, [(place.cells, device.shape)], place)
+            return (self._assemble(shape, facet_measure(space.mesh, place)),) * 2
+        if isinstance(place, Footprint):
+            cells, parts = self._on_footprint(device, place)
+        elif device.curved:
+            cells, parts = self._in_cells(device, np.asarray(place), _EVERYWHERE)
+        else:
+            shape = self._operators.sampler([(np.asarray(place), device.shape)])
+            return (self._assemble(shape, ufl.dx),) * 2
+        force = np.bincount(
+            space.cell_unknowns[cells].ravel(), parts.ravel(), len(space.coordinates)
+        )
+        return force, self._of_moment(cells, parts) if device.curved else force
+
+    def _on_footprint(self, device: Device, place: Footprint) -> tuple[Indices, Array]:
+        mesh, half = self._space.mesh, place.size / 2
+        assign_points(mesh, [place.centre[: mesh.geometry.dim]], device.key)
+        low, high = place.centre - half, place.centre + half
+        if mesh.comm.allreduce(crosses(facet_corners(mesh, self._boundary.outline()), low, high)):
+            ends = [corner[: mesh.geometry.dim].round(12).tolist() for corner in (low, high)]
+            raise InputError(
+                f"{device.key}: the footprint from {ends[0]} to {ends[1]} leaves the mesh"
+            )
+        return self._in_cells(device, self._cells.near(low, high).astype(np.int32), place)
+
+    def _in_cells(self, device: Device, cells: Indices, box: Footprint) -> tuple[Indices, Array]:
+        shape = self._at_points(device.shape, cells)
+        with shared_errors(self._space.comm):
+            rule = footprint_rule(self._cells[cells], box, self._space.degree)
+            found, parts = moments(rule, self._element, shape)
+        return cells[found], parts
+
+    def _at_points(self, shape: Field, cells: Indices) -> Callable[[Rule], Array]:
+        if not isinstance(shape, UflField):
+            return lambda rule: shape.values(Nodes(np.ascontiguousarray(rule.x.T)))
+        # UFL can be read only at places that all cells share, so it goes by way of a polynomial.
+        places = self._operators.sampler.places
+        with shared_errors(self._space.comm):
+            values = shape.values(Nodes.in_cells(self._space.mesh, cells, places))
+        nodal = (
+            values.reshape(-1, len(places)) @ np.linalg.pinv(tabulate(self._element, places)[0]).T
+        )
+        return lambda rule: np.vecdot(nodal[rule.cells], tabulate(self._element, rule.reference)[0])
+
+    def _of_moment(self, cells: Indices, parts: Array) -> Array:
+        """The shape is projected in each cell, so the load moves smoothly with a footprint."""
+        nodal = np.zeros((len(self._cells), self._element.dim))
+        masses = self._cells[cells].mass_matrices(self._element)
+        nodal[cells] = np.linalg.solve(masses, parts[..., None])[..., 0]
+        weight, space = coefficients.by_cell(self._broken, nodal), self._space
+        form = self._bending.curvature(weight, ufl.TestFunction(space.functions))
+        return np.array(fem.assemble_vector(compile_form(form, space.comm)).array)
+
+    def _assemble(self, weight: coefficients.Coefficient | float, measure: ufl.Measure) -> Array:
+        space = self._space
+        form = compile_form(weight * ufl.TestFunction(space.functions) * measure, space.comm)
+        return np.array(fem.assemble_vector(form).array)

@@ -11,8 +11,8 @@ from slq_fenicsx.fem.projection import Projection, Projector
 from slq_fenicsx.fem.quadrature import Snapshot
 from slq_fenicsx.fem.space import VANISHING
 from slq_fenicsx.linalg.basis import compress
-from slq_fenicsx.model.fields.base import Field, Nodes, TimeFactor, name_of
-from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.fields.base import AtStart, Field, Nodes, TimeFactor, name_of
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError, warn
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
@@ -50,7 +50,18 @@ class Loader:
         """The relative error of the data, from linear solves and dropped shapes."""
         return max(self.projector.error, self._truncation)
 
-    def data(self) -> Data:
+    def first_kicks(self) -> Array:
+        """A row for each component of σ, as it is at time 0."""
+        kicks, start, components = [], np.zeros(1), len(self._problem.gamma)
+        for field in self._problem.sigma:
+            part = self._project(
+                field if field.steady else AtStart(field.key, field, components), start, 0
+            )
+            kicks.append(part.weights(np.zeros((1, components))) @ part.shapes)
+        return np.concatenate(kicks)
+
+    def data(self, disturbances: Array) -> Data:
+        """`disturbances` are their loads."""
         problem, complaints = self._problem, Complaints()
         times = problem.times
         fields = [(problem.displacement, times[:1]), (problem.velocity, times[:1])]
@@ -65,6 +76,8 @@ class Loader:
 
         at_rest = np.zeros((problem.steps + 1, len(problem.gamma)))
         displacement, velocity, target, source, *sigma = projected
+        steady = partial(_for_every_path, np.ones((problem.steps, 1)))
+        sigma += [_Shapes(kick[None], steady) for kick in self._kicks_of(disturbances)]
         present = np.array([len(displacement.shapes), len(velocity.shapes)], dtype=bool)
         return Data(
             Series(np.eye(2)[:, present], np.concatenate([displacement.shapes, velocity.shapes])),
@@ -72,6 +85,13 @@ class Loader:
             Series(source.weights(at_rest[:-1]), source.shapes),
             self._noise(sigma, at_rest[:-1]),
         )
+
+    def _kicks_of(self, loads: Array) -> Array:
+        if not len(loads):
+            return loads
+        solver = self._operators.mass_solver
+        self.projector.error = max(self.projector.error, solver.error)
+        return solver(loads)
 
     def _require_room(self, shapes: int) -> None:
         """Data that do not separate can have a shape for every step, which no one knows before."""
@@ -126,21 +146,38 @@ class Loader:
             snapshots = projection(blend.recording(trials[0]))
             if self.projector.has_jump(field, blend.total, partial(blend.evaluate, trials)):
                 snapshots = self._for_jumps(field)(_snapshots(field, times, trials[0]))
-            weights, shapes = compress(self._operators.mass, snapshots, self._compression)
+            weights, shapes = compress(self._operators.plain_mass, snapshots, self._compression)
             if len(shapes) < len(snapshots):
                 self._truncation = self._compression
         return _Shapes(shapes, partial(_for_every_path, weights))
 
     def _for_continuous(self, field: Field, vanishes: Callable[[], bool]) -> Projection:
-        # The source enters as the load ∫fφ, which is M times its L² projection.
-        if field is self._problem.source:
-            return self.projector.l2
-        return self.projector.for_continuous(field.key, vanishes)
+        if self._enters_as_load(field):
+            return self._scaled(field, self.projector.l2)
+        return self._scaled(field, self.projector.for_continuous(field.key, vanishes))
 
     def _for_jumps(self, field: Field) -> Projection:
-        if field is self._problem.source:
-            return self.projector.interior
-        return self.projector.for_jumps(field.key)
+        if self._enters_as_load(field):
+            return self._scaled(field, self.projector.interior)
+        return self._scaled(field, self.projector.for_jumps(field.key))
+
+    def _is_force(self, field: Field) -> bool:
+        problem = self._problem
+        return field not in (problem.displacement, problem.velocity, problem.target)
+
+    def _enters_as_load(self, field: Field) -> bool:
+        """As ∫fφ, which is what its L² projection keeps."""
+        varies = self._operators.density is None
+        return field is self._problem.source or (varies and self._is_force(field))
+
+    def _scaled(self, field: Field, projection: Projection) -> Projection:
+        """From a force to what it does to the velocity."""
+        density, plain_mass = self._operators.density, self._operators.plain_mass
+        if density == 1 or not self._is_force(field):
+            return projection
+        if density is not None:
+            return lambda fields: projection(fields) / density
+        return lambda fields: self._kicks_of(plain_mass(projection(fields)))
 
     def _trial_paths(self, field: Field, steps: int) -> Array:
         if not field.random:

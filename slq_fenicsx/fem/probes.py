@@ -2,12 +2,12 @@
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.fem.cells import Cells, tabulate
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
@@ -16,7 +16,6 @@ from slq_fenicsx.runtime.parallel import global_sum
 # How far a point may lie from a cell, in units of the cell's size. A point of a curved surface
 # misses the flat cells that stand for it, so those reach further.
 _REACH, _SURFACE_REACH = 1e-6, 0.1
-_NEWTON_STEPS = 12
 _KEY = "output.probes"
 
 
@@ -27,9 +26,9 @@ class Probes:
         self._comm, self._unknowns = space.comm, space.local_size
         self._count, mine, cells, reference = assign_points(space.mesh, points, key)
 
-        # A cell's vertices may be ghosts, so their weights go to the ranks that own them.
+        # A cell's nodes may be ghosts, so their weights go to the ranks that own them.
         vertices = space.functions.dofmap.list[cells]
-        weights = _tabulate(space.functions.element.basix_element, reference, 0)[0]
+        weights = tabulate(space.functions.element.basix_element, reference)[0]
         entries = (
             np.repeat(mine, vertices.shape[1]),
             space.index_map.local_to_global(vertices.ravel()),
@@ -120,11 +119,10 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
 
     reach = _SURFACE_REACH if dimension < mesh.geometry.dim else _REACH
     point, cell = _candidates(mesh, nodes, points, reach)
-    corners = mesh.geometry.x[nodes[cell]]
-    size = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
-    # Centring and scaling make the search independent of the mesh's units and position.
-    relative = (corners - points[point, None]) / size[:, None, None]
-    place, miss = _nearest_in_cells(mesh, relative)
+    candidates = Cells.of(mesh, cell)
+    size = np.linalg.norm(np.ptp(candidates.nodes, axis=1), axis=1)
+    place, way = candidates.nearest(points[point])
+    miss = np.linalg.norm(way, axis=1) / size
     near = np.flatnonzero(miss <= reach)
     near = near[np.argsort(miss[near] * size[near], kind="stable")]
     found, first = np.unique(point[near], return_index=True)
@@ -150,25 +148,3 @@ def _candidates(mesh: Mesh, nodes: Indices, points: Array, reach: float) -> tupl
     tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=padding, entities=nearby)
     hits = geometry.compute_collisions_points(tree, points)
     return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), hits.array
-
-
-def _nearest_in_cells(mesh: Mesh, corners: Array) -> tuple[Array, Array]:
-    """By Gauss-Newton, the place in each cell that is nearest the origin, and its distance."""
-    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    simplex = mesh.topology.cell_name() not in ("quadrilateral", "hexahedron")
-    place = np.tile(basix.geometry(mesh.basix_cell()).mean(axis=0), (len(corners), 1))
-    for _ in range(1 if simplex and element.degree == 1 else _NEWTON_STEPS):
-        mapped = np.einsum("dcv,cvx->cxd", _tabulate(element, place, 1), corners)
-        place -= (np.linalg.pinv(mapped[..., 1:]) @ mapped[..., :1])[..., 0]
-        place = place.clip(-1.0, 2.0)
-    place = place.clip(0.0, 1.0)
-    if simplex:
-        place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
-    position = np.einsum("cv,cvx->cx", _tabulate(element, place, 0)[0], corners)
-    return place, np.linalg.norm(position, axis=1)
-
-
-def _tabulate(element: basix.finite_element.FiniteElement, at: Array, derivatives: int) -> Array:
-    if len(at) == 0:
-        return np.zeros((1 + derivatives * at.shape[1], 0, element.dim))
-    return np.asarray(element.tabulate(derivatives, np.ascontiguousarray(at))[..., 0])

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -12,6 +13,8 @@ from petsc4py import PETSc
 
 from slq_fenicsx.fem.forms import mass_form, stiffness_form
 from slq_fenicsx.fem.jumps import differs_between_cells, survives_zooming
+from slq_fenicsx.fem.media.bending import Bending
+from slq_fenicsx.fem.media.wave import Wave
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.quadrature import InteriorRule, Snapshot
 from slq_fenicsx.linalg.ksp import LinearSolver
@@ -56,13 +59,20 @@ class Projector:
         self._space = space = operators.space
         if rule == "ritz" and not space.any_fixed:
             raise InputError('solver.projection: "ritz" needs a fixed boundary; use "auto" or "l2"')
+        if isinstance(operators.medium, Bending):
+            if rule == "ritz":
+                raise InputError('solver.projection: data enter a plate or beam by "l2" only')
+            self._rule = "l2"
         self._fine = fem.functionspace(space.mesh, ("Lagrange", 3))
         self.nodes = Nodes.of(self._fine)
         # Both spaces number a cell's vertices first, and in the same order.
-        fine_node = np.zeros(len(space.coordinates), dtype=np.int32)
-        fine_node[space.cell_unknowns] = self._fine.dofmap.list[:, : space.cell_unknowns.shape[1]]
+        fine_node, corners = (
+            np.full(len(space.coordinates), -1),
+            len(basix.geometry(space.mesh.basix_cell())),
+        )
+        fine_node[space.cell_unknowns[:, :corners]] = self._fine.dofmap.list[:, :corners]
         #: Indices into `nodes` of the fixed vertices.
-        self.fixed = fine_node[space.fixed]
+        self.fixed = fine_node[space.fixed][fine_node[space.fixed] >= 0]
         #: The largest error of the linear solvers built so far.
         self.error = 0.0
 
@@ -106,9 +116,9 @@ class Projector:
     def interior(self) -> Projection:
         return self._build(InteriorRule(self._space), self._mass_solver)
 
-    @cached_property
+    @property
     def _mass_solver(self) -> LinearSolver:
-        return self._operators.solvers.for_mass(self._operators.mass)
+        return self._operators.plain_mass_solver
 
     @cached_property
     def _ritz(self) -> Projection:
@@ -123,7 +133,9 @@ class Projector:
                 f"piece of the mesh is fixed nowhere: {error}"
             )
             return fallback
-        form = stiffness_form(self._fine, self._space.functions, self._operators.speed)
+        medium = self._operators.medium
+        assert isinstance(medium, Wave)
+        form = stiffness_form(self._fine, self._space.functions, medium.modulus)
         return self._build(_Interpolant(self._operators, self.nodes, form), solver)
 
     def _build(self, integrate: Integrator, solver: LinearSolver) -> Projection:

@@ -18,7 +18,7 @@ from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 #: A field at one moment.
 type Snapshot = Callable[[Nodes], Array]
 
-_DEGREE, _FINE_DEGREE = 5, {1: 255, 2: 47, 3: 11}
+_DEGREE, _FINE_DEGREE = 4, {1: 255, 2: 47, 3: 11}
 _CUT_CELLS_AT_ONCE = 1000
 
 
@@ -31,7 +31,7 @@ class InteriorRule:
     def __init__(self, space: FreeSpace) -> None:
         self._space, mesh = space, space.mesh
         cell, dimension = mesh.basix_cell(), mesh.topology.dim
-        places, weights = basix.make_quadrature(cell, _DEGREE)
+        places, weights = basix.make_quadrature(cell, _DEGREE + space.degree)
         # Points of no weight near corners and edges notice a jump that only clips the cell.
         corners, edges = basix.geometry(cell), basix.topology(cell)[1]
         scouts = pulled_inside(np.vstack([corners, corners[edges].mean(axis=1)]))
@@ -43,7 +43,7 @@ class InteriorRule:
         self._fine = basix.make_quadrature(cell, _FINE_DEGREE[dimension], gauss)
 
     def __call__(self, snapshot: Snapshot) -> Array:
-        """This rank's cells' part of the load, at all its vertices."""
+        """This rank's cells' part of the load, at all its nodes."""
         comm = self._space.comm
         with shared_errors(comm):
             values = self._everywhere.values(snapshot)

@@ -17,15 +17,12 @@ _MOST_PIECES = 64
 _COLLINEAR = 1e-14
 
 
-def rigid_motions(
-    space: FreeSpace, mass: Matrix, tilts: bool, held: Indices | None = None
-) -> Kernel | None:
+def rigid_motions(space: FreeSpace, mass: Matrix, tilts: bool, held: Indices) -> Kernel | None:
     """The shift of each piece of the mesh, and its tilts if those strain nothing either.
 
     A piece with one of the `held` local unknowns cannot move at all.
     """
     comm, pieces = space.comm, _pieces(space)
-    held = (space.fixed[:0] if tilts else space.fixed) if held is None else held
     present, still = (
         np.unique(np.concatenate(comm.allgather(np.unique(some))))
         for some in (pieces, pieces[held])

@@ -1,11 +1,10 @@
-"""The P1 space, seen as the unknowns that the fixed boundary leaves free."""
+"""A Lagrange space, seen as the unknowns that the fixed boundary leaves free."""
 
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem, la
-from dolfinx.mesh import Mesh
 
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array, Indices
@@ -17,16 +16,14 @@ VANISHING = 1e-8
 
 
 class FreeSpace(Distribution):
-    def __init__(self, mesh: Mesh, fixed_facets: Indices) -> None:
-        self.mesh = mesh
-        self.functions = fem.functionspace(mesh, ("Lagrange", 1))
+    def __init__(self, functions: fem.FunctionSpace, fixed: Indices) -> None:
+        self.functions, self.mesh = functions, (mesh := functions.mesh)
+        self.degree: int = functions.element.basix_element.degree
         self.index_map = self.functions.dofmap.index_map
         #: Of each local cell.
         self.cell_unknowns: Indices = self.functions.dofmap.list
         #: Local indices, ghosts included.
-        self.fixed = fem.locate_dofs_topological(
-            self.functions, mesh.topology.dim - 1, fixed_facets
-        )
+        self.fixed = fixed
         #: Local indices of the owned free unknowns: the columns of a block.
         self.free = np.delete(
             np.arange(self.index_map.size_local, dtype=np.int32),
@@ -44,17 +41,17 @@ class FreeSpace(Distribution):
 
     @cached_property
     def coordinates(self) -> Array:
-        """Of all local vertices, ghosts included, shaped (n, 3)."""
+        """Of all local nodes, ghosts included, shaped (n, 3)."""
         return np.asarray(self.functions.tabulate_dof_coordinates())
 
     def summed(self, part: Array) -> Array:
-        """A load on the free unknowns, from each rank's part of it at all its vertices."""
+        """A load on the free unknowns, from each rank's part of it at all its nodes."""
         self._load.array[:] = part
         self._load.scatter_reverse(la.InsertMode.add)
         return np.asarray(self._load.array[self.free])
 
     def nodal_values(self, block: Array) -> Array:
-        """The fields of a block at all local vertices, fixed ones and ghosts included."""
+        """The fields of a block at all local nodes, fixed ones and ghosts included."""
         work = self._template.x
         values = np.empty((len(block), len(work.array)))
         for field, row in zip(block, values, strict=True):
@@ -87,13 +84,13 @@ class FreeSpace(Distribution):
         return function
 
     def unknowns(self, key: str, function: object) -> Array:
-        """The free unknowns of a user's P1 Function, which must hold nothing else."""
+        """The free unknowns of a user's Function, which must hold nothing else."""
         if not (
             isinstance(function, fem.Function)
             and function.function_space.mesh.ufl_domain() is self.mesh.ufl_domain()
             and function.function_space.ufl_element() == self.functions.ufl_element()
         ):
-            raise InputError(f"{key}: must be a P1 Function on the problem's mesh")
+            raise InputError(f"{key}: must be a P{self.degree} Function on the problem's mesh")
         if function.dtype != np.float64:
             raise InputError(f"{key}: must be real, in float64; copy it into a Function of `space`")
         # By cells, since a part of a mixed Function has a numbering of its own.

@@ -1,22 +1,21 @@
 """All figures of an output folder."""
 
-import importlib.util
-import json
-import subprocess
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
 from slq_fenicsx.figures.convergence import draw_convergence
-from slq_fenicsx.figures.saved import Part, SavedRun, read_json, read_setup, reading
+from slq_fenicsx.figures.fields import render_motion, require_pyvista
+from slq_fenicsx.figures.modes import mode_drawings
+from slq_fenicsx.figures.saved import SavedRun, read_json, read_setup, reading
 from slq_fenicsx.figures.series import draw_series
-from slq_fenicsx.figures.setup import SIZES, STYLES, draw_setup
+from slq_fenicsx.figures.setup import draw_setup
 from slq_fenicsx.figures.signals import draw_signals
 from slq_fenicsx.output.folder import additions, recover
-from slq_fenicsx.runtime.errors import InputError, SlqError
+from slq_fenicsx.runtime.errors import InputError
 
 _MOST_LINE_FRAMES = 241
+_OTHERS = {"modes": mode_drawings}
 
 
 def draw_folder(folder: Path) -> Iterator[Path]:
@@ -35,6 +34,14 @@ def _drawings(folder: Path) -> Iterator[Callable[[Path], None]]:
         return
     if not (folder / "summary.json").is_file():
         raise InputError(f"{folder}: is not the folder of a finished run: it has no summary.json")
+    summary = read_json(folder / "summary.json")
+    if (command := summary.get("command", "solve")) != "solve":
+        if command not in _OTHERS:
+            raise InputError(f"{folder}: is from slq {command}, which needs a newer slq")
+        parts = read_setup(folder / "setup.npz")
+        yield partial(draw_setup, parts, summary["geometric_dimension"])
+        yield from _OTHERS[command](folder, summary, parts)
+        return
     run = SavedRun.read(folder)
     yield partial(draw_series, run)
     yield partial(draw_signals, run)
@@ -43,9 +50,10 @@ def _drawings(folder: Path) -> Iterator[Callable[[Path], None]]:
         parts = read_setup(setup)
         yield partial(draw_setup, parts, dimension)
     if (fields := folder / "solution.pvd").is_file():
-        if importlib.util.find_spec("pyvista") is None:
-            raise SlqError("pictures of fields need pyvista: pip install pyvista")
-        yield partial(_draw_line, fields) if dimension == 1 else partial(_render, fields, parts)
+        require_pyvista()
+        yield (
+            partial(_draw_line, fields) if dimension == 1 else partial(render_motion, fields, parts)
+        )
 
 
 def _draw_line(fields: Path, folder: Path) -> None:
@@ -54,29 +62,3 @@ def _draw_line(fields: Path, folder: Path) -> None:
 
     with reading(fields):
         draw_line(*read_frames(fields, _MOST_LINE_FRAMES), folder)
-
-
-def _render(fields: Path, parts: list[Part], folder: Path) -> None:
-    marks = {
-        kind: (*STYLES[kind][::-1], SIZES[kind], centres)
-        for kind in ("actuator", "sensor")
-        if (centres := [part.centre.tolist() for part in parts if part.kind == kind])
-    }
-    # The force density of a few actuators shows less than their signals do.
-    options = json.dumps({"marks": marks, "with_control": "actuator" not in marks})
-    # -P keeps the script's own folder off the import path.
-    command = [
-        sys.executable,
-        "-P",
-        *map(str, (Path(__file__).with_name("render.py"), fields, folder)),
-    ]
-    done = subprocess.run(
-        command, input=options, capture_output=True, text=True, errors="replace", check=False
-    )
-    if done.returncode == 0:
-        return
-    said = done.stderr.strip().splitlines()
-    cause = said[-1] if said and done.returncode > 0 else "VTK crashed, as it does without OpenGL"
-    if done.returncode < 0 or "lib" in cause:
-        cause += ". Install libosmesa6 or libegl1, as in `apt-get install libosmesa6`"
-    raise SlqError(f"cannot render {fields}: {cause}. The results and other figures are untouched")

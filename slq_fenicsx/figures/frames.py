@@ -10,14 +10,15 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 
 
-def read_frames(file: Path, most: int) -> tuple[Array, list[Any]]:
-    """The times and grids of at most `most` of a run's steps, evenly spread."""
+def read_frames(file: Path, most: int, spread: bool = True) -> tuple[Array, list[Any]]:
+    """The times and grids of at most `most` of a run's steps: evenly spread, or the first."""
     reader, grids = pyvista.get_reader(file), []
     times = np.array(reader.time_values)
+    times = times if spread else times[:most]
     times = times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]
     for time in times:
         reader.set_active_time_value(float(time))
         grids.append(reader.read()[0])
-        if "displacement" not in grids[-1].point_data:
+        if not grids[-1].point_data.keys():
             raise InputError(f"{file}: the piece for t = {time:g} is damaged")
     return times, grids

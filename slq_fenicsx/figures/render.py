@@ -1,4 +1,4 @@
-"""Fields on 2D and 3D meshes: `python render.py SOLUTION.pvd FOLDER`, with marks on standard input.
+"""Fields on 2D and 3D meshes: `python render.py WHAT FILE.pvd TARGET`, with options as input.
 
 This runs in a process of its own, because VTK crashes where it finds no OpenGL. It imports nothing
 from the package, which would start MPI again. VTK paints each panel, and Matplotlib frames them.
@@ -30,11 +30,11 @@ _BARS = {"displacement": ("displacement X", "RdBu_r"), "control": ("control U", 
 _MOST_FRAMES = 41
 _PIXELS = 480
 
-#: For each kind of point: its marker, colour and size, and the points.
-type Marks = dict[str, tuple[str, str, float, list[list[float]]]]
+#: For each kind of point: its marker, colour and size, the points, and any footprints.
+type Marks = dict[str, tuple[str, str, float, list[list[float]], list[Any]]]
 
 
-def main(solution: Path, folder: Path, marks: Marks, with_control: bool) -> None:
+def motion(solution: Path, folder: Path, marks: Marks, with_control: bool) -> None:
     reader = pyvista.get_reader(solution)
     times = np.array(reader.time_values)
     times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_FRAMES).round().astype(int))]
@@ -49,16 +49,45 @@ def main(solution: Path, folder: Path, marks: Marks, with_control: bool) -> None
     limits = {_bar(n): max(peaks[m] for m in names if _bar(m) == _bar(n)) or 1.0 for n in names}
 
     painter = _Painter(surfaces[0], marks)
-    frames = [[painter.paint(s[name], _bar(name), limits) for name in names] for s in surfaces]
+    frames = [
+        [painter.paint(s[n], _BARS[_bar(n)][1], -limits[_bar(n)], limits[_bar(n)]) for n in names]
+        for s in surfaces
+    ]
     # The strongest motion in each third of the time, since a wave at any fixed time may be flat.
-    motion = np.array([np.linalg.norm(surface[names[0]]) for surface in surfaces])
+    strength = np.array([np.linalg.norm(surface[names[0]]) for surface in surfaces])
     thirds = np.array_split(np.arange(1, len(frames)), min(3, len(frames) - 1))
-    moments = np.array([third[motion[third].argmax()] for third in thirds])
+    moments = np.array([third[strength[third].argmax()] for third in thirds])
     sheet = _Sheet(len(moments), names, limits, painter, marks)
     sheet.show([frames[k] for k in moments], times[moments]).save(folder / "fields.png")
     sheet = _Sheet(1, names, limits, painter, marks)
     first, *rest = (sheet.show([frame], [t]) for frame, t in zip(frames, times, strict=True))
     first.save(folder / "fields.gif", save_all=True, append_images=rest, duration=120, loop=0)
+
+
+def gallery(
+    fields: Path, file: Path, marks: Marks, shown: list[tuple[int, str, str]], label: str | None
+) -> None:
+    reader, arrays = pyvista.get_reader(fields), []
+    for frame, name, _ in shown:
+        reader.set_active_time_point(frame)
+        arrays.append((surface := _visible(reader.read()[0]))[name])
+    peaks = [float(np.abs(values).max()) or 1.0 for values in arrays]
+    painter, colours = _Painter(surface, marks), "viridis" if label else "RdBu_r"
+    width, height = (3.4 * pixels / _PIXELS for pixels in painter.pixels)
+    columns = min(len(shown), 3 if len(shown) % 3 == 0 else 4)
+    rows = -(-len(shown) // columns)
+    size = columns * max(width, 2.2) + 0.9 + bool(label), rows * (height + 0.35) + 0.9
+    figure = Figure(size, dpi=110, layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
+    for axes, values, peak, (*_, title) in zip(grid.flat, arrays, peaks, shown, strict=False):
+        limits = (0.0, max(peaks)) if label else (-peak, peak)
+        _frame(axes, painter, marks, title).set_data(painter.paint(values, colours, *limits))
+    for axes in grid.flat[len(shown) :]:
+        axes.remove()
+    if label:
+        figure.colorbar(ScalarMappable(Normalize(0, max(peaks)), colours), ax=grid, label=label)
+    _legend(figure, painter, marks)
+    figure.savefig(file)
 
 
 def _bar(name: str) -> str:
@@ -112,7 +141,7 @@ class _Painter:
         self._plotter.camera.parallel_scale = half[1]
 
     def _look_from_a_corner(self, marks: Marks) -> None:
-        for order, (_, colour, size, points) in enumerate(marks.values()):
+        for order, (_, colour, size, points, _) in enumerate(marks.values()):
             # A little nearer to the camera than the kind before, which may be in the same place.
             nearer = np.array(points) + 2e-3 * order * self._surface.length
             self._plotter.add_points(nearer, color=colour, point_size=1.2 * size, lighting=False)
@@ -127,10 +156,10 @@ class _Painter:
         self._plotter.view_isometric()
         self._plotter.camera.zoom(0.88)
 
-    def paint(self, values: Any, bar: str, limits: dict[str, float]) -> Any:
+    def paint(self, values: Any, colours: str, low: float, high: float) -> Any:
         self._surface["shown"][:] = values
-        self._actor.mapper.lookup_table.cmap = _BARS[bar][1]
-        self._actor.mapper.scalar_range = -limits[bar], limits[bar]
+        self._actor.mapper.lookup_table.cmap = colours
+        self._actor.mapper.scalar_range = low, high
         self._plotter.render()
         return self._plotter.screenshot(return_img=True)
 
@@ -147,21 +176,7 @@ class _Sheet:
         self._canvas, self._flat = FigureCanvasAgg(figure), painter.extent is not None
         self._grid = figure.subplots(rows, len(names), squeeze=False, sharex=True, sharey=True)
         for (row, column), axes in np.ndenumerate(self._grid):
-            axes.imshow(np.ones((*painter.pixels[::-1], 3)), extent=painter.extent)
-            axes.set_title("" if row else _TITLES[names[column]])
-            for marker, colour, width, points in marks.values() if self._flat else ():
-                axes.plot(
-                    *np.transpose(points)[:2],
-                    marker,
-                    color=colour,
-                    markeredgecolor="white",
-                    markersize=0.85 * width,
-                )
-            if self._flat:
-                axes.set_xlabel("x")
-                axes.label_outer()
-            else:
-                axes.set(xticks=[], yticks=[], frame_on=False)
+            _frame(axes, painter, marks, "" if row else _TITLES[names[column]])
         for bar, limit in limits.items():
             below = self._grid[:, [_bar(name) == bar for name in names]]
             colours = ScalarMappable(Normalize(-limit, limit), _BARS[bar][1])
@@ -174,12 +189,7 @@ class _Sheet:
             figure.colorbar(colours, ax=below, label=_BARS[bar][0], **shape).ax.locator_params(
                 nbins=4
             )
-        if marks:
-            keys = [
-                Line2D([], [], marker=m if self._flat else "s", color=c, linestyle="")
-                for m, c, *_ in marks.values()
-            ]
-            figure.legend(keys, list(marks), loc="outside upper center", ncols=2, frameon=False)
+        _legend(figure, painter, marks)
 
     def show(self, frames: list[list[Any]], times: Any) -> Image.Image:
         for row, frame, time in zip(self._grid, frames, times, strict=True):
@@ -192,6 +202,32 @@ class _Sheet:
         return Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB")
 
 
+def _frame(axes: Any, painter: _Painter, marks: Marks, title: str) -> Any:
+    """Returns the image, which is still blank."""
+    image = axes.imshow(np.ones((*painter.pixels[::-1], 3)), extent=painter.extent)
+    axes.set_title(title)
+    if painter.extent is None:
+        axes.set(xticks=[], yticks=[], frame_on=False)
+        return image
+    for marker, colour, size, points, outlines in marks.values():
+        for outline in outlines:
+            axes.fill(*np.transpose(outline)[:2], fill=False, edgecolor=colour, linewidth=1.2)
+        style = {"color": colour, "markeredgecolor": "white", "markersize": 0.75 * size}
+        axes.plot(*np.transpose(points)[:2], marker, **style)
+    axes.set_xlabel("x")
+    axes.label_outer()
+    return image
+
+
+def _legend(figure: Figure, painter: _Painter, marks: Marks) -> None:
+    keys = [
+        Line2D([], [], marker=marker if painter.extent else "s", color=colour, linestyle="")
+        for marker, colour, *_ in marks.values()
+    ]
+    if keys:
+        figure.legend(keys, list(marks), loc="outside upper center", ncols=2, frameon=False)
+
+
 def _choose_window() -> None:
     """Left to itself VTK tries X11 first, and crashes where that library is missing."""
     for library, window in (("OSMesa", "vtkOSOpenGLRenderWindow"), ("EGL", "vtkEGLRenderWindow")):
@@ -201,4 +237,5 @@ def _choose_window() -> None:
 
 if __name__ == "__main__":
     _choose_window()
-    main(Path(sys.argv[1]), Path(sys.argv[2]), **json.load(sys.stdin))
+    draw: Any = {"motion": motion, "gallery": gallery}[sys.argv[1]]
+    draw(Path(sys.argv[2]), Path(sys.argv[3]), **json.load(sys.stdin))

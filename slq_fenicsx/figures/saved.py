@@ -13,7 +13,7 @@ from zipfile import BadZipFile
 
 import numpy as np
 
-from slq_fenicsx.output.run import FORMAT
+from slq_fenicsx.output.record import FORMAT
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 

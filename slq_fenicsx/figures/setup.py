@@ -19,13 +19,15 @@ STYLES = {
     "tracked region": ("#f0c000", "s"),
     "control region": ("#d55e00", "s"),
     "fixed": ("black", "s"),
+    "clamped": ("#3b4cc0", "s"),
+    "disturbance": ("#9e7b5a", "X"),
     "absorbing": ("#56b4e9", "D"),
     "controlled boundary": ("#d55e00", "^"),
     "actuator": ("#c2185b", "^"),
     "sensor": ("#00875a", "o"),
 }
 #: A sensor is drawn after an actuator and within it, so that both show in one place.
-SIZES = {"actuator": 15, "sensor": 7}
+SIZES = {"disturbance": 18, "actuator": 15, "sensor": 7}
 _MOST_NAMES = 24
 
 
@@ -97,7 +99,8 @@ def _name(axes: Any, parts: list[Part], dimension: int) -> None:
     places: dict[tuple[str, tuple[float, ...]], list[str]] = {}
     for part in parts:
         place, heights = part.centre[:dimension], part.corners[:, :, dimension - 1]
-        place[-1] = heights.max() if part.kind == "actuator" else heights.min()
+        if part.kind != "disturbance":
+            place[-1] = heights.max() if part.kind == "actuator" else heights.min()
         places.setdefault((part.kind, tuple(place)), []).append(part.name)
     for (kind, centre), names in places.items():
         above = kind == "actuator"

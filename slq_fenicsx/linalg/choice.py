@@ -15,7 +15,7 @@ from slq_fenicsx.linalg.ksp import (
 from slq_fenicsx.linalg.matrix import Distribution, Solve
 from slq_fenicsx.linalg.sparse import Sparse
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.memory import factor_bytes, machine_memory
+from slq_fenicsx.runtime.memory import Elements, machine_memory
 
 # In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
 _DIRECT_MASS_UNKNOWNS = 5_000
@@ -37,9 +37,10 @@ class SolverChoice:
         step_error: The largest relative error of the solvers for time steps so far.
     """
 
-    def __init__(self, space: Distribution, dimension: int, petsc: PetscOptions) -> None:
+    def __init__(self, space: Distribution, elements: Elements, petsc: PetscOptions) -> None:
+        dimension = elements.dimension
         self._space, self._dimension, self._petsc = space, dimension, petsc
-        factor, ranks = factor_bytes(space.size, dimension), space.comm.size
+        factor, ranks = elements.factor_bytes(space.size), space.comm.size
         room = _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
         self._replicate = ranks > 1 and not petsc and factor < min(_REPLICATED_BYTES, room / ranks)
         self._direct = factor < room and (ranks == 1 or self._replicate or has_mumps())
@@ -52,7 +53,6 @@ class SolverChoice:
 
     def for_steps(self, matrix: Sparse, kernel: Kernel | None) -> Solve:
         """A small matrix may get two factors: one for narrow blocks, and one for wide ones."""
-
         made: dict[bool, LinearSolver] = {}
 
         def solve(loads: Array) -> Array:

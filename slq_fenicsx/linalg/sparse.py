@@ -91,6 +91,13 @@ class Sparse(Matrix):
         total.axpy(factor, other.matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         return Sparse(self.space, total)
 
+    def times(self, factor: float) -> "Sparse":
+        if factor == 1:
+            return self
+        scaled = self.matrix.copy()
+        scaled.scale(factor)
+        return Sparse(self.space, scaled)
+
     def diagonal(self) -> Array:
         vector = self.matrix.getDiagonal()
         values = np.array(vector.array_r)

@@ -35,7 +35,7 @@ from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.runtime.memory import machine_memory, require_least_memory
+from slq_fenicsx.runtime.memory import Demand, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 type FileName = str | os.PathLike[str]
@@ -54,20 +54,15 @@ def read_mesh(
     """
     files = [path, tags] if isinstance(tags, str | os.PathLike) else [path, *tags]
     refine = checks.whole("mesh.refine", refine, 0, limits.REFINEMENTS)
-    return load_mesh(list(map(Path, files)), comm, refine)
+    return load_mesh(list(map(Path, files)), comm, refine, Demand(), ghosts=True)
 
 
 def load_mesh(
-    files: list[Path],
-    comm: Comm,
-    refine: int,
-    steps: int = 1,
-    components: int = 1,
-    fields: bool = False,
+    files: list[Path], comm: Comm, refine: int, demand: Demand, ghosts: bool
 ) -> tuple[Mesh, list[Tag]]:
     """The first file holds the mesh, and any others its tags.
 
-    The last three arguments serve the estimate of memory that precedes refinement.
+    `ghosts` adds the neighbours' cells wherever the mesh could be that of a plate or beam.
     """
     available = machine_memory(comm)
     whole = None
@@ -81,12 +76,12 @@ def load_mesh(
                 len(whole.points), len(whole.cells) / per_vertex * 2 ** (dimension * refine)
             )
             key = "mesh.refine" if refine else "mesh.file"
-            require_least_memory(key, available, vertices, dimension, steps, components, fields)
+            demand.require(key, available, vertices, dimension)
             for _ in range(refine):
                 whole = refined(whole)
     for note in comm.bcast(notes):
         warn(f"mesh.file: {files[0].name}: {note}")
-    return _distribute(comm, whole)
+    return _distribute(comm, whole, ghosts)
 
 
 def _read(path: Path, *with_tags: Path) -> tuple[CleanMesh, list[str]]:
@@ -112,18 +107,21 @@ def _blamed(key: str, path: Path) -> Iterator[None]:
         raise InputError(f"{key}: cannot use {path}: {fault}") from None
 
 
-def _distribute(comm: Comm, whole: CleanMesh | None) -> tuple[Mesh, list[Tag]]:
+def _distribute(comm: Comm, whole: CleanMesh | None, ghosts: bool) -> tuple[Mesh, list[Tag]]:
     """`whole` is on rank 0 only."""
     kind, axes, links, groups = comm.bcast(whole and _description(whole))
     points = np.zeros((0, axes)) if whole is None else whole.points
     cells = np.zeros((0, VERTICES[kind]), dtype=np.int64) if whole is None else whole.cells
     element = basix.ufl.element("Lagrange", DOLFINX_NAME[kind], 1, shape=(axes,))
+    ghosts = ghosts and DIMENSION[kind] < 3 and links == 2
     mesh = create_mesh(
         comm,
         np.ascontiguousarray(cells[:, TENSOR_ORDER.get(kind, slice(None))], dtype=np.int64),
         ufl.Mesh(element),
         np.ascontiguousarray(points),
-        create_cell_partitioner(graph.partitioner(), GhostMode.none, links),
+        create_cell_partitioner(
+            graph.partitioner(), GhostMode.shared_facet if ghosts else GhostMode.none, links
+        ),
         max_facet_to_cell_links=links,
     )
     dimension = mesh.topology.dim

@@ -1,4 +1,4 @@
-"""Which facets are fixed, and which are released to absorb or to be driven."""
+"""Which facets are fixed or clamped, and which are released to absorb or to be driven."""
 
 from typing import NamedTuple
 
@@ -50,7 +50,14 @@ class Boundary:
         key = "boundary.fixed"
         if given is None:
             raise InputError(f'{key}: must be "all", "none", a condition or tags, not None')
-        chosen = self._choose(key, given)
+        return self._held(key, given, self._choose(key, given))
+
+    def clamped(self, given: object) -> Indices:
+        """To be asked after all facets have been released, and before `fixed`."""
+        key = "boundary.clamped"
+        return self._held(key, given, self._outer_part(key, given))
+
+    def _held(self, key: str, given: object, chosen: Mask) -> Indices:
         for other, released in self._released.items():
             if is_keyword(given, "all"):
                 chosen = chosen & ~released
@@ -61,8 +68,14 @@ class Boundary:
                 )
         return np.flatnonzero(chosen).astype(np.int32)
 
+    def has_ghosts(self) -> bool:
+        """Whether each inner facet has both of its cells on the rank that owns it."""
+        dimension = self._mesh.topology.dim
+        cells = np.diff(self._mesh.topology.connectivity(dimension - 1, dimension).offsets)
+        return not self._count(~self._outer & (cells < 2))
+
     def covers(self, facets: Indices) -> bool:
-        """Whether these are all of the boundary."""
+        """Whether these facets hold all of the boundary."""
         left = self._outer.copy()
         left[facets] = False
         return not self._count(left)

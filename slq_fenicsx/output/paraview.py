@@ -5,7 +5,8 @@ DOLFINx writes this format as text only, which is too slow and too large for big
 
 import os
 import pathlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -13,6 +14,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from slq_fenicsx.meshing.elements import DOLFINX_NAME, TENSOR_ORDER
+from slq_fenicsx.output.subcells import subcells
 from slq_fenicsx.results.records import History, Path, Statistics
 from slq_fenicsx.results.sampling import kept_steps
 from slq_fenicsx.runtime import checks
@@ -55,18 +57,36 @@ def write_paraview(
         raise InputError("statistics: are for other steps; give both calls the same `every`")
     if uncontrolled is not None and len(uncontrolled.times) != len(path.times):
         raise InputError("uncontrolled: has other steps than the path")
+
+    def frames() -> Iterator[Frame]:
+        for row, step in enumerate(steps):
+            arrays = {name: _at(getattr(path, name), step) for name in (*QUANTITIES, "target")}
+            if uncontrolled is not None:
+                arrays["uncontrolled_displacement"] = _at(uncontrolled.displacement, step)
+            if statistics is not None:
+                arrays |= {name: _at(getattr(statistics, name), row) for name in STATISTICS}
+            yield Frame(step, float(path.times[step]), arrays)
+            if monitor is not None:
+                monitor(row + 1, len(steps))
+
+    write_frames(index, space, frames())
+
+
+class Frame(NamedTuple):
+    step: int
+    time: float
+    #: Nodal values, by name.
+    arrays: dict[str, Array]
+
+
+def write_frames(index: pathlib.Path, space: fem.FunctionSpace, frames: Iterable[Frame]) -> None:
     comm, folder, piece = space.mesh.comm, index.with_suffix(""), _Piece(space)
     ranks = np.flatnonzero(comm.allgather(piece.cells > 0)).tolist()
     with shared_errors(comm):
         folder.mkdir(parents=True, exist_ok=True)
 
     entries = []
-    for row, step in enumerate(steps):
-        arrays = {name: _at(getattr(path, name), step) for name in (*QUANTITIES, "target")}
-        if uncontrolled is not None:
-            arrays["uncontrolled_displacement"] = _at(uncontrolled.displacement, step)
-        if statistics is not None:
-            arrays |= {name: _at(getattr(statistics, name), row) for name in STATISTICS}
+    for step, time, arrays in frames:
         pieces = {rank: f"step{step:06}_rank{rank}.vtu" for rank in ranks}
         entry = pieces[0] if comm.size == 1 else f"step{step:06}.pvtu"
         with shared_errors(comm):
@@ -75,9 +95,7 @@ def write_paraview(
             if comm.rank == 0 and comm.size > 1:
                 (folder / entry).write_text(_parallel_index(list(arrays), list(pieces.values())))
         name = quoteattr(f"{folder.name}/{entry}")
-        entries.append(f'<DataSet timestep="{float(path.times[step])!r}" part="0" file={name}/>\n')
-        if monitor is not None:
-            monitor(row + 1, len(steps))
+        entries.append(f'<DataSet timestep="{time!r}" part="0" file={name}/>\n')
     with shared_errors(comm):
         if comm.rank == 0:
             body = f"<Collection>\n{''.join(entries)}</Collection>\n</VTKFile>\n"
@@ -89,17 +107,19 @@ def _at(history: History, row: int) -> Array:
 
 
 class _Piece:
-    """This rank's cells, on the vertices of the P1 space."""
+    """This rank's cells. Those of a higher degree are divided, so that every node is a vertex."""
 
     def __init__(self, space: fem.FunctionSpace) -> None:
         topology = space.mesh.topology
         kind = {name: kind for kind, name in DOLFINX_NAME.items()}[topology.cell_name()]
-        self.cells: int = topology.index_map(topology.dim).size_local
         self._points = np.ascontiguousarray(space.tabulate_dof_coordinates())
-        vertices = np.array(space.dofmap.list[: self.cells], dtype=np.int32)
+        parts = subcells(space.mesh.basix_cell(), space.element.basix_element.degree)
+        owned = space.dofmap.list[: topology.index_map(topology.dim).size_local]
+        vertices = np.array(owned[:, parts], dtype=np.int32).reshape(-1, parts.shape[1])
+        self.cells = len(vertices)
         if topology.dim == space.mesh.geometry.dim > 1:
             _orient(self._points[:, : topology.dim], vertices, kind in TENSOR_ORDER)
-        self._cells = {
+        self._cells: dict[str, NDArray] = {
             "connectivity": vertices[:, TENSOR_ORDER.get(kind, slice(None))].ravel(),
             "offsets": vertices.shape[1] * np.arange(1, self.cells + 1, dtype=np.int32),
             "types": np.full(self.cells, _VTK_TYPE[kind], dtype=np.uint8),

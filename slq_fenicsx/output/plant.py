@@ -19,7 +19,7 @@ from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 FORMAT = 1
 
 
-def write_plant(file: Path, discrete: Discretisation) -> None:
+def write_plant(file: Path, discrete: Discretisation, timed: bool) -> None:
     system, problem, space = discrete.system, discrete.problem, discrete.space
     body, data, control, sensors = system.body, system.data, system.control, system.sensors
     if data.noise.random:
@@ -60,7 +60,7 @@ def write_plant(file: Path, discrete: Discretisation) -> None:
         "C_velocity": sparse.csc_array((C * (of == VELOCITY)).T),
         "sensor_noise": np.array([sensor.amount for sensor in problem.sensors]),
         "Q": tracked[0],
-        **({"K_Q": tracked[-1]} if problem.energy else {}),
+        **({"M_Q": tracked[1], "K_Q": tracked[2]} if problem.energy else {}),
         "coordinates": columns(space.coordinates[space.free, : space.mesh.geometry.dim].T),
         "initial_displacement": initial[:, 0],
         "initial_velocity": initial[:, 1],
@@ -68,7 +68,7 @@ def write_plant(file: Path, discrete: Discretisation) -> None:
         "gamma": system.gamma,
         **{
             name: float(getattr(problem, name))
-            for name in ("tau", "steps", "alpha", "beta", "energy")
+            for name in ("alpha", "beta", "energy", *(("tau", "steps") if timed else ()))
         },
         "actuator_names": matlab.cells([device.name for device in problem.actuators]),
         "sensor_names": matlab.cells([device.name for device in problem.sensors]),

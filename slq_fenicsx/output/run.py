@@ -1,19 +1,16 @@
 """The output folder of `slq solve`."""
 
-import json
 import math
-import platform
 import shutil
 from pathlib import Path
 from typing import Any
 
-import dolfinx
 import numpy as np
 
-from slq_fenicsx.case.loading import Job, as_toml
+from slq_fenicsx.case.loading import Job
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.linalg.sparse import petsc_version
 from slq_fenicsx.output.paraview import write_paraview
+from slq_fenicsx.output.record import description, write_case
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import SampleTables, write_probe_statistics, write_running_costs
 from slq_fenicsx.results import matlab
@@ -24,9 +21,7 @@ from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.runtime.parallel import on_root, shared_errors
 from slq_fenicsx.solvers.settings import Progress
-from slq_fenicsx.version import __version__
 
-FORMAT = 1
 _BYTES_PER_ROW = 70
 
 
@@ -45,17 +40,16 @@ def file_names(case: Case) -> list[str]:
 def require_disk(job: Job, folder: Path) -> None:
     """Refuse at once output that cannot fit."""
     case, topology = job.case, job.prepared.problem.mesh.topology
-    rows = (case.time.steps + 1) * (
-        len(case.output.probes) + len(case.actuators) + len(case.sensors)
-    )
+    rows = (case.steps + 1) * (len(case.output.probes) + len(case.actuators) + len(case.sensors))
     needed = case.sampling.paths * (20.0 + _BYTES_PER_ROW * rows)
-    needed += 8.0 * case.time.steps**2 * len(case.actuators) * len(case.sensors)
+    needed += 8.0 * case.steps**2 * len(case.actuators) * len(case.sensors)
     if case.output.fields:
-        vertices, cells = (topology.index_map(d).size_global for d in (0, topology.dim))
+        finer = job.prepared.discrete.space.degree**topology.dim
+        vertices, cells = (finer * topology.index_map(d).size_global for d in (0, topology.dim))
         step = vertices * 8 * (
             7 + 6 * case.output.statistics + case.output.uncontrolled
         ) + cells * 4 * (topology.dim + 2)
-        needed += step * len(kept_steps(case.time.steps, case.output.every))
+        needed += step * len(kept_steps(case.steps, case.output.every))
     free = on_root(job.prepared.settings.comm, lambda: shutil.disk_usage(folder).free)
     if needed > free:
         raise InputError(
@@ -123,7 +117,7 @@ def _write_inputs(job: Job, folder: Path) -> None:
         np.savetxt(folder / case.sampling.increments, job.increments, "%.17e")
     if case.control.controller is not None:
         case.control.controller = "controller.mat"
-    (folder / "case.toml").write_text(as_toml(case), encoding="utf-8")
+    write_case(folder, case)
 
 
 def _write_samples(job: Job, solution: Solution, folder: Path) -> SampledCost:
@@ -147,15 +141,10 @@ def _write_samples(job: Job, solution: Solution, folder: Path) -> SampledCost:
 def summary(job: Job, solution: Solution, cost: SampledCost, exact: bool | None) -> dict[str, Any]:
     estimate = solution.error_estimate
     history = "exact" if solution.expected_cost is not None else "estimated"
-    return {
-        "format": FORMAT,
+    return description("solve", job.prepared.discrete) | {
         "method": solution.method,
         "method_reason": job.prepared.plan.reason,
-        "dimension": solution.problem.mesh.topology.dim,
-        "geometric_dimension": solution.problem.mesh.geometry.dim,
-        "dofs": solution.dofs,
-        "steps": job.case.time.steps,
-        "ranks": job.prepared.settings.comm.size,
+        "steps": job.case.steps,
         "paths": cost.paths,
         "seed": job.case.sampling.seed,
         "converged": solution.converged,
@@ -167,25 +156,8 @@ def summary(job: Job, solution: Solution, cost: SampledCost, exact: bool | None)
         "uncontrolled_cost": solution.uncontrolled_cost,
         "full_state_cost": solution.full_state_cost,
         "optimal_cost": solution.optimal_cost,
-        "actuators": [device.name for device in job.prepared.discrete.problem.actuators],
-        "sensors": [device.name for device in job.prepared.discrete.problem.sensors],
         "sampled_cost": {"mean": cost.mean, "standard_error": cost.standard_error},
         "cost_history": solution.cost_history,
         "cost_history_kind": history if solution.cost_history else None,
         "statistics": {True: "exact", False: "sampled", None: None}[exact],
-        "versions": versions(),
     }
-
-
-def versions() -> dict[str, str]:
-    return {
-        "slq_fenicsx": __version__,
-        "dolfinx": dolfinx.__version__,
-        "petsc": petsc_version(),
-        "numpy": np.__version__,
-        "python": platform.python_version(),
-    }
-
-
-def write_json(file: Path, content: dict[str, Any]) -> None:
-    file.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")

@@ -5,11 +5,14 @@ from pathlib import Path
 import basix
 import numpy as np
 
+from slq_fenicsx.fem.cells import Cells, facet_corners
 from slq_fenicsx.model.boundary import Facets
-from slq_fenicsx.model.devices import Place
-from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.placing import Footprint, Place
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import shared_errors
+
+_RING = [0, 1, 3, 2]
 
 
 def write_setup(file: Path, problem: CheckedProblem) -> None:
@@ -22,8 +25,10 @@ def write_setup(file: Path, problem: CheckedProblem) -> None:
         ("tracked region", "", problem.cost_cells),
         ("control region", "", problem.control_cells),
         ("fixed", "", boundary.sides_of(problem.fixed_facets)),
+        ("clamped", "", boundary.sides_of(problem.clamped_facets)),
         ("absorbing", "", problem.absorbing_facets),
         ("controlled boundary", "", problem.control_facets),
+        *(("disturbance", device.name, device.place) for device in problem.disturbances),
         *(("actuator", device.name, device.place) for device in problem.actuators),
         *(("sensor", device.name, device.place) for device in problem.sensors),
     ]
@@ -42,15 +47,23 @@ def _corners(problem: CheckedProblem, place: Place) -> Array:
     mesh, dimension = problem.mesh, problem.mesh.topology.dim
     if isinstance(place, list):
         return np.pad(place, (0, 3 - len(place)))[None, None]
+    if isinstance(place, Footprint):
+        return footprint_corners(place)
     if dimension == 3 and not isinstance(place, Facets):
         place = problem.boundary.outline(place)
-    entities = basix.topology(mesh.basix_cell())
     if isinstance(place, Facets):
-        vertices = np.array(entities[dimension - 1])[place.sides]
-        nodes = mesh.geometry.dofmaps[0][place.cells[:, None], vertices]
+        local = facet_corners(mesh, place)
     else:
-        nodes = mesh.geometry.dofmaps[0][place][:, entities[dimension][0]]
-    if nodes.shape[1] == 4:
-        nodes = nodes[:, [0, 1, 3, 2]]
-    local = mesh.geometry.x[nodes]
+        local = Cells.of(mesh, place).nodes[:, : len(basix.geometry(mesh.basix_cell()))]
+    if local.shape[1] == 4:
+        local = local[:, _RING]
     return np.concatenate(mesh.comm.gather(local) or [local])
+
+
+def footprint_corners(footprint: Footprint) -> Array:
+    """A segment, a rectangle, or the faces of a box."""
+    dimension = int(np.isfinite(footprint.size).sum())
+    cell = basix.CellType[("interval", "quadrilateral", "hexahedron")[dimension - 1]]
+    offsets = (basix.geometry(cell) - 0.5) * footprint.size[:dimension]
+    corners = footprint.centre + np.pad(offsets, ((0, 0), (0, 3 - dimension)))
+    return corners[None] if dimension == 1 else corners[np.array(basix.topology(cell)[2])[:, _RING]]

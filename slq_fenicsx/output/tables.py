@@ -1,6 +1,9 @@
 """The CSV files of a run."""
 
+import csv
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -65,9 +68,17 @@ class SampleTables:
         self._paths = numbers.stop
 
 
+def write_columns(file: Path, columns: Sequence[tuple[str, Any]]) -> None:
+    """Each heading must begin with a word of ours, or a spreadsheet might take it for a formula."""
+    with file.open("w", encoding="utf-8", newline="") as stream:
+        table = csv.writer(stream, lineterminator="\n")
+        table.writerow(heading for heading, _ in columns)
+        for row in zip(*(values for _, values in columns), strict=True):
+            table.writerow("" if np.isnan(value) else _NUMBER % value for value in row)
+
+
 def write_running_costs(file: Path, times: Array, columns: dict[str, Array]) -> None:
-    table = np.column_stack([np.arange(len(times)), times, *columns.values()])
-    np.savetxt(file, table, _NUMBER, ",", header=",".join(["step", "time", *columns]), comments="")
+    write_columns(file, [("step", np.arange(len(times))), ("time", times), *columns.items()])
 
 
 def write_probe_statistics(file: Path, times: Array, statistics: Statistics[Array]) -> None:

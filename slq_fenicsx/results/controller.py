@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.linalg.triangular import causal
-from slq_fenicsx.model.devices import SENSED, Device, default_name
-from slq_fenicsx.model.problem import CheckedProblem
+from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.devices import SENSED
+from slq_fenicsx.model.placing import Device, default_name
 from slq_fenicsx.results import matlab
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array

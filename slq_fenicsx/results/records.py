@@ -16,8 +16,8 @@ class History(Sequence[fem.Function]):
     """One dolfinx Function for each time step. Indexing makes a new one, without communication.
 
     Attributes:
-        space: The P1 space of the Functions.
-        values: The nodal values, shaped (steps, this rank's vertices with ghosts).
+        space: The Lagrange space of the Functions.
+        values: The nodal values, shaped (steps, this rank's nodes with ghosts).
     """
 
     def __init__(self, space: FreeSpace, name: str, block: Array | Deferred) -> None:

@@ -66,7 +66,7 @@ class Solution:
 
     @property
     def space(self) -> fem.FunctionSpace:
-        """The P1 space of all fields."""
+        """The Lagrange space of all fields."""
         return self._discrete.space.functions
 
     @property
@@ -334,12 +334,14 @@ class Solution:
     def _warn_if_powerless(self) -> None:
         best, nothing = self.expected_cost, self.uncontrolled_cost
         is_optimum = self.converged and self._settings.controller is None
+        if not self._discrete.problem.actuators:
+            return
         if is_optimum and best and nothing and nothing - best <= _NO_SAVING * nothing:
             blind = self.full_state_cost is not None and self.full_state_cost < 0.999 * nothing
             warn(
                 "sensors: see nothing that would help; do they sit on a nodal line?"
                 if blind
-                else "the control can do nothing here, so the optimum is to leave it off. It may "
+                else "actuators: can do nothing here, so the optimum is to leave them off. They may "
                 "sit on a nodal line, act too late for the horizon, or cost too much (cost.alpha)"
             )
 

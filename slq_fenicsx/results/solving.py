@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
-from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.results.controller import Controller, fitted
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.runtime.arrays import require_finite
@@ -49,7 +50,7 @@ def solve(
         tolerance: The relative error aimed at in control and state.
         iterations: For "gradient", exactly this many. For "cg", at most this many.
         kappa: The inverse step size of "gradient". By default, the estimated Lipschitz constant.
-        projection: How data enter the P1 space: "ritz", "l2", or "auto" to decide for each field.
+        projection: How data enter: "ritz", "l2", or "auto" to decide for each field.
         modes: "dense" or "krylov" force the Riccati recursion, on all modes or on a grown basis.
         memory: Gigabytes, on all ranks together, for the work arrays. By default, half of all.
         paths: How many paths will be wanted, if known. With fewer than there are noise components,
@@ -112,6 +113,7 @@ def prepare(
     if fault := foreign_launch(MPI.COMM_WORLD.size):
         raise InputError(fault)
     given = checked(problem)
+    given.require(horizon=True, alpha=True)
     if controller is not None:
         settings = replace(settings, controller=fitted(controller, given))
     settings.tell(Progress("matrices and data", 0))

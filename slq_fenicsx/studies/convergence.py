@@ -85,7 +85,9 @@ def convergence_study(
         for solution, found in zip(solutions[1:], errors, strict=True)
     ]
     kappa = solutions[-1].kappa
-    proved = _PROVED_ORDER.get(axis) or _proved_rate(case.cost.alpha, kappa or np.inf)
+    proved = _PROVED_ORDER.get(axis) or _proved_rate(
+        prepared[0].discrete.problem.alpha, kappa or np.inf
+    )
     for previous, row in zip([None, *rows], rows, strict=False):
         row["orders"] = previous and _orders(axis, [previous, row])
     return {
@@ -109,6 +111,7 @@ def _prepare(
     tell: Callable[[Progress], None],
 ) -> Prepared:
     case = case.model_copy(deep=True)
+    assert case.time is not None
     case.time.steps <<= level.time
     case.mesh.refine += level.space
     if level.space not in meshes:

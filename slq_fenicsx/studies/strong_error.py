@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.fem.forms import stiffness_form
-from slq_fenicsx.fem.operators import assemble
+from slq_fenicsx.fem.forms import assemble, mass_form, stiffness_form
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.matrix import Matrix, Small
@@ -39,7 +38,11 @@ def strong_errors(
     """
     (space, finest), fine = reference, reference[1].system
     gradient = assemble(space, stiffness_form(space.functions, space.functions, 1.0))
-    norms = (fine.control.effort, gradient, fine.body.mass)
+    norms = (
+        fine.control.effort,
+        gradient,
+        assemble(space, mass_form(space.functions, space.functions)),
+    )
     prolongations = [_prolongation(coarse, space) for coarse, _ in levels]
     squares = [[RunningMoments() for _ in NORMS] for _ in levels]
     for path in range(paths):

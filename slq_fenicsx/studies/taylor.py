@@ -3,7 +3,8 @@
 import numpy as np
 
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.solvers.artificial.curvature import lipschitz_constant
@@ -19,6 +20,7 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
     kick problems of a sampled path; U and Z are random. The noise must be additive.
     """
     given, seed = checked(problem), checks.whole("seed", seed, 0)
+    given.require(horizon=True, alpha=True)
     if given.gamma.any():
         raise InputError("noise.gamma: the Taylor test is for the adjoint of additive noise, γ = 0")
     if given.sensors:

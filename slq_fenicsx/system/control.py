@@ -78,8 +78,8 @@ class Actuators(Control):
     #: The columns of B, as a block.
     loads: Array
     states: Distribution
-    #: ∫φ for each unknown.
-    volumes: Array | float = 1.0
+    #: Of their forces, as a block, if they are to be shown on a mesh.
+    densities: Array | None = None
 
     def load(self, controls: Array) -> Array:
         return controls @ self.loads
@@ -88,5 +88,4 @@ class Actuators(Control):
         return self.states.sum(adjoints @ self.loads.T) / self.effort.diagonal()
 
     def field(self, controls: Array) -> Array:
-        """The density of the force."""
-        return self.load(controls) / self.volumes
+        return controls @ (self.loads if self.densities is None else self.densities)

@@ -243,7 +243,7 @@ def test_ranks_may_drop_a_solution_at_different_times():
 from support import WORLD, slq, small_problem
 petsc = {"pc_type": "jacobi"}
 solution = slq.solve(small_problem(), method="cg", paths=1, petsc=petsc)
-held = solution._system.dynamics.mass.matrix if WORLD.rank == 0 else None
+held = solution._system.body.mass.matrix if WORLD.rank == 0 else None
 del solution
 print(slq.solve(small_problem()).converged)
 """

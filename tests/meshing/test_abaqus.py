@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 from dolfinx.mesh import compute_midpoints
 
 import slq_fenicsx as slq
 from mesh_files import CUBE, HEXES, QUADS, SQUARE, bounds, facts, rows, saved, tag_counts
+from support import WORLD
 
 pytestmark = pytest.mark.parallel
 
@@ -141,7 +143,8 @@ def test_the_left_edge_in_either_dialect(shared_path, element, label):
     file = saved(shared_path / "a.inp", sheet(element, f"1, {label}\n3, {label}"))
     mesh, tags = slq.read_mesh(file)
     (edge,) = (tag.entities for tag in tags if tag.name == "it")
-    assert compute_midpoints(mesh, 1, edge)[:, 0].tolist() == [0, 0]
+    midpoints = np.vstack(WORLD.allgather(compute_midpoints(mesh, 1, edge)))
+    assert np.unique(midpoints[:, :2], axis=0).tolist() == [[0, 0.25], [0, 0.75]]
 
 
 @pytest.mark.parametrize("label", ["S1", "S2", "SPOS"])

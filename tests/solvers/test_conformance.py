@@ -4,10 +4,13 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 import scenario_tree as st
 import slq_fenicsx as slq
-from support import QUANTITIES, WORLD, assert_close, unit_mesh
+from mesh_files import saved
+from slq_fenicsx.case.loading import build_mesh, build_problem, read_case
+from support import QUANTITIES, WORLD, assert_close, slq_here, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
@@ -221,3 +224,49 @@ def test_exact_statistics(variant, way):
             assert_close(getattr(at_probes, f"{name}_{kind}"), expected, 1e-9)
             field = getattr(fields, f"{name}_{kind}").values
             np.testing.assert_allclose(field, expected[:, at], atol=1e-9)
+
+
+STRUCTURE = f"""
+time = {{ final = {st.FINAL_TIME}, steps = {st.STEPS} }}
+initial.velocity = "1-2*x"
+forcing.source = "{SOURCE}"
+cost = {{ alpha = {st.ALPHA}, beta = {st.BETA}, target = "x*cos(3*t)", energy = 0.3 }}
+noise.sigma = ["1+t*x"]
+disturbances = [{{ point = [0.7, 0.4], size = 0.2, shape = 3 }}]
+solver.tolerance = 1e-10
+"""
+BEAM = "mesh = { shape = 'interval', cells = 3 }\nboundary.clamped = 'x < 0.1'\n"
+BEAM += "beam = { young = 1e4, density = 2e2, area = 0.01, inertia = 1e-6, tension = 0.1 }\n"
+PLATE = "mesh = { shape = 'rectangle', cells = 2, degree = 2 }\nmedium.viscosity = 0.01\n"
+PLATE += "plate = { young = 1e5, poisson = 0.3, density = 50, thickness = 0.01 }\n"
+PIEZO = "actuators = [{ point = [0.4, 0.5], size = 0.3, kind = 'piezo', shape = 0.1 }]\n"
+BODIES = {
+    "beam": BEAM,
+    "beam, piezo": BEAM + PIEZO,
+    "free plate": PLATE + "boundary.fixed = 'x < 1e-9'\n",
+    "plate of two densities, piezo": PLATE.replace("50", "'50+50*(x<0.5)'") + PIEZO,
+    "heavy string": "mesh = { shape = 'interval', cells = 2, degree = 3 }\nmedium.density = 3\n",
+}
+
+
+@pytest.mark.parametrize("gamma", [0, 1.5])
+@pytest.mark.parametrize("body", BODIES)
+def test_plates_beams_and_densities(shared_path, body, gamma):
+    """Every method against the tree of the exported matrices, which other tests vouch for."""
+    text = STRUCTURE + BODIES[body] + f"noise.gamma = {gamma}\n"
+    text = text if "plate" in body else text.replace(", 0.4]", "]").replace(", 0.5]", "]")
+    file = saved(shared_path / "case.toml", text)
+    assert slq_here("export", file, "-o", shared_path / "plant.mat") == 0
+    tree = st.ScenarioTree.of_plant(loadmat(shared_path / "plant.mat"))
+    case = read_case(WORLD, file)
+    problem = build_problem(case, *build_mesh(WORLD, case))
+    for way in ["dense", "krylov", "responses", "cg"][: 3 if gamma else 4]:
+        solution = slq.solve(problem, tolerance=1e-9, **WAYS[way])
+        assert solution.expected_cost == pytest.approx(tree.cost(tree.optimum()), rel=1e-10)
+        assert solution.uncontrolled_cost == pytest.approx(tree.cost(0 * tree.optimum()), rel=1e-10)
+        assert solution.sample(1).costs[0] == pytest.approx(solution.path().cost, rel=1e-9)
+    if not (gamma and "piezo" in body):
+        solution = slq.solve(problem, method="gradient", iterations=3)
+        assert solution.kappa == pytest.approx(tree.lipschitz_constant(), rel=2e-3)
+        costs = list(map(tree.cost, tree.iterates(3, solution.kappa)))
+        assert solution.cost_history == pytest.approx(costs, rel=1e-10)

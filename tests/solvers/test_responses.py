@@ -211,7 +211,7 @@ def actuator(**data):
         (sensor(), {"method": "gradient"}, "cannot work from sensors"),
         (sensor(), {"modes": "dense"}, "solver.modes: with sensors"),
         ({"sigma": "sin(x+W1)"}, {"method": "feedback"}, 'use "cg"'),
-        ({"steps": 6000}, {}, "30,000 responses, and at most 20,000 are practical.*solver.modes"),
+        (sensor() | {"steps": 6000}, {}, "30,000 responses, and at most 20,000 are.*slq design"),
     ],
 )
 def test_bad_devices_name_key_and_cause(data, options, message):

@@ -60,6 +60,11 @@ class Field(ABC):
         return False
 
     @property
+    def steady(self) -> bool:
+        """Whether it depends on neither the time nor the noise."""
+        return True
+
+    @property
     def surely_continuous(self) -> bool:
         return False
 
@@ -79,6 +84,17 @@ class Field(ABC):
             when = "" if time is None else f" and t = {time:.6g}"
             raise InputError(f"{self.key}: is {name_of(values[at])} at x = ({place}){when}")
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class AtStart(Field):
+    """Another field as it is at time 0, when each of so many Wiener processes is 0."""
+
+    field: Field
+    components: int
+
+    def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
+        return self.field.unchecked(nodes, 0.0, np.zeros(self.components))
 
 
 def name_of(value: float) -> str:

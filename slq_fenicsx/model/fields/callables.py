@@ -26,6 +26,10 @@ class PythonField(Field):
     def random(self) -> bool:
         return self.arguments == 3
 
+    @property
+    def steady(self) -> bool:
+        return self.arguments == 1
+
     def terms(self) -> list[tuple[TimeFactor, Field]] | None:
         return super().terms() if self.arguments == 1 else None
 

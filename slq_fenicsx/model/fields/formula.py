@@ -24,6 +24,10 @@ class Formula(Field):
         return any(name.startswith("W") for name in self.variables)
 
     @property
+    def steady(self) -> bool:
+        return not self.random and "t" not in self.variables
+
+    @property
     def surely_continuous(self) -> bool:
         return not may_jump(self.tree)
 
@@ -43,6 +47,10 @@ class Formula(Field):
     def _evaluate(self, values: Mapping[str, Array | float], wiener: Array) -> Array:
         noise = {name: wiener[..., int(name[1:]) - 1] for name in self.variables if name[0] == "W"}
         return evaluate(self.tree, {**values, **noise, "i": float(self.component)})
+
+
+def is_zero(field: Field) -> bool:
+    return isinstance(field, Formula) and not field.variables and not evaluate(field.tree, {})
 
 
 def formula_variables(*, timed: bool = False, components: int = 0) -> list[str]:

@@ -1,0 +1,99 @@
+"""From a problem to its `Plant`."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from slq_fenicsx.fem.devices import DeviceLoads
+from slq_fenicsx.fem.loading import Loader
+from slq_fenicsx.fem.operators import Operators
+from slq_fenicsx.linalg.ksp import PetscOptions
+from slq_fenicsx.linalg.matrix import Small
+from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.fields.formula import is_zero
+from slq_fenicsx.runtime.memory import Demand, machine_memory
+from slq_fenicsx.system.control import Actuators, Control, Distributed
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Combination, Penalty
+from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.sensors import Sensors
+
+
+class Assembly:
+    """The plant, and what is needed to take its results back to the mesh."""
+
+    def __init__(self, problem: CheckedProblem, petsc: PetscOptions, fields: bool = False) -> None:
+        self.problem, mesh, medium = problem, problem.mesh, problem.medium
+        demand = Demand(
+            problem.steps, len(problem.gamma), fields, medium.degree, medium.structure is not None
+        )
+        vertices, available = mesh.topology.index_map(0).size_global, machine_memory(mesh.comm)
+        #: Bytes, before the work arrays of a method.
+        self.memory = demand.require("mesh, time.steps", available, vertices, mesh.topology.dim)
+
+        self.operators = operators = Operators(problem, petsc)
+        self.space, self.solvers = operators.space, operators.solvers
+        self.loads = DeviceLoads(operators, problem.boundary)
+        self.actuators, self.disturbances = map(
+            self.loads, (problem.actuators, problem.disturbances)
+        )
+        self.plant = Plant(
+            operators.body, self._control(), self._penalties(), problem.alpha, self._sensors()
+        )
+
+    def with_steady_noise(self, projection: str) -> Plant:
+        """A row of F for each component of σ as it is at time 0, then for each disturbance."""
+        sigma = self.space.zeros(len(self.problem.sigma))
+        if not all(map(is_zero, self.problem.sigma)):
+            loader = Loader(self.problem, self.operators, projection, tolerance=1e-6)
+            sigma = self.operators.mass(loader.first_kicks())
+        return replace(self.plant, noise=np.concatenate([sigma, self.disturbances.block]))
+
+    def _penalties(self) -> tuple[Penalty, ...]:
+        """‖X − R‖² over the tracked region, and e times twice the energy in it."""
+        operators, cells, energy = self.operators, self.problem.cost_cells, self.problem.energy
+        if cells is None:
+            plain = None if operators.density is None else Combination(1 / operators.density)
+            tracking = Penalty(operators.plain_mass, tracks=True, combination=plain)
+        else:
+            tracking = Penalty(operators.region_mass("cost.region", cells), tracks=True)
+        if not energy:
+            return (tracking,)
+        if cells is None:
+            kinetic = Penalty(operators.mass, energy, VELOCITY, combination=Combination(1))
+            return (
+                tracking,
+                kinetic,
+                Penalty(operators.stiffness, energy, combination=Combination(0, 1)),
+            )
+        mass = tracking.matrix
+        if operators.density != 1:
+            mass = operators.region_mass("cost.region", cells, with_density=True)
+        return (
+            tracking,
+            Penalty(mass, energy, VELOCITY),
+            Penalty(operators.region_stiffness(cells), energy),
+        )
+
+    def _control(self) -> Control:
+        problem, operators = self.problem, self.operators
+        if problem.actuators:
+            weights = Small(np.array([device.amount for device in problem.actuators]))
+            return Actuators(weights, self.actuators.block, self.space)
+        if problem.control_facets is not None:
+            effort = operators.boundary_mass("control.boundary", problem.control_facets)
+        elif problem.control_cells is not None:
+            effort = operators.region_mass("control.region", problem.control_cells)
+        else:
+            return Distributed(
+                operators.plain_mass, share=operators.density and 1 / operators.density
+            )
+        return Distributed(effort, effort.diagonal() > 0)
+
+    def _sensors(self) -> Sensors | None:
+        if not (devices := self.problem.sensors):
+            return None
+        rows, totals, _ = self.loads(devices)
+        of = np.array([VELOCITY if d.quantity == "velocity" else DISPLACEMENT for d in devices])
+        return Sensors(
+            rows / totals[:, None], self.space, of, np.array([d.amount for d in devices])
+        )

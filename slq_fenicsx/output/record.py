@@ -1,0 +1,52 @@
+"""What every output folder holds: summary.json, and the case as it ran."""
+
+import json
+import platform
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import numpy as np
+
+from slq_fenicsx.case.loading import as_toml
+from slq_fenicsx.case.schema import Case
+from slq_fenicsx.fem.assembly import Assembly
+from slq_fenicsx.linalg.sparse import petsc_version
+from slq_fenicsx.version import __version__
+
+FORMAT = 1
+
+
+def description(command: str, assembly: Assembly) -> dict[str, Any]:
+    """The start of a summary."""
+    problem = assembly.problem
+    return {
+        "format": FORMAT,
+        "command": command,
+        "dimension": problem.mesh.topology.dim,
+        "geometric_dimension": problem.mesh.geometry.dim,
+        "degree": assembly.space.degree,
+        "dofs": assembly.space.size,
+        "ranks": assembly.space.comm.size,
+        "actuators": [device.name for device in problem.actuators],
+        "sensors": [device.name for device in problem.sensors],
+        "versions": versions(),
+    }
+
+
+def versions() -> dict[str, str]:
+    return {
+        "slq_fenicsx": __version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": petsc_version(),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
+
+
+def write_json(file: Path, content: dict[str, Any]) -> None:
+    file.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def write_case(folder: Path, case: Case) -> None:
+    (folder / "case.toml").write_text(as_toml(case), encoding="utf-8")
