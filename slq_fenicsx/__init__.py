@@ -10,28 +10,35 @@ _load_stack()
 # ruff: noqa: E402
 from slq_fenicsx.meshing.reading import read_mesh
 from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
+from slq_fenicsx.model.matrices import Plant
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.results.controller import Controller
+from slq_fenicsx.results.design import Design
+from slq_fenicsx.results.designing import design
 from slq_fenicsx.results.modes import Modes, modes
 from slq_fenicsx.results.records import History, Path, SampledCost, Samples, Statistics
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.results.solving import solve
+from slq_fenicsx.results.stationary import StationaryController
 from slq_fenicsx.runtime.errors import InputError, SlqError, SlqWarning, SolverError
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.studies.taylor import taylor_test
+from slq_fenicsx.synthesis.spectra import Spectra
 from slq_fenicsx.version import __version__
 
 __all__ = [
     "Actuator",
     "Beam",
     "Controller",
+    "Design",
     "Disturbance",
     "History",
     "InputError",
     "Modes",
     "Path",
+    "Plant",
     "Plate",
     "Problem",
     "Progress",
@@ -42,8 +49,11 @@ __all__ = [
     "SlqWarning",
     "Solution",
     "SolverError",
+    "Spectra",
+    "StationaryController",
     "Statistics",
     "__version__",
+    "design",
     "modes",
     "read_mesh",
     "solve",

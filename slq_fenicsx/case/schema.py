@@ -188,6 +188,14 @@ class BeamTable(Table):
     tension: NotNegativeField = 0.0
 
 
+class DesignTable(Table):
+    order: Annotated[int, Read(values.whole(1, limits.ORDER))] | None = None
+    peak: Positive = 2.0
+    uncertainty: NotNegative = 0.05
+    sample_time: NotNegative = 0.0
+    delay: Annotated[int, Read(values.whole(0, limits.DELAY))] = 0
+
+
 class SolverTable(Table):
     method: Annotated[str, Read(values.choice(METHODS))] = "auto"
     tolerance: Positive = 1e-6
@@ -240,6 +248,7 @@ class Case(Table):
     medium: MediumTable
     plate: PlateTable | None = None
     beam: BeamTable | None = None
+    design: DesignTable
     solver: SolverTable
     sampling: SamplingTable
     output: OutputTable

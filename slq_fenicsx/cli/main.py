@@ -65,6 +65,13 @@ def _parser() -> argparse.ArgumentParser:
     modes.add_argument("--count", type=int, default=10, help="how many (default: 10)")
     _add_output(modes, "CASE-modes")
 
+    design = command("design", "tune a small, robust controller that runs for ever")
+    _add_case(design)
+    _add_output(design, "CASE-design")
+    design.add_argument(
+        "--controller", type=Path, metavar="FILE", help="judge this one, instead of tuning"
+    )
+
     check = command("check", "validate a case, and describe its mesh, method and memory")
     _add_case(check)
     check.add_argument("--json", action="store_true", help="print a JSON object")

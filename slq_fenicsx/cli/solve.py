@@ -25,12 +25,15 @@ def run(options: Namespace, console: Console) -> None:
         solution = job.prepared.solve()
         facts = summary(job, solution, *write_results(job, solution, staging))
         console.seal(staging, facts)
-    console.table(_readable(facts) | {"results": f"{folder} ({facts['seconds']:.1f} s)"})
+    console.table(
+        _readable(facts, case.control.controller is not None)
+        | {"results": f"{folder} ({facts['seconds']:.1f} s)"}
+    )
     if solution.shortfall:
         raise SolverError(f"{solution.shortfall}. The results in {folder} are marked so")
 
 
-def _readable(facts: dict[str, Any]) -> dict[str, object]:
+def _readable(facts: dict[str, Any], judged: bool) -> dict[str, object]:
     def cost(value: float | None) -> str | None:
         return None if value is None else f"{value:.10g}"
 
@@ -40,7 +43,7 @@ def _readable(facts: dict[str, Any]) -> dict[str, object]:
     work += [f"κ = {facts['kappa']:.4g}"] if facts["kappa"] else []
     state = "converged" if facts["converged"] else "not the optimum"
     verdict = ""
-    if facts["optimal_cost"] is not None:
+    if judged:
         worse = facts["expected_cost"] > (1 + 1e-12) * facts["uncontrolled_cost"]
         verdict = f" with the given controller{', which does worse than none' if worse else ''}"
     return {

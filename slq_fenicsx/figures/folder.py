@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from slq_fenicsx.figures.convergence import draw_convergence
+from slq_fenicsx.figures.design import design_drawings
 from slq_fenicsx.figures.fields import render_motion, require_pyvista
 from slq_fenicsx.figures.modes import mode_drawings
 from slq_fenicsx.figures.saved import SavedRun, read_json, read_setup, reading
@@ -15,7 +16,7 @@ from slq_fenicsx.output.folder import additions, recover
 from slq_fenicsx.runtime.errors import InputError
 
 _MOST_LINE_FRAMES = 241
-_OTHERS = {"modes": mode_drawings}
+_OTHERS = {"modes": mode_drawings, "design": design_drawings}
 
 
 def draw_folder(folder: Path) -> Iterator[Path]:
@@ -40,7 +41,9 @@ def _drawings(folder: Path) -> Iterator[Callable[[Path], None]]:
             raise InputError(f"{folder}: is from slq {command}, which needs a newer slq")
         parts = read_setup(folder / "setup.npz")
         yield partial(draw_setup, parts, summary["geometric_dimension"])
-        yield from _OTHERS[command](folder, summary, parts)
+        with reading(folder / "summary.json"):
+            drawings = list(_OTHERS[command](folder, summary, parts))
+        yield from drawings
         return
     run = SavedRun.read(folder)
     yield partial(draw_series, run)

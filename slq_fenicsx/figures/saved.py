@@ -47,7 +47,12 @@ def read_json(file: Path) -> dict[str, Any]:
     return content
 
 
-def _table(file: Path, rows: int) -> Array:
+def read_case(folder: Path) -> dict[str, Any]:
+    with reading(folder / "case.toml") as file:
+        return tomllib.loads(file.read_text(encoding="utf-8-sig"))
+
+
+def read_table(file: Path, rows: int = _MOST_ROWS) -> Array:
     """The first rows of a CSV file, with NaN for empty cells."""
     with warnings.catch_warnings(action="ignore"), file.open() as lines:
         filled = (line.replace(",,", ",nan,").replace(",\n", ",nan\n") for line in lines)
@@ -92,26 +97,26 @@ class SavedRun:
         summary = read_json(folder / "summary.json")
         with reading(folder / "summary.json"):
             steps, paths = summary["steps"] + 1, summary["paths"]
-        with reading(folder / "case.toml") as file:
-            case = tomllib.loads(file.read_text(encoding="utf-8-sig"))
+        with reading(folder / "case.toml"):
+            case = read_case(folder)
             points, times = case["output"]["probes"], np.linspace(0, case["time"]["final"], steps)
         with reading(folder / "costs.csv") as file:
-            costs = _table(file, _MOST_ROWS)[:, 1]
+            costs = read_table(file, _MOST_ROWS)[:, 1]
         shape = (max(1, min(paths, _MOST_ROWS // (steps * len(points) or 1))), steps, len(points))
         values, statistics = np.zeros((*shape, 3)), None
         if points:
             with reading(folder / "probes.csv") as file:
-                values = _table(file, int(np.prod(shape)))[:, 4:].reshape(values.shape)
+                values = read_table(file, int(np.prod(shape)))[:, 4:].reshape(values.shape)
         if points and summary.get("statistics"):
             with reading(folder / "statistics.csv") as file:
-                statistics = _table(file, steps * len(points))[:, 3:].reshape(*shape[1:], 3, 2)
+                statistics = read_table(file, steps * len(points))[:, 3:].reshape(*shape[1:], 3, 2)
         signals, running_costs = {}, None
         for kind in filter(summary.get, ("actuators", "sensors")):
             rows = (steps - 1) * len(summary[kind])
             with reading(folder / f"{kind}.csv") as file:
                 read = rows * max(1, min(paths, _MOST_ROWS // rows))
-                signals[kind] = _table(file, read)[:, 4].reshape(read // rows, steps - 1, -1)
+                signals[kind] = read_table(file, read)[:, 4].reshape(read // rows, steps - 1, -1)
         if (file := folder / "running_costs.csv").is_file():
             with reading(file):
-                running_costs = _table(file, steps)[:, 2:].reshape(steps, -1)
+                running_costs = read_table(file, steps)[:, 2:].reshape(steps, -1)
         return cls(summary, points, times, costs, values, statistics, signals, running_costs)

@@ -90,6 +90,7 @@ class GrowingBlock:
 class OrthonormalBasis:
     def __init__(self, norm: Matrix, expected: int = 0) -> None:
         self._norm, self._block = norm, GrowingBlock(norm.space.local_size, expected)
+        self._grams: dict[Matrix, Array] = {}
 
     @property
     def size(self) -> int:
@@ -104,6 +105,13 @@ class OrthonormalBasis:
         old, new, added, _ = orthonormalise(self._norm, np.array(block), self.fields, negligible)
         self._block.append(added)
         return np.hstack([old, new])
+
+    def gram(self, matrix: Matrix) -> Array:
+        """A matrix's products between the fields. Only those of new fields are computed."""
+        old = self._grams.get(matrix, np.zeros((0, 0)))
+        new = matrix.inner(self.fields[len(old) :], self.fields)
+        self._grams[matrix] = np.block([[old, new[:, : len(old)].T], [new]])
+        return self._grams[matrix]
 
 
 def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:

@@ -1,5 +1,7 @@
 """The choice of linear solver for each matrix, and what it costs."""
 
+from typing import Any
+
 import numpy as np
 
 from slq_fenicsx.linalg.kernel import Kernel
@@ -15,6 +17,7 @@ from slq_fenicsx.linalg.ksp import (
 from slq_fenicsx.linalg.matrix import Distribution, Solve
 from slq_fenicsx.linalg.sparse import Sparse
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.memory import Elements, machine_memory
 
 # In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
@@ -69,6 +72,13 @@ class SolverChoice:
     def for_modes(self, matrix: Sparse, kernel: Kernel | None) -> Solve:
         """K with a small shift, and many loads."""
         return self._solver("the stiffness matrix", matrix, MULTIGRID, self._own, kernel=kernel)
+
+    def for_statics(self, stiffness: Any) -> Solve:
+        """K itself, which may be a user's, and so need not be definite."""
+        solver = self._solver("the stiffness matrix", stiffness, MULTIGRID, self._own)
+        if count := solver.negative_pivots():
+            raise SolverError(f"its factor has {count} negative pivot(s)")
+        return solver
 
     def for_mass(self, matrix: Sparse) -> LinearSolver:
         return self._solver("the mass matrix", matrix, JACOBI, self._own, _DIRECT_MASS_UNKNOWNS)

@@ -96,6 +96,18 @@ class LinearSolver:
             self._replica.scatter(solved, solutions)
         return solutions
 
+    def negative_pivots(self) -> int:
+        """Of a Cholesky factor, which PETSc also makes of a matrix that is not definite."""
+        preconditioner = self._ksp.getPC()
+        if preconditioner.getType() != PETSc.PC.Type.CHOLESKY:
+            return 0
+        factor, is_mumps = (
+            preconditioner.getFactorMatrix(),
+            preconditioner.getFactorSolverType() == "mumps",
+        )
+        count = factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]
+        return int(self._space.comm.allreduce(count, MPI.MAX))
+
     def _solve_block(self, comm: Comm, loads: Array, solutions: Array) -> None:
         if len(loads):
             layout = comm, self._space.size

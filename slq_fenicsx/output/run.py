@@ -42,7 +42,8 @@ def require_disk(job: Job, folder: Path) -> None:
     case, topology = job.case, job.prepared.problem.mesh.topology
     rows = (case.steps + 1) * (len(case.output.probes) + len(case.actuators) + len(case.sensors))
     needed = case.sampling.paths * (20.0 + _BYTES_PER_ROW * rows)
-    needed += 8.0 * case.steps**2 * len(case.actuators) * len(case.sensors)
+    if job.prepared.stationary is None:
+        needed += 8.0 * case.steps**2 * len(case.actuators) * len(case.sensors)
     if case.output.fields:
         finer = job.prepared.discrete.space.degree**topology.dim
         vertices, cells = (finer * topology.index_map(d).size_global for d in (0, topology.dim))

@@ -10,21 +10,20 @@ from numpy.typing import ArrayLike
 
 from slq_fenicsx.linalg.triangular import causal
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.devices import SENSED
-from slq_fenicsx.model.placing import Device, default_name
-from slq_fenicsx.results import matlab
+from slq_fenicsx.results import matlab, stationary
+from slq_fenicsx.results.stationary import StationaryController
+from slq_fenicsx.results.wiring import NAMES, Wired, check_wiring, number, real
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.system.sensors import OutputFeedback
 
 FORMAT = 1
-_NAMES = ("actuator_names", "sensor_names", "sensor_quantities")
 _STABLE = ("stable_offset", "stable_gain", "stable_echo")
-_VARIABLES = ("format", "gain", "offset", "tau", "steps", *_NAMES, *_STABLE)
+_VARIABLES = ("format", "gain", "offset", "tau", "steps", *NAMES, *_STABLE)
 
 
-class Controller:
+class Controller(Wired):
     """u = offset + gain · y, where u and y hold the values of step 0, then those of step 1, …
 
     It holds for the steps, the τ and the initial state of the problem that it was made for.
@@ -34,7 +33,7 @@ class Controller:
         steps: N.
         actuator_names: Of the p controls of a step.
         sensor_names: Of its q readings.
-        sensor_quantities: For each sensor, "displacement" or "velocity".
+        sensor_quantities: For each sensor, what it reads.
     """
 
     def __init__(
@@ -48,10 +47,9 @@ class Controller:
         echo: ArrayLike | None = None,
     ) -> None:
         """With an echo, it is u = offset + gain · y − echo · u instead."""
-        gain, offset = _real("gain", gain), _real("offset", offset)
+        gain, offset = real("gain", gain), real("offset", offset)
         self.tau = checks.positive("tau", tau)
-        self.actuator_names, self.sensor_names = list(actuator_names), list(sensor_names)
-        self.sensor_quantities = list(sensor_quantities)
+        super().__init__(actuator_names, sensor_names, sensor_quantities)
         p, q = len(self.actuator_names), len(self.sensor_names)
         self.steps = steps = offset.size // max(p, 1)
         shapes = (offset.size, max(offset.shape, default=1), *gain.shape)
@@ -60,12 +58,11 @@ class Controller:
                 f"gain, offset: their shapes {gain.shape} and {offset.shape} are not (N·p, N·q) "
                 f"and (N·p,), with p = {p} actuator names and q = {q} sensor names"
             )
-        if len(self.sensor_quantities) != q or not {*self.sensor_quantities} <= {*SENSED}:
-            raise InputError(f"sensor_quantities: must be {' or '.join(SENSED)} for each sensor")
+        self._check_quantities()
         if gain[~causal(steps, gain.shape, delay=0)].any():
             raise InputError("gain: is not block lower triangular, so it would use future readings")
         if echo is not None:
-            echo = _real("echo", echo)
+            echo = real("echo", echo)
             if echo.shape != (steps * p,) * 2 or echo[~causal(steps, echo.shape, delay=1)].any():
                 raise InputError("echo: must be (N·p, N·p), and act on earlier controls only")
         self._law = OutputFeedback(offset.ravel(), gain, echo)
@@ -96,11 +93,7 @@ class Controller:
             raise InputError(
                 f"step: all {n} steps of the controller are done; reset() starts again"
             )
-        if (values := _real("readings", readings)).size != q:
-            raise InputError(
-                f"readings: must be {q} number(s), one for each sensor, not {values.size}"
-            )
-        self._readings[n * q : (n + 1) * q], self._step = values.ravel(), n + 1
+        self._readings[n * q : (n + 1) * q], self._step = self._checked_readings(readings), n + 1
         rows, seen = slice(n * p, (n + 1) * p), slice((n + 1) * q)
         offset, gain, echo = self._law
         controls = offset[rows] + gain[rows, seen] @ self._readings[seen]
@@ -117,33 +110,34 @@ class Controller:
             "tau": self.tau,
             "steps": float(self.steps),
         }
-        names = {name: matlab.cells(getattr(self, name)) for name in _NAMES}
         stable = {} if self._law.echo is None else dict(zip(_STABLE, self._law, strict=True))
-        matlab.write(Path(file), {"format": float(FORMAT), **numbers, **names, **stable})
+        matlab.write(Path(file), {"format": float(FORMAT), **numbers, **self._cells(), **stable})
 
     @classmethod
-    def load(cls, file: str | os.PathLike[str]) -> Self:
-        """Reads numbers and text only, so no file can run code."""
-        content = matlab.read("controller", Path(file), _VARIABLES)
+    def load(cls, file: str | os.PathLike[str]) -> "Self | StationaryController":
+        """Of either kind. Reads numbers and text only, so no file can run code."""
+        content = matlab.read("controller", Path(file), (*_VARIABLES, *stationary.VARIABLES))
         try:
+            if "format" in content and number(content, "format") == stationary.FORMAT:
+                return stationary.from_variables(content)
             return cls._of(content)
         except InputError as error:
             raise InputError(f"controller: {file}: {error}") from None
 
     @classmethod
     def _of(cls, content: dict[str, Any]) -> Self:
-        if "format" in content and (number := _number(content, "format")) != FORMAT:
-            raise InputError(f"has format {number:g}, but this slq reads format {FORMAT}")
+        if "format" in content and (found := number(content, "format")) != FORMAT:
+            raise InputError(f"has format {found:g}, but this slq reads formats 1 and 2")
         stable = _STABLE if content.keys() & _STABLE else ()
-        needed = ("format", "gain", "offset", "tau", *_NAMES, *stable)
+        needed = ("format", "gain", "offset", "tau", *NAMES, *stable)
         if missing := [name for name in needed if name not in content]:
             raise InputError(f"is not a controller of slq: it lacks {', '.join(missing)}")
         offset, gain, echo = (content.get(name) for name in stable or ("offset", "gain", ""))
-        names = {name: matlab.texts(name, content[name]) for name in _NAMES}
+        names = {name: matlab.texts(name, content[name]) for name in NAMES}
         controller = cls(
-            cast(Array, gain), cast(Array, offset), _number(content, "tau"), echo=echo, **names
+            cast(Array, gain), cast(Array, offset), number(content, "tau"), echo=echo, **names
         )
-        if "steps" in content and _number(content, "steps") != controller.steps:
+        if "steps" in content and number(content, "steps") != controller.steps:
             raise InputError(f"steps: differs from the {controller.steps} that the gain has")
         for name in ("gain", "offset") if stable else ():
             if not _solves(content[name], controller._law, name):
@@ -152,7 +146,6 @@ class Controller:
 
 
 def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
-    """Places may differ, since that is a way to try a controller. What goes where may not."""
     if not isinstance(controller, Controller):
         raise InputError("controller: must be a slq.Controller; Controller.load reads a file")
     complaints = Complaints()
@@ -165,39 +158,9 @@ def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
             f"controller: has τ (tau) = {controller.tau:.10g}, but time.final / time.steps "
             f"is {problem.tau:.10g}"
         )
-    for kind, names, devices in (
-        ("actuator", controller.actuator_names, problem.actuators),
-        ("sensor", controller.sensor_names, problem.sensors),
-    ):
-        if not _same_devices(kind, names, devices):
-            ours = [device.name for device in devices] or "none"
-            complaints.add(f"controller: is for the {kind}s {names}, but this problem has {ours}")
-    for quantity, sensor in zip(controller.sensor_quantities, problem.sensors, strict=False):
-        if quantity != sensor.quantity:
-            complaints.add(
-                f"controller: expects the {quantity} from the sensor {sensor.name!r}, which "
-                f"reads the {sensor.quantity}"
-            )
+    check_wiring(controller, problem, complaints)
     complaints.raise_any()
     return controller._law
-
-
-def _same_devices(kind: str, names: list[str], devices: list[Device]) -> bool:
-    """A device without a name goes by its position."""
-    return len(names) == len(devices) and all(
-        matlab.may_be(name, device.name) or default_name(kind, k) in (name, device.name)
-        for k, (name, device) in enumerate(zip(names, devices, strict=True))
-    )
-
-
-def _real(key: str, given: Any) -> Array:
-    try:
-        values = np.asarray(given)
-    except ValueError:
-        values = np.array("")
-    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
-        raise InputError(f"{key}: must be finite real numbers")
-    return values.astype(np.float64, order="C")
 
 
 def _solves(stored: Any, law: OutputFeedback, name: str) -> bool:
@@ -218,9 +181,3 @@ def _solves(stored: Any, law: OutputFeedback, name: str) -> bool:
         residual = np.abs(stored + law.echo @ stored - right)
         terms = np.abs(stored) + np.abs(law.echo) @ np.abs(stored) + np.abs(right)
     return bool((lost | (np.isfinite(terms) & (residual <= 1e-9 * terms))).all())
-
-
-def _number(content: dict[str, Any], key: str) -> float:
-    if (values := _real(key, content[key])).size != 1:
-        raise InputError(f"{key}: must be one number")
-    return float(values.item())

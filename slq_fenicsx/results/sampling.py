@@ -39,7 +39,7 @@ def sample_batches(
         return instruments.samples(costs, values, increments)
 
     size = comm.size * max(1, min(_BATCH_PATHS, _BATCH_NUMBERS // per_path))
-    size = size if engine.samples_locally else 1
+    size = size if engine.samples_locally else min(size, engine.paths_at_once)
     for first in range(0, paths, size):
         batch = range(first, min(first + size, paths))
         if engine.samples_locally:

@@ -1,6 +1,7 @@
 """Paths, samples, statistics and the feedback law: the same interface for every method."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +29,8 @@ from slq_fenicsx.results.sampling import (
     seeded,
     statistics,
 )
+from slq_fenicsx.results.stationary import StationaryController
+from slq_fenicsx.results.wiring import names_of
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
@@ -50,9 +53,14 @@ class Solution:
     """
 
     def __init__(
-        self, problem: Problem, discrete: Discretisation, plan: Plan, engine: Engine
+        self,
+        problem: Problem,
+        discrete: Discretisation,
+        plan: Plan,
+        engine: Engine,
+        stationary: StationaryController | None = None,
     ) -> None:
-        self.problem = problem
+        self.problem, self._stationary = problem, stationary
         self._settings, self._plan, self._engine = plan.route.settings, plan, engine
         self._discrete, self._system, self._report = discrete, discrete.system, engine.report
         self._warned = False
@@ -285,30 +293,24 @@ class Solution:
             raise InputError("actuator_feedback: the problem has no actuators; use feedback")
         return self._control(step, displacement, velocity)[0]
 
-    def controller(self) -> Controller:
+    def controller(self) -> Controller | StationaryController:
         """From the sensors' readings to the actuators' controls. Each call gives a new one."""
         problem = self._discrete.problem
+        if self._stationary is not None:
+            (fresh := copy(self._stationary)).reset()
+            return fresh
         if self._engine.controller is None:
             raise InputError(
                 "controller: needs sensors; without them, feedback takes the whole state"
             )
         offset, gain, echo = self._engine.controller
-        actuators, sensors = (
-            [d.name for d in kind] for kind in (problem.actuators, problem.sensors)
-        )
-        return Controller(
-            gain,
-            offset,
-            problem.tau,
-            actuators,
-            sensors,
-            [s.quantity for s in problem.sensors],
-            echo,
-        )
+        actuators, sensors, quantities = names_of(problem)
+        return Controller(gain, offset, problem.tau, actuators, sensors, quantities, echo)
 
     def _control(self, step: int, displacement: fem.Function, velocity: fem.Function) -> Array:
         if self.method == "gradient":
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
+        self._discrete.problem.require(horizon=True, alpha=True)
         step = checks.whole("step", step, 0, self._discrete.problem.steps - 1)
         space = self._discrete.space
         state = [space.unknowns("displacement", displacement), space.unknowns("velocity", velocity)]
@@ -341,8 +343,8 @@ class Solution:
             warn(
                 "sensors: see nothing that would help; do they sit on a nodal line?"
                 if blind
-                else "actuators: can do nothing here, so the optimum is to leave them off. They may "
-                "sit on a nodal line, act too late for the horizon, or cost too much (cost.alpha)"
+                else "actuators: can do nothing here, so the optimum is to leave them off. They "
+                "may sit on a nodal line, act too late for the horizon, or cost too much"
             )
 
     def _warn_of_shortfall(self) -> None:

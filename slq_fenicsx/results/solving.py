@@ -1,6 +1,7 @@
 """From a Problem to a Solution."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -15,8 +16,10 @@ from slq_fenicsx.model.checking import checked
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.results.controller import Controller, fitted
 from slq_fenicsx.results.solution import Solution
+from slq_fenicsx.results.stationary import StationaryController
+from slq_fenicsx.results.stepping import stepped, warn_of_long_steps
 from slq_fenicsx.runtime.arrays import require_finite
-from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.launcher import foreign_launch
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
@@ -39,7 +42,7 @@ def solve(
     paths: int | None = None,
     petsc: PetscOptions | None = None,
     callback: Callable[[Progress], object] | None = None,
-    controller: Controller | None = None,
+    controller: Controller | StationaryController | None = None,
 ) -> Solution:
     """Find the optimal control.
 
@@ -91,6 +94,7 @@ class Prepared:
     plan: Plan
     #: Estimated bytes on all ranks together.
     memory: float
+    stationary: StationaryController | None = None
 
     def solve(self) -> Solution:
         # Overflow is reported once, as an error, and not by every operation on the way.
@@ -100,31 +104,50 @@ class Prepared:
         engine.report.rounding = rounding
         costs = (engine.report.expected_cost, engine.report.uncontrolled_cost)
         require_finite(np.array([cost for cost in costs if cost is not None]))
-        return Solution(self.problem, self.discrete, self.plan, engine)
+        return Solution(self.problem, self.discrete, self.plan, engine, self.stationary)
 
 
 def prepare(
     problem: Problem,
     settings: Settings,
-    controller: Controller | None = None,
+    controller: Controller | StationaryController | None = None,
     only_at: ArrayLike | None = None,
 ) -> Prepared:
     """With `only_at`, the solution will be asked for no fields, and at no other points."""
     if fault := foreign_launch(MPI.COMM_WORLD.size):
         raise InputError(fault)
     given = checked(problem)
-    given.require(horizon=True, alpha=True)
-    if controller is not None:
+    is_stationary = isinstance(controller, StationaryController)
+    given.require(horizon=True, alpha=not (is_stationary and given.all_limited))
+    if isinstance(controller, StationaryController):
+        settings = replace(settings, controller=stepped(controller, given))
+        # A sample is as sharp as the sample time makes it, however short the steps.
+        sharper = np.sqrt(given.tau / (controller.tau or given.tau))
+        given.sensors = [replace(s, amount=sharper * s.amount) for s in given.sensors]
+    elif controller is not None:
         settings = replace(settings, controller=fitted(controller, given))
     settings.tell(Progress("matrices and data", 0))
     with fair_threads(settings.comm):
         discrete = Discretisation(
             given, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
         )
+        if isinstance(controller, StationaryController):
+            warn_of_long_steps(controller, discrete.system)
+        elif controller is None and any(np.isfinite(a.limit) for a in given.actuators):
+            warn(
+                "actuators.limit: has no effect on solve, whose control only cost.alpha holds back"
+            )
     if only_at is not None:
         settings = replace(settings, watched=Probes(discrete.space, only_at).columns)
     plan = make_plan(discrete.system, settings, discrete.solvers)
     memory = discrete.memory + plan.route.estimate().memory
     advice = "use a coarser mesh, fewer steps or noise components, or more nodes"
     require_memory(memory, machine_memory(settings.comm), "solver.method", advice)
-    return Prepared(problem, settings, discrete, plan, memory)
+    return Prepared(
+        problem,
+        settings,
+        discrete,
+        plan,
+        memory,
+        copy(controller) if isinstance(controller, StationaryController) else None,
+    )

@@ -4,12 +4,16 @@ A *block* is a C-ordered array with one field in each row and one column for eac
 this rank owns. Its memory is that of a PETSc dense matrix with the fields as columns.
 """
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from slq_fenicsx.runtime.errors import SolverError
 
 type Array = NDArray[np.float64]
+#: NumPy types the products of complex and real arrays too loosely to say more.
+type Complex = NDArray[Any]
 type Indices = NDArray[np.integer]
 type Mask = NDArray[np.bool_]
 

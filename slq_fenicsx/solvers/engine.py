@@ -68,6 +68,8 @@ class Report:
 class Engine(ABC):
     #: Whether a sampler works without communication, so that ranks can share out the paths.
     samples_locally = True
+    #: If not: how many paths it takes at a time.
+    paths_at_once = 1
     #: The optimal control for any state, if it has come out of the solve.
     law: Law | None = None
     #: With sensors: the controls in terms of the readings.

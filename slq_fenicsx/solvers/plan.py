@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.solvers.artificial.route import ConjugateGradients, GradientDescent
+from slq_fenicsx.solvers.closed_loop import ClosedLoop
 from slq_fenicsx.solvers.coupled.route import CoupledFeedback
 from slq_fenicsx.solvers.modal.route import ModalDescent, ModalFeedback
 from slq_fenicsx.solvers.responses.route import ResponseFeedback
@@ -13,6 +14,7 @@ from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
 ROUTES: tuple[type[Route], ...] = (
+    ClosedLoop,
     ModalFeedback,
     ResponseFeedback,
     CoupledFeedback,
@@ -39,6 +41,8 @@ def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan
     routes = [route for kind in ROUTES if (route := kind(system, settings, solvers)).applies()]
     methods = ("feedback", "cg") if settings.method == "auto" else (settings.method,)
     candidates = [route for route in routes if route.method in methods]
+    if isinstance(routes[0], ClosedLoop) and routes[0] in candidates:
+        candidates = routes[:1]
     willing = [route for route in candidates if not any(route.objections())]
     if not willing:
         raise InputError("\n".join(candidates[0].objections()))

@@ -10,6 +10,7 @@ from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import GB, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
 from slq_fenicsx.system.sensors import OutputFeedback
+from slq_fenicsx.system.stepped import SteppedController
 
 METHODS = ("auto", "feedback", "cg", "gradient")
 PROJECTIONS = ("auto", "ritz", "l2")
@@ -49,7 +50,7 @@ class Settings:
     #: If no fields will be wanted: this rank's unknowns on which the probes' values depend.
     watched: Indices | None = None
     #: One to judge, in place of the optimum.
-    controller: OutputFeedback | None = None
+    controller: OutputFeedback | SteppedController | None = None
 
     def __post_init__(self) -> None:
         complaints = Complaints()

@@ -1,6 +1,7 @@
 """What the controller may see."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +20,34 @@ class Sensors:
         rows: Those of C, as a block.
         of: Whether each reads the displacement or the velocity.
         noise: ρ.
+        on_velocity: Further rows, whose readings of the velocity are added. Only matrices that
+            users bring have them, and those are not run in time.
     """
 
     rows: Array
     states: Distribution
     of: Indices
     noise: Array
+    on_velocity: Array | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def parted(self) -> tuple[Array, Array]:
+        """The rows that act on the displacement, and those on the velocity."""
+        on_velocity = self.rows * (self.of == VELOCITY)[:, None]
+        further = 0.0 if self.on_velocity is None else self.on_velocity
+        return self.rows - on_velocity, on_velocity + further
+
+    def mapped(self, change: Callable[[Array], Array]) -> "Sensors":
+        """In coordinates that every rank holds."""
+        rows, further = (
+            change(self.rows),
+            None if self.on_velocity is None else change(self.on_velocity),
+        )
+        return replace(
+            self, rows=rows, states=Distribution.whole(rows.shape[1]), on_velocity=further
+        )
 
     def on(self, block: Array) -> Array:
         """Every row of C on every field."""

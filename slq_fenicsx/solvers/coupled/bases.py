@@ -32,7 +32,6 @@ class Bases:
         few = self._unknown_controls <= _FEW_CONTROLS or effort.space is not system.space
         self._all_controls = all_controls(system.control) if few else None
         self._controls = OrthonormalBasis(effort)
-        self._grams: dict[Matrix, Array] = {}
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -42,20 +41,13 @@ class Bases:
         body = self._system.body
         # The rigid motions come first and stay apart, or rounding would give them a frequency.
         elastic, rotation = slice(self._rigid, None), np.eye(self._states.size)
-        stiffness = self._gram(body.stiffness)[elastic, elastic]
+        stiffness = self._states.gram(body.stiffness)[elastic, elastic]
         values, vectors = on_root(body.space.comm, lambda: np.linalg.eigh(stiffness))
         rotation[elastic, elastic] = vectors.T
         values = np.pad(values.clip(min=0.0), (self._rigid, 0))
         modes = Modes(values, Basis(self._states.fields, rotation), body.mass)
         controls = self._all_controls or Basis(self._controls.fields, np.eye(self._controls.size))
-        return Reduction.of(self._system, modes, controls, self._gram)
-
-    def _gram(self, matrix: Matrix) -> Array:
-        """Only the new fields need products."""
-        old, fields = self._grams.get(matrix, np.zeros((0, 0))), self._states.fields
-        new = matrix.inner(fields[len(old) :], fields)
-        self._grams[matrix] = np.block([[old, new[:, : len(old)].T], [new]])
-        return self._grams[matrix]
+        return Reduction.of(self._system, modes, controls, self._states.gram)
 
     def new_states(self, misses: list[Miss], most: int) -> Array:
         most = min(most, self._system.space.size - self._states.size)

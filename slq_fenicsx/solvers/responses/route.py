@@ -10,6 +10,7 @@ from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import InputError, SolverError, warn
 from slq_fenicsx.runtime.memory import machine_memory
+from slq_fenicsx.solvers.closed_loop import judge_against_none
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.responses.engine import ResponseEngine
 from slq_fenicsx.solvers.responses.impulses import FreeMotion, Impulses
@@ -98,26 +99,17 @@ class ResponseFeedback(FeedbackRoute):
         """The controls in terms of the drivers, and in terms of the readings."""
         report.full_state_cost = report.expected_cost
         report.expected_cost = cost.expected_cost(sensing.optimum)
-        if (controller := self.settings.controller) is None:
+        if not isinstance(controller := self.settings.controller, OutputFeedback):
             controls = cost.controls_of(sensing.optimum)
             return controls, _simplest_controller(sensing, controls, self.settings.tolerance)
         report.optimal_cost = report.expected_cost
         controls = sensing.closed_loop(controller)
         report.expected_cost = cost.expected_cost(Affine(*(cost.L @ part for part in controls)))
-        if not np.isfinite(report.expected_cost):
-            raise SolverError(
-                "the controller does worse than none: it makes this plant so unstable that the "
-                "cost overflows floating point"
-            )
-        if report.expected_cost > (1 + 1e-12) * cost.uncontrolled_cost():
-            warn(
-                f"the controller does worse than none on this plant: it costs "
-                f"{report.expected_cost:.6g}, against {cost.uncontrolled_cost():.6g}"
-            )
+        judge_against_none(report.expected_cost, cost.uncontrolled_cost())
         return controls, controller
 
     def law(self) -> Law:
-        silent = replace(self.settings, callback=None)
+        silent = replace(self.settings, callback=None, controller=None)
         route = ResponseFeedback(self.system.for_law(), silent, self.solvers)
         if objections := list(route.objections()):
             raise InputError("\n".join(objections))

@@ -1,0 +1,87 @@
+"""`slq design`"""
+
+import math
+from argparse import Namespace
+from pathlib import Path
+
+from slq_fenicsx.case.loading import build_untimed, read_case
+from slq_fenicsx.cli.console import Console
+from slq_fenicsx.fem.probes import assign_points
+from slq_fenicsx.model.checking import checked
+from slq_fenicsx.output.design import FILES, write_design
+from slq_fenicsx.output.folder import output_folder
+from slq_fenicsx.results.context import working_on
+from slq_fenicsx.results.controller import Controller
+from slq_fenicsx.results.design import Design
+from slq_fenicsx.results.designing import check_design, run_design
+from slq_fenicsx.results.steady import limits_of, steady_plant
+from slq_fenicsx.results.wiring import names_of
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.synthesis.goals import Goals
+
+
+def run(options: Namespace, console: Console) -> None:
+    comm = console.comm
+    case = read_case(comm, options.case, options.set, timed=False)
+    if options.controller is not None:
+        case.control.controller = str(options.controller)
+    folder = options.output or Path(f"{options.case.stem}-design")
+    with (
+        output_folder(comm, folder, FILES, options.overwrite) as staging,
+        working_on(comm, callback=console.progress, **case.solver.model_dump()) as settings,
+    ):
+        saved = case.control.controller
+        loaded = None if saved is None else on_root(comm, lambda: Controller.load(saved))
+        problem = checked(build_untimed(comm, case)[0])
+        checks.whole("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
+        assign_points(problem.mesh, case.output.probes)
+        goals, given = (
+            Goals.of(limits_of(problem), **case.design.model_dump()),
+            check_design(problem, loaded),
+        )
+        assembly, plant = steady_plant(problem, settings)
+        design = run_design(plant, names_of(problem), assembly.space, goals, given, settings)
+        console.seal(staging, facts := write_design(staging, case, assembly, design))
+    console.table(_readable(design, goals) | {"results": f"{folder} ({facts['seconds']:.1f} s)"})
+    if design.shortfall:
+        raise SolverError(f"{design.shortfall}. The results in {folder} are marked so")
+
+
+def _readable(design: Design, goals: Goals) -> dict[str, object]:
+    controller, share = design.controller, f"±{100 * goals.uncertainty:g}%"
+    timing = (
+        f"sampled every {controller.tau:g}, delay {controller.delay}"
+        if controller.tau
+        else "continuous"
+    )
+    rows: dict[str, object] = {"controller": f"order {design.order}, {timing}"}
+    if not design.stable:
+        return rows | {"stable": "NO" if math.isinf(design.peak) else "not certain"}
+
+    def lowered(cost: float) -> str:
+        return (
+            f"{cost:.5g}, a reduction of {10 * math.log10(design.uncontrolled_cost / cost):.1f} dB"
+        )
+
+    rows |= {
+        "stable": f"within {share} in frequency, checked up to {design.checked_up_to:.4g}",
+        "uncontrolled cost": f"{design.uncontrolled_cost:.5g}",
+        "cost": lowered(design.cost),
+        f"worst within {share}": lowered(design.worst_cost),
+        "best of any order": lowered(design.optimal_cost),
+        "peak": f"{design.peak:.3f}, which guarantees {_margins(design.peak)}",
+    }
+    for name, rms, limit in zip(
+        controller.actuator_names, design.actuator_rms, goals.limits, strict=True
+    ):
+        rows[f"RMS of {name}"] = f"{rms:.4g}" + (f" (limit {limit:g})" if limit < math.inf else "")
+    return rows
+
+
+def _margins(peak: float) -> str:
+    """In all actuators at once, each by its own amount."""
+    most = peak / (peak - 1) if peak > 1 else math.inf
+    phase = math.degrees(2 * math.asin(1 / (2 * peak)))
+    return f"gains times {peak / (peak + 1):.2f} to {most:.2f}, or ±{phase:.0f}° of phase"

@@ -1,0 +1,70 @@
+"""The output folder of `slq design`."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from slq_fenicsx.case.schema import Case
+from slq_fenicsx.fem.assembly import Assembly
+from slq_fenicsx.output.paraview import Frame, write_frames
+from slq_fenicsx.output.record import description, write_case
+from slq_fenicsx.output.setup import write_setup
+from slq_fenicsx.output.tables import write_columns
+from slq_fenicsx.results.design import Design
+from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.synthesis.spectra import Spectra
+
+FILES = (
+    *("summary.json", "case.toml", "controller.mat", "spectra.csv", "responses.npz", "setup.npz"),
+    *("rms.pvd", "rms/step000000_rank0.vtu"),
+)
+_FIGURES = ("cost", "uncontrolled_cost", "optimal_cost", "worst_cost", "peak", "error_estimate")
+
+
+def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -> dict[str, Any]:
+    """All but the summary, whose content is returned."""
+    comm, case, controller = assembly.space.comm, case.model_copy(deep=True), design.controller
+    if judged := case.control.controller is not None:
+        case.control.controller = "controller.mat"
+    on_root(comm, lambda: write_case(folder, case))
+    on_root(comm, lambda: controller.save(folder / "controller.mat"))
+    write_setup(folder / "setup.npz", assembly.problem)
+    if math.isfinite(design.cost):
+        spectra = design.spectra(case.output.probes)
+        on_root(comm, lambda: _write_spectra(folder, spectra))
+        if case.output.fields:
+            arrays = {f.name: f.x.array for f in (design.rms(), design.rms(controlled=False))}
+            write_frames(folder / "rms.pvd", assembly.space.functions, [Frame(0, 0.0, arrays)])
+    return description("design", assembly) | {
+        "judged": judged,
+        "stable": design.stable,
+        "converged": design.converged,
+        "shortfall": design.shortfall,
+        **{name: _finite(getattr(design, name)) for name in _FIGURES},
+        "actuator_rms": list(map(_finite, design.actuator_rms)),
+        "order": design.order,
+        "sample_time": controller.tau,
+        "delay": controller.delay,
+        "uncertainty": case.design.uncertainty,
+        "checked_up_to": design.checked_up_to,
+        "cost_by_order": {order: _finite(cost) for order, cost in design.cost_by_order.items()},
+        "cost_by_shift": {shift: _finite(cost) for shift, cost in design.cost_by_shift().items()},
+    }
+
+
+def _finite(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+def _write_spectra(folder: Path, spectra: Spectra) -> None:
+    columns = [("frequency", spectra.frequencies), ("sensitivity", spectra.sensitivity)]
+    columns += [("cost", spectra.cost), ("uncontrolled_cost", spectra.uncontrolled_cost)]
+    for k, pair in enumerate(zip(spectra.probes.T, spectra.uncontrolled_probes.T, strict=True)):
+        columns += zip((f"probe_{k}", f"uncontrolled_probe_{k}"), pair, strict=True)
+    write_columns(folder / "spectra.csv", columns)
+    responses = {"plant": spectra.plant, "controller": spectra.controller}
+    np.savez(
+        folder / "responses.npz", allow_pickle=False, frequencies=spectra.frequencies, **responses
+    )

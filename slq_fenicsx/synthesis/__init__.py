@@ -1,0 +1,1 @@
+"""Small controllers that run for ever, and the best places for the devices."""
