@@ -18,6 +18,7 @@ from slq_fenicsx.results.controller import Controller
 from slq_fenicsx.results.design import Design
 from slq_fenicsx.results.designing import design
 from slq_fenicsx.results.modes import Modes, modes
+from slq_fenicsx.results.placement import Placement, place
 from slq_fenicsx.results.records import History, Path, SampledCost, Samples, Statistics
 from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.results.solving import solve
@@ -38,6 +39,7 @@ __all__ = [
     "InputError",
     "Modes",
     "Path",
+    "Placement",
     "Plant",
     "Plate",
     "Problem",
@@ -55,6 +57,7 @@ __all__ = [
     "__version__",
     "design",
     "modes",
+    "place",
     "read_mesh",
     "solve",
     "taylor_test",

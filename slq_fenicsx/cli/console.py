@@ -4,7 +4,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ class Console:
                 # The reader has had enough, which is no failure of the run.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
-    def table(self, rows: dict[str, object]) -> None:
+    def table(self, rows: Mapping[str, object]) -> None:
         width = max(map(len, rows))
         self.say("\n".join(f"{name:<{width}}  {v}" for name, v in rows.items() if v is not None))
 

@@ -65,6 +65,10 @@ def _parser() -> argparse.ArgumentParser:
     modes.add_argument("--count", type=int, default=10, help="how many (default: 10)")
     _add_output(modes, "CASE-modes")
 
+    place = command("place", "move actuators and sensors to where they do the most")
+    _add_case(place)
+    _add_output(place, "CASE-placed")
+
     design = command("design", "tune a small, robust controller that runs for ever")
     _add_case(design)
     _add_output(design, "CASE-design")

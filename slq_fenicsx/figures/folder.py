@@ -8,6 +8,7 @@ from slq_fenicsx.figures.convergence import draw_convergence
 from slq_fenicsx.figures.design import design_drawings
 from slq_fenicsx.figures.fields import render_motion, require_pyvista
 from slq_fenicsx.figures.modes import mode_drawings
+from slq_fenicsx.figures.placement import placement_drawings
 from slq_fenicsx.figures.saved import SavedRun, read_json, read_setup, reading
 from slq_fenicsx.figures.series import draw_series
 from slq_fenicsx.figures.setup import draw_setup
@@ -16,7 +17,7 @@ from slq_fenicsx.output.folder import additions, recover
 from slq_fenicsx.runtime.errors import InputError
 
 _MOST_LINE_FRAMES = 241
-_OTHERS = {"modes": mode_drawings, "design": design_drawings}
+_OTHERS = {"modes": mode_drawings, "place": placement_drawings, "design": design_drawings}
 
 
 def draw_folder(folder: Path) -> Iterator[Path]:

@@ -68,7 +68,8 @@ class GrowingBasis:
 
     def include(self, fields: Array) -> None:
         """Further fields, after which it is not to grow."""
-        self._extend(fields)
+        if len(fields):
+            self._extend(fields)
 
     def _extend(self, block: Array) -> Array:
         """Returns the coordinates of the block."""

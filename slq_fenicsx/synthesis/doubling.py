@@ -52,7 +52,7 @@ def covariance(A: Array, W: Array, shift: float | None) -> Array | None:
 
 def _is_settled(change: Array, total: Array) -> bool:
     """State by state, since their units differ."""
-    return bool((np.abs(np.diag(change)) <= _SETTLED * np.abs(np.diag(total))).all())
+    return bool((abs(change.diagonal()) <= _SETTLED * abs(total.diagonal())).all())
 
 
 def _symmetric(matrix: Array) -> Array:

@@ -62,7 +62,10 @@ class Ladder:
             self._basis.grow(size if 1.25 * size < self._unknowns else self._unknowns)
             self._settings.tell(Progress("basis", self._basis.size))
             self._rungs.append(Rung(*self._basis.modes(), self._basis.exhausted))
-            on_root(self._settings.comm, lambda: require_steady(self._rungs[-1].model, self._goals))
+            on_root(
+                self._settings.comm,
+                lambda: require_steady_modes(self._rungs[-1].model, self._goals),
+            )
         return self._rungs[min(level, len(self._rungs) - 1)]
 
     def costs(self, level: int) -> tuple[float, Bound]:
@@ -96,7 +99,7 @@ class Ladder:
         return level, error
 
 
-def require_steady(model: Model, goals: Goals) -> None:
+def require_steady_modes(model: Model, goals: Goals) -> None:
     poles, h = Process(model, goals.timing).eigenvectors.poles, goals.timing.sample_time
     if len(ringing := poles[-poles.real <= _UNDAMPED * np.abs(poles)]):
         raise InputError(

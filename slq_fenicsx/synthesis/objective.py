@@ -76,7 +76,7 @@ class Objective:
         self._limits = model.scaled_limits(goals.limits) * (1 - _MARGIN / 2)
         self._peak = goals.peak - _MARGIN * (goals.peak - 1)
 
-        shares = np.bincount([0, np.searchsorted(factors, 1.0), len(factors) - 1]) / 3
+        shares = np.bincount([0, int(np.searchsorted(factors, 1.0)), len(factors) - 1]) / 3
         processes = [Process(model, goals.timing, factor) for factor in factors]
         grids = [quadrature(self._panels(process)) for process in processes]
         tables = [Table.of(p, rates) for p, (rates, _) in zip(processes, grids, strict=True)]

@@ -1,0 +1,50 @@
+"""`slq place`"""
+
+from argparse import Namespace
+from pathlib import Path
+
+from slq_fenicsx.case.loading import build_untimed, read_case
+from slq_fenicsx.cli.console import Console
+from slq_fenicsx.model.checking import checked
+from slq_fenicsx.output.folder import output_folder
+from slq_fenicsx.output.placement import FILES, write_placement
+from slq_fenicsx.results.context import working_on
+from slq_fenicsx.results.placement import run_placement
+from slq_fenicsx.results.steady import limits_of
+from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.synthesis.goals import Goals
+
+
+def run(options: Namespace, console: Console) -> None:
+    comm = console.comm
+    case = read_case(comm, options.case, options.set, timed=False)
+    folder = options.output or Path(f"{options.case.stem}-placed")
+    with (
+        output_folder(comm, folder, FILES, options.overwrite) as staging,
+        working_on(comm, callback=console.progress, **case.solver.model_dump()) as settings,
+    ):
+        given = checked(problem := build_untimed(comm, case)[0])
+        goals = Goals.of(limits_of(given), **case.design.model_dump())
+        placement, assembly = run_placement(problem, given, goals, case.sampling.seed, settings)
+        console.seal(staging, facts := write_placement(staging, case, assembly, placement))
+
+    def at(point: list[float]) -> str:
+        return f"({', '.join(f'{coordinate:.4g}' for coordinate in point)})"
+
+    change = placement.optimal_cost / placement.given_cost - 1
+    rows = {
+        f"{move['kind']} {move['name']!r}": f"{at(move['old'])} → {at(move['new'])}"
+        for move in facts["moves"]
+    }
+    console.table(
+        rows
+        | {
+            "uncontrolled cost": f"{placement.uncontrolled_cost:.5g}",
+            "best at the given places": f"{placement.given_cost:.5g}",
+            "best at the new places": f"{placement.optimal_cost:.5g} ({change:+.1%})",
+            "results": f"{folder} ({facts['seconds']:.1f} s)",
+            "next": f"slq design {folder / 'case.toml'}",
+        }
+    )
+    if placement.shortfall:
+        raise SolverError(f"{placement.shortfall}. The results in {folder} are marked so")

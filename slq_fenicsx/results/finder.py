@@ -1,0 +1,161 @@
+"""The search for places on a mesh, shared out among the ranks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from slq_fenicsx.fem.assembly import Assembly
+from slq_fenicsx.fem.moving import Mover
+from slq_fenicsx.model.devices import Actuator, Sensor
+from slq_fenicsx.model.placing import Footprint
+from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.parallel import shared_errors
+from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.solvers.spectrum import lowest_modes
+from slq_fenicsx.synthesis.basis import GrowingBasis
+from slq_fenicsx.synthesis.goals import Goals
+from slq_fenicsx.synthesis.ladder import require_steady_modes
+from slq_fenicsx.synthesis.placement import Layout, Search, Slot, Spot
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
+from slq_fenicsx.system.plant import Plant
+
+_STARTS, _POLISHED, _CONFIRMED = 10, 4, 2
+_SEARCH_POINTS, _MAP_POINTS, _MOST_DRAWS = 120, 300, 200
+# Of the wide search and of the polish: the least number of modes, and that for each device.
+_MODES = (14, 3), (30, 5)
+_READS = {"displacement": DISPLACEMENT, "curvature": DISPLACEMENT, "velocity": VELOCITY}
+
+
+class CostMap(NamedTuple):
+    """The bound as one device moves and the others keep their new places, or NaN on overlap."""
+
+    kind: str
+    name: str
+    points: Array
+    costs: Array
+    old: Array
+    new: Array
+
+
+class Finder:
+    """
+    Attributes:
+        given: The devices' own spots, if those are allowed.
+    """
+
+    def __init__(self, assembly: Assembly, plant: Plant, goals: Goals, settings: Settings) -> None:
+        self._settings, problem = settings, assembly.problem
+        self._dimension = problem.mesh.geometry.dim
+        kinds = ("actuator", problem.actuators), ("sensor", problem.sensors)
+        self._moving = [
+            (kind, k, d) for kind, some in kinds for k, d in enumerate(some) if d.within is not None
+        ]
+
+        # The basis must not depend on the devices: the lowest modes, and what the noise deflects.
+        assert plant.noise is not None
+        counts = [max(least, each * len(self._moving)) for least, each in _MODES]
+        basis = GrowingBasis(plant, plant.noise)
+        shapes = lowest_modes(plant.body, counts[-1], 1e-4).shapes
+        stages = []
+        for modes in np.split(shapes, counts[:1]):
+            basis.include(modes)
+            stages.append(basis.modes()[:2])
+        require_steady_modes(stages[-1][0], goals)
+
+        fields = stages[-1][1].fields
+        by_cell = {
+            c: assembly.loads.by_cell(fields, c)
+            for c in sorted({d.curved for *_, d in self._moving})
+        }
+        self._movers = [
+            Mover(assembly, d, by_cell[d.curved], kind == "sensor") for kind, _, d in self._moving
+        ]
+        slots = [
+            Slot(mover, k, _READS[d.quantity] if kind == "sensor" else None)
+            for mover, (kind, k, d) in zip(self._movers, self._moving, strict=True)
+        ]
+        staying = [
+            d.place
+            for d in problem.actuators
+            if d.within is None and isinstance(d.place, Footprint)
+        ]
+        self._wide, self._close = (
+            Search(model, modes.rotation, goals, slots, staying) for model, modes in stages
+        )
+        own = [spot for mover in self._movers if (spot := mover.own())]
+        self.given = own if len(own) == len(slots) and self._wide.is_clear(own) else None
+
+    def _shared[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """The ranks take the tasks in turn."""
+        comm, results = self._settings.comm, list[T]()
+        for first in range(0, len(tasks), comm.size):
+            self._settings.tell(Progress(stage, first, len(tasks)))
+            with shared_errors(comm):
+                mine = [task() for task in tasks[first + comm.rank : first + comm.rank + 1]]
+            results += [result for part in comm.allgather(mine) for result in part]
+        return results
+
+    def best(self, seed: int) -> list[Layout]:
+        lattices = self._shared(
+            "lattices", [partial(m.lattice, _SEARCH_POINTS) for m in self._movers]
+        )
+        for (_, _, device), lattice, mover in zip(
+            self._moving, lattices, self._movers, strict=True
+        ):
+            lattice += [] if (own := mover.own()) is None else [own]
+            if not lattice:
+                raise InputError(
+                    f"{device.key.removesuffix('.point')}.within: has no room for the footprint"
+                )
+        random, starts = np.random.default_rng(seed), [self.given] if self.given else []
+        for _ in range(_MOST_DRAWS * _STARTS):
+            drawn = [lattice[random.integers(len(lattice))] for lattice in lattices]
+            starts += [drawn] if len(starts) < _STARTS and self._wide.is_clear(drawn) else []
+        if not starts:
+            raise InputError("actuators.within: has no room for all the footprints side by side")
+        found = self._shared(
+            "searching", [partial(self._wide.exchanged, s, lattices) for s in starts]
+        )
+        found = self._shared(
+            "polishing",
+            [partial(self._close.polished, f.spots) for f in _leading(found, _POLISHED)],
+        )
+        return _leading(found, _CONFIRMED)
+
+    def with_places(self, problem: Problem, spots: Sequence[Spot]) -> Problem:
+        devices: dict[str, list[Any]] = {
+            kind: [given] if isinstance(given, Actuator | Sensor) else list(given)
+            for kind, given in (("actuator", problem.actuators), ("sensor", problem.sensors))
+        }
+        for (kind, k, _), (x, _) in zip(self._moving, spots, strict=True):
+            point = [float(f"{coordinate:.13g}") for coordinate in x[: self._dimension]]
+            devices[kind][k] = replace(devices[kind][k], point=point)
+        return replace(problem, actuators=devices["actuator"], sensors=devices["sensor"])
+
+    def maps(self, spots: Sequence[Spot]) -> list[CostMap]:
+        def draw(slot: int) -> CostMap:
+            (kind, _, device), mover = self._moving[slot], self._movers[slot]
+            axes = slice(self._dimension)
+            layout, lattice = self._close.priced(spots), mover.lattice(_MAP_POINTS)
+            tried = [self._close.moved(layout, slot, spot, exactly=True) for spot in lattice]
+            costs = np.array([np.nan if one is None else one.cost for one in tried])
+            points = np.reshape([x for x, _ in lattice], (-1, 3))[:, axes]
+            return CostMap(
+                kind, device.name, points, costs, mover.given[axes], spots[slot][0][axes]
+            )
+
+        return self._shared("maps", [partial(draw, slot) for slot in range(len(spots))])
+
+
+def _leading(layouts: list[Layout], count: int) -> list[Layout]:
+    """The best ones, less those that cost the same, as mirror images and repeats do."""
+    kept: list[Layout] = []
+    for layout in layouts:
+        if all(abs(layout.cost / other.cost - 1) > 1e-5 for other in kept):
+            kept.append(layout)
+    return sorted(kept, key=lambda layout: layout.cost)[:count]
