@@ -11,26 +11,36 @@ from slq_fenicsx.runtime.parallel import on_root
 
 
 def run(options: Namespace, console: Console) -> None:
-    examples = {
-        file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
-        for file in sorted((files("slq_fenicsx") / "examples").iterdir(), key=lambda f: f.name)
-        if file.name.endswith(".toml")
+    """An example is a case, with any other files of the same stem."""
+    shipped = {file.name: file for file in (files("slq_fenicsx") / "examples").iterdir()}
+    cases = {
+        name.removesuffix(".toml"): shipped[name].read_text(encoding="utf-8")
+        for name in sorted(shipped)
+        if name.endswith(".toml")
     }
     if options.name is None:
-        console.table({name: text.splitlines()[0].lstrip("# ") for name, text in examples.items()})
+        console.table({name: text.splitlines()[0].lstrip("# ") for name, text in cases.items()})
         return
-    name = options.name.lower().removesuffix(".toml")
-    checks.one_of("example", name, examples)
-    file = options.output / f"{name}.toml"
-    on_root(console.comm, lambda: _write(file, examples[name].encode()))
-    console.say(f"Wrote {file}. Next: slq solve {file}")
+    stem = options.name.lower().removesuffix(".toml")
+    checks.one_of("example", stem, cases)
+    contents = {
+        options.output / name: shipped[name].read_bytes()
+        for name in sorted(shipped)
+        if Path(name).stem == stem
+    }
+    on_root(console.comm, lambda: _write(contents))
+    command = "modes" if "[design]" in cases[stem] else "solve"
+    written = ", ".join(map(str, contents))
+    console.say(f"Wrote {written}. Next: slq {command} {options.output / stem}.toml")
 
 
-def _write(file: Path, content: bytes) -> None:
+def _write(contents: dict[Path, bytes]) -> None:
     try:
-        if file.exists() and file.read_bytes() != content:
-            raise InputError(f"example: {file} exists and differs; move it, or give another -o")
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(content)
+        for file, content in contents.items():
+            if file.exists() and file.read_bytes() != content:
+                raise InputError(f"example: {file} exists and differs; move it, or give another -o")
+        for file, content in contents.items():
+            file.parent.mkdir(parents=True, exist_ok=True)
+            file.write_bytes(content)
     except OSError as error:
         raise InputError(f"example: cannot write {file}: {error.strerror}") from None

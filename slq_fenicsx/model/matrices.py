@@ -87,6 +87,8 @@ class CheckedPlant:
                     self.rows[name] = self._rows(name, vectors, columns="sensors" not in name)
                 elif "sensors" not in name:
                     complaints.add(f"{name}: is required")
+        if "mass" in self.matrices and not self.matrices["mass"].count_nonzero():
+            complaints.add("mass: is zero everywhere, so nothing can vibrate")
         for kind in ("cost", "sensors"):
             if all(getattr(given, f"{of}_{kind}") is None for of in ("displacement", "velocity")):
                 complaints.add(f"displacement_{kind}, velocity_{kind}: give at least one of them")

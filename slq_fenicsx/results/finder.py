@@ -25,7 +25,9 @@ from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 from slq_fenicsx.system.plant import Plant
 
 _STARTS, _POLISHED, _CONFIRMED = 10, 4, 2
-_SEARCH_POINTS, _MAP_POINTS, _MOST_DRAWS = 120, 300, 200
+_MOST_DRAWS = 200
+# By the dimension of the cells.
+_SEARCH_POINTS, _MAP_POINTS = {1: 60, 2: 120, 3: 150}, {1: 120, 2: 300, 3: 300}
 # Of the wide search and of the polish: the least number of modes, and that for each device.
 _MODES = (14, 3), (30, 5)
 _READS = {"displacement": DISPLACEMENT, "curvature": DISPLACEMENT, "velocity": VELOCITY}
@@ -50,7 +52,7 @@ class Finder:
 
     def __init__(self, assembly: Assembly, plant: Plant, goals: Goals, settings: Settings) -> None:
         self._settings, problem = settings, assembly.problem
-        self._dimension = problem.mesh.geometry.dim
+        self._dimension, self._cell_dimension = problem.mesh.geometry.dim, problem.mesh.topology.dim
         kinds = ("actuator", problem.actuators), ("sensor", problem.sensors)
         self._moving = [
             (kind, k, d) for kind, some in kinds for k, d in enumerate(some) if d.within is not None
@@ -102,7 +104,8 @@ class Finder:
 
     def best(self, seed: int) -> list[Layout]:
         lattices = self._shared(
-            "lattices", [partial(m.lattice, _SEARCH_POINTS) for m in self._movers]
+            "lattices",
+            [partial(m.lattice, _SEARCH_POINTS[self._cell_dimension]) for m in self._movers],
         )
         for (_, _, device), lattice, mover in zip(
             self._moving, lattices, self._movers, strict=True
@@ -141,9 +144,11 @@ class Finder:
         def draw(slot: int) -> CostMap:
             (kind, _, device), mover = self._moving[slot], self._movers[slot]
             axes = slice(self._dimension)
-            layout, lattice = self._close.priced(spots), mover.lattice(_MAP_POINTS)
-            tried = [self._close.moved(layout, slot, spot, exactly=True) for spot in lattice]
-            costs = np.array([np.nan if one is None else one.cost for one in tried])
+            layout, lattice = (
+                self._close.priced(spots),
+                mover.lattice(_MAP_POINTS[self._cell_dimension]),
+            )
+            costs = self._close.costs_if_moved(layout, slot, lattice)
             points = np.reshape([x for x, _ in lattice], (-1, 3))[:, axes]
             return CostMap(
                 kind, device.name, points, costs, mover.given[axes], spots[slot][0][axes]

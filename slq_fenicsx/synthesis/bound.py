@@ -79,8 +79,11 @@ def uncontrolled_cost(process: Process) -> float:
     return (float(np.sum(process.cost[0] * spread)) + process.constant) / 2
 
 
-def bound(process: Process, limits: Array, prices: Array | None = None) -> Bound:
-    """With the prices that just meet the limits. Any that are given are a first guess."""
+def bound(process: Process, limits: Array, prices: Array | None = None, gap: float = _GAP) -> Bound:
+    """With the prices that just meet the limits. Any that are given are a first guess.
+
+    `gap` is about the relative error that is allowed in the cost.
+    """
     alpha, estimator = process.model.alpha, Estimator.of(process)
     limits = process.model.scaled_limits(limits)
     if not (limited := np.isfinite(limits)).any():
@@ -98,7 +101,7 @@ def bound(process: Process, limits: Array, prices: Array | None = None) -> Bound
         used = np.sum(regulator.gain @ spread * regulator.gain, axis=1).clip(min=1e-300)
         excess = np.where(limited, used - np.where(limited, limits, 0) ** 2, 0.0)
         gaps = np.where(excess > 0, prices, alpha - prices) * excess / 2
-        if gaps.sum() <= _GAP * cost:
+        if gaps.sum() <= gap * cost:
             return Bound(cost, prices)
         # Each effort falls about as a power of its own price.
         now = np.log(prices), np.log(used)
@@ -106,6 +109,6 @@ def bound(process: Process, limits: Array, prices: Array | None = None) -> Bound
             moved = np.abs(now[0] - last[0]) > 1e-3
             slopes[moved] = ((now[1] - last[1])[moved] / (now[0] - last[0])[moved]).clip(-2, -0.2)
         steps = ((2 * np.log(limits) - now[1]) / slopes).clip(-2.5, 2.5)
-        steps[gaps <= _GAP * cost / (4 * len(gaps))] = 0.0
+        steps[gaps <= gap * cost / (4 * len(gaps))] = 0.0
         prices, last = np.maximum(prices * np.exp(steps), alpha), now
     raise SolverError("actuators.limit: found no prices that just meet the limits; give cost.alpha")

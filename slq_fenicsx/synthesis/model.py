@@ -46,7 +46,8 @@ class Model:
         if (statics[:, massless].sum(axis=1) > 1e-8 * statics.sum(axis=1)).any():
             raise InputError(
                 "noise: acts where there is no mass, which white noise would shake infinitely "
-                "fast; let it act on unknowns with mass"
+                "fast; let it act on unknowns with mass. A part with next to no stiffness can also "
+                "make all others seem so; fix or remove it"
             )
         # Critical damping keeps a motion without mass from ringing at its made-up frequency.
         damping = body.friction + body.viscosity * rates**2 + 2.1 * rates * massless

@@ -1,6 +1,7 @@
 """The places at which the bound is least: a wide search on few modes, then a polish on more."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple, Protocol
@@ -14,7 +15,7 @@ from slq_fenicsx.synthesis.goals import Goals
 from slq_fenicsx.synthesis.model import Model
 from slq_fenicsx.synthesis.process import Process
 
-_MOST_SWEEPS, _GAIN = 5, 1e-4
+_MOST_SWEEPS, _GAIN, _MAP_GAP = 5, 1e-4, 0.01
 
 #: A place, and the device's load there on the fields of the basis.
 type Spot = tuple[Array, Array]
@@ -47,6 +48,9 @@ class Layout:
     regulator: Regulator
     estimator: Estimator
 
+    def with_spot(self, slot: int, spot: Spot) -> tuple[Spot, ...]:
+        return (*self.spots[:slot], spot, *self.spots[slot + 1 :])
+
 
 class Search:
     """On one model, and one rank."""
@@ -62,6 +66,7 @@ class Search:
         """`rotation` takes the basis to the modes. `obstacles` are footprints that stay."""
         self._model, self._rotation, self._goals = model, rotation, goals
         self._slots, self._obstacles = slots, obstacles
+        self._medium = Process(model, goals.timing)
         self._is_limited = bool(np.isfinite(goals.limits).any())
 
     def _process(self, spots: Sequence[Spot]) -> Process:
@@ -78,7 +83,7 @@ class Search:
                     on_modes * model.from_readings[k, k] / (1.0 if reads else model.rates)
                 )
                 sensors[k] = halves.ravel()
-        return Process(replace(model, actuators=actuators, sensors=sensors), self._goals.timing)
+        return self._medium.with_devices(actuators, sensors)
 
     def is_clear(self, spots: Sequence[Spot]) -> bool:
         """Whether no moving actuator's footprint overlaps another."""
@@ -98,19 +103,12 @@ class Search:
             tuple(spots), cost, prices, Regulator.of(process, prices), Estimator.of(process)
         )
 
-    def moved(
-        self, layout: Layout, slot: int, spot: Spot | None, exactly: bool = False
-    ) -> Layout | None:
-        """At the same prices, which are right to first order, unless `exactly` is asked for."""
-        if spot is None:
+    def moved(self, layout: Layout, slot: int, spot: Spot | None) -> Layout | None:
+        """At the same prices, which are right to first order."""
+        if spot is None or not self.is_clear(spots := layout.with_spot(slot, spot)):
             return None
-        spots = (*layout.spots[:slot], spot, *layout.spots[slot + 1 :])
-        if not self.is_clear(spots):
-            return None
+        process = self._process(spots)
         try:
-            if exactly and self._is_limited:
-                return self.priced(spots, layout.prices)
-            process = self._process(spots)
             if self._slots[slot].reads is None:
                 layout = replace(layout, regulator=Regulator.of(process, layout.prices))
             else:
@@ -121,6 +119,21 @@ class Search:
         return replace(
             layout, spots=spots, cost=least_cost(layout.regulator, layout.estimator) - free
         )
+
+    def costs_if_moved(self, layout: Layout, slot: int, lattice: list[Spot]) -> Array:
+        """For a picture, each with its own prices. NaN where it is not allowed."""
+        costs, prices = np.full(len(lattice), np.nan), layout.prices
+        for k, spot in enumerate(lattice):
+            if not self._is_limited:
+                costs[k] = (
+                    np.nan if (moved := self.moved(layout, slot, spot)) is None else moved.cost
+                )
+            elif self.is_clear(spots := layout.with_spot(slot, spot)):
+                with suppress(SolverError):
+                    costs[k], prices = bound(
+                        self._process(spots), self._goals.limits, prices, _MAP_GAP
+                    )
+        return costs
 
     def exchanged(self, spots: Sequence[Spot], lattices: Sequence[list[Spot]]) -> Layout:
         """Each device in turn goes to the best point of its lattice."""

@@ -4,6 +4,7 @@ In the eigenvectors of the first-order system, all that happens within a sample 
 which no stiff mode can overflow.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from slq_fenicsx.synthesis.goals import Timing
 from slq_fenicsx.synthesis.model import Model
 
 _NEAR_CRITICAL, _WORST_CONDITION = 1e-6, 1e6
+_OF_THE_MEDIUM, _OF_ITS_SAMPLES = ("A", "W", "constant"), ("eigenvectors", "_pairs", "_state_cost")
 
 
 class Eigenvectors(NamedTuple):
@@ -73,6 +75,14 @@ class Process:
         self.shift = None if self._h else float(np.sqrt(model.rates[0] * model.rates[-1]))
         #: Of each reading: a density, or a variance.
         self.reading_noise = 1 / (self._h or 1.0)
+
+    def with_devices(self, actuators: Array, sensors: Array | None) -> "Process":
+        """The same medium, which is not worked out again."""
+        model = replace(self.model, actuators=actuators, sensors=sensors)
+        other = Process(model, self.timing, self.factor)
+        shared = _OF_THE_MEDIUM + _OF_ITS_SAMPLES * bool(self._h)
+        vars(other).update({name: getattr(self, name) for name in shared})
+        return other
 
     @cached_property
     def eigenvectors(self) -> Eigenvectors:
