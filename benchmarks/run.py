@@ -29,6 +29,7 @@ class Work(NamedTuple):
     settings: str = ""
     baseline: tuple[str, str] | None = None
     ranks: int | None = None
+    command: str = "solve"
 
 
 A_128, A_96 = ("A", "seconds_of_a(2, 128, every=2)"), ("A", "seconds_of_a(2, 96, every=2)")
@@ -65,6 +66,16 @@ GROUPS = {
     ],
     "huge": [Work("2048², two ranks", "paper_2d", "mesh.cells=2048", ranks=2)],
 }
+STRUCTURES = [
+    Work("paper_2d, for scale", "paper_2d"),
+    Work("`modes`, 20 of design_plate", "design_plate", command="modes --count 20"),
+    Work("design_2d", "design_2d", command="design"),
+    Work("design_2d at 512²", "design_2d", "mesh.cells=512", command="design"),
+    Work("design_plate", "design_plate", command="design"),
+    Work("design_many", "design_many", command="design"),
+    Work("plate_placed", "plate_placed", command="place"),
+    Work("plate_placed, two ranks", "plate_placed", ranks=2, command="place"),
+]
 
 
 def output_of(*command: object, environment: dict[str, str] | None = None) -> str:
@@ -79,7 +90,8 @@ def measure(work: Work) -> dict[str, Any]:
     runs: list[dict[str, Any]] = []
     while len(runs) < 3 and not (runs and runs[0]["seconds"] > REPEAT_BELOW_SECONDS):
         with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "timed_slq.py", "solve", CASES[work.case], "-qo", folder]
+            command = [sys.executable, "timed_slq.py", *work.command.split(), CASES[work.case]]
+            command += ["-qo", folder]
             started = time.perf_counter()
             said = output_of(
                 *launcher, *command, *overrides, environment=ONE_THREAD if work.ranks else None
@@ -112,6 +124,24 @@ def row(work: Work) -> list[str]:
     return [work.name, *sizes, beside, *(f"{share / seconds:.0%}" for share in shares)]
 
 
+def structures() -> Iterator[list[str]]:
+    scale = None
+    for work in STRUCTURES:
+        run = measure(work)
+        seconds, scale = run["seconds"], scale or run["seconds"]
+        share = sum(run["parts"].get(part, 0.0) for part in PARTS[:2]) / seconds
+        sizes = [f"{seconds:.3g} s", f"{seconds / scale:.1f}", f"{run['bytes'] / 1e9:.2f} GB"]
+        yield [work.name, f"{run['dofs']:,}", *sizes, f"{share:.0%}"]
+
+
+def bound_alone() -> Iterator[list[str]]:
+    ours = measure(Work("", "design_2d", command="design"))
+    yield ["`slq design`, all of it", f"{ours['seconds']:.3g} s", f"{ours['optimal_cost']:.5g}"]
+    if find_spec("pymor"):
+        seconds, bound = baseline("seconds_and_bound(128)", "radi_baseline")
+        yield ["pyMOR's RADI", f"{seconds:.3g} s", f"{bound:.5g}"]
+
+
 def without_noise() -> Iterator[list[str]]:
     work = Work("", "paper_2d", "mesh.cells=32 noise.count=1 noise.sigma=0 sampling.paths=1")
     ours = measure(work)
@@ -123,10 +153,12 @@ def without_noise() -> Iterator[list[str]]:
 
 
 def warm_the_form_caches() -> None:
-    for case in CASES:
+    works = [*(work for group in GROUPS.values() for work in group), *STRUCTURES]
+    for case, command in {work.case: work.command for work in works}.items():
         with tempfile.TemporaryDirectory() as folder:
-            small = ["--set", "mesh.cells=8", "--set", "time.steps=4"]
-            output_of(sys.executable, "timed_slq.py", "solve", CASES[case], "-qo", folder, *small)
+            small = ["--set", "mesh.cells=8", "--set", "time.final=1", "--set", "time.steps=4"]
+            quick = "solve" if command == "solve" else "modes"
+            output_of(sys.executable, "timed_slq.py", quick, CASES[case], "-qo", folder, *small)
     for dimension in (2, 3):
         baseline(f"seconds_of_a({dimension}, 4, every=60)")
 
@@ -138,7 +170,7 @@ def print_table(header: list[str], rows: Iterable[list[str]]) -> None:
 
 
 def main() -> None:
-    choices = [*GROUPS, "adjoint", "solvers"]
+    choices = [*GROUPS, "structures", "radi", "adjoint", "solvers"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=choices, help="default: all but huge")
     wanted = parser.parse_args().only or [name for name in choices if name != "huge"]
@@ -147,6 +179,10 @@ def main() -> None:
         header = ["run", "time", "memory", "modes", "faster than"]
         header += ["sparse", "basis", "estimate", "dense", "output", "rest"]
         print_table(header, map(row, works))
+    if "structures" in wanted:
+        print_table(["run", "unknowns", "time", "times paper_2d", "memory", "sparse"], structures())
+    if "radi" in wanted:
+        print_table(["design_2d", "time", "bound"], bound_alone())
     if "adjoint" in wanted:
         print_table(["32², no noise", "time", "optimal cost"], without_noise())
     if "solvers" in wanted:

@@ -52,3 +52,14 @@ def test_dolfinx_adjoint_finds_the_same_optimum(tmp_path):
     small = overrides("mesh.cells=6", "time.steps=4", "noise.sigma=0", "sampling.paths=1")
     assert slq_here("solve", ROOT / "benchmarks/cases/paper_2d.toml", "-qo", tmp_path, *small) == 0
     assert read_summary(tmp_path)["expected_cost"] == pytest.approx(theirs, rel=1e-8)
+
+
+@pytest.mark.skipif(not find_spec("pymor"), reason="the baseline is optional")
+def test_radi_finds_the_same_bound(tmp_path):
+    code = "import radi_baseline; print(radi_baseline.seconds_and_bound(6, 24, 1e-8)[1])"
+    theirs = float(run_python("-c", code, cwd=ROOT / "benchmarks").stdout)
+    small = overrides("mesh.cells=6", "design.order=1")
+    assert (
+        slq_here("design", ROOT / "benchmarks/cases/design_2d.toml", "-qo", tmp_path, *small) == 0
+    )
+    assert read_summary(tmp_path)["optimal_cost"] == pytest.approx(theirs, rel=1e-3)

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import slq_fenicsx as slq
-from support import ROOT, paper_problem, run_python
+from support import ROOT, paper_problem, run_python, unit_mesh
 
 pytestmark = pytest.mark.parametrize("ranks", [1, 2])
 
@@ -80,3 +80,25 @@ def test_quiet(ranks, tmp_path):
     costs = list(numbers("quiet", ranks, "--refine", 0, "--steps", 40, "-o", tmp_path).values())
     assert costs == sorted(set(costs), reverse=True) and len(costs) == 5
     assert costs[3] < costs[0] / 5
+
+
+def test_elasticity(ranks):
+    """Beside the same arm as two Euler-Bernoulli beams, one for each way in which it bends."""
+    said, beams = numbers("elasticity", ranks, "--cells", 12), []
+    for inertia in (0.05 * 0.03**3 / 12, 0.03 * 0.05**3 / 12):
+        problem = slq.Problem(
+            unit_mesh(1, 12),
+            structure=slq.Beam(young=210e9, density=7850, area=0.05 * 0.03, inertia=inertia),
+            clamped="x < 1e-9",
+            **{"damping": 1, "viscosity": 1e-5, "sigma": 100 * 0.05 * 0.03, "alpha": 1e-10},
+            actuators=[slq.Actuator(point=1)],
+            sensors=[slq.Sensor(point=1, quantity="velocity", noise=1e-5)],
+        )
+        beams.append(slq.design(problem, order=1, sample_time=5e-4))
+    for ours, theirs in (
+        ("uncontrolled", "uncontrolled_cost"),
+        ("best of any order", "optimal_cost"),
+    ):
+        expected = 1e12 * sum(getattr(beam, theirs) for beam in beams)
+        assert said[f"{ours}, in µm²"] == pytest.approx(expected, rel=0.05)
+    assert said["controlled, in µm²"] < 1.3 * said["best of any order, in µm²"]

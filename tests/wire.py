@@ -102,7 +102,7 @@ class Wire:
         return np.sqrt(np.diag(loop.C @ control.lyap(loop.A, loop.B @ loop.B.T) @ loop.C.T))
 
     def sampled(self, k, factor=1.0, parts=64):
-        """The cost and the controls' RMS. Simpson's rule follows the covariance through a sample."""
+        """The cost and the controls' RMS, by Simpson's rule within a sample."""
         A, B, F, C, Q, R = self.first_order(factor)
         n, order, dt = len(A), len(k.A), k.tau / parts
         size = n + order + 2 * (k.delay + 1)

@@ -136,9 +136,12 @@ class Finder:
             for kind, given in (("actuator", problem.actuators), ("sensor", problem.sensors))
         }
         for (kind, k, _), (x, _) in zip(self._moving, spots, strict=True):
-            point = [float(f"{coordinate:.13g}") for coordinate in x[: self._dimension]]
-            devices[kind][k] = replace(devices[kind][k], point=point)
+            devices[kind][k] = replace(devices[kind][k], point=self._point(x).tolist())
         return replace(problem, actuators=devices["actuator"], sensors=devices["sensor"])
+
+    def _point(self, x: Array) -> Array:
+        """Without the last digits, which are rounding."""
+        return np.array([float(f"{coordinate:.13g}") for coordinate in x[: self._dimension]])
 
     def maps(self, spots: Sequence[Spot]) -> list[CostMap]:
         def draw(slot: int) -> CostMap:
@@ -151,7 +154,7 @@ class Finder:
             costs = self._close.costs_if_moved(layout, slot, lattice)
             points = np.reshape([x for x, _ in lattice], (-1, 3))[:, axes]
             return CostMap(
-                kind, device.name, points, costs, mover.given[axes], spots[slot][0][axes]
+                kind, device.name, points, costs, mover.given[axes], self._point(spots[slot][0])
             )
 
         return self._shared("maps", [partial(draw, slot) for slot in range(len(spots))])
