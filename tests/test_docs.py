@@ -80,21 +80,57 @@ def test_readme_lists_the_dependencies_for_an_existing_dolfinx():
 
 @needs_opengl
 def test_tutorial(tmp_path):
-    (tmp_path / "meshes").symlink_to(ROOT / "meshes")
-    for kind, name, code in blocks("docs/tutorial.md"):
-        if kind == "toml":
-            (tmp_path / name).write_text(code)
-        elif kind == "sh":
+    """Its commands, and the figures that it quotes."""
+    for kind, _, code in blocks("docs/tutorial.md"):
+        if kind == "sh":
             shell(code, tmp_path)
-    summary = read_summary(tmp_path / "calm-results")
-    from_script = float(run_page_script("docs/tutorial.md", tmp_path))
-    assert from_script == pytest.approx(summary["expected_cost"], rel=1e-9)
-    assert summary["full_state_cost"] < from_script < summary["uncontrolled_cost"]
-    fine = read_summary(tmp_path / "fine-results")
-    assert 1 < fine["expected_cost"] / fine["optimal_cost"] < 1.02
-    assert (tmp_path / "calm-results/fields.gif").exists()
-    study = json.loads((tmp_path / "calm-convergence-in-time/convergence.json").read_text())
-    assert study["orders"]["control"] > 0
+        elif kind == "toml":
+            case, excerpt = map(tomllib.loads, [(tmp_path / "panel.toml").read_text(), code])
+            assert excerpt.pop("actuators")[0].items() <= case["actuators"][0].items()
+            assert excerpt.items() <= case.items()
+    modes, placed, design, fine, run = (
+        read_summary(tmp_path / f"panel-{name}")
+        for name in ("modes", "placed", "design", "fine", "run")
+    )
+    assert round(63e9 * 175e-12 / (1 - 0.31) * (1.5e-3 + 0.25e-3) / 2, 3) == 0.014
+    assert np.round(modes["frequencies"][:3], 1).tolist() == [14.2, 45.2, 84.7]
+    assert round(1 - placed["optimal_cost"] / placed["given_cost"], 2) == 0.37
+    assert all(move["new"][0] < move["old"][0] for move in placed["moves"][:2])
+    ratios = design["uncontrolled_cost"] / np.array([design["cost"], design["optimal_cost"]])
+    assert np.round(10 * np.log10(ratios)).tolist() == [19, 21]
+    assert fine["stable"] and max(fine["actuator_rms"]) < 30 and fine["warnings"] == []
+    assert fine["cost"] == pytest.approx(design["cost"], rel=2e-3)
+    assert run["expected_cost"] == pytest.approx(0.4 * design["cost"], rel=0.05)
+    pictures = re.findall(
+        r"`(?:[\w-]+/)?(\w+\.(?:png|gif))`", (ROOT / "docs/tutorial.md").read_text()
+    )
+    assert len(pictures) == 6 and all(list(tmp_path.glob(f"*/{name}")) for name in pictures)
+    states, radius = map(float, run_page_script("docs/tutorial.md", tmp_path).split())
+    assert states == 6 and radius < 1
+
+
+def test_design_page(tmp_path):
+    assert float(run_page_script("docs/design.md", tmp_path)) < 0.1
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
+def test_a_stationary_controller_loads_in_octave(tmp_path):
+    k = slq.Controller.load(
+        shutil.copy(ROOT / "tests/format_2_controller.mat", tmp_path / "controller.mat")
+    )
+    lines = next(code for kind, _, code in blocks("docs/design.md") if kind == "matlab")
+    (tmp_path / "steps.m").write_text(f"""
+        if isempty(pkg("list", "control")) exit; end
+        pkg load control
+        {lines}
+        dlmwrite("u.txt", lsim(controller, ones(9, 2)), "precision", 17);
+    """)
+    shell("octave --no-gui --quiet --norc --no-history steps.m", tmp_path)
+    if not (tmp_path / "u.txt").exists():
+        pytest.skip("needs Octave's control package")
+    assert_close(
+        np.loadtxt(tmp_path / "u.txt", delimiter=","), [k.step([1, 1]) for _ in range(9)], 1e-12
+    )
 
 
 def test_api_page(tmp_path):
