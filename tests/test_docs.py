@@ -1,6 +1,5 @@
 """The manual's code runs, and the manual matches the product."""
 
-import json
 import os
 import re
 import shutil

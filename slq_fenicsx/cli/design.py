@@ -37,10 +37,8 @@ def run(options: Namespace, console: Console) -> None:
         problem = checked(build_untimed(comm, case)[0])
         checks.whole("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
         assign_points(problem.mesh, case.output.probes)
-        goals, given = (
-            Goals.of(limits_of(problem), **case.design.model_dump()),
-            check_design(problem, loaded),
-        )
+        goals = Goals.of(limits_of(problem), **case.design.model_dump())
+        given = check_design(problem, loaded)
         assembly, plant = steady_plant(problem, settings)
         design = run_design(plant, names_of(problem), assembly.space, goals, given, settings)
         console.seal(staging, facts := write_design(staging, case, assembly, design))

@@ -165,10 +165,8 @@ def clipped(simplices: Array, low: Array, high: Array) -> tuple[Array, Indices]:
             crossing = halves[:, i] + share * (halves[:, j] - halves[:, i])
             crossing[:, axis] = plane
             halves[:, i] = crossing
-            simplices, parents = (
-                np.concatenate([simplices, halves]),
-                np.append(parents, parents[cut]),
-            )
+            simplices = np.concatenate([simplices, halves])
+            parents = np.append(parents, parents[cut])
             simplices[cut, j] = crossing
         inside = (inwards * (simplices[:, :, axis] - plane) >= 0).all(axis=1)
         simplices, parents = simplices[inside], parents[inside]

@@ -66,10 +66,8 @@ class Projector:
         self._fine = fem.functionspace(space.mesh, ("Lagrange", 3))
         self.nodes = Nodes.of(self._fine)
         # Both spaces number a cell's vertices first, and in the same order.
-        fine_node, corners = (
-            np.full(len(space.coordinates), -1),
-            len(basix.geometry(space.mesh.basix_cell())),
-        )
+        fine_node = np.full(len(space.coordinates), -1)
+        corners = len(basix.geometry(space.mesh.basix_cell()))
         fine_node[space.cell_unknowns[:, :corners]] = self._fine.dofmap.list[:, :corners]
         #: Indices into `nodes` of the fixed vertices.
         self.fixed = fine_node[space.fixed][fine_node[space.fixed] >= 0]

@@ -62,10 +62,8 @@ class _Points:
 
     def __init__(self, space: FreeSpace, cells: Indices, places: Array, weights: Array) -> None:
         mesh, self._count = space.mesh, len(space.coordinates)
-        self._nodes, self._vertices = (
-            Nodes.in_cells(mesh, cells, places),
-            space.cell_unknowns[cells],
-        )
+        self._nodes = Nodes.in_cells(mesh, cells, places)
+        self._vertices = space.cell_unknowns[cells]
         basis = space.functions.element.basix_element.tabulate(0, places)[0, :, :, 0]
         self._weighted_basis = weights[:, None] * basis
 

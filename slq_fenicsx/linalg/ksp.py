@@ -101,10 +101,8 @@ class LinearSolver:
         preconditioner = self._ksp.getPC()
         if preconditioner.getType() != PETSc.PC.Type.CHOLESKY:
             return 0
-        factor, is_mumps = (
-            preconditioner.getFactorMatrix(),
-            preconditioner.getFactorSolverType() == "mumps",
-        )
+        factor = preconditioner.getFactorMatrix()
+        is_mumps = preconditioner.getFactorSolverType() == "mumps"
         count = factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]
         return int(self._space.comm.allreduce(count, MPI.MAX))
 

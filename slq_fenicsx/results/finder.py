@@ -93,11 +93,13 @@ class Finder:
         self.given = own if len(own) == len(slots) and self._wide.is_clear(own) else None
 
     def _shared[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
-        """The ranks take the tasks in turn."""
+        """The ranks take the tasks in turn. Threads only slow such small matrices down."""
+        from threadpoolctl import threadpool_limits
+
         comm, results = self._settings.comm, list[T]()
         for first in range(0, len(tasks), comm.size):
             self._settings.tell(Progress(stage, first, len(tasks)))
-            with shared_errors(comm):
+            with shared_errors(comm), threadpool_limits(1, "blas"):
                 mine = [task() for task in tasks[first + comm.rank : first + comm.rank + 1]]
             results += [result for part in comm.allgather(mine) for result in part]
         return results
@@ -147,10 +149,8 @@ class Finder:
         def draw(slot: int) -> CostMap:
             (kind, _, device), mover = self._moving[slot], self._movers[slot]
             axes = slice(self._dimension)
-            layout, lattice = (
-                self._close.priced(spots),
-                mover.lattice(_MAP_POINTS[self._cell_dimension]),
-            )
+            layout = self._close.priced(spots)
+            lattice = mover.lattice(_MAP_POINTS[self._cell_dimension])
             costs = self._close.costs_if_moved(layout, slot, lattice)
             points = np.reshape([x for x, _ in lattice], (-1, 3))[:, axes]
             return CostMap(

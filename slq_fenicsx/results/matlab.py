@@ -172,10 +172,8 @@ def _value(kind: int, shape: list[int], parts: list[_Element]) -> Any:
         dense[rows[: len(columns)], columns] = values[: len(columns)]
         return dense
     if kind == _CHARACTERS:
-        text, count = (
-            str(parts[0][1], _ENCODINGS[parts[0][0]], "replace"),
-            min(shape[0], len(parts[0][1])),
-        )
+        text = str(parts[0][1], _ENCODINGS[parts[0][0]], "replace")
+        count = min(shape[0], len(parts[0][1]))
         # Several rows are stored column by column, and padded.
         return [text] if count < 2 else [text[row::count].rstrip() for row in range(count)]
     if kind == _CELL:

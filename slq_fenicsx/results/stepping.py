@@ -41,10 +41,8 @@ def warn_of_long_steps(controller: StationaryController, system: System) -> None
     assert sensors is not None
     loads = system.control.load(np.eye(len(controller.C)))
     shift = 1 / (system.steps * system.tau) ** 2 + 1e-12 * body.typical_eigenvalue
-    solve, watched = (
-        body.solver(1.0, 1 / shift, for_steps=False),
-        np.vstack([loads, *sensors.parted()]),
-    )
+    solve = body.solver(1.0, 1 / shift, for_steps=False)
+    watched = np.vstack([loads, *sensors.parted()])
     start = solve(loads) if body.rigid is None else body.rigid.off_fields(solve(loads))
     krylov = KrylovSpace(
         body.mass, solve, start, 2 * body.space.size + len(loads), Keeping(watched, None, True)

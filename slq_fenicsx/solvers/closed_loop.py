@@ -72,10 +72,8 @@ class _LoopEngine(Engine):
     def _rule(self, errors: Array) -> Rule:
         """For one sweep. The sensors' errors are shaped (rows, steps, sensors), or stop early."""
         A, B, C, D, every, delay = self._law
-        state, queue = (
-            np.zeros((len(errors), len(A))),
-            [np.zeros((len(errors), len(C)))] * (delay + 1),
-        )
+        state = np.zeros((len(errors), len(A)))
+        queue = [np.zeros((len(errors), len(C)))] * (delay + 1)
 
         def rule(step: int, X: Array, V: Array) -> Array:
             nonlocal state, queue
@@ -124,10 +122,8 @@ class _LoopEngine(Engine):
     def expected_cost(self) -> float:
         system, noise, every = self.system, self.system.data.noise, self._law.every
         correlated, shapes = noise.component[:, None] == noise.component, len(noise.shapes)
-        total, phases = (
-            self.trajectory(system.wiener.zeros()).cost(system),
-            min(every, system.steps),
-        )
+        total = self.trajectory(system.wiener.zeros()).cost(system)
+        phases = min(every, system.steps)
         efforts = np.append(np.full(system.steps, system.alpha * system.tau), 0.0)
         for phase in range(phases):
             for n, (X, V, U) in enumerate(self._answers(phase, noise.shapes)):

@@ -36,17 +36,13 @@ class Table(NamedTuple):
     @classmethod
     def of(cls, process: Process, rates: Array, probes: Array | None = None) -> "Table":
         """`probes` are further rows of C, which read without noise."""
-        (A, B, C), (Q, N, R), h = (
-            process.diagonal,
-            process.diagonal_cost,
-            process.timing.sample_time,
-        )
+        (A, B, C) = process.diagonal
+        (Q, N, R) = process.diagonal_cost
+        h = process.timing.sample_time
         noisy, W = np.ones(len(C)), process.diagonal_noise * (h or 1.0)
         if probes is not None:
-            C, noisy = (
-                np.vstack([C, probes @ process.eigenvectors.right]),
-                np.pad(noisy, (0, len(probes))),
-            )
+            C = np.vstack([C, probes @ process.eigenvectors.right])
+            noisy = np.pad(noisy, (0, len(probes)))
 
         def part(rates: Array) -> tuple[Complex, ...]:
             resolvent = 1 / (process.points(rates)[:, None, None] - A)

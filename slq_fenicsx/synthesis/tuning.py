@@ -120,10 +120,8 @@ def _trials(
             z = 1j * rates / rate
             return np.array([z, np.ones_like(z)][:terms]) / ((z + 2 * damping) * z + kappa)
 
-        gradient, binned = (
-            (functions(objective.rates) @ pull).real.ravel(),
-            functions(objective.bins),
-        )
+        gradient = (functions(objective.rates) @ pull).real.ravel()
+        binned = functions(objective.bins)
         H = ((binned.conj()[:, None] * binned) @ bend).real
         H = H.reshape(terms, terms, pull.shape[1], -1).swapaxes(1, 2).reshape(len(gradient), -1)
         H[np.diag_indices(len(H))] += 1e-9 * np.diag(H) + 1e-300

@@ -158,18 +158,14 @@ def _throughout(
         [np.append(one.steady.cost, one.steady.efforts) for one in loops if one.steady]
     )
     wanted = np.append(True, np.isfinite(goals.limits))
-    worst, error, doubt = (
-        figures.max(axis=0),
-        verdict.error,
-        verdict.spillover if swept.thorough else np.inf,
-    )
+    worst = figures.max(axis=0)
+    error = verdict.error
+    doubt = verdict.spillover if swept.thorough else np.inf
     for k in set(figures.argmax(axis=0)[wanted].tolist()) if fine is not coarse else ():
         yield Progress("checking the loop", len(swept.curves))
         exact = loop(fine, loops[k].process.factor)
-        error, doubt = (
-            max(error, _error(exact, loops[k], goals)),
-            max(doubt, spillover(exact, loops[k].process)),
-        )
+        error = max(error, _error(exact, loops[k], goals))
+        doubt = max(doubt, spillover(exact, loops[k].process))
         if exact.steady is not None:
             theirs = np.append(exact.steady.cost, exact.steady.efforts)
             worst = np.where(figures.argmax(axis=0) == k, theirs, worst)

@@ -41,10 +41,8 @@ class Sensors:
 
     def mapped(self, change: Callable[[Array], Array]) -> "Sensors":
         """In coordinates that every rank holds."""
-        rows, further = (
-            change(self.rows),
-            None if self.on_velocity is None else change(self.on_velocity),
-        )
+        rows = change(self.rows)
+        further = None if self.on_velocity is None else change(self.on_velocity)
         return replace(
             self, rows=rows, states=Distribution.whole(rows.shape[1]), on_velocity=further
         )

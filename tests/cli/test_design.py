@@ -40,10 +40,8 @@ def test_design_then_judge_and_run(shared_path, capsys):
     assert field["rms"].max() == pytest.approx(WIRE.rms(k)[:-2].max(), rel=1e-6)
     assert field["uncontrolled_rms"].max() > 2 * field["rms"].max()
     if WORLD.rank == 0:
-        said, decibels = (
-            capsys.readouterr().out,
-            10 * np.log10(summary["uncontrolled_cost"] / summary["cost"]),
-        )
+        said = capsys.readouterr().out
+        decibels = 10 * np.log10(summary["uncontrolled_cost"] / summary["cost"])
         assert f"{decibels:.1f} dB" in said and "of phase" in said and "RMS of actuator 1" in said
 
     judging = [
@@ -116,11 +114,9 @@ def test_the_placed_case_is_ready_for_design(shared_path):
 @needs_opengl
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_pictures(tmp_path, dimension):
-    shape, a, b = (
-        ("interval", "rectangle", "box")[dimension - 1],
-        [0.4] * dimension,
-        [0.7] * dimension,
-    )
+    shape = ("interval", "rectangle", "box")[dimension - 1]
+    a = [0.4] * dimension
+    b = [0.7] * dimension
     text = f"""
         mesh = {{ shape = "{shape}", cells = {5 - dimension} }}
         medium.viscosity = 0.01

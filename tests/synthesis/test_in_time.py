@@ -86,12 +86,10 @@ def test_a_loop_simulated_from_the_file_alone(tmp_path):
     assert [k[name].item() for name in ("format", "tau", "delay")] == [2, h, 1]
     A, B, F, C, Q, R = wire.first_order()
     fine = control.c2d(control.ss(A, np.hstack([B, F]), C, 0), h / parts)
-    x, state, waiting, costs = (
-        np.zeros((len(A), runs)),
-        np.zeros((2, runs)),
-        np.zeros((2, runs)),
-        [],
-    )
+    x = np.zeros((len(A), runs))
+    state = np.zeros((2, runs))
+    waiting = np.zeros((2, runs))
+    costs = []
     for _ in range(300):
         y = C @ x + wire.noises[:, None] * random.normal(size=(2, runs)) / np.sqrt(h)
         u, waiting, state = waiting, k["C"] @ state + k["D"] @ y, k["A"] @ state + k["B"] @ y

@@ -54,10 +54,8 @@ class Bases:
         return _directions(self._system.body.mass, self._states.fields, misses, most, 0.0)
 
     def new_controls(self, misses: list[Miss], most: int, left_over: float) -> Array:
-        effort, most = (
-            self._system.control.effort,
-            min(most, self._unknown_controls - self.sizes[1]),
-        )
+        effort = self._system.control.effort
+        most = min(most, self._unknown_controls - self.sizes[1])
         return _directions(effort, self._controls.fields, misses, most, left_over)
 
     def extend(self, states: Array, controls: Array) -> None:

@@ -148,10 +148,8 @@ def krylov_modes(
             columns = (
                 None if keeping.columns is None else (keeping.columns, system.space.local_size)
             )
-            basis, products = (
-                Basis(space.fields, ritz.rotation, columns),
-                ritz.rotation @ space.products,
-            )
+            basis = Basis(space.fields, ritz.rotation, columns)
+            products = ritz.rotation @ space.products
             return KrylovModes(eigenvalues, basis, ritz.coordinates, products)
         goal = sizing.next_size(space.size, error / settings.tolerance)
 

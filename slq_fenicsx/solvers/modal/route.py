@@ -179,10 +179,8 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
         expected = sum(group.policy.expected_cost() for group in groups)
         if self._wide_mean and not self.dense:
             mean = full_order_mean(system, self.settings, report)
-            expected, uncontrolled = (
-                expected + mean.cost(system),
-                uncontrolled + simulate(system).cost(system),
-            )
+            expected = expected + mean.cost(system)
+            uncontrolled = uncontrolled + simulate(system).cost(system)
         if not system.data.noise.random:
             report.expected_cost, report.uncontrolled_cost = expected, uncontrolled
         if system.multiplicative:

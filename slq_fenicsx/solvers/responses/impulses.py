@@ -36,10 +36,8 @@ class FreeMotion(NamedTuple):
 
     @classmethod
     def of(cls, system: System) -> "FreeMotion":
-        quiet, nothing = (
-            system.with_data(system.data.without_noise()),
-            system.control.effort.space.zeros(1),
-        )
+        quiet = system.with_data(system.data.without_noise())
+        nothing = system.control.effort.space.zeros(1)
         sweep = Sweep.of(quiet, lambda *_: nothing, quiet.wiener.zeros()[None])
         X, V, U, y = (part[:, 0] for part in sweep)
         slopes = system.space.sum(y @ input_loads(system).T) * system.tau

@@ -113,10 +113,8 @@ class _Piece:
 
     def select(self, members: Members) -> list[Block] | None:
         """None if they are not all understood."""
-        labels, known = (
-            members.labels,
-            self._scope.labels if members.of_nodes else self._scope.elements,
-        )
+        labels = members.labels
+        known = self._scope.labels if members.of_nodes else self._scope.elements
         # A generated range may span far more labels than there are.
         if len(labels) > len(known) and isinstance(labels, range):
             labels = [label for label in known if label in labels]
