@@ -97,7 +97,7 @@ def test_tutorial(tmp_path):
     assert all(move["new"][0] < move["old"][0] for move in placed["moves"][:2])
     ratios = design["uncontrolled_cost"] / np.array([design["cost"], design["optimal_cost"]])
     assert np.round(10 * np.log10(ratios)).tolist() == [19, 21]
-    assert fine["stable"] and max(fine["actuator_rms"]) < 30 and fine["warnings"] == []
+    assert fine["stable"] and max(fine["actuator_rms"]) < 30 and fine["peak"] < 2.1
     assert fine["cost"] == pytest.approx(design["cost"], rel=2e-3)
     assert run["expected_cost"] == pytest.approx(0.4 * design["cost"], rel=0.05)
     pictures = re.findall(

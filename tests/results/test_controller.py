@@ -169,7 +169,7 @@ def test_files_as_matlab_users_save_them(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "has format 2"),
+        ({"format": 3}, "has format 3"),
         ({"gain": None}, "it lacks gain"),
         ({"gain": np.ones((16, 16))}, "would use future readings"),
         ({"gain": np.zeros((16, 14))}, "their shapes"),

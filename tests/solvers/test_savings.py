@@ -10,9 +10,11 @@ from slq_fenicsx.solvers.modal.additive import _Answer
 from support import (
     QUANTITIES,
     ROOT,
+    WORLD,
     assert_close,
     distance,
     overrides,
+    read_summary,
     read_table,
     slq_here,
     small_problem,
@@ -75,9 +77,10 @@ def test_without_fields_the_basis_is_not_kept(shared_path):
         tracemalloc.start()
         options = ["-qo", shared_path / fields, *overrides(f"output.fields={fields}")]
         assert slq_here("solve", case, *options, *small) == 0
-        peaks[fields] = tracemalloc.get_traced_memory()[1]
+        peaks[fields] = WORLD.allreduce(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks["false"] < peaks["true"] / 2
+    summary = read_summary(shared_path / "true")
+    assert peaks["true"] - peaks["false"] > 8 * summary["modes"] * summary["dofs"]
     for table in ("costs.csv", "probes.csv", "statistics.csv"):
         kept, dropped = (read_table(shared_path / fields / table) for fields in peaks)
         for name, column in kept.items():
