@@ -25,6 +25,9 @@ from slq_fenicsx.synthesis.table import Table, folded, quadrature, refined
 
 # Tuning aims this far within the limits, since a penalty lets it pass its aim a little.
 _MARGIN = 0.004
+# A mesh gets the shapes of high modes a little wrong. So from the first to the second of these
+# modes, a growing share of the room for the peak is left unused.
+_DOUBTED_MODES, _RESERVE = (10, 30), 0.15
 # The width, in log ω, over which the slopes of any section count as constant.
 _BIN = 0.03
 _LARGEST_TURN, _MOST_ROWS, _EFFORT_STIFFNESS = 2.6, 600, 100.0
@@ -86,7 +89,7 @@ class Objective:
         self._weights = self._measure * np.repeat(shares, np.diff(self._ends)) / bound.cost
         G, Sigma, Pi, N = map(np.concatenate, zip(*tables, strict=True))
         self._table = Table(*map(laid_out, (G, Sigma, plus_diagonal(Pi, model.alpha), N)))
-        self.rates = self.warped(rates)
+        self.rates, self._usable = self.warped(rates), self._usable_at(rates)
 
         labels = np.floor(np.log(self.rates.clip(self.band[0] / 30, self.band[1] * 1e3)) / _BIN)
         self._by_bin = np.argsort(labels, kind="stable")
@@ -98,6 +101,15 @@ class Objective:
 
     def warped(self, rates: Array) -> Array:
         return 2 / self._h * np.tan(self._h * rates / 2) if self._h else rates
+
+    def _usable_at(self, rates: Array) -> Array:
+        modes = np.interp(rates, self.model.rates, np.arange(len(self.model.rates)))
+        return 1 - np.interp(modes, _DOUBTED_MODES, (0.0, _RESERVE))
+
+    @property
+    def _room(self) -> Array:
+        """How far ‖S‖ may rise above 1, at each frequency."""
+        return (self._peak - 1) * self._usable
 
     def _panels(self, process: Process) -> Array:
         """Narrow enough for the poles of the plant, and for those of any section."""
@@ -128,6 +140,7 @@ class Objective:
         rest = (laid_out(np.pad(part, more)) for part in self._table[1:])
         self._table = Table(laid_out(np.concatenate([self._table.G, G])), *rest)
         self.rates = np.append(self.rates, self.warped(rates))
+        self._usable = np.append(self._usable, self._usable_at(rates))
         self._measure, self._weights = (np.pad(a, more[0]) for a in (self._measure, self._weights))
 
     def __call__(self, sections: Sections) -> Point | None:
@@ -150,9 +163,9 @@ class Objective:
         return Point(sections, float(cost + self.stiffness * penalty), S, U, peaks, efforts)
 
     def _peaks(self, S: Complex) -> Array:
-        change, peaks = plus_diagonal(S, -1.0), np.zeros(len(S))
-        doubtful = np.flatnonzero(traces(change, adjoint(change)) > (self._peak - 1) ** 2)
-        peaks[doubtful] = (norms(S[doubtful]) - self._peak).clip(min=0.0) / (self._peak - 1)
+        change, peaks, room = plus_diagonal(S, -1.0), np.zeros(len(S)), self._room
+        doubtful = np.flatnonzero(traces(change, adjoint(change)) > room**2)
+        peaks[doubtful] = ((norms(S[doubtful]) - 1) / room[doubtful] - 1).clip(min=0.0)
         return peaks
 
     def slopes(self, point: Point) -> tuple[Slopes, list[tuple[Array, Complex, float]]]:
@@ -185,14 +198,8 @@ class Objective:
         if len(over := np.flatnonzero(point.peaks)):
             # d‖S‖ = Re uᴴ S dK G S v, with the leading singular vectors.
             u, _, v = np.linalg.svd(S[over])
-            own = (
-                G[over]
-                @ S[over]
-                @ adjoint(v[:, :1])
-                @ adjoint(u[:, :, :1])
-                @ S[over]
-                / (self._peak - 1)
-            )
+            own = G[over] @ S[over] @ adjoint(v[:, :1]) @ adjoint(u[:, :, :1]) @ S[over]
+            own /= self._room[over, None, None]
             pull[over] += 2 * self.stiffness * point.peaks[over, None, None] * own
             every = -(-len(over) // _MOST_ROWS)
             terms.append((over[::every], own[::every], self.stiffness * every))
