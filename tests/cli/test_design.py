@@ -8,7 +8,16 @@ from wire import Wire
 
 import slq_fenicsx as slq
 from mesh_files import saved
-from support import WORLD, assert_close, needs_opengl, overrides, read_summary, read_table, slq_here
+from support import (
+    ROOT,
+    WORLD,
+    assert_close,
+    needs_opengl,
+    overrides,
+    read_summary,
+    read_table,
+    slq_here,
+)
 
 CASE = """
 mesh = { shape = "interval", cells = 12 }
@@ -66,6 +75,14 @@ def test_design_then_judge_and_run(shared_path, capsys):
     assert read_summary(shared_path / "run")["expected_cost"] == pytest.approx(
         expected.expected_cost
     )
+
+
+def test_the_peak_survives_the_error_of_a_coarse_plate(tmp_path):
+    case, k = ROOT / "benchmarks/cases/design_plate.toml", tmp_path / "coarse/controller.mat"
+    assert slq_here("design", case, "-o", k.parent, *overrides("mesh.cells=[24, 16]")) == 0
+    finer = ["--controller", k, *overrides("mesh.cells=[48, 32]")]
+    assert slq_here("design", case, "-o", tmp_path / "fine", *finer) == 0
+    assert read_summary(tmp_path / "fine")["peak"] == pytest.approx(2, rel=0.01)
 
 
 def named():
