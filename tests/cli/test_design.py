@@ -79,8 +79,10 @@ def test_design_then_judge_and_run(shared_path, capsys):
 
 def test_the_peak_survives_the_error_of_a_coarse_plate(tmp_path):
     case, k = ROOT / "benchmarks/cases/design_plate.toml", tmp_path / "coarse/controller.mat"
-    assert slq_here("design", case, "-o", k.parent, *overrides("mesh.cells=[24, 16]")) == 0
-    finer = ["--controller", k, *overrides("mesh.cells=[48, 32]")]
+    continuous = overrides("design.sample_time=0", "design.delay=0")
+    coarse = [*continuous, *overrides("mesh.cells=[24, 16]")]
+    assert slq_here("design", case, "-o", k.parent, *coarse) == 0
+    finer = ["--controller", k, *continuous, *overrides("mesh.cells=[48, 32]")]
     assert slq_here("design", case, "-o", tmp_path / "fine", *finer) == 0
     assert read_summary(tmp_path / "fine")["peak"] == pytest.approx(2, rel=0.01)
 
