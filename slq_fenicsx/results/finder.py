@@ -24,7 +24,7 @@ from slq_fenicsx.synthesis.placement import Layout, Search, Slot, Spot
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 from slq_fenicsx.system.plant import Plant
 
-_STARTS, _POLISHED, _CONFIRMED = 10, 4, 2
+_STARTS, _POLISHED, _CONFIRMED = 8, 4, 2
 _MOST_DRAWS = 200
 # By the dimension of the cells.
 _SEARCH_POINTS, _MAP_POINTS = {1: 60, 2: 120, 3: 150}, {1: 120, 2: 300, 3: 300}
