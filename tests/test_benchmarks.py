@@ -56,9 +56,9 @@ def test_dolfinx_adjoint_finds_the_same_optimum(tmp_path):
 
 @pytest.mark.skipif(not find_spec("pymor"), reason="the baseline is optional")
 def test_radi_finds_the_same_bound(tmp_path):
-    code = "import radi_baseline; print(radi_baseline.seconds_and_bound(4, 8, 1e-6)[1])"
+    code = "import radi_baseline; print(radi_baseline.seconds_and_bound(6, 24, 1e-6)[1])"
     theirs = float(run_python("-c", code, cwd=ROOT / "benchmarks").stdout.split()[-1])
-    small = overrides("mesh.cells=4", "design.order=1")
+    small = overrides("mesh.cells=6", "design.order=1")
     assert (
         slq_here("design", ROOT / "benchmarks/cases/design_2d.toml", "-qo", tmp_path, *small) == 0
     )
