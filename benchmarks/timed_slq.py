@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import Any
 
 from slq_fenicsx.cli.main import MPI, main
+from slq_fenicsx.commands.solve.result import Solution
 from slq_fenicsx.linalg.krylov import KrylovSpace
 from slq_fenicsx.linalg.ksp import LinearSolver
 from slq_fenicsx.output import run
-from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.solvers.coupled import growth
 from slq_fenicsx.solvers.coupled.bases import Bases
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati

@@ -8,21 +8,21 @@ from slq_fenicsx.runtime.stack import load_stack as _load_stack
 _load_stack()
 
 # ruff: noqa: E402
+from slq_fenicsx.commands.design.result import Design
+from slq_fenicsx.commands.design.run import design
+from slq_fenicsx.commands.modes import Modes, modes
+from slq_fenicsx.commands.place.run import Placement, place
+from slq_fenicsx.commands.records import History, Path, SampledCost, Samples, Statistics
+from slq_fenicsx.commands.solve.result import Solution
+from slq_fenicsx.commands.solve.run import solve
+from slq_fenicsx.controllers.finite import Controller
+from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.meshing.reading import read_mesh
 from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
 from slq_fenicsx.model.matrices import Plant
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.output.paraview import write_paraview
-from slq_fenicsx.results.controller import Controller
-from slq_fenicsx.results.design import Design
-from slq_fenicsx.results.designing import design
-from slq_fenicsx.results.modes import Modes, modes
-from slq_fenicsx.results.placement import Placement, place
-from slq_fenicsx.results.records import History, Path, SampledCost, Samples, Statistics
-from slq_fenicsx.results.solution import Solution
-from slq_fenicsx.results.solving import solve
-from slq_fenicsx.results.stationary import StationaryController
 from slq_fenicsx.runtime.errors import InputError, SlqError, SlqWarning, SolverError
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.studies.taylor import taylor_test

@@ -11,6 +11,8 @@ from dolfinx.mesh import Mesh
 from slq_fenicsx.case.increments import read_increments
 from slq_fenicsx.case.schema import Case, validate
 from slq_fenicsx.case.toml import read_tables
+from slq_fenicsx.commands.solve.run import Prepared, prepare
+from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.fem.probes import assign_points
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
@@ -19,8 +21,6 @@ from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
 from slq_fenicsx.model.medium import default_degree
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.structures import Beam, Plate
-from slq_fenicsx.results.controller import Controller
-from slq_fenicsx.results.solving import Prepared, prepare
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import Demand, machine_memory

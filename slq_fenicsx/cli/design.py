@@ -6,16 +6,16 @@ from pathlib import Path
 
 from slq_fenicsx.case.loading import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
+from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.design.result import Design
+from slq_fenicsx.commands.design.run import check_design, run_design
+from slq_fenicsx.commands.steady import limits_of, steady_plant
+from slq_fenicsx.controllers.finite import Controller
+from slq_fenicsx.controllers.wiring import names_of
 from slq_fenicsx.fem.probes import assign_points
 from slq_fenicsx.model.checking import checked
 from slq_fenicsx.output.design import FILES, write_design
 from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.results.context import working_on
-from slq_fenicsx.results.controller import Controller
-from slq_fenicsx.results.design import Design
-from slq_fenicsx.results.designing import check_design, run_design
-from slq_fenicsx.results.steady import limits_of, steady_plant
-from slq_fenicsx.results.wiring import names_of
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from slq_fenicsx.case.loading import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
+from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.place.run import run_placement
+from slq_fenicsx.commands.steady import limits_of
 from slq_fenicsx.model.checking import checked
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.placement import FILES, write_placement
-from slq_fenicsx.results.context import working_on
-from slq_fenicsx.results.placement import run_placement
-from slq_fenicsx.results.steady import limits_of
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.synthesis.goals import Goals
 

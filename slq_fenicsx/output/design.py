@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from slq_fenicsx.case.schema import Case
+from slq_fenicsx.commands.design.result import Design
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.output.paraview import Frame, write_frames
 from slq_fenicsx.output.record import description, write_case
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import write_columns
-from slq_fenicsx.results.design import Design
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.synthesis.spectra import Spectra
 

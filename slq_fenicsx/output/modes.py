@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from slq_fenicsx.case.schema import Case
+from slq_fenicsx.commands.modes import Modes
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.output.paraview import Frame, write_frames
 from slq_fenicsx.output.record import description, write_case
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import write_columns
-from slq_fenicsx.results.modes import Modes
 from slq_fenicsx.runtime.parallel import on_root
 
 FILES = (

@@ -6,10 +6,10 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
+from slq_fenicsx.controllers import matlab
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.linalg.sparse import Sparse
-from slq_fenicsx.results import matlab
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import shared_errors

@@ -9,14 +9,14 @@ import numpy as np
 
 from slq_fenicsx.case.loading import Job
 from slq_fenicsx.case.schema import Case
+from slq_fenicsx.commands.records import RunningMoments, SampledCost
+from slq_fenicsx.commands.solve.result import Solution
+from slq_fenicsx.commands.solve.sampling import kept_steps
+from slq_fenicsx.controllers import matlab
 from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.output.record import description, write_case
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import SampleTables, write_probe_statistics, write_running_costs
-from slq_fenicsx.results import matlab
-from slq_fenicsx.results.records import RunningMoments, SampledCost
-from slq_fenicsx.results.sampling import kept_steps
-from slq_fenicsx.results.solution import Solution
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.runtime.parallel import on_root, shared_errors

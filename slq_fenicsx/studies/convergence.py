@@ -9,9 +9,9 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.case.loading import build_mesh, build_problem
 from slq_fenicsx.case.schema import Case
+from slq_fenicsx.commands.solve.result import Solution
+from slq_fenicsx.commands.solve.run import Prepared, prepare
 from slq_fenicsx.meshing.tags import Tag
-from slq_fenicsx.results.solution import Solution
-from slq_fenicsx.results.solving import Prepared, prepare
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import fair_threads

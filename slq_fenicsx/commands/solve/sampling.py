@@ -5,8 +5,8 @@ from dataclasses import fields
 
 import numpy as np
 
-from slq_fenicsx.results.instruments import Instruments
-from slq_fenicsx.results.records import RunningMoments, Samples, Statistics
+from slq_fenicsx.commands.records import RunningMoments, Samples, Statistics
+from slq_fenicsx.commands.solve.instruments import Instruments
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.engine import QUANTITIES, Engine, View

@@ -13,7 +13,7 @@ from scipy.io import loadmat, savemat
 from scipy.sparse import csc_array
 
 import slq_fenicsx as slq
-from slq_fenicsx.results import matlab
+from slq_fenicsx.controllers import matlab
 from support import (
     ROOT,
     SMALL_CASE,

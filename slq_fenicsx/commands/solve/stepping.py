@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from slq_fenicsx.controllers.stationary import StationaryController
+from slq_fenicsx.controllers.wiring import check_wiring
 from slq_fenicsx.linalg.krylov import Keeping, KrylovSpace
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.results.stationary import StationaryController
-from slq_fenicsx.results.wiring import check_wiring
 from slq_fenicsx.runtime.errors import Complaints, warn
 from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.system.stepped import SteppedController

@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.commands.records import History
+from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.results.records import History
-from slq_fenicsx.results.stationary import StationaryController
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, SolverError

@@ -9,15 +9,15 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.commands.solve.result import Solution
+from slq_fenicsx.commands.solve.stepping import stepped, warn_of_long_steps
+from slq_fenicsx.controllers.finite import Controller, fitted
+from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import checked
 from slq_fenicsx.model.problem import Problem
-from slq_fenicsx.results.controller import Controller, fitted
-from slq_fenicsx.results.solution import Solution
-from slq_fenicsx.results.stationary import StationaryController
-from slq_fenicsx.results.stepping import stepped, warn_of_long_steps
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.launcher import foreign_launch

@@ -8,11 +8,11 @@ from typing import Any, Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.controllers import matlab, stationary
+from slq_fenicsx.controllers.stationary import StationaryController
+from slq_fenicsx.controllers.wiring import NAMES, Wired, check_wiring, number, real
 from slq_fenicsx.linalg.triangular import causal
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.results import matlab, stationary
-from slq_fenicsx.results.stationary import StationaryController
-from slq_fenicsx.results.wiring import NAMES, Wired, check_wiring, number, real
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.commands.records import Samples
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
-from slq_fenicsx.results.records import Samples
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import View
 

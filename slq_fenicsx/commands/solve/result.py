@@ -8,11 +8,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.problem import Problem
-from slq_fenicsx.results.controller import Controller
-from slq_fenicsx.results.instruments import Instruments
-from slq_fenicsx.results.records import (
+from slq_fenicsx.commands.records import (
     History,
     Path,
     RunningMoments,
@@ -20,7 +16,8 @@ from slq_fenicsx.results.records import (
     Samples,
     Statistics,
 )
-from slq_fenicsx.results.sampling import (
+from slq_fenicsx.commands.solve.instruments import Instruments
+from slq_fenicsx.commands.solve.sampling import (
     Source,
     given,
     joined,
@@ -29,8 +26,11 @@ from slq_fenicsx.results.sampling import (
     seeded,
     statistics,
 )
-from slq_fenicsx.results.stationary import StationaryController
-from slq_fenicsx.results.wiring import names_of
+from slq_fenicsx.controllers.finite import Controller
+from slq_fenicsx.controllers.stationary import StationaryController
+from slq_fenicsx.controllers.wiring import names_of
+from slq_fenicsx.fem.discretisation import Discretisation
+from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.controllers import matlab
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.devices import SENSED
 from slq_fenicsx.model.placing import Device, default_name
-from slq_fenicsx.results import matlab
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
 

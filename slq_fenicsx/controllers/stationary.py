@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slq_fenicsx.results import matlab
-from slq_fenicsx.results.wiring import NAMES, Wired, number, real
+from slq_fenicsx.controllers import matlab
+from slq_fenicsx.controllers.wiring import NAMES, Wired, number, real
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError

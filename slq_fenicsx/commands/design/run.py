@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.design.result import Design
+from slq_fenicsx.commands.steady import limits_of, require_steady, steady_plant, within_limits
+from slq_fenicsx.controllers.finite import Controller
+from slq_fenicsx.controllers.stationary import StationaryController
+from slq_fenicsx.controllers.wiring import check_wiring, names_of
 from slq_fenicsx.fem.given import plant_of
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.model import matrices
 from slq_fenicsx.model.checking import CheckedProblem, checked
 from slq_fenicsx.model.placing import default_name
 from slq_fenicsx.model.problem import Problem
-from slq_fenicsx.results.context import working_on
-from slq_fenicsx.results.controller import Controller
-from slq_fenicsx.results.design import Design
-from slq_fenicsx.results.stationary import StationaryController
-from slq_fenicsx.results.steady import limits_of, require_steady, steady_plant, within_limits
-from slq_fenicsx.results.wiring import check_wiring, names_of
 from slq_fenicsx.runtime.errors import Complaints, InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis import designing

@@ -1,0 +1,1 @@
+"""What goes into the machine: both kinds of controller, and their files."""

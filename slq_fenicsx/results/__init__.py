@@ -1,1 +1,0 @@
-"""Solving, and what users get from it: paths, samples, statistics and controllers."""
