@@ -12,7 +12,7 @@ from slq_fenicsx.cli.main import MPI, main
 from slq_fenicsx.commands.solve.result import Solution
 from slq_fenicsx.linalg.krylov import KrylovSpace
 from slq_fenicsx.linalg.ksp import LinearSolver
-from slq_fenicsx.output import run
+from slq_fenicsx.output import solve as output
 from slq_fenicsx.solvers.coupled import growth
 from slq_fenicsx.solvers.coupled.bases import Bases
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
@@ -56,9 +56,9 @@ watch(ResponseFeedback, "solve", "dense")
 watch(modal, "dense_modes", "dense")
 watch(KrylovSpace, "ritz_pairs", "estimate")
 watch(adaptive, "_estimate", "estimate")
-watch(run, "_write_samples", "paths")
+watch(output, "_write_samples", "paths")
 watch(Solution, "path", "fields")
-watch(run, "write_paraview", "fields")
+watch(output, "write_paraview", "fields")
 
 status = main()
 peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)

@@ -19,7 +19,7 @@ from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.meshing.reading import read_mesh
 from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
-from slq_fenicsx.model.matrices import Plant
+from slq_fenicsx.model.plant import Plant
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.output.paraview import write_paraview

@@ -5,7 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
-from slq_fenicsx.case.loading import build_job, build_untimed, read_case
+from slq_fenicsx.case.building import build_job, build_untimed, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.forms import measure
@@ -55,7 +55,7 @@ def run(options: Namespace, console: Console) -> None:
         "measure": measure(mesh),
         "tags": tags,
         "mass": measure(mesh, assembly.operators.medium.density) if weighs else None,
-        "first_frequency": _first_frequency(assembly.plant.body) if weighs else None,
+        "first_frequency": _first_frequency(assembly.rig.body) if weighs else None,
         "method": plan and plan.method,
         "method_reason": plan and plan.reason,
         "memory_gb": memory / GB,

@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from slq_fenicsx.case.loading import read_case
+from slq_fenicsx.case.building import read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.record import versions, write_case, write_json

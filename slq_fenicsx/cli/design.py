@@ -4,12 +4,12 @@ import math
 from argparse import Namespace
 from pathlib import Path
 
-from slq_fenicsx.case.loading import build_untimed, read_case
+from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.design.result import Design
 from slq_fenicsx.commands.design.run import check_design, run_design
-from slq_fenicsx.commands.steady import limits_of, steady_plant
+from slq_fenicsx.commands.steady import limits_of, steady_rig
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.wiring import names_of
 from slq_fenicsx.fem.probes import assign_points
@@ -19,7 +19,7 @@ from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root
-from slq_fenicsx.synthesis.goals import Goals
+from slq_fenicsx.synthesis.demands import Demands
 
 
 def run(options: Namespace, console: Console) -> None:
@@ -37,18 +37,18 @@ def run(options: Namespace, console: Console) -> None:
         problem = checked(build_untimed(comm, case)[0])
         checks.whole("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
         assign_points(problem.mesh, case.output.probes)
-        goals = Goals.of(limits_of(problem), **case.design.model_dump())
+        demands = Demands.of(limits_of(problem), **case.design.model_dump())
         given = check_design(problem, loaded)
-        assembly, plant = steady_plant(problem, settings)
-        design = run_design(plant, names_of(problem), assembly.space, goals, given, settings)
+        assembly, rig = steady_rig(problem, settings)
+        design = run_design(rig, names_of(problem), assembly.space, demands, given, settings)
         console.seal(staging, facts := write_design(staging, case, assembly, design))
-    console.table(_readable(design, goals) | {"results": f"{folder} ({facts['seconds']:.1f} s)"})
+    console.table(_readable(design, demands) | {"results": f"{folder} ({facts['seconds']:.1f} s)"})
     if design.shortfall:
         raise SolverError(f"{design.shortfall}. The results in {folder} are marked so")
 
 
-def _readable(design: Design, goals: Goals) -> dict[str, object]:
-    controller, share = design.controller, f"±{100 * goals.uncertainty:g}%"
+def _readable(design: Design, demands: Demands) -> dict[str, object]:
+    controller, share = design.controller, f"±{100 * demands.uncertainty:g}%"
     timing = (
         f"sampled every {controller.tau:g}, delay {controller.delay}"
         if controller.tau
@@ -72,7 +72,7 @@ def _readable(design: Design, goals: Goals) -> dict[str, object]:
         "peak": f"{design.peak:.3f}, which guarantees {_margins(design.peak)}",
     }
     for name, rms, limit in zip(
-        controller.actuator_names, design.actuator_rms, goals.limits, strict=True
+        controller.actuator_names, design.actuator_rms, demands.limits, strict=True
     ):
         rows[f"RMS of {name}"] = f"{rms:.4g}" + (f" (limit {limit:g})" if limit < math.inf else "")
     return rows

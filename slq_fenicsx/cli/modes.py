@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.case.loading import build_untimed, read_case
+from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.modes import Modes, find_modes

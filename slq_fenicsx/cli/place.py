@@ -3,16 +3,16 @@
 from argparse import Namespace
 from pathlib import Path
 
-from slq_fenicsx.case.loading import build_untimed, read_case
+from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.place.run import run_placement
 from slq_fenicsx.commands.steady import limits_of
 from slq_fenicsx.model.checking import checked
 from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.placement import FILES, write_placement
+from slq_fenicsx.output.place import FILES, write_placement
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.synthesis.goals import Goals
+from slq_fenicsx.synthesis.demands import Demands
 
 
 def run(options: Namespace, console: Console) -> None:
@@ -24,8 +24,8 @@ def run(options: Namespace, console: Console) -> None:
         working_on(comm, callback=console.progress, **case.solver.model_dump()) as settings,
     ):
         given = checked(problem := build_untimed(comm, case)[0])
-        goals = Goals.of(limits_of(given), **case.design.model_dump())
-        placement, assembly = run_placement(problem, given, goals, case.sampling.seed, settings)
+        demands = Demands.of(limits_of(given), **case.design.model_dump())
+        placement, assembly = run_placement(problem, given, demands, case.sampling.seed, settings)
         console.seal(staging, facts := write_placement(staging, case, assembly, placement))
 
     def at(point: list[float]) -> str:

@@ -4,10 +4,10 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from slq_fenicsx.case.loading import build_job, read_case
+from slq_fenicsx.case.building import build_job, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.run import file_names, require_disk, summary, write_results
+from slq_fenicsx.output.solve import file_names, require_disk, summary, write_results
 from slq_fenicsx.runtime.errors import SolverError
 
 

@@ -78,27 +78,27 @@ def find_modes(assembly: Assembly, count: int, settings: Settings) -> Modes:
     count = checks.whole("count", count, 1, limits.MODES)
     needed = assembly.memory + assembly.solvers.factor_bytes + 8.0 * space.size * (8 * count + 60)
     require_memory(needed, machine_memory(space.comm), "count", "ask for fewer modes")
-    plant = assembly.with_steady_noise(settings.projection)
-    found = lowest_modes(plant.body, count, monitor=lambda k: settings.tell(Progress("modes", k)))
+    rig = assembly.with_steady_noise(settings.projection)
+    found = lowest_modes(rig.body, count, monitor=lambda k: settings.tell(Progress("modes", k)))
     shapes, rates = _signed(assembly, found.shapes), np.sqrt(found.eigenvalues)
 
-    assert plant.noise is not None
+    assert rig.noise is not None
     present = [not is_zero(field) for field in problem.sigma] + [True] * len(problem.disturbances)
     names = [f"sigma {k + 1}" for k in range(len(problem.sigma))]
     names += [device.name for device in problem.disturbances]
-    sensors = space.zeros(0) if plant.sensors is None else plant.sensors.rows
-    blocks = assembly.actuators.block, sensors, plant.noise[present]
+    sensors = space.zeros(0) if rig.sensors is None else rig.sensors.rows
+    blocks = assembly.actuators.block, sensors, rig.noise[present]
     couplings = [space.sum(shapes @ block.T) for block in blocks]
     result = Modes(
         rates / (2 * np.pi),
-        _damping_ratios(plant.body, found),
+        _damping_ratios(rig.body, found),
         History(space, "shape", shapes),
         couplings[0],
         couplings[1],
         couplings[2],
         [name for name, is_present in zip(names, present, strict=True) if is_present],
         list(_remarks(rates, *_shares(assembly, shapes, couplings, blocks[2]))),
-        float(quotient(found.rounding(plant.body), 2 * found.eigenvalues).max().clip(max=1.0)),
+        float(quotient(found.rounding(rig.body), 2 * found.eigenvalues).max().clip(max=1.0)),
     )
     if result.shortfall:
         warn(result.shortfall, NotConverged)
@@ -142,7 +142,7 @@ def _shares(assembly: Assembly, shapes: Array, couplings: list[Array], noise: Ar
     plain = peaks(shapes)
     bent = peaks(assembly.loads.by_cell(shapes, True)) if any(map(np.any, curved)) else plain
     # A rigid motion has no curvature but rounding.
-    bent[: len(assembly.plant.body.rigid or ())] = np.inf
+    bent[: len(assembly.rig.body.rigid or ())] = np.inf
     return [
         quotient(coupling, size * np.where(is_curved, bent, plain))
         for coupling, size, is_curved in zip(couplings, sizes, curved, strict=True)

@@ -12,7 +12,7 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError, warn
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 
 # A basis of this many fields is enough for most plants, and is copied once as it grows.
 _USUAL_FIELDS = 500
@@ -44,7 +44,7 @@ def require_steady(problem: CheckedProblem, needs_sensors: bool) -> None:
         warn(f"{', '.join(ignored)}: is ignored, since only the steady answer to noise counts here")
 
 
-def steady_plant(problem: CheckedProblem, settings: Settings) -> tuple[Assembly, Plant]:
+def steady_rig(problem: CheckedProblem, settings: Settings) -> tuple[Assembly, Rig]:
     assembly = Assembly(problem, settings.petsc)
     space = assembly.space
     needed = assembly.memory + assembly.solvers.factor_bytes + 8.0 * space.size * _USUAL_FIELDS
@@ -52,16 +52,16 @@ def steady_plant(problem: CheckedProblem, settings: Settings) -> tuple[Assembly,
     return assembly, within_limits(assembly.with_steady_noise(settings.projection))
 
 
-def within_limits(plant: Plant) -> Plant:
+def within_limits(rig: Rig) -> Rig:
     """Without components of the noise that are zero."""
-    assert plant.noise is not None
-    noise = plant.noise[plant.body.space.sum(np.abs(plant.noise).sum(axis=1)) > 0]
+    assert rig.noise is not None
+    noise = rig.noise[rig.body.space.sum(np.abs(rig.noise).sum(axis=1)) > 0]
     if not len(noise):
         raise InputError("noise: is zero everywhere, so there is nothing to control")
-    checks.whole("actuators (length)", plant.control.effort.space.size, 1, limits.DESIGN_DEVICES)
-    checks.whole("sensors (length)", len(plant.sensors or ()), 0, limits.DESIGN_DEVICES)
+    checks.whole("actuators (length)", rig.control.effort.space.size, 1, limits.DESIGN_DEVICES)
+    checks.whole("sensors (length)", len(rig.sensors or ()), 0, limits.DESIGN_DEVICES)
     checks.whole("noise (components)", len(noise), 1, limits.DESIGN_NOISES)
-    return replace(plant, noise=noise)
+    return replace(rig, noise=noise)
 
 
 def limits_of(problem: CheckedProblem) -> Array:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from slq_fenicsx.controllers import matlab
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.devices import SENSED
-from slq_fenicsx.model.placing import Device, default_name
+from slq_fenicsx.model.places import Device, default_name
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
 

@@ -1,11 +1,11 @@
-"""From a problem to its `Plant`."""
+"""From a problem to its `Rig`."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from slq_fenicsx.fem.data import Loader
 from slq_fenicsx.fem.devices import DeviceLoads
-from slq_fenicsx.fem.loading import Loader
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.linalg.matrix import Small
@@ -14,7 +14,7 @@ from slq_fenicsx.model.fields.formula import is_zero
 from slq_fenicsx.runtime.memory import Demand, machine_memory
 from slq_fenicsx.system.control import Actuators, Control, Distributed
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Combination, Penalty
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 from slq_fenicsx.system.sensors import Sensors
 
 
@@ -36,17 +36,17 @@ class Assembly:
         self.actuators, self.disturbances = map(
             self.loads, (problem.actuators, problem.disturbances)
         )
-        self.plant = Plant(
+        self.rig = Rig(
             operators.body, self._control(), self._penalties(), problem.alpha, self._sensors()
         )
 
-    def with_steady_noise(self, projection: str) -> Plant:
+    def with_steady_noise(self, projection: str) -> Rig:
         """A row of F for each component of σ as it is at time 0, then for each disturbance."""
         sigma = self.space.zeros(len(self.problem.sigma))
         if not all(map(is_zero, self.problem.sigma)):
             loader = Loader(self.problem, self.operators, projection, tolerance=1e-6)
             sigma = self.operators.mass(loader.first_kicks())
-        return replace(self.plant, noise=np.concatenate([sigma, self.disturbances.block]))
+        return replace(self.rig, noise=np.concatenate([sigma, self.disturbances.block]))
 
     def _penalties(self) -> tuple[Penalty, ...]:
         """‖X − R‖² over the tracked region, and e times twice the energy in it."""

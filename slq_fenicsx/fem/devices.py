@@ -18,7 +18,7 @@ from slq_fenicsx.fem.probes import Probes, assign_points
 from slq_fenicsx.model.boundary import Boundary, Facets
 from slq_fenicsx.model.fields.base import Field, Nodes
 from slq_fenicsx.model.fields.symbolic import UflField
-from slq_fenicsx.model.placing import Device, Footprint
+from slq_fenicsx.model.places import Device, Footprint
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.jit import compile_form

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.loading import Loader
+from slq_fenicsx.fem.data import Loader
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
@@ -24,12 +24,12 @@ class Discretisation(Assembly):
         fields: bool = True,
     ) -> None:
         super().__init__(problem, petsc, fields)
-        plant, loader = self.plant, Loader(problem, self.operators, projection, tolerance)
-        if isinstance(plant.control, Actuators):
-            plant = replace(plant, control=replace(plant.control, densities=self._densities()))
+        rig, loader = self.rig, Loader(problem, self.operators, projection, tolerance)
+        if isinstance(rig.control, Actuators):
+            rig = replace(rig, control=replace(rig.control, densities=self._densities()))
         data = loader.data(self.disturbances.block)
         self.system = System(
-            plant, Dynamics(plant.body, problem.tau), problem.beta, data, problem.gamma
+            rig, Dynamics(rig.body, problem.tau), problem.beta, data, problem.gamma
         )
         self._projection_error = loader.error
         self.operators.drop_mass_solvers()

@@ -1,4 +1,4 @@
-"""From a user's matrices to the `Plant` that the methods work on."""
+"""From a user's matrices to the `Rig` that the methods work on."""
 
 from typing import Any
 
@@ -7,17 +7,17 @@ import numpy as np
 from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.linalg.matrix import Distribution, Small
 from slq_fenicsx.linalg.sparse import Sparse, prepare_petsc
-from slq_fenicsx.model.matrices import CheckedPlant
+from slq_fenicsx.model.plant import CheckedPlant
 from slq_fenicsx.runtime.memory import Elements
 from slq_fenicsx.runtime.parallel import lasting_comm
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Penalty
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 from slq_fenicsx.system.sensors import Sensors
 
 
-def plant_of(given: CheckedPlant) -> Plant:
+def rig_of(given: CheckedPlant) -> Rig:
     matrices, owned = given.matrices, given.owned
     space = Distribution(lasting_comm(given.comm), owned.stop - owned.start)
     prepare_petsc(space.comm)
@@ -48,7 +48,7 @@ def plant_of(given: CheckedPlant) -> Plant:
         rows.get("velocity_sensors", blind),
     )
     control = Actuators(Small(given.effort), rows["actuators"], space)
-    return Plant(body, control, penalties, 1.0, sensors, rows["noise"])
+    return Rig(body, control, penalties, 1.0, sensors, rows["noise"])
 
 
 def _proportions(matrices: dict[str, Any]) -> tuple[float, float] | None:

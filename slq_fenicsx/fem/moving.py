@@ -12,7 +12,7 @@ from slq_fenicsx.fem.cells import Cells, crosses, facet_corners, moments, tabula
 from slq_fenicsx.fem.devices import footprint_rule
 from slq_fenicsx.model.fields.base import Nodes
 from slq_fenicsx.model.fields.symbolic import UflField
-from slq_fenicsx.model.placing import Device, Footprint
+from slq_fenicsx.model.places import Device, Footprint
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 

@@ -8,7 +8,7 @@ from slq_fenicsx.figures.convergence import draw_convergence
 from slq_fenicsx.figures.design import design_drawings
 from slq_fenicsx.figures.fields import render_motion, require_pyvista
 from slq_fenicsx.figures.modes import mode_drawings
-from slq_fenicsx.figures.placement import placement_drawings
+from slq_fenicsx.figures.place import placement_drawings
 from slq_fenicsx.figures.saved import SavedRun, read_json, read_setup, reading
 from slq_fenicsx.figures.series import draw_series
 from slq_fenicsx.figures.setup import draw_setup

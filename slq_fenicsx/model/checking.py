@@ -16,7 +16,7 @@ from slq_fenicsx.model.fields.base import Field
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.model.medium import Medium
-from slq_fenicsx.model.placing import Placer
+from slq_fenicsx.model.places import Placer
 from slq_fenicsx.model.problem import Default, Problem
 from slq_fenicsx.model.regions import is_everywhere, select_cells
 from slq_fenicsx.runtime import checks, limits

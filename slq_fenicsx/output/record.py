@@ -8,7 +8,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from slq_fenicsx.case.loading import as_toml
+from slq_fenicsx.case.building import as_toml
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.linalg.sparse import petsc_version

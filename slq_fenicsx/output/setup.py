@@ -8,7 +8,7 @@ import numpy as np
 from slq_fenicsx.fem.cells import Cells, facet_corners
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.placing import Footprint, Place
+from slq_fenicsx.model.places import Footprint, Place
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import shared_errors
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx.case.loading import build_mesh, build_problem
+from slq_fenicsx.case.building import build_mesh, build_problem
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.commands.solve.result import Solution
 from slq_fenicsx.commands.solve.run import Prepared, prepare

@@ -13,9 +13,9 @@ from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.solvers.reduced import Basis
-from slq_fenicsx.synthesis.model import Model
+from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.system.control import Actuators
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 
 _NEGLIGIBLE, _USUAL_SIZE = 1e-10, 300
 # Of 1/ω², beside that of the lowest mode. A mode with less has no mass that rounding could show.
@@ -27,8 +27,8 @@ _RIGID = (
 
 
 class GrowingBasis:
-    def __init__(self, plant: Plant, loads: Array) -> None:
-        self.plant, body = plant, plant.body
+    def __init__(self, rig: Rig, loads: Array) -> None:
+        self.rig, body = rig, rig.body
         if body.rigid:
             raise InputError(f"boundary: the structure {_RIGID}")
         assert body.solvers is not None
@@ -52,17 +52,15 @@ class GrowingBasis:
     @property
     def exhausted(self) -> bool:
         """Whether it holds all that the loads can move."""
-        if self.size >= self.plant.body.space.size:
+        if self.size >= self.rig.body.space.size:
             return True
-        return (
-            self._applied == self.size if self.plant.body.drag is None else not len(self._frontier)
-        )
+        return self._applied == self.size if self.rig.body.drag is None else not len(self._frontier)
 
     def grow(self, size: int) -> None:
         while self.size < size and not self.exhausted:
-            if self.plant.body.drag is None:
+            if self.rig.body.drag is None:
                 newest, self._applied = self._fields.fields[self._applied :], self.size
-                self._extend(self._solve(self.plant.body.mass(newest)))
+                self._extend(self._solve(self.rig.body.mass(newest)))
             else:
                 self._first_order_step()
 
@@ -73,12 +71,12 @@ class GrowingBasis:
 
     def _extend(self, block: Array) -> Array:
         """Returns the coordinates of the block."""
-        norms = np.sqrt(self.plant.body.stiffness.squared_norms(block).clip(min=0.0))[:, None]
+        norms = np.sqrt(self.rig.body.stiffness.squared_norms(block).clip(min=0.0))[:, None]
         return norms * self._fields.extend(quotient(block, norms), _NEGLIGIBLE)
 
     def _first_order_step(self) -> None:
         """Arnoldi on (X, V) → (−K⁻¹(DX + MV), X), since D then leads out of the space of K⁻¹M."""
-        body, fields = self.plant.body, self._fields.fields
+        body, fields = self.rig.body, self._fields.fields
         assert body.drag is not None
         # Velocities are measured in this rate, to weigh about as much as displacements.
         self._rate = self._rate or 1 / np.sqrt(body.mass.squared_norms(fields).max())
@@ -94,17 +92,17 @@ class GrowingBasis:
         states, norm = halves.reshape(len(halves), 2 * self.size), Small(np.ones(2 * self.size))
         block = quotient(block, np.linalg.norm(block, axis=1, keepdims=True))
         added = on_root(
-            self.plant.body.space.comm,
+            self.rig.body.space.comm,
             lambda: orthonormalise(norm, block, states, _NEGLIGIBLE).added,
         )
         self._states = np.vstack([states, added])
         return added
 
-    def modes(self) -> tuple[Model, Basis, float]:
+    def modes(self) -> tuple[ModalRig, Basis, float]:
         """The plant in the Ritz modes, those modes, and the relative rounding of the first λ."""
         from scipy.linalg import eigh
 
-        plant, body = self.plant, self.plant.body
+        rig, body = self.rig, self.rig.body
         mass, stiffness = self._fields.gram(body.mass), self._fields.gram(body.stiffness)
         inverses, vectors = on_root(body.space.comm, lambda: eigh(-mass, stiffness))
         inverses, floor = -inverses, -_MASSLESS * inverses[0]
@@ -118,14 +116,14 @@ class GrowingBasis:
         def on_modes(loads: Array) -> Array:
             return body.space.sum(modes.coordinates(loads))
 
-        assert isinstance(plant.control, Actuators) and plant.noise is not None
-        control = replace(plant.control, loads=on_modes(plant.control.loads))
-        small = plant.in_modes(
+        assert isinstance(rig.control, Actuators) and rig.noise is not None
+        control = replace(rig.control, loads=on_modes(rig.control.loads))
+        small = rig.in_modes(
             eigenvalues, control, lambda m: modes.rotation @ self._fields.gram(m) @ modes.rotation.T
         )
-        sensors = plant.sensors and plant.sensors.mapped(on_modes)
-        model = Model.of(
-            replace(small, sensors=sensors, noise=on_modes(plant.noise)), inverses <= floor
+        sensors = rig.sensors and rig.sensors.mapped(on_modes)
+        model = ModalRig.of(
+            replace(small, sensors=sensors, noise=on_modes(rig.noise)), inverses <= floor
         )
         first = modes.rotation[0] @ modes.fields
         moved = EPSILON * body.space.sum(np.array([first**2 @ body.stiffness.diagonal()]))[0]

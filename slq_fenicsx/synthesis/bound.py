@@ -10,7 +10,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.synthesis.doubling import covariance, riccati
-from slq_fenicsx.synthesis.process import Process
+from slq_fenicsx.synthesis.statespace import StateSpace
 
 _MOST_ROUNDS, _GAP = 60, 1e-4
 
@@ -23,7 +23,7 @@ class Regulator(NamedTuple):
     loss: Array
 
     @classmethod
-    def of(cls, process: Process, prices: Array) -> "Regulator":
+    def of(cls, process: StateSpace, prices: Array) -> "Regulator":
         A, B, (Q, N, R) = process.A, process.B, process.cost
         R = R + np.diag(prices)
         plain, spread = np.linalg.solve(R, N.T), B @ np.linalg.solve(R, B.T)
@@ -43,7 +43,7 @@ class Estimator(NamedTuple):
     news: Array
 
     @classmethod
-    def of(cls, process: Process) -> "Estimator":
+    def of(cls, process: StateSpace) -> "Estimator":
         A, W, C = process.A, process.W, process.model.sensors
         error, news = 0 * W, W
         if C is not None:
@@ -68,18 +68,20 @@ def least_cost(regulator: Regulator, estimator: Estimator) -> float:
     return (regulator.floor + float(np.sum(regulator.loss * estimator.error))) / 2
 
 
-def allowance(process: Process, prices: Array, limits: Array) -> float:
+def allowance(process: StateSpace, prices: Array, limits: Array) -> float:
     """What the surcharges come to at the limits. Less this, any prices give a lower bound."""
     return float((prices - process.model.alpha) @ np.where(np.isfinite(limits), limits, 0) ** 2) / 2
 
 
-def uncontrolled_cost(process: Process) -> float:
+def uncontrolled_cost(process: StateSpace) -> float:
     spread = covariance(process.A, process.W, process.shift)
     assert spread is not None, "every mode is damped"
     return (float(np.sum(process.cost[0] * spread)) + process.constant) / 2
 
 
-def bound(process: Process, limits: Array, prices: Array | None = None, gap: float = _GAP) -> Bound:
+def bound(
+    process: StateSpace, limits: Array, prices: Array | None = None, gap: float = _GAP
+) -> Bound:
     """With the prices that just meet the limits. Any that are given are a first guess.
 
     `gap` is about the relative error that is allowed in the cost.

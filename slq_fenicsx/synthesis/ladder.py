@@ -12,11 +12,11 @@ from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.basis import GrowingBasis
 from slq_fenicsx.synthesis.bound import Bound, bound, uncontrolled_cost
-from slq_fenicsx.synthesis.goals import Goals
-from slq_fenicsx.synthesis.model import Model
-from slq_fenicsx.synthesis.process import Process
+from slq_fenicsx.synthesis.demands import Demands
+from slq_fenicsx.synthesis.modal import ModalRig
+from slq_fenicsx.synthesis.statespace import StateSpace
 from slq_fenicsx.system.control import Actuators
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 
 #: Costs are right to this share, or flagged. Two bases in a row must agree to half of it.
 ACCURACY = 1e-3
@@ -32,24 +32,24 @@ class Rung:
         rounding: Of the first eigenvalue, relative to it.
     """
 
-    model: Model
+    model: ModalRig
     modes: Basis
     rounding: float
     exact: bool
 
 
-def loads_of(plant: Plant) -> Array:
-    assert isinstance(plant.control, Actuators) and plant.noise is not None
-    sensors = plant.sensors.parted() if plant.sensors else ()
-    loads = np.concatenate([plant.control.loads, plant.noise, *sensors])
-    return loads[plant.body.space.sum(np.abs(loads).sum(axis=1)) > 0]
+def loads_of(rig: Rig) -> Array:
+    assert isinstance(rig.control, Actuators) and rig.noise is not None
+    sensors = rig.sensors.parted() if rig.sensors else ()
+    loads = np.concatenate([rig.control.loads, rig.noise, *sensors])
+    return loads[rig.body.space.sum(np.abs(loads).sum(axis=1)) > 0]
 
 
 class Ladder:
-    def __init__(self, plant: Plant, goals: Goals, settings: Settings) -> None:
-        self._goals, self._settings, self._unknowns = goals, settings, plant.body.space.size
+    def __init__(self, rig: Rig, demands: Demands, settings: Settings) -> None:
+        self._demands, self._settings, self._unknowns = demands, settings, rig.body.space.size
         settings.tell(Progress("basis", 0))
-        self._basis = GrowingBasis(plant, loads_of(plant))
+        self._basis = GrowingBasis(rig, loads_of(rig))
         self._first = max(_FIRST_SIZE, 4 * self._basis.size)
         #: The last rung. Two above the first are always there, to tune on one and judge on others.
         self.top = max(2, int(np.ceil(np.log(_MOST_SIZE / self._first) / np.log(_GROWTH))))
@@ -64,7 +64,7 @@ class Ladder:
             self._rungs.append(Rung(*self._basis.modes(), self._basis.exhausted))
             on_root(
                 self._settings.comm,
-                lambda: require_steady_modes(self._rungs[-1].model, self._goals),
+                lambda: require_steady_modes(self._rungs[-1].model, self._demands),
             )
         return self._rungs[min(level, len(self._rungs) - 1)]
 
@@ -73,15 +73,15 @@ class Ladder:
         while len(self._costs) <= level:
             if self._costs and self[len(self._costs) - 1].exact:
                 return self._costs[-1]
-            process = Process(self[len(self._costs)].model, self._goals.timing)
+            process = StateSpace(self[len(self._costs)].model, self._demands.timing)
             self._costs.append(on_root(self._settings.comm, partial(self._costs_of, process)))
         return self._costs[level]
 
-    def _costs_of(self, process: Process) -> tuple[float, Bound]:
+    def _costs_of(self, process: StateSpace) -> tuple[float, Bound]:
         if not (nothing := uncontrolled_cost(process)) > 0:
             raise InputError("noise: moves nothing that the cost counts, so there is nothing to do")
         prices = self._costs[-1][1].prices if self._costs else None
-        return nothing, bound(process, self._goals.limits, prices)
+        return nothing, bound(process, self._demands.limits, prices)
 
     def change(self, level: int) -> float:
         """Of those two costs, from this rung to the next."""
@@ -99,8 +99,8 @@ class Ladder:
         return level, error
 
 
-def require_steady_modes(model: Model, goals: Goals) -> None:
-    poles, h = Process(model, goals.timing).eigenvectors.poles, goals.timing.sample_time
+def require_steady_modes(model: ModalRig, demands: Demands) -> None:
+    poles, h = StateSpace(model, demands.timing).eigenvectors.poles, demands.timing.sample_time
     if len(ringing := poles[-poles.real <= _UNDAMPED * np.abs(poles)]):
         raise InputError(
             f"damping: the mode at the frequency {np.abs(ringing).min() / (2 * np.pi):.4g} is "

@@ -8,8 +8,8 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.synthesis.doubling import covariance
 from slq_fenicsx.synthesis.linear import Linear
-from slq_fenicsx.synthesis.process import Process
 from slq_fenicsx.synthesis.stacks import inverse_and_determinant, norms, plus_diagonal, times
+from slq_fenicsx.synthesis.statespace import StateSpace
 from slq_fenicsx.synthesis.table import folded, refined
 
 _SUMMITS, _ZOOMS, _LARGEST_TURN = 12, 3, 2.0
@@ -41,7 +41,7 @@ class Sensitivity(NamedTuple):
 class Loop:
     """Its state is that of the process, that of the controller, and the controls on their way."""
 
-    def __init__(self, process: Process, controller: Linear) -> None:
+    def __init__(self, process: StateSpace, controller: Linear) -> None:
         self.process, self.controller = process, controller
 
     @cached_property

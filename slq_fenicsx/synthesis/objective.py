@@ -8,9 +8,8 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.synthesis.bound import Bound, uncontrolled_cost
-from slq_fenicsx.synthesis.goals import Goals
-from slq_fenicsx.synthesis.model import Model
-from slq_fenicsx.synthesis.process import Process
+from slq_fenicsx.synthesis.demands import Demands
+from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.sections import LEAST_DAMPING, Sections
 from slq_fenicsx.synthesis.stacks import (
     adjoint,
@@ -21,6 +20,7 @@ from slq_fenicsx.synthesis.stacks import (
     times,
     traces,
 )
+from slq_fenicsx.synthesis.statespace import StateSpace
 from slq_fenicsx.synthesis.table import Table, folded, quadrature, refined
 
 # Tuning aims this far within the limits, since a penalty lets it pass its aim a little.
@@ -67,20 +67,20 @@ class Objective:
         stiffness: Of the penalties.
     """
 
-    def __init__(self, model: Model, goals: Goals, bound: Bound, factors: Array) -> None:
+    def __init__(self, model: ModalRig, demands: Demands, bound: Bound, factors: Array) -> None:
         """The cost counts on the lowest factor, on 1 and on the highest, and the limits on all."""
-        self.model, self._goals, self._bound, self.stiffness = model, goals, bound, 0.1
-        self._h = h = goals.timing.sample_time
+        self.model, self._demands, self._bound, self.stiffness = model, demands, bound, 0.1
+        self._h = h = demands.timing.sample_time
         first = model.rates[0]
         self.band = (
             first / 30,
             20 / h if h else np.clip(3 * model.rates[-1], 300 * first, 1e4 * first),
         )
-        self._limits = model.scaled_limits(goals.limits) * (1 - _MARGIN / 2)
-        self._peak = goals.peak - _MARGIN * (goals.peak - 1)
+        self._limits = model.scaled_limits(demands.limits) * (1 - _MARGIN / 2)
+        self._peak = demands.peak - _MARGIN * (demands.peak - 1)
 
         shares = np.bincount([0, int(np.searchsorted(factors, 1.0)), len(factors) - 1]) / 3
-        processes = [Process(model, goals.timing, factor) for factor in factors]
+        processes = [StateSpace(model, demands.timing, factor) for factor in factors]
         grids = [quadrature(self._panels(process)) for process in processes]
         tables = [Table.of(p, rates) for p, (rates, _) in zip(processes, grids, strict=True)]
         self._floor = shares @ [uncontrolled_cost(process) for process in processes] / bound.cost
@@ -111,7 +111,7 @@ class Objective:
         """How far ‖S‖ may rise above 1, at each frequency."""
         return (self._peak - 1) * self._usable
 
-    def _panels(self, process: Process) -> Array:
+    def _panels(self, process: StateSpace) -> Array:
         """Narrow enough for the poles of the plant, and for those of any section."""
         (low, high), h, poles = self.band, self._h, process.eigenvectors.poles
         inner = np.exp(np.arange(np.log(low / 1.3), np.log(1.3 * high), LEAST_DAMPING))
@@ -132,7 +132,7 @@ class Objective:
     def aim_lower(self, efforts: Array, peak: float) -> None:
         """By as much as the efforts, over their limits, and the peak have turned out too high."""
         self._limits = self._limits / np.where(efforts > 1, efforts * (1 + _MARGIN / 2), 1.0)
-        self._peak -= min(2 * max(peak - self._goals.peak, 0.0), (self._peak - 1) / 10)
+        self._peak -= min(2 * max(peak - self._demands.peak, 0.0), (self._peak - 1) / 10)
 
     def hold_peak_at(self, rates: Array, G: Complex) -> None:
         """Further frequencies, of any plant, at which only the peak counts."""

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.synthesis.process import Process
 from slq_fenicsx.synthesis.stacks import adjoint, plus_diagonal
+from slq_fenicsx.synthesis.statespace import StateSpace
 
 _GAUSS = np.polynomial.legendre.leggauss(3)
 _NUMBERS_AT_ONCE, _MOST_HALVINGS = 2**20, 40
@@ -34,7 +34,7 @@ class Table(NamedTuple):
     N: Complex
 
     @classmethod
-    def of(cls, process: Process, rates: Array, probes: Array | None = None) -> "Table":
+    def of(cls, process: StateSpace, rates: Array, probes: Array | None = None) -> "Table":
         """`probes` are further rows of C, which read without noise."""
         (A, B, C) = process.diagonal
         (Q, N, R) = process.diagonal_cost
@@ -63,7 +63,7 @@ class Table(NamedTuple):
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def uncontrolled_spectrum(process: Process, rates: Array) -> Array:
+def uncontrolled_spectrum(process: StateSpace, rates: Array) -> Array:
     """Of the cost, on the scale of the table."""
     A, h = process.diagonal.A, process.timing.sample_time
     pairs = process.diagonal_cost[0].T * process.diagonal_noise * (h or 1.0)

@@ -14,7 +14,7 @@ from slq_fenicsx.system.control import Control
 from slq_fenicsx.system.cost import Price, Square, Term
 from slq_fenicsx.system.data import Data
 from slq_fenicsx.system.dynamics import Dynamics
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 from slq_fenicsx.system.sensors import Sensors
 from slq_fenicsx.system.wiener import Wiener
 
@@ -43,7 +43,7 @@ class System:
     The unknowns may be those of a mesh, or coordinates in a basis.
     """
 
-    plant: Plant
+    rig: Rig
     #: Of the plant's body. Variants of a system share it, and so its factor.
     dynamics: Dynamics
     beta: float
@@ -52,19 +52,19 @@ class System:
 
     @property
     def body(self) -> Body:
-        return self.plant.body
+        return self.rig.body
 
     @property
     def control(self) -> Control:
-        return self.plant.control
+        return self.rig.control
 
     @property
     def sensors(self) -> Sensors | None:
-        return self.plant.sensors
+        return self.rig.sensors
 
     @property
     def alpha(self) -> float:
-        return self.plant.alpha
+        return self.rig.alpha
 
     @property
     def space(self) -> Distribution:
@@ -75,7 +75,7 @@ class System:
         running = np.full(self.steps, self.tau)
         return tuple(
             Term(p.matrix, np.append(p.weight * running, self.beta * p.tracks), p.of, p.tracks)
-            for p in self.plant.penalties
+            for p in self.rig.penalties
         )
 
     @property
@@ -106,9 +106,9 @@ class System:
         """The problem that remains at a step, from a displacement and a velocity."""
         return self.with_data(self.data.since(step, state))
 
-    def on(self, plant: Plant, data: Data) -> "System":
+    def on(self, rig: Rig, data: Data) -> "System":
         """The same problem in other coordinates."""
-        return replace(self, plant=plant, dynamics=Dynamics(plant.body, self.tau), data=data)
+        return replace(self, rig=rig, dynamics=Dynamics(rig.body, self.tau), data=data)
 
     def gamma_sigma(self, step: int) -> Array:
         """The weights of σ's shapes in Σᵢ γᵢσᵢ(tₙ)."""

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import slq_fenicsx as slq
+from slq_fenicsx.case.building import as_toml, build_job, read_case
 from slq_fenicsx.case.increments import read_increments
-from slq_fenicsx.case.loading import as_toml, build_job, read_case
 from support import SMALL_CASE, WORLD, write_case
 
 

@@ -42,7 +42,7 @@ def test_a_footprint_integrates_polynomials_exactly(kind, dimension, scale):
     mean_square = centre[0] ** 2 + size[0] ** 2 / 12
     loads = assembly.space.sum(assembly.actuators.block @ x)
     assert loads == pytest.approx(np.prod(scale * size) * mean_square, rel=1e-7, abs=0)
-    assert assembly.plant.sensors.on(x[None] ** 2).item() == pytest.approx(mean_square, rel=1e-10)
+    assert assembly.rig.sensors.on(x[None] ** 2).item() == pytest.approx(mean_square, rel=1e-10)
 
 
 def test_a_piezo_patch_couples_to_the_exact_modes_of_a_supported_plate():

@@ -11,7 +11,7 @@ from dolfinx.mesh import locate_entities, meshtags
 
 import slq_fenicsx as slq
 from mesh_files import LEFT_EDGES, QUADS, SQUARE, TRIANGLES, facts, rows, saved, tag_counts, written
-from slq_fenicsx.case.loading import build_mesh, read_case
+from slq_fenicsx.case.building import build_mesh, read_case
 from slq_fenicsx.runtime.parallel import on_root
 from support import WORLD, run_python, unit_mesh, write_case
 

@@ -9,7 +9,7 @@ from scipy.io import loadmat
 import scenario_tree as st
 import slq_fenicsx as slq
 from mesh_files import saved
-from slq_fenicsx.case.loading import build_mesh, build_problem, read_case
+from slq_fenicsx.case.building import build_mesh, build_problem, read_case
 from support import QUANTITIES, WORLD, assert_close, slq_here, unit_mesh
 
 pytestmark = pytest.mark.parallel

@@ -17,14 +17,14 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.parallel import Comm, on_root
-from slq_fenicsx.synthesis.designing import Designed
-from slq_fenicsx.synthesis.goals import Goals
+from slq_fenicsx.synthesis.attempts import Designed
+from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
 from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.loop import Loop
-from slq_fenicsx.synthesis.model import Model
-from slq_fenicsx.synthesis.process import Process
+from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.spectra import Spectra
+from slq_fenicsx.synthesis.statespace import StateSpace
 
 _SHIFTS = 21
 
@@ -54,12 +54,12 @@ class Design:
         controller: StationaryController,
         designed: Designed,
         ladder: Ladder,
-        goals: Goals,
+        demands: Demands,
         comm: Comm,
         space: FreeSpace | None,
     ) -> None:
         self.controller, (stages, verdict) = controller, designed
-        self._verdict, self._goals, self._comm, self._space = verdict, goals, comm, space
+        self._verdict, self._demands, self._comm, self._space = verdict, demands, comm, space
         self._linear, self._rung = stages[-1], ladder[verdict.level]
         self._coarse = ladder[verdict.level - (not self._rung.exact)].model
         level, error = ladder.settled()
@@ -138,16 +138,16 @@ class Design:
 
     def cost_by_shift(self) -> dict[float, float]:
         """The cost with all frequencies off by a share, to twice the uncertainty or 5%."""
-        widest = min(max(2 * self._goals.uncertainty, 0.05), 0.8)
+        widest = min(max(2 * self._demands.uncertainty, 0.05), 0.8)
         shifts = np.linspace(-widest, widest, _SHIFTS).round(12).tolist()
         return self._led(lambda: {s: self._cost(self._coarse, self._linear, 1 + s) for s in shifts})
 
     @cached_property
     def _loop(self) -> Loop:
-        return Loop(Process(self._rung.model, self._goals.timing), self._linear)
+        return Loop(StateSpace(self._rung.model, self._demands.timing), self._linear)
 
-    def _cost(self, model: Model, controller: Linear, factor: float = 1.0) -> float:
-        steady = Loop(Process(model, self._goals.timing, factor), controller).steady
+    def _cost(self, model: ModalRig, controller: Linear, factor: float = 1.0) -> float:
+        steady = Loop(StateSpace(model, self._demands.timing, factor), controller).steady
         return np.inf if steady is None else steady.cost
 
     def _led[T](self, work: Callable[[], T]) -> T:

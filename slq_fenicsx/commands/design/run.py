@@ -7,24 +7,24 @@ import numpy as np
 
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.design.result import Design
-from slq_fenicsx.commands.steady import limits_of, require_steady, steady_plant, within_limits
+from slq_fenicsx.commands.steady import limits_of, require_steady, steady_rig, within_limits
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.controllers.wiring import check_wiring, names_of
-from slq_fenicsx.fem.given import plant_of
+from slq_fenicsx.fem.given import rig_of
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.model import matrices
+from slq_fenicsx.model import plant as matrices
 from slq_fenicsx.model.checking import CheckedProblem, checked
-from slq_fenicsx.model.placing import default_name
+from slq_fenicsx.model.places import default_name
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime.errors import Complaints, InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.synthesis import designing
-from slq_fenicsx.synthesis.goals import Goals, Timing
+from slq_fenicsx.synthesis import attempts
+from slq_fenicsx.synthesis.demands import Demands, Timing
 from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
 from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.verdict import Verdict, judge
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 
 
 def design(
@@ -57,7 +57,7 @@ def design(
     wishes = order, peak, uncertainty, sample_time, delay
     if isinstance(problem, matrices.Plant):
         given = matrices.CheckedPlant(problem)
-        goals = Goals.of(np.full(len(given.effort), np.inf), *wishes)
+        demands = Demands.of(np.full(len(given.effort), np.inf), *wishes)
         names = _default_names(given)
         if controller is not None and _stationary(controller).D.shape != (
             shape := (len(names[0]), len(names[1]))
@@ -67,14 +67,14 @@ def design(
             )
         with working_on(given.comm, callback=callback) as settings:
             return run_design(
-                within_limits(plant_of(given)), names, None, goals, controller, settings
+                within_limits(rig_of(given)), names, None, demands, controller, settings
             )
     ours = checked(problem)
-    goals = Goals.of(limits_of(ours), *wishes)
+    demands = Demands.of(limits_of(ours), *wishes)
     check_design(ours, controller)
     with working_on(ours.mesh.comm, callback=callback) as settings:
-        assembly, plant = steady_plant(ours, settings)
-        return run_design(plant, names_of(ours), assembly.space, goals, controller, settings)
+        assembly, plant = steady_rig(ours, settings)
+        return run_design(plant, names_of(ours), assembly.space, demands, controller, settings)
 
 
 def check_design(problem: CheckedProblem, controller: object) -> StationaryController | None:
@@ -87,46 +87,48 @@ def check_design(problem: CheckedProblem, controller: object) -> StationaryContr
 
 
 def run_design(
-    plant: Plant,
+    plant: Rig,
     names: list[list[str]],
     space: FreeSpace | None,
-    goals: Goals,
+    demands: Demands,
     given: StationaryController | None,
     settings: Settings,
 ) -> Design:
     if given is not None:
         timing = Timing(given.tau, given.delay)
-        if goals.timing.sample_time and not np.allclose(goals.timing, timing, rtol=1e-9, atol=0):
+        if demands.timing.sample_time and not np.allclose(
+            demands.timing, timing, rtol=1e-9, atol=0
+        ):
             warn(
                 f"design.sample_time, design.delay: the controller is judged with its own, which "
                 f"are {given.tau:g} and {given.delay}"
             )
-        goals = replace(goals, timing=timing)
-    ladder = Ladder(plant, goals, settings)
+        demands = replace(demands, timing=timing)
+    ladder = Ladder(plant, demands, settings)
     units = ladder[0].model.to_controls, ladder[0].model.from_readings
     if given is None:
-        designed = designing.design(ladder, goals, settings)
-        h, delay = goals.timing
+        designed = attempts.design(ladder, demands, settings)
+        h, delay = demands.timing
         linear = designed.stages[-1].scaled(*units).balanced()
         controller = StationaryController(*linear, h, names[0], names[1], names[2], delay)
     else:
         controller, linear = given, Linear(given.A, given.B, given.C, given.D)
         linear = linear.scaled(*map(np.linalg.inv, units)).balanced()
-        designed = designing.Designed([linear], judge(ladder, 2, linear, goals, settings))
-    result = Design(controller, designed, ladder, goals, settings.comm, space)
+        designed = attempts.Designed([linear], judge(ladder, 2, linear, demands, settings))
+    result = Design(controller, designed, ladder, demands, settings.comm, space)
     if result.shortfall:
         warn(result.shortfall, NotConverged)
     if result.stable:
-        _remark(result, designed.verdict, goals, names[0])
+        _remark(result, designed.verdict, demands, names[0])
     return result
 
 
-def _remark(result: Design, verdict: Verdict, goals: Goals, actuators: list[str]) -> None:
-    if result.peak > (1 + ACCURACY) * goals.peak:
+def _remark(result: Design, verdict: Verdict, demands: Demands, actuators: list[str]) -> None:
+    if result.peak > (1 + ACCURACY) * demands.peak:
         warn(
-            f"the peak of the sensitivity is {result.peak:.4g}, above design.peak = {goals.peak:g}"
+            f"the peak of the sensitivity is {result.peak:.4g}, above design.peak = {demands.peak:g}"
         )
-    for name, effort, limit in zip(actuators, verdict.worst_efforts, goals.limits, strict=True):
+    for name, effort, limit in zip(actuators, verdict.worst_efforts, demands.limits, strict=True):
         if effort > (1 + ACCURACY) * limit:
             warn(
                 f"the RMS of {name!r} reaches {effort:.4g} within the uncertainty, above its "

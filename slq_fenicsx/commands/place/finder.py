@@ -10,7 +10,7 @@ import numpy as np
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.moving import Mover
 from slq_fenicsx.model.devices import Actuator, Sensor
-from slq_fenicsx.model.placing import Footprint
+from slq_fenicsx.model.places import Footprint
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
@@ -18,11 +18,11 @@ from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.solvers.spectrum import lowest_modes
 from slq_fenicsx.synthesis.basis import GrowingBasis
-from slq_fenicsx.synthesis.goals import Goals
+from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.ladder import require_steady_modes
-from slq_fenicsx.synthesis.placement import Layout, Search, Slot, Spot
+from slq_fenicsx.synthesis.layouts import Layout, Search, Slot, Spot
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 
 _STARTS, _POLISHED, _CONFIRMED = 8, 4, 2
 _MOST_DRAWS = 200
@@ -50,7 +50,7 @@ class Finder:
         given: The devices' own spots, if those are allowed.
     """
 
-    def __init__(self, assembly: Assembly, plant: Plant, goals: Goals, settings: Settings) -> None:
+    def __init__(self, assembly: Assembly, rig: Rig, demands: Demands, settings: Settings) -> None:
         self._settings, problem = settings, assembly.problem
         self._dimension, self._cell_dimension = problem.mesh.geometry.dim, problem.mesh.topology.dim
         kinds = ("actuator", problem.actuators), ("sensor", problem.sensors)
@@ -59,15 +59,15 @@ class Finder:
         ]
 
         # The basis must not depend on the devices: the lowest modes, and what the noise deflects.
-        assert plant.noise is not None
+        assert rig.noise is not None
         counts = [max(least, each * len(self._moving)) for least, each in _MODES]
-        basis = GrowingBasis(plant, plant.noise)
-        shapes = lowest_modes(plant.body, counts[-1], 1e-4).shapes
+        basis = GrowingBasis(rig, rig.noise)
+        shapes = lowest_modes(rig.body, counts[-1], 1e-4).shapes
         stages = []
         for modes in np.split(shapes, counts[:1]):
             basis.include(modes)
             stages.append(basis.modes()[:2])
-        require_steady_modes(stages[-1][0], goals)
+        require_steady_modes(stages[-1][0], demands)
 
         fields = stages[-1][1].fields
         by_cell = {
@@ -87,7 +87,7 @@ class Finder:
             if d.within is None and isinstance(d.place, Footprint)
         ]
         self._wide, self._close = (
-            Search(model, modes.rotation, goals, slots, staying) for model, modes in stages
+            Search(model, modes.rotation, demands, slots, staying) for model, modes in stages
         )
         own = [spot for mover in self._movers if (spot := mover.own())]
         self.given = own if len(own) == len(slots) and self._wide.is_clear(own) else None

@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.place.finder import CostMap, Finder
-from slq_fenicsx.commands.steady import limits_of, require_steady, steady_plant
+from slq_fenicsx.commands.steady import limits_of, require_steady, steady_rig
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.checking import CheckedProblem, checked
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.synthesis.goals import Goals
+from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
-from slq_fenicsx.synthesis.placement import Spot
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.synthesis.layouts import Spot
+from slq_fenicsx.system.rig import Rig
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +69,13 @@ def place(
         callback: Called with a `Progress` during long work.
     """
     given = checked(problem)
-    goals = Goals.of(limits_of(given), None, 2.0, 0.0, sample_time, delay)
+    demands = Demands.of(limits_of(given), None, 2.0, 0.0, sample_time, delay)
     with working_on(given.mesh.comm, callback=callback) as settings:
-        return run_placement(problem, given, goals, checks.whole("seed", seed, 0), settings)[0]
+        return run_placement(problem, given, demands, checks.whole("seed", seed, 0), settings)[0]
 
 
 def run_placement(
-    problem: Problem, given: CheckedProblem, goals: Goals, seed: int, settings: Settings
+    problem: Problem, given: CheckedProblem, demands: Demands, seed: int, settings: Settings
 ) -> tuple[Placement, Assembly]:
     """Also the assembly of the new problem."""
     require_steady(given, needs_sensors=False)
@@ -83,14 +83,14 @@ def run_placement(
         raise InputError(
             'actuators.within, sensors.within: no device may move; give one within = "all"'
         )
-    assembly, plant = steady_plant(given, settings)
-    before = _Confirmed.of(problem, assembly, plant, goals, settings)
-    finder = Finder(assembly, plant, goals, settings)
+    assembly, rig = steady_rig(given, settings)
+    before = _Confirmed.of(problem, assembly, rig, demands, settings)
+    finder = Finder(assembly, rig, demands, settings)
     layouts = finder.best(seed)
     rivals: list[tuple[_Confirmed, Sequence[Spot]]] = []
     for layout in layouts:
         moved = finder.with_places(problem, layout.spots)
-        confirmed = _Confirmed.of(moved, *steady_plant(checked(moved), settings), goals, settings)
+        confirmed = _Confirmed.of(moved, *steady_rig(checked(moved), settings), demands, settings)
         rivals.append((confirmed, layout.spots))
     rivals = [(before, finder.given), *rivals] if finder.given else rivals
     best, spots = min(rivals, key=lambda rival: rival[0].cost)
@@ -116,8 +116,8 @@ class _Confirmed(NamedTuple):
 
     @classmethod
     def of(
-        cls, problem: Problem, assembly: Assembly, plant: Plant, goals: Goals, settings: Settings
+        cls, problem: Problem, assembly: Assembly, rig: Rig, demands: Demands, settings: Settings
     ) -> "_Confirmed":
-        level, error = (ladder := Ladder(plant, goals, settings)).settled()
+        level, error = (ladder := Ladder(rig, demands, settings)).settled()
         nothing, best = ladder.costs(level)
         return cls(problem, assembly, best.cost, nothing, max(error, 2 * ladder[level].rounding))

@@ -178,7 +178,7 @@ class Solution:
         system, space = self._system, self._discrete.space
         path = self._trajectory(table) if controlled else simulate(system, None, table)
         costs, adjoint = require_finite(path.running_costs(system)), path.adjoint
-        if adjoint is None and controlled and system.plant.decouples:
+        if adjoint is None and controlled and system.rig.decouples:
             adjoint = system.alpha * path.control
         readings = np.zeros((system.steps, 0))
         if (sensors := system.sensors) is not None:

@@ -34,10 +34,10 @@ class Reduction:
             Small.identity(len(controls)), controls.rotation @ loads, identity.space
         )
         data = full.data.with_shapes(modes.coordinates(full.data.shapes))
-        plant = full.plant.in_modes(
+        rig = full.rig.in_modes(
             modes.eigenvalues, control, lambda matrix: rotation @ gram(matrix) @ rotation.T
         )
-        return cls(full.on(plant, data), modes, controls)
+        return cls(full.on(rig, data), modes, controls)
 
     @classmethod
     def whole(cls, full: System) -> "Reduction":

@@ -15,13 +15,13 @@ _UNIT = 1 + 1 / np.pi
 
 def recursion_error(policy: CoupledRiccati, tolerance: float) -> float:
     """Where a bound leaves doubt, the cost in another unit shows it: that rounds differently."""
-    system, plant = policy.system, policy.system.plant
+    system, rig = policy.system, policy.system.rig
     if (bound := EPSILON * system.steps * policy.condition) <= HARMLESS * tolerance:
         return bound
-    penalties = tuple(replace(p, weight=_UNIT * p.weight) for p in plant.penalties)
-    plant = replace(plant, penalties=penalties, alpha=_UNIT * plant.alpha)
+    penalties = tuple(replace(p, weight=_UNIT * p.weight) for p in rig.penalties)
+    rig = replace(rig, penalties=penalties, alpha=_UNIT * rig.alpha)
     try:
-        twin = CoupledRiccati(replace(system, plant=plant, beta=_UNIT * system.beta))
+        twin = CoupledRiccati(replace(system, rig=rig, beta=_UNIT * system.beta))
     except SolverError:
         return 1.0
     increments = system.wiener.draw(0, [0])[0]

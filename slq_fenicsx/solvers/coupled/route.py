@@ -36,7 +36,7 @@ class CoupledFeedback(FeedbackRoute):
     name = "coupled Riccati recursion"
 
     def applies(self) -> bool:
-        return not self.system.plant.decouples and self.system.sensors is None
+        return not self.system.rig.decouples and self.system.sensors is None
 
     def objections(self) -> Iterator[str]:
         system, settings = self.system, self.settings

@@ -30,8 +30,8 @@ class Oscillators:
         #: s in B = E = sM.
         self.share = share = full.control.share_of_mass or 1.0
         control = Distributed(Small(np.full(count, share)), share=share)
-        plant = full.plant.in_modes(eigenvalues, control)
-        self.system = full.on(plant, full.data.with_shapes(coordinates))
+        rig = full.rig.in_modes(eigenvalues, control)
+        self.system = full.on(rig, full.data.with_shapes(coordinates))
         images = np.array(self.system.dynamics.step(*np.eye(3)[:, :, None] * np.ones(count)))
         self.A, self.G = images[:, :2], images[:, 2]
 

@@ -163,7 +163,7 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
     name = "Riccati recursion for each mode"
 
     def applies(self) -> bool:
-        return self.system.plant.decouples
+        return self.system.rig.decouples
 
     def law(self) -> Law:
         return ModalLaw(self.system, self.settings, self.dense)
@@ -197,7 +197,7 @@ class ModalDescent(_ModalRoute):
         return self.system.multiplicative
 
     def objections(self) -> Iterator[str]:
-        if not self.system.plant.decouples:
+        if not self.system.rig.decouples:
             yield (
                 'solver.method: with noise.gamma ≠ 0, "gradient" needs modes that decouple: no '
                 'region, actuator, absorbing boundary or varying damping; use "feedback"'

@@ -18,7 +18,7 @@ type Gram = Callable[[Matrix], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Plant:
+class Rig:
     """MẌ + DẊ + KX = Bu + FẆ, which costs ½ (Σ penalties + α uᵀEu) for each unit of time.
 
     Attributes:
@@ -39,7 +39,7 @@ class Plant:
         in_modes = all(penalty.combination is not None for penalty in self.penalties)
         return in_modes and self.control.share_of_mass is not None and self.body.drag is None
 
-    def in_modes(self, eigenvalues: Array, control: Control, gram: Gram | None = None) -> "Plant":
+    def in_modes(self, eigenvalues: Array, control: Control, gram: Gram | None = None) -> "Rig":
         """In a basis that is orthonormal in M and makes K diagonal, and with no sensors.
 
         `gram` is asked for the matrices that couple the modes.
@@ -64,4 +64,4 @@ class Plant:
             solvers=None,
             rigid=None,
         )
-        return Plant(body, control, tuple(map(projected, self.penalties)), self.alpha)
+        return Rig(body, control, tuple(map(projected, self.penalties)), self.alpha)

@@ -20,7 +20,7 @@ class Timing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Goals:
+class Demands:
     """
     Attributes:
         order: None leaves it open.
@@ -36,7 +36,7 @@ class Goals:
     @classmethod
     def of(
         cls, limited: Array, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any
-    ) -> "Goals":
+    ) -> "Demands":
         complaints = Complaints()
         with complaints.gather():
             order = order if order is None else checks.whole("design.order", order, 1, limits.ORDER)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.case.loading import Job
+from slq_fenicsx.case.building import Job
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.commands.records import RunningMoments, SampledCost
 from slq_fenicsx.commands.solve.result import Solution

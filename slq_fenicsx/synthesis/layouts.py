@@ -11,9 +11,9 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.synthesis.bound import Estimator, Regulator, allowance, bound, least_cost
-from slq_fenicsx.synthesis.goals import Goals
-from slq_fenicsx.synthesis.model import Model
-from slq_fenicsx.synthesis.process import Process
+from slq_fenicsx.synthesis.demands import Demands
+from slq_fenicsx.synthesis.modal import ModalRig
+from slq_fenicsx.synthesis.statespace import StateSpace
 
 _MOST_SWEEPS, _GAIN, _MAP_GAP = 5, 1e-4, 0.01
 
@@ -57,19 +57,19 @@ class Search:
 
     def __init__(
         self,
-        model: Model,
+        model: ModalRig,
         rotation: Array,
-        goals: Goals,
+        demands: Demands,
         slots: Sequence[Slot],
         obstacles: Sequence[tuple[Array, Array]],
     ) -> None:
         """`rotation` takes the basis to the modes. `obstacles` are footprints that stay."""
-        self._model, self._rotation, self._goals = model, rotation, goals
+        self._model, self._rotation, self._demands = model, rotation, demands
         self._slots, self._obstacles = slots, obstacles
-        self._medium = Process(model, goals.timing)
-        self._is_limited = bool(np.isfinite(goals.limits).any())
+        self._medium = StateSpace(model, demands.timing)
+        self._is_limited = bool(np.isfinite(demands.limits).any())
 
-    def _process(self, spots: Sequence[Spot]) -> Process:
+    def _process(self, spots: Sequence[Spot]) -> StateSpace:
         model = self._model
         actuators = model.actuators.copy()
         sensors = None if model.sensors is None else model.sensors.copy()
@@ -98,7 +98,7 @@ class Search:
     def priced(self, spots: Sequence[Spot], guess: Array | None = None) -> Layout:
         """With the prices that just meet the limits there."""
         process = self._process(spots)
-        cost, prices = bound(process, self._goals.limits, guess)
+        cost, prices = bound(process, self._demands.limits, guess)
         return Layout(
             tuple(spots), cost, prices, Regulator.of(process, prices), Estimator.of(process)
         )
@@ -115,7 +115,7 @@ class Search:
                 layout = replace(layout, estimator=Estimator.of(process))
         except SolverError:
             return None
-        free = allowance(process, layout.prices, self._model.scaled_limits(self._goals.limits))
+        free = allowance(process, layout.prices, self._model.scaled_limits(self._demands.limits))
         return replace(
             layout, spots=spots, cost=least_cost(layout.regulator, layout.estimator) - free
         )
@@ -131,7 +131,7 @@ class Search:
             elif self.is_clear(spots := layout.with_spot(slot, spot)):
                 with suppress(SolverError):
                     costs[k], prices = bound(
-                        self._process(spots), self._goals.limits, prices, _MAP_GAP
+                        self._process(spots), self._demands.limits, prices, _MAP_GAP
                     )
         return costs
 

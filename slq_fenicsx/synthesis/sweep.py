@@ -7,13 +7,13 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.solvers.settings import Progress
-from slq_fenicsx.synthesis.goals import Goals
+from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.loop import Loop, Sensitivity, as_rates
-from slq_fenicsx.synthesis.model import Model
-from slq_fenicsx.synthesis.process import Process
+from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.sections import LEAST_DAMPING
 from slq_fenicsx.synthesis.stacks import norms, times
+from slq_fenicsx.synthesis.statespace import StateSpace
 
 _MOST_PLANTS, _SUMMIT_HALVINGS, _SUMMITS = 400, 5, 3
 # A mode that cannot reach this loop gain cannot upset the loop, wherever it is folded to.
@@ -22,13 +22,13 @@ _HARMLESS_GAIN = 0.2
 _SETTLED = 1e-3
 
 
-def spacing_for(model: Model, controller: Linear, goals: Goals) -> float:
+def spacing_for(model: ModalRig, controller: Linear, demands: Demands) -> float:
     """Of the factors on the frequencies, so that the loop changes little from one to the next.
 
     A plant's response shifts as a whole, so the loop changes no faster than the controller does.
     But sampling folds a high mode, which then sweeps past the controller's poles many times faster.
     """
-    h, loop = goals.timing.sample_time, Loop(Process(model, goals.timing), controller)
+    h, loop = demands.timing.sample_time, Loop(StateSpace(model, demands.timing), controller)
     poles = as_rates(np.linalg.eigvals(controller.A), h)
     ringing = poles[poles.imag > 0]
     spacing = float(np.min(np.abs(ringing.real) / np.abs(ringing), initial=LEAST_DAMPING)) / 4
@@ -36,8 +36,10 @@ def spacing_for(model: Model, controller: Linear, goals: Goals) -> float:
         (A, B, C), modes = loop.process.diagonal, loop.process.eigenvectors.poles
         strongest = norms(controller.response(loop.process.points(loop.grid(False)))).max()
         gains = strongest * np.linalg.norm(B, axis=1) * np.linalg.norm(C, axis=0) / (1 - np.abs(A))
-        folds = modes[(gains > _HARMLESS_GAIN) & ((1 + goals.uncertainty) * modes.imag > np.pi / h)]
-        widths = np.abs(poles.real).min(initial=1 / (h * (1 + goals.timing.delay))) - folds.real
+        folds = modes[
+            (gains > _HARMLESS_GAIN) & ((1 + demands.uncertainty) * modes.imag > np.pi / h)
+        ]
+        widths = np.abs(poles.real).min(initial=1 / (h * (1 + demands.timing.delay))) - folds.real
         spacing = float(np.min(widths / folds.imag / 2, initial=spacing))
     return spacing
 
@@ -71,19 +73,24 @@ class Sweep:
         return rates, G
 
 
-def sweep(model: Model, controller: Linear, goals: Goals) -> Generator[Progress, None, Sweep]:
+def sweep(
+    model: ModalRig, controller: Linear, demands: Demands
+) -> Generator[Progress, None, Sweep]:
     """The peak and the stability.
 
     Poles decide on the given plant, at both ends, at the peak, and wherever the Nyquist curve winds
     otherwise than on the given plant. ‖S‖ is infinite at the edge of any unstable range, so the
     search closes in on its summits.
     """
-    spacing, finest = spacing_for(model, controller, goals), 2 * goals.uncertainty / _MOST_PLANTS
+    spacing, finest = (
+        spacing_for(model, controller, demands),
+        2 * demands.uncertainty / _MOST_PLANTS,
+    )
     found, decided = Sweep([], {}, spacing >= finest), set[float]()
-    factors = goals.factors(max(spacing, finest, 1e-12)).tolist()
+    factors = demands.factors(max(spacing, finest, 1e-12)).tolist()
 
     def look(factor: float, by_poles: bool) -> None:
-        loop = Loop(Process(model, goals.timing, factor), controller)
+        loop = Loop(StateSpace(model, demands.timing, factor), controller)
         if not by_poles:
             found.curves[factor] = curve = loop.sensitivity(with_own_poles=False)
             if abs(curve.half_turns - found.curves[1.0].half_turns) < 0.5:
@@ -118,14 +125,14 @@ def _around_summits(found: Sweep) -> list[float]:
     return sorted({float(m) for k in summits for m in middles[max(k - 1, 0) : k + 1]})
 
 
-def spillover(fine: Loop, coarse: Process) -> float:
+def spillover(fine: Loop, coarse: StateSpace) -> float:
     """The loop gain of what two bases disagree on. Below 1, that cannot destabilise it."""
     rates = np.union1d(fine.grid(False), Loop(coarse, fine.controller).grid(False))
     S, K, G = fine.at(rates)
     return float(norms(times(S, K, G - coarse.response(rates))).max())
 
 
-def agreed_up_to(fine: Process, coarse: Process) -> float:
+def agreed_up_to(fine: StateSpace, coarse: StateSpace) -> float:
     """The rate below which every pole on the smaller basis is one on the larger too."""
     ours, theirs = fine.eigenvectors.poles, coarse.eigenvectors.poles
     theirs = theirs[np.argsort(np.abs(theirs))]

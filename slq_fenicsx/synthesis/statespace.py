@@ -13,8 +13,8 @@ from scipy import sparse
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.synthesis.goals import Timing
-from slq_fenicsx.synthesis.model import Model
+from slq_fenicsx.synthesis.demands import Timing
+from slq_fenicsx.synthesis.modal import ModalRig
 
 _NEAR_CRITICAL, _WORST_CONDITION = 1e-6, 1e6
 _OF_THE_MEDIUM, _OF_ITS_SAMPLES = ("A", "W", "constant"), ("eigenvectors", "_pairs", "_state_cost")
@@ -28,7 +28,7 @@ class Eigenvectors(NamedTuple):
     left: Any
 
     @classmethod
-    def of(cls, model: Model, factor: float) -> "Eigenvectors":
+    def of(cls, model: ModalRig, factor: float) -> "Eigenvectors":
         rates, damping, modes = model.rates, model.damping, len(model.rates)
         if damping.ndim == 2:
             poles, right = np.linalg.eig(_first_order(model, factor))
@@ -52,14 +52,14 @@ class Eigenvectors(NamedTuple):
 
 
 class Diagonal(NamedTuple):
-    """The members of a `Process` in its eigenvectors."""
+    """The members of a `StateSpace` in its eigenvectors."""
 
     A: Complex
     B: Complex
     C: Complex
 
 
-class Process:
+class StateSpace:
     """ẋ or xₙ₊₁ = Ax + Bu + noise of covariance W, and y = Cx + noise.
 
     It costs ½ (xᵀQx + 2xᵀNu + uᵀRu + constant) for each unit of time, besides the price of u.
@@ -68,7 +68,7 @@ class Process:
         factor: On all natural frequencies.
     """
 
-    def __init__(self, model: Model, timing: Timing, factor: float = 1.0) -> None:
+    def __init__(self, model: ModalRig, timing: Timing, factor: float = 1.0) -> None:
         self.model, self.timing, self.factor = model, timing, factor
         self._h = timing.sample_time
         #: For the equations of continuous time: a rate amid those of the modes.
@@ -76,10 +76,10 @@ class Process:
         #: Of each reading: a density, or a variance.
         self.reading_noise = 1 / (self._h or 1.0)
 
-    def with_devices(self, actuators: Array, sensors: Array | None) -> "Process":
+    def with_devices(self, actuators: Array, sensors: Array | None) -> "StateSpace":
         """The same medium, which is not worked out again."""
         model = replace(self.model, actuators=actuators, sensors=sensors)
-        other = Process(model, self.timing, self.factor)
+        other = StateSpace(model, self.timing, self.factor)
         shared = _OF_THE_MEDIUM + _OF_ITS_SAMPLES * bool(self._h)
         vars(other).update({name: getattr(self, name) for name in shared})
         return other
@@ -184,7 +184,7 @@ class Process:
         return G.reshape(len(rates), len(C), B.shape[1]) * self.lag(rates)
 
 
-def _first_order(model: Model, factor: float) -> Array:
+def _first_order(model: ModalRig, factor: float) -> Array:
     rates, damping = np.diag(model.rates), model.damping
     damping = np.diag(damping) if damping.ndim == 1 else damping
     return np.block([[0 * rates, rates], [-(factor**2) * rates, -damping]])

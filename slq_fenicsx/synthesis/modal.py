@@ -7,11 +7,11 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Mask
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.system.control import Actuators
-from slq_fenicsx.system.plant import Plant
+from slq_fenicsx.system.rig import Rig
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class ModalRig:
     """The state is x = (ωq, q̇), whose squared norm is twice the energy:
 
         q̈ + damping q̇ + ω²q = actuators · u + noise · Ẇ        y = sensors · x + Ż
@@ -37,12 +37,12 @@ class Model:
     from_readings: Array
 
     @classmethod
-    def of(cls, plant: Plant, massless: Mask) -> "Model":
+    def of(cls, rig: Rig, massless: Mask) -> "ModalRig":
         """From a plant in its modes. Those without mass have been given a tiny one."""
-        body, sensors = plant.body, plant.sensors
-        assert isinstance(plant.control, Actuators) and plant.noise is not None
+        body, sensors = rig.body, rig.sensors
+        assert isinstance(rig.control, Actuators) and rig.noise is not None
         rates, modes = np.sqrt(body.stiffness.diagonal()), body.space.size
-        statics = (plant.noise / rates) ** 2
+        statics = (rig.noise / rates) ** 2
         if (statics[:, massless].sum(axis=1) > 1e-8 * statics.sum(axis=1)).any():
             raise InputError(
                 "noise: acts where there is no mass, which white noise would shake infinitely "
@@ -52,22 +52,22 @@ class Model:
         # Critical damping keeps a motion without mass from ringing at its made-up frequency.
         damping = body.friction + body.viscosity * rates**2 + 2.1 * rates * massless
         cost = np.zeros((2 * modes, 2 * modes))
-        for penalty in plant.penalties:
+        for penalty in rig.penalties:
             part = slice(penalty.of * modes, (penalty.of + 1) * modes)
             penalty.matrix.add_to(cost[part, part], penalty.weight)
         units = np.append(rates, np.ones(modes))
-        weights, axes = np.linalg.eigh(plant.control.effort.dense())
+        weights, axes = np.linalg.eigh(rig.control.effort.dense())
         to_controls = axes / np.sqrt(weights) @ axes.T
         return cls(
             rates,
             damping if body.drag is None else np.diag(damping) + body.drag.dense(),
-            plant.control.loads.T @ to_controls,
-            plant.noise.T,
+            rig.control.loads.T @ to_controls,
+            rig.noise.T,
             None
             if sensors is None
             else np.hstack(sensors.parted()) / units / sensors.noise[:, None],
             cost / units / units[:, None],
-            plant.alpha,
+            rig.alpha,
             to_controls,
             np.diag(np.zeros(0) if sensors is None else 1 / sensors.noise),
         )
