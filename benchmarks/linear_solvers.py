@@ -11,7 +11,7 @@ import slq_fenicsx as slq
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.linalg.ksp import DIRECT, JACOBI, MULTIGRID, OWN_CHOLESKY, LinearSolver
 from slq_fenicsx.meshing.shapes import shape_mesh
-from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import checked
 
 HEADER = [
     "mesh",

@@ -17,6 +17,7 @@ from slq_fenicsx.fem.probes import assign_points
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
 from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.model.boundary import UNSTATED
 from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
 from slq_fenicsx.model.medium import default_degree
 from slq_fenicsx.model.problem import Problem
@@ -91,7 +92,7 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         gamma=case.noise.gamma,
         control_region=case.control.region,
         cost_region=case.cost.region,
-        fixed=case.boundary.fixed if case.boundary.fixed is not None else "all",
+        fixed=UNSTATED if case.boundary.fixed is None else case.boundary.fixed,
         speed=case.medium.speed,
         tags=tags,
         damping=case.medium.damping,

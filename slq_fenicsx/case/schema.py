@@ -156,12 +156,6 @@ class BoundaryTable(Table):
     clamped: Region | None = None
     absorbing: Region | None = None
 
-    @model_validator(mode="after")
-    def _stated(self) -> Self:
-        if self.fixed is None:
-            self.fixed = "all" if self.clamped is None else "none"
-        return self
-
 
 class MediumTable(Table):
     speed: PositiveField = 1.0

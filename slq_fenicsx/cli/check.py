@@ -11,7 +11,7 @@ from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.forms import measure
 from slq_fenicsx.fem.probes import assign_points
 from slq_fenicsx.linalg.ksp import checked_options
-from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import checked
 from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.solvers.spectrum import first_elastic_mode

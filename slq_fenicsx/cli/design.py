@@ -13,7 +13,7 @@ from slq_fenicsx.commands.steady import limits_of, steady_rig
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.wiring import names_of
 from slq_fenicsx.fem.probes import assign_points
-from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.design import FILES, write_design
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.runtime import checks, limits

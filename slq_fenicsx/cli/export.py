@@ -8,7 +8,7 @@ from slq_fenicsx.case.building import build_mesh, build_problem, read_case
 from slq_fenicsx.case.schema import TimeTable
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.export import write_plant
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import lasting_comm, on_root

@@ -10,7 +10,7 @@ from slq_fenicsx.cli.console import Console
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.modes import Modes, find_modes
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.modes import FILES, write_modes
 from slq_fenicsx.runtime import checks, limits

@@ -8,7 +8,7 @@ from slq_fenicsx.cli.console import Console
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.place.run import run_placement
 from slq_fenicsx.commands.steady import limits_of
-from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.place import FILES, write_placement
 from slq_fenicsx.runtime.errors import SolverError

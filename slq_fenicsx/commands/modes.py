@@ -8,9 +8,8 @@ import numpy as np
 from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.records import History
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.checking import checked
 from slq_fenicsx.model.fields.formula import is_zero
-from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import NotConverged, warn

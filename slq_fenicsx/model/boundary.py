@@ -12,6 +12,18 @@ from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError
 
 
+class _Unstated(str):
+    """A word that can be told from the same word given by a user."""
+
+
+#: The default of `fixed`: "all", unless something else holds the body.
+UNSTATED = _Unstated("all")
+
+
+def default_fixed(*other_supports: object) -> str:
+    return "all" if all(support is None for support in other_supports) else "none"
+
+
 class Facets(NamedTuple):
     """Boundary facets, each as an owned cell and a side of it."""
 

@@ -1,6 +1,5 @@
 """A problem in the one form that the rest of the package reads."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,7 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import as_tags
-from slq_fenicsx.model.boundary import Boundary
+from slq_fenicsx.model.boundary import UNSTATED, Boundary, default_fixed
 from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
 from slq_fenicsx.model.expressions.tree import SPACE
 from slq_fenicsx.model.fields.base import Field
@@ -17,25 +16,17 @@ from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.model.medium import Medium
 from slq_fenicsx.model.places import Placer
-from slq_fenicsx.model.problem import Default, Problem
 from slq_fenicsx.model.regions import is_everywhere, select_cells
+from slq_fenicsx.model.statement import Statement
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError, SlqWarning, warn
+from slq_fenicsx.runtime.errors import Complaints, InputError, warn
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
 
-def checked(problem: Problem) -> "CheckedProblem":
-    """The problem as it is now: its Constants and Functions may have changed since it was made."""
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
-    with warnings.catch_warnings(action="ignore", category=SlqWarning):
-        return CheckedProblem(problem)
-
-
 class CheckedProblem:
-    def __init__(self, given: Problem) -> None:
+    def __init__(self, given: Statement) -> None:
         self.mesh = mesh = _usable_mesh(given.mesh)
         tags = as_tags(mesh, given.tags)
         complaints = Complaints()
@@ -97,8 +88,8 @@ class CheckedProblem:
         with complaints.gather():
             self.clamped_facets = boundary.clamped(given.clamped)
         with complaints.gather():
-            is_free = isinstance(given.fixed, Default) and given.clamped is not None
-            self.fixed_facets = boundary.fixed("none" if is_free else given.fixed)
+            fixed = default_fixed(given.clamped) if given.fixed is UNSTATED else given.fixed
+            self.fixed_facets = boundary.fixed(fixed)
         if given.structure is not None and not boundary.has_ghosts():
             complaints.add(
                 "mesh: on several ranks, a plate or beam needs ghost cells. Make the mesh with "
@@ -184,7 +175,7 @@ def component_count(sigma: Any, gamma: Any, count: int | None) -> int:
     return int(next(iter(sizes.values()), 1))
 
 
-def _noise(given: Problem) -> tuple[list[Field], Array]:
+def _noise(given: Statement) -> tuple[list[Field], Array]:
     sigma: Any = given.sigma
     gamma: Any = given.gamma
     count = component_count(sigma, gamma, given.noise_count)

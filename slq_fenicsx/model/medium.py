@@ -6,15 +6,15 @@ import numpy as np
 
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.fields.base import Field
-from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.regions import piecewise
+from slq_fenicsx.model.statement import Statement
 from slq_fenicsx.model.structures import Structure
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import Complaints, InputError
 
 
 class Medium:
-    def __init__(self, given: Problem, tags: list[Tag]) -> None:
+    def __init__(self, given: Statement, tags: list[Tag]) -> None:
         mesh, complaints, bends = given.mesh, Complaints(), given.structure is not None
         with complaints.gather():
             degree = default_degree(bends) if given.degree is None else given.degree
@@ -61,7 +61,7 @@ def _is(value: object, number: float) -> bool:
     return checks.is_number(value) and checks.number("medium", value) == number
 
 
-def _fitted(given: Problem) -> tuple[float, float]:
+def _fitted(given: Statement) -> tuple[float, float]:
     """d and ν with which ζ(ω) = (d/ω + νω)/2 is the given ratio at both frequencies."""
     key, frequencies = "medium.damping_frequencies", given.damping_frequencies
     if given.damping_ratio is None:

@@ -3,8 +3,7 @@
 import numpy as np
 
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.checking import checked
-from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.solvers.artificial.curvature import lipschitz_constant

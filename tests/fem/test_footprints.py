@@ -7,7 +7,7 @@ from dolfinx import mesh as meshes
 
 import slq_fenicsx as slq
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.checking import checked
+from slq_fenicsx.model.problem import checked
 from support import ROOT, WORLD, small_problem, unit_mesh
 
 pytestmark = pytest.mark.parallel

@@ -14,9 +14,9 @@ from slq_fenicsx.controllers.wiring import check_wiring, names_of
 from slq_fenicsx.fem.given import rig_of
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.model import plant as matrices
-from slq_fenicsx.model.checking import CheckedProblem, checked
+from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.places import default_name
-from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime.errors import Complaints, InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis import attempts

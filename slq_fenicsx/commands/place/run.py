@@ -8,8 +8,8 @@ from slq_fenicsx.commands.context import working_on
 from slq_fenicsx.commands.place.finder import CostMap, Finder
 from slq_fenicsx.commands.steady import limits_of, require_steady, steady_rig
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.checking import CheckedProblem, checked
-from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings

@@ -16,8 +16,7 @@ from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
-from slq_fenicsx.model.checking import checked
-from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.launcher import foreign_launch
