@@ -3,15 +3,15 @@
 The names below are the whole public interface. The modules behind them may change.
 """
 
+import importlib as _importlib
+import typing as _typing
+
 from slq_fenicsx.runtime.stack import load_stack as _load_stack
 
 _load_stack()
 
 # ruff: noqa: E402
-from slq_fenicsx.commands.design.result import Design
-from slq_fenicsx.commands.design.run import design
 from slq_fenicsx.commands.modes import Modes, modes
-from slq_fenicsx.commands.place.run import Placement, place
 from slq_fenicsx.commands.records import History, Path, SampledCost, Samples, Statistics
 from slq_fenicsx.commands.solve.result import Solution
 from slq_fenicsx.commands.solve.run import solve
@@ -26,8 +26,22 @@ from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.runtime.errors import InputError, SlqError, SlqWarning, SolverError
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.studies.taylor import taylor_test
-from slq_fenicsx.synthesis.spectra import Spectra
 from slq_fenicsx.version import __version__
+
+if _typing.TYPE_CHECKING:
+    from slq_fenicsx.commands.design.result import Design
+    from slq_fenicsx.commands.design.run import design
+    from slq_fenicsx.commands.place.run import Placement, place
+    from slq_fenicsx.synthesis.spectra import Spectra
+
+# Start-up is most of a small solve, so these wait until they are asked for.
+_ON_DEMAND = {
+    "Design": "commands.design.result",
+    "design": "commands.design.run",
+    "Placement": "commands.place.run",
+    "place": "commands.place.run",
+    "Spectra": "synthesis.spectra",
+}
 
 __all__ = [
     "Actuator",
@@ -63,3 +77,13 @@ __all__ = [
     "taylor_test",
     "write_paraview",
 ]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in _ON_DEMAND:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_importlib.import_module(f"{__name__}.{_ON_DEMAND[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

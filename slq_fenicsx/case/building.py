@@ -25,7 +25,7 @@ from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import Demand, machine_memory
-from slq_fenicsx.runtime.parallel import Comm, lasting_comm, on_root
+from slq_fenicsx.runtime.parallel import Comm, on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 
@@ -148,7 +148,7 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
         # Exact statistics take the same work as any number of paths.
         paths = None if case.output.statistics else case.sampling.paths
         options = case.solver.model_dump()
-        settings = Settings(lasting_comm(comm), paths=paths, callback=callback, **options)
+        settings = Settings(comm, paths=paths, callback=callback, **options)
         prepared = prepare(
             problem, settings, controller, None if case.output.wants_path else case.output.probes
         )

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.case.text import as_number, could_be_thousands, decode, plain, read_bytes
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
+from slq_fenicsx.runtime.text import as_number, could_be_thousands, decode, plain, read_bytes
 from slq_fenicsx.system.wiener import checked_increments
 
 # Not a spreadsheet's #N/A or #DIV/0!, which stand for a number that is missing.

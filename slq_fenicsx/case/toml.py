@@ -8,9 +8,9 @@ from typing import Any
 
 import tomli_w
 
-from slq_fenicsx.case.text import decode, read_bytes
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.text import decode, read_bytes
 
 type Tables = dict[str, Any]
 

@@ -6,13 +6,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from slq_fenicsx.case.text import UNDECODED, as_number, could_be_thousands, plain
 from slq_fenicsx.model.expressions.parse import parse
 from slq_fenicsx.model.expressions.tree import evaluate, is_condition
 from slq_fenicsx.model.fields.formula import formula_variables
 from slq_fenicsx.model.regions import is_tag_name
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.text import UNDECODED, as_number, could_be_thousands, plain
 
 type Reader = Callable[[Any], Any]
 

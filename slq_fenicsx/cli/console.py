@@ -13,7 +13,7 @@ from slq_fenicsx.runtime.errors import NotConverged, SlqWarning
 from slq_fenicsx.runtime.parallel import Comm, on_root
 from slq_fenicsx.solvers.settings import Progress
 
-_SECONDS_BEFORE_PROGRESS = 2.0
+_SECONDS_BEFORE_PROGRESS, _SECONDS_BETWEEN_LINES = 2.0, 10.0
 
 
 class Console:
@@ -22,7 +22,7 @@ class Console:
         self._speaks, self._quiet = comm.rank == 0, quiet
         self.warnings: list[str] = []
         self._bar: Any = None
-        self._stage = ""
+        self._stage, self._next_line = "", _SECONDS_BETWEEN_LINES
 
     def say(self, text: str) -> None:
         self._close_bar()
@@ -52,13 +52,13 @@ class Console:
         late = time.perf_counter() - self.started > _SECONDS_BEFORE_PROGRESS
         if not self._speaks or self._quiet or not late:
             return
+        if not sys.stderr.isatty():
+            self._now_and_then(progress)
+            return
         if self._bar is None:
             from tqdm import tqdm
 
-            # Under mpirun standard error is a pipe even on a terminal, so the bar is always drawn.
-            self._bar = tqdm(
-                leave=False, mininterval=0.2 if sys.stderr.isatty() else 1.0, miniters=0
-            )
+            self._bar = tqdm(leave=False, mininterval=0.2, miniters=0)
         if progress.stage != self._stage or progress.done < self._bar.n:
             # Not tqdm's reset, which redraws at once, however short the stages are.
             self._stage, self._bar.start_t = progress.stage, time.time()
@@ -68,6 +68,14 @@ class Console:
         error = "" if progress.error is None else f"error {progress.error:.1e}"
         self._bar.set_postfix_str(error, refresh=False)
         self._bar.update(progress.done - self._bar.n)
+
+    def _now_and_then(self, progress: Progress) -> None:
+        """For a log, and under mpirun, where standard error is a pipe."""
+        if (seconds := time.perf_counter() - self.started) >= self._next_line:
+            self._next_line = seconds + max(_SECONDS_BETWEEN_LINES, seconds / 4)
+            done = f"{progress.done}" + (f" of {progress.total}" if progress.total else "")
+            error = "" if progress.error is None else f", error {progress.error:.1e}"
+            print(f"{seconds:.0f} s: {progress.stage} {done}{error}", file=sys.stderr, flush=True)
 
     def _close_bar(self) -> None:
         if self._bar is not None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.design.result import Design
 from slq_fenicsx.commands.design.run import check_design, run_design
 from slq_fenicsx.commands.steady import limits_of, steady_rig
@@ -19,6 +19,7 @@ from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.synthesis.demands import Demands
 
 
@@ -30,7 +31,9 @@ def run(options: Namespace, console: Console) -> None:
     folder = options.output or Path(f"{options.case.stem}-design")
     with (
         output_folder(comm, folder, FILES, options.overwrite) as staging,
-        working_on(comm, callback=console.progress, **case.solver.model_dump()) as settings,
+        working_with(
+            Settings(comm, callback=console.progress, **case.solver.model_dump())
+        ) as settings,
     ):
         saved = case.control.controller
         loaded = None if saved is None else on_root(comm, lambda: Controller.load(saved))

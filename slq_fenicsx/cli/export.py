@@ -11,7 +11,7 @@ from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.export import write_plant
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.parallel import lasting_comm, on_root
+from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.solvers.settings import Settings
 
 
@@ -20,7 +20,7 @@ def run(options: Namespace, console: Console) -> None:
     case = read_case(comm, options.case, options.set, timed=False)
     file = options.output or Path(f"{options.case.stem}.mat")
     on_root(comm, lambda: _check_free(file, options.overwrite))
-    settings = Settings(lasting_comm(comm), **case.solver.model_dump())
+    settings = Settings(comm, **case.solver.model_dump())
     case.output.fields = case.output.uncontrolled = False
     # Without steps of the case's own, the data are those of one step.
     timed, case.time = case.time is not None, case.time or TimeTable(final=1.0, steps=1)

@@ -7,7 +7,7 @@ import numpy as np
 
 from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.modes import Modes, find_modes
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.problem import checked
@@ -15,6 +15,7 @@ from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.modes import FILES, write_modes
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.solvers.settings import Settings
 
 _MOST_COLUMNS = 8
 
@@ -25,7 +26,9 @@ def run(options: Namespace, console: Console) -> None:
     folder = options.output or Path(f"{options.case.stem}-modes")
     with (
         output_folder(comm, folder, FILES, options.overwrite) as staging,
-        working_on(comm, callback=console.progress, **case.solver.model_dump()) as settings,
+        working_with(
+            Settings(comm, callback=console.progress, **case.solver.model_dump())
+        ) as settings,
     ):
         assembly = Assembly(checked(build_untimed(comm, case)[0]), settings.petsc)
         modes = find_modes(assembly, count, settings)

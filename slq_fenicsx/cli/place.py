@@ -5,13 +5,14 @@ from pathlib import Path
 
 from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.place.run import run_placement
 from slq_fenicsx.commands.steady import limits_of
 from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.place import FILES, write_placement
 from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.synthesis.demands import Demands
 
 
@@ -21,7 +22,9 @@ def run(options: Namespace, console: Console) -> None:
     folder = options.output or Path(f"{options.case.stem}-placed")
     with (
         output_folder(comm, folder, FILES, options.overwrite) as staging,
-        working_on(comm, callback=console.progress, **case.solver.model_dump()) as settings,
+        working_with(
+            Settings(comm, callback=console.progress, **case.solver.model_dump())
+        ) as settings,
     ):
         given = checked(problem := build_untimed(comm, case)[0])
         demands = Demands.of(limits_of(given), **case.design.model_dump())

@@ -2,21 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from mpi4py import MPI
 
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.launcher import foreign_launch
 from slq_fenicsx.runtime.machine import fair_threads
-from slq_fenicsx.runtime.parallel import Comm, lasting_comm
 from slq_fenicsx.solvers.settings import Settings
 
 
 @contextmanager
-def working_on(comm: Comm, **options: Any) -> Iterator[Settings]:
+def working_with(settings: Settings) -> Iterator[Settings]:
     if fault := foreign_launch(MPI.COMM_WORLD.size):
         raise InputError(fault)
-    settings = Settings(lasting_comm(comm), **options)
     with fair_threads(settings.comm):
         yield settings

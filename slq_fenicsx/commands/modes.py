@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.records import History
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.fields.formula import is_zero
@@ -68,7 +68,7 @@ def modes(
 ) -> Modes:
     """Find the lowest `count` modes, or all if the mesh has fewer. It needs no times or cost."""
     given = checked(problem)
-    with working_on(given.mesh.comm, callback=callback) as settings:
+    with working_with(Settings(given.mesh.comm, callback=callback)) as settings:
         return find_modes(Assembly(given, settings.petsc), count, settings)
 
 

@@ -5,7 +5,7 @@ import os
 import re
 import resource
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,12 +14,15 @@ from mpi4py import MPI
 from slq_fenicsx.runtime.parallel import Comm, node_comm
 
 _PROCESS = Path("/proc/self")
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_OPENBLAS = "OPENBLAS_NUM_THREADS"
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", _OPENBLAS, "MKL_NUM_THREADS")
 # Where MPICH and Intel MPI, Open MPI, MVAPICH, Cray and Slurm say how many ranks a node has.
 _LOCAL_SIZES = (
     *("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "MV2_COMM_WORLD_LOCAL_SIZE"),
     *("PALS_LOCAL_SIZE", "SLURM_STEP_TASKS_PER_NODE"),
 )
+#: On the threads, of the contexts that are open.
+_limits: list[int] = []
 
 
 class Share(NamedTuple):
@@ -92,16 +95,33 @@ def _cgroup_limits() -> Iterator[Path]:
         yield from (Path(mount[4], folder, name) for folder in (inner, *inner.parents))
 
 
-@contextmanager
-def fair_threads(comm: Comm) -> Iterator[None]:
+def fair_threads(comm: Comm) -> AbstractContextManager[None]:
     """Hold BLAS to this rank's share of the cores, unless the user has set a count."""
-    cores = share_of_node(comm).cores
-    if cores >= (os.cpu_count() or 1) or any(os.environ.get(name) for name in _THREAD_VARIABLES):
+    return at_most_threads(share_of_node(comm).cores)
+
+
+@contextmanager
+def at_most_threads(count: int) -> Iterator[None]:
+    """The same for any count. It does not communicate."""
+    is_chosen = not _limits and any(os.environ.get(name) for name in _THREAD_VARIABLES)
+    if is_chosen or count >= min(_limits, default=os.cpu_count() or 1):
         yield
         return
     from threadpoolctl import ThreadpoolController
 
     pools = ThreadpoolController().select(user_api="blas")
     in_use = max((pool["num_threads"] for pool in pools.info()), default=1)
-    with pools.limit(limits=min(in_use, cores)):
-        yield
+    _limits.append(min(in_use, count))
+    # SciPy brings a BLAS of its own, which may yet be loaded, and then reads this variable.
+    os.environ[_OPENBLAS] = str(_limits[-1])
+    try:
+        with pools.limit(limits=_limits[-1]):
+            yield
+    finally:
+        _limits.pop()
+        os.environ.pop(_OPENBLAS)
+        os.environ.update({_OPENBLAS: str(limit) for limit in _limits[-1:]})
+        known = {pool["filepath"] for pool in pools.info()}
+        for pool in ThreadpoolController().select(user_api="blas").lib_controllers:
+            if pool.filepath not in known:
+                pool.set_num_threads(in_use)

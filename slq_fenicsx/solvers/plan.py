@@ -1,6 +1,6 @@
 """Which route solves a problem. The routes speak for themselves; this only compares them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.runtime.errors import InputError, warn
@@ -38,17 +38,15 @@ class Plan:
 
 
 def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan:
-    routes = [route for kind in ROUTES if (route := kind(system, settings, solvers)).applies()]
+    routes = _applying(system, settings, solvers)
     methods = ("feedback", "cg") if settings.method == "auto" else (settings.method,)
     candidates = [route for route in routes if route.method in methods]
-    if isinstance(routes[0], ClosedLoop) and routes[0] in candidates:
-        candidates = routes[:1]
     willing = [route for route in candidates if not any(route.objections())]
     if not willing:
         raise InputError("\n".join(candidates[0].objections()))
     best, reason = _best(willing, settings)
     feedback = next(
-        route for route in [best, *willing, *routes] if isinstance(route, FeedbackRoute)
+        route for route in [best, *willing, *_for_optimum(best)] if isinstance(route, FeedbackRoute)
     )
     plan = Plan(best, f"{best.name}; {reason}", feedback)
     if settings.kappa is not None and plan.method != "gradient":
@@ -58,6 +56,14 @@ def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan
     if settings.iterations is not None and plan.method == "feedback":
         warn('solver.iterations: has no effect on "feedback"; it is for "gradient" and "cg"')
     return plan
+
+
+def _applying(system: System, settings: Settings, solvers: SolverChoice) -> list[Route]:
+    return [route for kind in ROUTES if (route := kind(system, settings, solvers)).applies()]
+
+
+def _for_optimum(route: Route) -> list[Route]:
+    return _applying(route.system, replace(route.settings, controller=None), route.solvers)
 
 
 def _best(routes: list[Route], settings: Settings) -> tuple[Route, str]:

@@ -8,7 +8,7 @@ from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import GB, machine_memory
-from slq_fenicsx.runtime.parallel import Comm, shared_errors
+from slq_fenicsx.runtime.parallel import Comm, lasting_comm, shared_errors
 from slq_fenicsx.system.sensors import OutputFeedback
 from slq_fenicsx.system.stepped import SteppedController
 
@@ -53,7 +53,7 @@ class Settings:
     controller: OutputFeedback | SteppedController | None = None
 
     def __post_init__(self) -> None:
-        complaints = Complaints()
+        self.comm, complaints = lasting_comm(self.comm), Complaints()
         for name, choices in (("method", METHODS), ("projection", PROJECTIONS), ("modes", MODES)):
             with complaints.gather():
                 checks.one_of(f"solver.{name}", getattr(self, name), choices)

@@ -8,11 +8,11 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.bound import Bound
 from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.ladder import Ladder
-from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.objective import Objective
 from slq_fenicsx.synthesis.sections import LEAST_DAMPING

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.synthesis.doubling import covariance
-from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.stacks import inverse_and_determinant, norms, plus_diagonal, times
 from slq_fenicsx.synthesis.statespace import StateSpace
 from slq_fenicsx.synthesis.table import folded, refined

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.synthesis.linear import Linear
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.synthesis.stacks import laid_out
 
 LEAST_DAMPING, MOST_DAMPING = 0.05, 5.0

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.synthesis.demands import Demands
-from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.loop import Loop, Sensitivity, as_rates
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.sections import LEAST_DAMPING

@@ -8,10 +8,10 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
-from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.loop import Loop
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.sections import LEAST_DAMPING

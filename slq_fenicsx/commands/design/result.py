@@ -17,10 +17,10 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.parallel import Comm, on_root
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.synthesis.attempts import Designed
 from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
-from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.loop import Loop
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.spectra import Spectra

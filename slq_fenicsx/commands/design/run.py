@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.design.result import Design
 from slq_fenicsx.commands.steady import limits_of, require_steady, steady_rig, within_limits
 from slq_fenicsx.controllers.finite import Controller
@@ -18,11 +18,11 @@ from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.places import default_name
 from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime.errors import Complaints, InputError, NotConverged, warn
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis import attempts
 from slq_fenicsx.synthesis.demands import Demands, Timing
 from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
-from slq_fenicsx.synthesis.linear import Linear
 from slq_fenicsx.synthesis.verdict import Verdict, judge
 from slq_fenicsx.system.rig import Rig
 
@@ -65,14 +65,14 @@ def design(
             raise InputError(
                 f"controller: must be for {shape[0]} actuator(s) and {shape[1]} sensor(s)"
             )
-        with working_on(given.comm, callback=callback) as settings:
+        with working_with(Settings(given.comm, callback=callback)) as settings:
             return run_design(
                 within_limits(rig_of(given)), names, None, demands, controller, settings
             )
     ours = checked(problem)
     demands = Demands.of(limits_of(ours), *wishes)
     check_design(ours, controller)
-    with working_on(ours.mesh.comm, callback=callback) as settings:
+    with working_with(Settings(ours.mesh.comm, callback=callback)) as settings:
         assembly, plant = steady_rig(ours, settings)
         return run_design(plant, names_of(ours), assembly.space, demands, controller, settings)
 

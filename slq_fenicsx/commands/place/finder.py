@@ -14,6 +14,7 @@ from slq_fenicsx.model.places import Footprint
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.runtime.machine import at_most_threads
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.solvers.spectrum import lowest_modes
@@ -94,12 +95,10 @@ class Finder:
 
     def _shared[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """The ranks take the tasks in turn. Threads only slow such small matrices down."""
-        from threadpoolctl import threadpool_limits
-
         comm, results = self._settings.comm, list[T]()
         for first in range(0, len(tasks), comm.size):
             self._settings.tell(Progress(stage, first, len(tasks)))
-            with shared_errors(comm), threadpool_limits(1, "blas"):
+            with shared_errors(comm), at_most_threads(1):
                 mine = [task() for task in tasks[first + comm.rank : first + comm.rank + 1]]
             results += [result for part in comm.allgather(mine) for result in part]
         return results

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from slq_fenicsx.commands.context import working_on
+from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.place.finder import CostMap, Finder
 from slq_fenicsx.commands.steady import limits_of, require_steady, steady_rig
 from slq_fenicsx.fem.assembly import Assembly
@@ -70,7 +70,7 @@ def place(
     """
     given = checked(problem)
     demands = Demands.of(limits_of(given), None, 2.0, 0.0, sample_time, delay)
-    with working_on(given.mesh.comm, callback=callback) as settings:
+    with working_with(Settings(given.mesh.comm, callback=callback)) as settings:
         return run_placement(problem, given, demands, checks.whole("seed", seed, 0), settings)[0]
 
 

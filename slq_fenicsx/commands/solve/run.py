@@ -4,11 +4,10 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 
-from mpi4py import MPI
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.solve.result import Solution
 from slq_fenicsx.commands.solve.stepping import stepped, warn_of_long_steps
 from slq_fenicsx.controllers.finite import Controller, fitted
@@ -19,10 +18,8 @@ from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.runtime.launcher import foreign_launch
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
-from slq_fenicsx.runtime.parallel import lasting_comm
 from slq_fenicsx.solvers.plan import Plan, make_plan
 from slq_fenicsx.solvers.rounding import stiffness_error
 from slq_fenicsx.solvers.settings import Progress, Settings
@@ -68,7 +65,7 @@ def solve(
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
     settings = Settings(
-        lasting_comm(problem.mesh.comm),
+        problem.mesh.comm,
         method=method,
         tolerance=tolerance,
         iterations=iterations,
@@ -113,8 +110,6 @@ def prepare(
     only_at: ArrayLike | None = None,
 ) -> Prepared:
     """With `only_at`, the solution will be asked for no fields, and at no other points."""
-    if fault := foreign_launch(MPI.COMM_WORLD.size):
-        raise InputError(fault)
     given = checked(problem)
     is_stationary = isinstance(controller, StationaryController)
     given.require(horizon=True, alpha=not (is_stationary and given.all_limited))
@@ -125,8 +120,8 @@ def prepare(
         given.sensors = [replace(s, amount=sharper * s.amount) for s in given.sensors]
     elif controller is not None:
         settings = replace(settings, controller=fitted(controller, given))
-    settings.tell(Progress("matrices and data", 0))
-    with fair_threads(settings.comm):
+    with working_with(settings):
+        settings.tell(Progress("matrices and data", 0))
         discrete = Discretisation(
             given, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
         )

@@ -7,7 +7,7 @@ from slq_fenicsx.controllers.wiring import check_wiring
 from slq_fenicsx.linalg.krylov import Keeping, KrylovSpace
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.errors import Complaints, warn
-from slq_fenicsx.synthesis.linear import Linear
+from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.system.stepped import SteppedController
 from slq_fenicsx.system.system import System
 

@@ -21,6 +21,7 @@ from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, Estimate, FeedbackRoute
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.sensors import OutputFeedback
+from slq_fenicsx.system.stepped import SteppedController
 
 
 class ResponseFeedback(FeedbackRoute):
@@ -29,6 +30,7 @@ class ResponseFeedback(FeedbackRoute):
     def applies(self) -> bool:
         system = self.system
         wanted = system.sensors is not None or self.settings.modes == "auto"
+        wanted &= not isinstance(self.settings.controller, SteppedController)
         return isinstance(system.control, Actuators) and not system.multiplicative and wanted
 
     def objections(self) -> Iterator[str]:

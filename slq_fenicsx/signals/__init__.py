@@ -1,0 +1,1 @@
+"""Linear systems of a few states: controllers, and the filters on devices."""
