@@ -139,14 +139,23 @@ class _Members:
         outer = self._boundary.rows[self._boundary.between(nodes)]
         every = facets.rows[facets.between(nodes)]
         chosen = np.concatenate([outer, every[~np.isin(every, outer).all(axis=1)]])
-        return {self._facet_kind: chosen}, len(np.setdiff1d(nodes, chosen))
+        single = np.setdiff1d(nodes, chosen)
+        return {self._facet_kind: chosen} | self._single(single), len(single) * bool(len(chosen))
+
+    def _single(self, nodes: Indices) -> dict[str, Indices]:
+        """Nodes on their own, which can be supports. On a line they are facets."""
+        nodes = nodes[self._corners(nodes) >= 0]
+        return {} if self._facet_kind == "vertex" else {"vertex": nodes[:, None]}
 
     def __call__(self, group: FileGroup) -> tuple[dict[str, Indices], int]:
         elements = _first_order(group.blocks)
         if group.node_set:
             nodes = elements.get("vertex", np.zeros(0, dtype=np.int64)).ravel()
             return self._between(nodes[self._corners(nodes) >= 0])
-        members, stray = {}, 0
+        members, stray = (
+            self._single(elements.get("vertex", np.zeros(0, dtype=np.int64)).ravel()),
+            0,
+        )
         for kind, entities in self._entities.items():
             alike = {k: rows for k, rows in elements.items() if DIMENSION[k] == DIMENSION[kind]}
             if not self._split:

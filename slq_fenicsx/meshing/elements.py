@@ -1,5 +1,6 @@
 """Mesh files in one form: arrays of vertices, in meshio's names and order."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -90,6 +91,13 @@ class CleanMesh:
     kind: str
     cells: Indices
     groups: list[Group]
+
+
+def not_applied(names: Iterable[str]) -> list[str]:
+    """The note on a deck's own supports, masses and springs."""
+    listed = ", ".join(sorted(names))
+    remedy = "give supports, masses and springs in the case, as [[supports]] and [[attachments]]"
+    return [f"its {listed} is not applied, since only the mesh is read; {remedy}"] if listed else []
 
 
 def row_labels(rows: Indices) -> Indices:

@@ -32,8 +32,8 @@ def clean_groups(given: list[FileGroup], members: Members, notes: list[str]) -> 
         notes.append(f"its tags {_listed(lost)} give no cells or facets, and are not offered")
     if partial:
         notes.append(
-            f"its tags {_listed(partial)} lose elements that are not in the mesh, or nodes on no "
-            "facet of theirs"
+            f"its tags {_listed(partial)} lose elements that are not in the mesh, or have nodes on "
+            "no facet of theirs, which only [[supports]] hold"
         )
 
     arrays: dict[str, set[str | None]] = defaultdict(set)

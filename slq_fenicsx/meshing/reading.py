@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,12 +20,14 @@ from dolfinx.mesh import (
     entities_to_geometry,
 )
 
+from slq_fenicsx.meshing.chords import ON_CHORDS, chords
 from slq_fenicsx.meshing.elements import (
     DIMENSION,
     DOLFINX_NAME,
     TENSOR_ORDER,
     VERTICES,
     CleanMesh,
+    Group,
     MeshFault,
     facets_of,
     row_labels,
@@ -65,7 +68,7 @@ def load_mesh(
     `ghosts` adds the neighbours' cells wherever the mesh could be that of a plate or beam.
     """
     available = machine_memory(comm)
-    whole = None
+    whole = on_chords = None
     notes: list[str] = []
     with shared_errors(comm):
         if comm.rank == 0:
@@ -77,11 +80,27 @@ def load_mesh(
             )
             key = "mesh.refine" if refine else "mesh.file"
             demand.require(key, available, vertices, dimension)
-            for _ in range(refine):
-                whole = refined(whole)
+            whole, on_chords = _refined(whole, refine)
     for note in comm.bcast(notes):
         warn(f"mesh.file: {files[0].name}: {note}")
-    return _distribute(comm, whole, ghosts)
+    mesh, tags = _distribute(comm, whole, ghosts)
+    if (on_chords := comm.bcast(on_chords)) is not None:
+        ON_CHORDS[mesh] = on_chords
+    return mesh, tags
+
+
+def _refined(whole: CleanMesh, times: int) -> tuple[CleanMesh, Indices | None]:
+    """Also the new vertices that lie on chords, if there are any."""
+    old, marked = len(whole.points), []
+    if times and DIMENSION[whole.kind] == 2 and len(curved := chords(whole)):
+        marked = [Group(None, None, "line", curved)]
+    whole = replace(whole, groups=marked + whole.groups)
+    for _ in range(times):
+        whole = refined(whole)
+    if not marked:
+        return whole, None
+    vertices = np.unique(whole.groups[0].vertices)
+    return replace(whole, groups=whole.groups[1:]), vertices[vertices >= old]
 
 
 def _read(path: Path, *with_tags: Path) -> tuple[CleanMesh, list[str]]:
@@ -126,11 +145,14 @@ def _distribute(comm: Comm, whole: CleanMesh | None, ghosts: bool) -> tuple[Mesh
     )
     dimension = mesh.topology.dim
     own_cells = Numbering(mesh.topology.original_cell_index)
-    own_facets = Rows(_facets_by_file_vertices(mesh))
+    own = {
+        d: Rows(_by_file_vertices(mesh, d))
+        for d in sorted({group[0] for group in groups} - {dimension} | {dimension - 1})
+    }
     tags = []
     for group_dimension, number, name, members in groups:
         is_cells = group_dimension == dimension
-        entities = own_cells.found(members) if is_cells else own_facets.among(members)
+        entities = own_cells.found(members) if is_cells else own[group_dimension].among(members)
         tags.append(Tag(group_dimension, number, name, entities.astype(np.int32)))
     return mesh, sorted(tags, key=lambda tag: (-tag.dimension, tag.number or 0, tag.name or ""))
 
@@ -153,9 +175,9 @@ def _description(whole: CleanMesh) -> tuple[str, int, int, list[tuple]]:
     return whole.kind, whole.points.shape[1], links, groups
 
 
-def _facets_by_file_vertices(mesh: Mesh) -> Indices:
-    dimension = mesh.topology.dim - 1
-    mesh.topology.create_connectivity(dimension, dimension + 1)
+def _by_file_vertices(mesh: Mesh, dimension: int) -> Indices:
+    """The facets, or the vertices."""
+    mesh.topology.create_connectivity(dimension, mesh.topology.dim)
     facets = mesh.topology.index_map(dimension)
     local = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
     return np.asarray(mesh.geometry.input_global_indices)[

@@ -58,10 +58,16 @@ class TagFinder:
             for table, label in zip(self._by, labels, strict=True):
                 table[label].append(tag)
 
+    def has(self, label: object) -> bool:
+        return bool(self._found(str(label)))
+
+    def _found(self, label: str) -> list[Tag]:
+        return self._by[0][label] or self._by[1][label] or self._by[2][label.lower()]
+
     def __call__(self, key: str, labels: Iterable[object]) -> Indices:
         entities: list[Indices] = [np.zeros(0, dtype=np.int32)]
         for label in map(str, labels):
-            found = self._by[0][label] or self._by[1][label] or self._by[2][label.lower()]
+            found = self._found(label)
             if len({tag.name for tag in found}) > 1:
                 choices = " or ".join(str(tag.name) for tag in found)
                 raise InputError(f"{key}: the tag {label!r} could be {choices}; give one of those")

@@ -34,7 +34,8 @@ def test_reference_points_springs_and_masses_change_nothing(deck):
     around = (
         "*Node\n1, -2., 0., 0.\n*Element, type=Spring2\n1, P-1.3, 1\n*Element, type=MASS\n2, 1\n"
     )
-    assert bounds(deck(assembly(around=around))) == [0, 0, 0, 1, 1, 0]
+    with pytest.warns(slq.SlqWarning, match="MASS, SPRING2 is not applied"):
+        assert bounds(deck(assembly(around=around))) == [0, 0, 0, 1, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -98,7 +99,7 @@ def test_included_files_are_read(deck, shared_path):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        (f"{PLATE}*Nset, nset=middle\n5\n", "middle give no cells or facets"),
+        (f"{PLATE}*Boundary\n1, 1, 6\n", r"\*BOUNDARY is not applied"),
         (f"{PLATE}*Elset, elset=some\n1, unknown\n", "some give no cells or facets"),
         (f"{PLATE}*Tie, name=t\na, b\n", r"\*TIE is ignored"),
         (PLATE.strip(), "stops within a line"),

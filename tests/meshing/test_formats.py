@@ -153,7 +153,8 @@ def test_nastran_in_all_three_layouts(shared_path):
     text += f"GRID*   {3:<16}{'':16}{'.2':16}{'1.+0':16}*\n*       0.\nGRID,4,0,0.,1.D0\n"
     text += "CQUAD4  1       7       1       2       3       4       30.     0.1\n"
     text += "CBAR,2,8,1,4,0.,0.,1.\nCONM2,3,1,,5.\nENDDATA\n"
-    assert facts(saved(shared_path / "a.bdf", text), fixed=[8], cost_region=[7]) == (2, 0.2)
+    with pytest.warns(slq.SlqWarning, match="CONM2 is not applied"):
+        assert facts(saved(shared_path / "a.bdf", text), fixed=[8], cost_region=[7]) == (2, 0.2)
 
 
 def test_netgen_boundaries_may_share_a_name(shared_path):

@@ -54,7 +54,7 @@ def test_nodes_lie_where_the_deck_says(deck, bulk, expected):
 @pytest.mark.parametrize(
     ("cards", "tags"),
     [
-        (QUAD + "GRDSET,,,,,,,126\nCAERO1,9,1,0,2,2,,,1,+A\n+A,0.,0.,0.,1.\n", {"7": 1}),
+        (QUAD + "GRDSET,,0\nCAERO1,9,1,0,2,2,,,1,+A\n+A,0.,0.,0.,1.\n", {"7": 1}),
         ("CPLSTS4,5,7,1,2,3,4\n", {"7": 1}),
         ("CPLSTN3,5,,1,2,3\nCTRIA3,6,,1,3,4\n", {"5": 1, "6": 1}),
         (QUAD + "BAROR,,8\nCBAR,6,,1,4\nCONROD,9,2,3,1,1.\n", {"7": 1, "8": 1}),
@@ -63,6 +63,19 @@ def test_nodes_lie_where_the_deck_says(deck, bulk, expected):
 def test_ordinary_cards(deck, cards, tags):
     file = deck(grids() + cards, "a.dat")
     assert (tag_counts(file), facts(file, fixed="none")) == (tags, (4, 2.0))
+
+
+@pytest.mark.parametrize(
+    ("card", "named"),
+    [
+        ("SPC1,1,123456,1", "SPC1"),
+        ("CELAS2,9,1.E3,1,3", "CELAS2"),
+        ("GRDSET,,,,,,,126", "field PS"),
+    ],
+)
+def test_its_own_supports_masses_and_springs_are_named(deck, card, named):
+    with pytest.warns(slq.SlqWarning, match=f"{named} is not applied"):
+        slq.read_mesh(deck(f"{grids()}{QUAD}{card}\n"))
 
 
 def test_a_truss_of_conrods(deck):

@@ -1,11 +1,19 @@
 """From parts, instances and the assembly to one mesh."""
 
+import re
 from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import FACET_KIND, Block, FileGroup, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import (
+    FACET_KIND,
+    Block,
+    FileGroup,
+    FileMesh,
+    MeshFault,
+    not_applied,
+)
 from slq_fenicsx.meshing.formats.abaqus.element_types import side
 from slq_fenicsx.meshing.formats.abaqus.frames import placed
 from slq_fenicsx.meshing.formats.abaqus.keywords import Keyword, read_keywords
@@ -15,6 +23,10 @@ from slq_fenicsx.meshing.lookup import Numbering
 from slq_fenicsx.runtime.arrays import Array, Indices
 
 _CONSTRAINTS = ("TIE", "MPC", "EQUATION", "MODELCHANGE")
+_MOUNTED = re.compile(
+    "BOUNDARY|MASS|NONSTRUCTURALMASS|ROTARYINERTIA|SPRING|DASHPOT|FOUNDATION|CONNECTOR|RIGIDBODY|"
+    "COUPLING|KINEMATICCOUPLING|DISTRIBUTINGCOUPLING|JOINT"
+)
 
 
 def read_abaqus(path: Path, original: Path) -> FileMesh:
@@ -32,6 +44,13 @@ def read_abaqus(path: Path, original: Path) -> FileMesh:
         mesh.notes.append(f"its {len(meshed)} instances are separate bodies: nothing joins them")
     if ignored := sorted({keyword.name for keyword in keywords} & {*_CONSTRAINTS}):
         mesh.notes.append(f"*{', *'.join(ignored)} is ignored")
+    words = (
+        keyword.parameters.get("TYPE", "").upper()
+        if keyword.name == "ELEMENT"
+        else f"*{keyword.name}"
+        for keyword in keywords
+    )
+    mesh.notes += not_applied({word for word in words if _MOUNTED.match(word.lstrip("*"))})
     # The format has no counts and no end mark, so these are the only traces of a cut.
     unused = sum(piece.unused for piece in meshed)
     last = keywords[-1].name if keywords else ""

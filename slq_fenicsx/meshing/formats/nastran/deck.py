@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFault, not_applied
 from slq_fenicsx.meshing.formats.labels import as_blocks, labelled
 from slq_fenicsx.meshing.formats.nastran.cards import cards, read_bulk
 from slq_fenicsx.meshing.formats.nastran.frames import Nodes
@@ -30,6 +30,7 @@ _NOT_CELLS = re.compile(
 _CONSTRAINTS = re.compile(
     r"R(BE|BAR|ROD|TRPLT|SPLINE|SSCON|JOINT)\w*|MPC(AX|D|Y)?|C(WELD|FAST|SEAM|INTC|YJOIN)|BGSET"
 )
+_MOUNTED = re.compile(r"(SPC|SUPORT|CONM|CMASS|CELAS|CDAMP|CBUSH|CGAP|CVISC|NSM|GENEL|DMIG)\w*")
 _MAKES_NODES = ("EGRID", "GRIDB", "GRIDF", "GRIDG", "GRIDS", "=")
 _DEFAULTS_OF = {"BAROR": "CBAR", "BEAMOR": "CBEAM"}
 
@@ -61,4 +62,11 @@ def read_nastran(path: Path, original: Path) -> FileMesh:
     groups = [FileGroup(n, None, parts) for n, parts in labelled(blocks, properties).items() if n]
     notes = [] if closed else ["it does not close with ENDDATA, so check that none is missing"]
     notes += [f"{', '.join(sorted(ignored))} is ignored, and joins nothing"] if ignored else []
+    mounted = {card[0] for card in every if _MOUNTED.fullmatch(card[0])}
+    mounted |= {
+        f"{card[0]} field PS"
+        for card in every
+        if card[0] in ("GRID", "GRDSET") and card[7].strip("0")
+    }
+    notes += not_applied(mounted)
     return FileMesh(nodes.points(labels), blocks, groups + sets, notes)
