@@ -119,8 +119,9 @@ def at_most_threads(count: int) -> Iterator[None]:
             yield
     finally:
         _limits.pop()
-        os.environ.pop(_OPENBLAS)
-        os.environ.update({_OPENBLAS: str(limit) for limit in _limits[-1:]})
+        os.environ.pop(_OPENBLAS, None)
+        if _limits:
+            os.environ[_OPENBLAS] = str(_limits[-1])
         known = {pool["filepath"] for pool in pools.info()}
         for pool in ThreadpoolController().select(user_api="blas").lib_controllers:
             if pool.filepath not in known:

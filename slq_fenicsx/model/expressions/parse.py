@@ -45,15 +45,18 @@ class _Refusal(Exception):
     pass
 
 
-def parse(key: str, text: str, names: Collection[str]) -> Node:
-    """Parse the formula given for `key`, which may use the variables in `names`."""
+def parse(key: str, text: str, names: Collection[str], blocks: Collection[str] = ()) -> Node:
+    """Parse the formula given for `key`, which may use the variables in `names`.
+
+    `blocks` are further functions. They get the variables first, and their caller checks the rest.
+    """
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(
             f"{key}: the expression has {len(text):,} characters; "
             f"the limit is {limits.EXPRESSION_LENGTH:,}"
         )
     try:
-        return _Converter(names).convert(_syntax(_as_python(text)), depth=0)
+        return _Converter(names, blocks).convert(_syntax(_as_python(text)), depth=0)
     except _Refusal as refusal:
         shown = text if len(text) <= 60 else text[:57] + "..."
         raise InputError(f"{key}: cannot use {shown!r}: {refusal}") from None
@@ -93,8 +96,8 @@ def _syntax(text: str) -> ast.expr:
 
 
 class _Converter:
-    def __init__(self, names: Collection[str]) -> None:
-        self._names = {name.lower(): name for name in names}
+    def __init__(self, names: Collection[str], blocks: Collection[str]) -> None:
+        self._names, self._blocks = {name.lower(): name for name in names}, blocks
 
     def convert(self, syntax: ast.expr, depth: int) -> Node:
         if depth > limits.EXPRESSION_DEPTH:
@@ -131,6 +134,8 @@ class _Converter:
                 *_COMPARISONS
             }:
                 return self._comparisons([first, *rest], operators, depth)
+            case ast.Call(ast.Name(name), arguments, []) if name in self._blocks:
+                return call(name, *map(ast.Name, self._names), *arguments)
             case ast.Call(ast.Name(name), arguments, []):
                 self._check_call(name, len(arguments))
                 return call(name, *arguments)
@@ -164,7 +169,7 @@ class _Converter:
             return Variable(self._names[name])
         if name in _CONSTANTS:
             return Number(_CONSTANTS[name])
-        if name in FUNCTIONS:
+        if name in FUNCTIONS or name in self._blocks:
             raise _Refusal(f"{name} is a function; write {name}(...)")
         known = list(self._names.values())
         listed = ", ".join(known if len(known) < 10 else [*known[:6], "...", known[-1]])
@@ -175,7 +180,9 @@ class _Converter:
         if name in self._names or name in _CONSTANTS:
             raise _Refusal(f"{name} is not a function (a product needs *, as in {name}*(1+x))")
         if name not in FUNCTIONS:
-            raise _Refusal(f"unknown function {name}{suggestion(name, FUNCTIONS)}")
+            raise _Refusal(
+                f"unknown function {name}{suggestion(name, [*self._blocks, *FUNCTIONS])}"
+            )
         wanted = FUNCTIONS[name][1]
         if count != wanted and (wanted is not None or count < 2):
             raise _Refusal(f"{name} takes {wanted or 'two or more'} argument(s), not {count}")
