@@ -18,7 +18,8 @@ from slq_fenicsx.commands.solve.run import solve
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.meshing.reading import read_mesh
-from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
+from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
+from slq_fenicsx.model.mounts import Attachment, Patch, Support
 from slq_fenicsx.model.plant import Plant
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.structures import Beam, Plate
@@ -45,13 +46,16 @@ _ON_DEMAND = {
 
 __all__ = [
     "Actuator",
+    "Attachment",
     "Beam",
     "Controller",
     "Design",
     "Disturbance",
+    "Goal",
     "History",
     "InputError",
     "Modes",
+    "Patch",
     "Path",
     "Placement",
     "Plant",
@@ -68,6 +72,7 @@ __all__ = [
     "Spectra",
     "StationaryController",
     "Statistics",
+    "Support",
     "__version__",
     "design",
     "modes",

@@ -13,14 +13,16 @@ from slq_fenicsx.case.schema import Case, validate
 from slq_fenicsx.case.toml import read_tables
 from slq_fenicsx.commands.solve.run import Prepared, prepare
 from slq_fenicsx.controllers.finite import Controller
-from slq_fenicsx.fem.probes import assign_points
+from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.boundary import UNSTATED
-from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
+from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.medium import default_degree
+from slq_fenicsx.model.mounts import Attachment, Support
 from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.spectrum import spectrum_table
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
@@ -39,6 +41,11 @@ def read_case(comm: Comm, path: Path, overrides: Iterable[str] = (), timed: bool
         case.mesh.tags = case.mesh.tags and [str(_beside(path, name)) for name in case.mesh.tags]
         case.sampling.increments = _beside(path, case.sampling.increments)
         case.control.controller = _beside(path, case.control.controller)
+        for k, table in enumerate(case.disturbances):
+            if isinstance(table.spectrum, str):
+                # As rows, the case in an output folder needs no other file.
+                file = _beside(path, table.spectrum)
+                table.spectrum = spectrum_table(f"disturbances[{k}].spectrum", file).tolist()
         return case
 
     return on_root(comm, read)
@@ -110,6 +117,10 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         disturbances=[Disturbance(**table.model_dump()) for table in case.disturbances],
         damping_ratio=case.medium.damping_ratio,
         damping_frequencies=case.medium.damping_frequencies,
+        supports=[Support(**table.model_dump()) for table in case.supports],
+        guided=case.boundary.guided,
+        attachments=[Attachment(**table.model_dump()) for table in case.attachments],
+        goals=[Goal(**table.model_dump()) for table in case.goals],
     )
 
 
@@ -158,8 +169,9 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
             and not prepared.plan.route.exact_statistics
         ):
             complaints.add(
-                "output.statistics: with a random σ, or gradient descent under multiplicative "
-                "noise, statistics are sampled, which needs sampling.paths of 2 or more"
+                "output.statistics: with a random σ, saturation, or gradient descent under "
+                "multiplicative noise, statistics are sampled, which needs sampling.paths of 2 "
+                "or more"
             )
     complaints.raise_any()
     return Job(case, tags, prepared, increments)

@@ -19,7 +19,9 @@ from slq_fenicsx.case import values
 from slq_fenicsx.case.toml import Tables
 from slq_fenicsx.case.values import (
     FileName,
+    Name,
     NotNegative,
+    Number,
     Positive,
     Region,
     SpaceField,
@@ -29,9 +31,11 @@ from slq_fenicsx.case.values import (
 from slq_fenicsx.linalg.ksp import checked_options
 from slq_fenicsx.meshing.shapes import SHAPES
 from slq_fenicsx.model.checking import component_count
-from slq_fenicsx.model.devices import KINDS, SENSED
+from slq_fenicsx.model.devices import DISTURBANCE_KINDS, KINDS
+from slq_fenicsx.model.mounts import ATTACHMENT_KINDS
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion
+from slq_fenicsx.signals.channels import QUANTITIES
 from slq_fenicsx.solvers.settings import METHODS, MODES, PROJECTIONS
 
 Read = BeforeValidator
@@ -112,7 +116,7 @@ class CostTable(Table):
     alpha: Positive | None = None
     beta: NotNegative = 0.0
     target: TimeField = 0.0
-    region: Region = "all"
+    region: Region | None = None
     energy: NotNegative = 0.0
 
 
@@ -126,34 +130,82 @@ class ControlTable(Table):
     controller: FileName | None = None
 
 
-class DeviceTable(Table):
-    name: Annotated[str, Read(values.name)] | None = None
+class PatchTable(Table):
+    thickness: Positive
+    young: Positive
+    density: Positive
+    poisson: Number | None = None
+    d31: Number | None = None
+    sides: Annotated[int, Read(values.whole(1, 2))] = 1
+    width: Positive | None = None
+
+
+class PointTable(Table):
+    name: Name | None = None
     point: Annotated[list[float], Read(values.point)] | None = None
+    size: Annotated[float | list[float], Read(values.one_or_list(values.not_negative))] | None = (
+        None
+    )
+
+
+class DeviceTable(PointTable):
     region: Region | None = None
     boundary: Region | None = None
-    size: Annotated[float | list[float], Read(values.one_or_list(values.positive))] | None = None
+    filter: Annotated[float | str, Read(values.rational)] | None = None
 
 
 class DisturbanceTable(DeviceTable):
     shape: SpaceField | None = None
+    kind: Annotated[str, Read(values.choice(DISTURBANCE_KINDS))] = "force"
+    rms: Positive | None = None
+    spectrum: Annotated[str | list[list[float]], Read(values.rows_or_file)] | None = None
+
+
+class MountedTable(DeviceTable):
+    on: Name | None = None
+    patch: Annotated[PatchTable, Read(values.lower_keys)] | None = None
+    within: Region | None = None
+
+
+class ActuatorTable(MountedTable):
+    shape: SpaceField | None = None
     kind: Annotated[str, Read(values.choice(KINDS))] = "force"
-
-
-class ActuatorTable(DisturbanceTable):
     weight: Positive = 1.0
     limit: Positive | None = None
-    within: Region | None = None
+    saturation: Positive | None = None
 
 
-class SensorTable(DeviceTable):
-    quantity: Annotated[str, Read(values.choice(SENSED))] = "displacement"
+class SensorTable(MountedTable):
+    quantity: Annotated[str, Read(values.choice(QUANTITIES))] = "displacement"
     noise: Positive
+
+
+class GoalTable(DeviceTable):
+    on: Name | None = None
+    quantity: Annotated[str, Read(values.choice(QUANTITIES))] = "displacement"
+    weight: NotNegative | None = None
+    limit: Positive | None = None
+
+
+class AttachmentTable(PointTable):
+    kind: Annotated[str, Read(values.choice(ATTACHMENT_KINDS))] = "direct"
+    mass: NotNegative = 0.0
+    stiffness: NotNegative = 0.0
+    damping: NotNegative = 0.0
     within: Region | None = None
+
+
+class SupportTable(Table):
+    point: Annotated[list[float] | str, Read(values.point_or_tag)] | None = None
+    facets: Region | None = None
+    region: Region | None = None
+    clamped: Switch = False
 
 
 class BoundaryTable(Table):
     fixed: Region | None = None
     clamped: Region | None = None
+    guided: Region | None = None
     absorbing: Region | None = None
 
 
@@ -249,6 +301,9 @@ class Case(Table):
     actuators: Annotated[list[ActuatorTable], Read(values.tables)]
     sensors: Annotated[list[SensorTable], Read(values.tables)]
     disturbances: Annotated[list[DisturbanceTable], Read(values.tables)]
+    goals: Annotated[list[GoalTable], Read(values.tables)]
+    supports: Annotated[list[SupportTable], Read(values.tables)]
+    attachments: Annotated[list[AttachmentTable], Read(values.tables)]
 
     @property
     def steps(self) -> int:
@@ -292,12 +347,14 @@ def validate(tables: Tables, complaints: Complaints, timed: bool) -> Case:
 def _describe(fault: Mapping[str, Any]) -> list[str]:
     table, *inner = fault["loc"]
     entry = f"[{inner.pop(0)}]" if inner and isinstance(inner[0], int) else ""
-    key = ".".join([table + entry, *map(str, inner[:1])])
+    key = ".".join([table + entry, *map(str, inner[: 2 if inner[:1] == ["patch"] else 1])])
     match fault["type"]:
         case "missing":
             return [f"{key}: is required"]
         case "extra_forbidden":
             return [f"{key}: is not a known {'key' if '.' in key else 'table'}{_nearest(key)}"]
+        case "model_type" if inner:
+            return [f"{key}: must be a table, as in patch = {{ thickness = 2e-4, ... }}"]
         case "model_type":
             return [f"{key}: must be a table, written {f'[[{table}]]' if entry else f'[{table}]'}"]
         case "value_error":
@@ -309,6 +366,11 @@ def _describe(fault: Mapping[str, Any]) -> list[str]:
 def _nearest(key: str) -> str:
     known = [f"{table}.{name}" for table, model in TABLES.items() for name in model.model_fields]
     table, _, name = re.sub(r"\[\d+\]", "", key).rpartition(".")
+    if table.endswith(".patch"):
+        return (
+            suggestion(name, PatchTable.model_fields)
+            or f"; it has {', '.join(PatchTable.model_fields)}"
+        )
     if not table and name + "s" in TABLES:
         return f"; did you mean [[{name}s]]?"
     if misplaced := [other for other in known if other.endswith(f".{name}")]:

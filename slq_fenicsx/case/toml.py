@@ -23,7 +23,8 @@ _TYPOGRAPHY = str.maketrans(
 )
 _BARE_VALUE = re.compile(r"""(\s*[\w.\- ]+=)\s*([^\s"'\[{#][^"'#]*?)\s*(#.*)?""")
 _MOST_REPAIRS = 200
-_REPEATED, _PLACES = ("actuators", "sensors", "disturbances"), ("point", "region", "boundary")
+_REPEATED = ("actuators", "sensors", "disturbances", "goals", "supports", "attachments")
+_PLACES = ("point", "region", "boundary", "facets", "on")
 
 
 def read_tables(path: Path, overrides: Iterable[str], complaints: Complaints) -> Tables:
@@ -113,7 +114,11 @@ def _override_repeated(tables: Tables, names: list[str], value: Any) -> None:
     if not inner:
         tables[kind] = value
         return
-    entries = tables.get(kind, [])
+    # Only a patch has keys of its own.
+    *inner, last = ".".join(inner).split(".")
+    if inner[-1:] == ["patch"]:
+        inner, last, value = inner[:-1], "patch", {last: value}
+    inner, entries = [*inner, last], tables.get(kind, [])
     entries = [
         e for e in (entries if isinstance(entries, list) else [entries]) if isinstance(e, dict)
     ]
@@ -129,4 +134,5 @@ def _override_repeated(tables: Tables, names: list[str], value: Any) -> None:
                 entry.pop(place, None)
             if inner[-1] != "point":
                 entry.pop("size", None)
-        entry[inner[-1]] = value
+        is_patch = isinstance(value, dict) and isinstance(entry.get(last), dict)
+        entry[last] = entry[last] | value if is_patch else value

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator
 from slq_fenicsx.model.expressions.parse import parse
 from slq_fenicsx.model.expressions.tree import evaluate, is_condition
 from slq_fenicsx.model.fields.formula import formula_variables
+from slq_fenicsx.model.filters import as_filter
 from slq_fenicsx.model.regions import is_tag_name
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import Complaints, InputError
@@ -144,6 +145,36 @@ def point(value: object) -> Any:
     return one_or_list(number)(value if isinstance(value, list) else [value])
 
 
+def point_or_tag(value: object) -> Any:
+    try:
+        return point(value)
+    except InputError:
+        if isinstance(
+            label := value[0] if isinstance(value, list) and len(value) == 1 else value, str
+        ):
+            return text(label)
+        raise
+
+
+def rational(value: object) -> float | str:
+    if not isinstance(value, str) or as_number(value) is not None:
+        return number(value)
+    as_filter("", text(value))
+    return value
+
+
+def rows_or_file(value: object) -> Any:
+    return text(value) if isinstance(value, str) else one_or_list(one_or_list(number))(value)
+
+
+def lower_keys(value: object) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if len(folded := {key.strip().lower(): item for key, item in value.items()}) < len(value):
+        raise InputError(": has a key twice, in different letter case")
+    return folded
+
+
 def points(value: object) -> list[list[float]]:
     if not isinstance(value, list):
         raise InputError(": must be a list of points, such as [[0.5, 0.5]]")
@@ -151,6 +182,8 @@ def points(value: object) -> list[list[float]]:
     return [row if isinstance(row, list) else [row] for row in rows]
 
 
+Number = Annotated[float, BeforeValidator(number)]
+Name = Annotated[str, BeforeValidator(name)]
 Positive = Annotated[float, BeforeValidator(positive)]
 NotNegative = Annotated[float, BeforeValidator(not_negative)]
 Switch = Annotated[bool, BeforeValidator(switch)]

@@ -6,15 +6,17 @@ from argparse import Namespace
 import numpy as np
 
 from slq_fenicsx.case.building import build_job, build_untimed, read_case
+from slq_fenicsx.case.schema import Case
 from slq_fenicsx.cli.console import Console
+from slq_fenicsx.cli.devices import device_facts, device_rows, fitted_spectra, held_facts, held_row
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.forms import measure
-from slq_fenicsx.fem.probes import assign_points
+from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.linalg.ksp import checked_options
 from slq_fenicsx.model.problem import checked
 from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.memory import GB
-from slq_fenicsx.solvers.spectrum import first_elastic_mode
+from slq_fenicsx.solvers.spectrum import TOLERANCE, first_elastic_mode
 from slq_fenicsx.system.body import Body
 
 
@@ -22,7 +24,7 @@ def run(options: Namespace, console: Console) -> None:
     comm = console.comm
     case = read_case(comm, options.case, options.set, timed=False)
     assembly: Assembly
-    if case.time is not None and (case.cost.alpha or not any(a.limit for a in case.actuators)):
+    if _is_for_solve(case):
         job = build_job(comm, case)
         assembly, named = job.prepared.discrete, job.tags
         plan, memory = job.prepared.plan, job.prepared.memory
@@ -32,11 +34,12 @@ def run(options: Namespace, console: Console) -> None:
         assembly, plan = Assembly(checked(problem), checked_options(case.solver.petsc)), None
         assembly.with_steady_noise(case.solver.projection)
         memory = assembly.memory + assembly.solvers.factor_bytes
-    mesh, weighs = assembly.problem.mesh, case.plate or case.beam or case.medium.density != 1
+    mesh, attached = assembly.problem.mesh, float(assembly.operators.attachments.masses.sum())
+    weighs = case.plate or case.beam or case.medium.density != 1 or attached
     dimension = mesh.topology.dim
     tags = [
         {
-            "kind": "cell" if tag.dimension == dimension else "facet",
+            "kind": {dimension: "cell", dimension - 1: "facet"}.get(tag.dimension, "node"),
             "dimension": tag.dimension,
             "number": tag.number,
             "name": tag.name,
@@ -54,7 +57,10 @@ def run(options: Namespace, console: Console) -> None:
         "dofs": assembly.space.size,
         "measure": measure(mesh),
         "tags": tags,
-        "mass": measure(mesh, assembly.operators.medium.density) if weighs else None,
+        "mass": measure(mesh, assembly.operators.medium.density) + attached if weighs else None,
+        "attached_mass": attached,
+        "held": held_facts(assembly.problem),
+        **device_facts(assembly),
         "first_frequency": _first_frequency(assembly.rig.body) if weighs else None,
         "method": plan and plan.method,
         "method_reason": plan and plan.reason,
@@ -70,8 +76,8 @@ def run(options: Namespace, console: Console) -> None:
             for tag, entry in zip(named, tags, strict=True)
             if entry["kind"] == kind
         )
-        or "none"
-        for kind in ("cell", "facet")
+        or (None if kind == "node" else "none")
+        for kind in ("cell", "facet", "node")
     }
     console.table(
         {
@@ -79,17 +85,30 @@ def run(options: Namespace, console: Console) -> None:
             ("length", "area", "volume")[dimension - 1]: f"{facts['measure']:.6g}",
             "free unknowns": f"{facts['dofs']:,}",
             **listed,
-            "mass": facts["mass"] and f"{facts['mass']:.6g}",
+            "held": held_row(facts["held"], case),
+            "mass": facts["mass"]
+            and f"{facts['mass']:.6g}" + f", of which {attached:.6g} is attached" * bool(attached),
             "first frequency": facts["first_frequency"] and f"{facts['first_frequency']:.5g}",
+            **device_rows(facts),
+            **fitted_spectra(assembly.problem.channels),
             "method": plan and f"{plan.method} ({plan.reason})",
             "memory": f"about {facts['memory_gb']:.2g} GB",
         }
     )
 
 
+def _is_for_solve(case: Case) -> bool:
+    """One that only `design` takes may still have a [time], to run its controller."""
+    devices = (*case.actuators, *case.sensors, *case.disturbances)
+    has_hardware = case.goals or any(d.filter is not None for d in devices)
+    has_hardware = has_hardware or any(d.kind == "base" or d.spectrum for d in case.disturbances)
+    is_priced = case.cost.alpha or not any(a.limit for a in case.actuators)
+    return bool(case.time and is_priced and (case.control.controller or not has_hardware))
+
+
 def _first_frequency(body: Body) -> float:
     """After those of any rigid motions."""
     lowest = first_elastic_mode(body)
-    if lowest.rounding(body)[-1] > 2e-4 * lowest.eigenvalues[-1]:
+    if lowest.error(body) > TOLERANCE:
         warn("mesh: is so fine that rounding spoils its first frequency; use a coarser one")
     return float(np.sqrt(lowest.eigenvalues[-1]) / (2 * np.pi))

@@ -6,19 +6,19 @@ from pathlib import Path
 
 from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
+from slq_fenicsx.cli.devices import fitted_spectra
 from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.design.result import Design
-from slq_fenicsx.commands.design.run import check_design, run_design
-from slq_fenicsx.commands.steady import limits_of, steady_rig
+from slq_fenicsx.commands.design.run import run_design
 from slq_fenicsx.controllers.finite import Controller
-from slq_fenicsx.controllers.wiring import names_of
-from slq_fenicsx.fem.probes import assign_points
+from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.design import FILES, write_design
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.signals.channels import Channel, Channels
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.synthesis.demands import Demands
 
@@ -40,17 +40,19 @@ def run(options: Namespace, console: Console) -> None:
         problem = checked(build_untimed(comm, case)[0])
         checks.whole("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
         assign_points(problem.mesh, case.output.probes)
-        demands = Demands.of(limits_of(problem), **case.design.model_dump())
-        given = check_design(problem, loaded)
-        assembly, rig = steady_rig(problem, settings)
-        design = run_design(rig, names_of(problem), assembly.space, demands, given, settings)
+        demands = Demands.of(**case.design.model_dump())
+        design, assembly = run_design(problem, demands, loaded, settings)
+        assert assembly is not None
         console.seal(staging, facts := write_design(staging, case, assembly, design))
-    console.table(_readable(design, demands) | {"results": f"{folder} ({facts['seconds']:.1f} s)"})
+    console.table(
+        _readable(design, demands, problem.channels)
+        | {"results": f"{folder} ({facts['seconds']:.1f} s)"}
+    )
     if design.shortfall:
         raise SolverError(f"{design.shortfall}. The results in {folder} are marked so")
 
 
-def _readable(design: Design, demands: Demands) -> dict[str, object]:
+def _readable(design: Design, demands: Demands, channels: Channels) -> dict[str, object]:
     controller, share = design.controller, f"±{100 * demands.uncertainty:g}%"
     timing = (
         f"sampled every {controller.tau:g}, delay {controller.delay}"
@@ -59,12 +61,19 @@ def _readable(design: Design, demands: Demands) -> dict[str, object]:
     )
     rows: dict[str, object] = {"controller": f"order {design.order}, {timing}"}
     if not design.stable:
-        return rows | {"stable": "NO" if math.isinf(design.peak) else "not certain"}
+        return rows | {"stable": "not known" if design.stability == "unknown" else "NO"}
 
-    def lowered(cost: float) -> str:
+    def lowered(cost: float | None) -> str:
+        if cost is None:
+            return "not known"
+        if not (cost > 0 and design.uncontrolled_cost):
+            return f"{cost:.5g}"
         return (
             f"{cost:.5g}, a reduction of {10 * math.log10(design.uncontrolled_cost / cost):.1f} dB"
         )
+
+    def limit(channel: Channel) -> str:
+        return f" (limit {channel.limit:g})" if channel.limit < math.inf else ""
 
     rows |= {
         "stable": f"within {share} in frequency, checked up to {design.checked_up_to:.4g}",
@@ -74,11 +83,19 @@ def _readable(design: Design, demands: Demands) -> dict[str, object]:
         "best of any order": lowered(design.optimal_cost),
         "peak": f"{design.peak:.3f}, which guarantees {_margins(design.peak)}",
     }
-    for name, rms, limit in zip(
-        controller.actuator_names, design.actuator_rms, demands.limits, strict=True
+    for actuator, rms, clipped in zip(
+        channels.actuators, design.actuator_rms, design.clipped_share, strict=True
     ):
-        rows[f"RMS of {name}"] = f"{rms:.4g}" + (f" (limit {limit:g})" if limit < math.inf else "")
-    return rows
+        clipping = f", above {actuator.saturation:g} in {clipped:.2%} of the samples"
+        rows[f"RMS of {actuator.name}"] = f"{rms:.4g}{limit(actuator)}" + clipping * (
+            actuator.saturation < math.inf
+        )
+    for goal, before, after in zip(
+        channels.goals, design.uncontrolled_goal_rms, design.goal_rms, strict=True
+    ):
+        name = goal.name + " (goal)" * (f"RMS of {goal.name}" in rows)
+        rows[f"RMS of {name}"] = f"{before:.4g} without control, {after:.4g} with{limit(goal)}"
+    return rows | fitted_spectra(channels)
 
 
 def _margins(peak: float) -> str:

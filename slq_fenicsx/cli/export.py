@@ -25,6 +25,9 @@ def run(options: Namespace, console: Console) -> None:
     # Without steps of the case's own, the data are those of one step.
     timed, case.time = case.time is not None, case.time or TimeTable(final=1.0, steps=1)
     problem = checked(build_problem(case, *build_mesh(comm, case)))
+    problem.require_plain_devices(
+        "the exported plant", "leave them out, and connect them in your own tool"
+    )
     discrete = Discretisation(
         problem, settings.petsc, settings.projection, settings.tolerance, fields=False
     )

@@ -9,7 +9,6 @@ from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.modes import Modes, find_modes
-from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.modes import FILES, write_modes
@@ -30,8 +29,8 @@ def run(options: Namespace, console: Console) -> None:
             Settings(comm, callback=console.progress, **case.solver.model_dump())
         ) as settings,
     ):
-        assembly = Assembly(checked(build_untimed(comm, case)[0]), settings.petsc)
-        modes = find_modes(assembly, count, settings)
+        modes, assembly = find_modes(checked(build_untimed(comm, case)[0]), count, settings)
+        assert assembly is not None
         console.seal(staging, facts := write_modes(staging, case, assembly, modes))
     console.columns(_table(modes, [*facts["actuators"], *facts["sensors"], *modes.noise_names]))
     for remark in modes.remarks:

@@ -7,8 +7,6 @@ from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.place.run import run_placement
-from slq_fenicsx.commands.steady import limits_of
-from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.place import FILES, write_placement
 from slq_fenicsx.runtime.errors import SolverError
@@ -26,9 +24,8 @@ def run(options: Namespace, console: Console) -> None:
             Settings(comm, callback=console.progress, **case.solver.model_dump())
         ) as settings,
     ):
-        given = checked(problem := build_untimed(comm, case)[0])
-        demands = Demands.of(limits_of(given), **case.design.model_dump())
-        placement, assembly = run_placement(problem, given, demands, case.sampling.seed, settings)
+        problem, demands = build_untimed(comm, case)[0], Demands.of(**case.design.model_dump())
+        placement, assembly = run_placement(problem, demands, case.sampling.seed, settings)
         console.seal(staging, facts := write_placement(staging, case, assembly, placement))
 
     def at(point: list[float]) -> str:

@@ -43,7 +43,7 @@ def _readable(facts: dict[str, Any], judged: bool) -> dict[str, object]:
     work += [f"κ = {facts['kappa']:.4g}"] if facts["kappa"] else []
     state = "converged" if facts["converged"] else "not the optimum"
     verdict = ""
-    if judged:
+    if judged and facts["expected_cost"] is not None:
         worse = facts["expected_cost"] > (1 + 1e-12) * facts["uncontrolled_cost"]
         verdict = f" with the given controller{', which does worse than none' if worse else ''}"
     return {
@@ -56,4 +56,14 @@ def _readable(facts: dict[str, Any], judged: bool) -> dict[str, object]:
         "uncontrolled cost": cost(facts["uncontrolled_cost"]),
         "sampled cost": f"{sampled['mean']:.6g}{spread} over {facts['paths']:,} path(s)",
         "statistics": facts["statistics"],
+        **{
+            f"sampled RMS of {name}": f"{rms:.4g}"
+            for name, rms in zip(facts["goals"], facts["goal_rms"], strict=True)
+        },
+        "clipped": facts["clipped_share"]
+        and ", ".join(
+            f"{name} in {share:.2%}"
+            for name, share in zip(facts["actuators"], facts["clipped_share"], strict=True)
+        )
+        + " of the samples, so costs and statistics are sampled",
     }

@@ -2,24 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from slq_fenicsx.commands.context import working_with
 from slq_fenicsx.commands.records import History
+from slq_fenicsx.commands.steady import Checked, Steady
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.fields.formula import is_zero
-from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.linalg.matrix import Distribution
+from slq_fenicsx.model.plant import CheckedPlant, Plant
+from slq_fenicsx.model.problem import Problem, either_checked
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import NotConverged, warn
-from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.runtime.parallel import global_peak
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.solvers.spectrum import Spectrum, lowest_modes
+from slq_fenicsx.solvers.spectrum import TOLERANCE, Spectrum, lowest_modes
 from slq_fenicsx.system.body import Body
+from slq_fenicsx.system.control import Actuators
 
-_TOLERANCE = 1e-4
 # Of the coupling that a device would have at the mode's antinode.
 _WEAK = 0.01
 # A mesh parts the frequencies of a repeated mode by about its own error.
@@ -33,7 +35,7 @@ class Modes:
     Attributes:
         frequencies: In cycles per unit of time. Those of rigid motions are exactly 0.
         damping_ratios: φᵀDφ/2ω, and NaN for a rigid motion.
-        shapes: A Function for each, with the modal mass 1.
+        shapes: A Function for each, with the modal mass 1. For a `Plant`, a row of an array.
         actuators: φᵀB, shaped (modes, actuators).
         sensors: What each reads for a unit of the mode's displacement or velocity.
         noise: φᵀF, for the components of σ at time 0 that are not zero, then the disturbances.
@@ -44,7 +46,7 @@ class Modes:
 
     frequencies: Array
     damping_ratios: Array
-    shapes: History
+    shapes: Any
     actuators: Array
     sensors: Array
     noise: Array
@@ -55,7 +57,7 @@ class Modes:
     @property
     def shortfall(self) -> str | None:
         """Why the frequencies cannot be trusted to four digits, if they cannot."""
-        if self.error_estimate <= _TOLERANCE:
+        if self.error_estimate <= TOLERANCE:
             return None
         return (
             f"rounding in the stiffness matrix may move a frequency by {self.error_estimate:.0e} "
@@ -64,52 +66,68 @@ class Modes:
 
 
 def modes(
-    problem: Problem, count: int = 10, *, callback: Callable[[Progress], object] | None = None
+    problem: Problem | Plant,
+    count: int = 10,
+    *,
+    callback: Callable[[Progress], object] | None = None,
 ) -> Modes:
-    """Find the lowest `count` modes, or all if the mesh has fewer. It needs no times or cost."""
-    given = checked(problem)
-    with working_with(Settings(given.mesh.comm, callback=callback)) as settings:
-        return find_modes(Assembly(given, settings.petsc), count, settings)
+    """Find the lowest `count` modes, or all if there are fewer. It needs no times or cost."""
+    given = either_checked(problem)
+    with working_with(Settings(given.comm, callback=callback)) as settings:
+        return find_modes(given, count, settings)[0]
 
 
-def find_modes(assembly: Assembly, count: int, settings: Settings) -> Modes:
-    problem, space = assembly.problem, assembly.space
+def find_modes(given: Checked, count: int, settings: Settings) -> tuple[Modes, Assembly | None]:
     count = checks.whole("count", count, 1, limits.MODES)
-    needed = assembly.memory + assembly.solvers.factor_bytes + 8.0 * space.size * (8 * count + 60)
-    require_memory(needed, machine_memory(space.comm), "count", "ask for fewer modes")
-    rig = assembly.with_steady_noise(settings.projection)
-    found = lowest_modes(rig.body, count, monitor=lambda k: settings.tell(Progress("modes", k)))
-    shapes, rates = _signed(assembly, found.shapes), np.sqrt(found.eigenvalues)
+    rig, assembly = Steady.of(given, settings, 8 * count + 60, "count", "ask for fewer modes")
+    body, space = rig.body, rig.body.space
+    found = lowest_modes(body, count, monitor=lambda k: settings.tell(Progress("modes", k)))
+    shapes, rates = _signed(found.shapes, space, assembly), np.sqrt(found.eigenvalues)
 
     assert rig.noise is not None
-    present = [not is_zero(field) for field in problem.sigma] + [True] * len(problem.disturbances)
-    names = [f"sigma {k + 1}" for k in range(len(problem.sigma))]
-    names += [device.name for device in problem.disturbances]
-    sensors = space.zeros(0) if rig.sensors is None else rig.sensors.rows
-    blocks = assembly.actuators.block, sensors, rig.noise[present]
+    present = space.sum(np.abs(rig.noise).sum(axis=1)) > 0
+    sensors = space.zeros(0) if rig.sensors is None else np.add(*rig.sensors.parted())
+    actuators = rig.control.loads if isinstance(rig.control, Actuators) else space.zeros(0)
+    blocks = actuators, sensors, rig.noise[present]
     couplings = [space.sum(shapes @ block.T) for block in blocks]
+    if assembly is None:
+        assert isinstance(given, CheckedPlant)
+        # Unknowns may have any units, so a coupling is measured against the device's largest.
+        shares = [quotient(part, np.abs(part).max(axis=0, initial=0.0)) for part in couplings]
+        whole = np.zeros((len(shapes), len(given.kept)))
+        whole[:, given.kept] = np.hstack(space.comm.allgather(shapes))
+    else:
+        shares = _shares(assembly, shapes, couplings, blocks[2])
     result = Modes(
         rates / (2 * np.pi),
-        _damping_ratios(rig.body, found),
-        History(space, "shape", shapes),
+        _damping_ratios(body, found),
+        whole if assembly is None else History(assembly.space, "shape", shapes),
         couplings[0],
         couplings[1],
         couplings[2],
-        [name for name, is_present in zip(names, present, strict=True) if is_present],
-        list(_remarks(rates, *_shares(assembly, shapes, couplings, blocks[2]))),
-        float(quotient(found.rounding(rig.body), 2 * found.eigenvalues).max().clip(max=1.0)),
+        [
+            noise.name
+            for noise, is_present in zip(rig.channels.noise, present, strict=True)
+            if is_present
+        ],
+        list(_remarks(rates, *shares)),
+        found.error(body),
     )
     if result.shortfall:
         warn(result.shortfall, NotConverged)
-    return result
+    return result, assembly
 
 
-def _signed(assembly: Assembly, shapes: Array) -> Array:
+def _signed(shapes: Array, space: Distribution, assembly: Assembly | None) -> Array:
     """So that a mode has the same sign on any number of ranks, by a weight with no symmetry."""
-    space = assembly.space
-    x = space.coordinates[space.free]
-    x = x - space.sum(x.sum(axis=0)) / space.size
-    along = x @ [1.0, 0.63, 0.37] / (global_peak(space.comm, x) or 1.0)
+    if assembly is None:
+        along = (
+            np.arange(space.local_size) + (space.comm.exscan(space.local_size) or 0)
+        ) / space.size
+    else:
+        x = assembly.space.restricted(assembly.space.coordinates.T).T
+        x = x - space.sum(x.sum(axis=0)) / space.size
+        along = x @ [1.0, 0.63, 0.37] / (global_peak(space.comm, x) or 1.0)
     return shapes * np.where(space.sum(shapes @ (1 / (2.2 - along))) < 0, -1.0, 1.0)[:, None]
 
 

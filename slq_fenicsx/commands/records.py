@@ -73,6 +73,7 @@ class Path:
         actuators: The actuators' controls, shaped (N, p). `control` is their force density.
         readings: The sensors' readings, shaped (N, q).
         running_costs: What each of the steps 0 … N adds to the cost.
+        goals: Their values, shaped (N, goals).
     """
 
     times: Array
@@ -86,6 +87,7 @@ class Path:
     actuators: Array = field(default_factory=_nothing)
     readings: Array = field(default_factory=_nothing)
     running_costs: Array = field(default_factory=_nothing)
+    goals: Array = field(default_factory=_nothing)
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class SampledCost:
 class Samples:
     """The costs of some paths, and their values at probes, shaped (paths, steps, probes).
 
-    `actuators` and `readings` are shaped (paths, N, p) and (paths, N, q).
+    `actuators`, `readings` and `goals` are shaped (paths, N, devices of that kind).
     """
 
     costs: Array
@@ -110,6 +112,7 @@ class Samples:
     control: Array
     actuators: Array = field(default_factory=_nothing)
     readings: Array = field(default_factory=_nothing)
+    goals: Array = field(default_factory=_nothing)
 
 
 @dataclass(frozen=True, eq=False)

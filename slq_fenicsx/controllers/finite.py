@@ -118,7 +118,8 @@ class Controller(Wired):
         """Of either kind. Reads numbers and text only, so no file can run code."""
         content = matlab.read("controller", Path(file), (*_VARIABLES, *stationary.VARIABLES))
         try:
-            if "format" in content and number(content, "format") == stationary.FORMAT:
+            stated = number(content, "format") if "format" in content else None
+            if stated == stationary.FORMAT or (stated is None and "A" in content):
                 return stationary.from_variables(content)
             return cls._of(content)
         except InputError as error:
@@ -158,7 +159,7 @@ def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
             f"controller: has τ (tau) = {controller.tau:.10g}, but time.final / time.steps "
             f"is {problem.tau:.10g}"
         )
-    check_wiring(controller, problem, complaints)
+    check_wiring(controller, problem.channels, complaints)
     complaints.raise_any()
     return controller._law
 

@@ -9,13 +9,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.controllers import matlab
-from slq_fenicsx.controllers.wiring import NAMES, Wired, number, real
+from slq_fenicsx.controllers.wiring import ANY, NAMES, Wired, number, real
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
+from slq_fenicsx.signals.channels import default_name
+from slq_fenicsx.signals.linear import Linear
 
 FORMAT = 2
-VARIABLES = ("A", "B", "C", "D", "tau", "delay")
+VARIABLES = ("A", "B", "C", "D", "tau", "delay", "saturation")
 
 
 class StationaryController(Wired):
@@ -27,6 +29,7 @@ class StationaryController(Wired):
         actuator_names: Of the controls.
         sensor_names: Of the readings.
         sensor_quantities: For each sensor, what it reads.
+        saturation: The size at which each control is clipped, which may be infinite.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class StationaryController(Wired):
         sensor_names: Sequence[str],
         sensor_quantities: Sequence[str],
         delay: int = 0,
+        saturation: ArrayLike = np.inf,
     ) -> None:
         super().__init__(actuator_names, sensor_names, sensor_quantities)
         self._check_quantities()
@@ -49,6 +53,7 @@ class StationaryController(Wired):
         checks.whole("A (order)", n, 0, limits.JUDGED_ORDER)
         self.A, self.B = _shaped("A", A, n, n), _shaped("B", B, n, q)
         self.C, self.D = _shaped("C", C, p, n), _shaped("D", D, p, q)
+        self.saturation = _saturation(saturation, p)
         if not self.tau and self.delay:
             raise InputError("delay: counts samples, and so needs a tau above 0")
         if not self.tau and self.D.any():
@@ -70,21 +75,52 @@ class StationaryController(Wired):
             )
         y, x = self._checked_readings(readings), self._state
         self._state = self.A @ x + self.B @ y
-        return self.C @ x + self.D @ y
+        return (self.C @ x + self.D @ y).clip(-self.saturation, self.saturation)
 
     def save(self, file: str | os.PathLike[str]) -> None:
         """As a MATLAB file. An existing one is replaced whole, or not at all."""
         numbers = {name: np.asarray(getattr(self, name), dtype=float) for name in VARIABLES}
+        if np.isinf(self.saturation).all():
+            del numbers["saturation"]
         matlab.write(Path(file), {"format": float(FORMAT), **numbers, **self._cells()})
+
+    def save_c(self, file: str | os.PathLike[str], prefix: str = "slq") -> None:
+        """As one header of C99, all of whose names start with the prefix."""
+        from slq_fenicsx.controllers.header import Header
+
+        header = Header.of(Linear(self.A, self.B, self.C, self.D), self.tau)
+        header.warn_if_spoilt()
+        text = header.text(prefix, self, self.delay, self.saturation)
+        try:
+            Path(file).write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise InputError(f"cannot write {file}: {error.strerror}") from None
 
 
 def from_variables(content: dict[str, Any]) -> StationaryController:
-    if missing := [name for name in (*VARIABLES, *NAMES) if name not in content]:
+    """Devices without names go by their positions."""
+    if missing := [name for name in VARIABLES[:5] if name not in content]:
         raise InputError(f"is not a controller of slq: it lacks {', '.join(missing)}")
-    names: dict[str, Any] = {name: matlab.texts(name, content[name]) for name in NAMES}
-    delay = checks.whole("delay", number(content, "delay"), 0, limits.DELAY)
-    A, B, C, D = (content[name] for name in "ABCD")
-    return StationaryController(A, B, C, D, number(content, "tau"), delay=delay, **names)
+    A, B, C, D = (np.atleast_2d(real(name, content[name])) for name in "ABCD")
+    p, q = (C.size // len(A), B.size // len(A)) if A.size else D.shape
+    names: dict[str, Any] = {
+        name: matlab.texts(name, content[name]) for name in NAMES if name in content
+    }
+    names.setdefault("actuator_names", [default_name("actuator", k) for k in range(p)])
+    names.setdefault("sensor_names", [default_name("sensor", k) for k in range(q)])
+    names.setdefault("sensor_quantities", [ANY] * len(names["sensor_names"]))
+    delay = checks.whole("delay", number({"delay": 0} | content, "delay"), 0, limits.DELAY)
+    saturation = content.get("saturation", np.inf)
+    return StationaryController(
+        A, B, C, D, number(content, "tau"), delay=delay, saturation=saturation, **names
+    )
+
+
+def _saturation(given: Any, count: int) -> Array:
+    values = np.ravel(given)
+    if values.dtype.kind not in "iuf" or values.size not in (1, count) or not (values > 0).all():
+        raise InputError(f"saturation: must be one positive number, or {count}")
+    return np.resize(values, count).astype(np.float64)
 
 
 def _shaped(key: str, given: ArrayLike, rows: int, columns: int) -> Array:

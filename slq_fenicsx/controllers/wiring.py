@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.controllers import matlab
-from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.devices import SENSED
-from slq_fenicsx.model.places import Device, default_name
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.signals.channels import QUANTITIES, Channel, Channels, default_name
 
 NAMES = ("actuator_names", "sensor_names", "sensor_quantities")
+#: The quantity of a sensor of which a file says nothing.
+ANY = "any"
 
 
 class Wired:
@@ -24,10 +24,11 @@ class Wired:
         self.sensor_quantities = list(quantities)
 
     def _check_quantities(self) -> None:
-        if len(self.sensor_quantities) != len(self.sensor_names) or not {
-            *self.sensor_quantities
-        } <= {*SENSED}:
-            raise InputError(f"sensor_quantities: must be {' or '.join(SENSED)} for each sensor")
+        is_known = {*self.sensor_quantities} <= {*QUANTITIES, ANY}
+        if len(self.sensor_quantities) != len(self.sensor_names) or not is_known:
+            raise InputError(
+                f"sensor_quantities: must be {' or '.join(QUANTITIES)} for each sensor"
+            )
 
     def _checked_readings(self, readings: ArrayLike) -> Array:
         if (values := real("readings", readings)).size != (q := len(self.sensor_names)):
@@ -40,29 +41,31 @@ class Wired:
         return {name: matlab.cells(getattr(self, name)) for name in NAMES}
 
 
-def names_of(problem: CheckedProblem) -> list[list[str]]:
-    actuators, sensors = ([d.name for d in kind] for kind in (problem.actuators, problem.sensors))
-    return [actuators, sensors, [sensor.quantity for sensor in problem.sensors]]
+def names_of(channels: Channels) -> list[list[str]]:
+    actuators, sensors = ([d.name for d in kind] for kind in (channels.actuators, channels.sensors))
+    return [actuators, sensors, [sensor.quantity for sensor in channels.sensors]]
 
 
-def check_wiring(controller: Wired, problem: CheckedProblem, complaints: Complaints) -> None:
+def check_wiring(
+    controller: Wired, channels: Channels, complaints: Complaints, quantities: bool = True
+) -> None:
     """Places may differ, since that is a way to try a controller. What goes where may not."""
     for kind, names, devices in (
-        ("actuator", controller.actuator_names, problem.actuators),
-        ("sensor", controller.sensor_names, problem.sensors),
+        ("actuator", controller.actuator_names, channels.actuators),
+        ("sensor", controller.sensor_names, channels.sensors),
     ):
         if not _same_devices(kind, names, devices):
             ours = [device.name for device in devices] or "none"
             complaints.add(f"controller: is for the {kind}s {names}, but this problem has {ours}")
-    for quantity, sensor in zip(controller.sensor_quantities, problem.sensors, strict=False):
-        if quantity != sensor.quantity:
+    for quantity, sensor in zip(controller.sensor_quantities, channels.sensors, strict=False):
+        if quantities and quantity not in (sensor.quantity, ANY):
             complaints.add(
                 f"controller: expects the {quantity} from the sensor {sensor.name!r}, which "
                 f"reads the {sensor.quantity}"
             )
 
 
-def _same_devices(kind: str, names: list[str], devices: list[Device]) -> bool:
+def _same_devices(kind: str, names: list[str], devices: Sequence[Channel]) -> bool:
     """A device without a name goes by its position."""
     return len(names) == len(devices) and all(
         matlab.may_be(name, device.name) or default_name(kind, k) in (name, device.name)

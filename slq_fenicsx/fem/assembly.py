@@ -1,21 +1,34 @@
 """From a problem to its `Rig`."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.fem.data import Loader
-from slq_fenicsx.fem.devices import DeviceLoads
+from slq_fenicsx.fem.devices import Load
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.linalg.matrix import Small
 from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.fields.base import Nodes
 from slq_fenicsx.model.fields.formula import is_zero
+from slq_fenicsx.model.places import Device, OnAbsorber
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.memory import Demand, machine_memory
 from slq_fenicsx.system.control import Actuators, Control, Distributed
-from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Combination, Penalty
+from slq_fenicsx.system.cost import VELOCITY, Combination, Penalty
 from slq_fenicsx.system.rig import Rig
 from slq_fenicsx.system.sensors import Sensors
+
+
+class Loads(NamedTuple):
+    """A row for each device, and the integrals of their shapes and of the shapes' sizes."""
+
+    block: Array
+    totals: Array
+    sizes: Array
 
 
 class Assembly:
@@ -32,13 +45,43 @@ class Assembly:
 
         self.operators = operators = Operators(problem, petsc)
         self.space, self.solvers = operators.space, operators.solvers
-        self.loads = DeviceLoads(operators, problem.boundary)
+        self.loads = operators.loads
         self.actuators, self.disturbances = map(
-            self.loads, (problem.actuators, problem.disturbances)
+            self._loads, (problem.actuators, problem.disturbances)
         )
         self.rig = Rig(
-            operators.body, self._control(), self._penalties(), problem.alpha, self._sensors()
+            operators.body,
+            self._control(),
+            self._penalties(),
+            problem.alpha,
+            self._readers(problem.sensors),
+            goals=self._readers(problem.goals),
+            channels=problem.channels,
         )
+
+    def _loads(self, devices: list[Device]) -> Loads:
+        complaints, loads = Complaints(), []
+        for device in devices:
+            with complaints.gather():
+                loads.append(self._load(device))
+        complaints.raise_any()
+        block = np.reshape([load.vector for load in loads], (len(loads), self.space.local_size))
+        return Loads(block, *np.reshape([load[1:] for load in loads], (-1, 2)).T)
+
+    def _load(self, device: Device) -> Load:
+        attachments, channel = self.operators.attachments, device.channel
+        if not (device.place is None or isinstance(device.place, OnAbsorber)):
+            # On a support, an accelerometer reads the base.
+            is_shaken = any(noise.is_base for noise in self.problem.channels.noise)
+            return self.loads(device, may_be_still=channel.is_inertial and is_shaken)
+        if not (shape := float(device.shape.values(Nodes(np.zeros((3, 1))))[0])):
+            raise InputError(f"{device.shape.key}: is zero")
+        if device.place is None:
+            weight = attachments.weight(self.loads.weight())
+            return Load(-shape * weight.vector, -shape * weight.total, abs(shape) * weight.size)
+        rows = attachments.bodies if channel.is_inertial else attachments.strokes
+        sign = -1 if device in self.problem.actuators else 1
+        return Load(sign * shape * rows[device.place.attachment], shape, abs(shape))
 
     def with_steady_noise(self, projection: str) -> Rig:
         """A row of F for each component of σ as it is at time 0, then for each disturbance."""
@@ -51,6 +94,8 @@ class Assembly:
     def _penalties(self) -> tuple[Penalty, ...]:
         """‖X − R‖² over the tracked region, and e times twice the energy in it."""
         operators, cells, energy = self.operators, self.problem.cost_cells, self.problem.energy
+        if not self.problem.tracks:
+            return (Penalty(operators.plain_mass, weight=0.0, combination=Combination()),)
         if cells is None:
             plain = None if operators.density is None else Combination(1 / operators.density)
             tracking = Penalty(operators.plain_mass, tracks=True, combination=plain)
@@ -77,7 +122,7 @@ class Assembly:
     def _control(self) -> Control:
         problem, operators = self.problem, self.operators
         if problem.actuators:
-            weights = Small(np.array([device.amount for device in problem.actuators]))
+            weights = Small(np.array([device.channel.amount for device in problem.actuators]))
             return Actuators(weights, self.actuators.block, self.space)
         if problem.control_facets is not None:
             effort = operators.boundary_mass("control.boundary", problem.control_facets)
@@ -89,11 +134,8 @@ class Assembly:
             )
         return Distributed(effort, effort.diagonal() > 0)
 
-    def _sensors(self) -> Sensors | None:
-        if not (devices := self.problem.sensors):
+    def _readers(self, devices: list[Device]) -> Sensors | None:
+        if not devices:
             return None
-        rows, totals, _ = self.loads(devices)
-        of = np.array([VELOCITY if d.quantity == "velocity" else DISPLACEMENT for d in devices])
-        return Sensors(
-            rows / totals[:, None], self.space, of, np.array([d.amount for d in devices])
-        )
+        rows, totals, _ = self._loads(devices)
+        return Sensors.reading(rows / totals[:, None], self.space, [d.channel for d in devices])

@@ -108,9 +108,10 @@ class Cells:
     def _is_affine(self) -> bool:
         return bool(self.element.dim == self.dimension + 1)
 
-    def rule(self, degree: int, low: Array, high: Array) -> Rule:
+    def rule(self, degree: int, low: Array, high: Array, among: Indices | None = None) -> Rule:
         """For the parts of the cells inside a box. It is exact where their edges are straight."""
         cells, split = self.near(low, high), _split(len(self._reference), self.dimension)
+        cells = cells if among is None else np.intersect1d(cells, among)
         corners = self.nodes[cells][:, split].reshape(-1, self.dimension + 1, 3)
         # The places in the reference cell go along as further coordinates.
         both = np.concatenate(

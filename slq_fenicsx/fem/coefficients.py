@@ -4,15 +4,18 @@ from collections.abc import Callable
 
 from mpi4py import MPI
 
+import basix
 import basix.ufl
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from slq_fenicsx.fem.cells import Rule
 from slq_fenicsx.fem.quadrature import pulled_inside
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.fields.base import Field, Nodes
 from slq_fenicsx.model.fields.formula import Formula
+from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.model.regions import Pieces
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError
@@ -21,6 +24,8 @@ from slq_fenicsx.runtime.parallel import shared_errors
 type Coefficient = fem.Constant | fem.Function
 #: Takes a key and values, and raises if they are out of range.
 type Check = Callable[[str, Array], None]
+# By the dimension: the degree of a rule that resolves a jump.
+FINE_DEGREE = {1: 255, 2: 25, 3: 11}
 
 
 def positive(key: str, values: Array) -> None:
@@ -57,19 +62,46 @@ class Sampler:
         )
         self.places, self._weights = self._element.custom_quadrature()
 
-    def values(self, pieces: Pieces, check: Check = lambda *_: None) -> Array:
+    def values(
+        self, pieces: Pieces, check: Check = lambda *_: None, places: Array | None = None
+    ) -> Array:
         """With a row for each owned cell, and zero outside the pieces. One number has no axes."""
-        mesh = self.mesh
+        mesh, places = self.mesh, self.places if places is None else places
         if (value := _constant(mesh, pieces)) is not None:
             check(pieces[0][1].key, value)
             return value.reshape(())
-        table = np.zeros((mesh.topology.index_map(mesh.topology.dim).size_local, len(self.places)))
+        table = np.zeros((mesh.topology.index_map(mesh.topology.dim).size_local, len(places)))
         with shared_errors(mesh.comm):
             for cells, field in pieces:
-                values = field.values(Nodes.in_cells(mesh, cells, self.places))
+                values = field.values(Nodes.in_cells(mesh, cells, places))
                 check(field.key, values)
-                table[cells] = values.reshape(-1, len(self.places))
+                table[cells] = values.reshape(-1, len(places))
         return table
+
+    def near_corners(self, pieces: Pieces) -> Array:
+        """The same just inside each cell's corners."""
+        return self.values(pieces, places=pulled_inside(basix.geometry(self.mesh.basix_cell())))
+
+    def at(self, pieces: Pieces, rule: Rule) -> Array:
+        """At the points of a rule in owned cells. This does not communicate."""
+        values = np.zeros(len(rule.cells))
+        for cells, field in pieces:
+            if not len(mine := np.flatnonzero(np.isin(rule.cells, cells))):
+                continue
+            if not isinstance(field, UflField):
+                values[mine] = field.values(Nodes(np.ascontiguousarray(rule.x[mine].T)))
+                continue
+            # UFL can be read only at places that all cells share, so the nearest of many stands in.
+            from scipy.spatial import KDTree
+
+            cell = self.mesh.basix_cell()
+            places = basix.make_quadrature(cell, FINE_DEGREE[self.mesh.topology.dim])[0]
+            present, position = np.unique(rule.cells[mine], return_inverse=True)
+            table = field.values(Nodes.in_cells(self.mesh, present.astype(np.int32), places))
+            values[mine] = table.reshape(len(present), -1)[
+                position, KDTree(places).query(rule.reference[mine])[1]
+            ]
+        return values
 
     def coefficient(self, values: Array) -> Coefficient:
         """For integrals over cells."""

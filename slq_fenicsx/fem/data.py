@@ -80,7 +80,12 @@ class Loader:
         sigma += [_Shapes(kick[None], steady) for kick in self._kicks_of(disturbances)]
         present = np.array([len(displacement.shapes), len(velocity.shapes)], dtype=bool)
         return Data(
-            Series(np.eye(2)[:, present], np.concatenate([displacement.shapes, velocity.shapes])),
+            Series(
+                np.eye(2)[:, present],
+                self._operators.attachments.riding(
+                    np.concatenate([displacement.shapes, velocity.shapes])
+                ),
+            ),
             Series(target.weights(at_rest), target.shapes),
             Series(source.weights(at_rest[:-1]), source.shapes),
             self._noise(sigma, at_rest[:-1]),

@@ -36,7 +36,7 @@ class Discretisation(Assembly):
 
     def _densities(self) -> Array:
         """Of the actuators' forces. Beyond degree 1, ∫φ can be zero."""
-        if self.space.degree == 1:
+        if self.space.degree == 1 and not (self.space.ties or self.space.absorbers):
             return self.actuators.block / self.loads.volumes()
         return self.operators.plain_mass_solver(self.actuators.block)
 

@@ -39,16 +39,20 @@ def rig_of(given: CheckedPlant) -> Rig:
     costs = {"displacement_cost": DISPLACEMENT, "velocity_cost": VELOCITY}
     penalties = tuple(Penalty(shared_out(n), of=of) for n, of in costs.items() if n in matrices)
     rows = {name: np.ascontiguousarray(block[:, owned]) for name, block in given.rows.items()}
-    blind = space.zeros(count := len(given.sensor_noise))
-    sensors = Sensors(
-        rows.get("displacement_sensors", blind),
-        space,
-        np.full(count, DISPLACEMENT),
-        given.sensor_noise,
-        rows.get("velocity_sensors", blind),
-    )
+    channels = given.channels
+    sensors = Sensors.reading(rows["sensors"], space, channels.sensors, rows.get("on_velocity"))
+    goals = Sensors.reading(rows["goals"], space, channels.goals)
     control = Actuators(Small(given.effort), rows["actuators"], space)
-    return Rig(body, control, penalties, 1.0, sensors, rows["noise"])
+    return Rig(
+        body,
+        control,
+        penalties,
+        given.alpha,
+        sensors or None,
+        rows["noise"],
+        goals or None,
+        channels,
+    )
 
 
 def _proportions(matrices: dict[str, Any]) -> tuple[float, float] | None:
@@ -60,8 +64,10 @@ def _proportions(matrices: dict[str, Any]) -> tuple[float, float] | None:
     for _ in range(2):
         rest = D - weights[0] * parts[0] - weights[1] * parts[1]
         weights += np.linalg.lstsq(gram, [part.multiply(rest).sum() for part in parts])[0]
-    friction, viscosity = weights.clip(min=0.0) / [abs(part).max() or 1.0 for part in (M, K)]
-    rest, sizes = (D - friction * M - viscosity * K).tocoo(), np.sqrt(D.diagonal())
-    if (np.abs(rest.data) <= 1e-14 * sizes[rest.row] * sizes[rest.col]).all():
-        return float(friction), float(viscosity)
+    weights = weights.clip(min=0.0) / [abs(part).max() or 1.0 for part in (M, K)]
+    # Where there is no mass, the rounding of a weight that should be 0 is all that there is.
+    for friction, viscosity in weights * [[1, 1], [1, 0], [0, 1]]:
+        rest, sizes = (D - friction * M - viscosity * K).tocoo(), np.sqrt(D.diagonal())
+        if (np.abs(rest.data) <= 1e-14 * sizes[rest.row] * sizes[rest.col]).all():
+            return float(friction), float(viscosity)
     return None

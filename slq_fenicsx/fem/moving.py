@@ -26,13 +26,13 @@ class Mover:
         low, high: The corners of a box that holds all places of its centre.
     """
 
-    def __init__(self, assembly: Assembly, device: Device, by_cell: Array, is_sensor: bool) -> None:
+    def __init__(self, assembly: Assembly, device: Device, by_cell: Array, is_mean: bool) -> None:
         """`by_cell` holds the fields, or their curvatures, as `DeviceLoads.by_cell` gives them."""
         assert device.within is not None and isinstance(device.place, list | Footprint)
         if isinstance(device.shape, UflField):
             raise InputError(f"{device.shape.key}: must be a number or a formula, if it is to move")
         problem, comm, place = assembly.problem, assembly.space.comm, device.place
-        self._device, self._is_sensor = device, is_sensor
+        self._device, self._is_mean = device, is_mean
         self._element = assembly.space.functions.element.basix_element
         mine = Cells.of(problem.mesh, device.within)
         self._cells = replace(mine, nodes=np.concatenate(comm.allgather(mine.nodes)))
@@ -81,7 +81,7 @@ class Mover:
         rule = footprint_rule(self._cells, Footprint(x, self.size), self._element.degree)
         cells, parts = moments(rule, self._element, lambda rule: self._shape(rule.x))
         load = np.tensordot(parts, self._values[cells], 2)
-        return x, load / rule.weights.sum() if self._is_sensor else load
+        return x, load / rule.weights.sum() if self._is_mean else load
 
     def own(self) -> tuple[Array, Array] | None:
         """The same at the given place, if that itself is allowed."""

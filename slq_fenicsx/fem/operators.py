@@ -2,55 +2,56 @@
 
 from functools import cached_property
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from slq_fenicsx.fem import coefficients
+from slq_fenicsx.fem.attachments import Attachments
+from slq_fenicsx.fem.devices import DeviceLoads
 from slq_fenicsx.fem.forms import assemble, facet_measure, mass_form
-from slq_fenicsx.fem.media.beam import EulerBernoulliBeam
 from slq_fenicsx.fem.media.bending import Bending
-from slq_fenicsx.fem.media.plate import KirchhoffPlate
 from slq_fenicsx.fem.media.wave import Wave
 from slq_fenicsx.fem.rigid import rigid_motions
 from slq_fenicsx.fem.space import FreeSpace
+from slq_fenicsx.fem.ties import Ties
 from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.linalg.kernel import Singular
 from slq_fenicsx.linalg.ksp import LinearSolver, PetscOptions
 from slq_fenicsx.linalg.sparse import Sparse, prepare_petsc
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.runtime.arrays import Indices
+from slq_fenicsx.model.fields.wrapping import as_field
+from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.memory import Elements
 from slq_fenicsx.system.body import Body
-
-_MEDIA: dict[str, type[Wave | Bending]] = {
-    "wave": Wave,
-    "plate": KirchhoffPlate,
-    "beam": EulerBernoulliBeam,
-}
 
 
 class Operators:
     """
     Attributes:
         plain_mass: ∫uv, the matrix of the L² norm.
-        mass: ∫ρuv.
-        density: ρ, if it is constant.
+        mass: ∫ρuv, with any attached masses.
+        density: ρ, if it is constant and no mass is attached.
     """
 
     def __init__(self, problem: CheckedProblem, petsc: PetscOptions) -> None:
         mesh, degree, structure = problem.mesh, problem.medium.degree, problem.medium.structure
         self.sampler = coefficients.Sampler(mesh, degree)
-        self.medium = medium = _MEDIA[structure.kind if structure else "wave"](
-            problem, self.sampler
-        )
+        self.medium = medium = (Bending if structure else Wave)(problem, self.sampler)
         self._V = V = fem.functionspace(mesh, ("Lagrange", degree))
-        fixed, held = medium.supports(V)
-        self.space = space = FreeSpace(V, fixed)
+        (fixed, held), posts = medium.supports(V), problem.supports.posts
+        ties = Ties.of(V, fixed, posts) if posts else None
+        self.space = space = FreeSpace(V, fixed, ties, len(problem.absorbers))
         prepare_petsc(space.comm)
         elements = Elements(mesh.topology.dim, degree, structure is not None)
         self.solvers = SolverChoice(space, elements, petsc)
+        self._problem, self.loads = (
+            problem,
+            DeviceLoads(space, self.sampler, medium, problem.boundary),
+        )
+        self.attachments = attachments = Attachments(problem, space, self.loads)
 
         self.plain_mass = assemble(space, mass_form(V, V))
         self.density = float(medium.density) if isinstance(medium.density, fem.Constant) else None
@@ -58,11 +59,14 @@ class Operators:
             self.mass = assemble(space, mass_form(V, V, medium.density))
         else:
             self.mass = self.plain_mass.times(self.density)
+        if attachments.masses.any():
+            self.mass, self.density = attachments.with_masses(self.mass), None
         self._rigid = None
         if mesh.topology.dim < mesh.geometry.dim or not problem.boundary.covers(
-            problem.fixed_facets
+            problem.supports.fixed
         ):
-            self._rigid = rigid_motions(space, self.mass, medium.tilts, held)
+            guided = problem.boundary.sides_of(problem.supports.guided)
+            self._rigid = rigid_motions(space, self.mass, medium.tilts, held, guided, attachments)
         self.stiffness = self._stiffness(medium.stiffness(V))
         friction, drag = self._damping(problem)
         viscosity = problem.medium.viscosity
@@ -74,7 +78,13 @@ class Operators:
 
     @cached_property
     def plain_mass_solver(self) -> LinearSolver:
-        return self.solvers.for_mass(self.plain_mass)
+        """Absorbers have no volume, and get no load. Any entry for them keeps it definite."""
+        own = np.full(
+            self.space.absorbers, self.plain_mass.typical_entry if self.space.absorbers else 0
+        )
+        return self.solvers.for_mass(
+            self.plain_mass.plus_squares(own, self.space.absorber_fields())
+        )
 
     @cached_property
     def mass_solver(self) -> LinearSolver:
@@ -85,8 +95,8 @@ class Operators:
         for name in ("plain_mass_solver", "mass_solver"):
             self.__dict__.pop(name, None)
 
-    def _stiffness(self, form: ufl.Form) -> Sparse:
-        matrix = assemble(self.space, form)
+    def _stiffness(self, form: ufl.Form, shares: Array | float = 1.0) -> Sparse:
+        matrix = self.attachments.with_springs(assemble(self.space, form), shares)
         return matrix if self._rigid is None else Singular(matrix, self._rigid)
 
     def _damping(self, problem: CheckedProblem) -> tuple[float, Sparse | None]:
@@ -99,16 +109,32 @@ class Operators:
             forms.append(mass_form(V, V, self.medium.density * damping))
         if isinstance(self.medium, Wave) and problem.absorbing_facets is not None:
             forms.append(self.medium.absorption(V, problem.absorbing_facets))
-        return friction, assemble(self.space, sum(forms)) if forms else None
+        drag = assemble(self.space, sum(forms)) if forms else None
+        own = [
+            friction
+            if isinstance(damping, fem.Constant)
+            else self.loads.mean(device, problem.medium.damping)
+            for device in problem.attachments
+        ]
+        weights, rows = self.attachments.drag(friction, np.array(own), problem.medium.viscosity)
+        if weights.any():
+            drag = (drag or Sparse.zero(self.space)).plus_squares(weights, rows)
+        return friction, drag
+
+    def _shares_in(self, cells: Indices) -> Array:
+        """Of each attachment."""
+        inside = [(cells, as_field("", 1.0, self.space.mesh))]
+        return np.array([self.loads.mean(device, inside) for device in self._problem.attachments])
 
     def region_mass(self, key: str, cells: Indices, with_density: bool = False) -> Sparse:
         inside = coefficients.indicator(self.space.mesh, cells)
         form = mass_form(self._V, self._V, inside * self.medium.density if with_density else inside)
-        return self._not_all_fixed(key, assemble(self.space, form))
+        mass = self._not_all_fixed(key, assemble(self.space, form))
+        return self.attachments.with_masses(mass, self._shares_in(cells)) if with_density else mass
 
     def region_stiffness(self, cells: Indices) -> Sparse:
         inside = coefficients.indicator(self.space.mesh, cells)
-        return self._stiffness(self.medium.strain(self._V, inside))
+        return self._stiffness(self.medium.strain(self._V, inside), self._shares_in(cells))
 
     def boundary_mass(self, key: str, facets: Facets) -> Sparse:
         form = mass_form(self._V, self._V, measure=facet_measure(self.space.mesh, facets))

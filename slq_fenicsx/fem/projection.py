@@ -59,9 +59,16 @@ class Projector:
         self._space = space = operators.space
         if rule == "ritz" and not space.any_fixed:
             raise InputError('solver.projection: "ritz" needs a fixed boundary; use "auto" or "l2"')
-        if isinstance(operators.medium, Bending):
+        if (
+            isinstance(operators.medium, Bending)
+            or space.ties
+            or operators.attachments.springs.any()
+        ):
             if rule == "ritz":
-                raise InputError('solver.projection: data enter a plate or beam by "l2" only')
+                raise InputError(
+                    'solver.projection: data enter a plate or beam by "l2" only, as they do with '
+                    "springs, or supports between the vertices"
+                )
             self._rule = "l2"
         self._fine = fem.functionspace(space.mesh, ("Lagrange", 3))
         self.nodes = Nodes.of(self._fine)

@@ -1,38 +1,62 @@
 """The motions that strain nothing, and that the supports allow."""
 
-from mpi4py import MPI
+from functools import partial
 
 import numpy as np
 from dolfinx import la
+from dolfinx.mesh import Mesh
 
+from slq_fenicsx.fem.attachments import Attachments
+from slq_fenicsx.fem.cells import Cells, facet_corners
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.matrix import Matrix
-from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.model.boundary import Facets
+from slq_fenicsx.runtime.arrays import Array, Indices, quotient
 from slq_fenicsx.runtime.parallel import on_root
 
 # Each is a dense field. Those of further pieces are left to the estimate of rounding.
 _MOST_PIECES = 64
-# Of a squared distance from a line, beside the squared size of the piece.
-_COLLINEAR = 1e-14
+# Of a squared distance from a line, beside the squared size of the piece. Files round their
+# coordinates to five or six digits.
+_COLLINEAR = 1e-8
 
 
-def rigid_motions(space: FreeSpace, mass: Matrix, tilts: bool, held: Indices) -> Kernel | None:
+def rigid_motions(
+    space: FreeSpace,
+    mass: Matrix,
+    tilts: bool,
+    held: Indices,
+    guided: Facets,
+    attachments: Attachments,
+) -> Kernel | None:
     """The shift of each piece of the mesh, and its tilts if those strain nothing either.
 
     A piece with one of the `held` local unknowns cannot move at all.
     """
-    comm, pieces = space.comm, _pieces(space)
+    comm, pieces, ties = space.comm, _pieces(space), space.ties
     present, still = (
         np.unique(np.concatenate(comm.allgather(np.unique(some))))
-        for some in (pieces, pieces[held])
+        for some in (pieces, pieces[np.append(held, ties.rooted) if ties else held])
     )
-    motions = [space.zeros(0)]
+    motions, owned = [space.zeros(0)], space.index_map.size_local
     for piece in np.setdiff1d(present, still)[:_MOST_PIECES]:
-        shapes = (pieces == piece)[None].astype(np.float64)
-        whole = mass.squared_norms(shapes[:, space.free])[0]
-        shapes = _unsupported(space, _with_tilts(space, shapes[0])) if tilts else shapes
-        motions.append(_orthonormal(mass, shapes[:, space.free], whole))
+        shapes, slopes = (pieces == piece)[None].astype(np.float64), np.zeros((1, 0))
+        if tilts:
+            shapes, axes = _with_tilts(space, shapes[0])
+            own = pieces[space.cell_unknowns[guided.cells, 0]] == piece
+            slopes = _normals(space.mesh, Facets(guided.cells[own], guided.sides[own])) @ axes
+            slopes = np.pad(slopes.T / np.linalg.norm(slopes, axis=1), ((1, 0), (0, 0)))
+        local = np.hstack([shapes[:, space.fixed], slopes])
+        shared = space.sum(space.restricted(shapes) @ attachments.grounded.T)
+        if ties:
+            shared = np.hstack(
+                [shared, ties.at_tied(shapes[:, :owned]) - ties.values(shapes[:, :owned])]
+            )
+        gram = space.sum(local @ local.T) + shared @ shared.T
+        values, vectors = on_root(comm, partial(np.linalg.eigh, gram))
+        free = vectors[:, values <= _COLLINEAR * max(values[-1], 1.0)].T @ shapes
+        motions.append(_orthonormal(mass, attachments.riding(space.restricted(free))))
     fields = np.concatenate(motions)
     return Kernel(space, fields, mass(fields)) if len(fields) else None
 
@@ -59,25 +83,30 @@ def _pieces(space: FreeSpace) -> Indices:
     return np.asarray(joined[np.searchsorted(every, first[part])])
 
 
-def _with_tilts(space: FreeSpace, inside: Array) -> Array:
-    x, comm = space.coordinates[inside > 0], space.comm
-    bounds = np.array([-x.min(axis=0, initial=np.inf), x.max(axis=0, initial=-np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    centre, size = (bounds[1] - bounds[0]) / 2, bounds.sum(axis=0).max()
-    return np.vstack([inside, inside * ((space.coordinates - centre) / size).T])
+def _with_tilts(space: FreeSpace, inside: Array) -> tuple[Array, Array]:
+    """The shift and the tilts about the piece's own axes, all of about unit size, and their slopes.
+
+    Across a flat mesh there is only the rounding of its coordinates, and that is no tilt.
+    """
+    x = space.coordinates[: space.index_map.size_local][inside[: space.index_map.size_local] > 0]
+    count = space.comm.allreduce(len(x))
+    centre = space.sum(x.sum(axis=0)) / count
+    spread = space.sum((x - centre).T @ (x - centre)) / count
+    squares, axes = on_root(space.comm, lambda: np.linalg.eigh(spread))
+    along = slice(-space.mesh.topology.dim, None)
+    axes = axes[:, along] / np.sqrt(3 * squares[along])
+    return np.vstack([inside, inside * ((space.coordinates - centre) @ axes).T]), axes
 
 
-def _unsupported(space: FreeSpace, shapes: Array) -> Array:
-    """The combinations that vanish on the supports."""
-    held = shapes[:, space.fixed]
-    gram = space.sum(held @ held.T)
-    values, vectors = on_root(space.comm, lambda: np.linalg.eigh(gram))
-    return vectors[:, values <= _COLLINEAR * values[-1]].T @ shapes
+def _normals(mesh: Mesh, facets: Facets) -> Array:
+    """Within the mesh, and of any length."""
+    corners = facet_corners(mesh, facets)
+    inwards = Cells.of(mesh, facets.cells).nodes.mean(axis=1) - corners[:, 0]
+    along = corners[:, -1] - corners[:, 0]
+    return inwards - along * quotient(np.vecdot(inwards, along), np.vecdot(along, along))[:, None]
 
 
-def _orthonormal(mass: Matrix, shapes: Array, whole: float) -> Array:
-    """Less those that vanish everywhere, as a tilt out of the mesh's own plane does."""
+def _orthonormal(mass: Matrix, shapes: Array) -> Array:
     gram = mass.inner(shapes, shapes)
     values, vectors = on_root(mass.space.comm, lambda: np.linalg.eigh(gram))
-    kept = values > _COLLINEAR * whole
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ shapes
+    return (vectors / np.sqrt(values)).T @ shapes

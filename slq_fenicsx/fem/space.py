@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from dolfinx import fem, la
 
+from slq_fenicsx.fem.ties import Ties
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
@@ -16,7 +17,15 @@ VANISHING = 1e-8
 
 
 class FreeSpace(Distribution):
-    def __init__(self, functions: fem.FunctionSpace, fixed: Indices) -> None:
+    """The columns of a block are the owned free nodes, and on the last rank then the absorbers."""
+
+    def __init__(
+        self,
+        functions: fem.FunctionSpace,
+        fixed: Indices,
+        ties: Ties | None = None,
+        absorbers: int = 0,
+    ) -> None:
         self.functions, self.mesh = functions, (mesh := functions.mesh)
         self.degree: int = functions.element.basix_element.degree
         self.index_map = self.functions.dofmap.index_map
@@ -24,14 +33,16 @@ class FreeSpace(Distribution):
         self.cell_unknowns: Indices = self.functions.dofmap.list
         #: Local indices, ghosts included.
         self.fixed = fixed
-        #: Local indices of the owned free unknowns: the columns of a block.
+        self.ties, self.absorbers, owned = ties, absorbers, self.index_map.size_local
+        #: Local indices of the owned free nodes.
         self.free = np.delete(
-            np.arange(self.index_map.size_local, dtype=np.int32),
-            self.fixed[self.fixed < self.index_map.size_local],
+            np.arange(owned, dtype=np.int32),
+            np.append(fixed[fixed < owned], ties.mine[1] if ties else fixed[:0]),
         )
-        super().__init__(lasting_comm(mesh.comm), len(self.free))
-        self.any_fixed: bool = self.size < self.index_map.size_global
-        if self.size == 0:
+        self.own_absorbers = absorbers * (mesh.comm.rank == mesh.comm.size - 1)
+        super().__init__(lasting_comm(mesh.comm), len(self.free) + self.own_absorbers)
+        self.any_fixed: bool = self.size - absorbers < self.index_map.size_global
+        if self.size == absorbers:
             raise InputError(
                 "mesh: there are no free unknowns, since every vertex is on the fixed boundary; "
                 "refine the mesh (mesh.refine) or free part of the boundary (boundary.fixed)"
@@ -44,18 +55,35 @@ class FreeSpace(Distribution):
         """Of all local nodes, ghosts included, shaped (n, 3)."""
         return np.asarray(self.functions.tabulate_dof_coordinates())
 
+    def restricted(self, nodal: Array) -> Array:
+        """The block of some fields at the nodes, with the absorbers at rest."""
+        block = nodal[..., self.free]
+        if not self.own_absorbers:
+            return block
+        return np.concatenate([block, np.zeros((*block.shape[:-1], self.own_absorbers))], axis=-1)
+
+    def absorber_fields(self) -> Array:
+        """For each absorber, the field in which only its mass moves."""
+        fields = self.zeros(self.absorbers)
+        fields[:, len(self.free) :] = np.eye(self.absorbers, self.own_absorbers)
+        return fields
+
     def summed(self, part: Array) -> Array:
         """A load on the free unknowns, from each rank's part of it at all its nodes."""
         self._load.array[:] = part
         self._load.scatter_reverse(la.InsertMode.add)
-        return np.asarray(self._load.array[self.free])
+        load = self._load.array[: self.index_map.size_local]
+        return self.restricted(self.ties.passed_on(load[None])[0] if self.ties else load)
 
     def nodal_values(self, block: Array) -> Array:
         """The fields of a block at all local nodes, fixed ones and ghosts included."""
-        work = self._template.x
+        work, owned = self._template.x, self.index_map.size_local
         values = np.empty((len(block), len(work.array)))
         for field, row in zip(block, values, strict=True):
-            work.array[self.free] = field
+            work.array[self.free] = field[: len(self.free)]
+            if self.ties:
+                ties, nodes = self.ties.mine
+                work.array[nodes] = self.ties.values(work.array[None, :owned])[0, ties]
             work.scatter_forward()
             row[:] = work.array
         return values
@@ -63,6 +91,9 @@ class FreeSpace(Distribution):
     def deferred_values(self, mixing: Callable[[], Array], fields: Array) -> Callable[[], Array]:
         """The nodal values of `mixing() @ fields`, to be had later without communication."""
         owned = self.index_map.size_local
+        if self.ties or self.absorbers:
+            whole = self.nodal_values(fields)
+            return lambda: mixing() @ whole
         ghosts = np.empty((len(fields), self.index_map.num_ghosts))
         for k in range(len(fields) if self.comm.size > 1 else 0):
             ghosts[k] = self.nodal_values(fields[k, None])[0, owned:]
@@ -91,6 +122,8 @@ class FreeSpace(Distribution):
             and function.function_space.ufl_element() == self.functions.ufl_element()
         ):
             raise InputError(f"{key}: must be a P{self.degree} Function on the problem's mesh")
+        if self.absorbers:
+            raise InputError(f"{key}: a Function cannot hold the motion of the absorbers")
         if function.dtype != np.float64:
             raise InputError(f"{key}: must be real, in float64; copy it into a Function of `space`")
         # By cells, since a part of a mixed Function has a numbering of its own.
@@ -101,6 +134,9 @@ class FreeSpace(Distribution):
         size = global_peak(self.comm, np.where(np.isnan(values), np.inf, values))
         if np.isinf(size):
             raise InputError(f"{key}: holds NaN or infinity")
-        if global_peak(self.comm, np.delete(values, self.free)) > VANISHING * size:
+        held = values[self.fixed[self.fixed < len(values)]]
+        if self.ties:
+            held = np.append(held, self.ties.at_tied(values[None]) - self.ties.values(values[None]))
+        if global_peak(self.comm, held) > VANISHING * size:
             raise InputError(f"{key}: must be zero on the fixed boundary")
         return values[self.free]

@@ -27,30 +27,60 @@ def design_drawings(
     if (file := folder / "spectra.csv").is_file():
         with reading(file):
             table = read_table(file)
-        yield partial(_spectra, table, case["output"]["probes"], summary["checked_up_to"])
+        yield partial(_spectra, table, case["output"]["probes"], summary)
         yield partial(_sensitivity, table, summary, case["design"]["peak"])
         with reading(folder / "responses.npz") as file, np.load(file) as content:
             responses = {name: content[name] for name in ("frequencies", "plant", "controller")}
         yield partial(_bode, summary, **responses)
+    if fits := summary.get("spectra"):
+        with reading(folder / "disturbances.npz") as file, np.load(file) as content:
+            curves = [(content[f"table_{k}"], content[f"fit_{k}"]) for k in range(len(fits))]
+        yield partial(_fits, fits, curves)
     if (fields := folder / "rms.pvd").is_file():
         shown = [Panel(0, "uncontrolled_rms", "without control"), Panel(0, "rms", "with control")]
         dimension, label = summary["geometric_dimension"], "RMS of the displacement"
         yield lambda to: draw_gallery(fields, shown, label, parts, dimension, to / "rms.png")
 
 
-def _spectra(table: Array, points: list[list[float]], checked: float, folder: Path) -> None:
-    names = [f"displacement at ({', '.join(f'{x:g}' for x in point)})" for point in points]
-    names = ["the whole cost", *names[:_MOST_PROBES]]
+def _spectra(
+    table: Array, points: list[list[float]], summary: dict[str, Any], folder: Path
+) -> None:
+    probes = [f"displacement at ({', '.join(f'{x:g}' for x in point)})" for point in points]
+    names = dict(enumerate(["the whole cost", *probes[:_MOST_PROBES]]))
+    for k, name in enumerate(summary.get("goals", ())):
+        before, after = summary["uncontrolled_goal_rms"][k], summary["goal_rms"][k]
+        names[1 + len(points) + k] = f"{name}: RMS {before:.3g} → {after:.3g}".replace("$", r"\$")
     figure, grid = panels(len(names), 1, "One-sided spectra", size=(7.5, 2.7), sharex=True)
-    for k, (axes, name) in enumerate(zip(grid[:, 0], names, strict=True)):
+    for axes, (k, name) in zip(grid[:, 0], names.items(), strict=True):
         controlled, free = table[:, 2 + 2 * k : 4 + 2 * k].T
         if (top := max(free.max(), controlled.max())) > 0:
             axes.loglog(table[:, 0], free, **UNCONTROLLED)
             axes.loglog(table[:, 0], controlled, **_CONTROLLED)
             axes.set_ylim(max(axes.get_ylim()[0], top / 10**_DECADES), 3 * top)
-        _finish(axes, table[:, 0], checked, title=name, ylabel="for each unit of frequency")
+        _finish(
+            axes,
+            table[:, 0],
+            summary["checked_up_to"],
+            title=name,
+            ylabel="for each unit of frequency",
+        )
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     save(figure, folder / "spectra.png")
+
+
+def _fits(fits: list[dict[str, Any]], curves: list[tuple[Array, Array]], folder: Path) -> None:
+    figure, grid = panels(
+        len(fits), 1, "Tables of spectral density, and their filters", size=(7.5, 3.2)
+    )
+    for axes, fit, (table, curve) in zip(grid[:, 0], fits, curves, strict=True):
+        axes.loglog(*curve[:, :2].T, color="0.6", linewidth=4, label="table")
+        axes.loglog(*table.T, "k.", markersize=7 if len(table) < 50 else 0)
+        axes.loglog(*curve[:, ::2].T, label="filter")
+        _finish(axes, curve[:, 0], np.inf, ylabel="for each unit of frequency")
+        title = f"{fit['name']}: order {fit['order']}, within {fit['error_db']:.2f} dB"
+        axes.set_title(title, parse_math=False)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    save(figure, folder / "disturbances.png")
 
 
 def _sensitivity(table: Array, summary: dict[str, Any], limit: float, folder: Path) -> None:
@@ -123,7 +153,8 @@ def _costs(summary: dict[str, Any], folder: Path) -> None:
                 scale * x[np.isnan(costs)], np.full(np.isnan(costs).sum(), 0.97), "C3x", **top
             )
         axes.axhline(summary["uncontrolled_cost"], **UNCONTROLLED)
-        axes.axhline(summary["optimal_cost"], color="k", linestyle="--", label="best of any order")
+        if (best := summary["optimal_cost"]) is not None:
+            axes.axhline(best, color="k", linestyle="--", label="best of any order")
         axes.grid(alpha=0.3, which="both")
     by_shift.axvspan(
         *100 * summary["uncertainty"] * np.array([-1, 1]), alpha=0.1, label="uncertainty"

@@ -14,7 +14,8 @@ from slq_fenicsx.figures.setup import SIZES, STYLES
 from slq_fenicsx.figures.style import panels, save
 from slq_fenicsx.runtime.errors import SlqError
 
-_DEVICES = ("actuator", "sensor")
+_DEVICES = ("attachment", "absorber", "actuator", "sensor")
+_HOLDS = ("held region", "fixed", "clamped", "guided", "support")
 
 
 class Panel(NamedTuple):
@@ -63,24 +64,43 @@ def draw_gallery(
         axes.axhline(0, color="0.8", linewidth=1)
         axes.plot(x, grids[frame][array][order])
         axes.set(title=title, xlabel="x")
-        keys = {p.kind: _on_line(axes, p) for p in parts if p.kind in _DEVICES}
+        keys = {
+            p.kind: _on_line(axes, p)
+            for p in parts
+            if p.kind in _HOLDS + _DEVICES and len(p.corners)
+        }
     for axes in grid.flat[len(shown) :]:
         axes.remove()
     if keys:
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=2, frameon=False)
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=5, frameon=False)
     save(figure, file)
 
 
 def _on_line(axes: Any, part: Part) -> Any:
     (colour, marker), x = STYLES[part.kind], part.corners[:, :, 0]
-    if np.ptp(x):
+    if x.shape[1] > 1:
         axes.axvspan(x.min(), x.max(), color=colour, alpha=0.15, linewidth=0)
-    style = {"color": colour, "markersize": 0.7 * SIZES[part.kind], "markeredgecolor": "white"}
-    return axes.plot(x.mean(), 0, marker, **style)[0]
+    style = {
+        "color": colour,
+        "markersize": 0.7 * SIZES.get(part.kind, 10),
+        "markeredgecolor": "white",
+    }
+    return axes.plot(at := x[:, 0] if x.shape[1] == 1 else x.mean(), 0 * at, marker, **style)[0]
 
 
 def _render(what: str, fields: Path, target: Path, parts: list[Part], **options: Any) -> None:
     marks = {}
+    for part in (
+        p
+        for p in parts
+        if what == "gallery" and p.kind in _HOLDS and len(p.corners) > 0 and p.corners.shape[1] < 3
+    ):
+        are_points, (colour, marker) = part.corners.shape[1] == 1, STYLES[part.kind]
+        points, lines = (
+            part.corners[:, 0].tolist() * are_points,
+            part.corners.tolist() * (not are_points),
+        )
+        marks[part.kind] = (marker, colour, SIZES["support"], points, lines)
     for kind in _DEVICES:
         if own := [part for part in parts if part.kind == kind]:
             # A footprint is one piece, where a region has many.

@@ -15,6 +15,7 @@ import numpy as np
 import pyvista
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -30,7 +31,7 @@ _BARS = {"displacement": ("displacement X", "RdBu_r"), "control": ("control U", 
 _MOST_FRAMES = 41
 _PIXELS = 480
 
-#: For each kind of point: its marker, colour and size, the points, and any footprints.
+#: For each kind of point: its marker, colour and size, the points, and any footprints or edges.
 type Marks = dict[str, tuple[str, str, float, list[list[float]], list[Any]]]
 
 
@@ -141,9 +142,12 @@ class _Painter:
         self._plotter.camera.parallel_scale = half[1]
 
     def _look_from_a_corner(self, marks: Marks) -> None:
-        for order, (_, colour, size, points, _) in enumerate(marks.values()):
+        for order, (_, colour, size, points, lines) in enumerate(marks.values()):
             # A little nearer to the camera than the kind before, which may be in the same place.
-            nearer = np.array(points) + 2e-3 * order * self._surface.length
+            nearer = (
+                np.reshape(points or [line[0] for line in lines], (-1, 3))
+                + 2e-3 * order * self._surface.length
+            )
             self._plotter.add_points(nearer, color=colour, point_size=1.2 * size, lighting=False)
         self._plotter.show_bounds(
             location="outer",
@@ -210,10 +214,11 @@ def _frame(axes: Any, painter: _Painter, marks: Marks, title: str) -> Any:
         axes.set(xticks=[], yticks=[], frame_on=False)
         return image
     for marker, colour, size, points, outlines in marks.values():
-        for outline in outlines:
-            axes.fill(*np.transpose(outline)[:2], fill=False, edgecolor=colour, linewidth=1.2)
+        rings = [np.array([*outline, outline[0]])[:, :2] for outline in outlines]
+        lines = LineCollection(rings, colors=colour, linewidths=1.2 if points else 2.5)
+        axes.add_collection(lines, autolim=False)
         style = {"color": colour, "markeredgecolor": "white", "markersize": 0.75 * size}
-        axes.plot(*np.transpose(points)[:2], marker, **style)
+        axes.plot(*np.reshape(points, (-1, 3)).T[:2], marker, **style)
     axes.set_xlabel("x")
     axes.label_outer()
     return image
@@ -225,7 +230,7 @@ def _legend(figure: Figure, painter: _Painter, marks: Marks) -> None:
         for marker, colour, *_ in marks.values()
     ]
     if keys:
-        figure.legend(keys, list(marks), loc="outside upper center", ncols=2, frameon=False)
+        figure.legend(keys, list(marks), loc="outside upper center", ncols=4, frameon=False)
 
 
 def _choose_window() -> None:

@@ -87,7 +87,7 @@ class SavedRun:
     values: Array
     #: Shaped (steps, probes, 3, 2): mean and standard deviation, if the run wrote them.
     statistics: Array | None
-    #: For actuators and for sensors, if there are any: shaped (paths, N, devices).
+    #: For actuators, sensors and goals, if there are any: shaped (paths, N, devices).
     signals: dict[str, Array]
     #: Of path 0, if the run wrote them: a column with control, and perhaps one without.
     running_costs: Array | None
@@ -111,7 +111,7 @@ class SavedRun:
             with reading(folder / "statistics.csv") as file:
                 statistics = read_table(file, steps * len(points))[:, 3:].reshape(*shape[1:], 3, 2)
         signals, running_costs = {}, None
-        for kind in filter(summary.get, ("actuators", "sensors")):
+        for kind in filter(summary.get, ("actuators", "sensors", "goals")):
             rows = (steps - 1) * len(summary[kind])
             with reading(folder / f"{kind}.csv") as file:
                 read = rows * max(1, min(paths, _MOST_ROWS // rows))

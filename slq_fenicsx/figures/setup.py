@@ -1,5 +1,6 @@
 """The picture of the set-up: boundaries, regions, actuators and sensors."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,12 @@ STYLES = {
     "control region": ("#d55e00", "s"),
     "fixed": ("black", "s"),
     "clamped": ("#3b4cc0", "s"),
+    "guided": ("#17becf", "s"),
+    "held region": ("black", "s"),
+    "support": ("black", "P"),
+    "attachment": ("#555555", "s"),
+    "absorber": ("#6a3d9a", "h"),
+    "goal": ("#e69f00", "*"),
     "disturbance": ("#9e7b5a", "X"),
     "absorbing": ("#56b4e9", "D"),
     "controlled boundary": ("#d55e00", "^"),
@@ -27,7 +34,15 @@ STYLES = {
     "sensor": ("#00875a", "o"),
 }
 #: A sensor is drawn after an actuator and within it, so that both show in one place.
-SIZES = {"disturbance": 18, "actuator": 15, "sensor": 7}
+SIZES = {
+    "support": 12,
+    "attachment": 13,
+    "absorber": 22,
+    "goal": 20,
+    "disturbance": 18,
+    "actuator": 15,
+    "sensor": 7,
+}
 _MOST_NAMES = 24
 
 
@@ -79,6 +94,10 @@ def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
         axes.add_collection(lines(corners, colors=colour, linewidths=width, capstyle="round"))
         return Line2D([], [], color=colour, linewidth=4)
     alpha = 0.1 if part.kind == "mesh" else 0.35
+    # A footprint is one rectangle, or the faces of a box, where a region has many cells.
+    if part.name and corners.shape[:2] in ((1, 4), (6, 4)):
+        for ring in corners[:, [0, 1, 2, 3, 0]]:
+            axes.plot(*ring.T, color=colour, linewidth=1.2)
     if dimension == 3:
         axes.add_collection(
             Poly3DCollection(
@@ -95,20 +114,19 @@ def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
 
 
 def _name(axes: Any, parts: list[Part], dimension: int) -> None:
-    """Actuators above and sensors below. Names at one place stand one under the other."""
-    places: dict[tuple[str, tuple[float, ...]], list[str]] = {}
+    """Sensors and disturbances below, and others above. Names at one place stand in a column."""
+    lines: Counter[tuple[bool, tuple[float, ...]]] = Counter()
     for part in parts:
         place, heights = part.centre[:dimension], part.corners[:, :, dimension - 1]
+        above = part.kind not in ("sensor", "disturbance", "attachment")
         if part.kind != "disturbance":
-            place[-1] = heights.max() if part.kind == "actuator" else heights.min()
-        places.setdefault((part.kind, tuple(place)), []).append(part.name)
-    for (kind, centre), names in places.items():
-        above = kind == "actuator"
-        text = "\n".join([*names, ""] if above else ["", *names])
+            place[-1] = heights.max() if above else heights.min()
+        lines[spot := (above, tuple(place))] += 1
+        text = part.name + "\n" * lines[spot] if above else "\n" * lines[spot] + part.name
         style = {
             "ha": "center",
             "va": "bottom" if above else "top",
-            "linespacing": 0.9,
+            "linespacing": 1.0,
             "zorder": 6,
         }
-        axes.text(*centre, text, color=STYLES[kind][0], parse_math=False, **style)
+        axes.text(*place, text, color=STYLES[part.kind][0], parse_math=False, **style)

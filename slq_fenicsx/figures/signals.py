@@ -10,6 +10,7 @@ from slq_fenicsx.figures.style import UNCONTROLLED, panels, save, with_spread
 from slq_fenicsx.runtime.arrays import Array
 
 _MOST_DEVICES = 6
+_LABELS = {"actuators": "control u", "sensors": "reading y", "goals": "goal z"}
 
 
 def draw_signals(run: SavedRun, folder: Path) -> None:
@@ -23,7 +24,7 @@ def _devices(run: SavedRun, file: Path) -> None:
     most = max(values.shape[2] for values in run.signals.values())
     paths = min(map(len, run.signals.values()))
     remark = f"; the first {_MOST_DEVICES} of each kind" if most > _MOST_DEVICES else ""
-    title = f"{' and '.join(run.signals).capitalize()}: {paths:,} path(s){remark}"
+    title = f"{', '.join(run.signals).capitalize()}: {paths:,} path(s){remark}"
     figure, grid = panels(min(most, _MOST_DEVICES), len(run.signals), title, size=(5.4, 2.3))
     for column, (kind, values) in zip(grid.T, run.signals.items(), strict=True):
         for k, axes in enumerate(column):
@@ -33,7 +34,7 @@ def _devices(run: SavedRun, file: Path) -> None:
             signal = values[:paths, :, k]
             moments = (signal.mean(axis=0), signal.std(axis=0, ddof=1)) if paths > 1 else None
             with_spread(axes, run.times[:-1], signal[0], moments)
-            axes.set(xlabel="t", ylabel="control u" if kind == "actuators" else "reading y")
+            axes.set(xlabel="t", ylabel=_LABELS[kind])
             axes.set_title(run.summary[kind][k], parse_math=False)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     save(figure, file)

@@ -70,6 +70,11 @@ class Sparse(Matrix):
         whole.destroy()
         return cls(space, matrix)
 
+    @classmethod
+    def zero(cls, space: Distribution) -> "Sparse":
+        starts = np.zeros(space.local_size + 1, dtype=int)
+        return cls.of_rows(space, (starts, starts[:0], np.zeros(0)), np.arange(space.local_size))
+
     def __call__(self, block: Array) -> Array:
         product = np.empty(block.shape)
         if len(block) <= _FEW_FIELDS and block.size <= _FEW_NUMBERS:
@@ -90,6 +95,18 @@ class Sparse(Matrix):
         total = self.matrix.copy()
         total.axpy(factor, other.matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         return Sparse(self.space, total)
+
+    def plus_squares(self, weights: Array, rows: Array) -> "Sparse":
+        """With Σ weight · rowᵀ row added, for a block of rows that are mostly zero."""
+        if not weights.any():
+            return self
+        from scipy import sparse
+
+        mine = sparse.csr_array(rows)
+        whole = sparse.hstack(self.space.comm.allgather(mine), "csr")
+        added = (mine.T @ sparse.diags_array(weights) @ whole).tocsr().sorted_indices()
+        csr = added.indptr, added.indices, added.data
+        return self.plus(1.0, Sparse.of_rows(self.space, csr, np.arange(self.space.local_size)))
 
     def times(self, factor: float) -> "Sparse":
         if factor == 1:

@@ -11,6 +11,8 @@ from slq_fenicsx.model.regions import is_keyword, select
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError
 
+_ELSEWHERE = '; write "none" to leave the whole boundary free, and use [[supports]] inside the mesh'
+
 
 class _Unstated(str):
     """A word that can be told from the same word given by a user."""
@@ -18,10 +20,6 @@ class _Unstated(str):
 
 #: The default of `fixed`: "all", unless something else holds the body.
 UNSTATED = _Unstated("all")
-
-
-def default_fixed(*other_supports: object) -> str:
-    return "all" if all(support is None for support in other_supports) else "none"
 
 
 class Facets(NamedTuple):
@@ -57,6 +55,29 @@ class Boundary:
         self._released[key] = self._outer_part(key, given)
         return self._as_facets(self._released[key])
 
+    def anywhere(self, key: str, given: object) -> Indices:
+        """Facets to be held, inner ones too. Like `clamped`, after all have been released."""
+        return self._held(key, given, self._choose(key, given, inner_too=True))
+
+    def agreed(self, facets: Indices) -> Indices:
+        """Those that any rank names."""
+        return np.flatnonzero(self._occurrences(facets)).astype(np.int32)
+
+    def around(self, cells: Indices) -> Indices:
+        """The facets around some owned cells."""
+        return np.flatnonzero(self._occurrences(self._of_cells[cells].ravel()) == 1).astype(
+            np.int32
+        )
+
+    def is_outer(self, facets: Indices) -> Mask:
+        return self._outer[facets]
+
+    def count(self, facets: Indices | None = None) -> int:
+        """On all ranks together. By default, of the whole boundary."""
+        return self._count(
+            self._outer if facets is None else np.isin(np.arange(len(self._outer)), facets)
+        )
+
     def fixed(self, given: object) -> Indices:
         """To be asked last, since "all" means all that have not been released."""
         key = "boundary.fixed"
@@ -68,6 +89,11 @@ class Boundary:
         """To be asked after all facets have been released, and before `fixed`."""
         key = "boundary.clamped"
         return self._held(key, given, self._outer_part(key, given))
+
+    def guided(self, given: object) -> Indices:
+        """They are released, since they move."""
+        self.release("boundary.guided", given)
+        return np.flatnonzero(self._released["boundary.guided"]).astype(np.int32)
 
     def _held(self, key: str, given: object, chosen: Mask) -> Indices:
         for other, released in self._released.items():
@@ -101,18 +127,20 @@ class Boundary:
     def sides_of(self, facets: Indices) -> Facets:
         return Facets(*np.nonzero(np.isin(self._of_cells, facets)))
 
-    def _choose(self, key: str, given: object) -> Mask:
+    def _choose(self, key: str, given: object, inner_too: bool = False) -> Mask:
         if is_keyword(given, "all"):
             return self._outer
         nothing = self._mesh.comm.allgather(isinstance(given, list | tuple) and not given)
         if given is None or is_keyword(given, "none") or all(nothing):
             return np.zeros_like(self._outer)
-        candidates = np.flatnonzero(self._outer[: self._map.size_local]).astype(np.int32)
+        candidates = np.flatnonzero((self._outer | inner_too)[: self._map.size_local]).astype(
+            np.int32
+        )
         facets = select(key, given, self._mesh, self._tags, self._mesh.topology.dim - 1, candidates)
         if not self._count(chosen := self._occurrences(facets) > 0):
             raise InputError(
-                f"{key}: selects no boundary facet (conditions are tested at facet midpoints)"
-                + ('; write "none" to leave the whole boundary free' if "fixed" in key else "")
+                f"{key}: selects no {'' if inner_too else 'boundary '}facet (conditions are "
+                "tested at facet midpoints)" + (_ELSEWHERE if "fixed" in key else "")
             )
         return chosen
 

@@ -7,20 +7,25 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx.meshing.tags import as_tags
-from slq_fenicsx.model.boundary import UNSTATED, Boundary, default_fixed
-from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
+from slq_fenicsx.meshing.tags import Tag, TagFinder, as_tags
+from slq_fenicsx.model.boundary import Boundary
+from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.expressions.tree import SPACE
-from slq_fenicsx.model.fields.base import Field
-from slq_fenicsx.model.fields.formula import Formula
+from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.fields.formula import Formula, is_zero
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.model.medium import Medium
-from slq_fenicsx.model.places import Placer
-from slq_fenicsx.model.regions import is_everywhere, select_cells
+from slq_fenicsx.model.mounts import Attachment
+from slq_fenicsx.model.places import Device, Placer
+from slq_fenicsx.model.regions import is_everywhere, is_keyword, select_cells
+from slq_fenicsx.model.roles import within_limits
 from slq_fenicsx.model.statement import Statement
+from slq_fenicsx.model.supports import Supports
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError, warn
+from slq_fenicsx.runtime.parallel import Comm
+from slq_fenicsx.signals.channels import Channel, Channels
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 
@@ -58,8 +63,6 @@ class CheckedProblem:
         with complaints.gather():
             self.control_cells = select_cells("control.region", given.control_region, mesh, tags)
         with complaints.gather():
-            self.cost_cells = select_cells("cost.region", given.cost_region, mesh, tags)
-        with complaints.gather():
             self.source = as_field("forcing.source", given.source, mesh, timed=True)
         with complaints.gather():
             self.energy = checks.not_negative("cost.energy", given.energy)
@@ -74,6 +77,8 @@ class CheckedProblem:
                 complaints.add("control.boundary: replaces control.region; give one or the other")
         placer = Placer(mesh, tags, boundary, given.structure is not None)
         with complaints.gather():
+            self.attachments = placer.all(Attachment, given.attachments)
+        with complaints.gather():
             self.actuators = placer.all(Actuator, given.actuators)
             if self.actuators and not (
                 given.control_boundary is None and is_everywhere(given.control_region)
@@ -85,11 +90,13 @@ class CheckedProblem:
             self.sensors = placer.all(Sensor, given.sensors)
         with complaints.gather():
             self.disturbances = placer.all(Disturbance, given.disturbances)
+        self.goals = []
         with complaints.gather():
-            self.clamped_facets = boundary.clamped(given.clamped)
+            self.goals = placer.all(Goal, given.goals)
         with complaints.gather():
-            fixed = default_fixed(given.clamped) if given.fixed is UNSTATED else given.fixed
-            self.fixed_facets = boundary.fixed(fixed)
+            self._choose_cost_region(given.cost_region, tags)
+        with complaints.gather():
+            self.supports = Supports(given, tags, boundary, placer)
         if given.structure is not None and not boundary.has_ghosts():
             complaints.add(
                 "mesh: on several ranks, a plate or beam needs ghost cells. Make the mesh with "
@@ -100,6 +107,60 @@ class CheckedProblem:
         if self.sensors and self.steps:
             self._require_linear_gaussian()
         self._warn_of_missing_axes()
+        self.channels = self._channels()
+        if not self.tracks and (self.energy or self.beta or not is_zero(self.target)):
+            warn('cost.energy, cost.beta, cost.target: have no effect while cost.region is "none"')
+
+    def _choose_cost_region(self, region: object, tags: list[Tag]) -> None:
+        is_tag = TagFinder(tags, self.mesh.topology.dim).has("none")
+        is_weighted = any(goal.channel.amount for goal in self.goals)
+        #: Whether there is a tracked region.
+        self.tracks = (
+            not is_weighted if region is None else is_tag or not is_keyword(region, "none")
+        )
+        self.cost_cells = select_cells(
+            "cost.region", region if self.tracks else None, self.mesh, tags
+        )
+
+    def _channels(self) -> Channels:
+        actuators, disturbances, sensors, goals = (
+            [device.channel for device in devices]
+            for devices in (self.actuators, self.disturbances, self.sensors, self.goals)
+        )
+        noise = [Channel(f"sigma {k + 1}") for k in range(len(self.sigma))] + disturbances
+        bases = [
+            d.shape.values(Nodes(np.zeros((3, 1))))[0] if d.place is None else 0.0
+            for d in self.disturbances
+        ]
+        carried = np.outer(np.ones(len(sensors) + len(goals)), [0.0] * len(self.sigma) + bases)
+        return within_limits(Channels(actuators, noise, sensors, goals, carried))
+
+    @property
+    def comm(self) -> Comm:
+        return self.mesh.comm
+
+    @property
+    def absorbers(self) -> list[int]:
+        """Which of the attachments."""
+        return [k for k, device in enumerate(self.attachments) if device.lumps.is_absorber]
+
+    @property
+    def patched(self) -> list[Device]:
+        return [device for device in (*self.actuators, *self.sensors) if device.patch]
+
+    def require_plain_devices(self, what: str, remedy: str) -> None:
+        """For whatever has no filters, goals or moving base."""
+        keys = ["goals"] * bool(self.goals)
+        for kind in ("actuators", "sensors", "disturbances"):
+            for k, channel in enumerate(device.channel for device in getattr(self, kind)):
+                keys += [f'{kind}[{k}].kind = "base"'] * channel.is_base
+                keys += [f"{kind}[{k}].{'spectrum' if channel.fit else 'filter'}"] * (
+                    not channel.filter.is_one
+                )
+        if keys:
+            raise InputError(
+                f"{', '.join(keys)}: {what} takes no filters, goals or moving base; {remedy}"
+            )
 
     @property
     def tau(self) -> float:
@@ -112,10 +173,6 @@ class CheckedProblem:
     @property
     def random_sigma(self) -> bool:
         return any(component.random for component in self.sigma)
-
-    @property
-    def all_limited(self) -> bool:
-        return bool(self.actuators) and all(np.isfinite(a.limit) for a in self.actuators)
 
     def require(self, *, horizon: bool, alpha: bool) -> None:
         needed = {"time.final": self.final_time, "time.steps": self.steps} if horizon else {}

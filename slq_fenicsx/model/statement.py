@@ -7,8 +7,9 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import TagsLike
 from slq_fenicsx.model.boundary import UNSTATED
-from slq_fenicsx.model.devices import Actuator, Disturbance, Sensor
+from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.fields.wrapping import FieldLike
+from slq_fenicsx.model.mounts import Attachment, Support
 from slq_fenicsx.model.regions import RegionLike
 from slq_fenicsx.model.structures import Beam, Plate, Property
 from slq_fenicsx.runtime.checks import NumberLike
@@ -40,10 +41,12 @@ class Statement:
         noise_count: The number m of components, if no list gives it. Formulas see i = 1 … m.
         gamma: The multiplicative noise: a list, or one number for every component.
         control_region: Where the control acts: a condition, MeshTags, or a list of tags.
-        cost_region: Where the target is tracked, given in the same ways.
+        cost_region: Where the target is tracked, given in the same ways, or "none".
+            That is the default if a goal has a weight.
         fixed: The boundary on which X = 0: "all", "none", or facets given in the same ways.
             "all" leaves out the facets that absorb, or carry a control or a load.
-            It is the default unless `clamped` is given. On a plate or beam it is a simple support.
+            It is the default unless `clamped`, `guided` or `supports` is given. On a plate or beam
+            it is a simple support.
         speed: The wave speed c: a field, or a mapping from cell tags to fields.
         tags: What tag names and numbers refer to: MeshTags, a list of them, or `read_mesh`'s tags.
         damping: d ≥ 0, given like the speed. It is 0 on cells that a mapping leaves out.
@@ -61,6 +64,10 @@ class Statement:
         disturbances: Further components of the noise, after those of σ.
         damping_ratio: Instead of d and ν: the ζ that they are to give at two frequencies.
         damping_frequencies: Those two, in cycles per unit of time.
+        supports: Points, facets and regions that are held, inside the mesh too.
+        guided: The facets without slope that are free to move, as on a line of symmetry.
+        attachments: Masses, springs, dampers and absorbers.
+        goals: What is to be kept small, by a controller that runs for ever.
     """
 
     mesh: Mesh
@@ -95,3 +102,7 @@ class Statement:
     disturbances: Sequence[Disturbance] = ()
     damping_ratio: NumberLike | None = None
     damping_frequencies: Sequence[NumberLike] | None = None
+    supports: Sequence[Support] = ()
+    guided: RegionLike | None = None
+    attachments: Sequence[Attachment] = ()
+    goals: Sequence[Goal] = ()

@@ -49,6 +49,8 @@ def write_plant(file: Path, discrete: Discretisation, timed: bool) -> None:
         else (columns(sensors.rows), sensors.of)
     )
     initial = columns(data.initial[:])
+    coordinates = space.restricted(space.coordinates[:, : space.mesh.geometry.dim].T)
+    coordinates[:, len(space.free) :] = np.nan
     content = {
         "format": float(FORMAT),
         "M": M,
@@ -58,10 +60,11 @@ def write_plant(file: Path, discrete: Discretisation, timed: bool) -> None:
         "E": E,
         "C_displacement": sparse.csc_array((C * (of == DISPLACEMENT)).T),
         "C_velocity": sparse.csc_array((C * (of == VELOCITY)).T),
-        "sensor_noise": np.array([sensor.amount for sensor in problem.sensors]),
-        "Q": tracked[0],
-        **({"M_Q": tracked[1], "K_Q": tracked[2]} if problem.energy else {}),
-        "coordinates": columns(space.coordinates[space.free, : space.mesh.geometry.dim].T),
+        "sensor_noise": np.array([sensor.channel.amount for sensor in problem.sensors]),
+        "Q": problem.tracks * tracked[0],
+        **({"M_Q": tracked[1], "K_Q": tracked[2]} if len(tracked) > 1 else {}),
+        "coordinates": columns(coordinates),
+        "absorber_names": matlab.cells([problem.attachments[k].name for k in problem.absorbers]),
         "initial_displacement": initial[:, 0],
         "initial_velocity": initial[:, 1],
         "noise_components": 1.0 * (data.noise.component[:, None] == np.arange(data.noise.count)),

@@ -20,8 +20,8 @@ def write_placement(
 ) -> dict[str, Any]:
     """All but the summary, whose content is returned."""
     comm, case, problem = assembly.space.comm, case.model_copy(deep=True), placement.problem
-    tables: list[Any] = [*case.actuators, *case.sensors]
-    devices: list[Any] = [*problem.actuators, *problem.sensors]
+    tables: list[Any] = [*case.actuators, *case.sensors, *case.attachments]
+    devices: list[Any] = [*problem.actuators, *problem.sensors, *problem.attachments]
     for table, device in zip(tables, devices, strict=True):
         if table.within is not None:
             table.point = np.asarray(device.point).tolist()
@@ -40,7 +40,7 @@ def write_placement(
         "converged": placement.shortfall is None,
         "error_estimate": min(placement.error_estimate, 1.0),
         **{
-            name: getattr(placement, name)
+            name: cost if np.isfinite(cost := getattr(placement, name)) else None
             for name in ("given_cost", "optimal_cost", "uncontrolled_cost")
         },
         "moves": [

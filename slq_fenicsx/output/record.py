@@ -12,6 +12,7 @@ from slq_fenicsx.case.building import as_toml
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.linalg.sparse import petsc_version
+from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.version import __version__
 
 FORMAT = 1
@@ -30,8 +31,25 @@ def description(command: str, assembly: Assembly) -> dict[str, Any]:
         "ranks": assembly.space.comm.size,
         "actuators": [device.name for device in problem.actuators],
         "sensors": [device.name for device in problem.sensors],
+        "goals": [device.name for device in problem.goals],
+        "spectra": spectra_facts(problem.channels),
         "versions": versions(),
     }
+
+
+def spectra_facts(channels: Channels) -> list[dict[str, Any]]:
+    """Of the filters that stand for tables, before any scaling by `rms` or `shape`."""
+    return [
+        {
+            "name": noise.name,
+            "order": fit.filter.order,
+            "error_db": fit.error,
+            "rms": fit.filter.rms(),
+            "table_rms": fit.table_rms,
+        }
+        for noise in channels.noise
+        if (fit := noise.fit)
+    ]
 
 
 def versions() -> dict[str, str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from slq_fenicsx.case.building import Job
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.commands.records import RunningMoments, SampledCost
+from slq_fenicsx.commands.records import RunningMoments, Samples
 from slq_fenicsx.commands.solve.result import Solution
 from slq_fenicsx.commands.solve.sampling import kept_steps
 from slq_fenicsx.controllers import matlab
@@ -25,6 +25,20 @@ from slq_fenicsx.solvers.settings import Progress
 _BYTES_PER_ROW = 70
 
 
+class Tally:
+    """Over all paths: the cost, the goals' squares, and whether a control was clipped."""
+
+    def __init__(self, job: Job) -> None:
+        self._saturation = job.prepared.discrete.problem.channels.saturation
+        self.clips = job.prepared.stationary is not None and np.isfinite(self._saturation).any()
+        self.costs, self.goals, self.clipped = RunningMoments(), RunningMoments(), RunningMoments()
+
+    def add(self, batch: Samples) -> None:
+        self.costs.add(batch.costs)
+        self.goals.add(np.mean(batch.goals**2, axis=1))
+        self.clipped.add(np.mean(np.abs(batch.actuators) >= self._saturation, axis=1))
+
+
 def file_names(case: Case) -> list[str]:
     """Those that a run may write, so that a clash with other files is found before the work."""
     return [
@@ -34,13 +48,16 @@ def file_names(case: Case) -> list[str]:
         *(["setup.npz"] if case.output.fields or case.actuators else []),
         *(["actuators.csv"] if case.actuators else []),
         *(["sensors.csv", "controller.mat"] if case.sensors else []),
+        *(["goals.csv"] if case.goals else []),
     ]
 
 
 def require_disk(job: Job, folder: Path) -> None:
     """Refuse at once output that cannot fit."""
     case, topology = job.case, job.prepared.problem.mesh.topology
-    rows = (case.steps + 1) * (len(case.output.probes) + len(case.actuators) + len(case.sensors))
+    rows = (case.steps + 1) * (
+        len(case.output.probes) + len(case.actuators) + len(case.sensors) + len(case.goals)
+    )
     needed = case.sampling.paths * (20.0 + _BYTES_PER_ROW * rows)
     if job.prepared.stationary is None:
         needed += 8.0 * case.steps**2 * len(case.actuators) * len(case.sensors)
@@ -59,8 +76,8 @@ def require_disk(job: Job, folder: Path) -> None:
         )
 
 
-def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCost, bool | None]:
-    """All but the summary. Returns the sampled cost, and whether any statistics are exact."""
+def write_results(job: Job, solution: Solution, folder: Path) -> tuple[Tally, bool | None]:
+    """All but the summary. Returns what the paths come to, and whether any statistics are exact."""
     case, comm = job.case, job.prepared.settings.comm
     sampling, output, exact = case.sampling, case.output, None
     on_root(comm, lambda: _write_inputs(job, folder))
@@ -71,7 +88,7 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCo
             on_root(comm, lambda: solution.controller().save(folder / "controller.mat"))
         except matlab.TooLarge as error:
             warn(f"{error}. All other results are kept; slq design makes small controllers")
-    cost = _write_samples(job, solution, folder)
+    tally = _write_samples(job, solution, folder)
     if output.statistics:
         at_probes = solution.probe_statistics(
             output.probes, paths=sampling.paths, seed=sampling.seed
@@ -80,7 +97,7 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[SampledCo
         on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
     if output.wants_path:
         _write_first_path(job, solution, folder)
-    return cost, exact
+    return tally, exact
 
 
 def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
@@ -121,26 +138,31 @@ def _write_inputs(job: Job, folder: Path) -> None:
     write_case(folder, case)
 
 
-def _write_samples(job: Job, solution: Solution, folder: Path) -> SampledCost:
+def _write_samples(job: Job, solution: Solution, folder: Path) -> Tally:
     comm, case = job.prepared.settings.comm, job.case
     with shared_errors(comm):
         tables = None
         if comm.rank == 0:
-            counts = len(case.output.probes), len(case.actuators), len(case.sensors)
+            counts = (
+                len(case.output.probes),
+                len(case.actuators),
+                len(case.sensors),
+                len(case.goals),
+            )
             tables = SampleTables(folder, solution.times, *counts)
-    paths, costs = case.sampling.paths if job.increments is None else None, RunningMoments()
+    paths, tally = case.sampling.paths if job.increments is None else None, Tally(job)
     for batch in solution.sample_batches(
         paths, case.sampling.seed, case.output.probes, increments=job.increments
     ):
-        costs.add(batch.costs)
+        tally.add(batch)
         with shared_errors(comm):
             if tables is not None:
                 tables.append(batch)
-    return costs.as_cost()
+    return tally
 
 
-def summary(job: Job, solution: Solution, cost: SampledCost, exact: bool | None) -> dict[str, Any]:
-    estimate = solution.error_estimate
+def summary(job: Job, solution: Solution, tally: Tally, exact: bool | None) -> dict[str, Any]:
+    estimate, cost = solution.error_estimate, tally.costs.as_cost()
     history = "exact" if solution.expected_cost is not None else "estimated"
     return description("solve", job.prepared.discrete) | {
         "method": solution.method,
@@ -158,6 +180,8 @@ def summary(job: Job, solution: Solution, cost: SampledCost, exact: bool | None)
         "full_state_cost": solution.full_state_cost,
         "optimal_cost": solution.optimal_cost,
         "sampled_cost": {"mean": cost.mean, "standard_error": cost.standard_error},
+        "goal_rms": np.sqrt(tally.goals.mean).tolist(),
+        "clipped_share": tally.clipped.mean.tolist() if tally.clips else None,
         "cost_history": solution.cost_history,
         "cost_history_kind": history if solution.cost_history else None,
         "statistics": {True: "exact", False: "sampled", None: None}[exact],

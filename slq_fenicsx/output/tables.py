@@ -36,7 +36,7 @@ class SampleTables:
     """The tables with rows for each path, written as the batches come."""
 
     def __init__(
-        self, folder: Path, times: Array, probes: int, actuators: int, sensors: int
+        self, folder: Path, times: Array, probes: int, actuators: int, sensors: int, goals: int = 0
     ) -> None:
         self._folder, self._steps, self._paths = folder, len(times), 0
         self._templates = {"probes": _row_template(times, probes, 1, "@,")}
@@ -45,6 +45,7 @@ class SampleTables:
         for kind, column, count in (
             ("actuator", "control", actuators),
             ("sensor", "reading", sensors),
+            ("goal", "value", goals),
         ):
             if count:
                 (folder / f"{kind}s.csv").write_text(f"path,step,time,{kind},{column}\n")
@@ -57,7 +58,12 @@ class SampleTables:
     def append(self, batch: Samples) -> None:
         numbers = range(self._paths, self._paths + len(batch.costs))
         probed = np.stack([_padded(getattr(batch, q), self._steps) for q in QUANTITIES], axis=-1)
-        values = {"probes": probed, "actuators": batch.actuators, "sensors": batch.readings}
+        values = {
+            "probes": probed,
+            "actuators": batch.actuators,
+            "sensors": batch.readings,
+            "goals": batch.goals,
+        }
         for name, template in self._templates.items():
             with (self._folder / f"{name}.csv").open("a") as file:
                 for number, rows in zip(numbers, values[name], strict=True) if template else ():

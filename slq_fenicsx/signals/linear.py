@@ -1,13 +1,17 @@
-"""A controller in state space."""
+"""A small system in state space."""
 
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
+from slq_fenicsx.signals.triangular import Triangular
 
 
-class Linear(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Linear:
     """ẋ or xₙ₊₁ = Ax + By, and u = Cx + Dy."""
 
     A: Array
@@ -15,21 +19,49 @@ class Linear(NamedTuple):
     C: Array
     D: Array
 
-    @classmethod
-    def nothing(cls, actuators: int, sensors: int) -> "Linear":
-        shapes = (0, 0), (0, sensors), (actuators, 0), (actuators, sensors)
-        return cls(*map(np.zeros, shapes))
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.A, self.B, self.C, self.D))
 
-    def scaled(self, controls: Array, readings: Array) -> "Linear":
-        """For the controls times a matrix, from readings that are first multiplied by another."""
-        return Linear(self.A, self.B @ readings, controls @ self.C, controls @ self.D @ readings)
+    @classmethod
+    def static(cls, D: Array) -> "Linear":
+        return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence["Linear"]) -> "Linear":
+        return cls(*(_along_diagonal([getattr(part, name) for part in parts]) for name in "ABCD"))
+
+    def then(self, other: "Linear") -> "Linear":
+        A = _along_diagonal([self.A, other.A])
+        A[len(self.A) :, : len(self.A)] = other.B @ self.C
+        B, C = np.vstack([self.B, other.B @ self.D]), np.hstack([other.D @ self.C, other.C])
+        return Linear(A, B, C, other.D @ self.D)
+
+    def scaled(self, outputs: Array, inputs: Array) -> "Linear":
+        """For the outputs times a matrix, from inputs that are first multiplied by another."""
+        return Linear(self.A, self.B @ inputs, outputs @ self.C, outputs @ self.D @ inputs)
 
     def balanced(self) -> "Linear":
         """With B and C of one size, whatever the units."""
         if not (self.B.any() and self.C.any()):
             return self
         factor = np.sqrt(np.linalg.norm(self.C) / np.linalg.norm(self.B))
-        return self._replace(B=factor * self.B, C=self.C / factor)
+        return Linear(self.A, factor * self.B, self.C / factor, self.D)
+
+    def in_schur_form(self, origin: float = 0.0) -> "Linear":
+        """Balanced and triangular but for 2×2 blocks, so that rounding stays near each pole.
+
+        The origin is where slow poles gather: 0, or 1 for samples.
+        """
+        from scipy.linalg import matrix_balance, schur
+
+        if not len(self.A):
+            return self
+        centre = origin * np.eye(len(self.A))
+        A, (before, _) = matrix_balance(self.A - centre, permute=False, separate=True)
+        A, basis = schur(A)
+        A, (after, _) = matrix_balance(A, permute=False, separate=True)
+        B, C = basis.T @ (self.B / before[:, None]), self.C * before @ basis
+        return Linear(A + centre, B / after[:, None], C * after, self.D).balanced()
 
     def tustin(self, step: float) -> "Linear":
         """With s = (2/h)(z − 1)/(z + 1)."""
@@ -37,17 +69,32 @@ class Linear(NamedTuple):
         B = step * back @ self.B
         return Linear(2 * back - np.eye(len(back)), B, self.C @ back, self.D + self.C @ B / 2)
 
-    def response(self, points: Complex) -> Complex:
-        """C (z − A)⁻¹ B + D at each point, by substitution in the Schur form."""
+    @cached_property
+    def schur(self) -> tuple[Complex, Complex, Complex]:
+        """U, R and L, with A = RUL, LR = I, and U upper triangular."""
         from scipy.linalg import matrix_balance, schur
 
-        if len(self.A) == 0:
-            return np.tile(self.D.astype(complex), (len(points), 1, 1))
+        if not len(self.A):
+            return (self.A.astype(complex),) * 3
         A, (scales, _) = matrix_balance(self.A, permute=False, separate=True)
         upper, basis = schur(A, "complex")
-        inputs = basis.conj().T @ (self.B / scales[:, None])
-        states = np.zeros((len(A), len(points), inputs.shape[1]), dtype=complex)
-        for row in reversed(range(len(A))):
-            known = np.tensordot(upper[row, row + 1 :], states[row + 1 :], 1)
-            states[row] = (inputs[row] + known) / (points - upper[row, row])[:, None]
-        return np.tensordot(self.C * scales @ basis, states, 1).swapaxes(0, 1) + self.D
+        return upper, scales[:, None] * basis, basis.conj().T / scales
+
+    @property
+    def poles(self) -> Complex:
+        return self.schur[0].diagonal()
+
+    def response(self, points: Complex) -> Complex:
+        """C (z − A)⁻¹ B + D at each point."""
+        upper, right, left = self.schur
+        form = Triangular(np.zeros(0), upper)
+        return form.response(self.C @ right, left @ self.B, points) + self.D
+
+
+def _along_diagonal(blocks: Sequence[Array]) -> Array:
+    """As SciPy's block_diag, whose import would slow the start of every solve."""
+    ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    whole = np.zeros(ends[-1])
+    for block, start, end in zip(blocks, ends, ends[1:], strict=False):
+        whole[start[0] : end[0], start[1] : end[1]] = block
+    return whole

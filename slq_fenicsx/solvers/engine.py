@@ -8,10 +8,11 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.sensors import OutputFeedback
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.sweeps import Trajectory, simulate
 from slq_fenicsx.system.system import System
 
-#: From increments (paths, N, m) to costs (paths,) and values (paths, N+1, 3, points).
+#: From increments (paths, N, m) to costs (paths,) and values (paths, N+1, 3, points). Where a
+#: `Trajectory` has signals, they follow the points.
 type Sampler = Callable[[Array], tuple[Array, Array]]
 #: For each step that was asked for: mean and variance, both shaped (3, points).
 type Moments = Iterator[tuple[Array, Array]]
@@ -80,6 +81,9 @@ class Engine(ABC):
 
     @abstractmethod
     def trajectory(self, increments: Array) -> Trajectory: ...
+
+    def uncontrolled(self, increments: Array) -> Trajectory:
+        return simulate(self.system, None, increments)
 
     @abstractmethod
     def sampler(self, view: View, paths: int) -> Sampler:

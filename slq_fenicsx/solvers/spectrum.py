@@ -11,9 +11,11 @@ import numpy as np
 
 from slq_fenicsx.linalg.krylov import Keeping, KrylovSpace
 from slq_fenicsx.linalg.matrix import Solve
-from slq_fenicsx.runtime.arrays import EPSILON, Array
+from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
 from slq_fenicsx.system.body import Body
 
+#: Frequencies are right to this share, or flagged.
+TOLERANCE = 1e-4
 _FIRST_WIDTH = 4
 # Eigenvalues this close may be one that is repeated.
 _REPEATED = 1e-6
@@ -30,6 +32,10 @@ class Spectrum(NamedTuple):
         moved = EPSILON * body.space.sum(self.shapes**2 @ body.stiffness.diagonal())
         moved[: len(body.rigid or ())] = 0.0
         return moved
+
+    def error(self, body: Body) -> float:
+        """The same for the worst frequency, relative to it."""
+        return float(quotient(self.rounding(body), 2 * self.eigenvalues).max().clip(max=1.0))
 
 
 def lowest_modes(

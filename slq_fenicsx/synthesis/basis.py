@@ -13,13 +13,14 @@ from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.solvers.reduced import Basis
+from slq_fenicsx.synthesis.massless import following_at_once
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.rig import Rig
 
 _NEGLIGIBLE, _USUAL_SIZE = 1e-10, 300
 # Of 1/ω², beside that of the lowest mode. A mode with less has no mass that rounding could show.
-_MASSLESS = 1e-13
+_MASSLESS, _FAR = 1e-13, 1e4
 _RIGID = (
     "has a rigid mode, which drifts for ever under noise, so its cost for each unit of time is "
     "infinite. Fix or clamp a part of it, or add a soft spring"
@@ -110,7 +111,14 @@ class GrowingBasis:
             raise InputError(
                 "mass: must be positive semidefinite, and not zero where the loads act"
             )
-        eigenvalues = 1 / inverses.clip(min=floor)
+        massless = inverses <= floor
+        # Far above all real modes, and all different, so that no two poles merge.
+        made_up = max(
+            min(1 / floor, _FAR**2 / inverses[~massless].min()), 4 / inverses[~massless].min()
+        )
+        eigenvalues = np.append(
+            1 / inverses[~massless], made_up * np.linspace(1, 2, massless.sum())
+        )
         modes = Basis(self._fields.fields, (vectors * np.sqrt(eigenvalues)).T)
 
         def on_modes(loads: Array) -> Array:
@@ -118,13 +126,18 @@ class GrowingBasis:
 
         assert isinstance(rig.control, Actuators) and rig.noise is not None
         control = replace(rig.control, loads=on_modes(rig.control.loads))
-        small = rig.in_modes(
-            eigenvalues, control, lambda m: modes.rotation @ self._fields.gram(m) @ modes.rotation.T
-        )
-        sensors = rig.sensors and rig.sensors.mapped(on_modes)
-        model = ModalRig.of(
-            replace(small, sensors=sensors, noise=on_modes(rig.noise)), inverses <= floor
+        small = replace(
+            rig.in_modes(
+                eigenvalues,
+                control,
+                lambda m: modes.rotation @ self._fields.gram(m) @ modes.rotation.T,
+            ),
+            noise=on_modes(rig.noise),
+            sensors=rig.sensors and rig.sensors.mapped(on_modes),
+            goals=rig.goals and rig.goals.mapped(on_modes),
+            channels=rig.channels,
         )
         first = modes.rotation[0] @ modes.fields
         moved = EPSILON * body.space.sum(np.array([first**2 @ body.stiffness.diagonal()]))[0]
+        model = on_root(body.space.comm, lambda: following_at_once(ModalRig.of(small), massless))
         return model, modes, float(moved / eigenvalues[0])

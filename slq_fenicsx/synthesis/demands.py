@@ -24,19 +24,15 @@ class Demands:
     """
     Attributes:
         order: None leaves it open.
-        limits: Of each actuator's root mean square, and infinite where there is none.
     """
 
     order: int | None
     peak: float
     uncertainty: float
     timing: Timing
-    limits: Array
 
     @classmethod
-    def of(
-        cls, limited: Array, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any
-    ) -> "Demands":
+    def of(cls, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any) -> "Demands":
         complaints = Complaints()
         with complaints.gather():
             order = order if order is None else checks.whole("design.order", order, 1, limits.ORDER)
@@ -53,7 +49,7 @@ class Demands:
             if (delay := checks.whole("design.delay", delay, 0, limits.DELAY)) and not sample_time:
                 complaints.add("design.delay: counts samples, and so needs design.sample_time")
         complaints.raise_any()
-        return cls(order, peak, uncertainty, Timing(sample_time, delay), limited)
+        return cls(order, peak, uncertainty, Timing(sample_time, delay))
 
     def factors(self, spacing: float) -> Array:
         """On all natural frequencies, across the uncertainty. The middle one is 1."""

@@ -1,53 +1,112 @@
 """Riccati and Lyapunov equations, by doubling the horizon until it is endless.
 
-That is all matrix products. SciPy's Schur solver is several times slower at these sizes, and
-gives up on plates in SI units.
+That is all matrix products. SciPy's Schur solver is several times slower at these sizes, and gives
+up on plates in SI units. But doubling checks nothing, so each solution is judged by its residual.
+A shift amid A's poles stands for continuous time, and None for samples.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import SolverError
 
-_MOST_DOUBLINGS, _SETTLED = 64, 1e-12
+_MOST_DOUBLINGS, _SETTLED = 64, 1e-9
+_RESIDUAL, _MOST_NEWTON_STEPS = 1e-6, 30
+_WEAKER, _MOST_WEAKENINGS = 100.0, 10
 
 
-def riccati(A: Array, G: Array, Q: Array, shift: float | None) -> Array:
-    """P = AᵀP(I + GP)⁻¹A + Q; or, given a shift amid A's poles, AᵀP + PA − PGP + Q = 0."""
-    identity = np.eye(len(A))
-    if shift is not None:
-        # The Cayley transform turns the second into the first.
-        inverse = np.linalg.inv(A - shift * identity)
-        coupled = 2 * shift * np.linalg.inv(A - shift * identity + G @ inverse.T @ Q)
-        A, G, Q = identity + coupled, coupled @ G @ inverse.T, coupled.T @ Q @ inverse
-    for _ in range(_MOST_DOUBLINGS):
-        G, Q = _symmetric(G), _symmetric(Q)
-        through = np.linalg.inv(identity + G @ Q)
-        stepped = through @ A
-        change = A.T @ (Q @ stepped)
-        A, G, Q = A @ stepped, G + A @ (through @ G) @ A.T, Q + change
-        if _is_settled(change, Q):
-            return _symmetric(Q)
-    raise SolverError(
-        "the Riccati equation of the bound does not settle, since a mode has next to no damping or "
-        "control is next to free; add medium.viscosity, or raise cost.alpha or the sensors' noise"
-    )
+class Riccati(NamedTuple):
+    """P = AᵀP(I + BBᵀP)⁻¹A + Q, or AᵀP + PA − PBBᵀP + Q = 0, for a stable A."""
+
+    A: Array
+    B: Array
+    Q: Array
+    shift: float | None
+
+    def solved(self, weakenings: int = _MOST_WEAKENINGS) -> tuple[Array, bool]:
+        """P and whether it passes. If not, it is the P of a weaker B, which has a stable loop."""
+        if (P := self._doubled()) is not None and (P := self._polished(P)) is not None:
+            return P, True
+        if not weakenings:
+            return 0 * self.Q, False
+        weaker, passed = self._replace(B=self.B / _WEAKER).solved(weakenings - 1)
+        P = self._polished(weaker) if passed else None
+        return (weaker, False) if P is None else (P, True)
+
+    def improved(self, P: Array) -> Array | None:
+        """By a step of Newton's method. None if the loop of P is not stable."""
+        closed, residual, _ = self._residual(P)
+        change = covariance(closed.T, residual, self.shift)
+        return None if change is None else P + change
+
+    def _polished(self, P: Array | None) -> Array | None:
+        trace = np.inf
+        for step in range(_MOST_NEWTON_STEPS):
+            if P is None or not np.isfinite(P).all():
+                break
+            _, residual, size = self._residual(P)
+            if np.linalg.norm(residual) <= _RESIDUAL * size and P.trace() >= 0:
+                return P
+            # From its second step on, Newton's method lowers P, until rounding is all that is left.
+            if step > 1 and P.trace() >= trace:
+                return P if P.trace() <= (1 + _RESIDUAL) * trace else None
+            trace, P = P.trace(), self.improved(P)
+        return None
+
+    def _residual(self, P: Array) -> tuple[Array, Array, float]:
+        """The loop's matrix, the residual, and the size of what drives P."""
+        A, B, Q, shift = self
+        gain = B.T @ P
+        if shift is None:
+            gain = np.linalg.solve(np.eye(len(gain)) + gain @ B, gain @ A)
+        closed, driving = A - B @ gain, Q + gain.T @ gain
+        moved = closed.T @ P @ closed - P if shift is None else 2 * (P @ A - gain.T @ gain)
+        return closed, _symmetric(moved + driving), float(np.linalg.norm(driving))
+
+    def _doubled(self) -> Array | None:
+        (A, B, Q, shift), identity = self, np.eye(len(self.A))
+        G = B @ B.T
+        try:
+            with np.errstate(over="raise", invalid="raise"):
+                if shift is not None:
+                    # The Cayley transform turns the second equation into the first.
+                    inverse = np.linalg.inv(A - shift * identity)
+                    coupled = 2 * shift * np.linalg.inv(A - shift * identity + G @ inverse.T @ Q)
+                    A, G, Q = identity + coupled, coupled @ G @ inverse.T, coupled.T @ Q @ inverse
+                for _ in range(_MOST_DOUBLINGS):
+                    G, Q = _symmetric(G), _symmetric(Q)
+                    through = np.linalg.inv(identity + G @ Q)
+                    stepped = through @ A
+                    change = A.T @ (Q @ stepped)
+                    if _is_settled(change, Q := Q + change):
+                        return _symmetric(Q)
+                    A, G = A @ stepped, G + A @ (through @ G) @ A.T
+        except (np.linalg.LinAlgError, FloatingPointError):
+            pass
+        return None
 
 
 def covariance(A: Array, W: Array, shift: float | None) -> Array | None:
-    """X = AXAᵀ + W; or, given a shift, AX + XAᵀ + W = 0. None if it grows without end."""
+    """X = AXAᵀ + W, or AX + XAᵀ + W = 0. None if it grows without end."""
     if shift is not None:
         inverse = np.linalg.inv(A - shift * np.eye(len(A)))
         A, W = np.eye(len(A)) + 2 * shift * inverse, 2 * shift * inverse @ W @ inverse.T
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_MOST_DOUBLINGS):
             change = A @ W @ A.T
-            A, W = A @ A, W + change
-            if not np.isfinite(W).all():
+            if not np.isfinite(W := W + change).all():
                 break
             if _is_settled(change, W):
                 return _symmetric(W)
+            A = A @ A
     return None
+
+
+def covariance_error(A: Array, W: Array, shift: float | None, X: Array) -> Array | None:
+    """What its residual says that X lacks."""
+    moved = A @ X @ A.T - X if shift is None else 2 * A @ X
+    return covariance(A, _symmetric(moved + W), shift)
 
 
 def _is_settled(change: Array, total: Array) -> bool:

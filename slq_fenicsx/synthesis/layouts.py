@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple, Protocol
 
@@ -10,12 +10,13 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.synthesis.bound import Estimator, Regulator, allowance, bound, least_cost
+from slq_fenicsx.synthesis.bound import Bound, Estimator, Regulator, bound
 from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.statespace import StateSpace
 
-_MOST_SWEEPS, _GAIN, _MAP_GAP = 5, 1e-4, 0.01
+_MOST_SWEEPS, _GAIN, _MAP_GAP, _FOLLOWED = 5, 1e-4, 0.01, 3
+_BEYOND = 1e150
 
 #: A place, and the device's load there on the fields of the basis.
 type Spot = tuple[Array, Array]
@@ -30,30 +31,49 @@ class Movable(Protocol):
     def at(self, wanted: Array) -> Spot | None: ...
 
 
+class Hanging(NamedTuple):
+    """An absorber where it is given, with rows on the fields of the basis.
+
+    Attributes:
+        pushers: The shape of each actuator on it, by the actuator's number.
+        readers: The numbers of the sensors and goals that read its stroke.
+        energy: The weight of its spring's energy in the cost.
+    """
+
+    stiffness: float
+    damping: float
+    seat: Array
+    stroke: Array
+    pushers: dict[int, float]
+    readers: list[int]
+    energy: float
+
+
 class Slot(NamedTuple):
-    """A device that moves: which actuator or sensor it is, and for a sensor what it reads."""
+    """What moves: an "actuator" or a "sensor" with its number, or an "absorber"."""
 
     mover: Movable
+    kind: str
     number: int
-    reads: int | None
+    hanging: Hanging | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """A spot for each slot. Moving an actuator leaves the estimator, and a sensor the regulator."""
+class Layout(NamedTuple):
+    """A spot for each slot, and the bound there."""
 
     spots: tuple[Spot, ...]
-    cost: float
-    prices: Array
-    regulator: Regulator
-    estimator: Estimator
+    bound: Bound
+
+    @property
+    def cost(self) -> float:
+        return self.bound.cost
 
     def with_spot(self, slot: int, spot: Spot) -> tuple[Spot, ...]:
         return (*self.spots[:slot], spot, *self.spots[slot + 1 :])
 
 
 class Search:
-    """On one model, and one rank."""
+    """On one model and rank. Moving an actuator leaves the estimator, a sensor the regulator."""
 
     def __init__(
         self,
@@ -64,65 +84,71 @@ class Search:
         obstacles: Sequence[tuple[Array, Array]],
     ) -> None:
         """`rotation` takes the basis to the modes. `obstacles` are footprints that stay."""
-        self._model, self._rotation, self._demands = model, rotation, demands
+        self._model, self._rotation, self._timing = model, rotation, demands.timing
         self._slots, self._obstacles = slots, obstacles
-        self._medium = StateSpace(model, demands.timing)
-        self._is_limited = bool(np.isfinite(demands.limits).any())
+        self._is_limited = bool(np.isfinite(model.scaled_limits).any())
+
+    def _on_modes(self, load: Array) -> Array:
+        return self._rotation @ load[: self._rotation.shape[1]]
 
     def _process(self, spots: Sequence[Spot]) -> StateSpace:
-        model = self._model
-        actuators = model.actuators.copy()
-        sensors = None if model.sensors is None else model.sensors.copy()
-        for (_, k, reads), (_, load) in zip(self._slots, spots, strict=True):
-            on_modes = self._rotation @ load[: self._rotation.shape[1]]
-            if reads is None or sensors is None:
-                actuators[:, k] = on_modes * model.to_controls[k, k]
+        model, readers = self._model, (*self._model.channels.sensors, *self._model.channels.goals)
+        loads, rows, cost, changes = model.loads.copy(), model.rows.copy(), model.cost, []
+        for (_, kind, number, hanging), (_, load) in zip(self._slots, spots, strict=True):
+            if kind == "actuator":
+                loads[number] = self._on_modes(load)
+            elif hanging is None:
+                rows[number, readers[number].reads] = self._on_modes(load)
             else:
-                halves = np.zeros((2, len(on_modes)))
-                halves[reads] = (
-                    on_modes * model.from_readings[k, k] / (1.0 if reads else model.rates)
+                shift, old = self._on_modes(load - hanging.seat), self._on_modes(hanging.stroke)
+                for k, shape in hanging.pushers.items():
+                    loads[k] += shape * shift
+                for k in hanging.readers:
+                    rows[k, readers[k].reads] -= shift
+                change = np.outer(old - shift, old - shift) - np.outer(old, old)
+                changes.append((hanging.stiffness * change, hanging.damping * change))
+                cost = cost + hanging.energy * np.pad(
+                    changes[-1][0] / np.outer(model.rates, model.rates), (0, len(old))
                 )
-                sensors[k] = halves.ravel()
-        return self._medium.with_devices(actuators, sensors)
+        model = replace(model, loads=loads, rows=rows, cost=cost)
+        return StateSpace(
+            model.stiffened(*np.sum(changes, axis=0)) if changes else model, self._timing
+        )
 
     def is_clear(self, spots: Sequence[Spot]) -> bool:
         """Whether no moving actuator's footprint overlaps another."""
         boxes = [
             (x, slot.mover.size)
             for slot, (x, _) in zip(self._slots, spots, strict=False)
-            if slot.reads is None and slot.mover.size is not None
+            if slot.kind == "actuator" and slot.mover.size is not None
         ]
         pairs = [*combinations(boxes, 2), *((a, b) for a in boxes for b in self._obstacles)]
         return not any((np.abs(x - y) < (1 - 1e-9) * (a + b) / 2).all() for (x, a), (y, b) in pairs)
 
     def priced(self, spots: Sequence[Spot], guess: Array | None = None) -> Layout:
         """With the prices that just meet the limits there."""
-        process = self._process(spots)
-        cost, prices = bound(process, self._demands.limits, guess)
-        return Layout(
-            tuple(spots), cost, prices, Regulator.of(process, prices), Estimator.of(process)
-        )
+        return Layout(tuple(spots), _unless_beyond(bound(self._process(spots), guess)))
 
     def moved(self, layout: Layout, slot: int, spot: Spot | None) -> Layout | None:
         """At the same prices, which are right to first order."""
         if spot is None or not self.is_clear(spots := layout.with_spot(slot, spot)):
             return None
-        process = self._process(spots)
+        process, kind, (_, prices, regulator, estimator, *_) = (
+            self._process(spots),
+            self._slots[slot].kind,
+            layout.bound,
+        )
         try:
-            if self._slots[slot].reads is None:
-                layout = replace(layout, regulator=Regulator.of(process, layout.prices))
-            else:
-                layout = replace(layout, estimator=Estimator.of(process))
+            regulator = regulator if kind == "sensor" else Regulator.of(process, prices)
+            estimator = estimator if kind == "actuator" else Estimator.of(process)
         except SolverError:
             return None
-        free = allowance(process, layout.prices, self._model.scaled_limits(self._demands.limits))
-        return replace(
-            layout, spots=spots, cost=least_cost(layout.regulator, layout.estimator) - free
-        )
+        return Layout(spots, Bound.at(process, prices, regulator, estimator))
 
     def costs_if_moved(self, layout: Layout, slot: int, lattice: list[Spot]) -> Array:
         """For a picture, each with its own prices. NaN where it is not allowed."""
-        costs, prices = np.full(len(lattice), np.nan), layout.prices
+        costs, prices = np.full(len(lattice), np.nan), layout.bound.prices
+        estimator = layout.bound.estimator if self._slots[slot].kind == "actuator" else None
         for k, spot in enumerate(lattice):
             if not self._is_limited:
                 costs[k] = (
@@ -130,17 +156,26 @@ class Search:
                 )
             elif self.is_clear(spots := layout.with_spot(slot, spot)):
                 with suppress(SolverError):
-                    costs[k], prices = bound(
-                        self._process(spots), self._demands.limits, prices, _MAP_GAP
-                    )
+                    if (found := bound(self._process(spots), prices, _MAP_GAP, estimator)).is_exact:
+                        costs[k], prices = found.cost, found.prices
         return costs
 
     def exchanged(self, spots: Sequence[Spot], lattices: Sequence[list[Spot]]) -> Layout:
-        """Each device in turn goes to the best point of its lattice."""
+        """Each device in turn goes to the best point of its lattice.
+
+        It tries an evenly spread part of them, and then all around the best of those.
+        """
+        neighbours = [_Neighbours.of(np.array([x for x, _ in lattice])) for lattice in lattices]
 
         def jump(layout: Layout, slot: int) -> Layout:
-            tried = (self.moved(layout, slot, spot) for spot in lattices[slot])
-            return min([layout, *filter(None, tried)], key=lambda one: one.cost)
+            (coarse, near), tried = neighbours[slot], dict[int, Layout | None]()
+            waiting = coarse
+            while waiting:
+                tried |= {k: self.moved(layout, slot, lattices[slot][k]) for k in waiting}
+                costs = {k: one.cost for k, one in tried.items() if one}
+                leading = sorted(costs, key=costs.__getitem__)[:_FOLLOWED] or range(len(near))
+                waiting = sorted({k for best in leading for k in near[best]} - tried.keys())
+            return min([layout, *filter(None, tried.values())], key=lambda one: one.cost)
 
         return self._swept(spots, jump)
 
@@ -183,10 +218,31 @@ class Search:
         for turn in range(_MOST_SWEEPS * count):
             before, layout = layout, improve(layout, turn % count)
             if self._is_limited and layout is not before:
-                layout = self.priced(layout.spots, layout.prices)
+                layout = self.priced(layout.spots, layout.bound.prices)
             gained = layout.cost < (1 - _GAIN) * best.cost
             best = min(best, layout, key=lambda one: one.cost)
             # New prices may move the same device again.
             if not (waiting := count - (not self._is_limited) if gained else waiting - 1):
                 break
         return best
+
+
+class _Neighbours(NamedTuple):
+    """Of a lattice: some points that are not next to each other, and those next to each point."""
+
+    coarse: list[int]
+    near: list[list[int]]
+
+    @classmethod
+    def of(cls, points: Array) -> "_Neighbours":
+        distances = np.linalg.norm(points[:, None] - points, axis=2)
+        spacing = np.median(np.sort(distances, axis=1)[:, min(1, len(points) - 1)])
+        is_near, coarse = distances <= 1.6 * spacing, list[int]()
+        for k in range(len(points)):
+            coarse += [] if is_near[k, coarse].any() else [k]
+        return cls(coarse, [np.flatnonzero(row).tolist() for row in is_near])
+
+
+def _unless_beyond(found: Bound) -> Bound:
+    """Places at which a goal is out of reach cost more than any others, and the less the nearer."""
+    return found._replace(cost=_BEYOND * found.beyond[1] ** 2) if found.beyond else found

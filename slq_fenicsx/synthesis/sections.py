@@ -8,6 +8,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.signals.linear import Linear
@@ -112,10 +113,8 @@ class Sections:
         return patterns.reshape(count, 4, -1, p * q)
 
     def realised(self, sample_time: float) -> Linear:
-        from scipy.linalg import block_diag
-
         rates, damping, c, b, _ = self._parts()
-        A, B, C, D = Linear.nothing(self.actuators, self.sensors)
+        A, B, C, D = Linear.static(np.zeros((self.actuators, self.sensors)))
         for k in np.argsort(rates):
             kappa, states = self.kappa[k], slice(1 + int(self.kappa[k]))
             A = block_diag(

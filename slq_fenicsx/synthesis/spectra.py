@@ -1,13 +1,14 @@
 """A stable loop over the frequency, as engineers look at it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
+from slq_fenicsx.synthesis.grids import folded, refined
 from slq_fenicsx.synthesis.loop import Loop
-from slq_fenicsx.synthesis.stacks import adjoint, norms, plus_diagonal, traces
-from slq_fenicsx.synthesis.table import Table, uncontrolled_spectrum
+from slq_fenicsx.synthesis.stacks import adjoint, norms
+from slq_fenicsx.synthesis.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Spectra:
         sensitivity: ‖S‖.
         plant: From the controls to the readings, with the delay: (frequencies, sensors, actuators).
         controller: From the readings to the controls: (frequencies, actuators, sensors).
+        goals: With a column for each, whose integral is its mean square.
     """
 
     frequencies: Array
@@ -33,32 +35,41 @@ class Spectra:
     sensitivity: Array
     plant: Complex
     controller: Complex
+    goals: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    uncontrolled_goals: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @classmethod
     def of(cls, loop: Loop, probes: Array, highest_rate: float) -> "Spectra":
         """`probes` has a row for each, over the displacements of the modes."""
-        process, model, rates = loop.process, loop.process.model, loop.grid(with_own_poles=True)
-        top = np.inf if process.timing.sample_time else highest_rate
-        rates = rates[(rates >= model.rates[0] / 30) & (rates <= top)]
-        G, Sigma, Pi, N = Table.of(process, rates, np.hstack([probes / model.rates, 0 * probes]))
+        process, model, h = loop.process, loop.process.model, loop.process.timing.sample_time
+        poles = folded(np.append(process.poles, loop.poles), h)
+        rates = np.union1d(loop.grid(with_own_poles=True), poles.real[poles.real > poles.imag])
+        rates = refined(rates, poles, share=0.25)
+        filters = np.abs(process.poles[~process.decoupled.moves])
+        top = np.inf if h else max(highest_rate, 5 * filters.max(initial=0.0))
+        rates = rates[(rates >= filters.min(initial=model.rates[0]) / 30) & (rates <= top)]
+        rows = np.pad(probes / model.rates, ((0, 0), (0, len(process.poles) - len(model.rates))))
+        G, Sigma, integrands = Table.of(process, rates, range(1 + len(model.channels.goals)), rows)
         S, K, plant = loop.at(rates)
         U, sensed = S @ K, slice(K.shape[2])
         controls = U @ Sigma[:, sensed, sensed] @ adjoint(U)
-        before = uncontrolled_spectrum(process, rates)
-        after = (
-            before + 2 * traces(N[:, sensed], U) + traces(plus_diagonal(Pi, model.alpha), controls)
-        )
+        before = np.column_stack([one.free for one in integrands]).clip(min=0.0)
+        after = np.column_stack(
+            [one._replace(N=one.N[:, sensed])(U, controls) for one in integrands]
+        ).clip(min=0.0)
         probed = slice(sensed.stop, None)
         free = np.einsum("waa->wa", Sigma[:, probed, probed]).real
         mixed = 2 * U @ Sigma[:, sensed, probed] + controls @ adjoint(G[:, probed])
         added = np.einsum("wab,wba->wa", G[:, probed], mixed).real
         return cls(
             rates / (2 * np.pi),
-            after.clip(min=0.0),
-            before,
+            after[:, 0] + model.alpha * np.einsum("waa->w", controls).real,
+            before[:, 0],
             2 * (free + added).clip(min=0.0),
             2 * free,
             norms(S),
             np.linalg.inv(model.from_readings) @ plant @ np.linalg.inv(model.to_controls),
             model.to_controls @ K @ model.from_readings,
+            2 * after[:, 1:],
+            2 * before[:, 1:],
         )

@@ -1,128 +1,148 @@
 """A controller throughout the uncertainty, on one basis."""
 
-from collections.abc import Generator
-from dataclasses import dataclass
+from collections.abc import Generator, Iterable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, Complex
+from slq_fenicsx.runtime.arrays import Array, Complex, Mask
 from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.solvers.settings import Progress
+from slq_fenicsx.synthesis.crossings import SPACING, Crossings
 from slq_fenicsx.synthesis.demands import Demands
-from slq_fenicsx.synthesis.loop import Loop, Sensitivity, as_rates
+from slq_fenicsx.synthesis.grids import near_summits
+from slq_fenicsx.synthesis.loop import Loop, Sensitivity
 from slq_fenicsx.synthesis.modal import ModalRig
-from slq_fenicsx.synthesis.sections import LEAST_DAMPING
 from slq_fenicsx.synthesis.stacks import norms, times
 from slq_fenicsx.synthesis.statespace import StateSpace
 
-_MOST_PLANTS, _SUMMIT_HALVINGS, _SUMMITS = 400, 5, 3
-# A mode that cannot reach this loop gain cannot upset the loop, wherever it is folded to.
-_HARMLESS_GAIN = 0.2
-# Of the peak: how far it may still rise between the plants that were tried.
-_SETTLED = 1e-3
+_MOST_PLANTS, _LEAST_PLANTS, _SUMMIT_HALVINGS, _ENOUGH_UNSTABLE = 4000, 100, 10, 3
+# Larger bases get fewer plants than the most, by what their sensitivity and their cost take.
+_MODES_FOR_THE_PEAK, _MODES_FOR_THE_COST = 120, 60
+_NEAR_THE_LIMIT = 0.97
+_STAGE = "checking the loop"
 
 
-def spacing_for(model: ModalRig, controller: Linear, demands: Demands) -> float:
-    """Of the factors on the frequencies, so that the loop changes little from one to the next.
-
-    A plant's response shifts as a whole, so the loop changes no faster than the controller does.
-    But sampling folds a high mode, which then sweeps past the controller's poles many times faster.
-    """
-    h, loop = demands.timing.sample_time, Loop(StateSpace(model, demands.timing), controller)
-    poles = as_rates(np.linalg.eigvals(controller.A), h)
-    ringing = poles[poles.imag > 0]
-    spacing = float(np.min(np.abs(ringing.real) / np.abs(ringing), initial=LEAST_DAMPING)) / 4
-    if h:
-        (A, B, C), modes = loop.process.diagonal, loop.process.eigenvectors.poles
-        strongest = norms(controller.response(loop.process.points(loop.grid(False)))).max()
-        gains = strongest * np.linalg.norm(B, axis=1) * np.linalg.norm(C, axis=0) / (1 - np.abs(A))
-        folds = modes[
-            (gains > _HARMLESS_GAIN) & ((1 + demands.uncertainty) * modes.imag > np.pi / h)
-        ]
-        widths = np.abs(poles.real).min(initial=1 / (h * (1 + demands.timing.delay))) - folds.real
-        spacing = float(np.min(widths / folds.imag / 2, initial=spacing))
-    return spacing
-
-
-@dataclass(frozen=True)
+@dataclass
 class Sweep:
     """
     Attributes:
-        unstable: The factors on the frequencies at which the loop was found unstable.
-        curves: ‖S‖ for each factor that was tried.
-        thorough: Whether those lie as close as they should.
+        unstable: The factors on the frequencies at which the loop was found not to be stable.
+        peaks: Of ‖S‖, for each factor that was tried.
+        critical: For each, the rates at which ‖S‖ is near its limit or above, and G there.
+        is_whole: Whether those factors lie as close as they should.
     """
 
-    unstable: list[float]
-    curves: dict[float, Sensitivity]
-    thorough: bool
+    unstable: list[float] = field(default_factory=list)
+    peaks: dict[float, float] = field(default_factory=dict)
+    critical: dict[float, tuple[Array, Complex]] = field(default_factory=dict)
+    is_whole: bool = True
 
     def worst(self, count: int) -> list[float]:
         """The factors with the highest peaks."""
-        return sorted(self.curves, key=lambda factor: -self.curves[factor].sizes.max())[:count]
+        return sorted(self.peaks, key=lambda factor: -self.peaks[factor])[:count]
 
     @property
     def peak(self) -> float:
-        return float(max(1.0, *(curve.sizes.max() for curve in self.curves.values())))
-
-    def above(self, size: float) -> tuple[Array, Complex]:
-        """The rates at which ‖S‖ is larger on some plant, and G there."""
-        curves = self.curves.values()
-        parts = [(rates[sizes > size], G[sizes > size]) for rates, sizes, G, _ in curves]
-        rates, G = map(np.concatenate, zip(*parts, strict=True))
-        return rates, G
+        return max(1.0, *self.peaks.values())
 
 
 def sweep(
-    model: ModalRig, controller: Linear, demands: Demands
+    model: ModalRig, controller: Linear, demands: Demands, enough: float = np.inf
 ) -> Generator[Progress, None, Sweep]:
-    """The peak and the stability.
+    """The peak and the stability. It may stop once the peak is above `enough`.
 
     Poles decide on the given plant, at both ends, at the peak, and wherever the Nyquist curve winds
     otherwise than on the given plant. ‖S‖ is infinite at the edge of any unstable range, so the
     search closes in on its summits.
     """
-    spacing, finest = (
-        spacing_for(model, controller, demands),
-        2 * demands.uncertainty / _MOST_PLANTS,
+    nominal, found, decided = (
+        Loop(StateSpace(model, demands.timing), controller),
+        Sweep(),
+        set[float](),
     )
-    found, decided = Sweep([], {}, spacing >= finest), set[float]()
-    factors = demands.factors(max(spacing, finest, 1e-12)).tolist()
+    rates = nominal.grid(with_own_poles=False)
+    gains = np.linalg.norm(controller.response(nominal.process.points(rates)), axis=1).max(axis=0)
+    background = np.ones(len(rates))
 
-    def look(factor: float, by_poles: bool) -> None:
-        loop = Loop(StateSpace(model, demands.timing, factor), controller)
-        if not by_poles:
-            found.curves[factor] = curve = loop.sensitivity(with_own_poles=False)
-            if abs(curve.half_turns - found.curves[1.0].half_turns) < 0.5:
-                return
-        if factor not in decided:
+    def look(factor: float, by_poles: bool = False) -> Sensitivity:
+        loop = (
+            Loop(StateSpace(model, demands.timing, factor), controller) if factor != 1 else nominal
+        )
+        curve = None if by_poles else loop.sensitivity(False, gains)
+        if curve is None or not abs(curve.half_turns - turns) < 0.5:
             decided.add(factor)
-            found.unstable.extend([] if loop.stable else [factor])
-            found.curves[factor] = loop.sensitivity(with_own_poles=True)
+            found.unstable += [] if loop.stable else [factor]
+            curve = loop.sensitivity(True, gains)
+        high = curve.sizes > 1 + _NEAR_THE_LIMIT * (demands.peak - 1)
+        found.peaks[factor] = float(curve.sizes.max())
+        found.critical[factor] = curve.rates[high], curve.G[high]
+        return curve
 
-    for factor in (1.0, factors[0], factors[-1]):
-        look(factor, by_poles=True)
-    for _ in range(_SUMMIT_HALVINGS + 1):
-        for factor in (factor for factor in factors if factor not in found.curves):
-            if len(found.unstable) >= _SUMMITS:
-                return found
-            yield Progress("checking the loop", len(found.curves))
-            look(factor, by_poles=False)
-        factors = _around_summits(found)
-    look(found.worst(1)[0], by_poles=True)
+    def is_over() -> bool:
+        return len(found.unstable) >= _ENOUGH_UNSTABLE or found.peak > enough
+
+    def look_at(factors: Iterable[float]) -> Iterator[Progress]:
+        for factor in sorted(set(factors) - found.peaks.keys()):
+            if not is_over():
+                yield Progress(_STAGE, len(found.peaks))
+                look(factor)
+
+    turns, usual = look(1.0, by_poles=True).half_turns, demands.factors(SPACING).tolist()
+    for factor in usual:
+        yield Progress(_STAGE, len(found.peaks))
+        curve = look(factor, by_poles=factor != 1 and factor in (usual[0], usual[-1]))
+        background = np.maximum(background, np.interp(rates, curve.rates, curve.sizes))
+    if demands.uncertainty and not (found.unstable or is_over()):
+        crossings = Crossings(nominal, demands.uncertainty, found.peak)
+        factors, found.is_whole = crossings.for_the_peak(
+            rates, background, _most(model, _MODES_FOR_THE_PEAK, 2)
+        )
+        yield from look_at(factors)
+    for _ in range(_SUMMIT_HALVINGS):
+        yield from look_at(near_summits(*np.array(sorted(found.peaks.items())).T))
+    if (worst := found.worst(1)[0]) not in decided and not is_over():
+        look(worst, by_poles=True)
     return found
 
 
-def _around_summits(found: Sweep) -> list[float]:
-    factors = np.sort(list(found.curves))
-    peaks = np.pad([found.curves[factor].sizes.max() for factor in factors], 1, "edge")
-    higher = np.maximum(peaks[:-2], peaks[2:])
-    rise = peaks[1:-1] - np.minimum(peaks[:-2], peaks[2:])
-    # On a parabola, the summit is at most an eighth of that rise above the best sample.
-    doubtful = (peaks[1:-1] >= higher) & (peaks[1:-1] + rise / 8 > (1 + _SETTLED) * peaks.max())
-    summits = np.flatnonzero(doubtful)[np.argsort(-peaks[1:-1][doubtful])[:_SUMMITS]]
-    middles = (factors[1:] + factors[:-1]) / 2
-    return sorted({float(m) for k in summits for m in middles[max(k - 1, 0) : k + 1]})
+def largest_figures(
+    model: ModalRig, controller: Linear, demands: Demands, wanted: Mask, swept: Sweep
+) -> Generator[Progress, None, tuple[list[float], bool]]:
+    """For each figure of a stable loop that is wanted, the factor at which it is largest.
+
+    Also whether the search was whole.
+    """
+    seen: dict[float, Array] = {}
+    goals, is_whole = wanted[1 + len(model.to_controls) :], True
+
+    def look_at(factors: Iterable[float]) -> Generator[Progress, None, tuple[Array, Array]]:
+        for factor in sorted(set(factors) - seen.keys()):
+            yield Progress(_STAGE, len(swept.peaks) + len(seen))
+            seen[factor] = Loop(StateSpace(model, demands.timing, factor), controller).figures(
+                goals
+            )
+        return np.array(sorted(seen)), np.array([seen[factor] for factor in sorted(seen)])
+
+    factors, figures = yield from look_at([*demands.factors(SPACING).tolist(), *swept.worst(2)])
+    if demands.uncertainty and np.isfinite(figures).all():
+        crossings = Crossings(
+            Loop(StateSpace(model, demands.timing), controller), demands.uncertainty, swept.peak
+        )
+        more, is_whole = crossings.for_the_figures(
+            wanted, factors, figures, _most(model, _MODES_FOR_THE_COST, 3)
+        )
+        factors, figures = yield from look_at(more)
+    for _ in range(_SUMMIT_HALVINGS):
+        summits = (near_summits(factors, values) for values in figures.T[wanted])
+        factors, figures = yield from look_at(set().union(*summits))
+    return factors[figures[:, wanted].argmax(axis=0)].tolist(), is_whole
+
+
+def _most(model: ModalRig, modes: int, power: int) -> int:
+    return int(
+        np.clip(_MOST_PLANTS * (modes / len(model.rates)) ** power, _LEAST_PLANTS, _MOST_PLANTS)
+    )
 
 
 def spillover(fine: Loop, coarse: StateSpace) -> float:
@@ -132,10 +152,10 @@ def spillover(fine: Loop, coarse: StateSpace) -> float:
     return float(norms(times(S, K, G - coarse.response(rates))).max())
 
 
-def agreed_up_to(fine: StateSpace, coarse: StateSpace) -> float:
+def agreed_up_to(fine: ModalRig, coarse: ModalRig) -> float:
     """The rate below which every pole on the smaller basis is one on the larger too."""
-    ours, theirs = fine.eigenvectors.poles, coarse.eigenvectors.poles
+    ours, theirs = (model.modes.eigenvectors(1.0).poles for model in (fine, coarse))
     theirs = theirs[np.argsort(np.abs(theirs))]
     misses = np.abs(theirs[:, None] - ours).min(axis=1)
     agree = np.logical_and.accumulate(misses <= 1e-3 * np.abs(theirs) + 0.1 * np.abs(theirs.real))
-    return float(min(np.abs(theirs[agree]).max(initial=0.0), coarse.model.rates[-1]))
+    return float(min(np.abs(theirs[agree]).max(initial=0.0), coarse.rates[-1]))

@@ -1,22 +1,40 @@
-"""All that the cost of a controller depends on, as four small matrices at each frequency.
+"""All that the cost of a controller depends on, as a few small matrices at each frequency.
 
-For u = K y, with S = (I − KG)⁻¹ and U = SK, the control adds to the cost
+For u = K y, with S = (I − KG)⁻¹ and U = SK, the cost besides the price of u is
 
-    1/2π ∫ [2 Re tr(NU) + tr((Π + α) UΣUᴴ)] dω
+    1/2π ∫ [free + 2 Re tr(NU) + tr(Π UΣUᴴ)] dω
 
-up to infinity, or to half the sampling frequency.
+up to infinity, or to half the sampling frequency. So is half of a goal's mean square.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.synthesis.stacks import adjoint, plus_diagonal
+from slq_fenicsx.synthesis.stacks import adjoint, laid_out, plus_diagonal, traces
 from slq_fenicsx.synthesis.statespace import StateSpace
 
-_GAUSS = np.polynomial.legendre.leggauss(3)
-_NUMBERS_AT_ONCE, _MOST_HALVINGS = 2**20, 40
+_NUMBERS_AT_ONCE = 2**20
+
+
+class Integrand(NamedTuple):
+    """Of the cost, or of a goal.
+
+    Attributes:
+        free: Its spectrum without control.
+        Pi: What the motion that the controls cause adds to it.
+        N: The readings against its slope in the controls, both without control.
+    """
+
+    free: Array
+    Pi: Complex
+    N: Complex
+
+    def __call__(self, U: Complex, controls: Complex) -> Array:
+        """`controls` is their spectrum, UΣUᴴ."""
+        return self.free + 2 * traces(self.N, U) + traces(self.Pi, controls)
 
 
 class Table(NamedTuple):
@@ -24,82 +42,63 @@ class Table(NamedTuple):
     Attributes:
         G: From the controls to the readings.
         Sigma: The spectrum of the readings without control.
-        Pi: The cost of the motion that the controls cause.
-        N: The readings against the slope of the cost in the controls, both without control.
     """
 
     G: Complex
     Sigma: Complex
-    Pi: Complex
-    N: Complex
+    integrands: list[Integrand]
 
     @classmethod
-    def of(cls, process: StateSpace, rates: Array, probes: Array | None = None) -> "Table":
-        """`probes` are further rows of C, which read without noise."""
-        (A, B, C) = process.diagonal
-        (Q, N, R) = process.diagonal_cost
-        h = process.timing.sample_time
+    def of(
+        cls, process: StateSpace, rates: Array, squares: Sequence[int], probes: Array | None = None
+    ) -> "Table":
+        """For some of the plant's squares. `probes` are further rows of C, without noise."""
+        (A, B, C), h, right = process.diagonal, process.timing.sample_time, process.decoupled.right
         noisy, W = np.ones(len(C)), process.diagonal_noise * (h or 1.0)
         if probes is not None:
-            C = np.vstack([C, probes @ process.eigenvectors.right])
-            noisy = np.pad(noisy, (0, len(probes)))
+            C, noisy = np.vstack([C, probes @ right]), np.pad(noisy, (0, len(probes)))
 
-        def part(rates: Array) -> tuple[Complex, ...]:
-            resolvent = 1 / (process.points(rates)[:, None, None] - A)
-            moved, seen = resolvent * B.T, resolvent * C
-            slopes = (moved.reshape(-1, len(A)) @ Q.T).reshape(moved.shape) + N.T
-            spread = (seen.reshape(-1, len(A)) @ W).reshape(seen.shape) * resolvent.conj()
-            slopes, moved = slopes.swapaxes(1, 2), moved.swapaxes(1, 2)
-            Pi = adjoint(moved) @ slopes + N.conj().T @ moved + R
-            lag = process.lag(rates)
-            return (
-                C @ moved * lag,
-                plus_diagonal(spread @ C.conj().T, noisy),
-                Pi,
-                spread @ slopes * lag,
-            )
+        def part(rates: Array) -> Table:
+            points, lag = process.points(rates), process.lag(rates)
+            moved, seen = A.T.divide(B.T, points), A.divide(C, points)
+            spread = A.conj().T.divide(np.tensordot(seen, W, 1), points.conj())
+            integrands = []
+            for Q, N, R, constant in map(process.diagonal_square, squares):
+                slopes = (np.tensordot(moved, Q.T, 1) + N.T).swapaxes(1, 2)
+                Pi = moved.conj() @ slopes + N.conj().T @ moved.swapaxes(1, 2) + R
+                free = _free(process, points, Q, W) + h * constant
+                integrands.append(Integrand(free, Pi, spread @ slopes * lag))
+            G = C @ moved.swapaxes(1, 2) * lag
+            return cls(G, plus_diagonal(spread @ C.conj().T, noisy), integrands)
 
-        parts = map(part, _chunks(rates, len(A) * max(len(C), B.shape[1])))
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+        each = len(B) * max(len(C), B.shape[1], len(A.block))
+        return cls.joined(
+            list(map(part, np.array_split(rates, 1 + len(rates) * each // _NUMBERS_AT_ONCE)))
+        )
 
-
-def uncontrolled_spectrum(process: StateSpace, rates: Array) -> Array:
-    """Of the cost, on the scale of the table."""
-    A, h = process.diagonal.A, process.timing.sample_time
-    pairs = process.diagonal_cost[0].T * process.diagonal_noise * (h or 1.0)
-    resolvents = (1 / (process.points(some)[:, None] - A) for some in _chunks(rates, len(A)))
-    spectrum = np.concatenate([np.vecdot(R, R @ pairs).real for R in resolvents])
-    return spectrum + h * process.constant
-
-
-def _chunks(rates: Array, numbers_each: int) -> list[Array]:
-    return np.array_split(rates, 1 + len(rates) * numbers_each // _NUMBERS_AT_ONCE)
-
-
-def folded(poles: Complex, sample_time: float) -> Complex:
-    """As frequency + i·decay, and for samples at the frequency under which they appear."""
-    rates = np.abs(poles.imag)
-    if sample_time:
-        rates = np.abs(np.angle(np.exp(1j * sample_time * rates))) / sample_time
-    return np.asarray(rates + 1j * np.abs(poles.real))
+    @classmethod
+    def joined(cls, parts: Sequence["Table"]) -> "Table":
+        Gs, Sigmas, integrands = zip(*parts, strict=True)
+        return cls(
+            laid_out(np.concatenate(Gs)),
+            laid_out(np.concatenate(Sigmas)),
+            [
+                Integrand(np.concatenate(free), *(laid_out(np.concatenate(m)) for m in matrices))
+                for free, *matrices in (
+                    zip(*one, strict=True) for one in zip(*integrands, strict=True)
+                )
+            ],
+        )
 
 
-def refined(edges: Array, poles: Complex, share: float = 1.0) -> Array:
-    """Halve each panel until it is narrower than a share of its distance to the folded poles."""
-    from scipy.spatial import KDTree
-
-    tree = KDTree(np.column_stack([poles.real, poles.imag]))
-    for _ in range(_MOST_HALVINGS):
-        middles = (edges[1:] + edges[:-1]) / 2
-        wide = np.diff(edges) > share * tree.query(np.column_stack([middles, 0 * middles]))[0]
-        if not wide.any():
-            break
-        edges = np.sort(np.append(edges, middles[wide]))
-    return edges
-
-
-def quadrature(edges: Array) -> tuple[Array, Array]:
-    """Three Gauss points in each panel, and their weights with the 1/2π."""
-    halves = np.diff(edges)[:, None] / 2
-    rates = edges[:-1, None] + halves * (1 + _GAUSS[0])
-    return rates.ravel(), (halves * _GAUSS[1]).ravel() / (2 * np.pi)
+def _free(process: StateSpace, points: Complex, Q: Complex, W: Complex) -> Array:
+    """tr(Q R W Rᴴ) with R = (z − A)⁻¹, by its diagonal part r and its block T."""
+    A = process.diagonal.A
+    size, r = len(A.diagonal), 1 / (points[:, None] - A.diagonal)
+    total = np.vecdot(r, r @ (Q[:size, :size].T * W[:size, :size])).real
+    if count := len(A.block):
+        T = A._replace(diagonal=A.diagonal[:0]).divide(np.eye(count), points)
+        pairs = (Q[size:, :size].T[:, :, None] * W[:size, None, size:]).reshape(size, count**2)
+        total += 2 * np.vecdot(T.reshape(len(T), -1), r @ pairs).real
+        total += traces(Q[size:, size:] @ T, W[size:, size:] @ adjoint(T))
+    return np.asarray(total)

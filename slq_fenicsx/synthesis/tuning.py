@@ -2,53 +2,78 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.synthesis.objective import Objective, Point, flat
-from slq_fenicsx.synthesis.sections import LEAST_DAMPING, MOST_DAMPING, Sections
+from slq_fenicsx.synthesis.sections import MOST_DAMPING, Sections
 
 _OPEN_ORDER = 20
 # A section must save this share of the cost: if the order is left open, and if it is given.
 _WORTHWHILE, _NOTICEABLE = 5e-3, 2e-4
-_RIVALS, _APART = 5, 1.2
+_RIVALS, _FAR_FROM_THE_BOUND = 5, 3.0
+_SHARES: Array = 0.3 ** np.arange(16)
 _BRIEFLY, _WELL, _FULLY = 7, 30, 60
 
 
+class _Manner(NamedTuple):
+    """The ratio between rival sections' rates, their least ζ, and a factor on the iterations."""
+
+    apart: float
+    damping: float
+    patience: int
+
+
+_EAGER, _WARY = _Manner(1.2, 0.0, 1), _Manner(2.0, 0.5, 3)
+
+
 def tune(objective: Objective, order: int | None) -> Generator[Progress, None, list[Sections]]:
-    """The controller at each order that was reached. Starting from none keeps the loop stable."""
-    model, most = objective.model, order or _OPEN_ORDER
-    assert model.sensors is not None
-    point = objective(Sections.none(model.actuators.shape[1], len(model.sensors)))
-    assert point is not None
+    """The controller at each order that was reached. Only the last keeps to the limits."""
+    stages, best = yield from _grown(objective, order, _EAGER)
+    # What promises the most may lie where the peak forbids it, so then it starts again.
+    if best.value > _FAR_FROM_THE_BOUND and best.peaks.any():
+        others, other = yield from _grown(objective, order, _WARY)
+        stages = others if other.value < best.value else stages
+    return stages
+
+
+def _grown(
+    objective: Objective, order: int | None, manner: _Manner
+) -> Generator[Progress, None, tuple[list[Sections], Point]]:
+    """Starting from no controller keeps the loop stable."""
+    model, most, objective.stiffness = objective.model, order or _OPEN_ORDER, 0.1
+    point = objective.nearest(Sections.none(len(model.to_controls), len(model.channels.sensors)))
     stages = [point.sections]
     while (room := most - point.sections.order) > 0:
-        rivals = []
-        for start in _starts(objective, point, kappa=float(room > 1)):
+        point = objective.resolved(point)
+        rivals, starts = [], partial(_starts, objective, point, float(room > 1), manner)
+        # Where the peak is at its limit, only a far weaker section may be a step downhill.
+        for start in [*starts(_SHARES[:6])] or [*starts(_SHARES[6:])]:
             yield Progress("tuning, order", point.sections.order, most)
-            rivals.append(refine(objective, start, _BRIEFLY))
+            rivals.append(refine(objective, start, manner.patience * _BRIEFLY))
         if not rivals:
             break
-        best = refine(objective, min(rivals, key=lambda rival: rival.value), _WELL)
-        if (
-            best.value > point.value - abs(point.value) * (_NOTICEABLE if order else _WORTHWHILE)
-            and len(stages) > 1
-        ):
+        best = refine(
+            objective, min(rivals, key=lambda rival: rival.value), manner.patience * _WELL
+        )
+        gain = abs(point.value) * (_NOTICEABLE if order else _WORTHWHILE)
+        if best.value > point.value - gain and len(stages) > 1:
             break
         point = best
         stages.append(point.sections)
     yield Progress("tuning, order", point.sections.order, most)
-    return stages
+    point = objective.nearest(polish(objective, stages[-1], (1.0, 10.0)))
+    return [*stages[:-1], point.sections], point
 
 
 def polish(objective: Objective, sections: Sections, stiffnesses: tuple[float, ...]) -> Sections:
     """With ever stiffer penalties, so that the limits hold."""
     for objective.stiffness in stiffnesses if sections.order else ():
-        point = objective(sections)
-        assert point is not None
-        sections = refine(objective, point, _FULLY).sections
+        sections = refine(objective, objective.nearest(sections), _FULLY).sections
     return sections
 
 
@@ -56,11 +81,14 @@ def refine(objective: Objective, point: Point, iterations: int) -> Point:
     """By Levenberg-Marquardt. SciPy's cannot refuse a step that makes the loop unstable."""
     shape = point.sections.parameters.shape
     lowest, highest = np.full(shape, -np.inf), np.full(shape, np.inf)
-    lowest[:, :2] = np.log([objective.band[0], LEAST_DAMPING])
-    highest[:, :2] = np.log([objective.band[1], MOST_DAMPING])
+    lowest[:, 0] = np.log(objective.grid.band[0])
+    highest[:, :2] = np.log([objective.grid.band[1], MOST_DAMPING])
     caution, values = 1e-3, [point.value]
     for _ in range(iterations):
+        if (resolved := objective.resolved(point)) is not point:
+            point, caution, values = resolved, 1e-3, [resolved.value]
         (gradient, H), now = objective.linearised(point), point.sections.parameters
+        lowest[:, 1] = np.log(objective.grid.least_damping(now[:, 0]))
         pinned = np.where(gradient.reshape(shape) > 0, now <= lowest, now >= highest)
         # A section of first order has no ζ of its own.
         pinned[:, 1] |= point.sections.kappa == 0
@@ -75,6 +103,7 @@ def refine(objective: Objective, point: Point, iterations: int) -> Point:
             if not foreseen > 1e-7 * abs(point.value):
                 return point
             moved = (now + step.reshape(shape)).clip(lowest, highest)
+            moved[:, 1] = moved[:, 1].clip(min=np.log(objective.grid.least_damping(moved[:, 0])))
             trial = objective(replace(point.sections, parameters=moved))
             if trial is not None and trial.value < point.value:
                 break
@@ -89,15 +118,19 @@ def refine(objective: Objective, point: Point, iterations: int) -> Point:
     return point
 
 
-def _starts(objective: Objective, point: Point, kappa: float) -> Iterator[Point]:
+def _starts(
+    objective: Objective, point: Point, kappa: float, manner: _Manner, shares: Array
+) -> Iterator[Point]:
     """With one more section: those that promise the most, at distinct frequencies."""
     sections, taken = point.sections, list[float]()
     for _, rate, damping, c, b in sorted(_trials(objective, point, kappa), key=lambda t: t[0]):
-        if any(abs(np.log(rate / other)) < np.log(_APART) for other in taken):
+        if damping < manner.damping or any(
+            abs(np.log(rate / other)) < np.log(manner.apart) for other in taken
+        ):
             continue
         taken.append(rate)
         longer = sections.plus(rate, damping, c, b, kappa)
-        for share in 0.3 ** np.arange(6):
+        for share in shares:
             start = objective(longer.weakened(share, first=len(sections.kappa)))
             if start is not None and start.value < point.value:
                 yield start
@@ -120,8 +153,8 @@ def _trials(
             z = 1j * rates / rate
             return np.array([z, np.ones_like(z)][:terms]) / ((z + 2 * damping) * z + kappa)
 
-        gradient = (functions(objective.rates) @ pull).real.ravel()
-        binned = functions(objective.bins)
+        gradient = (functions(objective.grid.rates) @ pull).real.ravel()
+        binned = functions(objective.grid.bins)
         H = ((binned.conj()[:, None] * binned) @ bend).real
         H = H.reshape(terms, terms, pull.shape[1], -1).swapaxes(1, 2).reshape(len(gradient), -1)
         H[np.diag_indices(len(H))] += 1e-9 * np.diag(H) + 1e-300
@@ -134,12 +167,15 @@ def _trials(
 
 
 def _poles(objective: Objective, kappa: float) -> list[tuple[float, float]]:
-    (low, high), model = objective.band, objective.model
+    (low, high), model = objective.grid.band, objective.model
     across = np.geomspace(3 * low, high, 30)
     if not kappa:
         return [(rate, 0.5) for rate in across]
-    modes = np.abs(objective.warped(model.rates[:30])).clip(low, high)
+    modes = np.abs(objective.grid.warped(model.rates[:30])).clip(low, high)
     poles = [(rate, damping) for rate in across for damping in (0.3, 0.8)]
+    poles += [
+        (rate, wider * damping) for rate, damping in objective.grid.tones for wider in (1, 3, 9)
+    ]
     return poles + [(rate, damping) for rate in modes for damping in (0.06, 0.2)]
 
 

@@ -6,50 +6,85 @@ from functools import partial
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.demands import Demands
-from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
+from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder, strictness
 from slq_fenicsx.synthesis.loop import Loop
 from slq_fenicsx.synthesis.modal import ModalRig
-from slq_fenicsx.synthesis.sections import LEAST_DAMPING
 from slq_fenicsx.synthesis.statespace import StateSpace
-from slq_fenicsx.synthesis.sweep import agreed_up_to, spillover, sweep
+from slq_fenicsx.synthesis.sweep import agreed_up_to, largest_figures, spillover, sweep
 
 _MOST_SPILLOVER = 0.7
-# The effort of an actuator without a limit needs only this share of the accuracy of a cost.
-_LOOSE_EFFORTS = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """Of an unstable loop, the costs, the efforts and the peak are infinite.
-
+    """
     Attributes:
         level: The rung of the ladder that it holds for.
-        unstable: The factors on the frequencies at which the loop was found unstable.
-        spillover: The loop gain of what the last two bases disagree on.
-        error: Of the cost and the efforts, relative to them.
         checked_rate: Up to this, the basis has the plant's own poles.
+        figures: The cost, and the RMS of each control and goal. Infinite if it is not stable.
+        worst: The largest cost within the uncertainty, and the largest of each RMS with a limit.
+        unstable: The factors on the frequencies at which the loop was found not to be stable.
+        grows: Whether a motion grows there. If not, a pole lies on the axis.
+        spillover: The loop gain of what the last two bases disagree on.
+        error: Of the figures, relative to them, from the basis.
+        rounding: The same from rounding.
+        peak_is_whole, worst_is_whole: Whether every crossing of folded modes was looked at.
     """
 
     level: int
-    unstable: list[float]
-    spillover: float
     checked_rate: float
-    cost: float
-    efforts: Array
-    worst_efforts: Array
+    figures: Array
+    worst: Array
+    unstable: list[float]
+    grows: bool = False
+    spillover: float = 0.0
     error: float = 0.0
-    worst_cost: float = np.inf
+    rounding: float = 0.0
     peak: float = np.inf
+    peak_is_whole: bool = True
+    worst_is_whole: bool = True
 
     @property
-    def certain(self) -> bool:
+    def is_settled(self) -> bool:
         """Whether a larger basis should not change the loop's stability."""
         return self.spillover <= _MOST_SPILLOVER
+
+    @property
+    def stability(self) -> str:
+        if self.is_settled and self.unstable:
+            return "unstable" if self.grows else "marginal"
+        return "stable" if self.is_settled and self.peak_is_whole else "unknown"
+
+    @property
+    def fault(self) -> str | None:
+        """Why the loop is not known to be stable."""
+        factor = self.unstable[0] if self.unstable else 1
+        where = "on this plant" if factor == 1 else f"with the frequencies times {factor:.6g}"
+        doubt = (
+            CROWDED
+            if self.is_settled
+            else (
+                "its gain is still high above the frequency "
+                f"{self.checked_rate / (2 * np.pi):.4g}, where the basis has not found the "
+                "plant's modes"
+            )
+        )
+        return {
+            "unstable": f"the loop is unstable {where}",
+            "marginal": f"the loop is not stable {where}: a pole lies on the axis, so noise drifts",
+            "unknown": f"the loop cannot be shown to be stable: {doubt}",
+        }.get(self.stability)
+
+
+CROWDED = (
+    "sampling folds too many lightly damped modes onto each other to check them all. Take a "
+    "shorter sample time, or give the devices a filter"
+)
 
 
 def led[T](settings: Settings, work: Callable[[], Generator[Progress, None, T]]) -> T:
@@ -73,7 +108,7 @@ def judge(
     """From a rung on, for a controller in the units of the models."""
     while True:
         verdict = judge_nominal(ladder, level, controller, demands, settings)
-        models = _models(ladder, verdict.level)
+        models = ladder.pair(verdict.level)
         verdict = led(settings, partial(_throughout, verdict, *models, controller, demands))
         if _is_final(verdict, ladder):
             return verdict
@@ -85,97 +120,95 @@ def judge_nominal(
 ) -> Verdict:
     """The same, on the plant as given only."""
     while True:
-        work = partial(_nominal, level, *_models(ladder, level), controller, demands)
+        work = partial(_nominal, level, *ladder.pair(level), controller, demands)
         if _is_final(verdict := on_root(settings.comm, work), ladder):
             return verdict
         level += 1
 
 
-def _models(ladder: Ladder, level: int) -> tuple[ModalRig, ModalRig]:
-    return ladder[level].model, ladder[level - (not ladder[level].exact)].model
-
-
 def _is_final(verdict: Verdict, ladder: Ladder) -> bool:
     is_last = verdict.level >= ladder.top or ladder[verdict.level].exact
-    return is_last or (verdict.certain and verdict.error <= ACCURACY)
+    return is_last or (verdict.is_settled and verdict.error <= ACCURACY)
 
 
 def _nominal(
     level: int, fine: ModalRig, coarse: ModalRig, controller: Linear, demands: Demands
 ) -> Verdict:
-    ours, theirs = (Loop(StateSpace(model, demands.timing), controller) for model in (fine, coarse))
-    doubt, checked = 0.0, float(fine.rates[-1])
-    if fine is not coarse:
-        doubt, checked = spillover(ours, theirs.process), agreed_up_to(ours.process, theirs.process)
-    if not ours.stable or ours.steady is None:
-        endless = np.full(len(demands.limits), np.inf)
-        return Verdict(
-            level, [1.0], _doubt_of_instability(ours, theirs), checked, np.inf, endless, endless
+    checked = float(fine.rates[-1]) if fine is coarse else agreed_up_to(fine, coarse)
+    endless = np.full(1 + len(fine.scaled_limits), np.inf)
+    return _at(
+        Verdict(level, checked, endless, endless, []), 1.0, fine, coarse, controller, demands
+    )
+
+
+def _at(
+    verdict: Verdict,
+    factor: float,
+    fine: ModalRig,
+    coarse: ModalRig,
+    controller: Linear,
+    demands: Demands,
+) -> Verdict:
+    """With what the two bases say of one more plant. The first is the plant as given."""
+    ours = Loop(StateSpace(fine, demands.timing, factor), controller)
+    theirs = (
+        ours if fine is coarse else Loop(StateSpace(coarse, demands.timing, factor), controller)
+    )
+    if (factor == 1 or factor in verdict.unstable or ours.covariance is None) and not ours.stable:
+        # A motion that lasts on one basis only may be that of a mode that is not real.
+        misses = np.abs(ours.lasting[:, None] - theirs.lasting)
+        is_real = (misses <= 0.01 * np.abs(ours.lasting)[:, None] + 1e-6 * fine.rates[0]).any()
+        return replace(
+            verdict,
+            worst=np.full(len(verdict.worst), np.inf),
+            unstable=verdict.unstable or [factor],
+            grows=ours.grows,
+            spillover=0.0 if is_real else np.inf,
+            peak=np.inf,
         )
-    cost, efforts, _ = ours.steady
-    return Verdict(level, [], doubt, checked, cost, efforts, efforts, _error(ours, theirs, demands))
+    (figures, rounding), weights = ours.checked_figures(), np.append(1.0, strictness(fine))
+    if np.isinf(figures).any():
+        return replace(verdict, worst=figures, rounding=np.inf)
+    return replace(
+        verdict,
+        figures=figures if factor == 1 else verdict.figures,
+        worst=figures if factor == 1 else np.maximum(verdict.worst, figures),
+        spillover=max(
+            verdict.spillover, 0.0 if ours is theirs else spillover(ours, theirs.process)
+        ),
+        error=max(
+            verdict.error,
+            0.0 if ours is theirs else 2 * _apart(theirs.figures() - figures, figures, weights),
+        ),
+        rounding=max(verdict.rounding, _apart(rounding, figures, weights)),
+    )
 
 
-def _error(fine: Loop, coarse: Loop, demands: Demands) -> float:
-    if fine.process.model is coarse.process.model:
-        return 0.0
-    if fine.steady is None or coarse.steady is None:
-        return np.inf
-    ours, theirs = (np.append(s.cost, s.efforts) for s in (fine.steady, coarse.steady))
-    weights = np.append(1.0, np.where(np.isfinite(demands.limits), 1.0, _LOOSE_EFFORTS))
-    return 2 * float(np.max(weights * np.abs(ours - theirs) / np.where(ours > 0, ours, 1.0)))
-
-
-def _doubt_of_instability(fine: Loop, coarse: Loop) -> float:
-    """0 if a growing motion is on both bases. Else it may be that of a mode that is not real."""
-    growing = fine.poles[fine.poles.real >= 0]
-    misses = np.abs(growing[:, None] - coarse.poles[coarse.poles.real >= 0])
-    return 0.0 if (misses <= 0.01 * np.abs(growing)[:, None]).any() or not len(growing) else np.inf
+def _apart(changes: Array, figures: Array, weights: Array) -> float:
+    return float(np.max(weights * quotient(np.abs(changes), np.where(figures > 0, figures, 1.0))))
 
 
 def _throughout(
     verdict: Verdict, fine: ModalRig, coarse: ModalRig, controller: Linear, demands: Demands
 ) -> Generator[Progress, None, Verdict]:
-    def loop(model: ModalRig, factor: float) -> Loop:
-        return Loop(StateSpace(model, demands.timing, factor), controller)
-
     if verdict.unstable:
         return verdict
     swept = yield from sweep(fine, controller, demands)
     if unstable := sorted(swept.unstable, key=lambda factor: abs(factor - 1)):
-        doubt = min(
-            _doubt_of_instability(loop(fine, f), loop(coarse, f))
-            for f in {unstable[0], unstable[-1]}
+        verdict = replace(verdict, unstable=unstable)
+        ends = (
+            _at(verdict, f, fine, coarse, controller, demands) for f in {unstable[0], unstable[-1]}
         )
-        return replace(verdict, unstable=unstable, spillover=doubt)
+        return min(ends, key=lambda end: (end.spillover, not end.grows))
 
     # The smaller basis finds the worst plants, and the larger one gives their figures.
-    loops = [
-        loop(coarse, factor)
-        for factor in sorted({*demands.factors(LEAST_DAMPING / 3), *swept.worst(2)})
-    ]
-    if any(one.steady is None for one in loops):
-        return replace(verdict, error=np.inf, peak=swept.peak)
-    figures = np.array(
-        [np.append(one.steady.cost, one.steady.efforts) for one in loops if one.steady]
+    wanted = np.append(True, np.isfinite(fine.scaled_limits))
+    factors, is_whole = yield from largest_figures(coarse, controller, demands, wanted, swept)
+    verdict = replace(
+        verdict, peak=swept.peak, peak_is_whole=swept.is_whole, worst_is_whole=is_whole
     )
-    wanted = np.append(True, np.isfinite(demands.limits))
-    worst = figures.max(axis=0)
-    error = verdict.error
-    doubt = verdict.spillover if swept.thorough else np.inf
-    for k in set(figures.argmax(axis=0)[wanted].tolist()) if fine is not coarse else ():
-        yield Progress("checking the loop", len(swept.curves))
-        exact = loop(fine, loops[k].process.factor)
-        error = max(error, _error(exact, loops[k], demands))
-        doubt = max(doubt, spillover(exact, loops[k].process))
-        if exact.steady is not None:
-            theirs = np.append(exact.steady.cost, exact.steady.efforts)
-            worst = np.where(figures.argmax(axis=0) == k, theirs, worst)
-    return replace(
-        verdict,
-        spillover=doubt,
-        error=error,
-        worst_cost=max(float(worst[0]), verdict.cost),
-        worst_efforts=np.maximum(worst[1:], verdict.efforts),
-        peak=swept.peak,
-    )
+    for factor in sorted(set(factors) - {1.0}):
+        yield Progress("checking the loop", len(swept.peaks))
+        if (verdict := _at(verdict, factor, fine, coarse, controller, demands)).unstable:
+            break
+    return verdict

@@ -1,13 +1,14 @@
 """All of a problem that does not change with time."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 
 import numpy as np
 
 from slq_fenicsx.linalg.matrix import Matrix, Small
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Control
 from slq_fenicsx.system.cost import Penalty
@@ -24,6 +25,8 @@ class Rig:
     Attributes:
         sensors: Without them, the control sees the whole state.
         noise: The columns of F, as a block. A `System` has its noise among its data instead.
+        goals: What they read, as if they were sensors. The penalties do not hold their cost.
+        channels: The devices' names, limits and filters.
     """
 
     body: Body
@@ -32,6 +35,8 @@ class Rig:
     alpha: float
     sensors: Sensors | None = None
     noise: Array | None = None
+    goals: Sensors | None = None
+    channels: Channels = field(default_factory=Channels)
 
     @property
     def decouples(self) -> bool:

@@ -1,6 +1,6 @@
 """What the controller may see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.linalg.triangular import solve_lower
 from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.signals.channels import Channel
 from slq_fenicsx.system.cost import VELOCITY
 
 
@@ -29,6 +30,17 @@ class Sensors:
     of: Indices
     noise: Array
     on_velocity: Array | None = None
+
+    @classmethod
+    def reading(
+        cls,
+        rows: Array,
+        states: Distribution,
+        channels: Sequence[Channel],
+        on_velocity: Array | None = None,
+    ) -> "Sensors":
+        of = np.array([channel.reads * (on_velocity is None) for channel in channels])
+        return cls(rows, states, of, np.array([c.amount for c in channels]), on_velocity)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -26,6 +26,8 @@ class Trajectory:
     control: Array
     #: E[Y2ₙ₊₁ | Fₙ]. None says that it is αUₙ, as at an optimum with control everywhere.
     adjoint: Array | Deferred | None = None
+    #: If they may have filters: those of the sensors without noise, and then of the goals.
+    signals: Array | None = None
 
     @classmethod
     def of_stack(cls, stack: Array) -> "Trajectory":
@@ -33,7 +35,10 @@ class Trajectory:
         return cls(stack[0], stack[1], stack[2, :-1])
 
     def running_costs(self, system: System) -> Array:
-        return system.running_costs(self.displacement, self.velocity, self.control)
+        costs = system.running_costs(self.displacement, self.velocity, self.control)
+        if self.signals is not None:
+            costs[:-1] += system.goal_costs(self.signals)
+        return costs
 
     def cost(self, system: System) -> float:
         return float(self.running_costs(system).sum())

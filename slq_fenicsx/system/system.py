@@ -158,6 +158,11 @@ class System:
         """½ ατ uᵀEu for each row."""
         return self.alpha * self.tau / 2 * self.control.effort.squared_norms(controls)
 
+    def goal_costs(self, signals: Array) -> Array:
+        """½ τ Σ weight·z² for each row, whose last entries are the goals."""
+        weights = self.rig.channels.weights
+        return self.tau / 2 * signals[:, signals.shape[1] - len(weights) :] ** 2 @ weights
+
     def running_costs(self, X: Array, V: Array, U: Array) -> Array:
         """What each of the steps 0 … N adds to the cost of one path."""
         costs = np.zeros(self.steps + 1)

@@ -1,5 +1,6 @@
 """What `design` returns: a controller with its verdict."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -25,8 +26,13 @@ from slq_fenicsx.synthesis.loop import Loop
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.spectra import Spectra
 from slq_fenicsx.synthesis.statespace import StateSpace
+from slq_fenicsx.synthesis.verdict import CROWDED
 
 _SHIFTS = 21
+_MORE_MODES = (
+    "they depend on more modes than a basis may hold. Add medium.viscosity, or give point devices "
+    "and disturbances a size"
+)
 
 
 class Design:
@@ -36,13 +42,16 @@ class Design:
 
     Attributes:
         controller: The one that was tuned, or judged.
-        stable: Whether the loop is stable throughout the uncertainty, as far as can be told.
+        stable: Whether the loop was found stable throughout the uncertainty.
+        stability: "stable", "unstable", "marginal" for a pole on the axis, or "unknown".
         cost: On the plant as given.
         uncontrolled_cost: With no control.
-        optimal_cost: The least of any controller with this sampling, delay and limits.
+        optimal_cost: The least of any controller with this sampling, delay and limits. It is
+            None where it cannot be computed.
         worst_cost: The largest within the uncertainty.
         peak: The largest ‖S‖ within the uncertainty.
-        actuator_rms: On the plant as given.
+        actuator_rms, goal_rms, uncontrolled_goal_rms: On the plant as given.
+        clipped_share: Of the samples, in which a Gaussian control would pass its saturation.
         order: The controller's number of states.
         cost_by_order: Of the controllers on the way, by their order.
         checked_up_to: The frequency up to which the loop was checked on the plant's own modes.
@@ -61,19 +70,32 @@ class Design:
         self.controller, (stages, verdict) = controller, designed
         self._verdict, self._demands, self._comm, self._space = verdict, demands, comm, space
         self._linear, self._rung = stages[-1], ladder[verdict.level]
-        self._coarse = ladder[verdict.level - (not self._rung.exact)].model
-        level, error = ladder.settled()
-        self.uncontrolled_cost, (self.optimal_cost, _) = ladder.costs(level)
-        self.stable = verdict.certain and not verdict.unstable
-        self.cost, self.worst_cost, self.peak = verdict.cost, verdict.worst_cost, verdict.peak
-        self.actuator_rms: list[float] = verdict.efforts.tolist()
-        self.order = len(controller.A)
+        self._coarse = ladder.pair(verdict.level)[1]
+        self.optimal_cost, uncontrolled, error = ladder.optimum()
+        self.uncontrolled_cost, *self.uncontrolled_goal_rms = map(float, uncontrolled)
+        self.stability, self.stable = verdict.stability, verdict.stability == "stable"
+        self.cost, self.worst_cost = float(verdict.figures[0]), float(verdict.worst[0])
+        efforts, goals = np.split(verdict.figures[1:], [len(controller.C)])
+        self.actuator_rms: list[float] = efforts.tolist()
+        self.goal_rms: list[float] = goals.tolist()
+        self.clipped_share = [
+            math.erfc(size / rms / math.sqrt(2)) if rms and size < np.inf else 0.0
+            for size, rms in zip(controller.saturation, self.actuator_rms, strict=True)
+        ]
+        self.peak, self.order = verdict.peak, len(controller.A)
         on_the_way = self._led(
             lambda: {len(k.A): self._cost(self._coarse, k) for k in stages[1:-1]}
         )
         self.cost_by_order = {0: self.uncontrolled_cost} | on_the_way | {self.order: self.cost}
         self.checked_up_to = verdict.checked_rate / (2 * np.pi)
-        self.error_estimate = max(error, verdict.error, 2 * self._rung.rounding)
+        self._errors = {
+            _MORE_MODES: max(error, verdict.error),
+            "rounding in the stiffness matrix is too large; use a coarser mesh": 2
+            * self._rung.rounding,
+            "rounding spoils the equations of so sharp a loop": verdict.rounding,
+            CROWDED: 0.0 if verdict.worst_is_whole else np.inf,
+        }
+        self.error_estimate = max(self._errors.values())
 
     @property
     def converged(self) -> bool:
@@ -83,30 +105,13 @@ class Design:
     @property
     def shortfall(self) -> str | None:
         """Why the controller is not known to be stable, or its costs to be right."""
-        if not self._verdict.certain:
-            return (
-                "the loop cannot be shown to be stable: its gain is still high above the frequency "
-                f"{self.checked_up_to:.4g}, where the basis has not found the plant's modes"
-            )
-        if unstable := self._verdict.unstable:
-            where = (
-                f"with the frequencies times {unstable[0]:.4g}"
-                if unstable[0] != 1
-                else "on this plant"
-            )
-            return f"the loop is unstable {where}"
-        if self.converged:
-            return None
-        cause = (
-            "rounding in the stiffness matrix is too large; use a coarser mesh"
-            if 2 * self._rung.rounding > ACCURACY
-            else "they depend on more modes than a basis may hold. Add medium.viscosity, or give "
-            "point devices and disturbances a size"
-        )
+        if self._verdict.fault or self.converged:
+            return self._verdict.fault
+        cause = max(reversed(self._errors), key=self._errors.__getitem__)
         return f"the costs may be off by {min(self.error_estimate, 1.0):.1%}: {cause}"
 
     def spectra(self, probes: ArrayLike = ()) -> Spectra:
-        """With and without control, of the whole cost and at some points."""
+        """With and without control, of the whole cost, of the goals, and at some points."""
         rows = np.zeros((0, len(self._rung.modes)))
         if np.size(probes):
             points = Probes(self._mesh_space("probes"), probes)
@@ -126,10 +131,10 @@ class Design:
             loop = (
                 self._loop
                 if controlled
-                else Loop(self._loop.process, Linear.nothing(*self._linear.D.shape))
+                else Loop(self._loop.process, Linear.static(0 * self._linear.D))
             )
-            assert loop.steady is not None
-            return loop.steady.covariance[: len(rates), : len(rates)]
+            assert loop.covariance is not None
+            return loop.covariance[: len(rates), : len(rates)]
 
         # The modes of unit stiffness have coordinates of like size.
         modes = replace(self._rung.modes, rotation=self._rung.modes.rotation / rates[:, None])
@@ -147,8 +152,10 @@ class Design:
         return Loop(StateSpace(self._rung.model, self._demands.timing), self._linear)
 
     def _cost(self, model: ModalRig, controller: Linear, factor: float = 1.0) -> float:
-        steady = Loop(StateSpace(model, self._demands.timing, factor), controller).steady
-        return np.inf if steady is None else steady.cost
+        loop = Loop(StateSpace(model, self._demands.timing, factor), controller)
+        return (
+            float(loop.figures(goals=False)[0]) if np.isfinite(self.cost) or loop.stable else np.inf
+        )
 
     def _led[T](self, work: Callable[[], T]) -> T:
         with fair_threads(self._comm):
@@ -156,7 +163,7 @@ class Design:
 
     def _require_stable(self) -> None:
         if np.isinf(self.cost):
-            raise SolverError("the loop is unstable on this plant, and so has no steady state")
+            raise SolverError(f"there is no steady state: {self.shortfall}")
 
     def _mesh_space(self, key: str) -> FreeSpace:
         if self._space is None:

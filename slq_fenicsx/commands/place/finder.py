@@ -9,20 +9,18 @@ import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.moving import Mover
-from slq_fenicsx.model.devices import Actuator, Sensor
-from slq_fenicsx.model.places import Footprint
+from slq_fenicsx.model.places import Device, Footprint, OnAbsorber
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.machine import at_most_threads
-from slq_fenicsx.runtime.parallel import shared_errors
+from slq_fenicsx.runtime.parallel import on_root, shared_errors
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.solvers.spectrum import lowest_modes
 from slq_fenicsx.synthesis.basis import GrowingBasis
 from slq_fenicsx.synthesis.demands import Demands
 from slq_fenicsx.synthesis.ladder import require_steady_modes
-from slq_fenicsx.synthesis.layouts import Layout, Search, Slot, Spot
-from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
+from slq_fenicsx.synthesis.layouts import Hanging, Layout, Search, Slot, Spot
 from slq_fenicsx.system.rig import Rig
 
 _STARTS, _POLISHED, _CONFIRMED = 8, 4, 2
@@ -31,7 +29,7 @@ _MOST_DRAWS = 200
 _SEARCH_POINTS, _MAP_POINTS = {1: 60, 2: 120, 3: 150}, {1: 120, 2: 300, 3: 300}
 # Of the wide search and of the polish: the least number of modes, and that for each device.
 _MODES = (14, 3), (30, 5)
-_READS = {"displacement": DISPLACEMENT, "curvature": DISPLACEMENT, "velocity": VELOCITY}
+_KINDS = {"actuator": "actuators", "sensor": "sensors", "absorber": "attachments"}
 
 
 class CostMap(NamedTuple):
@@ -54,15 +52,18 @@ class Finder:
     def __init__(self, assembly: Assembly, rig: Rig, demands: Demands, settings: Settings) -> None:
         self._settings, problem = settings, assembly.problem
         self._dimension, self._cell_dimension = problem.mesh.geometry.dim, problem.mesh.topology.dim
-        kinds = ("actuator", problem.actuators), ("sensor", problem.sensors)
+        kinds = zip(_KINDS, (problem.actuators, problem.sensors, problem.attachments), strict=True)
         self._moving = [
             (kind, k, d) for kind, some in kinds for k, d in enumerate(some) if d.within is not None
         ]
 
         # The basis must not depend on the devices: the lowest modes, and what the noise deflects.
         assert rig.noise is not None
-        counts = [max(least, each * len(self._moving)) for least, each in _MODES]
+        counts = [
+            max(least, each * len(self._moving)) + len(problem.absorbers) for least, each in _MODES
+        ]
         basis = GrowingBasis(rig, rig.noise)
+        basis.include(assembly.space.absorber_fields())
         shapes = lowest_modes(rig.body, counts[-1], 1e-4).shapes
         stages = []
         for modes in np.split(shapes, counts[:1]):
@@ -76,11 +77,11 @@ class Finder:
             for c in sorted({d.curved for *_, d in self._moving})
         }
         self._movers = [
-            Mover(assembly, d, by_cell[d.curved], kind == "sensor") for kind, _, d in self._moving
+            Mover(assembly, d, by_cell[d.curved], kind != "actuator") for kind, _, d in self._moving
         ]
         slots = [
-            Slot(mover, k, _READS[d.quantity] if kind == "sensor" else None)
-            for mover, (kind, k, d) in zip(self._movers, self._moving, strict=True)
+            Slot(mover, kind, k, _hanging(assembly, k, fields) if kind == "absorber" else None)
+            for mover, (kind, k, _) in zip(self._movers, self._moving, strict=True)
         ]
         staying = [
             d.place
@@ -119,7 +120,9 @@ class Finder:
         random, starts = np.random.default_rng(seed), [self.given] if self.given else []
         for _ in range(_MOST_DRAWS * _STARTS):
             drawn = [lattice[random.integers(len(lattice))] for lattice in lattices]
-            starts += [drawn] if len(starts) < _STARTS and self._wide.is_clear(drawn) else []
+            starts += [drawn] if self._wide.is_clear(drawn) else []
+            if len(starts) == _STARTS:
+                break
         if not starts:
             raise InputError("actuators.within: has no room for all the footprints side by side")
         found = self._shared(
@@ -132,23 +135,25 @@ class Finder:
         return _leading(found, _CONFIRMED)
 
     def with_places(self, problem: Problem, spots: Sequence[Spot]) -> Problem:
-        devices: dict[str, list[Any]] = {
-            kind: [given] if isinstance(given, Actuator | Sensor) else list(given)
-            for kind, given in (("actuator", problem.actuators), ("sensor", problem.sensors))
+        devices: dict[str, Any] = {
+            field: listed(getattr(problem, field)) for field in _KINDS.values()
         }
         for (kind, k, _), (x, _) in zip(self._moving, spots, strict=True):
-            devices[kind][k] = replace(devices[kind][k], point=self._point(x).tolist())
-        return replace(problem, actuators=devices["actuator"], sensors=devices["sensor"])
+            devices[_KINDS[kind]][k] = replace(
+                devices[_KINDS[kind]][k], point=self._point(x).tolist()
+            )
+        return replace(problem, **devices)
 
     def _point(self, x: Array) -> Array:
         """Without the last digits, which are rounding."""
         return np.array([float(f"{coordinate:.13g}") for coordinate in x[: self._dimension]])
 
     def maps(self, spots: Sequence[Spot]) -> list[CostMap]:
+        layout = on_root(self._settings.comm, lambda: self._close.priced(spots))
+
         def draw(slot: int) -> CostMap:
             (kind, _, device), mover = self._moving[slot], self._movers[slot]
             axes = slice(self._dimension)
-            layout = self._close.priced(spots)
             lattice = mover.lattice(_MAP_POINTS[self._cell_dimension])
             costs = self._close.costs_if_moved(layout, slot, lattice)
             points = np.reshape([x for x, _ in lattice], (-1, 3))[:, axes]
@@ -157,6 +162,32 @@ class Finder:
             )
 
         return self._shared("maps", [partial(draw, slot) for slot in range(len(spots))])
+
+
+def listed(devices: Any) -> list[Any]:
+    """One device may stand for a list of it."""
+    return list(devices) if isinstance(devices, Sequence) else [devices]
+
+
+def _hanging(assembly: Assembly, number: int, fields: Array) -> Hanging:
+    problem, attachments = assembly.problem, assembly.operators.attachments
+    seat, stroke = assembly.space.sum(
+        np.array([attachments.seats[number], attachments.strokes[number]]) @ fields.T
+    )
+
+    def on_it(devices: Sequence[Device]) -> list[int]:
+        return [
+            k
+            for k, d in enumerate(devices)
+            if isinstance(d.place, OnAbsorber)
+            and d.place.attachment == number
+            and not d.channel.is_inertial
+        ]
+
+    pushers = {k: float(assembly.actuators.totals[k]) for k in on_it(problem.actuators)}
+    energy = problem.energy * (problem.tracks and problem.cost_cells is None)
+    lumps, readers = problem.attachments[number].lumps, on_it([*problem.sensors, *problem.goals])
+    return Hanging(lumps.stiffness, lumps.damping, seat, stroke, pushers, readers, energy)
 
 
 def _leading(layouts: list[Layout], count: int) -> list[Layout]:

@@ -38,11 +38,13 @@ class Instruments:
 
     def samples(self, costs: Array, values: Array, increments: Array) -> Samples:
         """From the view's values, shaped (paths, N+1, 3, columns)."""
-        ends = np.cumsum([len(self._probes), self._actuators])
-        probed, driven, sensed = np.split(values, ends, axis=3)
-        readings = sensed[:, :-1, 0]
+        ends = np.cumsum([len(self._probes), self._actuators, len(self._system.sensors or ())])
+        probed, driven, sensed, filtered = np.split(values[:, :-1], ends, axis=3)
+        readings, goals = np.split(filtered[:, :, 0], [sensed.shape[3]], axis=2)
         if (sensors := self._system.sensors) is not None:
-            readings = sensors.choose(readings, sensed[:, :-1, 1])
-            readings += sensors.errors(increments, self._system.tau)
-        X, V, U = probed[:, :, 0], probed[:, :, 1], probed[:, :-1, 2]
-        return Samples(costs, X, V, U, driven[:, :-1, 2], readings)
+            readings = (
+                readings if filtered.shape[3] else sensors.choose(sensed[:, :, 0], sensed[:, :, 1])
+            )
+            readings = readings + sensors.errors(increments, self._system.tau)
+        X, V = (values[:, :, of, : len(self._probes)] for of in range(2))
+        return Samples(costs, X, V, probed[:, :, 2], driven[:, :, 2], readings, goals)

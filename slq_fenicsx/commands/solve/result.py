@@ -38,7 +38,7 @@ from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.solvers.engine import Engine, Law, View
 from slq_fenicsx.solvers.plan import Plan
 from slq_fenicsx.solvers.settings import Progress
-from slq_fenicsx.system.sweeps import Trajectory, simulate
+from slq_fenicsx.system.sweeps import Trajectory
 from slq_fenicsx.system.wiener import checked_increments
 
 # Of the uncontrolled cost.
@@ -130,7 +130,7 @@ class Solution:
 
     @property
     def expected_cost(self) -> float | None:
-        """Exact. None for a random σ, and for a method that works path by path."""
+        """Exact. None for a random σ, with saturation, and for a method that works path by path."""
         return self._report.expected_cost
 
     @property
@@ -176,14 +176,17 @@ class Solution:
         else:
             table = self._checked(increments)
         system, space = self._system, self._discrete.space
-        path = self._trajectory(table) if controlled else simulate(system, None, table)
+        path = self._trajectory(table) if controlled else self._engine.uncontrolled(table)
         costs, adjoint = require_finite(path.running_costs(system)), path.adjoint
         if adjoint is None and controlled and system.rig.decouples:
             adjoint = system.alpha * path.control
-        readings = np.zeros((system.steps, 0))
+        readings = goals = np.zeros((system.steps, 0))
         if (sensors := system.sensors) is not None:
-            readings = sensors.signals(path.displacement, path.velocity)[:-1]
-            readings += sensors.errors(table, system.tau)
+            signals = path.signals
+            if signals is None:
+                signals = sensors.signals(path.displacement, path.velocity)[:-1]
+            readings, goals = np.hsplit(signals, [len(sensors)])
+            readings = readings + sensors.errors(table, system.tau)
         return Path(
             self.times,
             table,
@@ -196,6 +199,7 @@ class Solution:
             path.control[:, : len(self._discrete.problem.actuators)].copy(),
             readings,
             costs,
+            goals,
         )
 
     def sample(
@@ -304,13 +308,14 @@ class Solution:
                 "controller: needs sensors; without them, feedback takes the whole state"
             )
         offset, gain, echo = self._engine.controller
-        actuators, sensors, quantities = names_of(problem)
+        actuators, sensors, quantities = names_of(problem.channels)
         return Controller(gain, offset, problem.tau, actuators, sensors, quantities, echo)
 
     def _control(self, step: int, displacement: fem.Function, velocity: fem.Function) -> Array:
         if self.method == "gradient":
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
         self._discrete.problem.require(horizon=True, alpha=True)
+        self._discrete.problem.require_plain_devices("feedback", "use the controller itself")
         step = checks.whole("step", step, 0, self._discrete.problem.steps - 1)
         space = self._discrete.space
         state = [space.unknowns("displacement", displacement), space.unknowns("velocity", velocity)]

@@ -15,6 +15,7 @@ from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
+from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.problem import Problem, checked
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
@@ -112,14 +113,19 @@ def prepare(
     """With `only_at`, the solution will be asked for no fields, and at no other points."""
     given = checked(problem)
     is_stationary = isinstance(controller, StationaryController)
-    given.require(horizon=True, alpha=not (is_stationary and given.all_limited))
+    given.require(horizon=True, alpha=not (is_stationary and given.channels.all_limited))
     if isinstance(controller, StationaryController):
         settings = replace(settings, controller=stepped(controller, given))
         # A sample is as sharp as the sample time makes it, however short the steps.
         sharper = np.sqrt(given.tau / (controller.tau or given.tau))
-        given.sensors = [replace(s, amount=sharper * s.amount) for s in given.sensors]
-    elif controller is not None:
-        settings = replace(settings, controller=fitted(controller, given))
+        given.sensors = [
+            replace(s, channel=replace(s.channel, amount=sharper * s.channel.amount))
+            for s in given.sensors
+        ]
+    else:
+        _require_finite_horizon(given, is_judged=controller is not None)
+        if controller is not None:
+            settings = replace(settings, controller=fitted(controller, given))
     with working_with(settings):
         settings.tell(Progress("matrices and data", 0))
         discrete = Discretisation(
@@ -127,7 +133,7 @@ def prepare(
         )
         if isinstance(controller, StationaryController):
             warn_of_long_steps(controller, discrete.system)
-        elif controller is None and any(np.isfinite(a.limit) for a in given.actuators):
+        elif controller is None and np.isfinite(given.channels.limits).any():
             warn(
                 "actuators.limit: has no effect on solve, whose control only cost.alpha holds back"
             )
@@ -145,3 +151,16 @@ def prepare(
         memory,
         copy(controller) if isinstance(controller, StationaryController) else None,
     )
+
+
+def _require_finite_horizon(given: CheckedProblem, is_judged: bool) -> None:
+    remedy = "tune a controller with slq design, and run it with slq solve --controller"
+    given.require_plain_devices("the optimum over a finite horizon", remedy)
+    if not given.tracks:
+        raise InputError('cost.region: is "none", so only the control would cost anything')
+    if np.isfinite(given.channels.saturation).any():
+        if is_judged:
+            raise InputError(
+                f"actuators.saturation: a controller for a finite horizon is linear; {remedy}"
+            )
+        warn("actuators.saturation: has no effect on the optimum, which is linear")

@@ -25,7 +25,7 @@ def stepped(controller: StationaryController, problem: CheckedProblem) -> Steppe
             f"time.steps: the step {tau:.10g} must divide the controller's sample time "
             f"{controller.tau:.10g}"
         )
-    check_wiring(controller, problem, complaints)
+    check_wiring(controller, problem.channels, complaints)
     complaints.raise_any()
     A, B, C, D = controller.A, controller.B, controller.C, controller.D
     if controller.tau:
@@ -57,7 +57,12 @@ def warn_of_long_steps(controller: StationaryController, system: System) -> None
     )
     points = np.exp(1j * h * rates) if h else 1j * rates
     K = Linear(controller.A, controller.B, controller.C, controller.D).response(points)
-    gains = np.einsum("ka,kab,kb->k", pushed, K, X + 1j * rates[:, None] * V)
+    channels, s = system.rig.channels, 1j * rates
+    pushed = pushed * np.einsum("kaa->ka", channels.inputs.response(s))[:, : len(loads)]
+    read = (X + s[:, None] * V) * np.einsum(
+        "kaa->ka", channels.outputs.response(s)[:, : len(sensors), : len(sensors)]
+    )
+    gains = np.einsum("ka,kab,kb->k", pushed, K, read)
     moved = np.abs(gains * np.sinc(h * rates / (2 * np.pi))) / (2 * rates)
     decay = (body.friction + body.viscosity * rates**2) / 2
     highest = rates[moved > np.maximum(_MOVED * rates, decay)].max(initial=0.0)

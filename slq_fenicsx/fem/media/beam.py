@@ -2,16 +2,25 @@
 
 import numpy as np
 
-from slq_fenicsx.fem.media.bending import Bending
+from slq_fenicsx.fem.media.sections import Reader, Section, Theory, bonded
+from slq_fenicsx.model.mounts import Layer
 from slq_fenicsx.runtime.arrays import Array
 
 
-class EulerBernoulliBeam(Bending):
-    def _section(self) -> tuple[Array, Array, Array, Array]:
-        area, inertia = self._property("area"), self._property("inertia")
-        mass, rigidity = self._property("density") * area, self._property("young") * inertia
-        # The thickness is that of a rectangle with this area and inertia.
-        return mass, rigidity, np.zeros(()), np.sqrt(12 * inertia / area)
+class EulerBernoulli(Theory):
+    def host(self, read: Reader) -> Section:
+        return Section(
+            read("density") * read("area"), read("young") * read("inertia"), np.zeros(())
+        )
 
-    def _penalty_factor(self) -> float:
-        return self._degree * (self._degree - 1) / 2
+    def depth(self, read: Reader) -> Array:
+        """That of a rectangle with this area and inertia."""
+        return np.asarray(np.sqrt(12 * read("inertia") / read("area")))
+
+    def patch(self, read: Reader, patch: Layer) -> tuple[Section, Array]:
+        area, host = patch.width * patch.thickness, read("young") * read("area")
+        rigidity, moment = bonded(host, patch.young * area, self.depth(read), patch)
+        return Section(np.array(patch.sides * patch.density * area), rigidity, np.zeros(())), moment
+
+    def penalty_factor(self, degree: int, cell: str) -> float:
+        return degree * (degree - 1) / 2

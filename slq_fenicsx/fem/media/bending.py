@@ -4,10 +4,10 @@ The field stays one scalar Function. Its slope may jump across facets, and with 
 
     a(u, v) = ∫ m(u):∇²v dx − ∫ ({mₙₙ(u)}[∂ₙv] + {mₙₙ(v)}[∂ₙu]) dS + ∫ η [∂ₙu][∂ₙv] dS
 
-is symmetric and consistent. Clamped facets count as inner ones, and free ones need nothing.
+is symmetric and consistent. Each side of a clamped or guided facet has these terms too, and free
+facets need nothing.
 """
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -17,81 +17,74 @@ from dolfinx.mesh import compute_incident_entities
 
 from slq_fenicsx.fem import coefficients
 from slq_fenicsx.fem.cells import Cells
-from slq_fenicsx.fem.forms import Weight, facet_measure
+from slq_fenicsx.fem.forms import Weight, facet_measure, inner_measure, nodes_on
+from slq_fenicsx.fem.media.beam import EulerBernoulli
+from slq_fenicsx.fem.media.plate import Kirchhoff
+from slq_fenicsx.fem.media.sections import ROUGH, Sections, Theory
+from slq_fenicsx.meshing.chords import off_chords
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.parallel import global_peak
 
-# Beyond this ratio within a cell, a quadratic through the rigidity could turn negative.
-_ROUGH = 1.5
 # Of thickness to span. Beyond it, shear lowers even the first frequency by percents.
 _THICK = 0.1
 
 
-class Bending(ABC):
-    density: coefficients.Coefficient
+_THEORIES: dict[str, Theory] = {"plate": Kirchhoff(), "beam": EulerBernoulli()}
 
+
+class Bending:
     def __init__(self, problem: CheckedProblem, sampler: coefficients.Sampler) -> None:
-        assert problem.medium.structure is not None
-        self._problem, self._sampler, self._structure = problem, sampler, problem.medium.structure
-        mesh, self._degree = problem.mesh, problem.medium.degree
-        density, rigidity, poisson, depth = self._section()
-        self.density = sampler.coefficient(sampler.simplified(density))
-        tension = self._property("tension", coefficients.not_negative)
-        self.tilts = not global_peak(mesh.comm, tension)
+        structure = problem.medium.structure
+        assert structure is not None
+        mesh, degree, theory = problem.mesh, problem.medium.degree, _THEORIES[structure.kind]
+        self._problem, self.sections = problem, Sections(theory, problem, sampler)
+        (mass, rigidity, crosswise), read = self.sections.table, self.sections.sampled.__getitem__
+        density, poisson, rigidity = map(sampler.simplified, (mass, crosswise / rigidity, rigidity))
+        self.density, self.tilts = (
+            sampler.coefficient(density),
+            not global_peak(mesh.comm, read("tension")),
+        )
+        self._rigidity, self._poisson, self._tension = (
+            sampler.polynomial(values, self.sections.cut | _varies_much(values))
+            for values in (rigidity, poisson, read("tension"))
+        )
 
         cells = Cells.of(mesh)
         table = np.broadcast_to(rigidity, (len(cells), len(sampler.places)))
-        most, least = table.max(axis=1), table.min(axis=1)
-        rough = most > _ROUGH * least
-        self._rigidity, self._poisson, self._tension = (
-            sampler.polynomial(values, rough | _varies_much(values))
-            for values in (rigidity, poisson, tension)
-        )
-        penalty = np.where(rough, most, most**2 / least) * cells.perimeters() / cells.measures()
-        self._penalty = coefficients.by_cell(
-            fem.functionspace(mesh, ("DG", 0)), self._penalty_factor() * penalty[:, None]
-        )
+        penalty = table.max(axis=1) ** 2 / table.min(axis=1) * cells.perimeters() / cells.measures()
+        penalty *= theory.penalty_factor(degree, mesh.topology.cell_name())
+        self._penalty = coefficients.by_cell(fem.functionspace(mesh, ("DG", 0)), penalty[:, None])
 
         # Left to itself, UFL would take far too many points on quadrilaterals.
-        points = {"quadrature_degree": 2 * self._degree}
+        points = {"quadrature_degree": 2 * degree}
         self._dx, self._dS = ufl.dx(mesh, metadata=points), ufl.dS(mesh, metadata=points)
-        self._ds = None
-        if mesh.comm.allreduce(len(problem.clamped_facets)):
-            clamped = problem.boundary.sides_of(problem.clamped_facets)
-            self._ds = facet_measure(mesh, clamped)(metadata=points)
-        if (ratio := global_peak(mesh.comm, depth) / self._structure.span) > _THICK:
+        boundary, self._ds = problem.boundary, None
+        if boundary.count(level := np.union1d(problem.supports.clamped, problem.supports.guided)):
+            self._ds = facet_measure(mesh, boundary.sides_of(level))(metadata=points)
+        if boundary.count(level[~boundary.is_outer(level)]):
+            self._dS = inner_measure(mesh, without=level)(metadata=points)
+        if (ratio := global_peak(mesh.comm, theory.depth(read)) / structure.span) > _THICK:
             warn(
-                f"{self._structure.kind}: is thick, at {ratio:.2g} of its least span. The theory "
+                f"{structure.kind}: is thick, at {ratio:.2g} of its least span. The theory "
                 "leaves out shear and rotary inertia, so its frequencies are too high"
             )
-
-    @abstractmethod
-    def _section(self) -> tuple[Array, Array, Array, Array]:
-        """The mass for each length or area, the rigidity, Poisson's ratio, and the thickness."""
-
-    @abstractmethod
-    def _penalty_factor(self) -> float:
-        """The k in η = k · rigidity · perimeter/area that keeps K positive definite."""
-
-    def _property(self, name: str, check: coefficients.Check = coefficients.positive) -> Array:
-        values = self._sampler.values(self._structure.properties[name], check)
-        return self._sampler.simplified(values)
 
     def supports(self, space: fem.FunctionSpace) -> tuple[Indices, Indices]:
         """The unknowns that are zero, and those of them that leave their piece no rigid motion.
 
-        A simple support holds vertices only. Held along its sides, a polygon is stiffer than the
-        curve that it stands for, however fine it is: the Babuška paradox.
+        A simple support holds only the vertices that lie on it. Held along its sides, a polygon is
+        stiffer than the curve that it stands for, however fine it is: the Babuška paradox.
         """
-        topology, problem = space.mesh.topology, self._problem
+        topology, held = space.mesh.topology, self._problem.supports
         for pair in ((topology.dim - 1, 0), (0, topology.dim)):
             topology.create_connectivity(*pair)
-        vertices = compute_incident_entities(topology, problem.fixed_facets, topology.dim - 1, 0)
-        clamped = fem.locate_dofs_topological(space, topology.dim - 1, problem.clamped_facets)
-        fixed = np.union1d(fem.locate_dofs_topological(space, 0, vertices), clamped)
-        return fixed.astype(np.int32), clamped if self.tilts else fixed
+        vertices = compute_incident_entities(topology, held.fixed, topology.dim - 1, 0)
+        vertices = np.union1d(off_chords(space.mesh, vertices), held.vertices)
+        clamped = nodes_on(space, {topology.dim - 1: held.clamped, topology.dim: held.cells})
+        fixed = np.union1d(nodes_on(space, {0: vertices}), clamped)
+        return fixed, clamped if self.tilts else fixed
 
     def _moment(self, u: Any) -> Any:
         curvature, nu = ufl.grad(ufl.grad(u)), self._poisson
@@ -130,4 +123,4 @@ class Bending(ABC):
 def _varies_much(values: Array) -> Any:
     if values.ndim == 0:
         return False
-    return np.ptp(values, axis=1) > (1 - 1 / _ROUGH) * np.abs(values).max(axis=1)
+    return np.ptp(values, axis=1) > (1 - 1 / ROUGH) * np.abs(values).max(axis=1)

@@ -1,21 +1,31 @@
 """The Kirchhoff plate: ρt Ẍ = −∇·∇·m + ∇·(tension ∇X), m = D ((1 − ν)∇²X + ν ΔX I)."""
 
-from slq_fenicsx.fem.media.bending import Bending
+import numpy as np
+
+from slq_fenicsx.fem.media.sections import Reader, Section, Theory, bonded
+from slq_fenicsx.model.mounts import Layer
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import InputError
 
 
-class KirchhoffPlate(Bending):
-    def _section(self) -> tuple[Array, Array, Array, Array]:
-        thickness, poisson = self._property("thickness"), self._property("poisson", _is_poisson)
-        rigidity = self._property("young") * thickness**3 / (12 * (1 - poisson**2))
-        return self._property("density") * thickness, rigidity, poisson, thickness
+class Kirchhoff(Theory):
+    def host(self, read: Reader) -> Section:
+        thickness, poisson = read("thickness"), read("poisson")
+        rigidity = read("young") * thickness**3 / (12 * (1 - poisson**2))
+        return Section(read("density") * thickness, rigidity, poisson * rigidity)
 
-    def _penalty_factor(self) -> float:
-        p, is_triangle = self._degree, self._problem.mesh.topology.cell_name() == "triangle"
-        return p * (p - 1) / 2 if is_triangle else (p + 1) ** 2 / 2
+    def depth(self, read: Reader) -> Array:
+        return read("thickness")
 
+    def patch(self, read: Reader, patch: Layer) -> tuple[Section, Array]:
+        """A bowl has the rigidity D(1 + ν), and takes the moment. A saddle has D(1 − ν)."""
+        thickness, poisson = read("thickness"), read("poisson")
+        host, own = read("young") * thickness, patch.young * patch.thickness
+        (bowl, moment), (saddle, _) = (
+            bonded(host / (1 - sign * poisson), own / (1 - sign * patch.poisson), thickness, patch)
+            for sign in (1, -1)
+        )
+        mass = np.array(patch.sides * patch.density * patch.thickness)
+        return Section(mass, (bowl + saddle) / 2, (bowl - saddle) / 2), moment
 
-def _is_poisson(key: str, values: Array) -> None:
-    if len(wrong := values[(values <= -1) | (values > 0.5)]):
-        raise InputError(f"{key}: must be above −1 and at most 0.5, not {wrong[0]:g}")
+    def penalty_factor(self, degree: int, cell: str) -> float:
+        return degree * (degree - 1) / 2 if cell == "triangle" else (degree + 1) ** 2 / 2

@@ -4,7 +4,7 @@ import ufl
 from dolfinx import fem
 
 from slq_fenicsx.fem import coefficients
-from slq_fenicsx.fem.forms import Weight, facet_measure, mass_form, stiffness_form
+from slq_fenicsx.fem.forms import Weight, facet_measure, mass_form, nodes_on, stiffness_form
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Indices
@@ -23,8 +23,10 @@ class Wave:
 
     def supports(self, space: fem.FunctionSpace) -> tuple[Indices, Indices]:
         """The unknowns that are zero, and those of them that leave their piece no rigid motion."""
-        facets, dimension = self._problem.fixed_facets, space.mesh.topology.dim
-        fixed = fem.locate_dofs_topological(space, dimension - 1, facets)
+        held, dimension = self._problem.supports, space.mesh.topology.dim
+        fixed = nodes_on(
+            space, {0: held.vertices} | {dimension - 1: held.fixed, dimension: held.cells}
+        )
         return fixed, fixed
 
     def stiffness(self, space: fem.FunctionSpace) -> ufl.Form:
