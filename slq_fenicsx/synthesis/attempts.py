@@ -122,7 +122,7 @@ class _Tuner:
             objective.aim_lower(verdict.worst[1:] / finer.channels.limits, verdict.peak)
             self._best = polish(objective, self._best, (10.0,))
         hopeless = np.inf if at_any_price else 1 + (1 + _MENDABLE) * (demands.peak - 1)
-        for _ in range(_MOST_CUTS):
+        for cut in range(_MOST_CUTS):
             controller = self._best.realised(demands.timing.sample_time)
             swept = yield from sweep(finer, controller, demands, hopeless)
             if swept.unstable or swept.peak > hopeless:
@@ -131,6 +131,7 @@ class _Tuner:
                 break
             rates, G = map(np.concatenate, zip(*swept.critical.values(), strict=True))
             every = -(-len(rates) // _MOST_HELD)
+            objective.is_wary |= cut > 0
             objective.hold_peak_at(rates[::every], G[::every])
             self._best = polish(objective, self._best, (10.0,))
         return self._best.realised(demands.timing.sample_time), []

@@ -11,7 +11,8 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 
-_MOST_DOUBLINGS, _SETTLED = 64, 1e-9
+# Each doubling squares what is left. A Riccati solution may stop sooner, since it is checked.
+_MOST_DOUBLINGS, _SETTLED, _NEARLY_SETTLED = 64, 1e-9, 1e-5
 _RESIDUAL, _MOST_NEWTON_STEPS = 1e-6, 30
 _WEAKER, _MOST_WEAKENINGS = 100.0, 10
 
@@ -79,7 +80,7 @@ class Riccati(NamedTuple):
                     through = np.linalg.inv(identity + G @ Q)
                     stepped = through @ A
                     change = A.T @ (Q @ stepped)
-                    if _is_settled(change, Q := Q + change):
+                    if _is_settled(change, Q := Q + change, _NEARLY_SETTLED):
                         return _symmetric(Q)
                     A, G = A @ stepped, G + A @ (through @ G) @ A.T
         except (np.linalg.LinAlgError, FloatingPointError):
@@ -97,7 +98,7 @@ def covariance(A: Array, W: Array, shift: float | None) -> Array | None:
             change = A @ W @ A.T
             if not np.isfinite(W := W + change).all():
                 break
-            if _is_settled(change, W):
+            if _is_settled(change, W, _SETTLED):
                 return _symmetric(W)
             A = A @ A
     return None
@@ -109,9 +110,9 @@ def covariance_error(A: Array, W: Array, shift: float | None, X: Array) -> Array
     return covariance(A, _symmetric(moved + W), shift)
 
 
-def _is_settled(change: Array, total: Array) -> bool:
+def _is_settled(change: Array, total: Array, share: float) -> bool:
     """State by state, since their units differ."""
-    return bool((abs(change.diagonal()) <= _SETTLED * abs(total.diagonal())).all())
+    return bool((abs(change.diagonal()) <= share * abs(total.diagonal())).all())
 
 
 def _symmetric(matrix: Array) -> Array:

@@ -16,7 +16,7 @@ from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.statespace import StateSpace
 
 _MOST_SWEEPS, _GAIN, _MAP_GAP, _FOLLOWED = 5, 1e-4, 0.01, 3
-_BEYOND = 1e150
+_ROUGH_GAIN, _BEYOND = 1e-3, 1e150
 
 #: A place, and the device's load there on the fields of the basis.
 type Spot = tuple[Array, Array]
@@ -86,6 +86,7 @@ class Search:
         """`rotation` takes the basis to the modes. `obstacles` are footprints that stay."""
         self._model, self._rotation, self._timing = model, rotation, demands.timing
         self._slots, self._obstacles = slots, obstacles
+        self._jumps: dict[tuple[object, ...], Layout | None] = {}
         self._is_limited = bool(np.isfinite(model.scaled_limits).any())
 
     def _on_modes(self, load: Array) -> Array:
@@ -168,6 +169,13 @@ class Search:
         neighbours = [_Neighbours.of(np.array([x for x, _ in lattice])) for lattice in lattices]
 
         def jump(layout: Layout, slot: int) -> Layout:
+            # Starts run into each other. With limits, the prices depend on the way there.
+            others = slot, *(x.tobytes() for k, (x, _) in enumerate(layout.spots) if k != slot)
+            if self._is_limited or others not in self._jumps:
+                self._jumps[others] = best_jump(layout, slot)
+            return min(filter(None, [layout, self._jumps[others]]), key=lambda one: one.cost)
+
+        def best_jump(layout: Layout, slot: int) -> Layout | None:
             (coarse, near), tried = neighbours[slot], dict[int, Layout | None]()
             waiting = coarse
             while waiting:
@@ -175,17 +183,17 @@ class Search:
                 costs = {k: one.cost for k, one in tried.items() if one}
                 leading = sorted(costs, key=costs.__getitem__)[:_FOLLOWED] or range(len(near))
                 waiting = sorted({k for best in leading for k in near[best]} - tried.keys())
-            return min([layout, *filter(None, tried.values())], key=lambda one: one.cost)
+            return min(filter(None, tried.values()), key=lambda one: one.cost, default=None)
 
-        return self._swept(spots, jump)
+        return self._swept(spots, jump, _GAIN)
 
-    def polished(self, spots: Sequence[Spot]) -> Layout:
+    def polished(self, spots: Sequence[Spot], finely: bool) -> Layout:
         """Each in turn, by Nelder-Mead, which needs no slopes and keeps out of holes by itself."""
         from scipy.optimize import minimize
 
         def slide(layout: Layout, slot: int) -> Layout:
             mover, start, best = self._slots[slot].mover, layout.spots[slot][0], layout
-            step = mover.spacing(400)
+            step = mover.spacing(400) / (3 if finely else 1)
             # Inwards, since a simplex outside the box would see no change.
             inwards = np.diag(np.where(2 * start > mover.low + mover.high, -step, step))
             axes = inwards[mover.high - mover.low > 1e-9 * step]
@@ -201,7 +209,7 @@ class Search:
                 simplex = np.vstack([np.zeros(count), np.eye(count)])
                 options = {
                     "initial_simplex": simplex,
-                    "xatol": 0.01,
+                    "xatol": 0.05 if finely else 0.15,
                     "fatol": np.inf,
                     "maxfev": 40 * count,
                 }
@@ -209,9 +217,11 @@ class Search:
                     minimize(cost, simplex[0], method="Nelder-Mead", options=options)
             return best
 
-        return self._swept(spots, slide)
+        return self._swept(spots, slide, _GAIN if finely else _ROUGH_GAIN)
 
-    def _swept(self, spots: Sequence[Spot], improve: Callable[[Layout, int], Layout]) -> Layout:
+    def _swept(
+        self, spots: Sequence[Spot], improve: Callable[[Layout, int], Layout], gain: float
+    ) -> Layout:
         """Until every device has had its turn since the last gain."""
         best = layout = self.priced(spots)
         count = waiting = len(self._slots)
@@ -219,7 +229,7 @@ class Search:
             before, layout = layout, improve(layout, turn % count)
             if self._is_limited and layout is not before:
                 layout = self.priced(layout.spots, layout.bound.prices)
-            gained = layout.cost < (1 - _GAIN) * best.cost
+            gained = layout.cost < (1 - gain) * best.cost
             best = min(best, layout, key=lambda one: one.cost)
             # New prices may move the same device again.
             if not (waiting := count - (not self._is_limited) if gained else waiting - 1):

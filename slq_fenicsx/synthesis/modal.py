@@ -125,8 +125,15 @@ class ModalRig:
     def connected(self) -> Connected:
         """Each filter's states are scaled to about the size of the modes'."""
         inputs, outputs = self.channels.inputs, self.channels.outputs
-        (p, q), modes = (len(self.to_controls), len(self.channels.sensors)), len(self.rates)
+        p, modes = len(self.to_controls), len(self.rates)
         rows = np.hstack([self.rows[:, 0] / self.rates, self.rows[:, 1]])
+        if not len(inputs.A) + len(outputs.A):
+            # A search for places connects thousands of rigs, and most have no filter.
+            driven, read = (
+                np.vstack([0 * self.loads.T, self.loads.T @ inputs.D]),
+                outputs.D[:, : len(rows)] @ rows,
+            )
+            return self._scaled(np.zeros((modes, 0)), rows[:0], inputs.A, driven, read)
         of_rows, of_base = np.hsplit(outputs.B, [len(rows)])
         pushing, watching = self.loads.T @ inputs.C, of_rows @ rows
         carried = of_base @ inputs.C[p:]
@@ -138,19 +145,27 @@ class ModalRig:
         filters = Linear.side_by_side([inputs, outputs]).A
         filters[len(first) :, : len(first)] = carried
 
-        driven = [0 * self.loads.T, self.loads.T @ inputs.D, inputs.B, of_base @ inputs.D[p:]]
-        read = [outputs.D[:, : len(rows)] @ rows, np.zeros((len(rows), len(first))), outputs.C]
+        driven = np.vstack(
+            [0 * self.loads.T, self.loads.T @ inputs.D, inputs.B, of_base @ inputs.D[p:]]
+        )
+        read = np.hstack(
+            [outputs.D[:, : len(rows)] @ rows, np.zeros((len(rows), len(first))), outputs.C]
+        )
         scales = np.append(np.ones(2 * modes), sizes)
-        driven_all, read_all = scales[:, None] * np.vstack(driven), np.hstack(read) / scales
-        return Connected(
+        return self._scaled(
             np.hstack([pushing, np.zeros((modes, len(second)))]) / sizes,
             sizes[:, None] * np.vstack([np.zeros((len(first), 2 * modes)), watching]),
             sizes[:, None] * filters / sizes,
-            driven_all[:, :p] @ self.to_controls,
-            driven_all[:, p:],
-            self.from_readings.reshape(q, q) @ read_all[:q],
-            read_all[q:],
+            scales[:, None] * driven,
+            read / scales,
         )
+
+    def _scaled(
+        self, pushing: Array, watching: Array, filters: Array, driven: Array, read: Array
+    ) -> Connected:
+        p, q = len(self.to_controls), len(self.channels.sensors)
+        B, C = driven[:, :p] @ self.to_controls, self.from_readings.reshape(q, q) @ read[:q]
+        return Connected(pushing, watching, filters, B, driven[:, p:], C, read[q:])
 
     @cached_property
     def triangular_filters(self) -> tuple[Complex, Complex]:

@@ -62,11 +62,13 @@ class Objective:
     """
     Attributes:
         stiffness: Of the penalties.
+        is_wary: Whether steps allow for the curvature of ‖S‖. They are shorter, but never stall.
     """
 
     def __init__(self, model: ModalRig, demands: Demands, bound: Bound, factors: Array) -> None:
         """The cost counts on the lowest factor, on 1 and on the highest, and the limits on all."""
         self.model, self._demands, self._bound, self.stiffness = model, demands, bound, 0.1
+        self.is_wary = False
         self._limits = model.scaled_limits * (1 - _MARGIN / 2)
         self._peak = demands.peak - _MARGIN * (demands.peak - 1)
         goals = np.flatnonzero(np.isfinite(self._limits[(p := len(model.to_controls)) :]))
@@ -188,7 +190,8 @@ class Objective:
             pull[over] += 2 * self.stiffness * point.peaks[over, None, None] * own
             every = -(-len(over) // _MOST_ROWS)
             terms.append((over[::every], own[::every], self.stiffness * every))
-            self._add_bend_of_peaks(bend, point, over[::every], every)
+            if self.is_wary:
+                self._add_bend_of_peaks(bend, point, over[::every], every)
         return Slopes(pull, bend), terms
 
     def _add_bend_of_peaks(self, bend: Complex, point: Point, at: Indices, every: int) -> None:

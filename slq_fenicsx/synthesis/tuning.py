@@ -15,7 +15,7 @@ from slq_fenicsx.synthesis.sections import MOST_DAMPING, Sections
 _OPEN_ORDER = 20
 # A section must save this share of the cost: if the order is left open, and if it is given.
 _WORTHWHILE, _NOTICEABLE = 5e-3, 2e-4
-_RIVALS, _FAR_FROM_THE_BOUND = 5, 3.0
+_RIVALS, _FAR_FROM_THE_BOUND, _STALLED = 5, 3.0, 0.02
 _SHARES: Array = 0.3 ** np.arange(16)
 _BRIEFLY, _WELL, _FULLY = 7, 30, 60
 
@@ -35,7 +35,8 @@ def tune(objective: Objective, order: int | None) -> Generator[Progress, None, l
     """The controller at each order that was reached. Only the last keeps to the limits."""
     stages, best = yield from _grown(objective, order, _EAGER)
     # What promises the most may lie where the peak forbids it, so then it starts again.
-    if best.value > _FAR_FROM_THE_BOUND and best.peaks.any():
+    if best.peaks.max() > (0.0 if best.value > _FAR_FROM_THE_BOUND else _STALLED):
+        objective.is_wary = True
         others, other = yield from _grown(objective, order, _WARY)
         stages = others if other.value < best.value else stages
     return stages

@@ -23,10 +23,10 @@ from slq_fenicsx.synthesis.ladder import require_steady_modes
 from slq_fenicsx.synthesis.layouts import Hanging, Layout, Search, Slot, Spot
 from slq_fenicsx.system.rig import Rig
 
-_STARTS, _POLISHED, _CONFIRMED = 8, 4, 2
+_STARTS, _POLISHED, _CONFIRMED = 8, 5, 2
 _MOST_DRAWS = 200
 # By the dimension of the cells.
-_SEARCH_POINTS, _MAP_POINTS = {1: 60, 2: 120, 3: 150}, {1: 120, 2: 300, 3: 300}
+_SEARCH_POINTS, _MAP_POINTS = {1: 60, 2: 120, 3: 150}, {1: 120, 2: 200, 3: 300}
 # Of the wide search and of the polish: the least number of modes, and that for each device.
 _MODES = (14, 3), (30, 5)
 _KINDS = {"actuator": "actuators", "sensor": "sensors", "absorber": "attachments"}
@@ -128,11 +128,13 @@ class Finder:
         found = self._shared(
             "searching", [partial(self._wide.exchanged, s, lattices) for s in starts]
         )
-        found = self._shared(
-            "polishing",
-            [partial(self._close.polished, f.spots) for f in _leading(found, _POLISHED)],
-        )
-        return _leading(found, _CONFIRMED)
+
+        def roughly(layout: Layout) -> Layout:
+            return self._close.priced(self._wide.polished(layout.spots, finely=False).spots)
+
+        found = self._shared("polishing", [partial(roughly, f) for f in _leading(found, _POLISHED)])
+        tasks = [partial(self._close.polished, f.spots, True) for f in _leading(found, _CONFIRMED)]
+        return _leading(self._shared("polishing", tasks), _CONFIRMED)
 
     def with_places(self, problem: Problem, spots: Sequence[Spot]) -> Problem:
         devices: dict[str, Any] = {
