@@ -11,7 +11,7 @@ from slq_fenicsx.model.boundary import UNSTATED, Boundary
 from slq_fenicsx.model.inner import warn_of_inner_parts
 from slq_fenicsx.model.mounts import Support
 from slq_fenicsx.model.places import Placer
-from slq_fenicsx.model.regions import is_tag_name, select_cells
+from slq_fenicsx.model.regions import is_everywhere, is_tag_name, select_cells
 from slq_fenicsx.model.roles import each
 from slq_fenicsx.model.statement import Statement
 from slq_fenicsx.runtime.arrays import Indices
@@ -84,7 +84,7 @@ class Supports:
         if (
             given.point is not None
             or isinstance(place, int)
-            or (isinstance(place, str) and is_tag_name(place))
+            or (isinstance(place, str) and is_tag_name(place) and not is_everywhere(place))
         ):
             place = [place]
         if (

@@ -92,10 +92,16 @@ def _gentler(
                 f"does, with {share:.1%} of the gain"
             )
             return min(passed, key=lambda designed: designed.verdict.figures[0])
-    raise SolverError(
-        f"found no controller that passes its verdict: {fault}. Add medium.viscosity, which damps "
-        "the high modes, give point devices a size, or loosen the limits on goals"
-    )
+    remedy = "Add medium.viscosity, which damps the high modes, or give point devices a size"
+    goals = enumerate(model.channels.goals)
+    if limited := [
+        f"goals[{k}].limit of {goal.name!r}" for k, goal in goals if goal.limit < np.inf
+    ]:
+        remedy = (
+            f"{', '.join(limited)} may be out of reach throughout the uncertainty; loosen it, or "
+            "raise design.order or design.peak"
+        )
+    raise SolverError(f"found no controller that passes its verdict: {fault}. {remedy}")
 
 
 class _Tuner:

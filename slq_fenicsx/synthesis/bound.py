@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import EPSILON, Array
-from slq_fenicsx.synthesis.doubling import Riccati, covariance
+from slq_fenicsx.synthesis.doubling import Riccati, covariance, solved
 from slq_fenicsx.synthesis.statespace import Quadratic, StateSpace
 
 _MOST_ROUNDS, _GAP, _CONFIRMATIONS = 100, 1e-4, 6
-# A goal whose surcharge is this much more than all else has been lowered as far as it can be.
-_DESPERATE = 1e6
+# A goal is out of reach if meeting it would cost this much more than coming as close as it has.
+_DESPERATE = 1e5
 
 
 class Regulator(NamedTuple):
@@ -33,7 +33,9 @@ class Regulator(NamedTuple):
         squares += [(price, process.square(k)) for k, price in enumerate(prices[p:], 1) if price]
         Q, N, R, constant = (sum(price * s[k] for price, s in squares) for k in range(4))
         R = R + np.diag(prices[:p])
-        root = np.linalg.inv(np.linalg.cholesky(R)).T
+        # Rounding can leave R a little below the price of a control that is next to free.
+        values, axes = np.linalg.eigh(R / (sizes := np.sqrt(np.abs(R.diagonal()))) / sizes[:, None])
+        root = axes / np.sqrt(values.clip(min=EPSILON)) / sizes[:, None]
         pushed, mixed = B @ root, N @ root
         equation = Riccati(A - pushed @ mixed.T, pushed, Q - mixed @ mixed.T, process.shift)
         P, is_exact = _solution(equation, start)
@@ -41,7 +43,7 @@ class Regulator(NamedTuple):
             R, N = R + B.T @ P @ B, N + A.T @ P @ B
         else:
             N = P @ B
-        gain = np.linalg.solve(R, N.T)
+        gain = solved(R, N.T)
         return cls(gain, float(np.sum(P * process.W) + constant), N @ gain, P, is_exact)
 
 
@@ -61,7 +63,7 @@ class Estimator(NamedTuple):
         if len(C):
             P, is_exact = _solution(Riccati(A.T, C.T, W, process.shift), start)
             seen, sampled = C @ P, bool(process.timing.sample_time)
-            news = seen.T @ np.linalg.solve(np.eye(len(C)) + sampled * seen @ C.T, seen)
+            news = seen.T @ solved(np.eye(len(C)) + sampled * seen @ C.T, seen)
             error = P - sampled * news
         for _ in range(process.timing.delay):
             error, news = A @ error @ A.T + W, A @ news @ A.T
@@ -94,12 +96,12 @@ class Bound(NamedTuple):
         cls, process: StateSpace, prices: Array, regulator: Regulator, estimator: Estimator
     ) -> "Bound":
         """Less what the surcharges come to at the limits, any prices give a lower bound."""
+        if not (regulator.is_exact and estimator.is_exact):
+            return cls(_scale(process), prices, regulator, estimator, is_exact=False)
         limits = np.nan_to_num(process.model.scaled_limits, posinf=0.0)
         allowance = (prices - least_prices(process)) @ limits**2
         cost = (regulator.floor + np.sum(regulator.loss * estimator.error) - allowance) / 2
-        return cls(
-            float(cost), prices, regulator, estimator, regulator.is_exact and estimator.is_exact
-        )
+        return cls(float(cost), prices, regulator, estimator)
 
 
 def least_prices(process: StateSpace) -> Array:
@@ -128,21 +130,22 @@ def bound(
     limits, p = process.model.scaled_limits, process.B.shape[1]
     if not (limited := np.isfinite(limits)).any():
         return Bound.at(process, least, Regulator.of(process, least), estimator)
-    prices = least + 0.1 * _scale(process) / limits**2 if guess is None else guess
+    scale = _scale(process)
+    prices = least + 0.1 * scale / limits**2 if guess is None else guess
     # An effort falls about as a power of its price, but a goal may level off.
     flattest = np.where(np.arange(len(limits)) < p, -0.2, -0.01)
     slopes, last, aims = np.full(len(limits), -1.0), None, np.where(limited, limits, 1.0) ** 2
     for _ in range(_MOST_ROUNDS):
         found = Bound.at(process, prices, Regulator.of(process, prices), estimator)
-        if (used := _mean_squares(process, found, limited)) is None:
+        if not found.is_exact or (used := _mean_squares(process, found, limited)) is None:
             break
         excess = np.where(limited, used - aims, 0.0)
         gaps = np.where(excess > 0, prices, least - prices) * excess / 2
         if gaps.sum() <= gap * found.cost and (excess <= 30 * gap * aims).all():
             return found
-        surcharges = ((prices - least) * aims * (excess > 0))[p:]
+        surcharges = ((prices - least) * excess)[p:]
         real_cost = found.cost - float((prices - least) @ excess) / 2
-        if surcharges.max(initial=0.0) > _DESPERATE * max(real_cost, _scale(process)):
+        if surcharges.max(initial=0.0) > 0 and found.cost > _DESPERATE * max(real_cost, scale):
             k = int(surcharges.argmax())
             return found._replace(is_exact=False, beyond=(k, float(np.sqrt(used[p + k]))))
         now = np.log(prices.clip(min=1e-300)), np.log(used)

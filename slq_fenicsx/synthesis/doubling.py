@@ -60,7 +60,7 @@ class Riccati(NamedTuple):
         A, B, Q, shift = self
         gain = B.T @ P
         if shift is None:
-            gain = np.linalg.solve(np.eye(len(gain)) + gain @ B, gain @ A)
+            gain = solved(np.eye(len(gain)) + gain @ B, gain @ A)
         closed, driving = A - B @ gain, Q + gain.T @ gain
         moved = closed.T @ P @ closed - P if shift is None else 2 * (P @ A - gain.T @ gain)
         return closed, _symmetric(moved + driving), float(np.linalg.norm(driving))
@@ -91,7 +91,10 @@ class Riccati(NamedTuple):
 def covariance(A: Array, W: Array, shift: float | None) -> Array | None:
     """X = AXAᵀ + W, or AX + XAᵀ + W = 0. None if it grows without end."""
     if shift is not None:
-        inverse = np.linalg.inv(A - shift * np.eye(len(A)))
+        try:
+            inverse = np.linalg.inv(A - shift * np.eye(len(A)))
+        except np.linalg.LinAlgError:
+            return None
         A, W = np.eye(len(A)) + 2 * shift * inverse, 2 * shift * inverse @ W @ inverse.T
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_MOST_DOUBLINGS):
@@ -108,6 +111,14 @@ def covariance_error(A: Array, W: Array, shift: float | None, X: Array) -> Array
     """What its residual says that X lacks."""
     moved = A @ X @ A.T - X if shift is None else 2 * A @ X
     return covariance(A, _symmetric(moved + W), shift)
+
+
+def solved(matrix: Array, right: Array) -> Array:
+    """Rounding can make it singular, as when two sharp sensors read the same."""
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(np.nan_to_num(matrix), np.nan_to_num(right))[0]
 
 
 def _is_settled(change: Array, total: Array, share: float) -> bool:

@@ -1,7 +1,7 @@
 """Motions without mass, which follow their loads as fast as their damping lets them.
 
 Each has been given a mass so small that its frequency is far above all real ones. That keeps one
-form for all states, and misses the static term by a part in 10⁴ at the highest real mode.
+form for all states, and misses the static term by 0.04% at the highest real mode.
 """
 
 from dataclasses import replace
@@ -15,6 +15,8 @@ from slq_fenicsx.synthesis.oscillators import Oscillators
 
 # Of a matrix between fields of unit stiffness, beside its largest entry.
 _ROUNDING = 1e-12
+# Of the made-up rate. It is more than critical however far the frequencies shift.
+_OVERDAMPED = 3.7
 
 
 def following_at_once(model: ModalRig, massless: Mask) -> ModalRig:
@@ -39,7 +41,7 @@ def following_at_once(model: ModalRig, massless: Mask) -> ModalRig:
     damping = model.modes.damping_matrix
     damping = damping * _is_real(damping / rates / rates[:, None], massless)
     _require_finite_speed(model, massless, damping, cost, statics[:p][is_white[:p]])
-    damping = damping + np.diag(2.1 * rates * massless)
+    damping = damping + np.diag(_OVERDAMPED * rates * massless)
     is_diagonal = model.modes.damping.ndim == 1
     return replace(
         model, modes=Oscillators(rates, damping.diagonal() if is_diagonal else damping), cost=cost

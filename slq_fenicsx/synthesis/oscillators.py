@@ -63,12 +63,14 @@ class Oscillators:
 
     def _coupled(self, factor: float) -> Eigenvectors:
         """By way of an inverse, or rounding in the fastest poles would swamp the slowest."""
-        A = self.matrix(factor)
-        inverses, right = np.linalg.eig(np.linalg.inv(A - self.middle * np.eye(len(A))))
-        left = np.linalg.inv(right)
-        if np.linalg.norm(left, axis=1).max() > _WORST_CONDITION:
-            raise SolverError("the damping all but merges two poles; change it a little")
-        return Eigenvectors(self.middle + 1 / inverses + 0j, right + 0j, left + 0j)
+        # Two poles that merge have only one eigenvector.
+        for nudged in (factor, factor * (1 + _NEAR_CRITICAL)):
+            A = self.matrix(nudged)
+            inverses, right = np.linalg.eig(np.linalg.inv(A - self.middle * np.eye(len(A))))
+            left = np.linalg.inv(right)
+            if np.linalg.norm(left, axis=1).max() <= _WORST_CONDITION:
+                return Eigenvectors(self.middle + 1 / inverses + 0j, right + 0j, left + 0j)
+        raise SolverError("the damping all but merges two poles; change it a little")
 
     def _one_by_one(self, factor: float) -> Eigenvectors:
         rates, damping, modes = self.rates, self.damping, len(self.rates)

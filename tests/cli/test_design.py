@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import pyvista
 from PIL import Image
-from wire import Wire
 
 import slq_fenicsx as slq
 from mesh_files import saved
@@ -18,6 +17,7 @@ from support import (
     read_table,
     slq_here,
 )
+from wire import Wire
 
 CASE = """
 mesh = { shape = "interval", cells = 12 }

@@ -8,10 +8,10 @@ import control
 import numpy as np
 import pytest
 from dolfinx.mesh import create_interval
-from wire import Wire
 
 import slq_fenicsx as slq
 from support import WORLD, assert_close, unit_mesh
+from wire import Wire
 
 FACTORS = np.linspace(0.95, 1.05, 11)
 TIMINGS = [{}, {"sample_time": 0.05}, {"sample_time": 0.04, "delay": 2}]

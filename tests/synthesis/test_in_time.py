@@ -4,10 +4,10 @@ import control
 import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
-from wire import Wire
 
 import slq_fenicsx as slq
 from support import ROOT, assert_close
+from wire import Wire
 
 TIMINGS = [{}, {"sample_time": 0.08, "delay": 1}]
 # The effort of a controller that runs for ever takes a while to pay.

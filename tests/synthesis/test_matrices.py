@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from petsc4py import PETSc
 from scipy import sparse
-from wire import Wire
 
 import slq_fenicsx as slq
-from support import WORLD
+from support import WORLD, assert_close
+from wire import Wire
 
 
 def to_petsc(dense):
@@ -59,6 +59,83 @@ def test_controls_whose_effort_is_coupled():
     assert design.cost == pytest.approx(wire.cost(design.controller), rel=1e-6)
 
 
+def lumped(cells=6):
+    """A free beam of Hermite elements with no inertia in its rotations: K and M."""
+    h, K = 0.5 / cells, np.zeros((2 * cells + 2,) * 2)
+    element = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    for first in range(0, 2 * cells, 2):
+        K[first : first + 4, first : first + 4] += (
+            1.4 / h**3 * element * np.outer(*[[1, h] * 2] * 2)
+        )
+    return K, np.diag(np.kron([0.5, *np.ones(cells - 1), 0.5], [0.162 * h, 0]))
+
+
+@pytest.mark.parametrize(("viscosity", "dashpot"), [(0, 0), (0, 0.02), (1e-4, 0), (1e-4, 0.02)])
+def test_rotations_without_mass_condense(viscosity, dashpot):
+    """A moment acts on a rotation, and the energy counts. Condensed, its static part is a price."""
+    K, M = (matrix[2:, 2:] for matrix in lumped())
+    eye, moves = np.eye(len(K)), np.diag(M) > 0
+    D = 0.4 * M + viscosity * K + dashpot * np.diag(eye[4])
+    devices = {"noise": eye[-2], "displacement_sensors": eye[-2], "sensor_noise": 1e-4}
+    follow = eye[:, moves] - eye[:, ~moves] @ np.linalg.solve(
+        K[~moves][:, ~moves], K[~moves][:, moves]
+    )
+    push = eye[2] if viscosity else eye[3]
+    static = push[~moves] @ np.linalg.solve(K[~moves][:, ~moves], push[~moves])
+    ours = slq.Plant(
+        mass=M,
+        stiffness=K,
+        damping=D,
+        displacement_cost=K,
+        velocity_cost=M,
+        actuators=push,
+        effort=0.1,
+        **devices,
+    )
+    M, D, K = (follow.T @ matrix @ follow for matrix in (M, D, K))
+    devices |= {name: devices[name] @ follow for name in ("noise", "displacement_sensors")}
+    theirs = slq.Plant(
+        mass=M,
+        stiffness=K,
+        damping=D,
+        displacement_cost=K,
+        velocity_cost=M,
+        actuators=push @ follow,
+        effort=0.1 + static,
+        **devices,
+    )
+    design = slq.design(theirs, order=2)
+    judged = slq.design(ours, controller=design.controller)
+    assert (judged.optimal_cost, judged.cost) == pytest.approx(
+        (design.optimal_cost, design.cost), rel=1e-5
+    )
+    assert_close(*(slq.modes(plant, 20).frequencies for plant in (ours, theirs)), 1e-7)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("penalty", [1e20, 1e36])
+def test_a_clamp_by_a_penalty(penalty):
+    def plant(K, M):
+        eye = np.eye(len(K))
+        return slq.Plant(
+            **{"mass": M, "stiffness": to_petsc(K), "damping": 0.4 * M, "alpha": 1e-4},
+            actuators=[slq.Actuator(vector=eye[-4])],
+            noise=[slq.Disturbance(kind="base", vector=eye[::2].sum(axis=0), filter="lowpass(50)")],
+            sensors=[slq.Sensor(vector=eye[-2], noise=1e-5)],
+            goals=[slq.Goal(vector=eye[-2])],
+        )
+
+    K, M = lumped(4)
+    held, right = plant(K + np.diag(penalty * (np.arange(10) < 2)), M), plant(K[2:, 2:], M[2:, 2:])
+    ours, theirs = slq.modes(held, 3), slq.modes(right, 3)
+    assert_close(abs(ours.shapes), abs(np.pad(theirs.shapes, ((0, 0), (2, 0)))), 1e-7)
+    assert_close(ours.shapes @ M @ ours.shapes.T, np.eye(3), 1e-9)
+    design = slq.design(right, order=1)
+    assert slq.design(held, controller=design.controller).cost == pytest.approx(
+        design.cost, rel=1e-8
+    )
+
+
 WIRE = Wire()
 FREE = WIRE.K - np.diag(WIRE.K.sum(axis=1))
 
@@ -66,7 +143,7 @@ FREE = WIRE.K - np.diag(WIRE.K.sum(axis=1))
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"stiffness": np.triu(WIRE.K)}, "stiffness: is not symmetric"),
+        ({"stiffness": np.triu(WIRE.K)}, "stiffness: is not symmetric: it holds only one triangle"),
         ({"damping": WIRE.D + np.eye(11, k=1) - np.eye(11, k=-1)}, "damping: is not symmetric"),
         ({"mass": WIRE.M[:5, :5]}, "mass: must be square, of the size 11"),
         ({"mass": -WIRE.M}, "mass: has a negative entry"),

@@ -11,10 +11,10 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from scipy.linalg import solve_continuous_are
-from wire import Wire
 
 import slq_fenicsx as slq
 from support import WORLD, assert_close, unit_mesh
+from wire import Wire
 
 MEDIUM = {"alpha": 0.02, "damping": 0.2, "viscosity": 0.004}
 
@@ -137,6 +137,60 @@ def test_a_beam_with_limits_and_sampling_has_the_bound_of_design(length):
     # The first mode bends most at the root.
     assert placement.problem.actuators[0].point[0] == pytest.approx(0.05 * length, rel=0.01)
     assert placement.optimal_cost < 0.7 * placement.given_cost
+
+
+@pytest.mark.parallel
+def test_a_proof_mass_actuator_on_a_beam_against_every_place():
+    """The bound at each place is that of `design`, which the whole plant has confirmed."""
+    beam = slq.Beam(young=1e8, density=100, area=1e-2, inertia=1e-8)
+    k = slq.StationaryController([], [], [], 0, 0, ["actuator 0"], ["sensor 0"], ["any"])
+
+    def bridge(x):
+        return slq.Problem(
+            unit_mesh(1, 5),
+            **{"structure": beam, "damping": 0.2, "viscosity": 1e-3, "alpha": 1e-4},
+            attachments=[
+                slq.Attachment(
+                    name="m",
+                    kind="absorber",
+                    point=x,
+                    mass=0.03,
+                    stiffness=2,
+                    damping=0.1,
+                    within="all",
+                )
+            ],
+            actuators=[slq.Actuator(on="m", filter="lowpass(30, 1)")],
+            sensors=[slq.Sensor(on="m", noise=1e-3)],
+            disturbances=[slq.Disturbance(point=0.3, filter="lowpass(8)", rms=1)],
+            goals=[slq.Goal(point=0.2, quantity="velocity"), slq.Goal(on="m", weight=10)],
+        )
+
+    placement = slq.place(bridge(0.9))
+    points, mapped = placement.maps[0].points[4:-1:8, 0], placement.maps[0].costs[4:-1:8]
+    costs = [slq.design(bridge(x), controller=k, uncertainty=0).optimal_cost for x in points]
+    assert_close(mapped, costs, 1e-6)
+    assert placement.optimal_cost <= min(costs) < 0.8 * placement.given_cost
+    assert placement.problem.attachments[0].point[0] == pytest.approx(
+        points[np.argmin(costs)], abs=0.05
+    )
+
+
+def test_a_moving_patch_is_confirmed_with_its_own_stiffness():
+    patch = slq.Patch(thickness=3e-4, young=6e10, density=7700, d31=2e-10, width=0.02)
+    problem = slq.Problem(
+        meshes.create_interval(WORLD, 5, [0, 0.4]),
+        structure=slq.Beam(young=7e10, density=2700, area=3e-5, inertia=3e-12),
+        **{"clamped": "x <= 0", "damping": 1, "viscosity": 1e-4, "alpha": 1e-8},
+        actuators=[slq.Actuator(kind="piezo", point=0.3, size=0.05, patch=patch, within="all")],
+        sensors=[slq.Sensor(point=0.4, noise=1e-6)],
+        disturbances=[slq.Disturbance(point=0.4, shape=1e-3)],
+    )
+    placement = slq.place(problem)
+    assert placement.problem.actuators[0].point[0] == pytest.approx(0.025, rel=0.01)
+    assert placement.optimal_cost == pytest.approx(
+        slq.design(placement.problem, order=1).optimal_cost, rel=1e-8
+    )
 
 
 @pytest.mark.parallel

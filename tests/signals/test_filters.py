@@ -1,0 +1,159 @@
+"""Filters as formulas and as systems, and filters that are fitted to tables."""
+
+import control
+import numpy as np
+import pytest
+from scipy import signal
+from scipy.integrate import quad
+
+import slq_fenicsx as slq
+from slq_fenicsx.model.filters import as_filter
+from slq_fenicsx.model.spectrum import fit_spectrum, spectrum_table
+from support import WORLD, unit_mesh
+
+S = 2j * np.pi * np.geomspace(0.1, 3e3, 60)
+TABLES = [
+    [[20, 0.026], [50, 0.16], [800, 0.16], [2000, 0.026]],
+    [[5, 5e-5], [12, 1e-2], [100, 1e-2], [200, 1e-3]],
+    [[1e6, 1e-20], [3e6, 1e-20]],
+]
+
+
+def butter(order, frequency, kind="low"):
+    return signal.freqs_zpk(
+        *signal.butter(order, 2 * np.pi * frequency, kind, True, "zpk"), S.imag
+    )[1]
+
+
+def band(frequency, damping):
+    return 1 / (1 + (S / (2 * np.pi * frequency) + 2 * np.pi * frequency / S) / (2 * damping))
+
+
+@pytest.mark.parametrize(
+    ("given", "right", "order"),
+    [
+        ("lowpass(250, 7)", butter(7, 250), 7),
+        ("HIGHPASS(3, 1) * lowpass(120)", butter(1, 3, "high") * butter(2, 120), 3),
+        ("bandpass(100, 0.005)^2", band(100, 0.005) ** 2, 4),
+        (
+            "bandpass(2, 0.08) + 0.3*bandpass(4, 1) - bandpass(2, 0.08)/2",
+            band(2, 0.08) / 2 + 0.3 * band(4, 1),
+            4,
+        ),
+        ("1 - bandpass(50, 2)", 1 - band(50, 2), 2),
+        ("(s - 3)*(s^2 + 1)/(1 + s/900)^4/s*s", (S - 3) * (S**2 + 1) / (1 + S / 900) ** 4, 4),
+        ("-2", -2 + 0 * S, 0),
+        (signal.lti([3, 1], [1, 2, 50]), (3 * S + 1) / (S**2 + 2 * S + 50), 2),
+        (signal.lti([], [-1, -1], 4), 4 / (S + 1) ** 2, 2),
+        (control.tf([1, 0], [1, 7]), S / (S + 7), 1),
+        (
+            control.ss(control.tf([1e6, 2e6], np.poly([-1e3, -20, -5]))),
+            1e6 * (S + 2) / (S + 1e3) / (S + 20) / (S + 5),
+            3,
+        ),
+    ],
+)
+def test_its_realisation_has_its_response(given, right, order):
+    found = as_filter("filter", given)
+    A, B, C, D = found.realised
+    ours = (C @ np.linalg.solve(S[:, None, None] * np.eye(order) - A, B[None]) + D).ravel()
+    np.testing.assert_allclose(ours, right, rtol=1e-8, atol=1e-13 * np.abs(right).max())
+
+
+@pytest.mark.parametrize(
+    ("disturbance", "message"),
+    [
+        ({"filter": "1/(s - 1)"}, "is unstable, with a pole at s = 1"),
+        ({"filter": "1/s"}, "is unstable.*write an integrator as"),
+        ({"filter": "s^2*lowpass(9, 1)"}, "is improper.*lowpass of order 1"),
+        ({"filter": "exp(-s)"}, "not rational.*design.delay"),
+        ({"filter": "s^0.5"}, "not rational"),
+        ({"filter": "lowpass(s)"}, "not rational"),
+        ({"filter": "lowpas(3)"}, "did you mean lowpass"),
+        ({"filter": "lowpass(-3)"}, "frequency of lowpass: must be greater than 0"),
+        ({"filter": "bandpass(3)"}, "takes a frequency and a damping ratio"),
+        ({"filter": "lowpass(3, 20)^2"}, "above the limit of 32"),
+        ({"filter": "s^1e9"}, "above the limit"),
+        ({"filter": "1/(s - s)"}, "divides by zero"),
+        ({"filter": "__import__('os')"}, "has no meaning"),
+        ({"filter": control.tf(1, [1, 0.5], 0.1)}, "must be continuous"),
+        ({"filter": control.rss(2, 2, 1)}, "one input and one output"),
+        ({"rms": 1}, "rms: white noise has no finite RMS"),
+        ({"rms": 1, "filter": "highpass(3)"}, "rms: white noise"),
+        ({"spectrum": [[1, 1], [2, 0]]}, "row 2.*must be positive"),
+        ({"spectrum": [[2, 1], [1, 1]]}, "must be ascending"),
+        ({"spectrum": [[1, 1]]}, "two or more rows"),
+        ({"spectrum": [[1, 1], [2, 1]], "filter": "1"}, "replaces the filter"),
+        ({"kind": "base"}, "takes no place"),
+    ],
+)
+def test_refusals(disturbance, message):
+    with pytest.raises(slq.InputError, match=message):
+        slq.Problem(unit_mesh(1, 2), disturbances=[slq.Disturbance(point=0.5, **disturbance)])
+
+
+@pytest.mark.parametrize("shape", [None, "lowpass(100, 1)"])
+def test_an_acceleration_needs_a_filter_that_falls(shape):
+    with pytest.raises(slq.InputError, match=r"goals\[0\].filter: an acceleration.*lowpass"):
+        slq.Problem(
+            unit_mesh(1, 2), goals=[slq.Goal(point=0.5, quantity="acceleration", filter=shape)]
+        )
+
+
+def test_a_name_may_hold_any_space_or_emoji_but_no_line_break():
+    slq.Problem(unit_mesh(1, 2), actuators=[slq.Actuator(point=0.5, name="10\u00a0V 👩\u200d🔬")])
+    for name in ("a\nb", "a\u2028b", "\u00a0"):
+        with pytest.raises(slq.InputError, match="on one line"):
+            slq.Problem(unit_mesh(1, 2), actuators=[slq.Actuator(point=0.5, name=name)])
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_a_table_is_met_within_three_tenths_of_a_decibel(table):
+    fit, (f, density) = fit_spectrum("spectrum", table, WORLD), np.transpose(table)
+
+    def given(x):
+        return (
+            np.exp(np.interp(np.log(x), np.log(f), np.log(density)))
+            * np.minimum(1, np.minimum(x / f[0], f[-1] / x)) ** 6
+        )
+
+    x = np.geomspace(f[0] / 10, 10 * f[-1], 5000)
+    ours = 2 * np.abs(control.ss(*fit.filter.realised)(2j * np.pi * x)) ** 2
+    assert np.abs(10 * np.log10(ours / given(x))).max() <= fit.error * 1.01 <= 0.3
+    square = quad(lambda t: given(np.exp(t)) * np.exp(t), *np.log(x[[0, -1]]), points=np.log(f))[0]
+    assert fit.table_rms == pytest.approx(square**0.5, rel=1e-5)
+    assert fit.filter.rms() == pytest.approx(fit.table_rms, rel=0.01)
+
+
+def test_a_ragged_table_warns():
+    table = np.column_stack([np.arange(1, 61), np.random.default_rng(0).lognormal(size=60)])
+    with pytest.warns(slq.SlqWarning, match="is off by up to .* dB, and its RMS is"):
+        assert fit_spectrum("spectrum", table, WORLD).error > 0.3
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("20 0.026\n50 0.16\n", "ascii"),
+        ("Profile 3 of 2024\r\nHz;g²/Hz\r\n\r\n20;0,026\r\n50;1,6E-1\r\n", "cp1252"),
+        ('"PSD","Frequency [Hz]"\n0.026,20\n# ramp\n0.16,50\n', "utf-16"),
+        (",0,1\n0,20,0.026\n1,50,0.16\n", "utf-8-sig"),
+    ],
+)
+def test_its_file_is_read_as_people_save_it(tmp_path, text, encoding):
+    (tmp_path / "psd.csv").write_bytes(text.encode(encoding))
+    assert spectrum_table("spectrum", tmp_path / "psd.csv").tolist() == [[20, 0.026], [50, 0.16]]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("20,#N/A\n50,1\n80,1\n", "line 1.*not a number"),
+        ("20,1,2\n50,1,2\n", "has 3 columns"),
+        ("Hz\n", "no rows"),
+    ],
+)
+def test_a_file_that_is_not_understood_is_refused(tmp_path, text, message):
+    (tmp_path / "psd.csv").write_text(text)
+    with pytest.raises(slq.InputError, match=message):
+        spectrum_table("spectrum", tmp_path / "psd.csv")
