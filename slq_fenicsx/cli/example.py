@@ -1,5 +1,6 @@
 """`slq example`"""
 
+import tomllib
 from argparse import Namespace
 from importlib.resources import files
 from pathlib import Path
@@ -11,7 +12,7 @@ from slq_fenicsx.runtime.parallel import on_root
 
 
 def run(options: Namespace, console: Console) -> None:
-    """An example is a case, with any other files of the same stem."""
+    """An example is a case, with any other files of its stem, and those of its mesh's."""
     shipped = {file.name: file for file in (files("slq_fenicsx") / "examples").iterdir()}
     cases = {
         name.removesuffix(".toml"): shipped[name].read_text(encoding="utf-8")
@@ -23,10 +24,11 @@ def run(options: Namespace, console: Console) -> None:
         return
     stem = options.name.lower().removesuffix(".toml")
     checks.one_of("example", stem, cases)
+    stems = stem, Path(tomllib.loads(cases[stem])["mesh"].get("file", stem)).stem
     contents = {
         options.output / name: shipped[name].read_bytes()
         for name in sorted(shipped)
-        if Path(name).stem == stem
+        if Path(name).stem in stems and (name == f"{stem}.toml" or name[-5:] != ".toml")
     }
     on_root(console.comm, lambda: _write(contents))
     command = "modes" if "[design]" in cases[stem] else "solve"

@@ -144,7 +144,7 @@ def test_for_a_cortex_m_it_needs_no_library(tmp_path):
 
 def test_rounding_that_matters_is_warned_of(tmp_path):
     """Two large gains all but cancel."""
-    k = given(np.diag([0.9, 0.9]), [1, 1], [1e5 - 0.047, -1e5], 0)
+    k = given(np.diag([0.9, 0.9]), [1, 1], [1e6 - 0.3, -1e6], 0)
     with pytest.warns(slq.SlqWarning, match="single precision changes the controller's response"):
         k.save_c(tmp_path / "k.h")
     matrices, at = supported_beam(2, 0.01)
@@ -157,8 +157,9 @@ def test_rounding_that_matters_is_warned_of(tmp_path):
         [{"vector": at(0.5)}],
         1e-8,
     )
-    with pytest.warns(slq.SlqWarning, match="in the C code, single precision .*SLQ_DOUBLE"):
+    with pytest.warns(slq.SlqWarning) as said:
         slq.design(whole.plant(), controller=k)
+    assert any("in the C code, single precision changes the cost" in str(w.message) for w in said)
 
 
 @pytest.mark.parametrize(
