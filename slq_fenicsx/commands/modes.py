@@ -18,7 +18,7 @@ from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import NotConverged, warn
 from slq_fenicsx.runtime.parallel import global_peak
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.solvers.spectrum import TOLERANCE, Spectrum, lowest_modes
+from slq_fenicsx.solvers.spectrum import TOLERANCE, Spectrum, lowest_modes, with_massless_parts
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Actuators
 
@@ -82,6 +82,8 @@ def find_modes(given: Checked, count: int, settings: Settings) -> tuple[Modes, A
     rig, assembly = Steady.of(given, settings, 8 * count + 60, "count", "ask for fewer modes")
     body, space = rig.body, rig.body.space
     found = lowest_modes(body, count, monitor=lambda k: settings.tell(Progress("modes", k)))
+    if assembly is None:
+        found = with_massless_parts(body, found)
     shapes, rates = _signed(found.shapes, space, assembly), np.sqrt(found.eigenvalues)
 
     assert rig.noise is not None

@@ -48,8 +48,7 @@ def lowest_modes(
     rigid = body.rigid.fields[:count] if body.rigid else body.space.zeros(0)
     if (wanted := min(count, body.space.size) - len(rigid)) == 0:
         return Spectrum(np.zeros(len(rigid)), rigid)
-    # Just enough for a factor, should there be a motion without strain that is not known.
-    shift = 1e4 * EPSILON * body.typical_eigenvalue
+    shift = _shift(body)
     solve, width = _elastic_solver(body, shift), min(_FIRST_WIDTH, wanted + 1)
     while True:
         values, shapes = _leading(body, solve, wanted, width, residual, monitor)
@@ -60,9 +59,28 @@ def lowest_modes(
         width *= 2
 
 
+def with_massless_parts(body: Body, found: Spectrum) -> Spectrum:
+    """The process is blind to what has no mass. One more solve gives that its static shape."""
+    rigid = len(body.rigid or ())
+    elastic = found.shapes[rigid:]
+    if not len(elastic):
+        return found
+    shift = _shift(body)
+    solved = _elastic_solver(body, shift)(body.mass(elastic))
+    solved *= 1 + found.eigenvalues[rigid:, None] / shift
+    # The solve also magnifies the rounding of the lower modes in each.
+    factor = np.linalg.cholesky(body.mass.inner(solved, solved))
+    return found._replace(shapes=np.vstack([found.shapes[:rigid], np.linalg.solve(factor, solved)]))
+
+
 def first_elastic_mode(body: Body) -> Spectrum:
     """Roughly, after the rigid ones."""
     return lowest_modes(body, len(body.rigid or ()) + 1, residual=1e-3)
+
+
+def _shift(body: Body) -> float:
+    """Just enough for a factor, should there be a motion without strain that is not known."""
+    return 1e4 * EPSILON * body.typical_eigenvalue
 
 
 def _elastic_solver(body: Body, shift: float) -> Solve:
