@@ -191,6 +191,7 @@ def test_a_moving_patch_is_confirmed_with_its_own_stiffness():
     assert placement.optimal_cost == pytest.approx(
         slq.design(placement.problem, order=1).optimal_cost, rel=1e-8
     )
+    assert np.nanmin(placement.maps[0].costs) == pytest.approx(placement.optimal_cost, rel=0.02)
 
 
 @pytest.mark.parallel

@@ -150,7 +150,8 @@ class Finder:
         """Without the last digits, which are rounding."""
         return np.array([float(f"{coordinate:.13g}") for coordinate in x[: self._dimension]])
 
-    def maps(self, spots: Sequence[Spot]) -> list[CostMap]:
+    def maps(self, spots: Sequence[Spot], confirmed: float) -> list[CostMap]:
+        """The search lacks high modes and patches, so its costs are scaled to the confirmed one."""
         layout = on_root(self._settings.comm, lambda: self._close.priced(spots))
 
         def draw(slot: int) -> CostMap:
@@ -158,6 +159,7 @@ class Finder:
             axes = slice(self._dimension)
             lattice = mover.lattice(_MAP_POINTS[self._cell_dimension])
             costs = self._close.costs_if_moved(layout, slot, lattice)
+            costs *= confirmed / layout.cost if layout.cost and not layout.bound.beyond else 1.0
             points = np.reshape([x for x, _ in lattice], (-1, 3))[:, axes]
             return CostMap(
                 kind, device.name, points, costs, mover.given[axes], self._point(spots[slot][0])

@@ -107,7 +107,7 @@ def run_placement(
         best.cost,
         best.uncontrolled,
         max(before.error, best.error),
-        finder.maps(spots),
+        finder.maps(spots, best.cost),
     )
     if placement.shortfall:
         warn(placement.shortfall, NotConverged)
