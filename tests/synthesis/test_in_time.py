@@ -105,8 +105,10 @@ def test_steps_must_divide_the_sample_time_and_follow_the_modes():
     k = slq.design(wire.problem(), order=4, sample_time=0.2).controller
     with pytest.raises(slq.InputError, match="must divide the controller's sample time"):
         slq.solve(wire.problem(final_time=3, steps=20), controller=k)
-    with pytest.warns(slq.SlqWarning, match="too long for the mode at the frequency"):
+    with pytest.warns(slq.SlqWarning, match="too long for the mode at the frequency") as said:
         slq.solve(wire.problem(final_time=4, steps=20), controller=k)
+    advised = int(str(said[0].message).split()[-2])
+    slq.solve(wire.problem(final_time=4, steps=advised), controller=k)
 
 
 def test_a_released_file_opens():

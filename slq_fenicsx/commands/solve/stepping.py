@@ -66,9 +66,9 @@ def warn_of_long_steps(controller: StationaryController, system: System) -> None
     moved = np.abs(gains * np.sinc(h * rates / (2 * np.pi))) / (2 * rates)
     decay = (body.friction + body.viscosity * rates**2) / 2
     highest = rates[moved > np.maximum(_MOVED * rates, decay)].max(initial=0.0)
-    if (highest * system.tau) ** 2 / 12 > _DETUNING:
+    if (finer := int(np.ceil(highest * system.tau / np.sqrt(12 * _DETUNING)))) > 1:
         warn(
             f"time.steps: a step of {system.tau:.3g} is too long for the mode at the frequency "
             f"{highest / (2 * np.pi):.4g}, which the controller acts on and the midpoint rule "
-            f"detunes; take {np.sqrt(12 * _DETUNING) / highest:.2g} or less"
+            f"detunes; take {finer * system.steps} steps"
         )
