@@ -2,10 +2,10 @@
 ARG BASE=debian:trixie-slim
 FROM ${BASE}
 
-# DOLFINx compiles forms at run time, and Mesa renders pictures without a display.
+# DOLFINx compiles forms at run time, a test needs g++, and Mesa renders pictures without a display.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends \
-        ca-certificates gcc libc6-dev libosmesa6 passwd python3 python3-dev python3-venv \
+        ca-certificates g++ gcc libc6-dev libosmesa6 passwd python3 python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/* \
     && useradd --create-home slq \
     && install -d -o slq -g slq /opt/slq /results

@@ -19,19 +19,34 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """Three ranks on two cores are slow, so they get every fifth case of a test, and two the rest.
+    """One rank runs every case of a test. Several ranks run each value of each of its parameters.
 
-    Each test still runs on both counts, and each of its cases on at least one.
+    Three ranks on two cores are slow, so they get every third of those cases, and two the rest.
+    Each test still runs on both counts.
     """
     if not config.getoption("deal"):
         return
     kept = []
     for _, group in groupby(items, key=lambda item: item.function):
-        cases = list(group)
-        for_three = cases[len(cases) // 2 % 5 :: 5]
+        cases = covering(list(group))
+        for_three = cases[len(cases) // 2 % 3 :: 3]
         for_two = [case for case in cases if case not in for_three] or cases
         kept += for_three if MPI.COMM_WORLD.size > 2 else for_two
     items[:] = kept
+
+
+def covering(cases):
+    """Few of the cases, among which each value of each parameter occurs."""
+
+    def values(case):
+        given = case.callspec.params.items() if hasattr(case, "callspec") else [("", None)]
+        return {(name, id(value)) for name, value in given}
+
+    chosen, missing = [], set().union(*map(values, cases))
+    while missing:
+        chosen.append(max(cases, key=lambda case: len(values(case) & missing)))
+        missing -= values(chosen[-1])
+    return chosen
 
 
 @pytest.fixture
