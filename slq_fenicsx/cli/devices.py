@@ -31,6 +31,7 @@ def held_row(facts: dict[str, Any], case: Case) -> str:
     parts = []
     for kind in filter(facts.get, ("fixed", "clamped", "guided", "free")):
         stated = getattr(case.boundary, kind, None)
+        stated = ", ".join(map(str, stated)) if isinstance(stated, list) else stated
         where = "" if stated in (None, "none") else f" ({stated})"
         parts.append(f"{facts[kind]:,} facet(s) {words.get(kind, kind)}{where}")
     parts += [f"{facts['points']:,} point(s)"] * bool(facts["points"])

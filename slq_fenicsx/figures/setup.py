@@ -1,6 +1,5 @@
 """The picture of the set-up: boundaries, regions, actuators and sensors."""
 
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
 from slq_fenicsx.figures.saved import Part
 from slq_fenicsx.figures.style import panels, save
+from slq_fenicsx.runtime.arrays import Array
 
 #: For each kind of part: its colour, and its marker where it is a point.
 STYLES = {
@@ -57,7 +57,8 @@ def draw_setup(parts: list[Part], dimension: int, folder: Path) -> None:
     if dimension == 1:
         axes.plot([low[0], low[0] + sizes[0]], [0, 0], color=STYLES["mesh"][0])
     keys = {part.kind: _draw(axes, part, 3 if in_space else 2) for part in parts}
-    _name(axes, [part for part in parts if part.name][:_MOST_NAMES], 3 if in_space else 2)
+    named = [part for part in parts if part.name][:_MOST_NAMES]
+    _name(axes, named, 3 if in_space else 2, near=0.02 * sizes.max())
 
     sizes = np.maximum(sizes, 0.05 * sizes.max())
     for name, start, size in zip("xyz"[:dimension], low, sizes, strict=False):
@@ -113,16 +114,17 @@ def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
     return Line2D([], [], color=colour, alpha=alpha + 0.1, linewidth=9)
 
 
-def _name(axes: Any, parts: list[Part], dimension: int) -> None:
+def _name(axes: Any, parts: list[Part], dimension: int, near: float) -> None:
     """Sensors and disturbances below, and others above. Names at one place stand in a column."""
-    lines: Counter[tuple[bool, tuple[float, ...]]] = Counter()
+    taken: list[tuple[bool, Array]] = []
     for part in parts:
         place, heights = part.centre[:dimension], part.corners[:, :, dimension - 1]
         above = part.kind not in ("sensor", "disturbance", "attachment")
         if part.kind != "disturbance":
             place[-1] = heights.max() if above else heights.min()
-        lines[spot := (above, tuple(place))] += 1
-        text = part.name + "\n" * lines[spot] if above else "\n" * lines[spot] + part.name
+        taken.append((above, place))
+        gap = "\n" * sum(side == above and np.abs(at - place).max() <= near for side, at in taken)
+        text = part.name + gap if above else gap + part.name
         style = {
             "ha": "center",
             "va": "bottom" if above else "top",

@@ -100,8 +100,7 @@ def _coloured(key: str, device: Disturbance, channel: Channel, comm: Comm) -> Ch
     if channel.filter.fall < 1:
         raise InputError(
             f"{key}.rms: white noise has no finite RMS; give its band by a filter that falls, as "
-            "in "
-            'filter = "lowpass(100)", or its density by shape'
+            'in filter = "lowpass(100)", or its density by shape'
         )
     return replace(channel, filter=channel.filter.times(rms / channel.filter.rms()))
 

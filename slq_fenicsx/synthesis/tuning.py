@@ -16,7 +16,7 @@ _OPEN_ORDER = 20
 # A section must save this share of the cost: if the order is left open, and if it is given.
 _WORTHWHILE, _NOTICEABLE = 5e-3, 2e-4
 _RIVALS, _FAR_FROM_THE_BOUND, _STALLED = 5, 3.0, 0.02
-_SHARES: Array = 0.3 ** np.arange(16)
+_SHARES = np.array([0.3**k for k in range(16)])
 _BRIEFLY, _WELL, _FULLY = 7, 30, 60
 
 

@@ -106,12 +106,12 @@ def test_an_unstable_controller_fails_and_keeps_its_verdict(shared_path, capsys)
 @pytest.mark.parallel
 def test_a_refusal_leaves_no_folder(shared_path):
     case = saved(shared_path / "a.toml", CASE)
-    for command, setting in [
-        ("design", "medium={}"),
+    for command, *settings in [
+        ("design", "medium.damping=0", "medium.viscosity=0"),
         ("design", "sensors=[]"),
         ("place", "cost.alpha=1"),
     ]:
-        assert slq_here(command, case, "-o", shared_path / "out", "--set", setting) == 2
+        assert slq_here(command, case, "-o", shared_path / "out", *overrides(*settings)) == 2
     assert not (shared_path / "out").exists()
 
 

@@ -1,0 +1,43 @@
+"""What a run loads, and what it prints while it works."""
+
+import io
+import sys
+
+import pytest
+
+from slq_fenicsx.cli import console
+from slq_fenicsx.solvers.settings import Progress
+from support import WORLD, run_python
+
+
+def test_the_import_leaves_out_what_only_design_needs():
+    done = run_python("-c", "import sys, slq_fenicsx; print(*sys.modules)")
+    slow = ("slq_fenicsx.synthesis", "scipy.linalg", "scipy.optimize", "scipy.signal")
+    assert "slq_fenicsx" in done.stdout.split() and not set(slow) & set(done.stdout.split())
+
+
+def test_a_blas_that_loads_late_keeps_to_the_limit():
+    script = """
+import os
+for name in ("OMP", "OPENBLAS", "MKL"):
+    os.environ.pop(name + "_NUM_THREADS", None)
+from slq_fenicsx.runtime.machine import at_most_threads
+from threadpoolctl import threadpool_info
+with at_most_threads(1):
+    import scipy.linalg
+    print(*{pool["num_threads"] for pool in threadpool_info()})
+"""
+    assert run_python("-c", script).stdout == "1\n"
+
+
+@pytest.mark.parametrize("is_terminal", [False, True])
+def test_only_a_terminal_gets_a_bar(monkeypatch, is_terminal):
+    clock, stream = [0.0], io.StringIO()
+    monkeypatch.setattr(console.time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(stream, "isatty", lambda: is_terminal)
+    monkeypatch.setattr(sys, "stderr", stream)
+    with (speaker := console.Console(WORLD, quiet=False)).open():
+        for clock[0] in range(25):
+            speaker.progress(Progress("tuning", clock[0], 30))
+    lines = "10 s: tuning 10 of 30\n20 s: tuning 20 of 30\n"
+    assert "\r" in stream.getvalue() if is_terminal else stream.getvalue() == lines
