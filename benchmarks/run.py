@@ -69,9 +69,12 @@ GROUPS = {
 STRUCTURES = [
     Work("paper_2d, for scale", "paper_2d"),
     Work("`modes`, 20 of design_plate", "design_plate", command="modes --count 20"),
+    Work("`modes`, 20 of plate_mounted", "plate_mounted", command="modes --count 20"),
     Work("design_2d", "design_2d", command="design"),
     Work("design_2d at 512²", "design_2d", "mesh.cells=512", command="design"),
     Work("design_plate", "design_plate", command="design"),
+    Work("plate_hardware", "plate_hardware", command="design"),
+    Work("hum", "hum", command="design"),
     Work("design_many", "design_many", command="design"),
     Work("plate_placed", "plate_placed", command="place"),
     Work("plate_placed, two ranks", "plate_placed", ranks=2, command="place"),
