@@ -10,6 +10,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.io import mmwrite
 
 import slq_fenicsx as slq
 from slq_fenicsx.case.schema import TABLES
@@ -19,6 +21,7 @@ from support import (
     assert_close,
     needs_opengl,
     read_summary,
+    read_table,
     run_python,
     small_problem,
 )
@@ -83,33 +86,56 @@ def test_tutorial(tmp_path):
     for kind, _, code in blocks("docs/tutorial.md"):
         if kind == "sh":
             shell(code, tmp_path)
-        elif kind == "toml":
-            case, excerpt = map(tomllib.loads, [(tmp_path / "panel.toml").read_text(), code])
-            assert excerpt.pop("actuators")[0].items() <= case["actuators"][0].items()
-            assert excerpt.items() <= case.items()
+        elif kind == "c":
+            assert code in (tmp_path / "rig.c").read_text()
+        else:
+            case = tomllib.loads((tmp_path / "rig.toml").read_text())
+            for table, (device,) in tomllib.loads(code).items():
+                assert device.items() <= case[table][0].items()
     modes, placed, design, fine, run = (
-        read_summary(tmp_path / f"panel-{name}")
+        read_summary(tmp_path / f"rig-{name}")
         for name in ("modes", "placed", "design", "fine", "run")
     )
-    assert round(63e9 * 175e-12 / (1 - 0.31) * (1.5e-3 + 0.25e-3) / 2, 3) == 0.014
-    assert np.round(modes["frequencies"][:3], 1).tolist() == [14.2, 45.2, 84.7]
-    assert round(1 - placed["optimal_cost"] / placed["given_cost"], 2) == 0.37
-    assert all(move["new"][0] < move["old"][0] for move in placed["moves"][:2])
-    ratios = design["uncontrolled_cost"] / np.array([design["cost"], design["optimal_cost"]])
-    assert np.round(10 * np.log10(ratios)).tolist() == [19, 21]
-    assert fine["stable"] and max(fine["actuator_rms"]) < 30 and fine["peak"] < 2.1
-    assert fine["cost"] == pytest.approx(design["cost"], rel=2e-3)
-    assert run["expected_cost"] == pytest.approx(0.4 * design["cost"], rel=0.05)
+    assert np.round(modes["frequencies"][:3], 1).tolist() == [14.0, 44.5, 83.2]
+    assert round(1 - placed["optimal_cost"] / placed["given_cost"], 2) == 0.75
+    assert [move["new"][0] for move in placed["moves"]] == pytest.approx([0.025] * 2, rel=0.01)
+    millimetres, g = zip(design["uncontrolled_goal_rms"], design["goal_rms"], strict=True)
+    assert [*np.round(millimetres, 2), *np.round(g, 1)] == [0.63, 0.11, 1.0, 0.4]
+    assert design["cost"] < 10**0.1 * design["optimal_cost"]
+    assert fine["stable"] and max(fine["actuator_rms"]) < 30 and fine["peak"] < 2.2
+    for name in ("goal_rms", "actuator_rms"):
+        assert fine[name] == pytest.approx(design[name], rel=0.02)
+    assert design["warnings"] == run["warnings"] == []
     pictures = re.findall(
         r"`(?:[\w-]+/)?(\w+\.(?:png|gif))`", (ROOT / "docs/tutorial.md").read_text()
     )
-    assert len(pictures) == 6 and all(list(tmp_path.glob(f"*/{name}")) for name in pictures)
-    states, radius = map(float, run_page_script("docs/tutorial.md", tmp_path).split())
-    assert states == 6 and radius < 1
+    assert len(pictures) == 7 and all(list(tmp_path.glob(f"*/{name}")) for name in pictures)
+    table = read_table(tmp_path / "rig-run/actuators.csv")
+    volts = table["control"][(table["path"] == 0) & (table["step"] % 3 == 0)]
+    assert_close(np.loadtxt(tmp_path / "volts.txt").ravel(), volts, 1e-4)
 
 
-def test_design_page(tmp_path):
-    assert float(run_page_script("docs/design.md", tmp_path)) < 0.1
+def test_devices_page(tmp_path):
+    mmwrite(tmp_path / "M.mtx", sparse.eye_array(2))
+    mmwrite(tmp_path / "K.mtx", sparse.coo_array([[5.0, -4], [-4, 5]]), symmetry="symmetric")
+    ratio, *frequencies = map(float, run_page_script("docs/devices.md", tmp_path).split())
+    assert ratio < 0.3
+    assert_close(2 * np.pi * np.array(frequencies), [1, 3], 1e-12)
+
+
+def controller_lines(language, marker):
+    found = blocks("docs/controllers.md")
+    return next(code for kind, _, code in found if kind == language and marker in code)
+
+
+def test_a_stationary_controller_loads_in_python_control(tmp_path, monkeypatch):
+    k = slq.Controller.load(
+        shutil.copy(ROOT / "tests/format_2_controller.mat", tmp_path / "controller.mat")
+    )
+    monkeypatch.chdir(tmp_path)
+    exec(controller_lines("python", "control.ss"), names := {})
+    controls = names["control"].forced_response(names["controller"], U=np.ones((2, 9))).outputs
+    assert_close(controls.T, [k.step([1, 1]) for _ in range(9)], 1e-12)
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
@@ -117,7 +143,7 @@ def test_a_stationary_controller_loads_in_octave(tmp_path):
     k = slq.Controller.load(
         shutil.copy(ROOT / "tests/format_2_controller.mat", tmp_path / "controller.mat")
     )
-    lines = next(code for kind, _, code in blocks("docs/design.md") if kind == "matlab")
+    lines = controller_lines("matlab", "ss(")
     (tmp_path / "steps.m").write_text(f"""
         if isempty(pkg("list", "control")) exit; end
         pkg load control
@@ -149,15 +175,11 @@ def saved_controller(folder):
     return solution.path().readings, solution.path().actuators
 
 
-def controller_lines(language):
-    return next(code for kind, _, code in blocks("docs/controllers.md") if kind == language)
-
-
 def test_the_controller_runs_in_numpy_alone(tmp_path, monkeypatch):
     (readings, controls), driven = saved_controller(tmp_path), []
     monkeypatch.chdir(tmp_path)
     devices = {"read_sensors": iter(readings).__next__, "drive_actuators": driven.append}
-    exec(controller_lines("python"), devices)
+    exec(controller_lines("python", "gain"), devices)
     assert_close(driven, controls, 1e-11)
 
 
@@ -169,15 +191,22 @@ def test_the_controller_runs_in_octave(tmp_path):
         read_sensors = @() load("y.txt")(evalin("base", "n") + 1, :);
         drive_actuators = @(u) dlmwrite("u.txt", u', "-append", "precision", 17);
     """
-    (tmp_path / "loop.m").write_text(devices + controller_lines("matlab"))
+    (tmp_path / "loop.m").write_text(devices + controller_lines("matlab", "gain"))
     shell("octave --no-gui --quiet --norc --no-history loop.m", tmp_path)
     assert_close(np.loadtxt(tmp_path / "u.txt", delimiter=","), controls, 1e-11)
 
 
 def test_every_case_key_is_documented():
     page = (ROOT / "docs/case-file.md").read_text()
-    keys = [f"`{table}.{key}`" for table, model in TABLES.items() for key in model.model_fields]
-    assert [key for key in keys if key not in page] == []
+    keys = {f"{table}.{key}" for table, model in TABLES.items() for key in model.model_fields}
+    kinds = "actuators", "disturbances", "sensors", "goals"
+    listed = set(re.findall(r"`(\w+\.\w+)`", page))
+    for names, of in re.findall(r"^\| (`.*?`) \| ([a-z, ]+) \|.*\|.*\|$", page, re.MULTILINE):
+        tables = kinds if of == "all" else set(of.split(", ")) & set(kinds)
+        stated = {f"{table}.{key}" for table in tables for key in re.findall(r"\w+", names)}
+        assert stated <= keys
+        listed |= stated
+    assert keys - listed == set()
 
 
 def test_links_lead_somewhere():
