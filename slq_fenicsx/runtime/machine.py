@@ -6,6 +6,7 @@ import re
 import resource
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ def node_memory() -> int:
     """In bytes: the least of what is installed and of the limits on this process's cgroups."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(OSError):
-        for file in _cgroup_limits():
+        for file in _cgroup_limits(_PROCESS):
             with suppress(OSError, ValueError):
                 memory = min(memory, int(file.read_text()))
     return memory
@@ -78,11 +79,13 @@ def _unused_mappings() -> int:
     return (mapped - resident) * os.sysconf("SC_PAGE_SIZE")
 
 
-def _cgroup_limits() -> Iterator[Path]:
+@cache
+def _cgroup_limits(process: Path) -> list[Path]:
     """A batch system sets its limit on an ancestor of the process's own cgroup."""
-    lines = [line.split(":", 2) for line in (_PROCESS / "cgroup").read_text().splitlines()]
+    files: list[Path] = []
+    lines = [line.split(":", 2) for line in (process / "cgroup").read_text().splitlines()]
     own = {name: Path(path) for _, controllers, path in lines for name in controllers.split(",")}
-    for line in (_PROCESS / "mountinfo").read_text().splitlines():
+    for line in (process / "mountinfo").read_text().splitlines():
         mount, _, details = (part.split() for part in line.partition(" - "))
         if details[0] == "cgroup2" and "" in own:
             group, name = own[""], "memory.max"
@@ -92,7 +95,8 @@ def _cgroup_limits() -> Iterator[Path]:
             continue
         # A container mounts only its own part of the tree.
         inner = group.relative_to(mount[3]) if group.is_relative_to(mount[3]) else Path()
-        yield from (Path(mount[4], folder, name) for folder in (inner, *inner.parents))
+        files += [Path(mount[4], folder, name) for folder in (inner, *inner.parents)]
+    return files
 
 
 def fair_threads(comm: Comm) -> AbstractContextManager[None]:
