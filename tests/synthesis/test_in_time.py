@@ -33,7 +33,6 @@ def test_the_optimal_cost_grows_at_the_rate_of_the_bound():
     assert 2 * fine - coarse == pytest.approx(bound, rel=2e-3)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_its_cost_grows_at_the_rate_of_the_verdict(timing):
     wire = Wire(1, cells=6, damping=1.5)
