@@ -16,6 +16,7 @@ from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.version import __version__
 
 FORMAT = 1
+_MOST_ROWS = 100
 
 
 def description(command: str, assembly: Assembly) -> dict[str, Any]:
@@ -67,4 +68,10 @@ def write_json(file: Path, content: dict[str, Any]) -> None:
 
 
 def write_case(folder: Path, case: Case) -> None:
+    """A measured spectrum gets a file of its own, or the case could pass the limit on its size."""
+    case = case.model_copy(deep=True)
+    for k, table in enumerate(case.disturbances):
+        if isinstance(rows := table.spectrum, list) and len(rows) > _MOST_ROWS:
+            table.spectrum = f"spectrum_{k}.txt"
+            np.savetxt(folder / table.spectrum, rows, "%.17g")
     (folder / "case.toml").write_text(as_toml(case), encoding="utf-8")

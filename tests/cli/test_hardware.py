@@ -133,6 +133,15 @@ def test_export_writes_what_is_mounted_and_refuses_filters(shared_path, capsys):
     assert plant["absorber_names"] == "tuned" and np.isnan(plant["coordinates"]).sum() == 1
 
 
+def test_a_folder_keeps_a_long_table(tmp_path):
+    case, out = shaken(tmp_path), tmp_path / "out"
+    np.savetxt(tmp_path / "table.csv", np.c_[np.linspace(5, 60, 25_600), np.full(25_600, 1 / 30)])
+    assert slq_here("modes", case, "-o", out) == 0
+    (tmp_path / "table.csv").unlink()
+    assert slq_here("modes", out / "case.toml", "-o", tmp_path / "again") == 0
+    assert read_summary(out)["spectra"] == read_summary(tmp_path / "again")["spectra"]
+
+
 def test_pictures_show_the_mounts_and_the_fit(tmp_path):
     def has(picture, kind):
         colour = ImageColor.getrgb(STYLES[kind][0])
