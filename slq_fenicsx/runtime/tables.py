@@ -30,7 +30,10 @@ def read_columns(
     ]
     if not starts:
         raise InputError(f"{where} holds no rows of numbers")
-    titles, rows = rows[: starts[0]], rows[starts[0] :]
+    # So is one just above that looks like it, but for a spoilt cell.
+    start = starts[0]
+    start -= bool(start and counts[start - 1] and len(rows[start - 1][1]) == len(rows[start][1]))
+    titles, rows = rows[:start], rows[start:]
     if [cell for cell in rows[0][1] if cell] == ["0", "1"] and len(rows[0][1]) > 2:
         rows = rows[1:]
     columns = data_columns(where, rows, 2)

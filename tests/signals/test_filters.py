@@ -149,6 +149,8 @@ def test_its_file_is_read_as_people_save_it(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("20,#N/A\n50,1\n80,1\n", "line 1.*not a number"),
+        ("Hz,PSD\nn/a,1\n50,1\n80,1\n", "line 2, column 1: 'n/a' is not a number"),
+        (",1\n50,1\n80,1\n", "line 1, column 1: a value is missing"),
         ("20,1,2\n50,1,2\n", "has 3 columns"),
         ("Hz\n", "no rows"),
     ],
