@@ -18,7 +18,7 @@ CASES = {file.stem: file for file in (HERE / "cases").glob("*.toml")}
 CASES["paper"] = HERE.parent / "slq_fenicsx/examples/paper.toml"
 PARTS = ("factor", "solves", "basis", "estimate", "dense", "paths", "fields")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-REPEAT_BELOW_SECONDS = 15
+REPEAT_BELOW_SECONDS = 10
 
 
 class Work(NamedTuple):
@@ -45,26 +45,22 @@ GROUPS = {
         Work("`gradient`, one path, 96²", "paper_2d", f"mesh.cells=96 {GRADIENT}", A_96),
         Work("32², γ = 1.5", "paper_2d", "mesh.cells=32 noise.gamma=1.5", B),
         Work("10⁵ paths, no probes", "paper_2d", "sampling.paths=100000 output.probes=[]"),
-        Work("10⁶ paths, no probes", "paper_2d", "sampling.paths=1000000 output.probes=[]"),
-        Work("100 noise components", "paper_2d", "noise.count=100"),
         Work("600 steps", "paper_2d", "time.steps=600"),
     ],
     "coupled": [
         Work("region_2d, tolerance 10⁻⁴", "region_2d", "solver.tolerance=1e-4", A_128),
-        Work("region_2d", "region_2d", baseline=A_128),
-        Work("region_2d, γ = 0.5", "region_2d", "noise.gamma=0.5"),
         Work("actuators_2d", "actuators_2d", baseline=A_128),
         Work("sensors_long", "sensors_long", baseline=A_128),
     ],
     "large": [
         Work("512², one rank", "paper_2d", "mesh.cells=512", ranks=1),
         Work("512², two ranks", "paper_2d", "mesh.cells=512", ranks=2),
-        Work("512² with fields", "paper_2d", "mesh.cells=512 output.fields=true"),
-        Work("48³, one rank", "paper_3d", "mesh.cells=48", ranks=1),
-        Work("48³, two ranks", "paper_3d", "mesh.cells=48", ranks=2),
-        Work("1024², two ranks", "paper_2d", "mesh.cells=1024", ranks=2),
     ],
-    "huge": [Work("2048², two ranks", "paper_2d", "mesh.cells=2048", ranks=2)],
+    "huge": [
+        Work("region_2d", "region_2d", baseline=A_128),
+        Work("1024², two ranks", "paper_2d", "mesh.cells=1024", ranks=2),
+        Work("2048², two ranks", "paper_2d", "mesh.cells=2048", ranks=2),
+    ],
 }
 STRUCTURES = [
     Work("paper_2d, for scale", "paper_2d"),
