@@ -12,7 +12,7 @@ from slq_fenicsx.signals.linear import Linear
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.bound import Bound
 from slq_fenicsx.synthesis.demands import Demands
-from slq_fenicsx.synthesis.ladder import Ladder
+from slq_fenicsx.synthesis.ladder import ACCURACY, Ladder
 from slq_fenicsx.synthesis.modal import ModalRig
 from slq_fenicsx.synthesis.objective import Objective
 from slq_fenicsx.synthesis.sections import LEAST_DAMPING
@@ -21,7 +21,7 @@ from slq_fenicsx.synthesis.tuning import polish, tune
 from slq_fenicsx.synthesis.verdict import CROWDED, Verdict, judge, judge_nominal, led
 
 # Tuning needs fewer digits than the verdict.
-_ROUGHLY = 0.01
+_ROUGHLY, _SMALL_RUNGS = 0.01, 3
 _MOST_ATTEMPTS, _MOST_CUTS, _MOST_VERDICTS, _MOST_HELD = 4, 5, 3, 1500
 # A controller that passes a limit by more on a larger basis relies on modes that are not real.
 _MENDABLE = 1.0
@@ -39,6 +39,8 @@ def design(ladder: Ladder, demands: Demands, settings: Settings) -> Designed:
     """If the loop fails on a larger basis or between the plants, it is tuned again with those."""
     highest = ladder.top - 2
     level = next((k + 1 for k in range(highest) if ladder.change(k) <= _ROUGHLY), highest)
+    # Work grows as the cube of a basis, so a large one is not passed if it is already right.
+    level -= level > _SMALL_RUNGS and ladder.change(level - 1) <= ACCURACY / 2
     factors, failed, fault = demands.factors(LEAST_DAMPING), [], None
     for attempt in range(_MOST_ATTEMPTS):
         tuner, verdict = _Tuner(ladder[level].model, demands, ladder.bound(level), factors), None
