@@ -332,9 +332,11 @@ def test_every_method_sees_an_absorber_and_a_support(options):
             + step.T @ P @ step
             - np.outer(gain, gain) / (0.02 + 0.04 * push @ P @ push)
         )
-    assert slq.solve(problem, tolerance=1e-10, **options).expected_cost == pytest.approx(
-        (cost + start @ P @ start) / 2, rel=1e-9
-    )
+    solution = slq.solve(problem, tolerance=1e-10, **options)
+    assert solution.expected_cost == pytest.approx((cost + start @ P @ start) / 2, rel=1e-9)
+    path = solution.path()
+    with pytest.raises(slq.InputError, match="absorber"):
+        solution.feedback(0, path.displacement[0], path.velocity[0])
 
 
 def hermite_cantilever(nodes, mass, rigidity):
