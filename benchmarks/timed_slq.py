@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
+from slq_fenicsx.api.solve.result import Solution
 from slq_fenicsx.cli.main import MPI, main
-from slq_fenicsx.commands.solve.result import Solution
 from slq_fenicsx.linalg.krylov import KrylovSpace
 from slq_fenicsx.linalg.ksp import LinearSolver
 from slq_fenicsx.output import solve as output

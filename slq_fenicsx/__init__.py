@@ -11,10 +11,10 @@ from slq_fenicsx.runtime.stack import load_stack as _load_stack
 _load_stack()
 
 # ruff: noqa: E402
-from slq_fenicsx.commands.modes import Modes, modes
-from slq_fenicsx.commands.records import History, Path, SampledCost, Samples, Statistics
-from slq_fenicsx.commands.solve.result import Solution
-from slq_fenicsx.commands.solve.run import solve
+from slq_fenicsx.api.modes import Modes, modes
+from slq_fenicsx.api.records import History, Path, SampledCost, Samples, Statistics
+from slq_fenicsx.api.solve.result import Solution
+from slq_fenicsx.api.solve.run import solve
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.meshing.reading import read_mesh
@@ -30,18 +30,18 @@ from slq_fenicsx.studies.taylor import taylor_test
 from slq_fenicsx.version import __version__
 
 if _typing.TYPE_CHECKING:
-    from slq_fenicsx.commands.design.result import Design
-    from slq_fenicsx.commands.design.run import design
-    from slq_fenicsx.commands.place.run import Placement, place
-    from slq_fenicsx.synthesis.spectra import Spectra
+    from slq_fenicsx.api.design.result import Design
+    from slq_fenicsx.api.design.run import design
+    from slq_fenicsx.api.place.run import Placement, place
+    from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
 # Start-up is most of a small solve, so these wait until they are asked for.
 _ON_DEMAND = {
-    "Design": "commands.design.result",
-    "design": "commands.design.run",
-    "Placement": "commands.place.run",
-    "place": "commands.place.run",
-    "Spectra": "synthesis.spectra",
+    "Design": "api.design.result",
+    "design": "api.design.run",
+    "Placement": "api.place.run",
+    "place": "api.place.run",
+    "Spectra": "synthesis.analysis.spectra",
 }
 
 __all__ = [

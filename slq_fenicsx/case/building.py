@@ -8,10 +8,10 @@ from pathlib import Path
 import tomli_w
 from dolfinx.mesh import Mesh
 
+from slq_fenicsx.api.solve.run import Prepared, prepare
 from slq_fenicsx.case.increments import read_increments
 from slq_fenicsx.case.schema import Case, validate
 from slq_fenicsx.case.toml import read_tables
-from slq_fenicsx.commands.solve.run import Prepared, prepare
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.meshing.reading import load_mesh

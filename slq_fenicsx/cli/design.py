@@ -4,12 +4,12 @@ import math
 from argparse import Namespace
 from pathlib import Path
 
+from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.design.result import Design
+from slq_fenicsx.api.design.run import run_design
 from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.cli.devices import fitted_spectra
-from slq_fenicsx.commands.context import working_with
-from slq_fenicsx.commands.design.result import Design
-from slq_fenicsx.commands.design.run import run_design
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.model.problem import checked
@@ -20,7 +20,7 @@ from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.signals.channels import Channel, Channels
 from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.synthesis.demands import Demands
+from slq_fenicsx.synthesis.specification import Demands
 
 
 def run(options: Namespace, console: Console) -> None:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.modes import Modes, find_modes
 from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.commands.context import working_with
-from slq_fenicsx.commands.modes import Modes, find_modes
 from slq_fenicsx.model.problem import checked
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.modes import FILES, write_modes

@@ -3,15 +3,15 @@
 from argparse import Namespace
 from pathlib import Path
 
+from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.place.run import run_placement
 from slq_fenicsx.case.building import build_untimed, read_case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.commands.context import working_with
-from slq_fenicsx.commands.place.run import run_placement
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.place import FILES, write_placement
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.synthesis.demands import Demands
+from slq_fenicsx.synthesis.specification import Demands
 
 
 def run(options: Namespace, console: Console) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from slq_fenicsx.controllers.wiring import Wired
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.signals.linear import Linear
+from slq_fenicsx.signals.lti import Linear
 from slq_fenicsx.version import __version__
 
 #: Rounding to single precision may change the cost, or the response, by this share.

@@ -14,7 +14,7 @@ from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.signals.channels import default_name
-from slq_fenicsx.signals.linear import Linear
+from slq_fenicsx.signals.lti import Linear
 
 FORMAT = 2
 VARIABLES = ("A", "B", "C", "D", "tau", "delay", "saturation")

@@ -19,7 +19,7 @@ from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.memory import Demand, machine_memory
 from slq_fenicsx.system.control import Actuators, Control, Distributed
 from slq_fenicsx.system.cost import VELOCITY, Combination, Penalty
-from slq_fenicsx.system.rig import Rig
+from slq_fenicsx.system.plant import Rig
 from slq_fenicsx.system.sensors import Sensors
 
 

@@ -13,7 +13,7 @@ from slq_fenicsx.runtime.parallel import lasting_comm
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Penalty
-from slq_fenicsx.system.rig import Rig
+from slq_fenicsx.system.plant import Rig
 from slq_fenicsx.system.sensors import Sensors
 
 

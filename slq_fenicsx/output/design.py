@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from slq_fenicsx.api.design.result import Design
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.commands.design.result import Design
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.problem import warned_before
 from slq_fenicsx.output.paraview import Frame, write_frames
@@ -17,7 +17,7 @@ from slq_fenicsx.output.tables import write_columns
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.signals.fitting import Fit
-from slq_fenicsx.synthesis.spectra import Spectra
+from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
 FILES = (
     *("summary.json", "case.toml", "controller.mat", "spectra.csv", "responses.npz", "setup.npz"),

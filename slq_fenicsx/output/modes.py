@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from slq_fenicsx.api.modes import Modes
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.commands.modes import Modes
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.output.paraview import Frame, write_frames
 from slq_fenicsx.output.record import description, write_case

@@ -13,8 +13,8 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from slq_fenicsx.commands.records import History, Path, Statistics
-from slq_fenicsx.commands.solve.sampling import kept_steps
+from slq_fenicsx.api.records import History, Path, Statistics
+from slq_fenicsx.api.solve.sampling import kept_steps
 from slq_fenicsx.meshing.elements import DOLFINX_NAME, TENSOR_ORDER
 from slq_fenicsx.output.subcells import subcells
 from slq_fenicsx.runtime import checks

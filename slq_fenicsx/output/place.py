@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from slq_fenicsx.api.place.run import Placement
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.commands.place.run import Placement
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.output.record import description, write_case
 from slq_fenicsx.output.setup import write_setup

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from slq_fenicsx.api.records import RunningMoments, Samples
+from slq_fenicsx.api.solve.result import Solution
+from slq_fenicsx.api.solve.sampling import kept_steps
 from slq_fenicsx.case.building import Job
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.commands.records import RunningMoments, Samples
-from slq_fenicsx.commands.solve.result import Solution
-from slq_fenicsx.commands.solve.sampling import kept_steps
 from slq_fenicsx.controllers import matlab
 from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.output.record import description, write_case

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.commands.records import Samples, Statistics
+from slq_fenicsx.api.records import Samples, Statistics
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import QUANTITIES, STATISTICS
 

@@ -15,7 +15,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.signals.filters import ONE, Filter
 from slq_fenicsx.signals.fitting import Fit
-from slq_fenicsx.signals.linear import Linear
+from slq_fenicsx.signals.lti import Linear
 
 
 class Quantity(NamedTuple):

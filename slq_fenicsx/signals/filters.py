@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.signals.linear import Linear
+from slq_fenicsx.signals.lti import Linear
 from slq_fenicsx.signals.triangular import Triangular
 
 # Roots this close are one, and a coefficient this small beside its terms has cancelled.

@@ -15,8 +15,8 @@ from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.solvers.route import Estimate, Route
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.filtering import Filtering
+from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.stepped import SteppedController
-from slq_fenicsx.system.sweeps import Trajectory
 from slq_fenicsx.system.system import System
 
 _NUMBERS_AT_ONCE = 2**21

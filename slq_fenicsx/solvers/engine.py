@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.sensors import OutputFeedback
-from slq_fenicsx.system.sweeps import Trajectory, simulate
 from slq_fenicsx.system.system import System
 
 #: From increments (paths, N, m) to costs (paths,) and values (paths, N+1, 3, points). Where a

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State, System
 
 _CACHED_NUMBERS = 2**15

@@ -8,7 +8,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.solvers.policy import Feedback, Policy
-from slq_fenicsx.system.sweeps import Deferred, Trajectory
+from slq_fenicsx.system.paths import Deferred, Trajectory
 from slq_fenicsx.system.system import System
 
 _ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 16, 2**14

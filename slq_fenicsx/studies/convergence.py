@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from slq_fenicsx.api.solve.result import Solution
+from slq_fenicsx.api.solve.run import Prepared, prepare
 from slq_fenicsx.case.building import build_mesh, build_problem
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.commands.solve.result import Solution
-from slq_fenicsx.commands.solve.run import Prepared, prepare
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import InputError, SolverError

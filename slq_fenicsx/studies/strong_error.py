@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.commands.records import RunningMoments
+from slq_fenicsx.api.records import RunningMoments
 from slq_fenicsx.fem.forms import assemble, mass_form, stiffness_form
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.matrix import Matrix, Small
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.solvers.engine import Engine
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.paths import Trajectory
 
 NORMS = ("control", "displacement_gradient", "velocity")
 _STEPS_AT_ONCE = 64

@@ -4,7 +4,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.signals.channels import Channels
-from slq_fenicsx.signals.linear import Linear
+from slq_fenicsx.signals.lti import Linear
 
 
 class Filtering:

@@ -14,7 +14,7 @@ from slq_fenicsx.system.control import Control
 from slq_fenicsx.system.cost import Price, Square, Term
 from slq_fenicsx.system.data import Data
 from slq_fenicsx.system.dynamics import Dynamics
-from slq_fenicsx.system.rig import Rig
+from slq_fenicsx.system.plant import Rig
 from slq_fenicsx.system.sensors import Sensors
 from slq_fenicsx.system.wiener import Wiener
 

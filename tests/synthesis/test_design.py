@@ -250,7 +250,7 @@ def test_what_does_not_count_is_ignored_with_a_warning():
 
 def test_costs_that_no_basis_settles_are_flagged(monkeypatch):
     """A point force excites all modes alike, and friction alone damps the high ones too little."""
-    monkeypatch.setattr("slq_fenicsx.synthesis.ladder._MOST_SIZE", 100)
+    monkeypatch.setattr("slq_fenicsx.synthesis.reduction.hierarchy._MOST_SIZE", 100)
     devices = {"actuators": [slq.Actuator(point=0.3)], "disturbances": [slq.Disturbance(point=0.3)]}
     devices["sensors"] = [slq.Sensor(point=0.3, quantity="velocity", noise=0.1)]
     problem = slq.Problem(unit_mesh(1, 500), alpha=1, damping=1, energy=1, **devices)

@@ -77,7 +77,7 @@ def test_a_mode_that_meets_its_own_mirror_image():
 
 
 def test_too_many_crossings_leave_the_stability_unknown(monkeypatch):
-    monkeypatch.setattr("slq_fenicsx.synthesis.sweep._MOST_PLANTS", 5)
+    monkeypatch.setattr("slq_fenicsx.synthesis.analysis.uncertainty._MOST_PLANTS", 5)
     whole = beam(7, 0.3, 0.3, 0.61, 1e-4, 1e-4, quantity="velocity")
     design = slq.design(whole.plant(), controller=given(([], [], [], -0.05), 6e-3))
     assert (design.stable, design.stability) == (False, "unknown")
@@ -143,10 +143,10 @@ def test_without_a_bound_the_design_goes_on():
 
 def test_a_gentler_controller_stands_in_for_one_that_fails(monkeypatch):
     """Tuning is made to aim at a peak that the verdict does not allow."""
-    monkeypatch.setattr("slq_fenicsx.synthesis.objective._MARGIN", -3.0)
-    monkeypatch.setattr("slq_fenicsx.synthesis.attempts._MOST_ATTEMPTS", 1)
-    monkeypatch.setattr("slq_fenicsx.synthesis.attempts._MOST_CUTS", 0)
-    monkeypatch.setattr("slq_fenicsx.synthesis.attempts._MOST_VERDICTS", 1)
+    monkeypatch.setattr("slq_fenicsx.synthesis.tuning.objective._MARGIN", -3.0)
+    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MOST_ATTEMPTS", 1)
+    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MOST_CUTS", 0)
+    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MOST_VERDICTS", 1)
     whole = beam(3, 0.23, 0.7, 0.61, alpha=1e-9)
     with pytest.warns(slq.SlqWarning, match="the peak of the sensitivity is.*a gentler one"):
         design = slq.design(whole.plant(), order=2, peak=1.2)

@@ -19,7 +19,7 @@ from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report
 from slq_fenicsx.solvers.route import Estimate, Route
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.data import Series
-from slq_fenicsx.system.sweeps import Trajectory, simulate, uncontrolled_cost
+from slq_fenicsx.system.paths import Trajectory, simulate, uncontrolled_cost
 from slq_fenicsx.system.system import System
 
 _DEFAULT_CAP = 10_000

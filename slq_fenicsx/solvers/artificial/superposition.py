@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slq_fenicsx.linalg.shelf import KeptBlock, Shelf
+from slq_fenicsx.linalg.store import KeptBlock, Shelf
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
 from slq_fenicsx.solvers.artificial.optimisers import Iterate
 from slq_fenicsx.solvers.artificial.subproblems import MEAN, Layout, advance
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.system.data import Noise, Series
-from slq_fenicsx.system.sweeps import Trajectory, simulate
+from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.system import State, System
 
 

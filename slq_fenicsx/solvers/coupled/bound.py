@@ -16,7 +16,7 @@ from slq_fenicsx.solvers.artificial.curvature import Yardstick
 from slq_fenicsx.solvers.coupled.projection import Reduction
 from slq_fenicsx.solvers.policy import Feedback
 from slq_fenicsx.solvers.reduced import Basis
-from slq_fenicsx.system.sweeps import Sweep
+from slq_fenicsx.system.paths import Sweep
 from slq_fenicsx.system.system import System
 
 #: Of each quantity in one trial, at most so many are compared, and kept to grow from.

@@ -7,7 +7,7 @@ import numpy as np
 from slq_fenicsx.linalg.triangular import cholesky
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.policy import Feedback
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import System
 
 # Elementwise work goes by tiles that stay in the cache, and products by bands of many rows.

@@ -25,7 +25,7 @@ from slq_fenicsx.solvers.route import (
     random_sigma_objections,
 )
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.system.sweeps import Deferred, Trajectory, uncontrolled_cost
+from slq_fenicsx.system.paths import Deferred, Trajectory, uncontrolled_cost
 from slq_fenicsx.system.system import System
 
 # Once a basis holds this share of all modes, its further rounds would cost more than the rest.

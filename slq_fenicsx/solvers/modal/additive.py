@@ -18,7 +18,7 @@ from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.solvers.modal.riccati import Riccati
 from slq_fenicsx.solvers.reduced import Basis, ReducedEngine
 from slq_fenicsx.system.data import Series
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State, System
 
 # One mode's step, by elementwise operations, takes as long as so many flops in a matrix product.

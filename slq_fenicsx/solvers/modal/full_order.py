@@ -16,7 +16,7 @@ from slq_fenicsx.solvers.modal.riccati import Riccati
 from slq_fenicsx.solvers.modes import dense_modes
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.data import Data, Noise
-from slq_fenicsx.system.sweeps import Trajectory, simulate
+from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.system import System
 
 #: Applies a response to any shapes. Returns it on the mesh, with its relative error.

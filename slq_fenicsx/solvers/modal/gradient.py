@@ -13,7 +13,7 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.artificial.optimisers import Outcome
 from slq_fenicsx.solvers.modal.oscillators import Oscillators
 from slq_fenicsx.solvers.policy import Policy
-from slq_fenicsx.system.sweeps import Trajectory
+from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State
 
 

@@ -28,7 +28,7 @@ from slq_fenicsx.solvers.route import (
     Route,
     random_sigma_objections,
 )
-from slq_fenicsx.system.sweeps import simulate
+from slq_fenicsx.system.paths import simulate
 from slq_fenicsx.system.system import System
 
 _DENSE_UNKNOWNS = 1200

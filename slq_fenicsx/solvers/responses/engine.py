@@ -8,7 +8,7 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.solvers.responses.impulses import FreeMotion, Impulses
 from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic
-from slq_fenicsx.system.sweeps import Trajectory, simulate
+from slq_fenicsx.system.paths import Trajectory, simulate
 
 _DRIVERS_AT_ONCE = 512
 

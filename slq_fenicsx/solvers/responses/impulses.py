@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.shelf import KeptBlock, Shelf
+from slq_fenicsx.linalg.store import KeptBlock, Shelf
 from slq_fenicsx.runtime.arrays import Array, require_finite
-from slq_fenicsx.system.sweeps import Sweep
+from slq_fenicsx.system.paths import Sweep
 from slq_fenicsx.system.system import System
 
 _CHUNK_ROWS = 512

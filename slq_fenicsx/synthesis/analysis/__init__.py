@@ -1,0 +1,1 @@
+"""The closed loop, and its robustness to a shift of the natural frequencies."""

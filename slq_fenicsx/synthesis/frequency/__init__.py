@@ -1,0 +1,1 @@
+"""Frequency-domain tools that tuning and analysis share."""

@@ -1,0 +1,1 @@
+"""Algebraic Riccati equations, and the LQG lower bound on the cost."""

@@ -1,0 +1,1 @@
+"""The search for the places of devices that minimise the LQG lower bound."""

@@ -1,0 +1,1 @@
+"""Reduced models of a plant: bases, their hierarchy, and the state-space form."""

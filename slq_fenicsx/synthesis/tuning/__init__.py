@@ -1,0 +1,1 @@
+"""Fixed-order H₂ synthesis by direct optimisation of the controller."""
