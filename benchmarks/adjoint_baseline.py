@@ -24,9 +24,11 @@ FACTOR_ONCE = {"ksp_type": "preonly", "pc_type": "cholesky", "ksp_reuse_precondi
 
 
 def optimal_cost(cells: int, steps: int = 60) -> float:
-    mesh, tau = create_unit_square(MPI.COMM_WORLD, cells, cells), 1 / steps
+    mesh = create_unit_square(MPI.COMM_WORLD, cells, cells)
+    tau = 1 / steps
     space = fem.functionspace(mesh, ("Lagrange", 1))
-    w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    w = ufl.TrialFunction(space)
+    v = ufl.TestFunction(space)
     edge = fem.locate_dofs_geometrical(
         space, lambda x: np.abs(x[:2] - 0.5).max(axis=0) > 0.5 - 1e-9
     )

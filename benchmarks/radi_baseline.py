@@ -25,17 +25,22 @@ def seconds_and_bound(cells: int, modes: int = 20, tolerance: float = 1e-4) -> t
         command = [sys.executable, "-m", "slq_fenicsx", "export", CASE, "-o", f"{folder}/a.mat"]
         subprocess.run([*map(str, command), *(f"--set={one}" for one in settings)], check=True)
         plant = loadmat(f"{folder}/a.mat")
-    M, D, K, alpha = plant["M"], plant["D"], plant["K"], plant["alpha"].item()
+    M = plant["M"]
+    D = plant["D"]
+    K = plant["K"]
+    alpha = plant["alpha"].item()
     noise = plant["noise_shapes"] * plant["noise_weights"][0] @ plant["noise_components"]
     sensors = plant["C_displacement"].toarray() / plant["sensor_noise"].reshape(-1, 1)
-    identity, cost = sparse.identity(M.shape[0]), M @ eigsh(K, modes, M, sigma=0)[1]
+    identity = sparse.identity(M.shape[0])
+    cost = M @ eigsh(K, modes, M, sigma=0)[1]
     A = NumpyMatrixOperator(sparse.bmat([[None, identity], [-K, -D]], format="csc"))
     E = NumpyMatrixOperator(sparse.block_diag([identity, M], format="csc"))
     B, F = (np.vstack([0 * f, f]) for f in (plant["B"].toarray() / alpha**0.5, M @ noise))
     C, Q = (np.vstack([rows, 0 * rows]) for rows in (sensors.T, cost))
 
     set_log_levels({"pymor": "ERROR"})
-    started, solver = time.perf_counter(), RADIRiccatiSolver(tolerance, radi_maxiter=400)
+    started = time.perf_counter()
+    solver = RADIRiccatiSolver(tolerance, radi_maxiter=400)
     P, S = (
         RiccatiEquation(A, E, *map(A.source.from_numpy, pair), trans=trans)
         .solve_lr(solver)

@@ -32,8 +32,10 @@ class Work(NamedTuple):
     command: str = "solve"
 
 
-A_128, A_96 = ("A", "seconds_of_a(2, 128, every=2)"), ("A", "seconds_of_a(2, 96, every=2)")
-A_3D, B = ("A", "seconds_of_a(3, 32, every=15)"), ("B", "seconds_of_b(32, 1.5)")
+A_128 = ("A", "seconds_of_a(2, 128, every=2)")
+A_96 = ("A", "seconds_of_a(2, 96, every=2)")
+A_3D = ("A", "seconds_of_a(3, 32, every=15)")
+B = ("B", "seconds_of_b(32, 1.5)")
 GRADIENT = "solver.method=gradient solver.iterations=10 solver.kappa=2.8 sampling.paths=1"
 
 GROUPS = {
@@ -109,10 +111,13 @@ def baseline(call: str, module: str = "baselines") -> Any:
 
 
 def row(work: Work) -> list[str]:
-    run, beside = measure(work), ""
-    seconds, parts = run["seconds"], [run["parts"].get(part, 0.0) for part in PARTS]
+    run = measure(work)
+    beside = ""
+    seconds = run["seconds"]
+    parts = [run["parts"].get(part, 0.0) for part in PARTS]
     if work.baseline:
-        name, theirs = work.baseline[0], baseline(work.baseline[1])
+        name = work.baseline[0]
+        theirs = baseline(work.baseline[1])
         beside = f"{theirs / seconds:.3g}× {name} ({theirs:.0f} s)"
     shares = [parts[0] + parts[1], *parts[2:5], parts[5] + parts[6], seconds - sum(parts)]
     sizes = [
@@ -127,7 +132,8 @@ def structures() -> Iterator[list[str]]:
     scale = None
     for work in STRUCTURES:
         run = measure(work)
-        seconds, scale = run["seconds"], scale or run["seconds"]
+        seconds = run["seconds"]
+        scale = scale or run["seconds"]
         share = sum(run["parts"].get(part, 0.0) for part in PARTS[:2]) / seconds
         sizes = [f"{seconds:.3g} s", f"{seconds / scale:.1f}", f"{run['bytes'] / 1e9:.2f} GB"]
         yield [work.name, f"{run['dofs']:,}", *sizes, f"{share:.0%}"]

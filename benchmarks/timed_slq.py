@@ -18,7 +18,7 @@ from slq_fenicsx.solvers.coupled.bases import Bases
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.modal import adaptive
 from slq_fenicsx.solvers.modal import route as modal
-from slq_fenicsx.solvers.responses.impulses import Impulses
+from slq_fenicsx.solvers.responses.impulses import ImpulseResponses
 from slq_fenicsx.solvers.responses.route import ResponseFeedback
 
 seconds: dict[str, float] = defaultdict(float)
@@ -49,7 +49,7 @@ watch(LinearSolver, "__call__", "solves")
 watch(KrylovSpace, "expand", "basis")
 watch(Bases, "reduction", "basis")
 watch(growth._Growth, "_extend", "basis")
-watch(Impulses, "__init__", "basis")
+watch(ImpulseResponses, "__init__", "basis")
 watch(growth, "judge", "estimate")
 watch(CoupledRiccati, "__init__", "dense")
 watch(ResponseFeedback, "solve", "dense")

@@ -25,7 +25,9 @@ parser.add_argument("--steps", type=int, default=60)
 options = parser.parse_args()
 
 mesh = create_unit_square(MPI.COMM_WORLD, options.cells, options.cells)
-final_time, alpha, gamma = 2.0, 1e-3, 0.5
+final_time = 2.0
+alpha = 1e-3
+gamma = 0.5
 problem = slq.Problem(
     mesh,
     final_time=final_time,
@@ -38,11 +40,14 @@ solution = slq.solve(problem)
 planned = solution.path(seed=0)
 
 # Our own plant: one implicit midpoint step, solved for the mean velocity (V' + V)/2.
-space, tau = solution.space, final_time / options.steps
+space = solution.space
+tau = final_time / options.steps
 X, V, U, bump = (fem.Function(space) for _ in range(4))
 bump.interpolate(lambda x: np.exp(-40 * ((x[0] - 0.3) ** 2 + (x[1] - 0.6) ** 2)))
-dW, blow = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
-w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+dW = fem.Constant(mesh, 0.0)
+blow = fem.Constant(mesh, 0.0)
+w = ufl.TrialFunction(space)
+v = ufl.TestFunction(space)
 force = tau * U + gamma * X * dW + blow * bump
 edge = fem.locate_dofs_topological(space, 1, exterior_facet_indices(mesh.topology))
 step = LinearProblem(
@@ -56,11 +61,14 @@ running_cost = fem.form(tau / 2 * (X**2 + alpha * U**2) * ufl.dx)
 
 
 def simulate(control: Callable[[int], fem.Function], strength: float) -> float:
-    X.x.array[:], V.x.array[:], cost = planned.displacement[0].x.array, 0.0, 0.0
+    X.x.array[:] = planned.displacement[0].x.array
+    V.x.array[:] = 0.0
+    cost = 0.0
     for n in range(options.steps):
         U.x.array[:] = control(n).x.array
         cost += mesh.comm.allreduce(fem.assemble_scalar(running_cost))
-        dW.value, blow.value = planned.increments[n, 0], strength * (n == options.steps // 2)
+        dW.value = planned.increments[n, 0]
+        blow.value = strength * (n == options.steps // 2)
         mean_velocity = step.solve().x.array
         X.x.array[:] += tau * mean_velocity
         V.x.array[:] = 2 * mean_velocity - V.x.array

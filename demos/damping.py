@@ -39,7 +39,8 @@ figure = Figure((7, 3.8), layout="constrained")
 axes = figure.subplots()
 for name, solution in {"uncontrolled": uncontrolled, "controlled": controlled}.items():
     tip = solution.probe_statistics([[2.0, 0.5]])
-    mean, spread = tip.displacement_mean[:, 0], tip.displacement_std[:, 0]
+    mean = tip.displacement_mean[:, 0]
+    spread = tip.displacement_std[:, 0]
     axes.plot(solution.times, mean, label=name)
     axes.fill_between(solution.times, mean - spread, mean + spread, alpha=0.25)
     slq.write_paraview(options.output / f"{name}.pvd", solution.path(seed=0))

@@ -22,12 +22,17 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--cells", type=int, default=20)
 options = parser.parse_args()
 
-length, width, height = 1.0, 0.05, 0.03
-young, poisson, density = 210e9, 0.3, 7850.0
+length = 1.0
+width = 0.05
+height = 0.03
+young = 210e9
+poisson = 0.3
+density = 7850.0
 corners = [np.zeros(3), np.array([length, width, height])]
 arm = mesh.create_box(MPI.COMM_WORLD, corners, [options.cells, 2, 2], mesh.CellType.hexahedron)
 space = fem.functionspace(arm, ("Lagrange", 2, (3,)))
-u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+u = ufl.TrialFunction(space)
+v = ufl.TestFunction(space)
 
 root = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0))
 clamp = fem.dirichletbc(np.zeros(3), root, space)
@@ -49,11 +54,13 @@ def vector(form: ufl.Form) -> PETSc.Vec:
     return assembled
 
 
-shear, lame = young / (2 + 2 * poisson), young * poisson / ((1 + poisson) * (1 - 2 * poisson))
+shear = young / (2 + 2 * poisson)
+lame = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
 strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
 elastic = (2 * shear * strains + lame * ufl.div(u) * ufl.div(v)) * ufl.dx
 square = ufl.inner(u, v) * ufl.dx
-M, K = matrix(density * square), matrix(elastic, diagonal=young)
+M = matrix(density * square)
+K = matrix(elastic, diagonal=young)
 on_tip = [vector(v[k] / (width * height) * tip) for k in (1, 2)]
 
 plant = slq.Plant(

@@ -38,7 +38,8 @@ tenth = slq.solve(problem, method="gradient", iterations=10, kappa=2.8)
 optimum = slq.solve(problem)
 
 # Example 1. With a probe at every vertex, each rank sees whole paths.
-x, t = np.linspace(0, 1, options.cells + 1), tenth.times
+x = np.linspace(0, 1, options.cells + 1)
+t = tenth.times
 increments = tenth.path(seed=0).increments
 path = tenth.sample(increments=increments, probes=x)
 best = optimum.sample(increments=increments, probes=x)
@@ -60,7 +61,8 @@ def draw_surfaces() -> None:
     fields = {"control U": path.control[0], "displacement X": path.displacement[0]}
     panels = figure.subplots(1, 2, subplot_kw={"projection": "3d"})
     for axes, (label, values) in zip(panels, fields.items(), strict=True):
-        grid, limit = np.meshgrid(x, t[: len(values)]), np.abs(values).max()
+        grid = np.meshgrid(x, t[: len(values)])
+        limit = np.abs(values).max()
         surface = axes.plot_surface(
             *grid, values, cmap="RdBu_r", vmin=-limit, vmax=limit, rstride=1, cstride=1
         )

@@ -28,9 +28,13 @@ options = parser.parse_args()
 mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [1.5, 1]], [options.cells * 3 // 2, options.cells])
 x, y = ufl.SpatialCoordinate(mesh)
 gusts = [ufl.sin(k * ufl.pi * x / 1.5) * ufl.sin(ufl.pi * y) for k in (1, 2)]
-centres, noises = (0.4375, 1.0625), (0.005, 0.05)
+centres = (0.4375, 1.0625)
+noises = (0.005, 0.05)
 patches = [f"abs(x - {centre}) < 0.1875 and abs(y - 0.5) < 0.25" for centre in centres]
-tau, alpha, damping, viscosity = 0.05, 1e-3, 0.02, 0.002
+tau = 0.05
+alpha = 1e-3
+damping = 0.02
+viscosity = 0.002
 
 # Each sensor reads the mean over a shaker's patch.
 problem = slq.Problem(
@@ -60,9 +64,12 @@ controller = slq.Controller.load(options.output / "controller.mat")
 
 # Our own plant: one implicit midpoint step, solved for the mean velocity w = (V' + V)/2.
 space = solution.space
-X, V = fem.Function(space), fem.Function(space)
-u, dW = fem.Constant(mesh, np.zeros(2)), fem.Constant(mesh, np.zeros(2))
-w, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+X = fem.Function(space)
+V = fem.Function(space)
+u = fem.Constant(mesh, np.zeros(2))
+dW = fem.Constant(mesh, np.zeros(2))
+w = ufl.TrialFunction(space)
+v = ufl.TestFunction(space)
 inside = [ufl.conditional(ufl.And(abs(x - c) < 0.1875, abs(y - 0.5) < 0.25), 1, 0) for c in centres]
 push = sum(tau * 5 * inside[k] * u[k] + gusts[k] * dW[k] for k in range(2))
 stiff = tau * viscosity / 2 + tau**2 / 4

@@ -46,7 +46,8 @@ def covering(cases):
         given = case.callspec.params.items() if hasattr(case, "callspec") else [("", None)]
         return {(name, id(value)) for name, value in given}
 
-    chosen, missing = [], set().union(*map(values, cases))
+    chosen = []
+    missing = set().union(*map(values, cases))
     while missing:
         chosen.append(max(cases, key=lambda case: len(values(case) & missing)))
         missing -= values(chosen[-1])

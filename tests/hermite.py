@@ -14,7 +14,8 @@ class Cantilever:
     """On (0, 1), clamped at 0. The properties are functions of x."""
 
     def __init__(self, cells, mass, rigidity, tension=lambda x: 0 * x):
-        self.cells, x = cells, (np.arange(cells)[:, None] + (NODES + 1) / 2).ravel() / cells
+        self.cells = cells
+        x = (np.arange(cells)[:, None] + (NODES + 1) / 2).ravel() / cells
         weights = np.tile(WEIGHTS, cells) / (2 * cells)
         self.M, *parts = (
             self.basis(x, order).T * weights * weight(x) @ self.basis(x, order)
@@ -33,5 +34,6 @@ class Cantilever:
 
     def modes(self, count):
         inverses, shapes = eigh(self.M, self.K)
-        inverses, shapes = inverses[::-1][:count], shapes[:, ::-1][:, :count]
+        inverses = inverses[::-1][:count]
+        shapes = shapes[:, ::-1][:, :count]
         return inverses**-0.5 / (2 * np.pi), shapes / np.sqrt(inverses)

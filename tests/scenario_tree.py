@@ -10,7 +10,11 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse import issparse
 
-CELLS, STEPS, FINAL_TIME, ALPHA, BETA = 4, 3, 0.9, 0.03, 2.0
+CELLS = 4
+STEPS = 3
+FINAL_TIME = 0.9
+ALPHA = 0.03
+BETA = 2.0
 VERTICES = np.linspace(0, 1, CELLS + 1)
 TAU = FINAL_TIME / STEPS
 GAUSS = np.polynomial.legendre.leggauss(4)
@@ -98,8 +102,11 @@ class ScenarioTree:
             return np.maximum(1 - np.abs(point - VERTICES[free]) * CELLS, 0)
 
         x, roots, hats, _ = _integrals(everywhere)
-        M, K, self._free = mass(everywhere), stiffness(everywhere), free
-        identity, end = np.eye(len(M)), np.outer(at(1), at(1))
+        M = mass(everywhere)
+        K = stiffness(everywhere)
+        self._free = free
+        identity = np.eye(len(M))
+        end = np.outer(at(1), at(1))
         D = mass(damping) + viscosity * K + absorbing * speed(np.ones(1)) * end
 
         if actuators:
@@ -124,7 +131,8 @@ class ScenarioTree:
     @classmethod
     def of_plant(cls, plant):
         """For the matrices of `slq export`, with an energy."""
-        tree, dense = cls.__new__(cls), {k: v.toarray() for k, v in plant.items() if issparse(v)}
+        tree = cls.__new__(cls)
+        dense = {k: v.toarray() for k, v in plant.items() if issparse(v)}
 
         def at(name, step):
             return plant[f"{name}_shapes"] * plant[f"{name}_weights"][step]
@@ -140,9 +148,12 @@ class ScenarioTree:
         )
         return tree
 
-    def _grow(self, matrices, costs, start, target, pushed, kicks, gamma):
-        (M, D, K, B, effort), (tracking, energy) = matrices, costs
-        size, identity, self._B = len(M), np.eye(len(M)), B
+    def _grow(self, matrices, costs, start, target, pushed, impulses, gamma):
+        (M, D, K, B, effort) = matrices
+        (tracking, energy) = costs
+        size = len(M)
+        identity = np.eye(len(M))
+        self._B = B
         signs = list(itertools.product((-1, 1), repeat=len(gamma)))
         nodes = [node for n in range(STEPS) for node in itertools.product(signs, repeat=n)]
         chances = [len(signs) ** -len(node) for node in nodes]
@@ -159,11 +170,12 @@ class ScenarioTree:
         right = np.block([[identity, TAU / 2 * identity], [-TAU / 2 * K, M - TAU / 2 * D]])
         for node, sign in itertools.product(nodes, signs):
             wiener = np.sqrt(TAU) * np.sum([(0,) * len(gamma), *node], axis=0)
-            state, shapes = self._states[node], kicks(len(node), wiener)
+            state = self._states[node]
+            shapes = impulses(len(node), wiener)
             load = TAU * (B @ self._controls[node] + np.outer(pushed(len(node)), one))
             for shape, factor, direction in zip(shapes, gamma, sign, strict=True):
-                kick = np.outer(shape, one) + factor * state[:size]
-                load = load + M @ kick * direction * np.sqrt(TAU)
+                impulse = np.outer(shape, one) + factor * state[:size]
+                load = load + M @ impulse * direction * np.sqrt(TAU)
             known = right @ state + np.vstack([0 * load, load])
             self._states[(*node, sign)] = np.linalg.solve(left, known)
 

@@ -37,7 +37,8 @@ def test_the_dense_riccati_recursion_gives_the_same_cost():
 
 
 def test_the_stopwatch_finds_every_part(tmp_path):
-    found, case = set(), write_case(tmp_path)
+    found = set()
+    case = write_case(tmp_path)
     for modes in ("krylov", "dense"):
         options = ["-o", tmp_path / modes, "-q", "--set", f"solver.modes={modes}"]
         done = run_python(ROOT / "benchmarks/timed_slq.py", "solve", case, *options)

@@ -84,7 +84,8 @@ def test_quiet(ranks, tmp_path):
 
 def test_elasticity(ranks):
     """Beside the same arm as two Euler-Bernoulli beams, one for each way in which it bends."""
-    said, beams = numbers("elasticity", ranks, "--cells", 12), []
+    said = numbers("elasticity", ranks, "--cells", 12)
+    beams = []
     for inertia in (0.05 * 0.03**3 / 12, 0.03 * 0.05**3 / 12):
         problem = slq.Problem(
             unit_mesh(1, 12),

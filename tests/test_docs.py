@@ -176,7 +176,8 @@ def saved_controller(folder):
 
 
 def test_the_controller_runs_in_numpy_alone(tmp_path, monkeypatch):
-    (readings, controls), driven = saved_controller(tmp_path), []
+    (readings, controls) = saved_controller(tmp_path)
+    driven = []
     monkeypatch.chdir(tmp_path)
     devices = {"read_sensors": iter(readings).__next__, "drive_actuators": driven.append}
     exec(controller_lines("python", "gain"), devices)

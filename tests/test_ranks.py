@@ -35,7 +35,8 @@ def test_parallel_tests_pass_under_mpirun(ranks):
 )
 def test_results_are_those_of_one_rank(dimension, cells, gamma, options, terms):
     """The smallest meshes leave ranks without cells, or without free unknowns."""
-    results, probes = [], [[0.3] * dimension, [1.0] * dimension]
+    results = []
+    probes = [[0.3] * dimension, [1.0] * dimension]
     for comm in (WORLD, MPI.COMM_SELF):
         mesh = unit_mesh(dimension, cells, comm)
         data = {"fixed": "x < 1e-9", "displacement": "x^2", "speed": "1+x", "gamma": gamma}

@@ -32,7 +32,8 @@ with at_most_threads(1):
 
 @pytest.mark.parametrize("is_terminal", [False, True])
 def test_only_a_terminal_gets_a_bar(monkeypatch, is_terminal):
-    clock, stream = [0.0], io.StringIO()
+    clock = [0.0]
+    stream = io.StringIO()
     monkeypatch.setattr(console.time, "perf_counter", lambda: clock[0])
     monkeypatch.setattr(stream, "isatty", lambda: is_terminal)
     monkeypatch.setattr(sys, "stderr", stream)

@@ -16,28 +16,36 @@ class Rod:
     def __init__(
         self, cells=6, steps=8, final_time=1.6, speed=1.0, noises=(0.02, 0.1), loudness=1.0
     ):
-        self.steps, self.tau, self.alpha, self.beta = steps, final_time / steps, 0.02, 1.5
-        tau, h, x = self.tau, 1 / cells, np.arange(1, cells + 1) / cells
-        own, neighbours = (
-            np.diag([2.0] * (cells - 1) + [1.0]),
-            np.eye(cells, k=1) + np.eye(cells, k=-1),
-        )
-        M, K = h / 6 * (2 * own + neighbours), speed**2 / h * (own - neighbours)
-        identity, D = np.eye(cells), 0.8 * M + 0.01 * K
+        self.steps = steps
+        self.tau = final_time / steps
+        self.alpha = 0.02
+        self.beta = 1.5
+        tau = self.tau
+        h = 1 / cells
+        x = np.arange(1, cells + 1) / cells
+        own = np.diag([2.0] * (cells - 1) + [1.0])
+        neighbours = np.eye(cells, k=1) + np.eye(cells, k=-1)
+        M = h / 6 * (2 * own + neighbours)
+        K = speed**2 / h * (own - neighbours)
+        identity = np.eye(cells)
+        D = 0.8 * M + 0.01 * K
 
         def at(point):
             return np.maximum(1 - np.abs(point - x) * cells, 0)
 
         left = np.block([[identity, -tau / 2 * identity], [tau / 2 * K, M + tau / 2 * D]])
         right = np.block([[identity, tau / 2 * identity], [-tau / 2 * K, M - tau / 2 * D]])
-        self.A, of_load = np.linalg.solve(left, right), np.linalg.inv(left)[:, cells:]
+        self.A = np.linalg.solve(left, right)
+        of_load = np.linalg.inv(left)[:, cells:]
         self.B = tau * of_load @ np.array([at(0.4), at(0.9)]).T
         self.G = [
             np.sqrt(tau) * loudness * np.cos(n * tau) * (of_load @ M @ x)[:, None]
             for n in range(steps)
         ]
-        self.C, self.D = block_diag(at(0.7), at(1.0)), np.diag(noises) / np.sqrt(tau)
-        self.Q, self.R = block_diag(M, 0 * M), self.alpha * np.diag([1.0, 3.0])
+        self.C = block_diag(at(0.7), at(1.0))
+        self.D = np.diag(noises) / np.sqrt(tau)
+        self.Q = block_diag(M, 0 * M)
+        self.R = self.alpha * np.diag([1.0, 3.0])
         self.start = np.concatenate([x, -2 * x])
         self.problem = slq.Problem(
             unit_mesh(1, cells),
@@ -60,7 +68,8 @@ class Rod:
         )
 
     def riccati_gains(self):
-        P, gains = self.beta * self.Q, []
+        P = self.beta * self.Q
+        gains = []
         for _ in range(self.steps):
             gain = np.linalg.solve(self.tau * self.R + self.B.T @ P @ self.B, self.B.T @ P @ self.A)
             P = self.tau * self.Q + self.A.T @ P @ (self.A - self.B @ gain)
@@ -69,11 +78,9 @@ class Rod:
 
     def kalman_controller(self):
         """A rule for `run`."""
-        gains, estimate, spread = (
-            self.riccati_gains(),
-            self.start[:, None] * self._one(),
-            0 * self.A,
-        )
+        gains = self.riccati_gains()
+        estimate = self.start[:, None] * self._one()
+        spread = 0 * self.A
 
         def rule(n, state, readings):
             nonlocal estimate, spread
@@ -101,8 +108,12 @@ class Rod:
 
         Returns the controls, the readings, and numbers whose squares add up to twice the cost.
         """
-        units, n = np.eye(1 + 3 * self.steps), len(self.A) // 2
-        state, controls, readings, misses = np.outer(self.start, units[0]), [], [], []
+        units = np.eye(1 + 3 * self.steps)
+        n = len(self.A) // 2
+        state = np.outer(self.start, units[0])
+        controls = []
+        readings = []
+        misses = []
         root = np.linalg.cholesky(self.Q[:n, :n]).T
         for k in range(self.steps):
             noise = units[1 + 3 * k : 4 + 3 * k]

@@ -54,7 +54,8 @@ class Whole:
 
     def connected(self, factor=1.0):
         """A, B, F, C and Z, balanced."""
-        n, inputs = len(self.M), [*self.actuators, *self.noise]
+        n = len(self.M)
+        inputs = [*self.actuators, *self.noise]
         shifts = np.array([d["vector"] * (d.get("kind") == "base") for d in inputs]).T
         loads = np.array([d["vector"] * (d.get("kind") != "base") for d in inputs]).T
         pushed = np.linalg.solve(self.M, loads)
@@ -80,7 +81,8 @@ class Whole:
                 )
         whole = control.series(self.known["in"], structure, self.known["out"])
         A, (scale, _) = linalg.matrix_balance(whole.A, permute=False, separate=True)
-        B, C = whole.B / scale[:, None], whole.C * scale
+        B = whole.B / scale[:, None]
+        C = whole.C * scale
         return A, *np.hsplit(B, [len(self.actuators)]), *np.vsplit(C, [len(self.sensors)])
 
     @property
@@ -99,7 +101,8 @@ class Whole:
     def bound(self, surcharges=0.0):
         """In continuous time."""
         A, B, F, C, Z = self.connected()
-        B, C = B / np.sqrt(self.alpha), C / self.noises[:, None]
+        B = B / np.sqrt(self.alpha)
+        C = C / self.noises[:, None]
         P = linalg.solve_continuous_are(
             A, B, Z.T * (self.weights + surcharges) @ Z, np.eye(B.shape[1])
         )
@@ -119,7 +122,8 @@ class Whole:
             moments = None
         if moments is None:
             return np.full(1 + B.shape[1] + len(Z), np.inf)
-        goals, efforts = np.diag(Z @ moments[0] @ Z.T), np.diag(moments[1])
+        goals = np.diag(Z @ moments[0] @ Z.T)
+        efforts = np.diag(moments[1])
         cost = (self.weights @ goals + self.alpha * efforts.sum()) / 2
         return np.array([cost, *np.sqrt(efforts), *np.sqrt(goals)])
 
@@ -131,12 +135,14 @@ class Whole:
 
     def _sampled(self, k, A, B, F, C):
         """The means over a sample follow from the changes of the moments across it."""
-        (flow, held), (n, p) = self._held(A, B, k.tau), B.shape
+        (flow, held) = self._held(A, B, k.tau)
+        (n, p) = B.shape
         size = n + len(k.A) + k.delay * p
         x, own, waiting, errors = np.split(np.eye(size + len(C)), [n, n + len(k.A), size])
         y = C @ x + (self.noises / np.sqrt(k.tau))[:, None] * errors
         queue = np.vstack([waiting, k.C @ own + k.D @ y])
-        u, moved = queue[:p], flow @ x + held @ queue[:p]
+        u = queue[:p]
+        moved = flow @ x + held @ queue[:p]
         step, into = np.hsplit(np.vstack([moved, k.A @ own + k.B @ y, queue[p:]]), [size])
         if np.abs(np.linalg.eigvals(step)).max() >= 1:
             return None
@@ -151,7 +157,8 @@ class Whole:
         """On a grid around every pole of the loop. The plant must have distinct poles."""
         A, B, _, C, _ = self.connected(factor)
         A, B = self._held(A, B, k.tau) if k.tau else (A, B)
-        p, n = B.shape[1], len(A)
+        p = B.shape[1]
+        n = len(A)
         for _ in range(k.delay):
             A, B = np.pad(np.hstack([A, B]), ((0, p), (0, 0))), np.eye(len(A) + p, p, -len(A))
         C = np.pad(C, ((0, 0), (0, len(A) - n)))
@@ -162,9 +169,7 @@ class Whole:
             rates.imag[:, None] + rates.real[:, None] * np.tan(np.linspace(-1.5, 1.5, 121))
         ).ravel()
         points = np.exp(1j * k.tau * grid) if k.tau else 1j * grid
-        left, right = (
-            np.hstack([k.D @ C, k.C]) @ vectors,
-            np.linalg.solve(vectors, np.pad(B, ((0, len(k.A)), (0, 0)))),
-        )
+        left = np.hstack([k.D @ C, k.C]) @ vectors
+        right = np.linalg.solve(vectors, np.pad(B, ((0, len(k.A)), (0, 0))))
         S = np.eye(p) + (left / (points[:, None] - poles)[:, None]) @ right
         return np.abs(S).max() if p == 1 else np.linalg.norm(S, 2, axis=(1, 2)).max()

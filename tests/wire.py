@@ -15,12 +15,18 @@ class Wire:
     """With two actuators, two sensors and two disturbances, at seeded random points."""
 
     def __init__(self, seed=0, cells=12, damping=0.2, viscosity=0.004, alpha=0.02):
-        random, self.cells, self.alpha = np.random.default_rng(seed), cells, alpha
-        self.damping, self.viscosity = damping, viscosity
+        random = np.random.default_rng(seed)
+        self.cells = cells
+        self.alpha = alpha
+        self.damping = damping
+        self.viscosity = viscosity
         self.pushed, self.read, self.shaken = random.uniform(0.08, 0.92, (3, 2))
-        self.weights, self.noises = np.array([1.0, 3.0]), np.array([0.02, 0.1])
-        own, neighbours = np.eye(cells - 1), np.eye(cells - 1, k=1) + np.eye(cells - 1, k=-1)
-        self.M, self.K = (4 * own + neighbours) / (6 * cells), cells * (2 * own - neighbours)
+        self.weights = np.array([1.0, 3.0])
+        self.noises = np.array([0.02, 0.1])
+        own = np.eye(cells - 1)
+        neighbours = np.eye(cells - 1, k=1) + np.eye(cells - 1, k=-1)
+        self.M = (4 * own + neighbours) / (6 * cells)
+        self.K = cells * (2 * own - neighbours)
         self.D = damping * self.M + viscosity * self.K
 
     def at(self, points):
@@ -59,7 +65,8 @@ class Wire:
 
     def first_order(self, factor=1.0):
         """A, B, F, C, Q and R."""
-        n, inverse = len(self.M), np.linalg.inv(self.M)
+        n = len(self.M)
+        inverse = np.linalg.inv(self.M)
         A = np.block(
             [[0 * inverse, np.eye(n)], [-(factor**2) * inverse @ self.K, -inverse @ self.D]]
         )
@@ -67,7 +74,8 @@ class Wire:
             np.vstack([np.zeros((n, 2)), inverse @ self.at(points).T])
             for points in (self.pushed, self.shaken)
         )
-        C, Q = block_diag(*self.at(self.read)), block_diag(self.M, 0 * self.M)
+        C = block_diag(*self.at(self.read))
+        Q = block_diag(self.M, 0 * self.M)
         return A, B, F, C, Q, self.alpha * np.diag(self.weights)
 
     def bound(self):
@@ -104,17 +112,23 @@ class Wire:
     def sampled(self, k, factor=1.0, parts=64):
         """The cost and the controls' RMS, by Simpson's rule within a sample."""
         A, B, F, C, Q, R = self.first_order(factor)
-        n, order, dt = len(A), len(k.A), k.tau / parts
+        n = len(A)
+        order = len(k.A)
+        dt = k.tau / parts
         size = n + order + 2 * (k.delay + 1)
         # The state holds the plant's, the controller's, and the controls from newest to acting.
-        jump, errors = np.zeros((size, size)), np.zeros((size, 2))
+        jump = np.zeros((size, size))
+        errors = np.zeros((size, 2))
         jump[:n, :n] = np.eye(n)
         jump[n : n + order + 2, : n + order] = np.block([[k.B @ C, k.A], [k.D @ C, k.C]])
         jump[n + order + 2 :, n + order : -2] = np.eye(2 * k.delay)
         errors[n : n + order + 2] = np.vstack([k.B, k.D]) * self.noises / np.sqrt(k.tau)
         flow, noise, prices = np.zeros((3, size, size))
-        flow[:n, :n], flow[:n, -2:], noise[:n, :n] = A, B, F @ F.T
-        prices[:n, :n], prices[-2:, -2:] = Q, R
+        flow[:n, :n] = A
+        flow[:n, -2:] = B
+        noise[:n, :n] = F @ F.T
+        prices[:n, :n] = Q
+        prices[-2:, -2:] = R
         both = expm(dt * np.block([[-flow, noise], [0 * flow, flow.T]]))
         step = both[size:, size:].T
         added = step @ both[:size, size:]

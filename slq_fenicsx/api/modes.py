@@ -8,12 +8,12 @@ import numpy as np
 
 from slq_fenicsx.api.context import working_with
 from slq_fenicsx.api.records import History
-from slq_fenicsx.api.steady import Checked, Steady
+from slq_fenicsx.api.steady import Checked, StationaryPlant
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.model.plant import CheckedPlant, Plant
 from slq_fenicsx.model.problem import Problem, either_checked
-from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime import checks, defaults, limits
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import NotConverged, warn
 from slq_fenicsx.runtime.parallel import global_peak
@@ -67,7 +67,7 @@ class Modes:
 
 def modes(
     problem: Problem | Plant,
-    count: int = 10,
+    count: int = defaults.MODE_COUNT,
     *,
     callback: Callable[[Progress], object] | None = None,
 ) -> Modes:
@@ -78,19 +78,25 @@ def modes(
 
 
 def find_modes(given: Checked, count: int, settings: Settings) -> tuple[Modes, Assembly | None]:
-    count = checks.whole("count", count, 1, limits.MODES)
-    rig, assembly = Steady.of(given, settings, 8 * count + 60, "count", "ask for fewer modes")
-    body, space = rig.body, rig.body.space
-    found = lowest_modes(body, count, monitor=lambda k: settings.tell(Progress("modes", k)))
+    count = checks.integer("count", count, 1, limits.MODES)
+    plant, assembly = StationaryPlant.of(
+        given, settings, 8 * count + 60, "count", "ask for fewer modes"
+    )
+    body = plant.body
+    space = plant.body.space
+    found = lowest_modes(
+        body, count, monitor=lambda k: settings.report_progress(Progress("modes", k))
+    )
     if assembly is None:
         found = with_massless_parts(body, found)
-    shapes, rates = _signed(found.shapes, space, assembly), np.sqrt(found.eigenvalues)
+    shapes = _signed(found.shapes, space, assembly)
+    rates = np.sqrt(found.eigenvalues)
 
-    assert rig.noise is not None
-    present = space.sum(np.abs(rig.noise).sum(axis=1)) > 0
-    sensors = space.zeros(0) if rig.sensors is None else np.add(*rig.sensors.parted())
-    actuators = rig.control.loads if isinstance(rig.control, Actuators) else space.zeros(0)
-    blocks = actuators, sensors, rig.noise[present]
+    assert plant.noise is not None
+    present = space.sum(np.abs(plant.noise).sum(axis=1)) > 0
+    sensors = space.zeros(0) if plant.sensors is None else np.add(*plant.sensors.split_rows())
+    actuators = plant.control.loads if isinstance(plant.control, Actuators) else space.zeros(0)
+    blocks = actuators, sensors, plant.noise[present]
     couplings = [space.sum(shapes @ block.T) for block in blocks]
     if assembly is None:
         assert isinstance(given, CheckedPlant)
@@ -109,7 +115,7 @@ def find_modes(given: Checked, count: int, settings: Settings) -> tuple[Modes, A
         couplings[2],
         [
             noise.name
-            for noise, is_present in zip(rig.channels.noise, present, strict=True)
+            for noise, is_present in zip(plant.channels.noise, present, strict=True)
             if is_present
         ],
         list(_remarks(rates, *shares)),
@@ -134,15 +140,16 @@ def _signed(shapes: Array, space: Distribution, assembly: Assembly | None) -> Ar
 
 
 def _damping_ratios(body: Body, found: Spectrum) -> Array:
-    damping = body.friction + body.viscosity * found.eigenvalues
-    if body.drag is not None:
-        damping += body.drag.squared_norms(found.shapes)
+    damping = body.rayleigh_mass + body.rayleigh_stiffness * found.eigenvalues
+    if body.nonproportional_damping is not None:
+        damping += body.nonproportional_damping.squared_norms(found.shapes)
     return damping / np.where(found.eigenvalues > 0, 2 * np.sqrt(found.eigenvalues), np.nan)
 
 
 def _shares(assembly: Assembly, shapes: Array, couplings: list[Array], noise: Array) -> list[Array]:
     """Each coupling, over what it would be if all of the device sat at the mode's antinode."""
-    problem, space = assembly.problem, assembly.space
+    problem = assembly.problem
+    space = assembly.space
     sigma = len(noise) - len(problem.disturbances)
     curved = [
         np.array([False] * before + [device.curved for device in devices], dtype=bool)
@@ -161,7 +168,7 @@ def _shares(assembly: Assembly, shapes: Array, couplings: list[Array], noise: Ar
     plain = peaks(shapes)
     bent = peaks(assembly.loads.by_cell(shapes, True)) if any(map(np.any, curved)) else plain
     # A rigid motion has no curvature but rounding.
-    bent[: len(assembly.rig.body.rigid or ())] = np.inf
+    bent[: len(assembly.plant.body.rigid or ())] = np.inf
     return [
         quotient(coupling, size * np.where(is_curved, bent, plain))
         for coupling, size, is_curved in zip(couplings, sizes, curved, strict=True)

@@ -21,7 +21,8 @@ class History(Sequence[fem.Function]):
     """
 
     def __init__(self, space: FreeSpace, name: str, block: Array | Deferred) -> None:
-        self._free_space, self._name = space, name
+        self._free_space = space
+        self._name = name
         self.space: fem.FunctionSpace = space.functions
         self._values: Array | Callable[[], Array] = (
             space.deferred_values(*block)
@@ -143,11 +144,13 @@ class RunningMoments:
         self._squares: Array = np.zeros(())
 
     def add(self, batch: Array) -> None:
-        mean, total = batch.mean(axis=0), self.count + len(batch)
+        mean = batch.mean(axis=0)
+        total = self.count + len(batch)
         shift = mean - self.mean
         between = shift**2 * (self.count * len(batch) / total)
         self._squares = self._squares + np.sum((batch - mean) ** 2, axis=0) + between
-        self.mean, self.count = self.mean + shift * (len(batch) / total), total
+        self.mean = self.mean + shift * (len(batch) / total)
+        self.count = total
 
     @property
     def variance(self) -> Array:

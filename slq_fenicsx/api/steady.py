@@ -1,4 +1,4 @@
-"""The one way from a `Problem` or a `Plant` to the `Rig` of `modes`, `design` and `place`."""
+"""The one way from a `Problem` or a `Plant` to the `SecondOrderPlant` of `modes`, `design` and `place`."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.given import rig_of
+from slq_fenicsx.fem.given import plant_of
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.formula import is_zero
 from slq_fenicsx.model.plant import CheckedPlant
@@ -14,7 +14,7 @@ from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import Complaints, InputError, warn
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.system.plant import SecondOrderPlant
 
 type Checked = CheckedProblem | CheckedPlant
 
@@ -22,17 +22,19 @@ type Checked = CheckedProblem | CheckedPlant
 _USUAL_FIELDS = 500
 
 
-class Steady(NamedTuple):
+class StationaryPlant(NamedTuple):
     """A rig whose noise goes on unchanged for ever, and the mesh behind it, if there is one."""
 
-    rig: Rig
+    plant: SecondOrderPlant
     assembly: Assembly | None
 
     @classmethod
-    def of(cls, given: Checked, settings: Settings, fields: int, key: str, advice: str) -> "Steady":
+    def of(
+        cls, given: Checked, settings: Settings, fields: int, key: str, advice: str
+    ) -> "StationaryPlant":
         """With room for so many fields, or else that advice."""
         if isinstance(given, CheckedPlant):
-            return cls(rig_of(given), None)
+            return cls(plant_of(given), None)
         assembly = Assembly(given, settings.petsc)
         needed = (
             assembly.memory + assembly.solvers.factor_bytes + 8.0 * assembly.space.size * fields
@@ -41,28 +43,29 @@ class Steady(NamedTuple):
         return cls(assembly.with_steady_noise(settings.projection), assembly)
 
     @classmethod
-    def for_control(cls, given: Checked, settings: Settings) -> "Steady":
+    def for_control(cls, given: Checked, settings: Settings) -> "StationaryPlant":
         """Without components of the noise that are zero."""
-        rig, assembly = cls.of(
+        plant, assembly = cls.of(
             given, settings, _USUAL_FIELDS, "mesh", "use a coarser one, or more nodes"
         )
-        assert rig.noise is not None
-        channels = rig.channels
-        if not len(kept := np.flatnonzero(rig.body.space.sum(np.abs(rig.noise).sum(axis=1)))):
+        assert plant.noise is not None
+        channels = plant.channels
+        if not len(kept := np.flatnonzero(plant.body.space.sum(np.abs(plant.noise).sum(axis=1)))):
             raise InputError("noise: is zero everywhere, so there is nothing to control")
-        checks.whole("actuators (length)", len(channels.actuators), 1, limits.DESIGN_DEVICES)
-        checks.whole("sensors (length)", len(channels.sensors), 0, limits.DESIGN_DEVICES)
-        checks.whole("noise (components)", len(kept), 1, limits.DESIGN_NOISES)
+        checks.integer("actuators (length)", len(channels.actuators), 1, limits.DESIGN_DEVICES)
+        checks.integer("sensors (length)", len(channels.sensors), 0, limits.DESIGN_DEVICES)
+        checks.integer("noise (components)", len(kept), 1, limits.DESIGN_NOISES)
         channels = replace(
             channels,
             noise=[channels.noise[k] for k in kept.tolist()],
-            carried=channels.carried[:, kept],
+            base_acceleration=channels.base_acceleration[:, kept],
         )
-        return cls(replace(rig, noise=rig.noise[kept], channels=channels), assembly)
+        return cls(replace(plant, noise=plant.noise[kept], channels=channels), assembly)
 
 
 def require_controllable(given: Checked, needs_sensors: bool) -> None:
-    complaints, channels = Complaints(), given.channels
+    complaints = Complaints()
+    channels = given.channels
     if not channels.actuators:
         complaints.add("actuators: there are none; add an [[actuators]] table")
     if needs_sensors and not channels.sensors:

@@ -26,7 +26,7 @@ from slq_fenicsx.model.spectrum import spectrum_table
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
-from slq_fenicsx.runtime.memory import Demand, machine_memory
+from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 
@@ -64,9 +64,12 @@ def as_toml(case: Case) -> str:
 
 
 def build_mesh(comm: Comm, case: Case, timed: bool = True) -> tuple[Mesh, list[Tag]]:
-    table, bends = case.mesh, bool(case.plate or case.beam)
+    table = case.mesh
+    bends = bool(case.plate or case.beam)
     degree = table.degree or default_degree(bends)
-    demand = Demand(case.steps * timed, case.components, case.output.wants_path, degree, bends)
+    demand = MemoryDemand(
+        case.steps * timed, case.components, case.output.wants_path, degree, bends
+    )
     if table.file is not None:
         files = [Path(name) for name in (table.file, *(table.tags or ()))]
         return load_mesh(files, comm, table.refine, demand, ghosts=bends)
@@ -141,7 +144,8 @@ class Job:
 
 
 def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | None = None) -> Job:
-    complaints, increments = Complaints(), None
+    complaints = Complaints()
+    increments = None
     if (file := case.sampling.increments) is not None:
         case.sampling.paths = 1
         shape = case.steps, case.components + len(case.sensors)
@@ -166,7 +170,7 @@ def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | N
         if (
             case.output.statistics
             and case.sampling.paths < 2
-            and not prepared.plan.route.exact_statistics
+            and not prepared.plan.exact_statistics
         ):
             complaints.add(
                 "output.statistics: with a random σ, saturation, or gradient descent under "

@@ -34,11 +34,13 @@ def _text_table(path: Path, text: str, steps: int, components: int) -> Array:
         path, rows_of(f"increments: {path}", text, components), steps, components
     )
     if len(rows) == steps + 1 and _count_columns(rows[0][1], components):
-        headings, rows = rows[0], rows[1:]
+        headings = rows[0]
+        rows = rows[1:]
     columns = data_columns(f"increments: {path}", rows, components)
     table = numbers(f"increments: {path}", rows, columns)
     if len(columns) == components + 1 and [f"{n:g}" for n in table[:, 0]] in _numberings(steps):
-        table, columns = table[:, 1:], columns[1:]
+        table = table[:, 1:]
+        columns = columns[1:]
     if headings is None or len(columns) != components:
         return table
     return table[:, _order(path, headings, columns)]
@@ -72,7 +74,8 @@ def _component_names(cells: list[str]) -> dict[int, tuple[str, int]]:
 def _order(path: Path, headings: Row, columns: list[int]) -> list[int]:
     """By the headings where they number the components, and else by position."""
     line, cells = headings
-    named, positions = _component_names(cells), list(range(len(columns)))
+    named = _component_names(cells)
+    positions = list(range(len(columns)))
     # Headings that are split at spaces need not stand above their columns.
     above = [named[k] for k in columns] if named.keys() >= {*columns} else list(named.values())
     if len(above) != len(columns):

@@ -33,7 +33,7 @@ from slq_fenicsx.meshing.shapes import SHAPES
 from slq_fenicsx.model.checking import component_count
 from slq_fenicsx.model.devices import DISTURBANCE_KINDS, KINDS
 from slq_fenicsx.model.mounts import ATTACHMENT_KINDS
-from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime import checks, defaults, limits
 from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion
 from slq_fenicsx.signals.channels import QUANTITIES
 from slq_fenicsx.solvers.settings import METHODS, MODES, PROJECTIONS
@@ -44,11 +44,11 @@ PositiveField = Annotated[Piecewise, Read(values.medium(checks.positive))]
 NotNegativeField = Annotated[Piecewise, Read(values.medium(checks.not_negative))]
 
 
-class Table(BaseModel):
+class CaseTable(BaseModel):
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
 
-class MeshTable(Table):
+class MeshTable(CaseTable):
     shape: Annotated[str, Read(values.choice(SHAPES))] | None = None
     cells: Annotated[int | list[int], Read(values.one_or_list(values.whole(1, 2**62)))] | None = (
         None
@@ -81,17 +81,17 @@ class MeshTable(Table):
         return self
 
 
-class TimeTable(Table):
+class TimeTable(CaseTable):
     final: Positive
     steps: Annotated[int, Read(values.whole(1, limits.STEPS))]
 
 
-class InitialTable(Table):
+class InitialTable(CaseTable):
     displacement: SpaceField = 0.0
     velocity: SpaceField = 0.0
 
 
-class NoiseTable(Table):
+class NoiseTable(CaseTable):
     count: Annotated[int, Read(values.whole(1, limits.NOISE_COMPONENTS))] | None = None
     gamma: Annotated[float | list[float], Read(values.one_or_list(values.number))] = 0.0
     sigma: float | str | list[float | str] = 0.0
@@ -112,7 +112,7 @@ class NoiseTable(Table):
         return self
 
 
-class CostTable(Table):
+class CostTable(CaseTable):
     alpha: Positive | None = None
     beta: NotNegative = 0.0
     target: TimeField = 0.0
@@ -120,17 +120,17 @@ class CostTable(Table):
     energy: NotNegative = 0.0
 
 
-class ForcingTable(Table):
+class ForcingTable(CaseTable):
     source: TimeField = 0.0
 
 
-class ControlTable(Table):
+class ControlTable(CaseTable):
     region: Region = "all"
     boundary: Region | None = None
     controller: FileName | None = None
 
 
-class PatchTable(Table):
+class PatchTable(CaseTable):
     thickness: Positive
     young: Positive
     density: Positive
@@ -140,7 +140,7 @@ class PatchTable(Table):
     width: Positive | None = None
 
 
-class PointTable(Table):
+class PointTable(CaseTable):
     name: Name | None = None
     point: Annotated[list[float], Read(values.point)] | None = None
     size: Annotated[float | list[float], Read(values.one_or_list(values.not_negative))] | None = (
@@ -195,21 +195,21 @@ class AttachmentTable(PointTable):
     within: Region | None = None
 
 
-class SupportTable(Table):
+class SupportTable(CaseTable):
     point: Annotated[list[float] | str, Read(values.point_or_tag)] | None = None
     facets: Region | None = None
     region: Region | None = None
     clamped: Switch = False
 
 
-class BoundaryTable(Table):
+class BoundaryTable(CaseTable):
     fixed: Region | None = None
     clamped: Region | None = None
     guided: Region | None = None
     absorbing: Region | None = None
 
 
-class MediumTable(Table):
+class MediumTable(CaseTable):
     speed: PositiveField = 1.0
     density: PositiveField = 1.0
     damping: NotNegativeField = 0.0
@@ -218,7 +218,7 @@ class MediumTable(Table):
     damping_frequencies: Annotated[list[float], Read(values.point)] | None = None
 
 
-class PlateTable(Table):
+class PlateTable(CaseTable):
     young: PositiveField
     poisson: Annotated[Piecewise, Read(values.medium(checks.number))]
     density: PositiveField
@@ -226,7 +226,7 @@ class PlateTable(Table):
     tension: NotNegativeField = 0.0
 
 
-class BeamTable(Table):
+class BeamTable(CaseTable):
     young: PositiveField
     density: PositiveField
     area: PositiveField
@@ -234,21 +234,21 @@ class BeamTable(Table):
     tension: NotNegativeField = 0.0
 
 
-class DesignTable(Table):
+class DesignTable(CaseTable):
     order: Annotated[int, Read(values.whole(1, limits.ORDER))] | None = None
-    peak: Positive = 2.0
-    uncertainty: NotNegative = 0.05
+    peak: Positive = defaults.PEAK_SENSITIVITY
+    uncertainty: NotNegative = defaults.UNCERTAINTY
     sample_time: NotNegative = 0.0
     delay: Annotated[int, Read(values.whole(0, limits.DELAY))] = 0
 
 
-class SolverTable(Table):
-    method: Annotated[str, Read(values.choice(METHODS))] = "auto"
-    tolerance: Positive = 1e-6
+class SolverTable(CaseTable):
+    method: Annotated[str, Read(values.choice(METHODS))] = defaults.AUTOMATIC
+    tolerance: Positive = defaults.TOLERANCE
     iterations: Annotated[int, Read(values.whole(0, limits.ITERATIONS))] | None = None
     kappa: Positive | None = None
-    projection: Annotated[str, Read(values.choice(PROJECTIONS))] = "auto"
-    modes: Annotated[str, Read(values.choice(MODES))] = "auto"
+    projection: Annotated[str, Read(values.choice(PROJECTIONS))] = defaults.AUTOMATIC
+    modes: Annotated[str, Read(values.choice(MODES))] = defaults.AUTOMATIC
     memory: Positive | None = None
     petsc: dict[str, Any] = Field(default_factory=dict)
 
@@ -259,13 +259,13 @@ class SolverTable(Table):
         return options
 
 
-class SamplingTable(Table):
+class SamplingTable(CaseTable):
     paths: Annotated[int, Read(values.whole(1, limits.PATHS))] = 1
     seed: Annotated[int, Read(values.whole(0))] = 0
     increments: FileName | None = None
 
 
-class OutputTable(Table):
+class OutputTable(CaseTable):
     probes: Annotated[
         list[list[float]],
         Read(values.points),
@@ -282,7 +282,7 @@ class OutputTable(Table):
         return self.fields or self.uncontrolled
 
 
-class Case(Table):
+class Case(CaseTable):
     mesh: MeshTable
     time: TimeTable | None = None
     initial: InitialTable
@@ -328,7 +328,8 @@ def validate(tables: Tables, complaints: Complaints, timed: bool) -> Case:
     }
     if timed:
         defaults["time"] = {}
-        cost, actuators = tables.get("cost", {}), tables.get("actuators")
+        cost = tables.get("cost", {})
+        actuators = tables.get("actuators")
         # Limits can stand in for a price, which the problem decides.
         if isinstance(cost, dict) and "alpha" not in cost and not actuators:
             complaints.add("cost.alpha: is required")

@@ -118,7 +118,8 @@ def _override_repeated(tables: Tables, names: list[str], value: Any) -> None:
     *inner, last = ".".join(inner).split(".")
     if inner[-1:] == ["patch"]:
         inner, last, value = inner[:-1], "patch", {last: value}
-    inner, entries = [*inner, last], tables.get(kind, [])
+    inner = [*inner, last]
+    entries = tables.get(kind, [])
     entries = [
         e for e in (entries if isinstance(entries, list) else [entries]) if isinstance(e, dict)
     ]

@@ -52,7 +52,7 @@ def whole(least: int, most: float = float("inf")) -> Reader:
     def read(value: object) -> int:
         if isinstance(value, str) and value.strip().isdecimal() and len(value) < 100:
             value = int(value)
-        return checks.whole("", value if isinstance(value, int) else number(value), least, most)
+        return checks.integer("", value if isinstance(value, int) else number(value), least, most)
 
     return read
 
@@ -87,7 +87,8 @@ def one_or_list(read_one: Reader) -> Reader:
     def read(value: object) -> Any:
         if not isinstance(value, list):
             return read_one(value)
-        complaints, items = Complaints(), []
+        complaints = Complaints()
+        items = []
         for index, item in enumerate(value):
             try:
                 items.append(read_one(item))

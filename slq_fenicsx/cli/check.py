@@ -26,15 +26,19 @@ def run(options: Namespace, console: Console) -> None:
     assembly: Assembly
     if _is_for_solve(case):
         job = build_job(comm, case)
-        assembly, named = job.prepared.discrete, job.tags
-        plan, memory = job.prepared.plan, job.prepared.memory
+        assembly = job.prepared.discrete
+        named = job.tags
+        plan = job.prepared.plan
+        memory = job.prepared.memory
     else:
         problem, named = build_untimed(comm, case)
         assign_points(problem.mesh, case.output.probes)
-        assembly, plan = Assembly(checked(problem), checked_options(case.solver.petsc)), None
+        assembly = Assembly(checked(problem), checked_options(case.solver.petsc))
+        plan = None
         assembly.with_steady_noise(case.solver.projection)
         memory = assembly.memory + assembly.solvers.factor_bytes
-    mesh, attached = assembly.problem.mesh, float(assembly.operators.attachments.masses.sum())
+    mesh = assembly.problem.mesh
+    attached = float(assembly.operators.attachments.masses.sum())
     weighs = case.plate or case.beam or case.medium.density != 1 or attached
     dimension = mesh.topology.dim
     tags = [
@@ -61,7 +65,7 @@ def run(options: Namespace, console: Console) -> None:
         "attached_mass": attached,
         "held": held_facts(assembly.problem),
         **device_facts(assembly),
-        "first_frequency": _first_frequency(assembly.rig.body) if weighs else None,
+        "first_frequency": _first_frequency(assembly.plant.body) if weighs else None,
         "method": plan and plan.method,
         "method_reason": plan and plan.reason,
         "memory_gb": memory / GB,

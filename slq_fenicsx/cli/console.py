@@ -13,16 +13,20 @@ from slq_fenicsx.runtime.errors import NotConverged, SlqWarning
 from slq_fenicsx.runtime.parallel import Comm, on_root
 from slq_fenicsx.solvers.settings import Progress
 
-_SECONDS_BEFORE_PROGRESS, _SECONDS_BETWEEN_LINES = 2.0, 10.0
+_SECONDS_BEFORE_PROGRESS = 2.0
+_SECONDS_BETWEEN_LINES = 10.0
 
 
 class Console:
     def __init__(self, comm: Comm, quiet: bool) -> None:
-        self.comm, self.started = comm, time.perf_counter()
-        self._speaks, self._quiet = comm.rank == 0, quiet
+        self.comm = comm
+        self.started = time.perf_counter()
+        self._speaks = comm.rank == 0
+        self._quiet = quiet
         self.warnings: list[str] = []
         self._bar: Any = None
-        self._stage, self._next_line = "", _SECONDS_BETWEEN_LINES
+        self._stage = ""
+        self._next_line = _SECONDS_BETWEEN_LINES
 
     def say(self, text: str) -> None:
         self._close_bar()
@@ -61,7 +65,8 @@ class Console:
             self._bar = tqdm(leave=False, mininterval=0.2, miniters=0)
         if progress.stage != self._stage or progress.done < self._bar.n:
             # Not tqdm's reset, which redraws at once, however short the stages are.
-            self._stage, self._bar.start_t = progress.stage, time.time()
+            self._stage = progress.stage
+            self._bar.start_t = time.time()
             self._bar.n = self._bar.last_print_n = 0
             self._bar.set_description_str(progress.stage, refresh=False)
         self._bar.total = progress.total
@@ -80,7 +85,8 @@ class Console:
     def _close_bar(self) -> None:
         if self._bar is not None:
             self._bar.close()
-        self._bar, self._stage = None, ""
+        self._bar = None
+        self._stage = ""
 
     @contextmanager
     def open(self) -> Iterator[None]:

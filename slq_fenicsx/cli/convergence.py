@@ -19,7 +19,8 @@ _LABELS = {"time": "steps", "space": "dofs", "iterations": "iterations"}
 
 
 def run(options: Namespace, console: Console) -> None:
-    comm, axis = console.comm, options.axis
+    comm = console.comm
+    axis = options.axis
     case = read_case(comm, options.case, options.set)
     if case.sampling.increments is not None:
         warn("sampling.increments: has no effect on a convergence study, which samples its paths")

@@ -20,7 +20,7 @@ from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.signals.channels import Channel, Channels
 from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 
 
 def run(options: Namespace, console: Console) -> None:
@@ -38,22 +38,25 @@ def run(options: Namespace, console: Console) -> None:
         saved = case.control.controller
         loaded = None if saved is None else on_root(comm, lambda: Controller.load(saved))
         problem = checked(build_untimed(comm, case)[0])
-        checks.whole("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
+        checks.integer("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
         assign_points(problem.mesh, case.output.probes)
-        demands = Demands.of(**case.design.model_dump())
-        design, assembly = run_design(problem, demands, loaded, settings)
+        specification = Specification.of(**case.design.model_dump())
+        design, assembly = run_design(problem, specification, loaded, settings)
         assert assembly is not None
         console.seal(staging, facts := write_design(staging, case, assembly, design))
     console.table(
-        _readable(design, demands, problem.channels)
+        _readable(design, specification, problem.channels)
         | {"results": f"{folder} ({facts['seconds']:.1f} s)"}
     )
     if design.shortfall:
         raise SolverError(f"{design.shortfall}. The results in {folder} are marked so")
 
 
-def _readable(design: Design, demands: Demands, channels: Channels) -> dict[str, object]:
-    controller, share = design.controller, f"±{100 * demands.uncertainty:g}%"
+def _readable(
+    design: Design, specification: Specification, channels: Channels
+) -> dict[str, object]:
+    controller = design.controller
+    share = f"±{100 * specification.uncertainty:g}%"
     timing = (
         f"sampled every {controller.tau:g}, delay {controller.delay}"
         if controller.tau

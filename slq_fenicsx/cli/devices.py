@@ -13,7 +13,8 @@ from slq_fenicsx.signals.channels import Channels
 
 def held_facts(problem: CheckedProblem) -> dict[str, Any]:
     """Counts of facets, but for the points."""
-    supports, count = problem.supports, problem.boundary.count
+    supports = problem.supports
+    count = problem.boundary.count
     held = np.concatenate([supports.fixed, supports.clamped, supports.guided])
     vertices = supports.vertices < problem.mesh.topology.index_map(0).size_local
     return {

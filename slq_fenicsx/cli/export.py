@@ -23,7 +23,8 @@ def run(options: Namespace, console: Console) -> None:
     settings = Settings(comm, **case.solver.model_dump())
     case.output.fields = case.output.uncontrolled = False
     # Without steps of the case's own, the data are those of one step.
-    timed, case.time = case.time is not None, case.time or TimeTable(final=1.0, steps=1)
+    timed = case.time is not None
+    case.time = case.time or TimeTable(final=1.0, steps=1)
     problem = checked(build_problem(case, *build_mesh(comm, case)))
     problem.require_plain_devices(
         "the exported plant", "leave them out, and connect them in your own tool"

@@ -11,7 +11,10 @@ from slq_fenicsx.runtime.errors import InputError, SlqError
 from slq_fenicsx.runtime.launcher import foreign_launch, launcher_rank
 from slq_fenicsx.runtime.parallel import Comm
 
-DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
 _PATIENCE_SECONDS = 3.0
 

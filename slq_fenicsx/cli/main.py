@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.cli.failures import BAD_INPUT, guarded, refuse_foreign_launch
+from slq_fenicsx.runtime import defaults
 from slq_fenicsx.runtime.launcher import launcher_rank
 from slq_fenicsx.version import __version__
 
@@ -62,7 +63,9 @@ def _parser() -> argparse.ArgumentParser:
 
     modes = command("modes", "find the natural modes, and how devices and noise couple to them")
     _add_case(modes)
-    modes.add_argument("--count", type=int, default=10, help="how many (default: 10)")
+    modes.add_argument(
+        "--count", type=int, default=defaults.MODE_COUNT, help="how many (default: %(default)s)"
+    )
     _add_output(modes, "CASE-modes")
 
     place = command("place", "move actuators and sensors to where they do the most")

@@ -20,7 +20,8 @@ _MOST_COLUMNS = 8
 
 
 def run(options: Namespace, console: Console) -> None:
-    comm, count = console.comm, checks.whole("--count", options.count, 1, limits.MODES)
+    comm = console.comm
+    count = checks.integer("--count", options.count, 1, limits.MODES)
     case = read_case(comm, options.case, options.set, timed=False)
     folder = options.output or Path(f"{options.case.stem}-modes")
     with (

@@ -11,7 +11,7 @@ from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.place import FILES, write_placement
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.settings import Settings
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 
 
 def run(options: Namespace, console: Console) -> None:
@@ -24,8 +24,9 @@ def run(options: Namespace, console: Console) -> None:
             Settings(comm, callback=console.progress, **case.solver.model_dump())
         ) as settings,
     ):
-        problem, demands = build_untimed(comm, case)[0], Demands.of(**case.design.model_dump())
-        placement, assembly = run_placement(problem, demands, case.sampling.seed, settings)
+        problem = build_untimed(comm, case)[0]
+        specification = Specification.of(**case.design.model_dump())
+        placement, assembly = run_placement(problem, specification, case.sampling.seed, settings)
         console.seal(staging, facts := write_placement(staging, case, assembly, placement))
 
     def at(point: list[float]) -> str:

@@ -37,7 +37,8 @@ def _readable(facts: dict[str, Any], judged: bool) -> dict[str, object]:
     def cost(value: float | None) -> str | None:
         return None if value is None else f"{value:.10g}"
 
-    sampled, estimate = facts["sampled_cost"], facts["error_estimate"]
+    sampled = facts["sampled_cost"]
+    estimate = facts["error_estimate"]
     spread = "" if facts["paths"] == 1 else f" ± {sampled['standard_error']:.2g}"
     work = [f"{facts[name]} {name}" for name in ("modes", "iterations") if facts[name]]
     work += [f"κ = {facts['kappa']:.4g}"] if facts["kappa"] else []

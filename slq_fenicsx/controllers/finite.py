@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from slq_fenicsx.controllers import matlab, stationary
 from slq_fenicsx.controllers.stationary import StationaryController
-from slq_fenicsx.controllers.wiring import NAMES, Wired, check_wiring, number, real
+from slq_fenicsx.controllers.wiring import NAMES, NamedDevices, check_wiring, number, real
 from slq_fenicsx.linalg.triangular import causal
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime import checks
@@ -23,7 +23,7 @@ _STABLE = ("stable_offset", "stable_gain", "stable_echo")
 _VARIABLES = ("format", "gain", "offset", "tau", "steps", *NAMES, *_STABLE)
 
 
-class Controller(Wired):
+class Controller(NamedDevices):
     """u = offset + gain · y, where u and y hold the values of step 0, then those of step 1, …
 
     It holds for the steps, the τ and the initial state of the problem that it was made for.
@@ -47,10 +47,12 @@ class Controller(Wired):
         echo: ArrayLike | None = None,
     ) -> None:
         """With an echo, it is u = offset + gain · y − echo · u instead."""
-        gain, offset = real("gain", gain), real("offset", offset)
+        gain = real("gain", gain)
+        offset = real("offset", offset)
         self.tau = checks.positive("tau", tau)
         super().__init__(actuator_names, sensor_names, sensor_quantities)
-        p, q = len(self.actuator_names), len(self.sensor_names)
+        p = len(self.actuator_names)
+        q = len(self.sensor_names)
         self.steps = steps = offset.size // max(p, 1)
         shapes = (offset.size, max(offset.shape, default=1), *gain.shape)
         if not p * q * steps or shapes != (*[steps * p] * 3, steps * q):
@@ -88,13 +90,17 @@ class Controller(Wired):
 
     def step(self, readings: ArrayLike) -> Array:
         """From this step's q readings to its p controls."""
-        p, q, n = len(self.actuator_names), len(self.sensor_names), self._step
+        p = len(self.actuator_names)
+        q = len(self.sensor_names)
+        n = self._step
         if n == self.steps:
             raise InputError(
                 f"step: all {n} steps of the controller are done; reset() starts again"
             )
-        self._readings[n * q : (n + 1) * q], self._step = self._checked_readings(readings), n + 1
-        rows, seen = slice(n * p, (n + 1) * p), slice((n + 1) * q)
+        self._readings[n * q : (n + 1) * q] = self._checked_readings(readings)
+        self._step = n + 1
+        rows = slice(n * p, (n + 1) * p)
+        seen = slice((n + 1) * q)
         offset, gain, echo = self._law
         controls = offset[rows] + gain[rows, seen] @ self._readings[seen]
         if echo is not None:

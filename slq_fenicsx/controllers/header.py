@@ -8,10 +8,10 @@ from string import Template
 
 import numpy as np
 
-from slq_fenicsx.controllers.wiring import Wired
+from slq_fenicsx.controllers.wiring import NamedDevices
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.version import __version__
 
 #: Rounding to single precision may change the cost, or the response, by this share.
@@ -28,11 +28,11 @@ class Header:
         increments: With A − I in place of A.
     """
 
-    increments: Linear
+    increments: LTISystem
     sample_time: float
 
     @classmethod
-    def of(cls, controller: Linear, sample_time: float) -> "Header":
+    def of(cls, controller: LTISystem, sample_time: float) -> "Header":
         if not sample_time:
             raise InputError(
                 "save_c: a continuous controller has no steps; design it with a sample_time"
@@ -42,17 +42,18 @@ class Header:
         if np.tril(controller.A, -2).any() or (below[1:] & below[:-1]).any():
             controller = controller.in_schur_form(1.0)
         A, B, C, D = controller.balanced()
-        return cls(Linear(A - np.eye(len(A)), B, C, D), sample_time)
+        return cls(LTISystem(A - np.eye(len(A)), B, C, D), sample_time)
 
-    def controller(self, precision: type = np.float64) -> Linear:
+    def controller(self, precision: type = np.float64) -> LTISystem:
         A, B, C, D = (
             m.clip(-_LARGEST, _LARGEST).astype(precision).astype(float) for m in self.increments
         )
-        return Linear(A + np.eye(len(A)), B, C, D)
+        return LTISystem(A + np.eye(len(A)), B, C, D)
 
     def warn_if_spoilt(self) -> None:
         """As far as the controller alone can tell."""
-        exact, rounded = self.controller(), self.controller(np.float32)
+        exact = self.controller()
+        rounded = self.controller(np.float32)
         angles = np.append(np.geomspace(1e-6, np.pi, 200), np.abs(np.angle(exact.poles)) + 1e-9)
         ours, theirs = (one.response(np.exp(1j * angles)) for one in (rounded, exact))
         radii = [np.abs(one.poles).max(initial=0.0) for one in (rounded, exact)]
@@ -63,7 +64,7 @@ class Header:
         if is_off.any() or radii[0] >= 1 > radii[1] + 1e-12:
             warn(f"single precision changes the controller's response or its stability; {REMEDY}")
 
-    def text(self, prefix: str, devices: Wired, delay: int, saturation: Array) -> str:
+    def text(self, prefix: str, devices: NamedDevices, delay: int, saturation: Array) -> str:
         if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,30}", prefix)):
             raise InputError(
                 f"prefix: must be a letter and up to 30 letters, digits or _, not {prefix!r}"
@@ -71,7 +72,9 @@ class Header:
         A, B, C, D = self.increments
         if not len(A):
             # C has no empty arrays.
-            A, B, C = -np.eye(1), np.zeros((1, D.shape[1])), np.zeros((len(D), 1))
+            A = -np.eye(1)
+            B = np.zeros((1, D.shape[1]))
+            C = np.zeros((len(D), 1))
         readings = zip(devices.sensor_names, devices.sensor_quantities, strict=True)
         controls = zip(devices.actuator_names, saturation, strict=True)
         return Template(

@@ -35,9 +35,16 @@ _ENCODINGS = {
     17: "utf-16-le",
     18: "utf-32-le",
 }
-_MATRIX, _COMPRESSED = 14, 15
-_CELL, _CHARACTERS, _SPARSE, _NUMERIC, _OBJECT, _COMPLEX = 1, 4, 5, range(6, 16), 17, 0x800
-_HEADER_BYTES, _NAME_BYTES = 128, 4096
+_MATRIX = 14
+_COMPRESSED = 15
+_CELL = 1
+_CHARACTERS = 4
+_SPARSE = 5
+_NUMERIC = range(6, 16)
+_OBJECT = 17
+_COMPLEX = 0x800
+_HEADER_BYTES = 128
+_NAME_BYTES = 4096
 #: Of one variable. MATLAB itself reads no more from this kind of file.
 MOST_BYTES = 2**31
 
@@ -168,7 +175,8 @@ def _value(kind: int, shape: list[int], parts: list[_Element]) -> Any:
         if 8 * shape[0] * shape[1] > MOST_BYTES:
             raise TooLarge("a sparse matrix, as a full one,")
         rows, starts, values = map(_numbers, parts)
-        dense, columns = np.zeros(shape), np.repeat(np.arange(shape[1]), np.diff(starts))
+        dense = np.zeros(shape)
+        columns = np.repeat(np.arange(shape[1]), np.diff(starts))
         dense[rows[: len(columns)], columns] = values[: len(columns)]
         return dense
     if kind == _CHARACTERS:

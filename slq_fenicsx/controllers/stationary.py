@@ -9,18 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.controllers import matlab
-from slq_fenicsx.controllers.wiring import ANY, NAMES, Wired, number, real
+from slq_fenicsx.controllers.wiring import ANY, NAMES, NamedDevices, number, real
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.signals.channels import default_name
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 
 FORMAT = 2
 VARIABLES = ("A", "B", "C", "D", "tau", "delay", "saturation")
 
 
-class StationaryController(Wired):
+class StationaryController(NamedDevices):
     """ẋ or xₙ₊₁ = Ax + By, and u = Cx + Dy, from the readings y to the controls u.
 
     Attributes:
@@ -48,11 +48,15 @@ class StationaryController(Wired):
         super().__init__(actuator_names, sensor_names, sensor_quantities)
         self._check_quantities()
         self.tau = checks.not_negative("tau", tau)
-        self.delay = checks.whole("delay", delay, 0, limits.DELAY)
-        p, q, n = len(self.actuator_names), len(self.sensor_names), len(np.atleast_1d(real("A", A)))
-        checks.whole("A (order)", n, 0, limits.JUDGED_ORDER)
-        self.A, self.B = _shaped("A", A, n, n), _shaped("B", B, n, q)
-        self.C, self.D = _shaped("C", C, p, n), _shaped("D", D, p, q)
+        self.delay = checks.integer("delay", delay, 0, limits.DELAY)
+        p = len(self.actuator_names)
+        q = len(self.sensor_names)
+        n = len(np.atleast_1d(real("A", A)))
+        checks.integer("A (order)", n, 0, limits.JUDGED_ORDER)
+        self.A = _shaped("A", A, n, n)
+        self.B = _shaped("B", B, n, q)
+        self.C = _shaped("C", C, p, n)
+        self.D = _shaped("D", D, p, q)
         self.saturation = _saturation(saturation, p)
         if not self.tau and self.delay:
             raise InputError("delay: counts samples, and so needs a tau above 0")
@@ -73,7 +77,8 @@ class StationaryController(Wired):
             raise InputError(
                 "step: a continuous controller has no steps; design it with a sample_time"
             )
-        y, x = self._checked_readings(readings), self._state
+        y = self._checked_readings(readings)
+        x = self._state
         self._state = self.A @ x + self.B @ y
         return (self.C @ x + self.D @ y).clip(-self.saturation, self.saturation)
 
@@ -88,13 +93,18 @@ class StationaryController(Wired):
         """As one header of C99, all of whose names start with the prefix."""
         from slq_fenicsx.controllers.header import Header
 
-        header = Header.of(Linear(self.A, self.B, self.C, self.D), self.tau)
+        header = Header.of(as_lti(self), self.tau)
         header.warn_if_spoilt()
         text = header.text(prefix, self, self.delay, self.saturation)
         try:
             Path(file).write_text(text, encoding="utf-8")
         except OSError as error:
             raise InputError(f"cannot write {file}: {error.strerror}") from None
+
+
+def as_lti(controller: StationaryController) -> LTISystem:
+    """The controller's present matrices, which its user may have changed, as an LTI system."""
+    return LTISystem(controller.A, controller.B, controller.C, controller.D)
 
 
 def from_variables(content: dict[str, Any]) -> StationaryController:
@@ -109,7 +119,7 @@ def from_variables(content: dict[str, Any]) -> StationaryController:
     names.setdefault("actuator_names", [default_name("actuator", k) for k in range(p)])
     names.setdefault("sensor_names", [default_name("sensor", k) for k in range(q)])
     names.setdefault("sensor_quantities", [ANY] * len(names["sensor_names"]))
-    delay = checks.whole("delay", number({"delay": 0} | content, "delay"), 0, limits.DELAY)
+    delay = checks.integer("delay", number({"delay": 0} | content, "delay"), 0, limits.DELAY)
     saturation = content.get("saturation", np.inf)
     return StationaryController(
         A, B, C, D, number(content, "tau"), delay=delay, saturation=saturation, **names

@@ -16,11 +16,12 @@ NAMES = ("actuator_names", "sensor_names", "sensor_quantities")
 ANY = "any"
 
 
-class Wired:
+class NamedDevices:
     def __init__(
         self, actuator_names: Sequence[str], sensor_names: Sequence[str], quantities: Sequence[str]
     ) -> None:
-        self.actuator_names, self.sensor_names = list(actuator_names), list(sensor_names)
+        self.actuator_names = list(actuator_names)
+        self.sensor_names = list(sensor_names)
         self.sensor_quantities = list(quantities)
 
     def _check_quantities(self) -> None:
@@ -47,7 +48,7 @@ def names_of(channels: Channels) -> list[list[str]]:
 
 
 def check_wiring(
-    controller: Wired, channels: Channels, complaints: Complaints, quantities: bool = True
+    controller: NamedDevices, channels: Channels, complaints: Complaints, quantities: bool = True
 ) -> None:
     """Places may differ, since that is a way to try a controller. What goes where may not."""
     for kind, names, devices in (

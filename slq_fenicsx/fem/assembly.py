@@ -1,4 +1,4 @@
-"""From a problem to its `Rig`."""
+"""From a problem to its `SecondOrderPlant`."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,17 +9,17 @@ from slq_fenicsx.fem.data import Loader
 from slq_fenicsx.fem.devices import Load
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.linalg.ksp import PetscOptions
-from slq_fenicsx.linalg.matrix import Small
+from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.base import Nodes
 from slq_fenicsx.model.fields.formula import is_zero
 from slq_fenicsx.model.places import Device, OnAbsorber
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
-from slq_fenicsx.runtime.memory import Demand, machine_memory
+from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
 from slq_fenicsx.system.control import Actuators, Control, Distributed
 from slq_fenicsx.system.cost import VELOCITY, Combination, Penalty
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 
 
@@ -35,21 +35,25 @@ class Assembly:
     """The plant, and what is needed to take its results back to the mesh."""
 
     def __init__(self, problem: CheckedProblem, petsc: PetscOptions, fields: bool = False) -> None:
-        self.problem, mesh, medium = problem, problem.mesh, problem.medium
-        demand = Demand(
+        self.problem = problem
+        mesh = problem.mesh
+        medium = problem.medium
+        demand = MemoryDemand(
             problem.steps, len(problem.gamma), fields, medium.degree, medium.structure is not None
         )
-        vertices, available = mesh.topology.index_map(0).size_global, machine_memory(mesh.comm)
+        vertices = mesh.topology.index_map(0).size_global
+        available = machine_memory(mesh.comm)
         #: Bytes, before the work arrays of a method.
         self.memory = demand.require("mesh, time.steps", available, vertices, mesh.topology.dim)
 
         self.operators = operators = Operators(problem, petsc)
-        self.space, self.solvers = operators.space, operators.solvers
+        self.space = operators.space
+        self.solvers = operators.solvers
         self.loads = operators.loads
         self.actuators, self.disturbances = map(
             self._loads, (problem.actuators, problem.disturbances)
         )
-        self.rig = Rig(
+        self.plant = SecondOrderPlant(
             operators.body,
             self._control(),
             self._penalties(),
@@ -60,7 +64,8 @@ class Assembly:
         )
 
     def _loads(self, devices: list[Device]) -> Loads:
-        complaints, loads = Complaints(), []
+        complaints = Complaints()
+        loads = []
         for device in devices:
             with complaints.gather():
                 loads.append(self._load(device))
@@ -69,7 +74,8 @@ class Assembly:
         return Loads(block, *np.reshape([load[1:] for load in loads], (-1, 2)).T)
 
     def _load(self, device: Device) -> Load:
-        attachments, channel = self.operators.attachments, device.channel
+        attachments = self.operators.attachments
+        channel = device.channel
         if not (device.place is None or isinstance(device.place, OnAbsorber)):
             # On a support, an accelerometer reads the base.
             is_shaken = any(noise.is_base for noise in self.problem.channels.noise)
@@ -83,17 +89,19 @@ class Assembly:
         sign = -1 if device in self.problem.actuators else 1
         return Load(sign * shape * rows[device.place.attachment], shape, abs(shape))
 
-    def with_steady_noise(self, projection: str) -> Rig:
+    def with_steady_noise(self, projection: str) -> SecondOrderPlant:
         """A row of F for each component of σ as it is at time 0, then for each disturbance."""
         sigma = self.space.zeros(len(self.problem.sigma))
         if not all(map(is_zero, self.problem.sigma)):
             loader = Loader(self.problem, self.operators, projection, tolerance=1e-6)
-            sigma = self.operators.mass(loader.first_kicks())
-        return replace(self.rig, noise=np.concatenate([sigma, self.disturbances.block]))
+            sigma = self.operators.mass(loader.first_impulses())
+        return replace(self.plant, noise=np.concatenate([sigma, self.disturbances.block]))
 
     def _penalties(self) -> tuple[Penalty, ...]:
         """‖X − R‖² over the tracked region, and e times twice the energy in it."""
-        operators, cells, energy = self.operators, self.problem.cost_cells, self.problem.energy
+        operators = self.operators
+        cells = self.problem.cost_cells
+        energy = self.problem.energy
         if not self.problem.tracks:
             return (Penalty(operators.plain_mass, weight=0.0, combination=Combination()),)
         if cells is None:
@@ -120,9 +128,12 @@ class Assembly:
         )
 
     def _control(self) -> Control:
-        problem, operators = self.problem, self.operators
+        problem = self.problem
+        operators = self.operators
         if problem.actuators:
-            weights = Small(np.array([device.channel.amount for device in problem.actuators]))
+            weights = ReplicatedMatrix(
+                np.array([device.channel.weight for device in problem.actuators])
+            )
             return Actuators(weights, self.actuators.block, self.space)
         if problem.control_facets is not None:
             effort = operators.boundary_mass("control.boundary", problem.control_facets)

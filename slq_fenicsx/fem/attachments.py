@@ -4,7 +4,7 @@ import numpy as np
 
 from slq_fenicsx.fem.devices import DeviceLoads, Load
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
@@ -20,7 +20,9 @@ class Attachments:
     """
 
     def __init__(self, problem: CheckedProblem, space: FreeSpace, loads: DeviceLoads) -> None:
-        self._space, self._absorbers, complaints = space, problem.absorbers, Complaints()
+        self._space = space
+        self._absorbers = problem.absorbers
+        complaints = Complaints()
         self.seats = space.zeros(len(problem.attachments))
         for seat, device in zip(self.seats, problem.attachments, strict=True):
             with complaints.gather():
@@ -36,14 +38,15 @@ class Attachments:
         complaints.raise_any()
         numbers = np.reshape([device.lumps for device in problem.attachments], (-1, 4)).T
         self.masses, self.springs, self.dampers, self._hang = numbers
-        self.bodies, self.strokes = self.seats.copy(), self.seats.copy()
+        self.bodies = self.seats.copy()
+        self.strokes = self.seats.copy()
         self.bodies[self._absorbers] = space.absorber_fields()
         self.strokes[self._absorbers] = space.absorber_fields() - self.seats[self._absorbers]
 
-    def with_masses(self, mass: Sparse, shares: Array | float = 1.0) -> Sparse:
+    def with_masses(self, mass: SparseMatrix, shares: Array | float = 1.0) -> SparseMatrix:
         return mass.plus_squares(shares * self.masses, self.bodies)
 
-    def with_springs(self, stiffness: Sparse, shares: Array | float = 1.0) -> Sparse:
+    def with_springs(self, stiffness: SparseMatrix, shares: Array | float = 1.0) -> SparseMatrix:
         return stiffness.plus_squares(shares * self.springs, self.strokes)
 
     def drag(self, friction: float, own_friction: Array, viscosity: float) -> tuple[Array, Array]:

@@ -82,7 +82,8 @@ class Cells:
 
     def mass_matrices(self, element: Any) -> Array:
         places, weights = basix.make_quadrature(element.cell_type, 2 * element.degree + 2)
-        slopes, basis = tabulate(self.element, places, 1)[1:], tabulate(element, places)[0]
+        slopes = tabulate(self.element, places, 1)[1:]
+        basis = tabulate(element, places)[0]
         tangents = np.einsum("dqv,cvx->cqdx", slopes, self.nodes - self.nodes[:, :1], optimize=True)
         return np.einsum("cq,qi,qj->cij", weights * _spans(tangents), basis, basis, optimize=True)
 
@@ -110,7 +111,8 @@ class Cells:
 
     def rule(self, degree: int, low: Array, high: Array, among: Indices | None = None) -> Rule:
         """For the parts of the cells inside a box. It is exact where their edges are straight."""
-        cells, split = self.near(low, high), _split(len(self._reference), self.dimension)
+        cells = self.near(low, high)
+        split = _split(len(self._reference), self.dimension)
         cells = cells if among is None else np.intersect1d(cells, among)
         corners = self.nodes[cells][:, split].reshape(-1, self.dimension + 1, 3)
         # The places in the reference cell go along as further coordinates.
@@ -144,7 +146,9 @@ def facet_corners(mesh: Mesh, facets: Facets) -> Array:
 def crosses(facets: Array, low: Array, high: Array) -> bool:
     """Whether one of some facets, given by their corners, reaches into a box."""
     margin = 1e-9 * np.where(np.isfinite(high), high - np.nan_to_num(low, neginf=0.0), 0.0)
-    low, high, corners = low + margin, high - margin, facets.shape[1]
+    low = low + margin
+    high = high - margin
+    corners = facets.shape[1]
     facets = facets[((facets.min(axis=1) < high) & (facets.max(axis=1) > low)).all(axis=1)]
     split = _split(corners, min(corners - 1, 2))
     return bool(
@@ -159,7 +163,8 @@ def clipped(simplices: Array, low: Array, high: Array) -> tuple[Array, Indices]:
     for axis, plane, inwards in (side for side in sides if np.isfinite(side[1])):
         # A simplex is cut in two at each of its edges that crosses the plane.
         for i, j in combinations(range(simplices.shape[1]), 2):
-            first, second = simplices[:, i, axis] - plane, simplices[:, j, axis] - plane
+            first = simplices[:, i, axis] - plane
+            second = simplices[:, j, axis] - plane
             cut = np.flatnonzero(first * second < 0)
             share = (first[cut] / (first[cut] - second[cut]))[:, None]
             halves = simplices[cut]
@@ -170,7 +175,8 @@ def clipped(simplices: Array, low: Array, high: Array) -> tuple[Array, Indices]:
             parents = np.append(parents, parents[cut])
             simplices[cut, j] = crossing
         inside = (inwards * (simplices[:, :, axis] - plane) >= 0).all(axis=1)
-        simplices, parents = simplices[inside], parents[inside]
+        simplices = simplices[inside]
+        parents = parents[inside]
     return simplices, parents
 
 

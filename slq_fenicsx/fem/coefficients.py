@@ -66,7 +66,8 @@ class Sampler:
         self, pieces: Pieces, check: Check = lambda *_: None, places: Array | None = None
     ) -> Array:
         """With a row for each owned cell, and zero outside the pieces. One number has no axes."""
-        mesh, places = self.mesh, self.places if places is None else places
+        mesh = self.mesh
+        places = self.places if places is None else places
         if (value := _constant(mesh, pieces)) is not None:
             check(pieces[0][1].key, value)
             return value.reshape(())
@@ -137,7 +138,8 @@ def on_facets(mesh: Mesh, pieces: Pieces, facets: Facets) -> Coefficient:
     if len(pieces) == 1 and (value := _number(pieces[0][1])) is not None:
         return fem.Constant(mesh, value[0])
     space = fem.functionspace(mesh, ("DG", 2))
-    function, element = fem.Function(space), space.element.basix_element
+    function = fem.Function(space)
+    element = space.element.basix_element
     places = pulled_inside(element.points)
     fit = np.linalg.inv(element.tabulate(0, places)[0, :, :, 0])
     for cells, field in pieces:
@@ -152,7 +154,8 @@ def _constant(mesh: Mesh, pieces: Pieces) -> Array | None:
     """The one value, if a number holds on the whole mesh."""
     if len(pieces) != 1:
         return None
-    (cells, field), everywhere = pieces[0], mesh.topology.index_map(mesh.topology.dim).size_global
+    (cells, field) = pieces[0]
+    everywhere = mesh.topology.index_map(mesh.topology.dim).size_global
     return _number(field) if mesh.comm.allreduce(len(cells)) == everywhere else None
 
 

@@ -37,11 +37,13 @@ class Loader:
     def __init__(
         self, problem: CheckedProblem, operators: Operators, rule: str, tolerance: float
     ) -> None:
-        self._problem, self._operators = problem, operators
+        self._problem = problem
+        self._operators = operators
         self._comm = operators.space.comm
         self._compression = float(np.clip(1e-3 * tolerance, 1e-13, 1e-9))
         self.projector = Projector(operators, rule)
-        self._truncation, self._memory = 0.0, machine_memory(self._comm)
+        self._truncation = 0.0
+        self._memory = machine_memory(self._comm)
         #: The random components of σ that do not separate, which each path must project anew.
         self._pathwise: list[tuple[int, Projection]] = []
 
@@ -50,19 +52,22 @@ class Loader:
         """The relative error of the data, from linear solves and dropped shapes."""
         return max(self.projector.error, self._truncation)
 
-    def first_kicks(self) -> Array:
+    def first_impulses(self) -> Array:
         """A row for each component of σ, as it is at time 0."""
-        kicks, start, components = [], np.zeros(1), len(self._problem.gamma)
+        impulses = []
+        start = np.zeros(1)
+        components = len(self._problem.gamma)
         for field in self._problem.sigma:
             part = self._project(
                 field if field.steady else AtStart(field.key, field, components), start, 0
             )
-            kicks.append(part.weights(np.zeros((1, components))) @ part.shapes)
-        return np.concatenate(kicks)
+            impulses.append(part.weights(np.zeros((1, components))) @ part.shapes)
+        return np.concatenate(impulses)
 
     def data(self, disturbances: Array) -> Data:
         """`disturbances` are their loads."""
-        problem, complaints = self._problem, Complaints()
+        problem = self._problem
+        complaints = Complaints()
         times = problem.times
         fields = [(problem.displacement, times[:1]), (problem.velocity, times[:1])]
         fields += [(problem.target, times), (problem.source, times[:-1] + problem.tau / 2)]
@@ -77,7 +82,7 @@ class Loader:
         at_rest = np.zeros((problem.steps + 1, len(problem.gamma)))
         displacement, velocity, target, source, *sigma = projected
         steady = partial(_for_every_path, np.ones((problem.steps, 1)))
-        sigma += [_Shapes(kick[None], steady) for kick in self._kicks_of(disturbances)]
+        sigma += [_Shapes(impulse[None], steady) for impulse in self._kicks_of(disturbances)]
         present = np.array([len(displacement.shapes), len(velocity.shapes)], dtype=bool)
         return Data(
             Series(
@@ -108,12 +113,13 @@ class Loader:
 
     def _pathwise_kicks(self, increments: Array) -> Array:
         """Σᵢ σᵢ(tₙ, W) ΔWₙ,ᵢ over the pathwise components, one row for each step."""
-        times, wiener = self._problem.times[:-1], wiener_process(increments)
-        kicks = self._operators.space.zeros(len(times))
+        times = self._problem.times[:-1]
+        wiener = wiener_process(increments)
+        impulses = self._operators.space.zeros(len(times))
         for i, projection in self._pathwise:
             snapshots = _snapshots(self._problem.sigma[i], times, wiener)
-            kicks += increments[:, i, None] * projection(snapshots)
-        return kicks
+            impulses += increments[:, i, None] * projection(snapshots)
+        return impulses
 
     def _noise(self, sigma: list[_Shapes], at_rest: Array) -> Noise:
         shapes = np.concatenate([part.shapes for part in sigma])
@@ -136,7 +142,8 @@ class Loader:
         if (terms := field.terms()) is not None:
             return self._project_terms(field, terms, times, trials)
         vanishes = partial(self._snapshots_vanish, field, times, trials)
-        projection, blend = self._for_continuous(field, vanishes), _Blend(field, times)
+        projection = self._for_continuous(field, vanishes)
+        blend = _Blend(field, times)
         if field.random:
             self._require_room(len(times))
             if not field.surely_continuous:
@@ -145,7 +152,8 @@ class Loader:
                 if self.projector.has_jump(field, values, partial(blend.evaluate, trials)):
                     projection = self._for_jumps(field)
             self._pathwise.append((component, projection))
-            weights, shapes = np.zeros((len(times), 0)), self._operators.space.zeros(0)
+            weights = np.zeros((len(times), 0))
+            shapes = self._operators.space.zeros(0)
         else:
             # Jumps are looked for afterwards, so that a continuous field is evaluated only once.
             snapshots = projection(blend.recording(trials[0]))
@@ -177,7 +185,8 @@ class Loader:
 
     def _scaled(self, field: Field, projection: Projection) -> Projection:
         """From a force to what it does to the velocity."""
-        density, plain_mass = self._operators.density, self._operators.plain_mass
+        density = self._operators.density
+        plain_mass = self._operators.plain_mass
         if density == 1 or not self._is_force(field):
             return projection
         if density is not None:
@@ -237,7 +246,8 @@ class _Blend:
     """A sum of a field's snapshots that has the jumps of them all: uneven weights cancel none."""
 
     def __init__(self, field: Field, times: Array) -> None:
-        self._field, self._times = field, times
+        self._field = field
+        self._times = times
         self._weights = 1 + np.random.default_rng(0).random(len(times))
         self.total: Array = np.zeros(())
 

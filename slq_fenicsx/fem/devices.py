@@ -46,7 +46,8 @@ def footprint_rule(
 ) -> Rule:
     """For elements of some degree, times a shape that is about quadratic."""
     is_simplex = cells.element.cell_type.name in ("interval", "triangle", "tetrahedron")
-    half, order = footprint.size / 2, degree * (1 if is_simplex else cells.dimension) + 2
+    half = footprint.size / 2
+    order = degree * (1 if is_simplex else cells.dimension) + 2
     return cells.rule(order, footprint.centre - half, footprint.centre + half, among)
 
 
@@ -60,7 +61,10 @@ class DeviceLoads:
         medium: Wave | Bending,
         boundary: Boundary,
     ) -> None:
-        self._space, self._sampler, self._medium, self._boundary = space, sampler, medium, boundary
+        self._space = space
+        self._sampler = sampler
+        self._medium = medium
+        self._boundary = boundary
         self._element = self._space.functions.element.basix_element
 
     def __call__(self, device: Device, may_be_still: bool = False) -> Load:
@@ -121,10 +125,12 @@ class DeviceLoads:
         A device's load on a field is the integral of its shape times these.
         """
         space = self._space
-        values, unknowns = space.nodal_values(block), space.cell_unknowns[: len(self._cells)]
+        values = space.nodal_values(block)
+        unknowns = space.cell_unknowns[: len(self._cells)]
         if not curved:
             return values[:, unknowns]
-        field, broken = fem.Function(space.functions), self._broken
+        field = fem.Function(space.functions)
+        broken = self._broken
         form = compile_form(self._bending.curvature(ufl.TestFunction(broken), field), space.comm)
         integrals = np.empty((*unknowns.shape, len(block)))
         for k, field.x.array[:] in enumerate(values):
@@ -142,7 +148,8 @@ class DeviceLoads:
     @cached_property
     def _broken(self) -> fem.FunctionSpace:
         """The same elements, with nothing to join them."""
-        mesh, degree = self._space.mesh, self._space.degree
+        mesh = self._space.mesh
+        degree = self._space.degree
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, discontinuous=True)
         return fem.functionspace(mesh, element)
 
@@ -153,14 +160,17 @@ class DeviceLoads:
 
     def _integrals(self, device: Device) -> tuple[Array, Array]:
         """This rank's parts, at all its nodes, of ∫ shape φ and of the load."""
-        space, place = self._space, device.place
+        space = self._space
+        place = device.place
         if isinstance(place, Facets):
             shape = coefficients.on_facets(space.mesh, [(place.cells, device.shape)], place)
             return (self._assemble(shape, facet_measure(space.mesh, place)),) * 2
         if isinstance(place, Footprint):
-            cells, box = self._under(device, place), place
+            cells = self._under(device, place)
+            box = place
         elif device.curved:
-            cells, box = np.asarray(place), _EVERYWHERE
+            cells = np.asarray(place)
+            box = _EVERYWHERE
         else:
             shape = self._sampler([(np.asarray(place), device.shape)])
             return (self._assemble(shape, ufl.dx),) * 2
@@ -175,9 +185,11 @@ class DeviceLoads:
         return force, self._of_moment(cells, parts, box, weight) if device.curved else force
 
     def _under(self, device: Device, place: Footprint) -> Indices:
-        mesh, half = self._space.mesh, place.size / 2
+        mesh = self._space.mesh
+        half = place.size / 2
         assign_points(mesh, [place.centre[: mesh.geometry.dim]], device.key)
-        low, high = place.centre - half, place.centre + half
+        low = place.centre - half
+        high = place.centre + half
         if mesh.comm.allreduce(crosses(facet_corners(mesh, self._boundary.outline()), low, high)):
             ends = [corner[: mesh.geometry.dim].round(12).tolist() for corner in (low, high)]
             raise InputError(
@@ -193,7 +205,8 @@ class DeviceLoads:
         if not isinstance(shape, UflField):
             return lambda rule: shape.values(Nodes(np.ascontiguousarray(rule.x.T)))
         # UFL can be read only at places that all cells share, so it goes by way of a polynomial.
-        places, nodal = self._sampler.places, np.zeros((len(self._cells), self._element.dim))
+        places = self._sampler.places
+        nodal = np.zeros((len(self._cells), self._element.dim))
         with shared_errors(self._space.comm):
             values = shape.values(Nodes.in_cells(self._space.mesh, cells, places))
         nodal[cells] = (
@@ -205,13 +218,15 @@ class DeviceLoads:
         self, cells: Indices, parts: Array, box: Footprint, shape: Callable[[Rule], Array]
     ) -> Array:
         """The shape is projected in each cell, so the load moves smoothly with a footprint."""
-        nodal, sections = np.zeros((len(self._cells), self._element.dim)), self._bending.sections
+        nodal = np.zeros((len(self._cells), self._element.dim))
+        sections = self._bending.sections
         masses = self._cells[cells].mass_matrices(self._element)
         nodal[cells] = np.linalg.solve(masses, parts[..., None])[..., 0]
         with shared_errors(self._space.comm):
             if len(cut := cells[sections.cut[cells]]):
                 nodal[cut] = sections.spread(cut, box, shape)[:, None]
-        weight, space = coefficients.by_cell(self._broken, nodal), self._space
+        weight = coefficients.by_cell(self._broken, nodal)
+        space = self._space
         form = self._bending.curvature(weight, ufl.TestFunction(space.functions))
         return np.array(fem.assemble_vector(compile_form(form, space.comm)).array)
 

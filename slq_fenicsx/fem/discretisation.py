@@ -24,12 +24,13 @@ class Discretisation(Assembly):
         fields: bool = True,
     ) -> None:
         super().__init__(problem, petsc, fields)
-        rig, loader = self.rig, Loader(problem, self.operators, projection, tolerance)
-        if isinstance(rig.control, Actuators):
-            rig = replace(rig, control=replace(rig.control, densities=self._densities()))
+        plant = self.plant
+        loader = Loader(problem, self.operators, projection, tolerance)
+        if isinstance(plant.control, Actuators):
+            plant = replace(plant, control=replace(plant.control, densities=self._densities()))
         data = loader.data(self.disturbances.block)
         self.system = System(
-            rig, Dynamics(rig.body, problem.tau), problem.beta, data, problem.gamma
+            plant, Dynamics(plant.body, problem.tau), problem.beta, data, problem.gamma
         )
         self._projection_error = loader.error
         self.operators.drop_mass_solvers()

@@ -6,7 +6,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, meshtags
 
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.jit import compile_form
@@ -26,7 +26,8 @@ def mass_form(
 
 def stiffness_form(trial: fem.FunctionSpace, test: fem.FunctionSpace, weight: Weight) -> ufl.Form:
     """∫ w ∇u·∇v"""
-    u, v = ufl.TrialFunction(trial), ufl.TestFunction(test)
+    u = ufl.TrialFunction(trial)
+    v = ufl.TestFunction(test)
     return weight * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 
 
@@ -44,7 +45,8 @@ def inner_measure(mesh: Mesh, without: Indices) -> ufl.Measure:
 
 def nodes_on(space: fem.FunctionSpace, entities: dict[int, Indices]) -> Indices:
     """The local nodes of some entities, which are listed by their dimension."""
-    topology, nodes = space.mesh.topology, [np.zeros(0, dtype=np.int32)]
+    topology = space.mesh.topology
+    nodes = [np.zeros(0, dtype=np.int32)]
     for dimension, some in entities.items():
         if space.mesh.comm.allreduce(len(some)):
             topology.create_connectivity(dimension, topology.dim)
@@ -58,19 +60,22 @@ def measure(mesh: Mesh, weight: Weight | None = None) -> float:
     return float(mesh.comm.allreduce(fem.assemble_scalar(form)))
 
 
-def assemble(space: FreeSpace, form: ufl.Form) -> Sparse:
+def assemble(space: FreeSpace, form: ufl.Form) -> SparseMatrix:
     """The matrix of a form, on the free unknowns."""
     assembled = fem.assemble_matrix(compile_form(form, space.comm))
     assembled.scatter_reverse()
     starts = assembled.indptr[: space.index_map.size_local + 1]
     columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])
-    values, owned = assembled.data[: starts[-1]], len(starts) - 1
+    values = assembled.data[: starts[-1]]
+    owned = len(starts) - 1
     if space.ties:
         from scipy import sparse
 
         rows = sparse.csr_array((values, columns, starts), (owned, space.index_map.size_global))
         rows = space.ties.condensed(rows).sorted_indices()
-        starts, columns, values = rows.indptr, rows.indices, rows.data
+        starts = rows.indptr
+        columns = rows.indices
+        values = rows.data
     starts = np.pad(starts, (0, space.own_absorbers), "edge")
     kept = np.append(space.free, owned + np.arange(space.own_absorbers))
-    return Sparse.of_rows(space, (starts, columns, values), kept)
+    return SparseMatrix.of_rows(space, (starts, columns, values), kept)

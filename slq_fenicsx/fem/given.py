@@ -1,30 +1,31 @@
-"""From a user's matrices to the `Rig` that the methods work on."""
+"""From a user's matrices to the `SecondOrderPlant` that the methods work on."""
 
 from typing import Any
 
 import numpy as np
 
 from slq_fenicsx.linalg.choice import SolverChoice
-from slq_fenicsx.linalg.matrix import Distribution, Small
-from slq_fenicsx.linalg.sparse import Sparse, prepare_petsc
+from slq_fenicsx.linalg.matrix import Distribution, ReplicatedMatrix
+from slq_fenicsx.linalg.sparse import SparseMatrix, prepare_petsc
 from slq_fenicsx.model.plant import CheckedPlant
 from slq_fenicsx.runtime.memory import Elements
 from slq_fenicsx.runtime.parallel import lasting_comm
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Penalty
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 
 
-def rig_of(given: CheckedPlant) -> Rig:
-    matrices, owned = given.matrices, given.owned
+def plant_of(given: CheckedPlant) -> SecondOrderPlant:
+    matrices = given.matrices
+    owned = given.owned
     space = Distribution(lasting_comm(given.comm), owned.stop - owned.start)
     prepare_petsc(space.comm)
 
-    def shared_out(name: str) -> Sparse:
+    def shared_out(name: str) -> SparseMatrix:
         mine = matrices[name][owned].sorted_indices()
-        return Sparse.of_rows(
+        return SparseMatrix.of_rows(
             space, (mine.indptr, mine.indices, mine.data), np.arange(space.local_size)
         )
 
@@ -42,8 +43,8 @@ def rig_of(given: CheckedPlant) -> Rig:
     channels = given.channels
     sensors = Sensors.reading(rows["sensors"], space, channels.sensors, rows.get("on_velocity"))
     goals = Sensors.reading(rows["goals"], space, channels.goals)
-    control = Actuators(Small(given.effort), rows["actuators"], space)
-    return Rig(
+    control = Actuators(ReplicatedMatrix(given.effort), rows["actuators"], space)
+    return SecondOrderPlant(
         body,
         control,
         penalties,
@@ -67,7 +68,8 @@ def _proportions(matrices: dict[str, Any]) -> tuple[float, float] | None:
     weights = weights.clip(min=0.0) / [abs(part).max() or 1.0 for part in (M, K)]
     # Where there is no mass, the rounding of a weight that should be 0 is all that there is.
     for friction, viscosity in weights * [[1, 1], [1, 0], [0, 1]]:
-        rest, sizes = (D - friction * M - viscosity * K).tocoo(), np.sqrt(D.diagonal())
+        rest = (D - friction * M - viscosity * K).tocoo()
+        sizes = np.sqrt(D.diagonal())
         if (np.abs(rest.data) <= 1e-14 * sizes[rest.row] * sizes[rest.col]).all():
             return float(friction), float(viscosity)
     return None

@@ -14,7 +14,8 @@ from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
 # Beside the size of the field. This lies above the rounding of single precision.
 _SMALLEST_JUMP = 1e-5
 _SUSPECT_CELLS = 64
-_ZOOMS, _SAMPLES = 12, 13
+_ZOOMS = 12
+_SAMPLES = 13
 
 
 def beyond_quadratic(reference: Array) -> Array:
@@ -64,7 +65,8 @@ def _suspect_lines(comm: Comm, nodes: Nodes, values: Array, least: float) -> tup
 
 
 def _zoom(starts: Array, ends: Array, evaluate: Callable[[Nodes], Array], least: float) -> bool:
-    along, halfway = np.linspace(0, 1, _SAMPLES), np.zeros(starts.shape[1])
+    along = np.linspace(0, 1, _SAMPLES)
+    halfway = np.zeros(starts.shape[1])
     for zoom in range(_ZOOMS):
         if starts.size == 0:
             return False
@@ -78,5 +80,7 @@ def _zoom(starts: Array, ends: Array, evaluate: Callable[[Nodes], Array], least:
             halfway = sizes
         lines = np.flatnonzero((sizes > least) & (sizes > halfway / 5))
         first = differences[lines].argmax(axis=1)
-        starts, ends, halfway = x[:, lines, first], x[:, lines, first + 3], halfway[lines]
+        starts = x[:, lines, first]
+        ends = x[:, lines, first + 3]
+        halfway = halfway[lines]
     return starts.size > 0

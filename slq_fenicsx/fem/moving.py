@@ -19,7 +19,7 @@ from slq_fenicsx.runtime.errors import InputError
 _MOST_LATTICE = 200_000
 
 
-class Mover:
+class MovableLoad:
     """
     Attributes:
         given: Where the device is, with three coordinates.
@@ -31,8 +31,11 @@ class Mover:
         assert device.within is not None and isinstance(device.place, list | Footprint)
         if isinstance(device.shape, UflField):
             raise InputError(f"{device.shape.key}: must be a number or a formula, if it is to move")
-        problem, comm, place = assembly.problem, assembly.space.comm, device.place
-        self._device, self._is_mean = device, is_mean
+        problem = assembly.problem
+        comm = assembly.space.comm
+        place = device.place
+        self._device = device
+        self._is_mean = is_mean
         self._element = assembly.space.functions.element.basix_element
         mine = Cells.of(problem.mesh, device.within)
         self._cells = replace(mine, nodes=np.concatenate(comm.allgather(mine.nodes)))
@@ -44,11 +47,13 @@ class Mover:
         self.given = (
             place.centre if isinstance(place, Footprint) else np.pad(place, (0, 3 - len(place)))
         )
-        low, high = self._cells.bounds[0].min(axis=1), self._cells.bounds[1].max(axis=1)
+        low = self._cells.bounds[0].min(axis=1)
+        high = self._cells.bounds[1].max(axis=1)
         # A footprint may stick out of a curve or a surface across it, but not along it.
         fills = self.size is not None and self._cells.dimension == problem.mesh.geometry.dim
         half = np.nan_to_num(self.size / 2, posinf=0.0) if fills and self.size is not None else 0.0
-        self.low, self.high = low + half, np.maximum(high - half, low + half)
+        self.low = low + half
+        self.high = np.maximum(high - half, low + half)
         self._measure = float(self._cells.measures().sum())
         self._reach = self.spacing(100)
 
@@ -58,7 +63,8 @@ class Mover:
 
     def lattice(self, count: int) -> list[tuple[Array, Array]]:
         """About so many places that are allowed, evenly spread, each with its load."""
-        spacing, sides = self.spacing(count), self.high - self.low
+        spacing = self.spacing(count)
+        sides = self.high - self.low
         spacing = max(spacing, (np.prod(sides + spacing) / _MOST_LATTICE) ** (1 / 3))
         axes = [
             np.linspace(a, b, 1 + int(np.ceil((b - a) / spacing - 1e-6)))

@@ -18,7 +18,7 @@ from slq_fenicsx.fem.ties import Ties
 from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.linalg.kernel import Singular
 from slq_fenicsx.linalg.ksp import LinearSolver, PetscOptions
-from slq_fenicsx.linalg.sparse import Sparse, prepare_petsc
+from slq_fenicsx.linalg.sparse import SparseMatrix, prepare_petsc
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.wrapping import as_field
@@ -37,20 +37,21 @@ class Operators:
     """
 
     def __init__(self, problem: CheckedProblem, petsc: PetscOptions) -> None:
-        mesh, degree, structure = problem.mesh, problem.medium.degree, problem.medium.structure
+        mesh = problem.mesh
+        degree = problem.medium.degree
+        structure = problem.medium.structure
         self.sampler = coefficients.Sampler(mesh, degree)
         self.medium = medium = (Bending if structure else Wave)(problem, self.sampler)
         self._V = V = fem.functionspace(mesh, ("Lagrange", degree))
-        (fixed, held), posts = medium.supports(V), problem.supports.posts
+        (fixed, held) = medium.supports(V)
+        posts = problem.supports.posts
         ties = Ties.of(V, fixed, posts) if posts else None
         self.space = space = FreeSpace(V, fixed, ties, len(problem.absorbers))
         prepare_petsc(space.comm)
         elements = Elements(mesh.topology.dim, degree, structure is not None)
         self.solvers = SolverChoice(space, elements, petsc)
-        self._problem, self.loads = (
-            problem,
-            DeviceLoads(space, self.sampler, medium, problem.boundary),
-        )
+        self._problem = problem
+        self.loads = DeviceLoads(space, self.sampler, medium, problem.boundary)
         self.attachments = attachments = Attachments(problem, space, self.loads)
 
         self.plain_mass = assemble(space, mass_form(V, V))
@@ -60,7 +61,8 @@ class Operators:
         else:
             self.mass = self.plain_mass.times(self.density)
         if attachments.masses.any():
-            self.mass, self.density = attachments.with_masses(self.mass), None
+            self.mass = attachments.with_masses(self.mass)
+            self.density = None
         self._rigid = None
         if mesh.topology.dim < mesh.geometry.dim or not problem.boundary.covers(
             problem.supports.fixed
@@ -95,13 +97,15 @@ class Operators:
         for name in ("plain_mass_solver", "mass_solver"):
             self.__dict__.pop(name, None)
 
-    def _stiffness(self, form: ufl.Form, shares: Array | float = 1.0) -> Sparse:
+    def _stiffness(self, form: ufl.Form, shares: Array | float = 1.0) -> SparseMatrix:
         matrix = self.attachments.with_springs(assemble(self.space, form), shares)
         return matrix if self._rigid is None else Singular(matrix, self._rigid)
 
-    def _damping(self, problem: CheckedProblem) -> tuple[float, Sparse | None]:
+    def _damping(self, problem: CheckedProblem) -> tuple[float, SparseMatrix | None]:
         """A constant d, and the rest of ∫ ρd u v dx + ∫ ρc u v ds."""
-        V, friction, forms = self._V, 0.0, []
+        V = self._V
+        friction = 0.0
+        forms = []
         damping = self.sampler(problem.medium.damping, coefficients.not_negative)
         if isinstance(damping, fem.Constant):
             friction = float(damping)
@@ -118,7 +122,7 @@ class Operators:
         ]
         weights, rows = self.attachments.drag(friction, np.array(own), problem.medium.viscosity)
         if weights.any():
-            drag = (drag or Sparse.zero(self.space)).plus_squares(weights, rows)
+            drag = (drag or SparseMatrix.zero(self.space)).plus_squares(weights, rows)
         return friction, drag
 
     def _shares_in(self, cells: Indices) -> Array:
@@ -126,21 +130,21 @@ class Operators:
         inside = [(cells, as_field("", 1.0, self.space.mesh))]
         return np.array([self.loads.mean(device, inside) for device in self._problem.attachments])
 
-    def region_mass(self, key: str, cells: Indices, with_density: bool = False) -> Sparse:
+    def region_mass(self, key: str, cells: Indices, with_density: bool = False) -> SparseMatrix:
         inside = coefficients.indicator(self.space.mesh, cells)
         form = mass_form(self._V, self._V, inside * self.medium.density if with_density else inside)
         mass = self._not_all_fixed(key, assemble(self.space, form))
         return self.attachments.with_masses(mass, self._shares_in(cells)) if with_density else mass
 
-    def region_stiffness(self, cells: Indices) -> Sparse:
+    def region_stiffness(self, cells: Indices) -> SparseMatrix:
         inside = coefficients.indicator(self.space.mesh, cells)
         return self._stiffness(self.medium.strain(self._V, inside), self._shares_in(cells))
 
-    def boundary_mass(self, key: str, facets: Facets) -> Sparse:
+    def boundary_mass(self, key: str, facets: Facets) -> SparseMatrix:
         form = mass_form(self._V, self._V, measure=facet_measure(self.space.mesh, facets))
         return self._not_all_fixed(key, assemble(self.space, form))
 
-    def _not_all_fixed(self, key: str, mass: Sparse) -> Sparse:
+    def _not_all_fixed(self, key: str, mass: SparseMatrix) -> SparseMatrix:
         if not self.space.comm.allreduce(int(mass.diagonal().any())):
             raise InputError(f"{key}: every vertex of the region is on the fixed boundary")
         return mass

@@ -13,7 +13,8 @@ from slq_fenicsx.runtime.errors import InputError
 
 # How far a point may lie from a cell, in units of the cell's size. A point of a curved surface
 # misses the flat cells that stand for it, so those reach further.
-_REACH, _SURFACE_REACH = 1e-6, 0.1
+_REACH = 1e-6
+_SURFACE_REACH = 0.1
 PROBES_KEY = "output.probes"
 
 
@@ -21,7 +22,8 @@ def assign_points(
     mesh: Mesh, given: ArrayLike, key: str = PROBES_KEY
 ) -> tuple[int, Indices, Indices, Array]:
     """The number of points, and this rank's share of them: indices, cells, places in the cells."""
-    comm, points = mesh.comm, _checked_points(given, mesh.geometry.dim)
+    comm = mesh.comm
+    points = _checked_points(given, mesh.geometry.dim)
     cells, reference, distance = _locate(mesh, points)
     nearest = np.empty(len(points))
     comm.Allreduce(distance, nearest, MPI.MIN)
@@ -63,7 +65,8 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
     """
     dimension = mesh.topology.dim
     cells = np.zeros(len(points), dtype=np.int32)
-    reference, distance = np.zeros((len(points), dimension)), np.full(len(points), np.inf)
+    reference = np.zeros((len(points), dimension))
+    distance = np.full(len(points), np.inf)
     nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dimension).size_local]
     if len(points) == 0 or len(nodes) == 0:
         return cells, reference, distance
@@ -78,7 +81,9 @@ def _locate(mesh: Mesh, points: Array) -> tuple[Indices, Array, Array]:
     near = near[np.argsort(miss[near] * size[near], kind="stable")]
     found, first = np.unique(point[near], return_index=True)
     best = near[first]
-    cells[found], reference[found], distance[found] = cell[best], place[best], (miss * size)[best]
+    cells[found] = cell[best]
+    reference[found] = place[best]
+    distance[found] = (miss * size)[best]
     return cells, reference, distance
 
 
@@ -92,7 +97,8 @@ def _candidates(mesh: Mesh, nodes: Indices, points: Array, reach: float) -> tupl
     # A curved cell bulges out of the box of its nodes.
     bulge = 0.25 if mesh.geometry.cmaps[0].degree > 1 else 0.0
     padding = (2 * reach + bulge) * float((high - low).max())
-    first, last = points.min(axis=0)[:, None] - padding, points.max(axis=0)[:, None] + padding
+    first = points.min(axis=0)[:, None] - padding
+    last = points.max(axis=0)[:, None] + padding
     nearby = np.flatnonzero(((low <= last) & (high >= first)).all(axis=0)).astype(np.int32)
     if len(nearby) == 0:
         return nearby, nearby

@@ -14,7 +14,8 @@ class Probes:
     """The same points on every rank. Each is evaluated by the one rank whose cell is nearest."""
 
     def __init__(self, space: FreeSpace, points: ArrayLike, key: str = PROBES_KEY) -> None:
-        self._comm, self._unknowns = space.comm, space.local_size
+        self._comm = space.comm
+        self._unknowns = space.local_size
         self._count, mine, cells, reference = assign_points(space.mesh, points, key)
 
         # A cell's nodes may be ghosts, so their weights go to the ranks that own them.
@@ -32,7 +33,8 @@ class Probes:
             on_tied, tie = np.nonzero(vertex[:, None] == ties.tied)
             passed = ties.weights[tie].tocoo()
             source = on_tied[passed.row]
-            probe, vertex = np.append(probe, probe[source]), np.append(vertex, passed.col)
+            probe = np.append(probe, probe[source])
+            vertex = np.append(vertex, passed.col)
             weight = np.append(weight, weight[source] * passed.data)
         vertex = vertex - space.index_map.local_range[0]
         owned = np.isin(vertex, space.free)

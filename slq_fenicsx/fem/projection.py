@@ -34,7 +34,8 @@ class _Interpolant:
     """a(f, φ) over this rank's cells, with f replaced by its values at the P3 nodes."""
 
     def __init__(self, operators: Operators, nodes: Nodes, form: ufl.Form) -> None:
-        self._comm, self._nodes = operators.space.comm, nodes
+        self._comm = operators.space.comm
+        self._nodes = nodes
         self._part = part = fem.assemble_matrix(compile_form(form, self._comm))
         columns = part.index_map(1)
         indices = part.indices.astype(PETSc.IntType, copy=False)
@@ -55,7 +56,8 @@ class Projector:
     """Chooses a projection for each field, and builds those that are needed."""
 
     def __init__(self, operators: Operators, rule: str) -> None:
-        self._operators, self._rule = operators, rule
+        self._operators = operators
+        self._rule = rule
         self._space = space = operators.space
         if rule == "ritz" and not space.any_fixed:
             raise InputError('solver.projection: "ritz" needs a fixed boundary; use "auto" or "l2"')
@@ -144,5 +146,6 @@ class Projector:
         return self._build(_Interpolant(self._operators, self.nodes, form), solver)
 
     def _build(self, integrate: Integrator, solver: LinearSolver) -> Projection:
-        self.error, summed = max(self.error, solver.error), self._space.summed
+        self.error = max(self.error, solver.error)
+        summed = self._space.summed
         return lambda fields: solver(np.array([summed(integrate(f)) for f in fields]))

@@ -18,7 +18,8 @@ from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 #: A field at one moment.
 type Snapshot = Callable[[Nodes], Array]
 
-_DEGREE, _FINE_DEGREE = 4, {1: 255, 2: 47, 3: 11}
+_DEGREE = 4
+_FINE_DEGREE = {1: 255, 2: 47, 3: 11}
 _CUT_CELLS_AT_ONCE = 1000
 
 
@@ -29,13 +30,17 @@ def pulled_inside(reference: Array, share: float = 1e-3) -> Array:
 
 class InteriorRule:
     def __init__(self, space: FreeSpace) -> None:
-        self._space, mesh = space, space.mesh
-        cell, dimension = mesh.basix_cell(), mesh.topology.dim
+        self._space = space
+        mesh = space.mesh
+        cell = mesh.basix_cell()
+        dimension = mesh.topology.dim
         places, weights = basix.make_quadrature(cell, _DEGREE + space.degree)
         # Points of no weight near corners and edges notice a jump that only clips the cell.
-        corners, edges = basix.geometry(cell), basix.topology(cell)[1]
+        corners = basix.geometry(cell)
+        edges = basix.topology(cell)[1]
         scouts = pulled_inside(np.vstack([corners, corners[edges].mean(axis=1)]))
-        places, weights = np.vstack([places, scouts]), np.pad(weights, (0, len(scouts)))
+        places = np.vstack([places, scouts])
+        weights = np.pad(weights, (0, len(scouts)))
         cells = np.arange(mesh.topology.index_map(dimension).size_local)
         self._everywhere = _Points(space, cells, places, weights)
         self._residual = beyond_quadratic(places)
@@ -49,7 +54,8 @@ class InteriorRule:
             values = self._everywhere.values(snapshot)
         floor = np.maximum(1e-2 * np.ptp(values, axis=1), 1e-5 * global_peak(comm, values))
         cut = np.abs(values @ self._residual).max(axis=1) > floor
-        load, cells = self._everywhere.load(values * ~cut[:, None]), np.flatnonzero(cut)
+        load = self._everywhere.load(values * ~cut[:, None])
+        cells = np.flatnonzero(cut)
         with shared_errors(comm):
             for first in range(0, len(cells), _CUT_CELLS_AT_ONCE):
                 fine = _Points(self._space, cells[first : first + _CUT_CELLS_AT_ONCE], *self._fine)
@@ -61,7 +67,8 @@ class _Points:
     """One quadrature rule in some cells."""
 
     def __init__(self, space: FreeSpace, cells: Indices, places: Array, weights: Array) -> None:
-        mesh, self._count = space.mesh, len(space.coordinates)
+        mesh = space.mesh
+        self._count = len(space.coordinates)
         self._nodes = Nodes.in_cells(mesh, cells, places)
         self._vertices = space.cell_unknowns[cells]
         basis = space.functions.element.basix_element.tabulate(0, places)[0, :, :, 0]

@@ -34,14 +34,18 @@ def rigid_motions(
 
     A piece with one of the `held` local unknowns cannot move at all.
     """
-    comm, pieces, ties = space.comm, _pieces(space), space.ties
+    comm = space.comm
+    pieces = _pieces(space)
+    ties = space.ties
     present, still = (
         np.unique(np.concatenate(comm.allgather(np.unique(some))))
         for some in (pieces, pieces[np.append(held, ties.rooted) if ties else held])
     )
-    motions, owned = [space.zeros(0)], space.index_map.size_local
+    motions = [space.zeros(0)]
+    owned = space.index_map.size_local
     for piece in np.setdiff1d(present, still)[:_MOST_PIECES]:
-        shapes, slopes = (pieces == piece)[None].astype(np.float64), np.zeros((1, 0))
+        shapes = (pieces == piece)[None].astype(np.float64)
+        slopes = np.zeros((1, 0))
         if tilts:
             shapes, axes = _with_tilts(space, shapes[0])
             own = pieces[space.cell_unknowns[guided.cells, 0]] == piece
@@ -66,7 +70,8 @@ def _pieces(space: FreeSpace) -> Indices:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    cells, count = space.cell_unknowns, len(space.coordinates)
+    cells = space.cell_unknowns
+    count = len(space.coordinates)
     links = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
     parts, part = connected_components(coo_array((np.ones(cells.size), links), (count, count)))
     labels = space.index_map.local_to_global(np.arange(count, dtype=np.int32)).astype(np.float64)

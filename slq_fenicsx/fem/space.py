@@ -26,14 +26,17 @@ class FreeSpace(Distribution):
         ties: Ties | None = None,
         absorbers: int = 0,
     ) -> None:
-        self.functions, self.mesh = functions, (mesh := functions.mesh)
+        self.functions = functions
+        self.mesh = (mesh := functions.mesh)
         self.degree: int = functions.element.basix_element.degree
         self.index_map = self.functions.dofmap.index_map
         #: Of each local cell.
         self.cell_unknowns: Indices = self.functions.dofmap.list
         #: Local indices, ghosts included.
         self.fixed = fixed
-        self.ties, self.absorbers, owned = ties, absorbers, self.index_map.size_local
+        self.ties = ties
+        self.absorbers = absorbers
+        owned = self.index_map.size_local
         #: Local indices of the owned free nodes.
         self.free = np.delete(
             np.arange(owned, dtype=np.int32),
@@ -77,7 +80,8 @@ class FreeSpace(Distribution):
 
     def nodal_values(self, block: Array) -> Array:
         """The fields of a block at all local nodes, fixed ones and ghosts included."""
-        work, owned = self._template.x, self.index_map.size_local
+        work = self._template.x
+        owned = self.index_map.size_local
         values = np.empty((len(block), len(work.array)))
         for field, row in zip(block, values, strict=True):
             work.array[self.free] = field[: len(self.free)]
@@ -101,7 +105,8 @@ class FreeSpace(Distribution):
         def values() -> Array:
             weights = mixing()
             nodal = np.zeros((len(weights), owned + ghosts.shape[1]))
-            nodal[:, self.free], nodal[:, owned:] = weights @ fields, weights @ ghosts
+            nodal[:, self.free] = weights @ fields
+            nodal[:, owned:] = weights @ ghosts
             return nodal
 
         return values

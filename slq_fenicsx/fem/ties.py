@@ -8,12 +8,13 @@ from dolfinx import fem
 
 from slq_fenicsx.fem.cells import tabulate
 from slq_fenicsx.fem.points import assign_points
-from slq_fenicsx.model.supports import Post
+from slq_fenicsx.model.supports import PointSupport
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.parallel import Comm, global_sum, on_root
 
 # Of a support's row: so little is left of it only if others hold that point already.
-_REDUNDANT, _ROUNDING = 1e-5, 1e-12
+_REDUNDANT = 1e-5
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +33,18 @@ class Ties:
     rooted: Indices
 
     @classmethod
-    def of(cls, space: fem.FunctionSpace, fixed: Indices, posts: list[Post]) -> "Ties":
+    def of(cls, space: fem.FunctionSpace, fixed: Indices, posts: list[PointSupport]) -> "Ties":
         from scipy import sparse
 
-        comm, numbers = space.mesh.comm, space.dofmap.index_map
-        rows, rooted = [], [np.zeros(0, dtype=np.int32)]
+        comm = space.mesh.comm
+        numbers = space.dofmap.index_map
+        rows = []
+        rooted = [np.zeros(0, dtype=np.int32)]
         for post in posts:
             _, _, cells, reference = assign_points(space.mesh, [post.point], post.key)
             for nodes in space.dofmap.list[cells]:
-                free, rooted = ~np.isin(nodes, fixed), [*rooted, nodes[: post.clamped]]
+                free = ~np.isin(nodes, fixed)
+                rooted = [*rooted, nodes[: post.clamped]]
                 values = tabulate(space.element.basix_element, reference, int(post.clamped))[:, 0]
                 rows += [(numbers.local_to_global(nodes[free]), row[free]) for row in values]
         rows = [row for part in comm.allgather(rows) for row in part]
@@ -64,7 +68,8 @@ class Ties:
 
     def at_tied(self, fields: Array) -> Array:
         """What they do have."""
-        (ties, nodes), values = self.mine, np.zeros((len(fields), len(self.tied)))
+        (ties, nodes) = self.mine
+        values = np.zeros((len(fields), len(self.tied)))
         values[:, ties] = fields[:, nodes]
         return global_sum(self.comm, values)
 
@@ -76,9 +81,11 @@ class Ties:
         """The same on both sides of a symmetric matrix, of which these are the owned rows."""
         from scipy import sparse
 
-        (ties, nodes), W = self.mine, self.weights
+        (ties, nodes) = self.mine
+        W = self.weights
         order, parts = zip(*self.comm.allgather((ties, rows[nodes])), strict=True)
-        R, ours = sparse.vstack(parts, "csr")[np.argsort(np.concatenate(order))], W[:, self.owned].T
+        R = sparse.vstack(parts, "csr")[np.argsort(np.concatenate(order))]
+        ours = W[:, self.owned].T
         return (rows + ours @ (R + R[:, self.tied] @ W) + R[:, self.owned].T @ W).tocsr()
 
 

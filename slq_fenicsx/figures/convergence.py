@@ -17,7 +17,8 @@ _NORMS = {
 
 
 def draw_convergence(study: dict[str, Any], folder: Path) -> None:
-    (key, symbol), levels = _AXES[study["axis"]], study["levels"]
+    (key, symbol) = _AXES[study["axis"]]
+    levels = study["levels"]
     measure = "rate" if key == "iterations" else "order"
     title = f"Convergence in {study['axis']}: {study['paths']} coupled paths"
     figure, [[axes]] = panels(1, 1, title, size=(6.5, 4.6))

@@ -13,7 +13,8 @@ from slq_fenicsx.figures.saved import Part, read_case, read_table, reading
 from slq_fenicsx.figures.style import UNCONTROLLED, panels, save
 from slq_fenicsx.runtime.arrays import Array, Complex
 
-_MOST_PROBES, _MOST_CHANNELS = 5, 3
+_MOST_PROBES = 5
+_MOST_CHANNELS = 3
 _FREQUENCY = "frequency (cycles per unit of time)"
 _CONTROLLED = {"color": "C0", "label": "with control"}
 _DECADES = 8
@@ -38,7 +39,8 @@ def design_drawings(
         yield partial(_fits, fits, curves)
     if (fields := folder / "rms.pvd").is_file():
         shown = [Panel(0, "uncontrolled_rms", "without control"), Panel(0, "rms", "with control")]
-        dimension, label = summary["geometric_dimension"], "RMS of the displacement"
+        dimension = summary["geometric_dimension"]
+        label = "RMS of the displacement"
         yield lambda to: draw_gallery(fields, shown, label, parts, dimension, to / "rms.png")
 
 
@@ -48,7 +50,8 @@ def _spectra(
     probes = [f"displacement at ({', '.join(f'{x:g}' for x in point)})" for point in points]
     names = dict(enumerate(["the whole cost", *probes[:_MOST_PROBES]]))
     for k, name in enumerate(summary.get("goals", ())):
-        before, after = summary["uncontrolled_goal_rms"][k], summary["goal_rms"][k]
+        before = summary["uncontrolled_goal_rms"][k]
+        after = summary["goal_rms"][k]
         names[1 + len(points) + k] = f"{name}: RMS {before:.3g} → {after:.3g}".replace("$", r"\$")
     figure, grid = panels(len(names), 1, "One-sided spectra", size=(7.5, 2.7), sharex=True)
     for axes, (k, name) in zip(grid[:, 0], names.items(), strict=True):

@@ -77,7 +77,8 @@ def draw_gallery(
 
 
 def _on_line(axes: Any, part: Part) -> Any:
-    (colour, marker), x = STYLES[part.kind], part.corners[:, :, 0]
+    (colour, marker) = STYLES[part.kind]
+    x = part.corners[:, :, 0]
     if x.shape[1] > 1:
         axes.axvspan(x.min(), x.max(), color=colour, alpha=0.15, linewidth=0)
     style = {
@@ -95,11 +96,10 @@ def _render(what: str, fields: Path, target: Path, parts: list[Part], **options:
         for p in parts
         if what == "gallery" and p.kind in _HOLDS and len(p.corners) > 0 and p.corners.shape[1] < 3
     ):
-        are_points, (colour, marker) = part.corners.shape[1] == 1, STYLES[part.kind]
-        points, lines = (
-            part.corners[:, 0].tolist() * are_points,
-            part.corners.tolist() * (not are_points),
-        )
+        are_points = part.corners.shape[1] == 1
+        (colour, marker) = STYLES[part.kind]
+        points = part.corners[:, 0].tolist() * are_points
+        lines = part.corners.tolist() * (not are_points)
         marks[part.kind] = (marker, colour, SIZES["support"], points, lines)
     for kind in _DEVICES:
         if own := [part for part in parts if part.kind == kind]:

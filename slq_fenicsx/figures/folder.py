@@ -49,7 +49,8 @@ def _drawings(folder: Path) -> Iterator[Callable[[Path], None]]:
     run = SavedRun.read(folder)
     yield partial(draw_series, run)
     yield partial(draw_signals, run)
-    dimension, parts = run.summary["geometric_dimension"], []
+    dimension = run.summary["geometric_dimension"]
+    parts = []
     if (setup := folder / "setup.npz").is_file():
         parts = read_setup(setup)
         yield partial(draw_setup, parts, dimension)

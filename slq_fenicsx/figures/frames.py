@@ -12,7 +12,8 @@ from slq_fenicsx.runtime.errors import InputError
 
 def read_frames(file: Path, most: int, spread: bool = True) -> tuple[Array, list[Any]]:
     """The times and grids of at most `most` of a run's steps: evenly spread, or the first."""
-    reader, grids = pyvista.get_reader(file), []
+    reader = pyvista.get_reader(file)
+    grids = []
     times = np.array(reader.time_values)
     times = times if spread else times[:most]
     times = times[np.unique(np.linspace(0, len(times) - 1, most).round().astype(int))]

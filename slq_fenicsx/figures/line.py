@@ -39,7 +39,8 @@ def draw_line(times: Array, grids: list[Any], folder: Path) -> None:
         3, len(shown), "Profiles of path 0", size=(3.2, 2.5), sharex=True, sharey="row"
     )
     for (row, column), axes in np.ndenumerate(grid):
-        name, step = QUANTITIES[row], shown[column]
+        name = QUANTITIES[row]
+        step = shown[column]
         axes.plot(x, fields[name][step], label=LABELS[name])
         if name == "displacement":
             if "target" in fields:

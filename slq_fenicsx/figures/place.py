@@ -34,7 +34,8 @@ def placement_drawings(
 def _draw(
     summary: dict[str, Any], maps: list[tuple[Array, Array]], outline: Array, folder: Path
 ) -> None:
-    dimension, columns = summary["geometric_dimension"], min(len(maps), 2)
+    dimension = summary["geometric_dimension"]
+    columns = min(len(maps), 2)
     sides = np.ptp(outline.reshape(-1, 3), axis=0)
     flat = np.clip(4.2 * sides[1] / (sides[0] or 1), 1.4, 4.5) + 0.8
     height = {1: 2.6, 2: flat, 3: 4.2}[dimension]

@@ -68,12 +68,14 @@ def motion(solution: Path, folder: Path, marks: Marks, with_control: bool) -> No
 def gallery(
     fields: Path, file: Path, marks: Marks, shown: list[tuple[int, str, str]], label: str | None
 ) -> None:
-    reader, arrays = pyvista.get_reader(fields), []
+    reader = pyvista.get_reader(fields)
+    arrays = []
     for frame, name, _ in shown:
         reader.set_active_time_point(frame)
         arrays.append((surface := _visible(reader.read()[0]))[name])
     peaks = [float(np.abs(values).max()) or 1.0 for values in arrays]
-    painter, colours = _Painter(surface, marks), "viridis" if label else "RdBu_r"
+    painter = _Painter(surface, marks)
+    colours = "viridis" if label else "RdBu_r"
     width, height = (3.4 * pixels / _PIXELS for pixels in painter.pixels)
     columns = min(len(shown), 3 if len(shown) % 3 == 0 else 4)
     rows = -(-len(shown) // columns)
@@ -115,7 +117,8 @@ class _Painter:
     """
 
     def __init__(self, surface: Any, marks: Marks) -> None:
-        self._surface, self._plotter = surface.copy(), pyvista.Plotter(off_screen=True)
+        self._surface = surface.copy()
+        self._plotter = pyvista.Plotter(off_screen=True)
         self._surface["shown"] = np.zeros(surface.n_points)
         style = {"lighting": False, "line_width": 5, "show_scalar_bar": False}
         self._actor = self._plotter.add_mesh(self._surface, scalars="shown", **style)
@@ -132,10 +135,12 @@ class _Painter:
         self._plotter.window_size = self.pixels
 
     def _look_down(self) -> None:
-        centre, sizes = self._surface.center, np.ptp(self._surface.points[:, :2], axis=0)
+        centre = self._surface.center
+        sizes = np.ptp(self._surface.points[:, :2], axis=0)
         sizes = np.maximum(sizes, 0.2 * sizes.max()) + 0.06 * sizes.max()
         width, height = np.round(_PIXELS * sizes / sizes.max()).astype(int).tolist()
-        self.pixels, half = (width, height), np.array([width, height]) * sizes.max() / (2 * _PIXELS)
+        self.pixels = (width, height)
+        half = np.array([width, height]) * sizes.max() / (2 * _PIXELS)
         self.extent = tuple(centre[k] + sign * half[k] for k in range(2) for sign in (-1, 1))
         self._plotter.view_xy()
         self._plotter.enable_parallel_projection()
@@ -177,7 +182,8 @@ class _Sheet:
         width, height = (3.6 * pixels / _PIXELS for pixels in painter.pixels)
         size = max(len(names) * max(width, 2.2) + 0.9, 4.5), rows * height + 1.5 + 0.3 * bool(marks)
         self._figure = figure = Figure(size, dpi=110, layout="constrained")
-        self._canvas, self._flat = FigureCanvasAgg(figure), painter.extent is not None
+        self._canvas = FigureCanvasAgg(figure)
+        self._flat = painter.extent is not None
         self._grid = figure.subplots(rows, len(names), squeeze=False, sharex=True, sharey=True)
         for (row, column), axes in np.ndenumerate(self._grid):
             _frame(axes, painter, marks, "" if row else _TITLES[names[column]])

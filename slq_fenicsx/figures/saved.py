@@ -96,21 +96,25 @@ class SavedRun:
     def read(cls, folder: Path) -> "SavedRun":
         summary = read_json(folder / "summary.json")
         with reading(folder / "summary.json"):
-            steps, paths = summary["steps"] + 1, summary["paths"]
+            steps = summary["steps"] + 1
+            paths = summary["paths"]
         with reading(folder / "case.toml"):
             case = read_case(folder)
-            points, times = case["output"]["probes"], np.linspace(0, case["time"]["final"], steps)
+            points = case["output"]["probes"]
+            times = np.linspace(0, case["time"]["final"], steps)
         with reading(folder / "costs.csv") as file:
             costs = read_table(file, _MOST_ROWS)[:, 1]
         shape = (max(1, min(paths, _MOST_ROWS // (steps * len(points) or 1))), steps, len(points))
-        values, statistics = np.zeros((*shape, 3)), None
+        values = np.zeros((*shape, 3))
+        statistics = None
         if points:
             with reading(folder / "probes.csv") as file:
                 values = read_table(file, int(np.prod(shape)))[:, 4:].reshape(values.shape)
         if points and summary.get("statistics"):
             with reading(folder / "statistics.csv") as file:
                 statistics = read_table(file, steps * len(points))[:, 3:].reshape(*shape[1:], 3, 2)
-        signals, running_costs = {}, None
+        signals = {}
+        running_costs = None
         for kind in filter(summary.get, ("actuators", "sensors", "goals")):
             rows = (steps - 1) * len(summary[kind])
             with reading(folder / f"{kind}.csv") as file:

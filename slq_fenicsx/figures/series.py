@@ -47,7 +47,8 @@ def _control_shows(run: SavedRun) -> bool:
 
 
 def _probe_histories(run: SavedRun, file: Path) -> None:
-    moments, source = run.statistics, f"{run.summary.get('statistics')} statistics"
+    moments = run.statistics
+    source = f"{run.summary.get('statistics')} statistics"
     if moments is None:
         source = f"{len(run.values):,} path(s)"
         if len(run.values) > 1:

@@ -49,7 +49,8 @@ _MOST_NAMES = 24
 def draw_setup(parts: list[Part], dimension: int, folder: Path) -> None:
     parts = [part for part in parts if len(part.corners)]
     points = np.concatenate([part.corners.reshape(-1, 3) for part in parts])
-    low, sizes = points.min(axis=0), np.ptp(points, axis=0)
+    low = points.min(axis=0)
+    sizes = np.ptp(points, axis=0)
     in_space = dimension == 3
     height = 5.0 if in_space else np.clip(5.5 * sizes[1] / (sizes[0] or 1), 1.3, 5.5) + 1.0
     options = {"projection": "3d", "computed_zorder": False} if in_space else {}
@@ -81,7 +82,8 @@ def draw_setup(parts: list[Part], dimension: int, folder: Path) -> None:
 
 def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
     """Returns its key for the legend."""
-    (colour, marker), corners = STYLES[part.kind], part.corners[:, :, :dimension]
+    (colour, marker) = STYLES[part.kind]
+    corners = part.corners[:, :, :dimension]
     if corners.shape[1] == 1:
         style = {"markersize": SIZES.get(part.kind, 10), "markeredgecolor": "white", "zorder": 5}
         axes.plot(*corners[:, 0].T, marker, color=colour, **style)
@@ -118,7 +120,8 @@ def _name(axes: Any, parts: list[Part], dimension: int, near: float) -> None:
     """Sensors and disturbances below, and others above. Names at one place stand in a column."""
     taken: list[tuple[bool, Array]] = []
     for part in parts:
-        place, heights = part.centre[:dimension], part.corners[:, :, dimension - 1]
+        place = part.centre[:dimension]
+        heights = part.corners[:, :, dimension - 1]
         above = part.kind not in ("sensor", "disturbance", "attachment")
         if part.kind != "disturbance":
             place[-1] = heights.max() if above else heights.min()

@@ -14,7 +14,8 @@ _GRAM_RESOLUTION = 1e-14
 _MOST_PASSES = 12
 # A pass magnifies rounding by the ratio of a block's squared lengths before and after it.
 # Against all earlier fields this compounds from block to block, so little of it is allowed.
-ONCE, COMPOUNDED = 1e3, 2.0
+ONCE = 1e3
+COMPOUNDED = 2.0
 
 
 class Extension(NamedTuple):
@@ -23,7 +24,7 @@ class Extension(NamedTuple):
     old: Array
     new: Array
     added: Array
-    weighed: Array
+    norm_times_added: Array
 
 
 def orthonormalise(
@@ -40,7 +41,9 @@ def orthonormalise(
     Directions that hold less than `negligible` of the block are dropped. The matrix times the
     fields saves a product, if it is at hand.
     """
-    space, old, new = norm.space, np.zeros((len(block), len(fields))), np.eye(len(block))
+    space = norm.space
+    old = np.zeros((len(block), len(fields)))
+    new = np.eye(len(block))
     weighed = norm(block) if weighed_fields is None else block
     for _ in range(_MOST_PASSES):
         local = weighed @ fields.T if weighed_fields is None else block @ weighed_fields.T
@@ -58,11 +61,14 @@ def orthonormalise(
         if settled:
             left, weights, right = on_root(space.comm, partial(_thin_svd, new))
             kept = weights > negligible
-            new, mixing = (left * weights)[:, kept], right[kept] @ (directions / lengths).T
+            new = (left * weights)[:, kept]
+            mixing = right[kept] @ (directions / lengths).T
         else:
             kept = np.linalg.norm(new, axis=0) > negligible
-            new, mixing = new[:, kept], (directions[:, kept] / lengths[kept]).T
-        block, weighed = mixing @ block, mixing @ weighed
+            new = new[:, kept]
+            mixing = (directions[:, kept] / lengths[kept]).T
+        block = mixing @ block
+        weighed = mixing @ weighed
         if settled or not kept.any():
             return Extension(old, new, block, weighed)
     raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
@@ -72,7 +78,8 @@ class GrowingBlock:
     """Rows that are added over time. Those that are expected but never come take no memory."""
 
     def __init__(self, width: int, expected: int = 0) -> None:
-        self._rows, self.size = np.empty((expected, width)), 0
+        self._rows = np.empty((expected, width))
+        self.size = 0
 
     @property
     def rows(self) -> Array:
@@ -84,12 +91,14 @@ class GrowingBlock:
             larger = np.empty((max(end, int(1.25 * self.size)), self._rows.shape[1]))
             larger[: self.size] = self.rows
             self._rows = larger
-        self._rows[self.size : end], self.size = block, end
+        self._rows[self.size : end] = block
+        self.size = end
 
 
 class OrthonormalBasis:
     def __init__(self, norm: Matrix, expected: int = 0) -> None:
-        self._norm, self._block = norm, GrowingBlock(norm.space.local_size, expected)
+        self._norm = norm
+        self._block = GrowingBlock(norm.space.local_size, expected)
         self._grams: dict[Matrix, Array] = {}
 
     @property

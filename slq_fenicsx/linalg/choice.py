@@ -15,7 +15,7 @@ from slq_fenicsx.linalg.ksp import (
     has_mumps,
 )
 from slq_fenicsx.linalg.matrix import Distribution, Solve
-from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.memory import Elements, machine_memory
@@ -26,7 +26,8 @@ _DIRECT_STIFFNESS_UNKNOWNS = 50_000
 # By dimension: up to these sizes, PETSc's own Cholesky solves a few fields sooner than MUMPS.
 _OWN_UNKNOWNS = {1: np.inf, 2: 25_000, 3: 2_000}
 # MUMPS has a high cost for each call, but wins on more fields and numbers than these.
-_OWN_FIELDS, _OWN_NUMBERS = 12, 30_000
+_OWN_FIELDS = 12
+_OWN_NUMBERS = 30_000
 _FACTOR_SHARE_OF_MEMORY = 0.25
 _REPLICATED_BYTES = 1e9
 _SECONDS_PER_FACTOR_BYTE = 7e-11
@@ -42,8 +43,11 @@ class SolverChoice:
 
     def __init__(self, space: Distribution, elements: Elements, petsc: PetscOptions) -> None:
         dimension = elements.dimension
-        self._space, self._dimension, self._petsc = space, dimension, petsc
-        factor, ranks = elements.factor_bytes(space.size), space.comm.size
+        self._space = space
+        self._dimension = dimension
+        self._petsc = petsc
+        factor = elements.factor_bytes(space.size)
+        ranks = space.comm.size
         room = _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
         self._replicate = ranks > 1 and not petsc and factor < min(_REPLICATED_BYTES, room / ranks)
         self._direct = factor < room and (ranks == 1 or self._replicate or has_mumps())
@@ -54,7 +58,7 @@ class SolverChoice:
         self.solve_seconds = _SECONDS_PER_FACTOR_BYTE * factor + 3e-6
         self.step_error = 0.0
 
-    def for_steps(self, matrix: Sparse, kernel: Kernel | None) -> Solve:
+    def for_steps(self, matrix: SparseMatrix, kernel: Kernel | None) -> Solve:
         """A small matrix may get two factors: one for narrow blocks, and one for wide ones."""
         made: dict[bool, LinearSolver] = {}
 
@@ -69,7 +73,7 @@ class SolverChoice:
 
         return solve
 
-    def for_modes(self, matrix: Sparse, kernel: Kernel | None) -> Solve:
+    def for_modes(self, matrix: SparseMatrix, kernel: Kernel | None) -> Solve:
         """K with a small shift, and many loads."""
         return self._solver("the stiffness matrix", matrix, MULTIGRID, self._own, kernel=kernel)
 
@@ -80,17 +84,17 @@ class SolverChoice:
             raise SolverError(f"its factor has {count} negative pivot(s)")
         return solver
 
-    def for_mass(self, matrix: Sparse) -> LinearSolver:
+    def for_mass(self, matrix: SparseMatrix) -> LinearSolver:
         return self._solver("the mass matrix", matrix, JACOBI, self._own, _DIRECT_MASS_UNKNOWNS)
 
-    def for_stiffness(self, matrix: Sparse) -> LinearSolver:
+    def for_stiffness(self, matrix: SparseMatrix) -> LinearSolver:
         name = "the stiffness matrix"
         return self._solver(name, matrix, MULTIGRID, self._own, _DIRECT_STIFFNESS_UNKNOWNS)
 
     def _solver(
         self,
         name: str,
-        matrix: Sparse,
+        matrix: SparseMatrix,
         iterative: PetscOptions,
         own: bool,
         direct_in_3d: float = np.inf,

@@ -27,7 +27,8 @@ class Halo:
         self._values = values[remote, None]
         ghosts, self._ghost_of_entry = np.unique(columns[remote], return_inverse=True)
 
-        self._ghosts, ends = len(ghosts), np.searchsorted(ghosts, ranges)
+        self._ghosts = len(ghosts)
+        ends = np.searchsorted(ghosts, ranges)
         parts = [slice(start, stop) for start, stop in pairwise(ends)]
         asked_for = comm.alltoall([ghosts[part] for part in parts])
         #: By neighbour: where its values go among the ghosts, and which of ours it needs.
@@ -35,7 +36,8 @@ class Halo:
         self._targets = {rank: part - first for rank, part in enumerate(asked_for) if len(part)}
 
     def add_product(self, block: Array, product: Array) -> None:
-        comm, ghosts = self._comm, np.empty((self._ghosts, len(block)))
+        comm = self._comm
+        ghosts = np.empty((self._ghosts, len(block)))
         sent = {rank: np.ascontiguousarray(block[:, own].T) for rank, own in self._targets.items()}
         requests = [comm.Irecv(ghosts[part], rank) for rank, part in self._sources.items()]
         requests += [comm.Isend(values, rank) for rank, values in sent.items()]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from slq_fenicsx.linalg.matrix import Distribution, Solve
-from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.runtime.arrays import Array
 
 
@@ -18,18 +18,18 @@ class Kernel:
 
     space: Distribution
     fields: Array
-    weighed: Array
+    mass_times_fields: Array
 
     def __len__(self) -> int:
         return len(self.fields)
 
     def off_fields(self, block: Array) -> Array:
         """Without their parts along Z."""
-        return block - self.space.sum(block @ self.weighed.T) @ self.fields
+        return block - self.space.sum(block @ self.mass_times_fields.T) @ self.fields
 
     def off_loads(self, block: Array) -> Array:
         """Without what would drive Z."""
-        return block - self.space.sum(block @ self.fields.T) @ self.weighed
+        return block - self.space.sum(block @ self.fields.T) @ self.mass_times_fields
 
     def deflated(self, solve: Solve, images: Array) -> Solve:
         """For a matrix that takes Z to exactly these images, from a solve that is wrong along Z."""
@@ -43,8 +43,8 @@ class Kernel:
         return exact
 
 
-class Singular(Sparse):
-    def __init__(self, assembled: Sparse, kernel: Kernel) -> None:
+class Singular(SparseMatrix):
+    def __init__(self, assembled: SparseMatrix, kernel: Kernel) -> None:
         super().__init__(assembled.space, assembled.matrix)
         self._kernel = kernel
 

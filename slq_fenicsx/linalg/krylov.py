@@ -31,7 +31,7 @@ class RitzPairs:
 
 
 @dataclass(frozen=True)
-class Keeping:
+class KrylovStorage:
     """What is kept of each field of the basis.
 
     Attributes:
@@ -54,13 +54,13 @@ class KrylovSpace:
     """
 
     def __init__(
-        self, mass: Matrix, solve: Solve, shapes: Array, capacity: int, keeping: Keeping
+        self, mass: Matrix, solve: Solve, shapes: Array, capacity: int, keeping: KrylovStorage
     ) -> None:
-        self._mass, self._solve, self._keeping = mass, solve, keeping
-        space, self._columns = (
-            self._mass.space,
-            slice(None) if keeping.columns is None else keeping.columns,
-        )
+        self._mass = mass
+        self._solve = solve
+        self._keeping = keeping
+        space = self._mass.space
+        self._columns = slice(None) if keeping.columns is None else keeping.columns
         # Room for the first expansion, without which there would be no result at all.
         self._capacity = max(capacity, 2 * len(shapes))
         expected = min(self._capacity, keeping.expected)
@@ -90,7 +90,8 @@ class KrylovSpace:
         return 0 < self._end - self.size <= self._capacity - self._end
 
     def expand(self) -> None:
-        turn, width = len(self._images) % 2, self._end - self.size
+        turn = len(self._images) % 2
+        width = self._end - self.size
         loads = self._recent[1, turn, :width]
         images = self._solve(loads)
         negligible = _NEGLIGIBLE * self._mass.space.sum(np.einsum("fi,fi->f", loads, images)).max()
@@ -101,24 +102,27 @@ class KrylovSpace:
             # By symmetry, an image is orthogonal to all but its own block and the one before.
             fields, weighed = self._recent.reshape(2, 2 * self._recent.shape[2], images.shape[1])
             found = orthonormalise(self._mass, images, fields, negligible, ONCE, weighed)
-            before, old = (
-                len(self._images[-1][1]) if self._images else 0,
-                np.split(found.old, 2, axis=1),
-            )
+            before = len(self._images[-1][1]) if self._images else 0
+            old = np.split(found.old, 2, axis=1)
             coordinates = [old[1 - turn][:, :before], old[turn][:, :width], found.new]
             self._images.append((self.size - before, np.hstack(coordinates)))
         self.size = self._end
         self._append(found)
 
     def _append(self, found: Extension) -> None:
-        count, place = len(found.added), self._recent[:, len(self._images) % 2]
-        place[0, :count], place[1, :count], place[:, count:] = found.added, found.weighed, 0.0
+        count = len(found.added)
+        place = self._recent[:, len(self._images) % 2]
+        place[0, :count] = found.added
+        place[1, :count] = found.norm_times_added
+        place[:, count:] = 0.0
         self._end += count
         self._rows.append(found.added[:, self._columns])
         self._products.append(found.added @ self._keeping.loads.T)
 
     def ritz_pairs(self) -> RitzPairs:
-        size, images, row = self.size, np.zeros((self.size, self._end)), 0
+        size = self.size
+        images = np.zeros((self.size, self._end))
+        row = 0
         for first, block in self._images:
             images[row : row + len(block), first : first + block.shape[1]] = block
             row += len(block)

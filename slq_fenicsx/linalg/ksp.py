@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.replication import Replica
-from slq_fenicsx.linalg.sparse import Sparse, as_dense
+from slq_fenicsx.linalg.sparse import SparseMatrix, as_dense
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError, SolverError, warn
 from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
@@ -46,7 +46,7 @@ class LinearSolver:
     def __init__(
         self,
         name: str,
-        operator: Sparse,
+        operator: SparseMatrix,
         dimension: int,
         default: PetscOptions,
         chosen: PetscOptions,
@@ -54,7 +54,8 @@ class LinearSolver:
         kernel: Kernel | None = None,
     ) -> None:
         """Errors along `kernel` do not count, since the caller removes them."""
-        self._name, self._space = name, operator.space
+        self._name = name
+        self._space = operator.space
         self._replica = Replica(operator) if replicate else None
         matrix = (self._replica or operator).matrix
         matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -114,7 +115,8 @@ class LinearSolver:
             self._check()
 
     def _solve_one(self, load: Array, solution: Array) -> None:
-        sizes, comm = (self._space.local_size, self._space.size), self._space.comm
+        sizes = (self._space.local_size, self._space.size)
+        comm = self._space.comm
         # At one scale, an absolute tolerance does to every load what it did to the trial.
         scale = global_peak(comm, load) or 1.0
         load = load / scale
@@ -133,7 +135,7 @@ class LinearSolver:
                 "ksp_max_it or choose another pc_type; without options the solve is direct"
             )
 
-    def _trial(self, operator: Sparse, kernel: Kernel | None) -> float:
+    def _trial(self, operator: SparseMatrix, kernel: Kernel | None) -> float:
         comm = self._space.comm
         answer = np.random.default_rng(comm.rank).random((1, self._space.local_size))
         miss = self(operator(answer)) - answer

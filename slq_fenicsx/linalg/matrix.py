@@ -20,11 +20,12 @@ class Distribution:
     """How the columns of a block are spread over ranks."""
 
     def __init__(self, comm: Comm, local_size: int) -> None:
-        self.comm, self.local_size = comm, local_size
+        self.comm = comm
+        self.local_size = local_size
         self.size: int = comm.allreduce(local_size)
 
     @classmethod
-    def whole(cls, size: int) -> "Distribution":
+    def replicated(cls, size: int) -> "Distribution":
         """Every rank holds every column."""
         return Distribution(MPI.COMM_SELF, size)
 
@@ -67,24 +68,25 @@ class Matrix(ABC):
         return self.space.sum(self(left) @ right.T)
 
 
-class Small(Matrix):
+class ReplicatedMatrix(Matrix):
     """A matrix that every rank holds. With values in one dimension, it is diagonal."""
 
     def __init__(self, values: Array) -> None:
-        self.space, self.values = Distribution.whole(len(values)), values
+        self.space = Distribution.replicated(len(values))
+        self.values = values
         self.is_diagonal = values.ndim == 1
 
     @classmethod
-    def identity(cls, size: int) -> "Small":
+    def identity(cls, size: int) -> "ReplicatedMatrix":
         return cls(np.ones(size))
 
     def __call__(self, block: Array) -> Array:
         return block * self.values if self.is_diagonal else block @ self.values
 
-    def plus(self, factor: float, other: "Small") -> "Small":
+    def plus(self, factor: float, other: "ReplicatedMatrix") -> "ReplicatedMatrix":
         if self.is_diagonal and other.is_diagonal:
-            return Small(self.values + factor * other.values)
-        return Small(self.dense() + factor * other.dense())
+            return ReplicatedMatrix(self.values + factor * other.values)
+        return ReplicatedMatrix(self.dense() + factor * other.dense())
 
     def diagonal(self) -> Array:
         return self.values if self.is_diagonal else np.diag(self.values)
@@ -98,5 +100,5 @@ class Small(Matrix):
         else:
             super().add_to(dense, factor)
 
-    def inverse(self) -> "Small":
-        return Small(1 / self.values if self.is_diagonal else np.linalg.inv(self.values))
+    def inverse(self) -> "ReplicatedMatrix":
+        return ReplicatedMatrix(1 / self.values if self.is_diagonal else np.linalg.inv(self.values))

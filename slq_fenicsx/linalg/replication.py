@@ -9,14 +9,14 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.runtime.arrays import Array
 
 
 class Replica:
     """The whole matrix on every rank."""
 
-    def __init__(self, operator: Sparse) -> None:
+    def __init__(self, operator: SparseMatrix) -> None:
         self._ranks = operator.space.comm
         self._size = operator.space.size
         starts, columns, values = operator.matrix.getValuesCSR()

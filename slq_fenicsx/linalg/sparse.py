@@ -16,7 +16,8 @@ from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import Comm
 
 # Up to this size of a block, copying each field takes less time than making a PETSc matrix of it.
-_FEW_FIELDS, _FEW_NUMBERS = 12, 2**15
+_FEW_FIELDS = 12
+_FEW_NUMBERS = 2**15
 _anchors: dict[int, PETSc.Vec] = {}
 
 
@@ -45,7 +46,7 @@ def as_dense(block: Array, comm: Comm, unknowns: int) -> Iterator[PETSc.Mat]:
     matrix.destroy()
 
 
-class Sparse(Matrix):
+class SparseMatrix(Matrix):
     def __init__(self, space: Distribution, matrix: PETSc.Mat) -> None:
         self.space = space
         self.matrix = matrix
@@ -57,7 +58,7 @@ class Sparse(Matrix):
     @classmethod
     def of_rows(
         cls, space: Distribution, rows: tuple[Indices, Indices, Array], kept: Indices
-    ) -> "Sparse":
+    ) -> "SparseMatrix":
         """The part on some unknowns, of a matrix given by this rank's rows in CSR form."""
         starts, columns, values = rows
         sizes = (len(starts) - 1, PETSc.DETERMINE)
@@ -71,7 +72,7 @@ class Sparse(Matrix):
         return cls(space, matrix)
 
     @classmethod
-    def zero(cls, space: Distribution) -> "Sparse":
+    def zero(cls, space: Distribution) -> "SparseMatrix":
         starts = np.zeros(space.local_size + 1, dtype=int)
         return cls.of_rows(space, (starts, starts[:0], np.zeros(0)), np.arange(space.local_size))
 
@@ -91,12 +92,12 @@ class Sparse(Matrix):
             self._halo.add_product(block, product)
         return product
 
-    def plus(self, factor: float, other: "Sparse") -> "Sparse":
+    def plus(self, factor: float, other: "SparseMatrix") -> "SparseMatrix":
         total = self.matrix.copy()
         total.axpy(factor, other.matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
-        return Sparse(self.space, total)
+        return SparseMatrix(self.space, total)
 
-    def plus_squares(self, weights: Array, rows: Array) -> "Sparse":
+    def plus_squares(self, weights: Array, rows: Array) -> "SparseMatrix":
         """With Σ weight · rowᵀ row added, for a block of rows that are mostly zero."""
         if not weights.any():
             return self
@@ -106,14 +107,16 @@ class Sparse(Matrix):
         whole = sparse.hstack(self.space.comm.allgather(mine), "csr")
         added = (mine.T @ sparse.diags_array(weights) @ whole).tocsr().sorted_indices()
         csr = added.indptr, added.indices, added.data
-        return self.plus(1.0, Sparse.of_rows(self.space, csr, np.arange(self.space.local_size)))
+        return self.plus(
+            1.0, SparseMatrix.of_rows(self.space, csr, np.arange(self.space.local_size))
+        )
 
-    def times(self, factor: float) -> "Sparse":
+    def times(self, factor: float) -> "SparseMatrix":
         if factor == 1:
             return self
         scaled = self.matrix.copy()
         scaled.scale(factor)
-        return Sparse(self.space, scaled)
+        return SparseMatrix(self.space, scaled)
 
     def diagonal(self) -> Array:
         vector = self.matrix.getDiagonal()

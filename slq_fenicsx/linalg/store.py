@@ -18,11 +18,13 @@ class _Spill:
         weakref.finalize(self, self.file.close)
 
 
-class FiledBlock:
+class BlockOnDisk:
     """A block on disk, whose rows are read on demand."""
 
     def __init__(self, spill: _Spill, block: Array) -> None:
-        self._spill, self._width, file = spill, block.shape[1], spill.file
+        self._spill = spill
+        self._width = block.shape[1]
+        file = spill.file
         self._start = file.seek(0, 2)
         file.write(block.reshape(-1).data)
         file.flush()
@@ -33,12 +35,13 @@ class FiledBlock:
         return np.frombuffer(self._spill.file.read(8 * shape[0] * shape[1])).reshape(shape)
 
 
-type KeptBlock = Array | FiledBlock
+type KeptBlock = Array | BlockOnDisk
 
 
-class Shelf:
+class OutOfCoreStore:
     def __init__(self, comm: Comm, room: float) -> None:
-        self._comm, self._room = comm, room
+        self._comm = comm
+        self._room = room
         self._spill: _Spill | None = None
 
     def keep(self, block: Array) -> KeptBlock:
@@ -48,7 +51,7 @@ class Shelf:
         with shared_errors(self._comm):
             try:
                 self._spill = self._spill or _Spill()
-                return FiledBlock(self._spill, block)
+                return BlockOnDisk(self._spill, block)
             except OSError as error:
                 raise SolverError(
                     f"cannot keep what exceeds solver.memory in {tempfile.gettempdir()}: "

@@ -9,7 +9,8 @@ from slq_fenicsx.meshing.elements import CleanMesh, distinct, facets_of, row_lab
 from slq_fenicsx.runtime.arrays import Array, Indices
 
 # In radians. Gmsh gives a circle at least seven points, and files round their coordinates.
-_STRAIGHT, _CORNER = 5e-4, 0.95
+_STRAIGHT = 5e-4
+_CORNER = 0.95
 #: For refined meshes: those vertices, by their numbers before the mesh was distributed.
 ON_CHORDS: WeakKeyDictionary[Mesh, Indices] = WeakKeyDictionary()
 

@@ -16,7 +16,7 @@ from slq_fenicsx.meshing.elements import (
     Elements,
     FileGroup,
     FileMesh,
-    MeshFault,
+    MeshFileError,
     distinct,
     facets_of,
     row_labels,
@@ -33,18 +33,20 @@ _ZERO = 1e-12
 
 def clean(file: FileMesh) -> tuple[CleanMesh, list[str]]:
     """The mesh, and what its user should be warned of."""
-    points, elements, notes = _padded(file.points), _first_order(file.blocks), list(file.notes)
+    points = _padded(file.points)
+    elements = _first_order(file.blocks)
+    notes = list(file.notes)
     dimension = max((DIMENSION[kind] for kind in elements), default=0)
     if dimension == 0:
-        raise MeshFault("it holds no cells")
+        raise MeshFileError("it holds no cells")
     if any(
         b.nodes.size and (b.nodes.min() < 0 or b.nodes.max() >= len(points)) for b in file.blocks
     ):
-        raise MeshFault("an element refers to a node that does not exist")
+        raise MeshFileError("an element refers to a node that does not exist")
     solid = {kind: rows for kind, rows in elements.items() if DIMENSION[kind] == dimension}
     used = np.unique(np.concatenate([rows.ravel() for rows in solid.values()]))
     if not np.isfinite(points[used]).all():
-        raise MeshFault("a node has a NaN or infinite coordinate")
+        raise MeshFileError("a node has a NaN or infinite coordinate")
     for kind, rows in solid.items():
         refuse_degenerate(points, kind, rows)
 
@@ -82,7 +84,7 @@ def clean(file: FileMesh) -> tuple[CleanMesh, list[str]]:
 def _padded(points: Array) -> Array:
     points = np.asarray(points, dtype=np.float64)
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or len(points) == 0:
-        raise MeshFault("it holds no nodes with one to three coordinates")
+        raise MeshFileError("it holds no nodes with one to three coordinates")
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
@@ -91,7 +93,9 @@ def _first_order(blocks: list[Block]) -> Elements:
     for block in blocks:
         if len(block.nodes):
             if block.nodes.shape[1] < VERTICES[block.kind]:
-                raise MeshFault(f"it is truncated or damaged: its {block.kind} elements lack nodes")
+                raise MeshFileError(
+                    f"it is truncated or damaged: its {block.kind} elements lack nodes"
+                )
             parts[block.kind].append(block.nodes[:, : VERTICES[block.kind]])
     # Gmsh 2.2 repeats an element for each physical group that it is in.
     return {kind: distinct(np.concatenate(rows)) for kind, rows in parts.items()}
@@ -115,7 +119,9 @@ def _facets(kind: str, cells: Indices, may_branch: bool) -> tuple[Indices, Indic
     facets = facets_of(kind, cells)
     _, first, counts = np.unique(row_labels(facets), return_index=True, return_counts=True)
     if counts.max() > 2 and not may_branch:
-        raise MeshFault(f"cells overlap: {np.sum(counts > 2)} facets belong to more than two cells")
+        raise MeshFileError(
+            f"cells overlap: {np.sum(counts > 2)} facets belong to more than two cells"
+        )
     return facets[first], facets[first[counts == 1]]
 
 
@@ -125,9 +131,11 @@ class _Members:
     def __init__(
         self, kind: str, cells: Indices, facets: Indices, boundary: Indices, split: bool
     ) -> None:
-        self._facet_kind, self._split = FACET_KIND[facets.shape[1]], split
+        self._facet_kind = FACET_KIND[facets.shape[1]]
+        self._split = split
         self._entities = {kind: Rows(cells), self._facet_kind: Rows(facets)}
-        self._boundary, self._corners = Rows(boundary), Numbering(np.unique(cells))
+        self._boundary = Rows(boundary)
+        self._corners = Numbering(np.unique(cells))
 
     def _between(self, nodes: Indices) -> tuple[dict[str, Indices], int]:
         """The boundary facets between some nodes, and inner ones for nodes that those leave out.
@@ -152,10 +160,8 @@ class _Members:
         if group.node_set:
             nodes = elements.get("vertex", np.zeros(0, dtype=np.int64)).ravel()
             return self._between(nodes[self._corners(nodes) >= 0])
-        members, stray = (
-            self._single(elements.get("vertex", np.zeros(0, dtype=np.int64)).ravel()),
-            0,
-        )
+        members = self._single(elements.get("vertex", np.zeros(0, dtype=np.int64)).ravel())
+        stray = 0
         for kind, entities in self._entities.items():
             alike = {k: rows for k, rows in elements.items() if DIMENSION[k] == DIMENSION[kind]}
             if not self._split:

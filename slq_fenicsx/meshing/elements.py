@@ -44,7 +44,7 @@ DOLFINX_NAME = {
 }
 
 
-class MeshFault(Exception):
+class MeshFileError(Exception):
     """What is wrong with a mesh file. The reader adds the file's name."""
 
 
@@ -76,7 +76,7 @@ class FileMesh:
 
 
 @dataclass(frozen=True)
-class Group:
+class EntityGroup:
     number: int | None
     name: str | None
     kind: str
@@ -90,7 +90,7 @@ class CleanMesh:
     points: Array
     kind: str
     cells: Indices
-    groups: list[Group]
+    groups: list[EntityGroup]
 
 
 def not_applied(names: Iterable[str]) -> list[str]:

@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 from xml.etree.ElementTree import ParseError
 
-from slq_fenicsx.meshing.elements import FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import FileMesh, MeshFileError
 from slq_fenicsx.runtime import limits
 
 # The module in `formats`, its function, and the suffixes. Each is imported only when it is needed.
@@ -40,29 +40,35 @@ _TOO_LARGE = f"it is larger than the limit of {limits.MESH_FILE_BYTES >> 30} GiB
 
 def read_file(path: Path) -> FileMesh:
     if not path.is_file():
-        raise MeshFault("it is not a file" if path.exists() else "there is no such file")
+        raise MeshFileError("it is not a file" if path.exists() else "there is no such file")
     if path.stat().st_size > limits.MESH_FILE_BYTES:
-        raise MeshFault(_TOO_LARGE)
+        raise MeshFileError(_TOO_LARGE)
     if path.stat().st_size == 0:
-        raise MeshFault("it is empty")
+        raise MeshFileError("it is empty")
     try:
         if path.stat().st_size < 1024 and path.read_bytes().startswith(b"version https://git-lfs"):
-            raise MeshFault("it is a Git LFS pointer; `git lfs pull` fetches the mesh")
+            raise MeshFileError("it is a Git LFS pointer; `git lfs pull` fetches the mesh")
         if path.suffix.lower() != ".gz":
             return _read(path, path)
         with tempfile.TemporaryDirectory() as scratch:
             return _read(_unpacked(path, Path(scratch)), path.with_suffix(""))
-    except (MeshFault, MemoryError):
+    except (MeshFileError, MemoryError):
         raise
     except PermissionError as error:
-        raise MeshFault(f"it cannot be opened: {error.strerror}") from None
+        raise MeshFileError(f"it cannot be opened: {error.strerror}") from None
     except ImportError as error:
-        raise MeshFault(f"its format needs {error.name}, whose import failed: {error}") from None
+        raise MeshFileError(
+            f"its format needs {error.name}, whose import failed: {error}"
+        ) from None
     except (ParseError, EOFError, zlib.error) as error:
-        raise MeshFault(f"it is truncated, damaged or not what its suffix says: {error}") from None
+        raise MeshFileError(
+            f"it is truncated, damaged or not what its suffix says: {error}"
+        ) from None
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"[:200]
-        raise MeshFault(f"it holds something that its reader does not expect ({cause})") from None
+        raise MeshFileError(
+            f"it holds something that its reader does not expect ({cause})"
+        ) from None
 
 
 def _read(path: Path, original: Path) -> FileMesh:
@@ -75,9 +81,11 @@ def _read(path: Path, original: Path) -> FileMesh:
             return mesh
     for suffixes, advice in _ADVICE.items():
         if suffix in suffixes.split():
-            raise MeshFault(advice)
+            raise MeshFileError(advice)
     known = " ".join(suffixes for *_, suffixes in _READERS)
-    raise MeshFault(f"its suffix is none of {known} (each also as .gz); export it as one of these")
+    raise MeshFileError(
+        f"its suffix is none of {known} (each also as .gz); export it as one of these"
+    )
 
 
 def _unpacked(path: Path, scratch: Path) -> Path:
@@ -85,5 +93,5 @@ def _unpacked(path: Path, scratch: Path) -> Path:
     with gzip.open(path) as packed, target.open("wb") as file:
         while chunk := packed.read(1 << 24):
             if file.write(chunk) and file.tell() > limits.MESH_FILE_BYTES:
-                raise MeshFault(_TOO_LARGE)
+                raise MeshFileError(_TOO_LARGE)
     return target

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, Group, MeshFault
+from slq_fenicsx.meshing.elements import Block, EntityGroup, FileGroup, FileMesh, MeshFileError
 from slq_fenicsx.meshing.lookup import Rows
 from slq_fenicsx.runtime.arrays import Array, Indices
 
@@ -17,8 +17,10 @@ type Members = Callable[[FileGroup], tuple[dict[str, Indices], int]]
 _MOST_NAMED = 8
 
 
-def clean_groups(given: list[FileGroup], members: Members, notes: list[str]) -> list[Group]:
-    found, empty, partial = [], [], []
+def clean_groups(given: list[FileGroup], members: Members, notes: list[str]) -> list[EntityGroup]:
+    found = []
+    empty = []
+    partial = []
     for group in given:
         parts, stray = members(group)
         found += [(group, kind, rows) for kind, rows in parts.items() if len(rows)]
@@ -53,7 +55,7 @@ def clean_groups(given: list[FileGroup], members: Members, notes: list[str]) -> 
                 continue
             name = f"{name}:nodes"
             notes.append(f"it has two tags {group.name}; the one made of nodes is called {name}")
-        groups.append(Group(group.number, name, kind, rows))
+        groups.append(EntityGroup(group.number, name, kind, rows))
     return groups
 
 
@@ -66,13 +68,13 @@ def _listed(groups: list[FileGroup]) -> str:
 def adopt_groups(mesh: FileMesh, other: FileMesh, stem: str) -> None:
     """Take the groups of another file of the same mesh. One without points shares its numbering."""
     if not other.groups:
-        raise MeshFault("it holds no tags")
+        raise MeshFileError("it holds no tags")
     index = _same_points(mesh.points, other.points)
     taken = {group.array for group in mesh.groups}
     for group in other.groups:
         blocks = [Block(block.kind, index[block.nodes]) for block in group.blocks]
         if any((block.nodes < 0).any() for block in blocks):
-            raise MeshFault("it tags elements whose nodes are not those of mesh.file")
+            raise MeshFileError("it tags elements whose nodes are not those of mesh.file")
         array = stem if group.array in taken and group.name is None else group.array
         mesh.groups.append(replace(group, blocks=blocks, array=array))
     mesh.notes += other.notes

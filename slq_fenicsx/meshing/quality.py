@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from slq_fenicsx.meshing.elements import DIMENSION, SIMPLEX, MeshFault
+from slq_fenicsx.meshing.elements import DIMENSION, SIMPLEX, MeshFileError
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
 
-_FLAT, _TOUCHING = 1e-11, 1e-6
+_FLAT = 1e-11
+_TOUCHING = 1e-6
 # A corner, then its neighbours in an order that gives all corners the same orientation.
 _CORNERS = {
     "quad": [[k, (k + 1) % 4, (k - 1) % 4] for k in range(4)],
@@ -22,7 +23,8 @@ def refuse_degenerate(points: Array, kind: str, cells: Indices) -> None:
     """Cells with no volume, with a collapsed edge, or folded over themselves."""
     corners = [list(range(cells.shape[1]))] if kind in SIMPLEX else _CORNERS[kind]
     rounding = 8 * np.finfo(float).eps * np.abs(points[cells[:, 0]]).max(axis=1)
-    bad, spans = np.zeros(len(cells), dtype=bool), []
+    bad = np.zeros(len(cells), dtype=bool)
+    spans = []
     for origin, *neighbours in corners:
         edges = points[cells[:, neighbours]] - points[cells[:, [origin]]]
         lengths = np.linalg.norm(edges, axis=2)
@@ -32,7 +34,7 @@ def refuse_degenerate(points: Array, kind: str, cells: Indices) -> None:
     bad |= np.linalg.norm(total, axis=1) <= _FLAT
     bad |= (row_dots(np.array(spans), total) < -_FLAT).any(axis=0)
     if bad.any():
-        raise MeshFault(
+        raise MeshFileError(
             f"{bad.sum()} {kind} cell(s) are degenerate (flat, collapsed or folded), "
             f"the first near {place(points[cells[bad.argmax()]].mean(axis=0))}"
         )

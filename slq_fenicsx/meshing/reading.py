@@ -27,8 +27,8 @@ from slq_fenicsx.meshing.elements import (
     TENSOR_ORDER,
     VERTICES,
     CleanMesh,
-    Group,
-    MeshFault,
+    EntityGroup,
+    MeshFileError,
     facets_of,
     row_labels,
 )
@@ -38,7 +38,7 @@ from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.runtime.memory import Demand, machine_memory
+from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 type FileName = str | os.PathLike[str]
@@ -56,12 +56,12 @@ def read_mesh(
     `tags` names further files with tags of the same mesh, such as an XDMF file of facets.
     """
     files = [path, tags] if isinstance(tags, str | os.PathLike) else [path, *tags]
-    refine = checks.whole("mesh.refine", refine, 0, limits.REFINEMENTS)
-    return load_mesh(list(map(Path, files)), comm, refine, Demand(), ghosts=True)
+    refine = checks.integer("mesh.refine", refine, 0, limits.REFINEMENTS)
+    return load_mesh(list(map(Path, files)), comm, refine, MemoryDemand(), ghosts=True)
 
 
 def load_mesh(
-    files: list[Path], comm: Comm, refine: int, demand: Demand, ghosts: bool
+    files: list[Path], comm: Comm, refine: int, demand: MemoryDemand, ghosts: bool
 ) -> tuple[Mesh, list[Tag]]:
     """The first file holds the mesh, and any others its tags.
 
@@ -91,9 +91,10 @@ def load_mesh(
 
 def _refined(whole: CleanMesh, times: int) -> tuple[CleanMesh, Indices | None]:
     """Also the new vertices that lie on chords, if there are any."""
-    old, marked = len(whole.points), []
+    old = len(whole.points)
+    marked = []
     if times and DIMENSION[whole.kind] == 2 and len(curved := chords(whole)):
-        marked = [Group(None, None, "line", curved)]
+        marked = [EntityGroup(None, None, "line", curved)]
     whole = replace(whole, groups=marked + whole.groups)
     for _ in range(times):
         whole = refined(whole)
@@ -122,7 +123,7 @@ def _read(path: Path, *with_tags: Path) -> tuple[CleanMesh, list[str]]:
 def _blamed(key: str, path: Path) -> Iterator[None]:
     try:
         yield
-    except (MeshFault, OSError) as fault:
+    except (MeshFileError, OSError) as fault:
         raise InputError(f"{key}: cannot use {path}: {fault}") from None
 
 

@@ -50,7 +50,8 @@ def _needles_closed(points: Array, cells: Indices) -> Indices:
 
 class _Surface:
     def __init__(self, points: Array, cells: Indices, parents: Indices) -> None:
-        self._points, self._caps = points, np.flatnonzero(_flat(points, cells)).tolist()
+        self._points = points
+        self._caps = np.flatnonzero(_flat(points, cells)).tolist()
         #: The parent and the corners of each triangle, or nothing once it is gone.
         self.rows: list[list[int]] = []
         self._around: dict[frozenset[int], list[int]] = defaultdict(list)
@@ -69,7 +70,8 @@ class _Surface:
         """Caps on one line may lie against each other, so all their corners cut all their edges."""
         lines = []
         for cap in self._caps:
-            corners, self.rows[cap] = self.rows[cap][1:], []
+            corners = self.rows[cap][1:]
+            self.rows[cap] = []
             lines.append({frozenset(edge) for edge in combinations(corners, 2)})
         for edges in _merged(lines):
             longest = max(edges, key=self._length)
@@ -83,9 +85,11 @@ class _Surface:
 
     def _cut(self, chain: list[int]) -> None:
         """Split the triangles on the edge between the chain's ends, at the corners between."""
-        first, last = chain[0], chain[-1]
+        first = chain[0]
+        last = chain[-1]
         for neighbour in [k for k in self._around[frozenset((first, last))] if self.rows[k]]:
-            (parent, *corners), self.rows[neighbour] = self.rows[neighbour], []
+            (parent, *corners) = self.rows[neighbour]
+            self.rows[neighbour] = []
             for start, stop in pairwise(chain):
                 moved = {first: start, last: stop}
                 self._add([parent, *(moved.get(corner, corner) for corner in corners)])

@@ -13,10 +13,12 @@ def simplices(kind: str, cells: Indices) -> Indices:
     """
     if kind in SIMPLEX:
         return cells
-    apex, pieces = cells.min(axis=1, keepdims=True), []
+    apex = cells.min(axis=1, keepdims=True)
+    pieces = []
     for facet in FACETS[kind]:
         opposite = (cells[:, facet] != apex).all(axis=1)
-        faces, tips = cells[opposite][:, facet], apex[opposite]
+        faces = cells[opposite][:, facet]
+        tips = apex[opposite]
         if FACET_KIND[len(facet)] == "quad":
             ring = (faces.argmin(axis=1)[:, None] + np.arange(4)) % 4
             faces = np.take_along_axis(faces, ring, axis=1)

@@ -50,7 +50,8 @@ class TagFinder:
     """The entities of one dimension that carry any of some names or numbers."""
 
     def __init__(self, tags: list[Tag], dimension: int) -> None:
-        self._known, self._dimension = [t for t in tags if t.dimension == dimension], dimension
+        self._known = [t for t in tags if t.dimension == dimension]
+        self._dimension = dimension
         #: By name, by number, and by name in lower case: in the order in which they are tried.
         self._by: list[dict[str | None, list[Tag]]] = [defaultdict(list) for _ in range(3)]
         for tag in self._known:

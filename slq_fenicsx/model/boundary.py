@@ -33,8 +33,10 @@ class Boundary:
     """Its masks cover a rank's facets, ghosts included, and agree between ranks."""
 
     def __init__(self, mesh: Mesh, tags: list[Tag]) -> None:
-        self._mesh, self._tags = mesh, tags
-        topology, dimension = mesh.topology, mesh.topology.dim
+        self._mesh = mesh
+        self._tags = tags
+        topology = mesh.topology
+        dimension = mesh.topology.dim
         topology.create_connectivity(dimension - 1, dimension)
         topology.create_connectivity(dimension, dimension - 1)
         self._map = topology.index_map(dimension - 1)

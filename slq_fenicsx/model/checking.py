@@ -16,7 +16,7 @@ from slq_fenicsx.model.fields.formula import Formula, is_zero
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.model.medium import Medium
 from slq_fenicsx.model.mounts import Attachment
-from slq_fenicsx.model.places import Device, Placer
+from slq_fenicsx.model.places import Device, DeviceLocator
 from slq_fenicsx.model.regions import is_everywhere, is_keyword, select_cells
 from slq_fenicsx.model.roles import within_limits
 from slq_fenicsx.model.statement import Statement
@@ -36,7 +36,9 @@ class CheckedProblem:
         tags = as_tags(mesh, given.tags)
         complaints = Complaints()
         #: Each is 0 if it is not given.
-        self.final_time, self.steps, self.alpha = 0.0, 0, 0.0
+        self.final_time = 0.0
+        self.steps = 0
+        self.alpha = 0.0
         with complaints.gather():
             if given.final_time is not None:
                 self.final_time = checks.positive("time.final", given.final_time)
@@ -46,7 +48,7 @@ class CheckedProblem:
                     )
         with complaints.gather():
             if given.steps is not None:
-                self.steps = checks.whole("time.steps", given.steps, 1, limits.STEPS)
+                self.steps = checks.integer("time.steps", given.steps, 1, limits.STEPS)
         with complaints.gather():
             if given.alpha is not None:
                 self.alpha = checks.positive("cost.alpha", given.alpha)
@@ -75,7 +77,7 @@ class CheckedProblem:
             self.control_facets = boundary.release("control.boundary", given.control_boundary)
             if self.control_facets is not None and not is_everywhere(given.control_region):
                 complaints.add("control.boundary: replaces control.region; give one or the other")
-        placer = Placer(mesh, tags, boundary, given.structure is not None)
+        placer = DeviceLocator(mesh, tags, boundary, given.structure is not None)
         with complaints.gather():
             self.attachments = placer.all(Attachment, given.attachments)
         with complaints.gather():
@@ -113,7 +115,7 @@ class CheckedProblem:
 
     def _choose_cost_region(self, region: object, tags: list[Tag]) -> None:
         is_tag = TagFinder(tags, self.mesh.topology.dim).has("none")
-        is_weighted = any(goal.channel.amount for goal in self.goals)
+        is_weighted = any(goal.channel.weight for goal in self.goals)
         #: Whether there is a tracked region.
         self.tracks = (
             not is_weighted if region is None else is_tag or not is_keyword(region, "none")
@@ -132,8 +134,10 @@ class CheckedProblem:
             d.shape.values(Nodes(np.zeros((3, 1))))[0] if d.place is None else 0.0
             for d in self.disturbances
         ]
-        carried = np.outer(np.ones(len(sensors) + len(goals)), [0.0] * len(self.sigma) + bases)
-        return within_limits(Channels(actuators, noise, sensors, goals, carried))
+        base_acceleration = np.outer(
+            np.ones(len(sensors) + len(goals)), [0.0] * len(self.sigma) + bases
+        )
+        return within_limits(Channels(actuators, noise, sensors, goals, base_acceleration))
 
     @property
     def comm(self) -> Comm:
@@ -223,9 +227,9 @@ def component_count(sigma: Any, gamma: Any, count: int | None) -> int:
     lists = {"noise.sigma": sigma, "noise.gamma": gamma}
     sizes = {key: len(value) for key, value in lists.items() if _is_list(value)}
     for key, size in sizes.items():
-        checks.whole(f"{key} (length)", size, 1, limits.NOISE_COMPONENTS)
+        checks.integer(f"{key} (length)", size, 1, limits.NOISE_COMPONENTS)
     if count is not None:
-        sizes["noise.count"] = checks.whole("noise.count", count, 1, limits.NOISE_COMPONENTS)
+        sizes["noise.count"] = checks.integer("noise.count", count, 1, limits.NOISE_COMPONENTS)
     if len(set(sizes.values())) > 1:
         stated = ", ".join(f"{key} gives {size}" for key, size in sizes.items())
         raise InputError(f"noise: the number of components is unclear: {stated}")
@@ -237,7 +241,8 @@ def _noise(given: Statement) -> tuple[list[Field], Array]:
     gamma: Any = given.gamma
     count = component_count(sigma, gamma, given.noise_count)
     keys = [f"noise.sigma[{i}]" for i in range(count)] if _is_list(sigma) else ["noise.sigma"]
-    complaints, fields = Complaints(), []
+    complaints = Complaints()
+    fields = []
     for key, value in zip(keys, sigma if _is_list(sigma) else [sigma], strict=True):
         with complaints.gather():
             fields.append(as_field(key, value, given.mesh, timed=True, components=count))

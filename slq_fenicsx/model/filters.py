@@ -28,10 +28,10 @@ def as_filter(key: str, given: object) -> Filter:
             found = _bounded(key, _of_system(key, given))
     if not found.gain:
         raise InputError(f"{key}: is zero, so nothing would pass it")
-    if found.fall < 0:
+    if found.relative_degree < 0:
         raise InputError(
             f"{key}: is improper: it grows without end with the frequency. Multiply it by a "
-            f"lowpass of order {-found.fall} or more"
+            f"lowpass of order {-found.relative_degree} or more"
         )
     if len(wrong := found.poles[-found.poles.real <= _LEAST_DAMPING * np.abs(found.poles)]):
         raise InputError(
@@ -39,7 +39,7 @@ def as_filter(key: str, given: object) -> Filter:
             "of the axis: write an integrator as 1/(s + a) with a small a, and a tone as a "
             "bandpass"
         )
-    checks.whole(f"{key} (order)", found.order, 0, limits.FILTER_ORDER)
+    checks.integer(f"{key} (order)", found.order, 0, limits.FILTER_ORDER)
     return found
 
 
@@ -77,7 +77,7 @@ def _of_tree(key: str, node: Node) -> Filter:
 def _power(key: str, base: Filter, power: int) -> Filter:
     if power < 0 and not base.gain:
         raise InputError(f"{key}: divides by zero")
-    checks.whole(f"{key} (power)", abs(power), 0, 2 * limits.FILTER_ORDER)
+    checks.integer(f"{key} (power)", abs(power), 0, 2 * limits.FILTER_ORDER)
     return _bounded(key, reduce(mul, [base if power > 0 else base.reciprocal()] * abs(power), ONE))
 
 
@@ -91,7 +91,7 @@ def _block(key: str, name: str, numbers: list[float]) -> Filter:
         return bandpass(
             frequency, checks.positive(f"{key}: the damping ratio of {name}", numbers[1])
         )
-    order = checks.whole(f"{key}: the order of {name}", [*numbers, 2][1], 1, limits.FILTER_ORDER)
+    order = checks.integer(f"{key}: the order of {name}", [*numbers, 2][1], 1, limits.FILTER_ORDER)
     return (lowpass if name == "lowpass" else highpass)(frequency, order)
 
 
@@ -130,10 +130,15 @@ def _of_matrices(A: Any, B: Any, C: Any, D: Any) -> Filter:
     """SciPy's ss2zpk would make zeros out of rounding, and so hide how fast the filter falls."""
     from scipy.linalg import eigvals, matrix_balance
 
-    gain, fall, moved, sizes = D.item(), 0, B, np.abs(B)
-    while not gain and fall < len(A):
+    gain = D.item()
+    relative_degree = 0
+    moved = B
+    sizes = np.abs(B)
+    while not gain and relative_degree < len(A):
         gain = (C @ moved).item() * (abs(C @ moved).item() > 1e-11 * (np.abs(C) @ sizes).item())
-        fall, moved, sizes = fall + 1, A @ moved, np.abs(A) @ sizes
+        relative_degree = relative_degree + 1
+        moved = A @ moved
+        sizes = np.abs(A) @ sizes
     whole = matrix_balance(np.block([[A, B], [C, D]]), permute=False)[0]
     zeros = eigvals(whole, np.diag([*np.ones(len(A)), 0.0]))
-    return Filter(zeros[np.argsort(np.abs(zeros))][: len(A) - fall], eigvals(A), gain)
+    return Filter(zeros[np.argsort(np.abs(zeros))][: len(A) - relative_degree], eigvals(A), gain)

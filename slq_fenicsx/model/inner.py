@@ -17,7 +17,8 @@ def warn_of_inner_parts(key: str, given: object, mesh: Mesh, boundary: Boundary)
     is_formula = isinstance(given, str) and not is_tag_name(given)
     if not is_formula and (not callable(given) or isinstance(given, MeshTags)):
         return
-    topology, dimension = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dimension = mesh.topology.dim
 
     def holds(of: int) -> Mask:
         numbers = topology.index_map(of)
@@ -25,7 +26,9 @@ def warn_of_inner_parts(key: str, given: object, mesh: Mesh, boundary: Boundary)
         return np.isin(every, select(key, given, mesh, [], of, every))
 
     try:
-        cells, facets, vertices = holds(dimension), holds(dimension - 1), holds(0)
+        cells = holds(dimension)
+        facets = holds(dimension - 1)
+        vertices = holds(0)
     except InputError:
         # It need not be defined away from the boundary.
         return

@@ -39,7 +39,8 @@ def symmetric(key: str, matrix: Any, size: int) -> Any:
         raise InputError(
             f"{key}: must be square, of the size {size}, but has the shape {matrix.shape}"
         )
-    diagonal, skew = matrix.diagonal(), (matrix - matrix.T).tocoo()
+    diagonal = matrix.diagonal()
+    skew = (matrix - matrix.T).tocoo()
     sizes = np.sqrt(np.abs(diagonal))
     if (wrong := np.abs(skew.data) > _ASYMMETRY * sizes[skew.row] * sizes[skew.col]).any():
         rows, columns = matrix.nonzero()
@@ -96,7 +97,8 @@ def penalised(stiffness: Any, mass: Any) -> Mask:
     """The unknowns that a code has held by a huge entry on the diagonal."""
     from scipy import sparse
 
-    diagonal, masses = stiffness.diagonal(), mass.diagonal()
+    diagonal = stiffness.diagonal()
+    masses = mass.diagonal()
     others = abs(stiffness - sparse.diags_array(diagonal)).sum(axis=1)
     sizes = np.unique(diagonal[diagonal > 0])
     for least in sizes[1:][sizes[1:] > _PENALTY * sizes[:-1]]:

@@ -15,10 +15,12 @@ from slq_fenicsx.runtime.errors import Complaints, InputError
 
 class Medium:
     def __init__(self, given: Statement, tags: list[Tag]) -> None:
-        mesh, complaints, bends = given.mesh, Complaints(), given.structure is not None
+        mesh = given.mesh
+        complaints = Complaints()
+        bends = given.structure is not None
         with complaints.gather():
             degree = default_degree(bends) if given.degree is None else given.degree
-            self.degree = checks.whole("mesh.degree", degree, 1, limits.DEGREE)
+            self.degree = checks.integer("mesh.degree", degree, 1, limits.DEGREE)
             if bends and self.degree == 1:
                 complaints.add("mesh.degree: must be 2 or 3, since degree 1 has no curvature")
         with complaints.gather():
@@ -27,7 +29,8 @@ class Medium:
             self.density = piecewise("medium.density", given.density, mesh, tags, complete=True)
         with complaints.gather():
             self.structure = Structure.of(given.structure, mesh, tags) if bends else None
-        damping, viscosity = given.damping, given.viscosity
+        damping = given.damping
+        viscosity = given.viscosity
         with complaints.gather():
             if given.damping_ratio is not None or given.damping_frequencies is not None:
                 damping, viscosity = _fitted(given)
@@ -63,7 +66,8 @@ def _is(value: object, number: float) -> bool:
 
 def _fitted(given: Statement) -> tuple[float, float]:
     """d and ν with which ζ(ω) = (d/ω + νω)/2 is the given ratio at both frequencies."""
-    key, frequencies = "medium.damping_frequencies", given.damping_frequencies
+    key = "medium.damping_frequencies"
+    frequencies = given.damping_frequencies
     if given.damping_ratio is None:
         raise InputError(f"{key}: needs medium.damping_ratio")
     if not (_is(given.damping, 0) and _is(given.viscosity, 0)):

@@ -72,7 +72,7 @@ class Patch:
     width: NumberLike | None = None
 
 
-class Lumps(NamedTuple):
+class LumpedParameters(NamedTuple):
     """An attachment's numbers, checked."""
 
     mass: float
@@ -81,7 +81,7 @@ class Lumps(NamedTuple):
     is_absorber: bool
 
     @classmethod
-    def of(cls, key: str, given: Attachment) -> "Lumps":
+    def of(cls, key: str, given: Attachment) -> "LumpedParameters":
         checks.one_of(f"{key}.kind", given.kind, ATTACHMENT_KINDS)
         numbers = [checks.not_negative(f"{key}.{n}", getattr(given, n)) for n in cls._fields[:3]]
         lumps = cls(numbers[0], numbers[1], numbers[2], given.kind == "absorber")
@@ -117,7 +117,8 @@ class Layer(NamedTuple):
         if not isinstance(given, Patch):
             names = ", ".join(field.name for field in fields(Patch))
             raise InputError(f"{key}: must be a slq.Patch, which has {names}")
-        complaints, found = Complaints(), {"poisson": 0.0, "d31": 0.0, "width": 1.0}
+        complaints = Complaints()
+        found = {"poisson": 0.0, "d31": 0.0, "width": 1.0}
         needed = "width" if on_beam else "poisson"
         if getattr(given, needed) is None:
             complaints.add(f"{key}.{needed}: is required on a {'beam' if on_beam else 'plate'}")
@@ -131,6 +132,6 @@ class Layer(NamedTuple):
         if not -1 < found["poisson"] <= 0.5:
             complaints.add(f"{key}.poisson: must be above −1 and at most 0.5")
         with complaints.gather():
-            sides = checks.whole(f"{key}.sides", given.sides, 1, 2)
+            sides = checks.integer(f"{key}.sides", given.sides, 1, 2)
         complaints.raise_any()
         return cls(key, sides=sides, **found | {"d31": abs(found["d31"])})

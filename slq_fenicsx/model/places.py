@@ -15,7 +15,7 @@ from slq_fenicsx.model.devices import Actuator, Disturbance
 from slq_fenicsx.model.fields.base import Field
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import as_field
-from slq_fenicsx.model.mounts import Attachment, Layer, Lumps
+from slq_fenicsx.model.mounts import Attachment, Layer, LumpedParameters
 from slq_fenicsx.model.regions import select_cells
 from slq_fenicsx.model.roles import channel_of, each
 from slq_fenicsx.runtime import checks
@@ -66,16 +66,19 @@ class Device:
     within: Indices | None = None
     patch: Layer | None = None
     in_volts: bool = False
-    lumps: Lumps = Lumps(0.0, 0.0, 0.0, False)  # noqa: RUF009
+    lumps: LumpedParameters = LumpedParameters(0.0, 0.0, 0.0, False)  # noqa: RUF009
 
     @property
     def name(self) -> str:
         return self.channel.name
 
 
-class Placer:
+class DeviceLocator:
     def __init__(self, mesh: Mesh, tags: list[Tag], boundary: Boundary, bends: bool) -> None:
-        self._mesh, self._tags, self._boundary, self._bends = mesh, tags, boundary, bends
+        self._mesh = mesh
+        self._tags = tags
+        self._boundary = boundary
+        self._bends = bends
         self._absorbers: dict[str, int] = {}
 
     def all(self, kind: type, given: object) -> list[Device]:
@@ -83,14 +86,15 @@ class Placer:
         return each(kind, given, self._one)
 
     def _one(self, key: str, device: Any, name: str) -> Device:
-        complaints, found = Complaints(), dict[str, Any]()
+        complaints = Complaints()
+        found = dict[str, Any]()
         with complaints.gather():
             if not isinstance(device, Attachment):
                 found["channel"] = channel_of(key, device, name, self._mesh.comm)
             else:
                 if device.kind == "absorber":
                     self._absorbers[str(name)] = int(key[key.index("[") + 1 : -1])
-                found = {"channel": Channel(name), "lumps": Lumps.of(key, device)}
+                found = {"channel": Channel(name), "lumps": LumpedParameters.of(key, device)}
         for check in (self._curvature, self._shape, self._patch, self._place, self._range):
             with complaints.gather():
                 found |= check(key, device)
@@ -190,14 +194,17 @@ class Placer:
         return OnAbsorber(self._absorbers[name])
 
     def point(self, key: str, given: Any) -> list[float]:
-        dimension, listed = self._mesh.geometry.dim, _listed(given)
+        dimension = self._mesh.geometry.dim
+        listed = _listed(given)
         if not dimension <= len(listed) <= 3:
             raise InputError(f"{key}: must have {dimension} coordinate(s), not {len(listed)}")
         return [checks.number(key, coordinate) for coordinate in listed]
 
     def _size(self, key: str, given: Any) -> Array:
         """Across a flat mesh, a side may be left out or zero."""
-        dimension, listed, along = self._mesh.geometry.dim, _listed(given), self._extends()
+        dimension = self._mesh.geometry.dim
+        listed = _listed(given)
+        along = self._extends()
         counts = sorted({1, int(along.sum()), dimension})
         if len(listed) not in counts:
             choices = " or ".join(["one number", *map(str, counts[1:])])

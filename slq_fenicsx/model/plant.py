@@ -87,7 +87,8 @@ class CheckedPlant:
             self.comm = given.stiffness.getComm().tompi4py()
             ends = given.stiffness.getOwnershipRange()
 
-        complaints, found = Complaints(), dict[str, list[Channel]]()
+        complaints = Complaints()
+        found = dict[str, list[Channel]]()
         self.matrices: dict[str, Any] = {}
         self.rows: dict[str, Array] = {}
         self._shapes: dict[str, list[float]] = {}
@@ -119,7 +120,9 @@ class CheckedPlant:
                 complaints.add("sensor_noise: needs displacement_sensors or velocity_sensors")
         complaints.raise_any()
         self.alpha, self.effort = _prices(given, found["actuators"])
-        self.channels = within_limits(Channels(**found, carried=self._move_bases(found["noise"])))
+        self.channels = within_limits(
+            Channels(**found, base_acceleration=self._move_bases(found["noise"]))
+        )
 
         self.kept = kept = ~penalised(stiffness, self.matrices["mass"])
         self.matrices.setdefault("damping", 0 * stiffness)
@@ -134,7 +137,8 @@ class CheckedPlant:
             not given or any(isinstance(d, Stated) for d in given)
         )
         if not is_listed and key in ("actuators", "noise"):
-            rows, word = as_rows(key, given, self._size, columns=True), kind.__name__.lower()
+            rows = as_rows(key, given, self._size, columns=True)
+            word = kind.__name__.lower()
             return [Channel(default_name(word, k)) for k in range(len(rows))], rows
         found = each(kind, given, self._device)
         self._shapes[key] = [shape for *_, shape in found]
@@ -172,21 +176,22 @@ class CheckedPlant:
             Channel(
                 default_name("sensor", k),
                 quantity="velocity" if row.any() else "displacement",
-                amount=noise,
+                noise_density=noise,
             )
             for k, (row, noise) in enumerate(zip(self.rows["on_velocity"], noises, strict=True))
         ]
 
     def _move_bases(self, noise: list[Channel]) -> Array:
         """Turns their vectors into loads. What reads no unknown at all sits on the supports."""
-        watching, loads = np.vstack([self.rows["sensors"], self.rows["goals"]]), self.rows["noise"]
-        carried = np.zeros((len(watching), len(noise)))
+        watching = np.vstack([self.rows["sensors"], self.rows["goals"]])
+        loads = self.rows["noise"]
+        base_acceleration = np.zeros((len(watching), len(noise)))
         for k in np.flatnonzero([channel.is_base for channel in noise]):
-            carried[:, k] = np.where(
+            base_acceleration[:, k] = np.where(
                 watching.any(axis=1), watching @ loads[k], self._shapes["noise"][k]
             )
             loads[k] = -(self.matrices["mass"] @ loads[k])
-        return carried
+        return base_acceleration
 
 
 def _prices(given: Plant, actuators: list[Channel]) -> tuple[float, Array]:
@@ -196,7 +201,7 @@ def _prices(given: Plant, actuators: list[Channel]) -> tuple[float, Array]:
         if given.alpha is None
         else checks.positive("alpha", given.alpha)
     )
-    weights = np.array([actuator.amount for actuator in actuators])
+    weights = np.array([actuator.weight for actuator in actuators])
     if given.effort is None:
         return alpha, np.diag(weights)
     if (weights != 1).any():

@@ -22,15 +22,15 @@ def checked(problem: Problem) -> CheckedProblem:
     """The problem as it is now: its Constants and Functions may have changed since it was made."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
-    with warned_before():
+    with without_repeated_warnings():
         return CheckedProblem(problem)
 
 
 def either_checked(given: Problem | Plant) -> CheckedProblem | CheckedPlant:
-    with warned_before():
+    with without_repeated_warnings():
         return CheckedPlant(given) if isinstance(given, Plant) else checked(given)
 
 
-def warned_before() -> AbstractContextManager[object]:
+def without_repeated_warnings() -> AbstractContextManager[object]:
     """For checking again what has been checked as it was made."""
     return warnings.catch_warnings(action="ignore", category=SlqWarning)

@@ -46,7 +46,8 @@ def piecewise(key: str, given: object, mesh: Mesh, tags: list[Tag], complete: bo
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
     if not isinstance(given, Mapping):
         return [(np.arange(owned, dtype=np.int32), as_field(key, given, mesh))]
-    pieces, cover = [], np.zeros(owned, dtype=int)
+    pieces = []
+    cover = np.zeros(owned, dtype=int)
     tagged = TagFinder(tags, mesh.topology.dim)
     for label, value in given.items():
         cells = tagged(key, [label])

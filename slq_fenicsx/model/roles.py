@@ -26,17 +26,21 @@ _BREAKING = ("Cc", "Cs", "Zl", "Zp")
 
 def each[T](kind: type, given: object, check: Callable[[str, Any, str], T]) -> list[T]:
     """`check` takes a device's key, the device and its name."""
-    word, complaints, found, names = kind.__name__.lower(), Complaints(), [], []
+    word = kind.__name__.lower()
+    complaints = Complaints()
+    found = []
+    names = []
     # An actuator can stand for a disturbance, which is placed and shaped in the same way.
     kinds = (Disturbance, Actuator) if kind is Disturbance else kind
     listed = [given] if isinstance(given, kinds) else given
     if not isinstance(listed, Sequence) or not all(isinstance(d, kinds) for d in listed):
         raise InputError(f"{word}s: must be a list of slq.{kind.__name__}")
-    checks.whole(
+    checks.integer(
         f"{word}s (length)", len(listed), 0, limits.GOALS if word == "goal" else limits.DEVICES
     )
     for index, device in enumerate(listed):
-        key, name = f"{word}s[{index}]", getattr(device, "name", None)
+        key = f"{word}s[{index}]"
+        name = getattr(device, "name", None)
         names.append(name := default_name(word, index) if name is None else name)
         if not (isinstance(name, str) and name.strip()) or any(
             unicodedata.category(c) in _BREAKING for c in name
@@ -52,7 +56,8 @@ def each[T](kind: type, given: object, check: Callable[[str, Any, str], T]) -> l
 
 def channel_of(key: str, device: Stated, name: str, comm: Comm) -> Channel:
     stated: Any = device
-    complaints, numbers = Complaints(), dict[str, Any]()
+    complaints = Complaints()
+    numbers = dict[str, Any]()
     for field in ("limit", "saturation"):
         with complaints.gather():
             if (value := getattr(device, field, None)) is not None:
@@ -72,15 +77,15 @@ def channel_of(key: str, device: Stated, name: str, comm: Comm) -> Channel:
             numbers["quantity"] = stated.quantity
     with complaints.gather():
         if isinstance(device, Actuator):
-            numbers["amount"] = checks.positive(f"{key}.weight", device.weight)
+            numbers["weight"] = checks.positive(f"{key}.weight", device.weight)
         elif isinstance(device, Sensor):
-            numbers["amount"] = checks.positive(f"{key}.noise", device.noise)
+            numbers["noise_density"] = checks.positive(f"{key}.noise", device.noise)
         elif not isinstance(device, Disturbance):
             weight = float(stated.limit is None) if stated.weight is None else stated.weight
-            numbers["amount"] = checks.not_negative(f"{key}.weight", weight)
+            numbers["weight"] = checks.not_negative(f"{key}.weight", weight)
     complaints.raise_any()
     channel = Channel(name, **numbers)
-    if channel.is_inertial and channel.filter.fall < 2:
+    if channel.is_inertial and channel.filter.relative_degree < 2:
         raise InputError(
             f"{key}.filter: an acceleration has no finite variance without a filter that falls at "
             'least as 1/s²; give the band that counts, as in filter = "lowpass(500, 2)"'
@@ -97,7 +102,7 @@ def _coloured(key: str, device: Disturbance, channel: Channel, comm: Comm) -> Ch
     if device.rms is None:
         return channel
     rms = checks.positive(f"{key}.rms", device.rms)
-    if channel.filter.fall < 1:
+    if channel.filter.relative_degree < 1:
         raise InputError(
             f"{key}.rms: white noise has no finite RMS; give its band by a filter that falls, as "
             'in filter = "lowpass(100)", or its density by shape'
@@ -107,5 +112,5 @@ def _coloured(key: str, device: Disturbance, channel: Channel, comm: Comm) -> Ch
 
 def within_limits(channels: Channels) -> Channels:
     states = sum(channel.filter.order for channel in channels.every)
-    checks.whole("filters (order of all together)", states, 0, limits.FILTER_STATES)
+    checks.integer("filters (order of all together)", states, 0, limits.FILTER_STATES)
     return channels

@@ -81,7 +81,9 @@ class Structure:
                 f"{kind}: needs a {dimension}D mesh, but this one has {mesh.topology.cell_name()} "
                 "cells; slq.Plant takes the matrices of any other structure"
             )
-        complaints, properties, extents = Complaints(), {}, _extents(mesh)
+        complaints = Complaints()
+        properties = {}
+        extents = _extents(mesh)
         if extents[dimension] > _FLAT * extents[0]:
             other = "a curved sheet is a shell" if dimension == 2 else "a bent line is a frame"
             complaints.add(
@@ -90,7 +92,8 @@ class Structure:
             )
         for name in (field.name for field in fields(given)):
             with complaints.gather():
-                value, complete = getattr(given, name), name != "tension"
+                value = getattr(given, name)
+                complete = name != "tension"
                 properties[name] = piecewise(f"{kind}.{name}", value, mesh, tags, complete)
         complaints.raise_any()
         return cls(kind, properties, float(extents[dimension - 1]))
@@ -98,7 +101,8 @@ class Structure:
 
 def _extents(mesh: Mesh) -> Array:
     """Along the principal axes of the nodes, the longest first."""
-    comm, x = mesh.comm, mesh.geometry.x[: mesh.geometry.index_map().size_local]
+    comm = mesh.comm
+    x = mesh.geometry.x[: mesh.geometry.index_map().size_local]
     x = x - global_sum(comm, x.sum(axis=0)) / mesh.geometry.index_map().size_global
     spread = global_sum(comm, x.T @ x)
     along = x @ on_root(comm, lambda: np.linalg.eigh(spread)[1])

@@ -10,7 +10,7 @@ from slq_fenicsx.meshing.tags import Tag, TagFinder
 from slq_fenicsx.model.boundary import UNSTATED, Boundary
 from slq_fenicsx.model.inner import warn_of_inner_parts
 from slq_fenicsx.model.mounts import Support
-from slq_fenicsx.model.places import Placer
+from slq_fenicsx.model.places import DeviceLocator
 from slq_fenicsx.model.regions import is_everywhere, is_tag_name, select_cells
 from slq_fenicsx.model.roles import each
 from slq_fenicsx.model.statement import Statement
@@ -22,7 +22,7 @@ from slq_fenicsx.runtime.parallel import global_peak
 _ON_A_VERTEX = 1e-6
 
 
-class Post(NamedTuple):
+class PointSupport(NamedTuple):
     """A support at a point that need not be a vertex."""
 
     key: str
@@ -42,15 +42,18 @@ class Supports:
     """
 
     def __init__(
-        self, given: Statement, tags: list[Tag], boundary: Boundary, placer: Placer
+        self, given: Statement, tags: list[Tag], boundary: Boundary, placer: DeviceLocator
     ) -> None:
         """Any other facets must have been released."""
         self._mesh: Mesh = given.mesh
-        self._tags, self._boundary, self._placer = tags, boundary, placer
-        self._bends, complaints = given.structure is not None, Complaints()
+        self._tags = tags
+        self._boundary = boundary
+        self._placer = placer
+        self._bends = given.structure is not None
+        complaints = Complaints()
         none: Indices = np.zeros(0, np.int32)
         self.fixed = self.clamped = self.guided = self.cells = self.vertices = none
-        self.posts: list[Post] = []
+        self.posts: list[PointSupport] = []
         with complaints.gather():
             self.guided = boundary.guided(given.guided)
         with complaints.gather():
@@ -77,7 +80,8 @@ class Supports:
             raise InputError(f"{key}.clamped: must be true or false, not {given.clamped!r}")
         if given.clamped and not self._bends:
             raise InputError(f"{key}.clamped: needs a plate or a beam; a wave has no slope to hold")
-        where, place = f"{key}.{stated[0]}", getattr(given, stated[0])
+        where = f"{key}.{stated[0]}"
+        place = getattr(given, stated[0])
         if given.point is not None and not isinstance(place, str):
             self._add_point(key, self._placer.point(where, place), given.clamped)
             return
@@ -132,7 +136,8 @@ class Supports:
         return rest
 
     def _add_point(self, key: str, point: list[float], clamped: bool) -> None:
-        mesh, dimension = self._mesh, self._mesh.topology.dim
+        mesh = self._mesh
+        dimension = self._mesh.topology.dim
         if dimension > 1 and clamped:
             raise InputError(f"{key}.clamped: a plate cannot be clamped at a point; use a region")
         self._placer.warn_of_bare_point(key, "hold a region")
@@ -154,4 +159,4 @@ class Supports:
                 f"{key}: clamps the beam inside a cell, where the moment cannot jump, so it is "
                 "off by up to a cell's length; put a vertex there"
             )
-        self.posts.append(Post(f"{key}.point", point, clamped))
+        self.posts.append(PointSupport(f"{key}.point", point, clamped))

@@ -9,7 +9,7 @@ import numpy as np
 from slq_fenicsx.api.design.result import Design
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.problem import warned_before
+from slq_fenicsx.model.problem import without_repeated_warnings
 from slq_fenicsx.output.paraview import Frame, write_frames
 from slq_fenicsx.output.record import description, write_case
 from slq_fenicsx.output.setup import write_setup
@@ -30,14 +30,16 @@ _LISTS = ("actuator_rms", "goal_rms", "uncontrolled_goal_rms", "clipped_share")
 
 def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -> dict[str, Any]:
     """All but the summary, whose content is returned."""
-    comm, case, controller = assembly.space.comm, case.model_copy(deep=True), design.controller
+    comm = assembly.space.comm
+    case = case.model_copy(deep=True)
+    controller = design.controller
     if judged := case.control.controller is not None:
         case.control.controller = "controller.mat"
     on_root(comm, lambda: write_case(folder, case))
     on_root(comm, lambda: controller.save(folder / "controller.mat"))
     if controller.tau:
         # The design has judged the rounding in its loop, which says more than the controller alone.
-        with warned_before():
+        with without_repeated_warnings():
             on_root(comm, lambda: controller.save_c(folder / "controller.h"))
     if fits := [noise.fit for noise in assembly.problem.channels.noise if noise.fit]:
         on_root(comm, lambda: _write_fits(folder / "disturbances.npz", fits))

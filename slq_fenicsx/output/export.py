@@ -9,7 +9,7 @@ from scipy import sparse
 from slq_fenicsx.controllers import matlab
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.linalg.matrix import Matrix
-from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import shared_errors
@@ -20,8 +20,13 @@ FORMAT = 1
 
 
 def write_plant(file: Path, discrete: Discretisation, timed: bool) -> None:
-    system, problem, space = discrete.system, discrete.problem, discrete.space
-    body, data, control, sensors = system.body, system.data, system.control, system.sensors
+    system = discrete.system
+    problem = discrete.problem
+    space = discrete.space
+    body = system.body
+    data = system.data
+    control = system.control
+    sensors = system.sensors
     if data.noise.random:
         raise InputError(
             "noise.sigma: a random σ (one that uses W) is no matrix; for the rest of the plant, "
@@ -29,16 +34,18 @@ def write_plant(file: Path, discrete: Discretisation, timed: bool) -> None:
         )
 
     def whole(matrix: Matrix) -> Any:
-        return cast(Sparse, matrix).gathered()
+        return cast(SparseMatrix, matrix).gathered()
 
     def columns(block: Array) -> Array:
         return np.concatenate(space.comm.gather(block.T) or [block.T[:0]])
 
-    M, K = whole(body.mass), whole(body.stiffness)
-    drag = 0 * M if body.drag is None else whole(body.drag)
+    M = whole(body.mass)
+    K = whole(body.stiffness)
+    drag = 0 * M if body.nonproportional_damping is None else whole(body.nonproportional_damping)
     tracked = [whole(term.matrix) for term in system.terms]
     if isinstance(control, Actuators):
-        B, E = sparse.csc_array(columns(control.loads)), sparse.csc_array(control.effort.dense())
+        B = sparse.csc_array(columns(control.loads))
+        E = sparse.csc_array(control.effort.dense())
     else:
         active = np.flatnonzero(columns(control.active[None].astype(float)))
         B = whole(control.effort)[:, active]
@@ -54,13 +61,13 @@ def write_plant(file: Path, discrete: Discretisation, timed: bool) -> None:
     content = {
         "format": float(FORMAT),
         "M": M,
-        "D": body.friction * M + body.viscosity * K + drag,
+        "D": body.rayleigh_mass * M + body.rayleigh_stiffness * K + drag,
         "K": K,
         "B": B,
         "E": E,
         "C_displacement": sparse.csc_array((C * (of == DISPLACEMENT)).T),
         "C_velocity": sparse.csc_array((C * (of == VELOCITY)).T),
-        "sensor_noise": np.array([sensor.channel.amount for sensor in problem.sensors]),
+        "sensor_noise": np.array([sensor.channel.noise_density for sensor in problem.sensors]),
         "Q": problem.tracks * tracked[0],
         **({"M_Q": tracked[1], "K_Q": tracked[2]} if len(tracked) > 1 else {}),
         "coordinates": columns(coordinates),

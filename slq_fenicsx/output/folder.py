@@ -89,7 +89,8 @@ def recover(folder: Path) -> None:
     """Finish or clear away what killed runs left in and beside a folder."""
     for staging in [*folder.glob(f"{_STAGING}*"), *folder.parent.glob(f"{_STAGING}*")]:
         with suppress(OSError):
-            dead, ready = owner_is_dead(staging), staging / _READY
+            dead = owner_is_dead(staging)
+            ready = staging / _READY
             if ready.exists():
                 if dead or time.time() - ready.stat().st_mtime > _SECONDS_TO_MOVE_IN:
                     _move_in(staging, staging.parent)
@@ -153,7 +154,8 @@ def _commit_or_keep(staging: Path, folder: Path, overwrite: bool) -> None:
 
 
 def _commit(staging: Path, folder: Path, overwrite: bool, keep_others: bool = False) -> None:
-    files, names = staging / "files", _listing(staging / "files")
+    files = staging / "files"
+    names = _listing(staging / "files")
     own = _own_files(folder)
     kept = own if keep_others else set()
     (files / MANIFEST).write_text(json.dumps(sorted({*names, *kept})))

@@ -26,7 +26,8 @@ FILES = (
 
 def write_modes(folder: Path, case: Case, assembly: Assembly, modes: Modes) -> dict[str, Any]:
     """All but the summary, whose content is returned."""
-    facts, comm = description("modes", assembly), assembly.space.comm
+    facts = description("modes", assembly)
+    comm = assembly.space.comm
     columns: list[tuple[str, Any]] = [
         ("mode", 1 + np.arange(len(modes.frequencies))),
         ("frequency", modes.frequencies),

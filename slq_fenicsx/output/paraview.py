@@ -49,8 +49,9 @@ def write_paraview(
         uncontrolled: A path whose displacement is added as uncontrolled_displacement.
         monitor: Called with the number of steps written, and of all.
     """
-    index, space = pathlib.Path(file), path.displacement.space
-    steps = kept_steps(len(path.control), checks.whole("output.every", every, 1))
+    index = pathlib.Path(file)
+    space = path.displacement.space
+    steps = kept_steps(len(path.control), checks.integer("output.every", every, 1))
     if index.suffix != ".pvd":
         raise InputError(f"file: must end in .pvd, not {index.name!r}")
     if statistics is not None and statistics.steps != steps:
@@ -80,7 +81,9 @@ class Frame(NamedTuple):
 
 
 def write_frames(index: pathlib.Path, space: fem.FunctionSpace, frames: Iterable[Frame]) -> None:
-    comm, folder, piece = space.mesh.comm, index.with_suffix(""), _Piece(space)
+    comm = space.mesh.comm
+    folder = index.with_suffix("")
+    piece = _Piece(space)
     ranks = np.flatnonzero(comm.allgather(piece.cells > 0)).tolist()
     with shared_errors(comm):
         folder.mkdir(parents=True, exist_ok=True)
@@ -133,7 +136,8 @@ class _Piece:
         }
         text = _HEADER.format("UnstructuredGrid") + "<UnstructuredGrid>\n"
         text += f'<Piece NumberOfPoints="{len(self._points)}" NumberOfCells="{self.cells}">\n'
-        offset, chunks = 0, []
+        offset = 0
+        chunks = []
         for section, arrays in sections.items():
             text += f"<{section}>\n"
             for name, array in arrays.items():
@@ -150,7 +154,8 @@ class _Piece:
 
 def _orient(points: Array, vertices: NDArray, tensor: bool) -> None:
     """Mirror left-handed cells, to which ParaView would give negative volumes."""
-    dimension, count = points.shape[1], vertices.shape[1]
+    dimension = points.shape[1]
+    count = vertices.shape[1]
     along_axes = [1, 2, 4][:dimension] if tensor else [1, 2, 3][:dimension]
     left_handed = np.linalg.det(points[vertices[:, along_axes]] - points[vertices[:, :1]]) < 0
     mirrored = np.arange(count) ^ 1 if tensor else [1, 0, *range(2, count)]

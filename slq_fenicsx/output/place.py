@@ -19,7 +19,9 @@ def write_placement(
     folder: Path, case: Case, assembly: Assembly, placement: Placement
 ) -> dict[str, Any]:
     """All but the summary, whose content is returned."""
-    comm, case, problem = assembly.space.comm, case.model_copy(deep=True), placement.problem
+    comm = assembly.space.comm
+    case = case.model_copy(deep=True)
+    problem = placement.problem
     tables: list[Any] = [*case.actuators, *case.sensors, *case.attachments]
     devices: list[Any] = [*problem.actuators, *problem.sensors, *problem.attachments]
     for table, device in zip(tables, devices, strict=True):

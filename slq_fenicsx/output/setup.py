@@ -18,7 +18,9 @@ _RING = [0, 1, 3, 2]
 
 def write_setup(file: Path, problem: CheckedProblem) -> None:
     """Part k has kinds[k], names[k], and corners_k shaped (pieces, corners of a piece, 3)."""
-    mesh, boundary, supports = problem.mesh, problem.boundary, problem.supports
+    mesh = problem.mesh
+    boundary = problem.boundary
+    supports = problem.supports
 
     def seat(device: Device) -> Place | None:
         place = device.place
@@ -68,7 +70,8 @@ def write_setup(file: Path, problem: CheckedProblem) -> None:
 
 def _corners(problem: CheckedProblem, place: Place) -> Array:
     """On the first rank. A volume is given by the facets around it."""
-    mesh, dimension = problem.mesh, problem.mesh.topology.dim
+    mesh = problem.mesh
+    dimension = problem.mesh.topology.dim
     if isinstance(place, list):
         return np.pad(place, (0, 3 - len(place)))[None, None]
     if isinstance(place, Footprint):

@@ -25,13 +25,15 @@ from slq_fenicsx.solvers.settings import Progress
 _BYTES_PER_ROW = 70
 
 
-class Tally:
+class PathTotals:
     """Over all paths: the cost, the goals' squares, and whether a control was clipped."""
 
     def __init__(self, job: Job) -> None:
         self._saturation = job.prepared.discrete.problem.channels.saturation
         self.clips = job.prepared.stationary is not None and np.isfinite(self._saturation).any()
-        self.costs, self.goals, self.clipped = RunningMoments(), RunningMoments(), RunningMoments()
+        self.costs = RunningMoments()
+        self.goals = RunningMoments()
+        self.clipped = RunningMoments()
 
     def add(self, batch: Samples) -> None:
         self.costs.add(batch.costs)
@@ -54,7 +56,8 @@ def file_names(case: Case) -> list[str]:
 
 def require_disk(job: Job, folder: Path) -> None:
     """Refuse at once output that cannot fit."""
-    case, topology = job.case, job.prepared.problem.mesh.topology
+    case = job.case
+    topology = job.prepared.problem.mesh.topology
     rows = (case.steps + 1) * (
         len(case.output.probes) + len(case.actuators) + len(case.sensors) + len(case.goals)
     )
@@ -76,10 +79,13 @@ def require_disk(job: Job, folder: Path) -> None:
         )
 
 
-def write_results(job: Job, solution: Solution, folder: Path) -> tuple[Tally, bool | None]:
+def write_results(job: Job, solution: Solution, folder: Path) -> tuple[PathTotals, bool | None]:
     """All but the summary. Returns what the paths come to, and whether any statistics are exact."""
-    case, comm = job.case, job.prepared.settings.comm
-    sampling, output, exact = case.sampling, case.output, None
+    case = job.case
+    comm = job.prepared.settings.comm
+    sampling = case.sampling
+    output = case.output
+    exact = None
     on_root(comm, lambda: _write_inputs(job, folder))
     if "setup.npz" in file_names(case):
         write_setup(folder / "setup.npz", job.prepared.discrete.problem)
@@ -93,7 +99,8 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[Tally, bo
         at_probes = solution.probe_statistics(
             output.probes, paths=sampling.paths, seed=sampling.seed
         )
-        exact, file = at_probes.exact, folder / "statistics.csv"
+        exact = at_probes.exact
+        file = folder / "statistics.csv"
         on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
     if output.wants_path:
         _write_first_path(job, solution, folder)
@@ -101,7 +108,9 @@ def write_results(job: Job, solution: Solution, folder: Path) -> tuple[Tally, bo
 
 
 def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
-    sampling, output, settings = job.case.sampling, job.case.output, job.prepared.settings
+    sampling = job.case.sampling
+    output = job.case.output
+    settings = job.prepared.settings
     statistics = None
     if output.fields and output.statistics:
         statistics = solution.statistics(
@@ -110,7 +119,8 @@ def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
     path = solution.path(
         sampling.seed if job.increments is None else None, increments=job.increments
     )
-    costs, uncontrolled = {"cost": path.running_costs}, None
+    costs = {"cost": path.running_costs}
+    uncontrolled = None
     if output.uncontrolled:
         uncontrolled = solution.path(increments=path.increments, controlled=False)
         costs["uncontrolled_cost"] = uncontrolled.running_costs
@@ -124,7 +134,7 @@ def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
             statistics,
             every=output.every,
             uncontrolled=uncontrolled,
-            monitor=lambda done, total: settings.tell(Progress("fields", done, total)),
+            monitor=lambda done, total: settings.report_progress(Progress("fields", done, total)),
         )
 
 
@@ -138,8 +148,9 @@ def _write_inputs(job: Job, folder: Path) -> None:
     write_case(folder, case)
 
 
-def _write_samples(job: Job, solution: Solution, folder: Path) -> Tally:
-    comm, case = job.prepared.settings.comm, job.case
+def _write_samples(job: Job, solution: Solution, folder: Path) -> PathTotals:
+    comm = job.prepared.settings.comm
+    case = job.case
     with shared_errors(comm):
         tables = None
         if comm.rank == 0:
@@ -150,7 +161,8 @@ def _write_samples(job: Job, solution: Solution, folder: Path) -> Tally:
                 len(case.goals),
             )
             tables = SampleTables(folder, solution.times, *counts)
-    paths, tally = case.sampling.paths if job.increments is None else None, Tally(job)
+    paths = case.sampling.paths if job.increments is None else None
+    tally = PathTotals(job)
     for batch in solution.sample_batches(
         paths, case.sampling.seed, case.output.probes, increments=job.increments
     ):
@@ -161,8 +173,9 @@ def _write_samples(job: Job, solution: Solution, folder: Path) -> Tally:
     return tally
 
 
-def summary(job: Job, solution: Solution, tally: Tally, exact: bool | None) -> dict[str, Any]:
-    estimate, cost = solution.error_estimate, tally.costs.as_cost()
+def summary(job: Job, solution: Solution, tally: PathTotals, exact: bool | None) -> dict[str, Any]:
+    estimate = solution.error_estimate
+    cost = tally.costs.as_cost()
     history = "exact" if solution.expected_cost is not None else "estimated"
     return description("solve", job.prepared.discrete) | {
         "method": solution.method,

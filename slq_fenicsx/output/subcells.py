@@ -16,12 +16,15 @@ def subcells(cell: basix.CellType, degree: int) -> Indices:
     corners = basix.geometry(cell).astype(int)
     if degree == 1:
         return np.arange(len(corners))[None]
-    dimension, spacing = corners.shape[1], basix.LagrangeVariant.equispaced
+    dimension = corners.shape[1]
+    spacing = basix.LagrangeVariant.equispaced
     element = basix.create_element(basix.ElementFamily.P, cell, degree, spacing)
-    lattice, patterns = np.rint(degree * element.points).astype(int), [corners]
+    lattice = np.rint(degree * element.points).astype(int)
+    patterns = [corners]
     if len(corners) == dimension + 1:
         # In running sums, a simplex is a part of a cube, and is filled by the cubes' own simplices.
-        lattice, steps = lattice.cumsum(axis=1), np.eye(dimension, dtype=int)
+        lattice = lattice.cumsum(axis=1)
+        steps = np.eye(dimension, dtype=int)
         patterns = [np.cumsum([0 * steps[0], *way], axis=0) for way in permutations(steps)]
     node = {tuple(point): k for k, point in enumerate(lattice.tolist())}
     starts = product(range(degree), repeat=dimension)

@@ -38,7 +38,9 @@ class SampleTables:
     def __init__(
         self, folder: Path, times: Array, probes: int, actuators: int, sensors: int, goals: int = 0
     ) -> None:
-        self._folder, self._steps, self._paths = folder, len(times), 0
+        self._folder = folder
+        self._steps = len(times)
+        self._paths = 0
         self._templates = {"probes": _row_template(times, probes, 1, "@,")}
         (folder / "costs.csv").write_text("path,cost\n")
         (folder / "probes.csv").write_text(f"path,step,time,probe,{','.join(QUANTITIES)}\n")

@@ -55,7 +55,7 @@ def not_negative(key: str, value: object) -> float:
     return checked
 
 
-def whole(key: str, value: Any, least: int, most: float = math.inf) -> int:
+def integer(key: str, value: Any, least: int, most: float = math.inf) -> int:
     value = _present_value(value)
     integral = isinstance(value, Integral) or (isinstance(value, Real) and value % 1 == 0)
     if isinstance(value, bool) or not integral:

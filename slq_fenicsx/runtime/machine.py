@@ -33,7 +33,8 @@ class Share(NamedTuple):
 
 
 def share_of_node(comm: Comm) -> Share:
-    node, mine = node_comm(comm), _affinity()
+    node = node_comm(comm)
+    mine = _affinity()
     ranks = node.size if comm.size == MPI.COMM_WORLD.size else max(node.size, _stated_ranks())
     everyones = set().union(*node.allgather(mine))
     return Share(ranks, max(1, min(len(mine), len(everyones) // ranks)))
@@ -88,9 +89,11 @@ def _cgroup_limits(process: Path) -> list[Path]:
     for line in (process / "mountinfo").read_text().splitlines():
         mount, _, details = (part.split() for part in line.partition(" - "))
         if details[0] == "cgroup2" and "" in own:
-            group, name = own[""], "memory.max"
+            group = own[""]
+            name = "memory.max"
         elif details[0] == "cgroup" and "memory" in own and "memory" in details[-1].split(","):
-            group, name = own["memory"], "memory.limit_in_bytes"
+            group = own["memory"]
+            name = "memory.limit_in_bytes"
         else:
             continue
         # A container mounts only its own part of the tree.

@@ -43,7 +43,7 @@ class Elements(NamedTuple):
         return float(_SETUP_BYTES_PER_VERTEX[self.dimension] + wider)
 
 
-class Demand(NamedTuple):
+class MemoryDemand(NamedTuple):
     """What a run asks of a mesh, whichever method it takes."""
 
     steps: int = 1

@@ -33,13 +33,15 @@ def read_columns(
     # So is one just above that looks like it, but for a spoilt cell.
     start = starts[0]
     start -= bool(start and counts[start - 1] and len(rows[start - 1][1]) == len(rows[start][1]))
-    titles, rows = rows[:start], rows[start:]
+    titles = rows[:start]
+    rows = rows[start:]
     if [cell for cell in rows[0][1] if cell] == ["0", "1"] and len(rows[0][1]) > 2:
         rows = rows[1:]
     columns = data_columns(where, rows, 2)
     table = numbers(where, rows, columns)
     if len(columns) == 3 and (table[:, 0] - np.arange(len(table)) == (table[0, 0] == 1)).all():
-        table, columns = table[:, 1:], columns[1:]
+        table = table[:, 1:]
+        columns = columns[1:]
     if len(columns) != 2:
         raise InputError(
             f"{where} has {len(columns)} columns, but needs two: {' and '.join(names)}"

@@ -35,7 +35,8 @@ def read_bytes(key: str, path: Path, limit: int) -> bytes:
 def decode(key: str, content: bytes) -> str:
     """With plain newlines."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    even, odd = content[0:200:2], content[1:200:2]
+    even = content[0:200:2]
+    odd = content[1:200:2]
     if encoding == "utf-8" and max(even.count(0), odd.count(0)) > len(even) / 2:
         encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")

@@ -15,7 +15,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.signals.filters import ONE, Filter
 from slq_fenicsx.signals.fitting import Fit
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 
 
 class Quantity(NamedTuple):
@@ -41,7 +41,8 @@ def default_name(kind: str, index: int) -> str:
 class Channel:
     """
     Attributes:
-        amount: The weight of an actuator or a goal, or a sensor's noise.
+        weight: The weight of an actuator or a goal in the cost.
+        noise_density: The amplitude ρ of a sensor's white noise.
         limit: On the root mean square.
         is_base: Whether it is noise that accelerates the supports.
         fit: Of the table that its filter stands for.
@@ -50,14 +51,15 @@ class Channel:
     name: str
     filter: Filter = ONE
     quantity: str = "displacement"
-    amount: float = 1.0
+    weight: float = 1.0
+    noise_density: float = 1.0
     limit: float = np.inf
     saturation: float = np.inf
     is_base: bool = False
     fit: Fit | None = None
 
     @property
-    def reads(self) -> int:
+    def state_variable(self) -> int:
         """0 for the displacement, and 1 for the velocity, from which accelerations are made."""
         return min(QUANTITIES[self.quantity].derivatives, 1)
 
@@ -75,7 +77,7 @@ class Channels:
     """
     Attributes:
         noise: One for each component.
-        carried: From the signals of the noise to the supports' acceleration, as each sensor and
+        base_acceleration: From the signals of the noise to the supports' acceleration, as each sensor and
             then each goal feels it. Without a moving base it is zero.
     """
 
@@ -83,7 +85,7 @@ class Channels:
     noise: Sequence[Channel] = ()
     sensors: Sequence[Channel] = ()
     goals: Sequence[Channel] = ()
-    carried: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    base_acceleration: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def every(self) -> tuple[Channel, ...]:
@@ -100,32 +102,32 @@ class Channels:
 
     @property
     def weights(self) -> Array:
-        return np.array([goal.amount for goal in self.goals])
+        return np.array([goal.weight for goal in self.goals])
 
     @property
     def saturation(self) -> Array:
         return np.array([actuator.saturation for actuator in self.actuators])
 
     @cached_property
-    def inputs(self) -> Linear:
+    def inputs(self) -> LTISystem:
         """From the controls and the white noise to the signals that multiply their loads."""
-        return Linear.side_by_side([c.filter.realised for c in (*self.actuators, *self.noise)])
+        return LTISystem.side_by_side([c.filter.realised for c in (*self.actuators, *self.noise)])
 
     @cached_property
-    def outputs(self) -> Linear:
+    def outputs(self) -> LTISystem:
         """From each displacement or velocity, and then the signals of the noise, to y and z.
 
         With H = c(s − a)⁻¹b and cb = 0, the velocity enters by ab and gives H·Ẍ. The displacement
         would cancel digits at low frequencies, and the force at high ones.
         """
         channels = (*self.sensors, *self.goals)
-        A, B, C, D = Linear.side_by_side([channel.filter.realised for channel in channels])
+        A, B, C, D = LTISystem.side_by_side([channel.filter.realised for channel in channels])
         inertial = np.array([channel.is_inertial for channel in channels], dtype=bool)
-        moving = np.hstack([np.where(inertial, A @ B, B), B * inertial @ self.carried])
-        return Linear(A, moving, C, np.pad(D, ((0, 0), (0, len(self.noise)))))
+        moving = np.hstack([np.where(inertial, A @ B, B), B * inertial @ self.base_acceleration])
+        return LTISystem(A, moving, C, np.pad(D, ((0, 0), (0, len(self.noise)))))
 
     @cached_property
-    def owners(self) -> tuple[Indices, Indices]:
+    def state_channels(self) -> tuple[Indices, Indices]:
         """The channel of each state of `inputs`, and of `outputs`."""
         first, second = (
             np.repeat(np.arange(len(side)), np.array([c.filter.order for c in side], dtype=int))

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.signals.triangular import Triangular
 
 # Roots this close are one, and a coefficient this small beside its terms has cancelled.
@@ -31,7 +31,7 @@ class Filter:
         return len(self.poles)
 
     @property
-    def fall(self) -> int:
+    def relative_degree(self) -> int:
         """At high frequencies it falls as this power of 1/s."""
         return len(self.poles) - len(self.zeros)
 
@@ -45,13 +45,16 @@ class Filter:
         return sorted({float(f"{rate / (2 * np.pi):.4g}") for rate in np.abs(self.poles)})
 
     def __mul__(self, other: "Filter") -> "Filter":
-        zeros, poles = np.append(self.zeros, other.zeros), np.append(self.poles, other.poles)
+        zeros = np.append(self.zeros, other.zeros)
+        poles = np.append(self.poles, other.poles)
         return Filter(_without(zeros, poles), _without(poles, zeros), self.gain * other.gain)
 
     def __add__(self, other: "Filter") -> "Filter":
-        ours, theirs = _without(self.poles, other.poles), _without(other.poles, self.poles)
+        ours = _without(self.poles, other.poles)
+        theirs = _without(other.poles, self.poles)
         roots = np.append(self.zeros, theirs), np.append(other.zeros, ours)
-        unit, degree = _typical(np.concatenate(roots)), max(map(len, roots))
+        unit = _typical(np.concatenate(roots))
+        degree = max(map(len, roots))
         terms = np.zeros((2, degree + 1))
         for term, gain, some in zip(terms, (self.gain, other.gain), roots, strict=True):
             term[degree - len(some) :] = (
@@ -81,18 +84,21 @@ class Filter:
     def rms(self) -> float:
         """Of what it makes of white noise. It must fall."""
         upper, right, left = (system := self.realised).schur
-        B, C = left @ system.B, system.C @ right
+        B = left @ system.B
+        C = system.C @ right
         spread = Triangular(np.zeros(0), upper).lyapunov(-B @ B.conj().T)
         return float(np.sqrt((C @ spread @ C.conj().T).real.item()))
 
     @cached_property
-    def realised(self) -> Linear:
+    def realised(self) -> LTISystem:
         """As a chain of sections, each with states of the size of its input."""
-        chain, unit = Linear.static(np.eye(1)), _typical(self.poles)
-        gain = self.gain / unit**self.fall
+        chain = LTISystem.static(np.eye(1))
+        unit = _typical(self.poles)
+        gain = self.gain / unit**self.relative_degree
         for zeros, poles in _sections(self.zeros / unit, self.poles / unit):
             section, size = _section(zeros, poles, unit)
-            chain, gain = chain.then(section), gain * size
+            chain = chain.then(section)
+            gain = gain * size
         return chain.scaled(np.array([[gain]]), np.eye(1))
 
 
@@ -142,20 +148,25 @@ def _in_pairs(roots: Complex) -> list[Complex]:
     return pairs + [real[k : k + 2] for k in range(0, len(real), 2)]
 
 
-def _section(zeros: Complex, poles: Complex, unit: float) -> tuple[Linear, float]:
+def _section(zeros: Complex, poles: Complex, unit: float) -> tuple[LTISystem, float]:
     """Of roots in s/unit, and the factor that has been taken out of it."""
     top, bottom = (
         np.append(np.zeros(2 - len(r)), np.poly(r).real if len(r) else 1.0) for r in (zeros, poles)
     )
     if bottom[0]:
-        rate, direct = np.sqrt(bottom[2]), top[0]
-        A, B = np.array([[-bottom[1], -rate], [rate, 0.0]]), np.array([[rate], [0.0]])
+        rate = np.sqrt(bottom[2])
+        direct = top[0]
+        A = np.array([[-bottom[1], -rate], [rate, 0.0]])
+        B = np.array([[rate], [0.0]])
         C = (top[1:] - direct * bottom[1:]) / [rate, rate**2]
     else:
-        rate, direct = bottom[2], top[1]
-        A, B, C = np.array([[-rate]]), np.array([[rate]]), top[2:] / rate - direct
+        rate = bottom[2]
+        direct = top[1]
+        A = np.array([[-rate]])
+        B = np.array([[rate]])
+        C = top[2:] / rate - direct
     size = float(np.linalg.norm([*C, direct]))
-    return Linear(unit * A, unit * B, C[None] / size, np.array([[direct / size]])), size
+    return LTISystem(unit * A, unit * B, C[None] / size, np.array([[direct / size]])), size
 
 
 def _typical(roots: Complex) -> np.float64:

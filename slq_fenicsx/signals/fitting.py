@@ -14,7 +14,10 @@ CLOSE_ENOUGH = 0.3
 _DECIBELS = 10 / np.log(10)
 # Beyond the table, the density falls as this power of the frequency.
 _TAILS = 6
-_DAMPINGS, _POINTS, _MOST_ROWS, _PATIENCE = (5e-4, 100.0), 300, 1500, 4
+_DAMPINGS = (5e-4, 100.0)
+_POINTS = 300
+_MOST_ROWS = 1500
+_PATIENCE = 4
 
 
 class Fit(NamedTuple):
@@ -34,7 +37,8 @@ class Fit(NamedTuple):
 
     @property
     def table_rms(self) -> float:
-        logs, ends = np.log(self.table), self.table.prod(axis=1)
+        logs = np.log(self.table)
+        ends = self.table.prod(axis=1)
         rises = np.diff(logs.sum(axis=1))
         means = np.where(
             np.abs(rises) > 1e-9, np.diff(ends) / np.where(rises, rises, 1.0), ends[1:]
@@ -49,7 +53,8 @@ def fitted(rows: tuple[tuple[float, ...], ...]) -> Fit:
     table = np.array(rows)
     logs = np.log(table)
     centre = (logs[0] + logs[-1]) / 2
-    fitter, (low, high) = _Fitter(logs - centre), logs[[0, -1], 0] - centre[0]
+    fitter = _Fitter(logs - centre)
+    (low, high) = logs[[0, -1], 0] - centre[0]
     start = np.array([0.0, low, -0.5, (low + high) / 2, 0.0, high, -0.5])
     best = shape = fitter.refined(start, np.array([-1, -1, -1]))
     while best.error > 0.9 * CLOSE_ENOUGH and shape.order + 2 <= limits.FILTER_ORDER:
@@ -63,10 +68,8 @@ def fitted(rows: tuple[tuple[float, ...], ...]) -> Fit:
             best = levelled
         elif shape.order > best.order + 2 * _PATIENCE:
             break
-    unit, (rates, dampings) = (
-        2 * np.pi * np.exp(centre[0]),
-        np.exp(best.numbers[1:].reshape(-1, 2).T),
-    )
+    unit = 2 * np.pi * np.exp(centre[0])
+    (rates, dampings) = np.exp(best.numbers[1:].reshape(-1, 2).T)
     zeros, poles = (
         unit * quadratic_roots(rates[s], dampings[s]) for s in (best.signs > 0, best.signs < 0)
     )
@@ -97,8 +100,10 @@ class _Fitter:
     """All in logarithms."""
 
     def __init__(self, table: Array) -> None:
-        self._table, (low, high) = table, table[[0, -1], 0]
-        rows, steps = table[:: -(-len(table) // _MOST_ROWS), 0], np.geomspace(0.005, 7, 40)
+        self._table = table
+        (low, high) = table[[0, -1], 0]
+        rows = table[:: -(-len(table) // _MOST_ROWS), 0]
+        steps = np.geomspace(0.005, 7, 40)
         evenly = np.linspace(low, high, _POINTS)
         self._points = np.concatenate(
             [evenly, rows, (rows[1:] + rows[:-1]) / 2, low - steps, high + steps]
@@ -110,7 +115,8 @@ class _Fitter:
     def refined(self, start: Array, signs: Array, weights: Array | float = 1.0) -> _Shape:
         from scipy.optimize import least_squares
 
-        (low, high), points = self._table[[0, -1], 0], self._points
+        (low, high) = self._table[[0, -1], 0]
+        points = self._points
         sides = [(low - 5, np.log(_DAMPINGS[0])), (high + 5, np.log(_DAMPINGS[1]))]
         lowest, highest = (
             np.append(end, side * len(signs))
@@ -125,7 +131,8 @@ class _Fitter:
             max_nfev=40,
         )
         # A sharp quadratic could hide between the points.
-        rates, widths = found.x[1::2, None], np.exp(found.x[2::2, None]).clip(max=1.0)
+        rates = found.x[1::2, None]
+        widths = np.exp(found.x[2::2, None]).clip(max=1.0)
         finer = np.append(self._finer, rates + widths * np.linspace(-3, 3, 49))
         misses = np.abs(self._misses(found.x, signs, finer))
         worst = float(finer[misses.argmax()])
@@ -135,7 +142,8 @@ class _Fitter:
 
     def levelled(self, shape: _Shape) -> _Shape:
         """With the largest miss lowered, by Lawson's weights."""
-        best, weights = shape, np.ones(len(self._points))
+        best = shape
+        weights = np.ones(len(self._points))
         for _ in range(8):
             weights *= np.abs(self._misses(shape.numbers, shape.signs, self._points)) + 0.003
             weights = (weights / weights.mean()).clip(min=0.01)
@@ -151,7 +159,8 @@ class _Fitter:
 
 def _terms(numbers: Array, points: Array) -> tuple[Array, Array, Array]:
     """ωₖ² − ω², (2ζωₖω)² and ωₖ², for each quadratic and point."""
-    own, squares = np.exp(2 * numbers[1::2, None]), np.exp(2 * points)
+    own = np.exp(2 * numbers[1::2, None])
+    squares = np.exp(2 * points)
     return own - squares, 4 * np.exp(2 * numbers[2::2, None]) * own * squares, own
 
 

@@ -11,7 +11,7 @@ from slq_fenicsx.signals.triangular import Triangular
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class LTISystem:
     """ẋ or xₙ₊₁ = Ax + By, and u = Cx + Dy."""
 
     A: Array
@@ -23,31 +23,32 @@ class Linear:
         return iter((self.A, self.B, self.C, self.D))
 
     @classmethod
-    def static(cls, D: Array) -> "Linear":
+    def static(cls, D: Array) -> "LTISystem":
         return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
 
     @classmethod
-    def side_by_side(cls, parts: Sequence["Linear"]) -> "Linear":
+    def side_by_side(cls, parts: Sequence["LTISystem"]) -> "LTISystem":
         return cls(*(_along_diagonal([getattr(part, name) for part in parts]) for name in "ABCD"))
 
-    def then(self, other: "Linear") -> "Linear":
+    def then(self, other: "LTISystem") -> "LTISystem":
         A = _along_diagonal([self.A, other.A])
         A[len(self.A) :, : len(self.A)] = other.B @ self.C
-        B, C = np.vstack([self.B, other.B @ self.D]), np.hstack([other.D @ self.C, other.C])
-        return Linear(A, B, C, other.D @ self.D)
+        B = np.vstack([self.B, other.B @ self.D])
+        C = np.hstack([other.D @ self.C, other.C])
+        return LTISystem(A, B, C, other.D @ self.D)
 
-    def scaled(self, outputs: Array, inputs: Array) -> "Linear":
+    def scaled(self, outputs: Array, inputs: Array) -> "LTISystem":
         """For the outputs times a matrix, from inputs that are first multiplied by another."""
-        return Linear(self.A, self.B @ inputs, outputs @ self.C, outputs @ self.D @ inputs)
+        return LTISystem(self.A, self.B @ inputs, outputs @ self.C, outputs @ self.D @ inputs)
 
-    def balanced(self) -> "Linear":
+    def balanced(self) -> "LTISystem":
         """With B and C of one size, whatever the units."""
         if not (self.B.any() and self.C.any()):
             return self
         factor = np.sqrt(np.linalg.norm(self.C) / np.linalg.norm(self.B))
-        return Linear(self.A, factor * self.B, self.C / factor, self.D)
+        return LTISystem(self.A, factor * self.B, self.C / factor, self.D)
 
-    def in_schur_form(self, origin: float = 0.0) -> "Linear":
+    def in_schur_form(self, origin: float = 0.0) -> "LTISystem":
         """Balanced and triangular but for 2×2 blocks, so that rounding stays near each pole.
 
         The origin is where slow poles gather: 0, or 1 for samples.
@@ -60,14 +61,15 @@ class Linear:
         A, (before, _) = matrix_balance(self.A - centre, permute=False, separate=True)
         A, basis = schur(A)
         A, (after, _) = matrix_balance(A, permute=False, separate=True)
-        B, C = basis.T @ (self.B / before[:, None]), self.C * before @ basis
-        return Linear(A + centre, B / after[:, None], C * after, self.D).balanced()
+        B = basis.T @ (self.B / before[:, None])
+        C = self.C * before @ basis
+        return LTISystem(A + centre, B / after[:, None], C * after, self.D).balanced()
 
-    def tustin(self, step: float) -> "Linear":
+    def tustin(self, step: float) -> "LTISystem":
         """With s = (2/h)(z − 1)/(z + 1)."""
         back = np.linalg.inv(np.eye(len(self.A)) - step / 2 * self.A)
         B = step * back @ self.B
-        return Linear(2 * back - np.eye(len(back)), B, self.C @ back, self.D + self.C @ B / 2)
+        return LTISystem(2 * back - np.eye(len(back)), B, self.C @ back, self.D + self.C @ B / 2)
 
     @cached_property
     def schur(self) -> tuple[Complex, Complex, Complex]:

@@ -33,7 +33,8 @@ class Triangular(NamedTuple):
         return Triangular(self.diagonal + number, block, self.is_upper)
 
     def times(self, matrix: Complex) -> Complex:
-        size, product = len(self.diagonal), self.poles[:, None] * matrix
+        size = len(self.diagonal)
+        product = self.poles[:, None] * matrix
         product[size:] = self.block @ matrix[size:]
         return product
 
@@ -53,7 +54,8 @@ class Triangular(NamedTuple):
         quotients = rows * (1 / (points[:, None, None] - self.poles))
         if count := len(self.block):
             order = slice(None, None, 1 if self.is_upper else -1)
-            block, given = self.block[order, order], rows[..., size:][..., order]
+            block = self.block[order, order]
+            given = rows[..., size:][..., order]
             found = np.empty((count, *quotients.shape[:2]), dtype=complex)
             for k in range(count):
                 known = np.tensordot(block[:k, k], found[:k], 1)
@@ -78,7 +80,8 @@ class Triangular(NamedTuple):
 
     def lyapunov(self, hermitian: Complex) -> Complex:
         """X, such that AX + XAᴴ is this."""
-        size, poles = len(self.diagonal), self.poles
+        size = len(self.diagonal)
+        poles = self.poles
         X = hermitian / (poles[:, None] + poles.conj())
         if len(self.block):
             from scipy.linalg.lapack import ztrsyl

@@ -12,7 +12,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError, warn
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
-from slq_fenicsx.solvers.route import Estimate, Route
+from slq_fenicsx.solvers.route import ResourceEstimate, Route
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.filtering import Filtering
 from slq_fenicsx.system.paths import Trajectory
@@ -33,8 +33,8 @@ class ClosedLoop(Route):
     def exact_statistics(self) -> bool:
         return _has_moments(self.system)
 
-    def estimate(self) -> Estimate:
-        return Estimate(self.solvers.factor_bytes + 80.0 * _NUMBERS_AT_ONCE, 0.0)
+    def estimate(self) -> ResourceEstimate:
+        return ResourceEstimate(self.solvers.factor_bytes + 80.0 * _NUMBERS_AT_ONCE, 0.0)
 
     def solve(self) -> Engine:
         engine = _LoopEngine(self.system, self.settings)
@@ -59,7 +59,7 @@ def judge_against_none(expected: float, uncontrolled: float) -> None:
 
 
 def _is_linear(system: System) -> bool:
-    return bool(np.isinf(system.rig.channels.saturation).all())
+    return bool(np.isinf(system.plant.channels.saturation).all())
 
 
 def _has_moments(system: System) -> bool:
@@ -82,13 +82,16 @@ class _LoopEngine(Engine):
     def __init__(self, system: System, settings: Settings) -> None:
         super().__init__(system, Report())
         assert isinstance(settings.controller, SteppedController) and system.sensors is not None
-        self._settings, self._law, self._sensors = settings, settings.controller, system.sensors
-        self._channels = system.rig.channels
+        self._settings = settings
+        self._law = settings.controller
+        self._sensors = system.sensors
+        self._channels = system.plant.channels
         self.paths_at_once = max(1, _NUMBERS_AT_ONCE // system.space.size)
 
     def _rule(self, errors: Array) -> Callable[[int, Array], Array]:
         """For one sweep. The sensors' errors are shaped (rows, steps, sensors), or stop early."""
-        (A, B, C, D, every, delay), most = self._law, self._channels.saturation
+        (A, B, C, D), every, delay = self._law
+        most = self._channels.saturation
         state = np.zeros((len(errors), len(A)))
         queue = [np.zeros((len(errors), len(C)))] * (delay + 1)
 
@@ -106,36 +109,38 @@ class _LoopEngine(Engine):
         self, system: System, weights: Callable[[int], Array], errors: Array, controlled: bool
     ) -> Iterator[_Moment]:
         """`weights` gives those of σ's shapes in a step's kick, with a row for each path."""
-        noise, channels, tau = system.data.noise, self._channels, system.tau
-        readers = [some for some in (system.sensors, system.rig.goals) if some]
+        noise = system.data.noise
+        channels = self._channels
+        tau = system.tau
+        readers = [some for some in (system.sensors, system.plant.goals) if some]
         # A component with a filter, or one that moves the base, has one shape of its own.
         shapes = [k for k, c in enumerate(noise.component) if not channels.noise[c].is_plain]
-        columns, p = len(channels.actuators) + noise.component[shapes], len(channels.actuators)
+        columns = len(channels.actuators) + noise.component[shapes]
+        p = len(channels.actuators)
 
         def motion(X: Array, V: Array) -> Array:
             return np.hstack([some.signals(X, V) for some in readers])
 
         X, V = np.repeat(system.data.initial[:][:, None], len(errors), axis=1)
-        rule, filters, nothing = (
-            self._rule(errors),
-            Filtering(channels, tau, motion(X, V)),
-            np.zeros((len(X), p)),
-        )
+        rule = self._rule(errors)
+        filters = Filtering(channels, tau, motion(X, V))
+        nothing = np.zeros((len(X), p))
         for n in range(system.steps):
-            signals, kicks = filters.signals, np.array(weights(n))
+            signals = filters.signals
+            impulses = np.array(weights(n))
             U = rule(n, signals[:, : len(self._sensors)]) if controlled else nothing
             yield _Moment(X, V, U, signals)
             inputs = np.hstack([U, np.zeros((len(U), noise.count))])
-            inputs[:, columns] = kicks[:, shapes] / tau
+            inputs[:, columns] = impulses[:, shapes] / tau
             means = filters.push(inputs)
-            kicks[:, shapes] = tau * means[:, columns]
-            kick = kicks @ noise.shapes + tau * system.data.source[n]
-            X, V = system.dynamics.step(X, V, kick, system.control.load(means[:, :p]))
+            impulses[:, shapes] = tau * means[:, columns]
+            impulse = impulses @ noise.shapes + tau * system.data.source[n]
+            X, V = system.dynamics.step(X, V, impulse, system.control.load(means[:, :p]))
             filters.watch(motion(X, V))
         yield _Moment(X, V, nothing, filters.signals)
 
     def _march(self, increments: Array, controlled: bool = True) -> Iterator[_Moment]:
-        weights = self.system.data.noise.kick_weights(increments)
+        weights = self.system.data.noise.impulse_weights(increments)
         errors = self._sensors.errors(increments, self.system.tau)
         return self._sweep(self.system, lambda n: weights[:, n], errors, controlled)
 
@@ -151,9 +156,10 @@ class _LoopEngine(Engine):
         system = self.system
 
         def sample(increments: Array) -> tuple[Array, Array]:
-            costs, values = np.zeros(len(increments)), []
+            costs = np.zeros(len(increments))
+            values = []
             for n, (X, V, U, signals) in enumerate(self._march(increments)):
-                costs += system.space.sum(system.price(n, X, V).values()) + system.efforts(U)
+                costs += system.space.sum(system.stage_cost(n, X, V).values()) + system.efforts(U)
                 costs += system.goal_costs(signals) * (n < system.steps)
                 values.append(np.concatenate([view(X, V, U), [signals] * 3], axis=2))
             return costs, np.transpose(values, (2, 0, 1, 3))
@@ -162,7 +168,8 @@ class _LoopEngine(Engine):
 
     def _answers(self, phase: int, weights: Array, controlled: bool = True) -> Iterator[_Moment]:
         """To kicks at one step of the first sample, and at step 0 to each sensor's error."""
-        system, count = self.system.with_data(self.system.data.noise_only()), len(self._sensors)
+        system = self.system.with_data(self.system.data.noise_only())
+        count = len(self._sensors)
         errors = self._sensors.errors(np.eye(count), system.tau)[
             : count * (phase == 0 and controlled)
         ]
@@ -173,24 +180,23 @@ class _LoopEngine(Engine):
         return self._sweep(system, lambda n: weights * (n == phase), errors[:, None], controlled)
 
     def expected_cost(self, controlled: bool) -> float:
-        system, noise, every = (
-            self.system,
-            self.system.data.noise,
-            self._law.every if controlled else 1,
-        )
-        correlated, shapes = noise.component[:, None] == noise.component, len(noise.shapes)
+        system = self.system
+        noise = self.system.data.noise
+        every = self._law.steps_per_sample if controlled else 1
+        correlated = noise.component[:, None] == noise.component
+        shapes = len(noise.shapes)
         total = self.trajectory(system.wiener.zeros(), controlled).cost(system)
-        phases, running = (
-            min(every, system.steps),
-            np.append(np.full(system.steps, system.tau), 0.0),
-        )
+        phases = min(every, system.steps)
+        running = np.append(np.full(system.steps, system.tau), 0.0)
         for phase in range(phases):
             for n, (X, V, U, signals) in enumerate(
                 self._answers(phase, np.eye(shapes), controlled)
             ):
                 if n % 64 == 0:
                     done = phase * system.steps + n
-                    self._settings.tell(Progress("closed loop", done, phases * system.steps))
+                    self._settings.report_progress(
+                        Progress("closed loop", done, phases * system.steps)
+                    )
                 if n < phase + (phase > 0):
                     continue
                 # The same answer comes so many steps later from each later sample.
@@ -212,7 +218,9 @@ class _LoopEngine(Engine):
         return self._moments(view, steps) if _has_moments(self.system) else None
 
     def _moments(self, view: View, steps: Container[int]) -> Moments:
-        system, every, noise = self.system, self._law.every, self.system.data.noise
+        system = self.system
+        every = self._law.steps_per_sample
+        noise = self.system.data.noise
         components = (np.arange(noise.count)[:, None] == noise.component) * noise.weights[0]
         sweeps = [self._answers(phase, components) for phase in range(every)]
         variances: dict[int, Array] = {}

@@ -77,7 +77,8 @@ class Engine(ABC):
     controller: OutputFeedback | None = None
 
     def __init__(self, system: System, report: Report) -> None:
-        self.system, self.report = system, report
+        self.system = system
+        self.report = report
 
     @abstractmethod
     def trajectory(self, increments: Array) -> Trajectory: ...
@@ -121,7 +122,8 @@ class PathwiseEngine(Engine):
 
     def sampler(self, view: View, paths: int) -> Sampler:
         def sample(increments: Array) -> tuple[Array, Array]:
-            costs, values = [], []
+            costs = []
+            values = []
             for path in map(self.trajectory, increments):
                 costs.append(path.cost(self.system))
                 values.append(view.along(path))

@@ -30,14 +30,17 @@ def dense_bytes(unknowns: int) -> float:
 def dense_modes(dynamics: Dynamics) -> Modes:
     """Rank 0 finds them, and each rank keeps its own part of every one."""
     body = dynamics.body
-    space, comm = body.space, body.space.comm
-    mass, stiffness = body.mass.dense(), body.stiffness.dense()
+    space = body.space
+    comm = body.space.comm
+    mass = body.mass.dense()
+    stiffness = body.stiffness.dense()
     ends = np.cumsum(comm.allgather(space.local_size))[:-1]
     shift = min(dynamics.step_shift, body.highest_eigenvalue)
     rigid = np.hstack(comm.allgather(body.rigid.fields if body.rigid else space.zeros(0)))
     if len(rigid):
         shift = max(shift, 1e4 * EPSILON * body.typical_eigenvalue)
-    eigenvalues, parts = None, None
+    eigenvalues = None
+    parts = None
     with shared_errors(comm):
         if comm.rank == 0:
             eigenvalues, vectors = _eigenpairs(mass, stiffness, shift, rigid)
@@ -57,8 +60,10 @@ def _eigenpairs(mass: Array, stiffness: Array, shift: float, rigid: Array) -> tu
             operator = (operator - operator @ known.T @ known).T
         operator -= (np.trace(operator) if count < len(mass) else 1.0) * known.T @ known
     inverse, vectors = np.linalg.eigh(operator)
-    eigenvalues, vectors = unshifted(shift * inverse, shift), np.linalg.solve(root.T, vectors)
-    eigenvalues[:count], vectors[:, :count] = 0.0, rigid.T
+    eigenvalues = unshifted(shift * inverse, shift)
+    vectors = np.linalg.solve(root.T, vectors)
+    eigenvalues[:count] = 0.0
+    vectors[:, :count] = rigid.T
     return eigenvalues, vectors
 
 

@@ -36,6 +36,10 @@ class Plan:
     def method(self) -> str:
         return self.route.method
 
+    @property
+    def exact_statistics(self) -> bool:
+        return self.route.exact_statistics
+
 
 def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan:
     routes = _applying(system, settings, solvers)

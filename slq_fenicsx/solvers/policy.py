@@ -50,23 +50,26 @@ class Feedback(Policy):
 
     def moments(self) -> Iterator[tuple[State, State]]:
         """At steps 0 … N, the means, and the covariances between coordinates."""
-        system, step, load = self.system, self.system.dynamics.step, self.system.control.load
+        system = self.system
+        step = self.system.dynamics.step
+        load = self.system.control.load
         rest = xx = xv = vv = system.space.zeros(system.space.size)
         for n, mean in enumerate(self.march(system.wiener.zeros()[None])):
             if n == system.steps:
                 yield mean, State(xx, vv, mean.control.T @ mean.control)
                 return
             # A linear map acts on a covariance first along the rows, then along the columns.
-            xu, vu = self.gain(n, xx, xv), self.gain(n, xv.T, vv)
+            xu = self.gain(n, xx, xv)
+            vu = self.gain(n, xv.T, vv)
             yield mean, State(xx, vv, self.gain(n, xu.T, vu.T))
-            kicks = system.data.noise.sigma(n) + system.gamma[:, None] * mean.displacement
-            noise = system.tau * (kicks.T @ kicks + system.gamma @ system.gamma * xx)
+            impulses = system.data.noise.sigma(n) + system.gamma[:, None] * mean.displacement
+            noise = system.tau * (impulses.T @ impulses + system.gamma @ system.gamma * xx)
             halves = (
                 step(xx, xv, load=load(xu)),
                 step(xv.T, vv, load=load(vu)),
                 step(rest, rest, noise),
             )
             (xx, xv), (_, vv) = (
-                step(X, V, kick, load(self.gain(n, X, V)))
-                for X, V, kick in np.ascontiguousarray(np.transpose(halves, (1, 0, 3, 2)))
+                step(X, V, impulse, load(self.gain(n, X, V)))
+                for X, V, impulse in np.ascontiguousarray(np.transpose(halves, (1, 0, 3, 2)))
             )

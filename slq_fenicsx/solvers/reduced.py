@@ -11,7 +11,8 @@ from slq_fenicsx.solvers.policy import Feedback, Policy
 from slq_fenicsx.system.paths import Deferred, Trajectory
 from slq_fenicsx.system.system import System
 
-_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 16, 2**14
+_ROWS_AT_ONCE = 16
+_COLUMNS_AT_ONCE = 2**14
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class Basis:
             return Basis(view(self.fields), self.rotation)
         kept, width = self.columns
         # The other columns are never written, and so take no physical memory.
-        whole, values = np.zeros((_ROWS_AT_ONCE, width)), []
+        whole = np.zeros((_ROWS_AT_ONCE, width))
+        values = []
         for rows in np.split(self.fields, range(_ROWS_AT_ONCE, len(self.fields), _ROWS_AT_ONCE)):
             whole[: len(rows), kept] = rows
             values.append(view(whole[: len(rows)]))
@@ -80,10 +82,13 @@ class ReducedEngine(Engine):
         self, system: System, report: Report, policy: Policy, states: Basis, controls: Basis
     ) -> None:
         super().__init__(system, report)
-        self._policy, self._states, self._controls = policy, states, controls
+        self._policy = policy
+        self._states = states
+        self._controls = controls
 
     def trajectory(self, increments: Array) -> Trajectory:
-        path, lift = self._policy.trajectory(increments), self._states.lift
+        path = self._policy.trajectory(increments)
+        lift = self._states.lift
         control = self._controls.lift(path.control)
         return Trajectory(
             lift(path.displacement), lift(path.velocity), control, self._adjoint(path)
@@ -111,11 +116,12 @@ class ReducedEngine(Engine):
         return sample
 
     def _sample_group(self, increments: Array, at_points: list[Array], values: Array) -> Array:
-        reduced, costs = self._policy.system, np.zeros(len(increments))
+        reduced = self._policy.system
+        costs = np.zeros(len(increments))
         for n, state in enumerate(self._policy.march(increments)):
             for quantity, coordinates in enumerate(state):
                 values[:, n, quantity] = coordinates @ at_points[quantity]
-            costs += reduced.price(n, *state[:2]).values() + reduced.efforts(state.control)
+            costs += reduced.stage_cost(n, *state[:2]).values() + reduced.efforts(state.control)
         return costs
 
     def moments(self, view: View, steps: Container[int]) -> Moments | None:

@@ -13,7 +13,7 @@ from slq_fenicsx.system.system import System
 SECONDS_PER_FLOP = 5e-11
 
 
-class Estimate(NamedTuple):
+class ResourceEstimate(NamedTuple):
     #: Bytes on all ranks together, besides those that every method needs.
     memory: float
     #: It serves only to compare routes, and is infinite if the memory budget would end the work.
@@ -27,7 +27,9 @@ class Route(ABC):
     name: ClassVar[str]
 
     def __init__(self, system: System, settings: Settings, solvers: SolverChoice) -> None:
-        self.system, self.settings, self.solvers = system, settings, solvers
+        self.system = system
+        self.settings = settings
+        self.solvers = solvers
 
     @abstractmethod
     def applies(self) -> bool:
@@ -43,7 +45,7 @@ class Route(ABC):
         return not self.system.data.noise.random
 
     @abstractmethod
-    def estimate(self) -> Estimate: ...
+    def estimate(self) -> ResourceEstimate: ...
 
     @abstractmethod
     def solve(self) -> Engine: ...

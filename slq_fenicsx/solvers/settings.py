@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from slq_fenicsx.linalg.ksp import PetscOptions, checked_options
-from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime import checks, defaults, limits
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import GB, machine_memory
@@ -37,12 +37,12 @@ class Progress:
 @dataclass
 class Settings:
     comm: Comm
-    method: str = "auto"
-    tolerance: float = 1e-6
+    method: str = defaults.AUTOMATIC
+    tolerance: float = defaults.TOLERANCE
     iterations: int | None = None
     kappa: float | None = None
-    projection: str = "auto"
-    modes: str = "auto"
+    projection: str = defaults.AUTOMATIC
+    modes: str = defaults.AUTOMATIC
     memory: float | None = None
     paths: int | None = None
     petsc: PetscOptions = field(default_factory=dict)
@@ -53,7 +53,8 @@ class Settings:
     controller: OutputFeedback | SteppedController | None = None
 
     def __post_init__(self) -> None:
-        self.comm, complaints = lasting_comm(self.comm), Complaints()
+        self.comm = lasting_comm(self.comm)
+        complaints = Complaints()
         for name, choices in (("method", METHODS), ("projection", PROJECTIONS), ("modes", MODES)):
             with complaints.gather():
                 checks.one_of(f"solver.{name}", getattr(self, name), choices)
@@ -67,12 +68,12 @@ class Settings:
                     setattr(self, name, checks.positive(f"solver.{name}", getattr(self, name)))
         with complaints.gather():
             if self.iterations is not None:
-                self.iterations = checks.whole(
+                self.iterations = checks.integer(
                     "solver.iterations", self.iterations, 0, limits.ITERATIONS
                 )
         with complaints.gather():
             if self.paths is not None:
-                self.paths = checks.whole("sampling.paths", self.paths, 1, limits.PATHS)
+                self.paths = checks.integer("sampling.paths", self.paths, 1, limits.PATHS)
         with complaints.gather():
             self.petsc = checked_options(self.petsc)
         if self.callback is not None and not callable(self.callback):
@@ -88,7 +89,7 @@ class Settings:
             "raise solver.memory or solver.tolerance"
         )
 
-    def tell(self, progress: Progress) -> None:
+    def report_progress(self, progress: Progress) -> None:
         """Call back. Ranks without a callback take part too, to learn of the others' errors."""
         with shared_errors(self.comm):
             if self.callback is not None:

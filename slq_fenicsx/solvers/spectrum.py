@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.krylov import Keeping, KrylovSpace
+from slq_fenicsx.linalg.krylov import KrylovSpace, KrylovStorage
 from slq_fenicsx.linalg.matrix import Solve
 from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
 from slq_fenicsx.system.body import Body
@@ -49,7 +49,8 @@ def lowest_modes(
     if (wanted := min(count, body.space.size) - len(rigid)) == 0:
         return Spectrum(np.zeros(len(rigid)), rigid)
     shift = _shift(body)
-    solve, width = _elastic_solver(body, shift), min(_FIRST_WIDTH, wanted + 1)
+    solve = _elastic_solver(body, shift)
+    width = min(_FIRST_WIDTH, wanted + 1)
     while True:
         values, shapes = _leading(body, solve, wanted, width, residual, monitor)
         repeats = np.sum(np.abs(values[:, None] / values - 1) < _REPEATED, axis=1).max()
@@ -84,7 +85,8 @@ def _shift(body: Body) -> float:
 
 
 def _elastic_solver(body: Body, shift: float) -> Solve:
-    solve, rigid = body.solver(1.0, 1 / shift, for_steps=False), body.rigid
+    solve = body.solver(1.0, 1 / shift, for_steps=False)
+    rigid = body.rigid
     if rigid is None:
         return solve
     return lambda loads: rigid.off_fields(solve(rigid.off_loads(loads)))
@@ -98,16 +100,19 @@ def _leading(
     residual: float,
     monitor: Callable[[int], None],
 ) -> tuple[Array, Array]:
-    space, random = body.space, np.random.default_rng([body.space.comm.rank, width])
+    space = body.space
+    random = np.random.default_rng([body.space.comm.rank, width])
     start = random.standard_normal((width, space.local_size))
     start = body.rigid.off_fields(start) if body.rigid else start
-    keeping = Keeping(space.zeros(0), None, True, 4 * wanted + 12 * width)
-    krylov, goal = KrylovSpace(body.mass, solve, start, 2 * space.size + width, keeping), 2 * wanted
+    keeping = KrylovStorage(space.zeros(0), None, True, 4 * wanted + 12 * width)
+    krylov = KrylovSpace(body.mass, solve, start, 2 * space.size + width, keeping)
+    goal = 2 * wanted
     while True:
         while krylov.can_grow and krylov.size < goal:
             krylov.expand()
             monitor(krylov.size)
-        ritz, leading = krylov.ritz_pairs(), slice(None, -wanted - 1, -1)
+        ritz = krylov.ritz_pairs()
+        leading = slice(None, -wanted - 1, -1)
         values = ritz.values[leading]
         misses = np.linalg.norm(ritz.residuals[leading], axis=1)
         if not krylov.can_grow or (misses <= residual * values).all():

@@ -40,10 +40,10 @@ def convergence_study(
     axis: str,
     count: int | None,
     paths: int,
-    tell: Callable[[Progress], None],
+    report_progress: Callable[[Progress], None],
 ) -> dict[str, Any]:
     """The content of convergence.json. The reference is the optimum, on a finer level still."""
-    checks.whole("--paths", paths, 2, limits.PATHS)
+    checks.integer("--paths", paths, 2, limits.PATHS)
     if case.control.controller is not None:
         raise InputError(
             "control.controller: a study is of the optimum; judge a controller with slq solve"
@@ -51,7 +51,7 @@ def convergence_study(
     meshes = {0: build_mesh(comm, case)}
     dimension = meshes[0][0].topology.dim
     default = 4 if axis == "iterations" else _DEFAULT_LEVELS[dimension]
-    count = checks.whole("--levels", default if count is None else count, 2, 12)
+    count = checks.integer("--levels", default if count is None else count, 2, 12)
     # One doubling beyond the last level overstates the last order, but costs far less than two.
     beyond = count + (1 if dimension == 1 else 0)
     reference, *levels = {
@@ -64,7 +64,10 @@ def convergence_study(
     }[axis]
 
     # The reference goes first, since it is the one that may not fit.
-    prepared = [_prepare(comm, case, level, meshes, paths, tell) for level in (reference, *levels)]
+    prepared = [
+        _prepare(comm, case, level, meshes, paths, report_progress)
+        for level in (reference, *levels)
+    ]
     needed = sum(one.memory for one in prepared)
     require_memory(needed, machine_memory(comm), "--levels", "use fewer, or a coarser case")
     solutions = [one.solve() for one in prepared]
@@ -72,7 +75,11 @@ def convergence_study(
     with fair_threads(lasting_comm(comm)):
         finest, *engines = ((s._discrete.space, s._engine) for s in solutions)
         errors = strong_errors(
-            engines, finest, paths, case.sampling.seed, lambda k: tell(Progress("paths", k, paths))
+            engines,
+            finest,
+            paths,
+            case.sampling.seed,
+            lambda k: report_progress(Progress("paths", k, paths)),
         )
     _require_accurate(solutions)
 
@@ -108,7 +115,7 @@ def _prepare(
     level: _Level,
     meshes: dict[int, tuple[Mesh, list[Tag]]],
     paths: int,
-    tell: Callable[[Progress], None],
+    report_progress: Callable[[Progress], None],
 ) -> Prepared:
     case = case.model_copy(deep=True)
     assert case.time is not None
@@ -116,7 +123,9 @@ def _prepare(
     case.mesh.refine += level.space
     if level.space not in meshes:
         meshes[level.space] = build_mesh(comm, case)
-    settings = Settings(lasting_comm(comm), paths=paths, callback=tell, **case.solver.model_dump())
+    settings = Settings(
+        lasting_comm(comm), paths=paths, callback=report_progress, **case.solver.model_dump()
+    )
     if level.iterations is not None:
         settings = replace(settings, method="gradient", iterations=level.iterations)
     elif settings.method == "gradient":

@@ -9,7 +9,7 @@ from slq_fenicsx.api.records import RunningMoments
 from slq_fenicsx.fem.forms import assemble, mass_form, stiffness_form
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.linalg.matrix import Matrix, Small
+from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.solvers.engine import Engine
 from slq_fenicsx.system.paths import Trajectory
@@ -19,7 +19,7 @@ _STEPS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MonteCarloEstimate:
     value: float
     standard_error: float
 
@@ -30,13 +30,14 @@ def strong_errors(
     paths: int,
     seed: int,
     monitor: Callable[[int], None],
-) -> list[dict[str, Estimate]]:
+) -> list[dict[str, MonteCarloEstimate]]:
     """Root-mean-square errors: of U in L²(0, T; L²), and of ∇X and V in L² at their worst time.
 
     Fields are constant on each time step. Each level's steps and mesh must be nested in those of
     the reference.
     """
-    (space, finest), fine = reference, reference[1].system
+    (space, finest) = reference
+    fine = reference[1].system
     gradient = assemble(space, stiffness_form(space.functions, space.functions, 1.0))
     norms = (
         fine.control.effort,
@@ -66,11 +67,13 @@ def _squared_errors(
     norms: Sequence[Matrix],
 ) -> list[Array]:
     """At each of the fine steps."""
-    ratio, errors = len(fine.control) // len(coarse.control), []
+    ratio = len(fine.control) // len(coarse.control)
+    errors = []
     for name, norm in zip(("control", "displacement", "velocity"), norms, strict=True):
-        ours, theirs = getattr(coarse, name), getattr(fine, name)
+        ours = getattr(coarse, name)
+        theirs = getattr(fine, name)
         # Actuators' controls are the same few numbers on every mesh.
-        ours = ours if isinstance(norm, Small) else prolong(ours)
+        ours = ours if isinstance(norm, ReplicatedMatrix) else prolong(ours)
         pieces = np.split(
             np.arange(len(theirs)), range(_STEPS_AT_ONCE, len(theirs), _STEPS_AT_ONCE)
         )
@@ -88,8 +91,8 @@ def _prolongation(coarse: FreeSpace, fine: FreeSpace) -> Callable[[Array], Array
     return lambda block: vertices(block)[:, first : first + fine.local_size]
 
 
-def _worst_root(squares: RunningMoments) -> Estimate:
+def _worst_root(squares: RunningMoments) -> MonteCarloEstimate:
     worst = squares.mean.argmax()
     root = np.sqrt(squares.mean[worst])
     spread = np.sqrt(squares.variance[worst] / squares.count)
-    return Estimate(float(root), float(quotient(spread, 2 * root)))
+    return MonteCarloEstimate(float(root), float(quotient(spread, 2 * root)))

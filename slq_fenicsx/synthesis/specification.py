@@ -20,7 +20,7 @@ class Timing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Demands:
+class Specification:
     """
     Attributes:
         order: None leaves it open.
@@ -32,10 +32,14 @@ class Demands:
     timing: Timing
 
     @classmethod
-    def of(cls, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any) -> "Demands":
+    def of(
+        cls, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any
+    ) -> "Specification":
         complaints = Complaints()
         with complaints.gather():
-            order = order if order is None else checks.whole("design.order", order, 1, limits.ORDER)
+            order = (
+                order if order is None else checks.integer("design.order", order, 1, limits.ORDER)
+            )
         with complaints.gather():
             if (peak := checks.number("design.peak", peak)) <= 1:
                 complaints.add("design.peak: must be above 1, which is the peak without control")
@@ -46,7 +50,9 @@ class Demands:
         with complaints.gather():
             sample_time = checks.not_negative("design.sample_time", sample_time)
         with complaints.gather():
-            if (delay := checks.whole("design.delay", delay, 0, limits.DELAY)) and not sample_time:
+            if (
+                delay := checks.integer("design.delay", delay, 0, limits.DELAY)
+            ) and not sample_time:
                 complaints.add("design.delay: counts samples, and so needs design.sample_time")
         complaints.raise_any()
         return cls(order, peak, uncertainty, Timing(sample_time, delay))

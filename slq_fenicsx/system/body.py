@@ -18,16 +18,16 @@ class Body:
     """MẌ + DẊ + KX, with D = friction M + viscosity K + drag.
 
     Attributes:
-        drag: Whatever damping couples the modes.
+        nonproportional_damping: Whatever damping couples the modes.
         solvers: None for matrices that are small enough to invert.
         rigid: The motions that K is known not to resist.
     """
 
     mass: Matrix
     stiffness: Matrix
-    friction: float = 0.0
-    viscosity: float = 0.0
-    drag: Matrix | None = None
+    rayleigh_mass: float = 0.0
+    rayleigh_stiffness: float = 0.0
+    nonproportional_damping: Matrix | None = None
     solvers: SolverChoice | None = None
     rigid: Kernel | None = None
 
@@ -52,18 +52,23 @@ class Body:
         self, of_mass: float, of_stiffness: float, of_drag: float = 0.0, for_steps: bool = True
     ) -> Solve:
         """For a sum of the matrices with these weights."""
-        rigid, drag = self.rigid, self.drag if of_drag else None
+        rigid = self.rigid
+        nonproportional_damping = self.nonproportional_damping if of_drag else None
         # Where rounding would swamp the mass, a little more of it keeps the factor definite.
         least = 16 * EPSILON * self.typical_eigenvalue * of_stiffness if rigid else 0.0
         matrix: Any = self.mass.plus(of_stiffness, self.stiffness)
         if more_mass := max(of_mass, least) - 1:
             matrix = matrix.plus(more_mass, self.mass)
-        if drag is not None:
-            matrix = matrix.plus(of_drag, drag)
+        if nonproportional_damping is not None:
+            matrix = matrix.plus(of_drag, nonproportional_damping)
         if self.solvers is None:
             return matrix.inverse()
         solve = (self.solvers.for_steps if for_steps else self.solvers.for_modes)(matrix, rigid)
         if rigid is None:
             return solve
-        images = of_mass * rigid.weighed + (0.0 if drag is None else of_drag * drag(rigid.fields))
+        images = of_mass * rigid.mass_times_fields + (
+            0.0
+            if nonproportional_damping is None
+            else of_drag * nonproportional_damping(rigid.fields)
+        )
         return rigid.deflated(solve, images)

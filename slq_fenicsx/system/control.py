@@ -20,7 +20,7 @@ class Control(ABC):
         return np.ones(self.effort.space.local_size, dtype=bool)
 
     @property
-    def share_of_mass(self) -> float | None:
+    def mass_multiple(self) -> float | None:
         """s, if B = E = sM."""
         return None
 
@@ -33,7 +33,7 @@ class Control(ABC):
         return row_dots(controls, self.effort(controls))
 
     @abstractmethod
-    def pull(self, adjoints: Array) -> Array:
+    def load_adjoint(self, adjoints: Array) -> Array:
         """E⁻¹Bᵀy: the gradient in u, from that in the load."""
 
     @abstractmethod
@@ -51,7 +51,7 @@ class Distributed(Control):
     share: float | None = None
 
     @property
-    def share_of_mass(self) -> float | None:
+    def mass_multiple(self) -> float | None:
         return self.share
 
     @property
@@ -64,7 +64,7 @@ class Distributed(Control):
     def squares(self, controls: Array, loads: Array) -> Array:
         return row_dots(controls, loads)
 
-    def pull(self, adjoints: Array) -> Array:
+    def load_adjoint(self, adjoints: Array) -> Array:
         return adjoints if self.support is None else adjoints * self.support
 
     def field(self, controls: Array) -> Array:
@@ -84,7 +84,7 @@ class Actuators(Control):
     def load(self, controls: Array) -> Array:
         return controls @ self.loads
 
-    def pull(self, adjoints: Array) -> Array:
+    def load_adjoint(self, adjoints: Array) -> Array:
         return self.states.sum(adjoints @ self.loads.T) / self.effort.diagonal()
 
     def field(self, controls: Array) -> Array:

@@ -9,7 +9,8 @@ import numpy as np
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, row_dots
 
-DISPLACEMENT, VELOCITY = 0, 1
+DISPLACEMENT = 0
+VELOCITY = 1
 
 
 class Combination(NamedTuple):
@@ -50,32 +51,39 @@ class Square(NamedTuple):
 
     of: int
     weight: Array
-    miss: Array
-    weighed: Array
+    residual: Array
+    matrix_times_residual: Array
 
 
-class Price(NamedTuple):
+class StageCost(NamedTuple):
     """All terms on the rows of a block. Values are this rank's parts of them."""
 
     squares: list[Square]
 
     def values(self) -> Array:
-        return reduce(np.add, (s.weight / 2 * row_dots(s.miss, s.weighed) for s in self.squares))
+        return reduce(
+            np.add,
+            (s.weight / 2 * row_dots(s.residual, s.matrix_times_residual) for s in self.squares),
+        )
 
     def gram(self) -> Array:
         """At one step: the quadratic form that prices any combination of the rows, twice over."""
-        return np.sum([s.weight * (s.weighed @ s.miss.T) for s in self.squares], axis=0)
+        return np.sum(
+            [s.weight * (s.matrix_times_residual @ s.residual.T) for s in self.squares], axis=0
+        )
 
-    def slopes(self) -> dict[int, Array]:
+    def gradients(self) -> dict[int, Array]:
         """At one step: the derivatives in those of X and V that the cost depends on."""
-        slopes = {square.of: np.empty_like(square.weighed) for square in self.squares}
-        self.write_slopes(slopes)
-        return slopes
+        gradients = {
+            square.of: np.empty_like(square.matrix_times_residual) for square in self.squares
+        }
+        self.write_gradients(gradients)
+        return gradients
 
-    def write_slopes(self, blocks: dict[int, Array]) -> None:
+    def write_gradients(self, blocks: dict[int, Array]) -> None:
         """The same into given blocks, for as many of the rows as they have."""
         for of, block in blocks.items():
             first, *others = (square for square in self.squares if square.of == of)
-            np.multiply(first.weight, first.weighed[: len(block)], out=block)
+            np.multiply(first.weight, first.matrix_times_residual[: len(block)], out=block)
             for square in others:
-                block += square.weight * square.weighed[: len(block)]
+                block += square.weight * square.matrix_times_residual[: len(block)]

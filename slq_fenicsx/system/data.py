@@ -27,7 +27,7 @@ class Noise:
     """σᵢ(tₙ) = Σⱼ weights[n, j] shapes[j], over the j with component[j] = i.
 
     For a random σ, `random_weights` gives each path's weights from its increments. Components that
-    have no such form have `other_kicks`, which gives one path's Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for all n.
+    have no such form have `other_impulses`, which gives one path's Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for all n.
     """
 
     weights: Array
@@ -35,12 +35,12 @@ class Noise:
     component: Indices
     count: int
     random_weights: Callable[[Array], Array] | None = None
-    other_kicks: Callable[[Array], Array] | None = None
+    other_impulses: Callable[[Array], Array] | None = None
 
     @classmethod
-    def of_kicks(cls, kicks: Series) -> "Noise":
+    def of_impulses(cls, impulses: Series) -> "Noise":
         """One component that gives these kicks when every increment is 1."""
-        return cls(kicks.weights, kicks.shapes, np.zeros(len(kicks.shapes), dtype=int), 1)
+        return cls(impulses.weights, impulses.shapes, np.zeros(len(impulses.shapes), dtype=int), 1)
 
     @property
     def random(self) -> bool:
@@ -49,7 +49,7 @@ class Noise:
     @property
     def has_shapes(self) -> bool:
         """Whether the shapes are all of σ."""
-        return self.other_kicks is None
+        return self.other_impulses is None
 
     def only(self, shapes: Indices) -> "Noise":
         """With some of its shapes."""
@@ -69,24 +69,24 @@ class Noise:
         correlated = self.component[:, None] == self.component
         return float(self.weights[step] @ (correlated * gram) @ self.weights[step])
 
-    def kick_weights(self, increments: Array) -> Array:
+    def impulse_weights(self, increments: Array) -> Array:
         """The weights of the shapes in Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ, for increments shaped (..., N, m)."""
         weights = self.weights if self.random_weights is None else self.random_weights(increments)
         return weights * increments[..., self.component]
 
-    def kicks(self, increments: Array) -> Series:
+    def impulses(self, increments: Array) -> Series:
         """Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for n = 0 … N−1 on one path."""
-        kicks = Series(self.kick_weights(increments), self.shapes)
-        if self.other_kicks is None:
-            return kicks
-        return Series(np.eye(len(increments)), kicks[:] + self.other_kicks(increments))
+        impulses = Series(self.impulse_weights(increments), self.shapes)
+        if self.other_impulses is None:
+            return impulses
+        return Series(np.eye(len(increments)), impulses[:] + self.other_impulses(increments))
 
     def along(self, increments: Array) -> Callable[[int], Array]:
         """The same on several paths: from a step to a block with a row for each path."""
-        if self.other_kicks is not None:
-            each = [self.kicks(path).shapes for path in increments]
-            return lambda step: np.array([kicks[step] for kicks in each])
-        weights = np.ascontiguousarray(self.kick_weights(increments).swapaxes(0, 1))
+        if self.other_impulses is not None:
+            each = [self.impulses(path).shapes for path in increments]
+            return lambda step: np.array([impulses[step] for impulses in each])
+        weights = np.ascontiguousarray(self.impulse_weights(increments).swapaxes(0, 1))
         return lambda step: weights[step] @ self.shapes
 
 
@@ -136,8 +136,8 @@ class Data:
         return Data(initial, target, source, self.noise)
 
     def without_noise(self) -> "Data":
-        kicks = _emptied(Series(self.noise.weights, self.noise.shapes))
-        return replace(self, noise=replace(Noise.of_kicks(kicks), count=self.noise.count))
+        impulses = _emptied(Series(self.noise.weights, self.noise.shapes))
+        return replace(self, noise=replace(Noise.of_impulses(impulses), count=self.noise.count))
 
 
 def _emptied(series: Series) -> Series:

@@ -24,14 +24,14 @@ class Dynamics:
     tau: float
 
     def step(
-        self, X: Array, V: Array, kick: Array | None = None, load: Array | None = None
+        self, X: Array, V: Array, impulse: Array | None = None, load: Array | None = None
     ) -> tuple[Array, Array]:
         """X' and V', by way of (V' + V)/2 = S (M (V + kick/2) + τ/2 (load − KX))."""
         # In place where it can be, since a pass over a block costs a fifth of a product.
         force = self.body.stiffness(X)
         np.subtract(0.0 if load is None else load, force, out=force)
         force *= self.tau / 2
-        force += self.body.mass(V if kick is None else V + kick / 2)
+        force += self.body.mass(V if impulse is None else V + impulse / 2)
         mean = self._solve(force)
         moved = np.multiply(mean, self.tau, out=force)
         moved += X
@@ -47,7 +47,8 @@ class Dynamics:
         y = self.tau / 2 * on_X
         y += on_V
         y = self._solve(y)
-        through_X, through_V = self.body.stiffness(y), self.body.mass(y)
+        through_X = self.body.stiffness(y)
+        through_V = self.body.mass(y)
         through_X *= -self.tau
         through_V *= 2.0
         through_X += on_X
@@ -57,8 +58,9 @@ class Dynamics:
     @property
     def _step_weights(self) -> tuple[float, float]:
         """Of M and K in the step's matrix."""
-        body, tau = self.body, self.tau
-        return 1 + tau * body.friction / 2, tau * body.viscosity / 2 + tau**2 / 4
+        body = self.body
+        tau = self.tau
+        return 1 + tau * body.rayleigh_mass / 2, tau * body.rayleigh_stiffness / 2 + tau**2 / 4
 
     @cached_property
     def _solve(self) -> Solve:
@@ -73,7 +75,7 @@ class Dynamics:
 
     def resolvent(self, shift: float) -> Solve:
         """(M + K/shift)⁻¹, which at the step's own shift needs no further factor."""
-        if shift != self.step_shift or self.body.drag is not None:
+        if shift != self.step_shift or self.body.nonproportional_damping is not None:
             return self.body.solver(1.0, 1 / shift)
         multiple = self._step_weights[0]
         return self._solve if multiple == 1 else lambda loads: multiple * self._solve(loads)

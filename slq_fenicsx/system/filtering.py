@@ -4,7 +4,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.signals.channels import Channels
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 
 
 class Filtering:
@@ -15,16 +15,20 @@ class Filtering:
 
     def __init__(self, channels: Channels, tau: float, motion: Array) -> None:
         """`motion` is what each sensor and goal reads at the start, before its filter."""
-        self._inputs, self._outputs, self._tau = channels.inputs, channels.outputs, tau
+        self._inputs = channels.inputs
+        self._outputs = channels.outputs
+        self._tau = tau
         self._of_inputs, self._of_outputs = (
             _over_a_step(s, tau) for s in (self._inputs, self._outputs)
         )
-        self._pushing, self._motion = np.zeros((len(motion), len(self._inputs.A))), motion
+        self._pushing = np.zeros((len(motion), len(self._inputs.A)))
+        self._motion = motion
         # An accelerometer's state leaves out the velocity, so at rest it has minus that.
         inertial = [channel.is_inertial for channel in (*channels.sensors, *channels.goals)]
         entering = self._outputs.B[:, : len(inertial)] * inertial
         self._watching = -motion @ np.linalg.solve(self._outputs.A, entering).T
-        self._noises, self._base = len(channels.noise), np.zeros((len(motion), 0))
+        self._noises = len(channels.noise)
+        self._base = np.zeros((len(motion), 0))
 
     @property
     def signals(self) -> Array:
@@ -34,25 +38,26 @@ class Filtering:
 
     def push(self, inputs: Array) -> Array:
         """From a step's controls and white noise to the means of what leaves their filters."""
-        (flow, held, rising), (_, B, C, D) = self._of_inputs, self._inputs
+        (flow, held, rising) = self._of_inputs
+        (_, B, C, D) = self._inputs
         entering = self._tau * inputs @ B.T
         mean = self._pushing @ held.T + entering @ rising.T
-        self._pushing, means = self._pushing @ flow.T + entering @ held.T, mean @ C.T + inputs @ D.T
+        self._pushing = self._pushing @ flow.T + entering @ held.T
+        means = mean @ C.T + inputs @ D.T
         self._base = means[:, means.shape[1] - self._noises :]
         return means
 
     def watch(self, motion: Array) -> None:
         """Ends the step."""
-        (flow, held, rising), B = self._of_outputs, self._tau * self._outputs.B
+        (flow, held, rising) = self._of_outputs
+        B = self._tau * self._outputs.B
         start = np.hstack([self._motion, self._base]) @ B.T
         rise = (motion - self._motion) @ B[:, : motion.shape[1]].T
-        self._watching, self._motion = (
-            self._watching @ flow.T + start @ held.T + rise @ rising.T,
-            motion,
-        )
+        self._watching = self._watching @ flow.T + start @ held.T + rise @ rising.T
+        self._motion = motion
 
 
-def _over_a_step(system: Linear, tau: float) -> list[Array]:
+def _over_a_step(system: LTISystem, tau: float) -> list[Array]:
     """e^z, (e^z − 1)/z and (e^z − 1 − z)/z², for z = Aτ."""
     if not (size := len(system.A)):
         return [system.A] * 3

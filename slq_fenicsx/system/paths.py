@@ -57,7 +57,7 @@ def simulate(
     return Trajectory(states[0], states[1], given)
 
 
-class Sweep(NamedTuple):
+class ForwardBackwardSweep(NamedTuple):
     """Several paths, shaped (steps, paths, unknowns).
 
     Attributes:
@@ -70,15 +70,16 @@ class Sweep(NamedTuple):
     adjoint: Array
 
     @classmethod
-    def of(cls, system: System, rule: Rule, increments: Array) -> "Sweep":
-        steps, paths = system.steps, len(increments)
+    def of(cls, system: System, rule: Rule, increments: Array) -> "ForwardBackwardSweep":
+        steps = system.steps
+        paths = len(increments)
         X, V, y = np.empty((3, steps + 1, paths, system.space.local_size))
         U = np.empty((steps + 1, paths, system.control.effort.space.local_size))
         for n, state in enumerate(system.march(rule, increments)):
             X[n], V[n], U[n] = state
         on_state = [system.space.zeros(paths) for _ in range(2)]
         for n in reversed(range(steps)):
-            for of, slope in system.price(n + 1, X[n + 1], V[n + 1]).slopes().items():
+            for of, slope in system.stage_cost(n + 1, X[n + 1], V[n + 1]).gradients().items():
                 on_state[of] += slope
             *on_state, y[n] = system.dynamics.step_back(*on_state)
             if system.multiplicative:
@@ -92,7 +93,8 @@ def uncontrolled_cost(system: System) -> float:
     Without control, the response to a kick depends only on the time since, so each shape of σ is
     struck once.
     """
-    noise, total = system.data.noise, 0.0
+    noise = system.data.noise
+    total = 0.0
     correlated = noise.component[:, None] == noise.component
     X = V = np.zeros_like(noise.shapes)
     for lag in range(1, system.steps + 1):

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from slq_fenicsx.linalg.matrix import Matrix, Small
+from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.system.body import Body
@@ -19,7 +19,7 @@ type Gram = Callable[[Matrix], Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Rig:
+class SecondOrderPlant:
     """MẌ + DẊ + KX = Bu + FẆ, which costs ½ (Σ penalties + α uᵀEu) for each unit of time.
 
     Attributes:
@@ -42,31 +42,40 @@ class Rig:
     def decouples(self) -> bool:
         """Whether each eigenvector of Kφ = λMφ is a problem of its own."""
         in_modes = all(penalty.combination is not None for penalty in self.penalties)
-        return in_modes and self.control.share_of_mass is not None and self.body.drag is None
+        return (
+            in_modes
+            and self.control.mass_multiple is not None
+            and self.body.nonproportional_damping is None
+        )
 
-    def in_modes(self, eigenvalues: Array, control: Control, gram: Gram | None = None) -> "Rig":
+    def in_modes(
+        self, eigenvalues: Array, control: Control, gram: Gram | None = None
+    ) -> "SecondOrderPlant":
         """In a basis that is orthonormal in M and makes K diagonal, and with no sensors.
 
         `gram` is asked for the matrices that couple the modes.
         """
 
         @cache
-        def coupling(matrix: Matrix) -> Small:
+        def coupling(matrix: Matrix) -> ReplicatedMatrix:
             assert gram is not None
             products = gram(matrix)
-            return Small((products + products.T) / 2)
+            return ReplicatedMatrix((products + products.T) / 2)
 
         def projected(penalty: Penalty) -> Penalty:
             if (known := penalty.combination) is None:
                 return replace(penalty, matrix=coupling(penalty.matrix))
-            return replace(penalty, matrix=Small(known.mass + known.stiffness * eigenvalues))
+            return replace(
+                penalty, matrix=ReplicatedMatrix(known.mass + known.stiffness * eigenvalues)
+            )
 
         body = replace(
             self.body,
-            mass=Small(np.ones(len(eigenvalues))),
-            stiffness=Small(eigenvalues),
-            drag=self.body.drag and coupling(self.body.drag),
+            mass=ReplicatedMatrix(np.ones(len(eigenvalues))),
+            stiffness=ReplicatedMatrix(eigenvalues),
+            nonproportional_damping=self.body.nonproportional_damping
+            and coupling(self.body.nonproportional_damping),
             solvers=None,
             rigid=None,
         )
-        return Rig(body, control, tuple(map(projected, self.penalties)), self.alpha)
+        return SecondOrderPlant(body, control, tuple(map(projected, self.penalties)), self.alpha)

@@ -39,13 +39,13 @@ class Sensors:
         channels: Sequence[Channel],
         on_velocity: Array | None = None,
     ) -> "Sensors":
-        of = np.array([channel.reads * (on_velocity is None) for channel in channels])
-        return cls(rows, states, of, np.array([c.amount for c in channels]), on_velocity)
+        of = np.array([channel.state_variable * (on_velocity is None) for channel in channels])
+        return cls(rows, states, of, np.array([c.noise_density for c in channels]), on_velocity)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def parted(self) -> tuple[Array, Array]:
+    def split_rows(self) -> tuple[Array, Array]:
         """The rows that act on the displacement, and those on the velocity."""
         on_velocity = self.rows * (self.of == VELOCITY)[:, None]
         further = 0.0 if self.on_velocity is None else self.on_velocity
@@ -56,7 +56,7 @@ class Sensors:
         rows = change(self.rows)
         further = None if self.on_velocity is None else change(self.on_velocity)
         return replace(
-            self, rows=rows, states=Distribution.whole(rows.shape[1]), on_velocity=further
+            self, rows=rows, states=Distribution.replicated(rows.shape[1]), on_velocity=further
         )
 
     def on(self, block: Array) -> Array:

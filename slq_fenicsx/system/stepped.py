@@ -1,16 +1,19 @@
-"""A controller that runs for ever, at the steps of a system."""
+"""A time-invariant controller on the time grid of a system."""
 
 from typing import NamedTuple
 
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.signals.lti import LTISystem
 
 
 class SteppedController(NamedTuple):
-    """At every so many steps: u ← Cx + Dy and x ← Ax + By. u acts `delay` such samples later."""
+    """A discrete-time controller with a zero-order hold, sampled at every few time steps.
 
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    every: int = 1
+    Attributes:
+        lti: At each sample, u ← Cx + Dy and x ← Ax + By.
+        steps_per_sample: The number of time steps between two samples.
+        delay: The number of samples from a reading to its control.
+    """
+
+    lti: LTISystem
+    steps_per_sample: int = 1
     delay: int = 0

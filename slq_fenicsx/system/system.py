@@ -11,17 +11,17 @@ from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Control
-from slq_fenicsx.system.cost import Price, Square, Term
+from slq_fenicsx.system.cost import Square, StageCost, Term
 from slq_fenicsx.system.data import Data
 from slq_fenicsx.system.dynamics import Dynamics
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 from slq_fenicsx.system.wiener import Wiener
 
 #: From a step, and blocks of displacements and velocities, to a block of controls.
 type Rule = Callable[[int, Array, Array], Array]
 #: From a step and a block of displacements to a block of kicks.
-type Kicks = Callable[[int, Array], Array]
+type ImpulseRule = Callable[[int, Array], Array]
 
 _STEPS_AT_ONCE = 16
 
@@ -43,7 +43,7 @@ class System:
     The unknowns may be those of a mesh, or coordinates in a basis.
     """
 
-    rig: Rig
+    plant: SecondOrderPlant
     #: Of the plant's body. Variants of a system share it, and so its factor.
     dynamics: Dynamics
     beta: float
@@ -52,19 +52,19 @@ class System:
 
     @property
     def body(self) -> Body:
-        return self.rig.body
+        return self.plant.body
 
     @property
     def control(self) -> Control:
-        return self.rig.control
+        return self.plant.control
 
     @property
     def sensors(self) -> Sensors | None:
-        return self.rig.sensors
+        return self.plant.sensors
 
     @property
     def alpha(self) -> float:
-        return self.rig.alpha
+        return self.plant.alpha
 
     @property
     def space(self) -> Distribution:
@@ -75,7 +75,7 @@ class System:
         running = np.full(self.steps, self.tau)
         return tuple(
             Term(p.matrix, np.append(p.weight * running, self.beta * p.tracks), p.of, p.tracks)
-            for p in self.rig.penalties
+            for p in self.plant.penalties
         )
 
     @property
@@ -106,9 +106,9 @@ class System:
         """The problem that remains at a step, from a displacement and a velocity."""
         return self.with_data(self.data.since(step, state))
 
-    def on(self, rig: Rig, data: Data) -> "System":
+    def on(self, plant: SecondOrderPlant, data: Data) -> "System":
         """The same problem in other coordinates."""
-        return replace(self, rig=rig, dynamics=Dynamics(rig.body, self.tau), data=data)
+        return replace(self, plant=plant, dynamics=Dynamics(plant.body, self.tau), data=data)
 
     def gamma_sigma(self, step: int) -> Array:
         """The weights of σ's shapes in Σᵢ γᵢσᵢ(tₙ)."""
@@ -117,7 +117,7 @@ class System:
             return np.zeros(len(noise.shapes))
         return self.gamma[noise.component] * noise.weights[step]
 
-    def kicks(self, increments: Array) -> Kicks:
+    def impulses(self, increments: Array) -> ImpulseRule:
         """For increments shaped (paths, N, m)."""
         additive = self.with_source(self.data.noise.along(increments))
         if not self.multiplicative:
@@ -125,7 +125,7 @@ class System:
         scaling = increments @ self.gamma
         return lambda step, X: additive(step, X) + scaling[:, step, None] * X
 
-    def with_source(self, noise: Callable[[int], Array]) -> Kicks:
+    def with_source(self, noise: Callable[[int], Array]) -> ImpulseRule:
         source = self.data.source
         if not len(source.shapes):
             return lambda step, X: noise(step)
@@ -133,26 +133,28 @@ class System:
 
     def march(self, rule: Rule, increments: Array) -> Iterator[State]:
         """Steps 0 … N of the paths with these increments."""
-        return self.kicked(rule, self.kicks(increments), len(increments))
+        return self.march_with_impulses(rule, self.impulses(increments), len(increments))
 
-    def kicked(self, rule: Rule, kicks: Kicks, paths: int) -> Iterator[State]:
+    def march_with_impulses(self, rule: Rule, impulses: ImpulseRule, paths: int) -> Iterator[State]:
         X, V = np.repeat(self.data.initial[:][:, None], paths, axis=1)
         for n in range(self.steps):
             U = rule(n, X, V)
             yield State(X, V, U)
-            X, V = self.dynamics.step(X, V, kicks(n, X), self.control.load(U))
+            X, V = self.dynamics.step(X, V, impulses(n, X), self.control.load(U))
         yield State(X, V, self.control.effort.space.zeros(len(X)))
 
-    def price(self, step: int | slice, X: Array, V: Array, tracking: slice = slice(None)) -> Price:
+    def stage_cost(
+        self, step: int | slice, X: Array, V: Array, tracking: slice = slice(None)
+    ) -> StageCost:
         """Of states at one step, or with a row for each of some. Only `tracking` has a target."""
         squares = []
         for term in self.terms:
-            miss = (X, V)[term.of]
+            residual = (X, V)[term.of]
             if term.tracks and len(self.data.target.shapes):
-                miss = miss.copy()
-                miss[tracking] -= self.data.target[step]
-            squares.append(Square(term.of, term.weights[step], miss, term.matrix(miss)))
-        return Price(squares)
+                residual = residual.copy()
+                residual[tracking] -= self.data.target[step]
+            squares.append(Square(term.of, term.weights[step], residual, term.matrix(residual)))
+        return StageCost(squares)
 
     def efforts(self, controls: Array) -> Array:
         """½ ατ uᵀEu for each row."""
@@ -160,7 +162,7 @@ class System:
 
     def goal_costs(self, signals: Array) -> Array:
         """½ τ Σ weight·z² for each row, whose last entries are the goals."""
-        weights = self.rig.channels.weights
+        weights = self.plant.channels.weights
         return self.tau / 2 * signals[:, signals.shape[1] - len(weights) :] ** 2 @ weights
 
     def running_costs(self, X: Array, V: Array, U: Array) -> Array:
@@ -169,6 +171,6 @@ class System:
         # A few steps at a time, so that the temporaries stay small beside the path.
         for first in range(0, self.steps + 1, _STEPS_AT_ONCE):
             steps = slice(first, first + _STEPS_AT_ONCE)
-            costs[steps] = self.space.sum(self.price(steps, X[steps], V[steps]).values())
+            costs[steps] = self.space.sum(self.stage_cost(steps, X[steps], V[steps]).values())
             costs[:-1][steps] += self.efforts(U[steps])
         return costs

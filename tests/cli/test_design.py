@@ -30,14 +30,18 @@ sensors = [{ point = 0.4, noise = 0.02 }, { point = 0.7, noise = 0.1, quantity =
 output.probes = [[0.25]]
 """
 WIRE = Wire()
-WIRE.shaken, WIRE.pushed, WIRE.read = [0.2, 0.55], [0.3, 0.8], [0.4, 0.7]
+WIRE.shaken = [0.2, 0.55]
+WIRE.pushed = [0.3, 0.8]
+WIRE.read = [0.4, 0.7]
 
 
 @pytest.mark.parallel
 def test_design_then_judge_and_run(shared_path, capsys):
-    case, out = saved(shared_path / "a.toml", CASE), shared_path / "out"
+    case = saved(shared_path / "a.toml", CASE)
+    out = shared_path / "out"
     assert slq_here("design", case, "-o", out) == 0
-    summary, k = read_summary(out), slq.Controller.load(out / "controller.mat")
+    summary = read_summary(out)
+    k = slq.Controller.load(out / "controller.mat")
     assert summary["cost"] == pytest.approx(WIRE.cost(k), rel=1e-6)
     assert summary["cost_by_order"] == {"0": summary["uncontrolled_cost"], "2": summary["cost"]}
     assert summary["stable"] and summary["converged"] and not summary["judged"]
@@ -60,7 +64,9 @@ def test_design_then_judge_and_run(shared_path, capsys):
     ]
     assert slq_here("design", case, "-o", shared_path / "fine", *judging) == 0
     fine = Wire(cells=24)
-    fine.shaken, fine.pushed, fine.read = WIRE.shaken, WIRE.pushed, WIRE.read
+    fine.shaken = WIRE.shaken
+    fine.pushed = WIRE.pushed
+    fine.read = WIRE.read
     fine.D = 0.2 * fine.M + 0.004 * 1.2**2 * fine.K
     assert read_summary(shared_path / "fine")["cost"] == pytest.approx(fine.cost(k, 1.2), rel=1e-6)
     # The folder's own case repeats the verdict.
@@ -78,7 +84,8 @@ def test_design_then_judge_and_run(shared_path, capsys):
 
 
 def test_the_peak_survives_the_error_of_a_coarse_plate(tmp_path):
-    case, k = ROOT / "benchmarks/cases/design_plate.toml", tmp_path / "coarse/controller.mat"
+    case = ROOT / "benchmarks/cases/design_plate.toml"
+    k = tmp_path / "coarse/controller.mat"
     continuous = overrides("design.sample_time=0", "design.delay=0")
     coarse = [*continuous, *overrides("mesh.cells=[24, 16]")]
     assert slq_here("design", case, "-o", k.parent, *coarse) == 0
@@ -93,7 +100,8 @@ def named():
 
 @pytest.mark.parallel
 def test_an_unstable_controller_fails_and_keeps_its_verdict(shared_path, capsys):
-    case, out = saved(shared_path / "a.toml", CASE), shared_path / "out"
+    case = saved(shared_path / "a.toml", CASE)
+    out = shared_path / "out"
     names = ["$\\bad{$", "actuator 1"], ["sensor 0", "sensor 1"], ["displacement", "velocity"]
     if WORLD.rank == 0:
         slq.StationaryController(-50, [0, 50], [0, 5], 0, 0, *names).save(shared_path / "k.mat")
@@ -117,7 +125,8 @@ def test_a_refusal_leaves_no_folder(shared_path):
 
 @pytest.mark.parallel
 def test_the_placed_case_is_ready_for_design(shared_path):
-    case, out = saved(shared_path / "a.toml", CASE), shared_path / "placed"
+    case = saved(shared_path / "a.toml", CASE)
+    out = shared_path / "placed"
     assert (
         slq_here(
             "place", case, "-o", out, *overrides("mesh.cells=5", "actuators[0].within=x < 0.6")
@@ -125,7 +134,8 @@ def test_the_placed_case_is_ready_for_design(shared_path):
         == 0
     )
     assert slq_here("design", out / "case.toml", "-o", shared_path / "design") == 0
-    placed, designed = read_summary(out), read_summary(shared_path / "design")
+    placed = read_summary(out)
+    designed = read_summary(shared_path / "design")
     assert_close(designed["optimal_cost"], placed["optimal_cost"], 1e-9)
     assert placed["optimal_cost"] < placed["given_cost"] and placed["moves"][0]["new"][0] <= 0.6
 

@@ -69,7 +69,8 @@ def signals(out, path=0):
 @pytest.mark.parallel
 def test_the_folder_holds_signals_and_the_controller_between_them(shared_path):
     out = solved(shared_path, "out", *overrides("sampling.paths=3"))
-    summary, controller = read_summary(out), slq.Controller.load(out / "controller.mat")
+    summary = read_summary(out)
+    controller = slq.Controller.load(out / "controller.mat")
     assert summary["actuators"] == controller.actuator_names == ['=1+1, "größer"', "actuator 1"]
     assert summary["full_state_cost"] < summary["expected_cost"] < summary["uncontrolled_cost"]
     assert "impulse responses" in summary["method_reason"]
@@ -96,10 +97,8 @@ def test_the_uncontrolled_motion_is_that_of_the_same_noise(tmp_path):
 def test_a_saved_controller_on_a_finer_mesh(shared_path):
     file = solved(shared_path, "out") / "controller.mat"
     finer = overrides("mesh.refine=1")
-    judged, own = (
-        solved(shared_path, "judged", "--controller", file, *finer),
-        solved(shared_path, "own", *finer),
-    )
+    judged = solved(shared_path, "judged", "--controller", file, *finer)
+    own = solved(shared_path, "own", *finer)
     summary = read_summary(judged)
     assert summary["expected_cost"] > summary["optimal_cost"]
     assert summary["optimal_cost"] == pytest.approx(read_summary(own)["expected_cost"], rel=1e-12)
@@ -150,18 +149,20 @@ def test_python_control_reproduces_a_path_from_the_export(shared_path):
     M, D, K, B, Cx, Cv = (
         plant[name].toarray() for name in ("M", "D", "K", "B", "C_displacement", "C_velocity")
     )
-    tau, size, (controls, readings) = plant["tau"].item(), len(M), signals(out)
+    tau = plant["tau"].item()
+    size = len(M)
+    (controls, readings) = signals(out)
 
     A = np.block([[0 * M, np.eye(size)], [-np.linalg.solve(M, K), -np.linalg.solve(M, D)]])
     pushes = np.hstack([np.linalg.solve(M, B), plant["source_shapes"], plant["noise_shapes"] / tau])
-    kicks = plant["noise_weights"] * (increments[:, :2] @ plant["noise_components"].T)
+    impulses = plant["noise_weights"] * (increments[:, :2] @ plant["noise_components"].T)
     # Tustin's rule is the midpoint step, and has the same A and B.
     tustin = control.ss(A, np.vstack([0 * pushes, pushes]), np.eye(2 * size), 0).sample(
         tau, "tustin"
     )
     system = control.ss(tustin.A, tustin.B, np.hstack([Cx, Cv]), 0, tau)
     start = np.vstack([plant["initial_displacement"], plant["initial_velocity"]])
-    inputs = np.hstack([controls, plant["source_weights"], kicks]).T
+    inputs = np.hstack([controls, plant["source_weights"], impulses]).T
     response = control.forced_response(system, U=inputs, X0=start)
     assert_close(
         response.outputs.T + plant["sensor_noise"].T * increments[:, 2:] / tau, readings, 1e-10

@@ -201,7 +201,8 @@ def test_a_signal_leaves_the_earlier_run(earlier, number, ranks):
 
 def test_a_kill_amid_the_final_renames_is_completed_later(earlier, monkeypatch):
     arguments, out, before = earlier
-    replace, moved = pathlib.Path.replace, []
+    replace = pathlib.Path.replace
+    moved = []
 
     def killed_at_the_third(source, target):
         moved.append(source)

@@ -91,16 +91,19 @@ def test_check_tells_what_is_held_mounted_and_filtered(tmp_path, capsys):
 
 @pytest.mark.parallel
 def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
-    out, run = shared_path / "out", shared_path / "run"
+    out = shared_path / "out"
+    run = shared_path / "run"
     assert slq_here("design", shaken(shared_path), "-o", out) == 0
-    summary, spectra = read_summary(out), read_table(out / "spectra.csv")
+    summary = read_summary(out)
+    spectra = read_table(out / "spectra.csv")
     assert summary["goals"] == ["tip", "goal 1"] and (out / "controller.h").exists()
     assert summary["cost"] == pytest.approx(summary["goal_rms"][0] ** 2 / 2)
     for prefix in ("", "uncontrolled_"):
         squares = [np.trapezoid(spectra[f"{prefix}goal_{k}"], spectra["frequency"]) for k in (0, 1)]
         np.testing.assert_allclose(np.sqrt(squares), summary[f"{prefix}goal_rms"], 5e-3)
     assert "'patch' would be clipped in 13" in summary["warnings"][0]
-    before, after = summary["uncontrolled_goal_rms"][0], summary["goal_rms"][0]
+    before = summary["uncontrolled_goal_rms"][0]
+    after = summary["goal_rms"][0]
     assert (
         WORLD.rank or f"{before:.4g} without control, {after:.4g} with" in capsys.readouterr().out
     )
@@ -113,7 +116,8 @@ def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
         )
         == 0
     )
-    summary, volts = read_summary(run), read_table(run / "actuators.csv")["control"]
+    summary = read_summary(run)
+    volts = read_table(run / "actuators.csv")["control"]
     assert summary["expected_cost"] is None and np.abs(volts).max() == 30
     assert summary["clipped_share"] == pytest.approx([np.mean(np.abs(volts) == 30)])
     values = read_table(run / "goals.csv")["value"].reshape(-1, 2)
@@ -122,7 +126,8 @@ def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
 
 @pytest.mark.parallel
 def test_export_writes_what_is_mounted_and_refuses_filters(shared_path, capsys):
-    file, out = shared_path / "plant.mat", shared_path / "modes"
+    file = shared_path / "plant.mat"
+    out = shared_path / "modes"
     assert slq_here("export", shaken(shared_path), "-o", file) == 2 and not file.exists()
     assert WORLD.rank or "goals, actuators[0].filter, sensors[0].filter" in capsys.readouterr().err
     case = saved(shared_path / "b.toml", MOUNTED)
@@ -134,7 +139,8 @@ def test_export_writes_what_is_mounted_and_refuses_filters(shared_path, capsys):
 
 
 def test_a_folder_keeps_a_long_table(tmp_path):
-    case, out = shaken(tmp_path), tmp_path / "out"
+    case = shaken(tmp_path)
+    out = tmp_path / "out"
     np.savetxt(tmp_path / "table.csv", np.c_[np.linspace(5, 60, 25_600), np.full(25_600, 1 / 30)])
     assert slq_here("modes", case, "-o", out) == 0
     (tmp_path / "table.csv").unlink()

@@ -36,9 +36,11 @@ disturbances = [{ point = 0.1, shape = 2 }]
 
 @pytest.mark.parallel
 def test_the_table_of_a_string(shared_path):
-    file, out = saved(shared_path / "a.toml", STRING), shared_path / "out"
+    file = saved(shared_path / "a.toml", STRING)
+    out = shared_path / "out"
     assert slq_here("modes", file, "--count", 3, "-o", out) == 0
-    table, waves = read_table(out / "modes.csv"), np.pi * np.arange(1, 4)
+    table = read_table(out / "modes.csv")
+    waves = np.pi * np.arange(1, 4)
     signs = np.sign(table["noise:disturbance 0"])
     expected = {
         "mode": [1, 2, 3],

@@ -45,7 +45,8 @@ def test_the_files_hold_what_the_api_gives(tmp_path):
     assert slq_here("solve", write_case(tmp_path), "-o", tmp_path / "out", *settings) == 0
     data = {"displacement": "sin(pi*x)", "sigma": ["x*(1-x)", "1-t"], "target": "x*t"}
     solution = slq.solve(slq.Problem(unit_mesh(1, 8), final_time=1, steps=4, alpha=0.01, **data))
-    sample, moments = solution.sample(3, 4, [0.25, 0.6]), solution.probe_statistics([0.25, 0.6])
+    sample = solution.sample(3, 4, [0.25, 0.6])
+    moments = solution.probe_statistics([0.25, 0.6])
 
     table, statistics = (
         read_table(tmp_path / "out" / name) for name in ("probes.csv", "statistics.csv")

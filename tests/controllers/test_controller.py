@@ -55,7 +55,8 @@ def test_a_saved_controller_makes_the_controls_of_the_readings(shared_path):
 
 
 def test_a_changed_later_reading_leaves_earlier_controls_alone():
-    controller, readings = slq.solve(Rod().problem).controller(), np.ones((8, 2))
+    controller = slq.solve(Rod().problem).controller()
+    readings = np.ones((8, 2))
     before = controls_of(controller, readings)
     readings[5] = 7
     change = controls_of(controller, readings) - before
@@ -63,7 +64,8 @@ def test_a_changed_later_reading_leaves_earlier_controls_alone():
 
 
 def test_a_file_of_format_1_still_opens():
-    rod, controller = Rod(), slq.Controller.load(SAMPLE)
+    rod = Rod()
+    controller = slq.Controller.load(SAMPLE)
     cost = rod.cost(rod.matrix_controller(controller.offset, controller.gain))
     assert cost == pytest.approx(rod.cost(rod.kalman_controller()), rel=1e-11)
     assert (controller.steps, controller.tau) == (8, 0.2)
@@ -75,7 +77,8 @@ def test_a_file_of_format_1_still_opens():
     "changes", [{}, {"cells": 12}, {"speed": 1.05}, {"loudness": 3, "noises": (0.1, 0.01)}]
 )
 def test_a_controller_is_judged_exactly_on_another_plant(changes):
-    controller, plant = slq.Controller.load(SAMPLE), Rod(**changes)
+    controller = slq.Controller.load(SAMPLE)
+    plant = Rod(**changes)
     judged = slq.solve(plant.problem, controller=controller)
     expected = plant.cost(plant.matrix_controller(controller.offset, controller.gain))
     assert judged.expected_cost == pytest.approx(expected, rel=1e-11)
@@ -106,10 +109,12 @@ def test_a_controller_that_is_unstable_on_its_own_stays_right(tmp_path):
     with pytest.warns(slq.SlqWarning, match="unstable on its own"):
         solution = slq.solve(problem)
     solution.controller().save(tmp_path / "a.mat")
-    controller, path = slq.Controller.load(tmp_path / "a.mat"), solution.path()
+    controller = slq.Controller.load(tmp_path / "a.mat")
+    path = solution.path()
     assert np.abs(controller.gain).max() > 1e12
     # Only in the loop: on recorded readings, such a controller runs away from any rounding error.
-    system, errors = solution._system, 1e-3 / 0.1 * path.increments[:, 1]
+    system = solution._system
+    errors = 1e-3 / 0.1 * path.increments[:, 1]
     states = system.march(
         lambda n, X, V: controller.step(system.sensors.signals(X, V) + errors[n])[None],
         path.increments[None],
@@ -119,7 +124,8 @@ def test_a_controller_that_is_unstable_on_its_own_stays_right(tmp_path):
     assert judged.expected_cost == pytest.approx(solution.expected_cost, rel=1e-9)
 
     content = {name: value for name, value in loadmat(tmp_path / "a.mat").items() if name[0] != "_"}
-    u, y = path.actuators.ravel(), path.readings.ravel()
+    u = path.actuators.ravel()
+    y = path.readings.ravel()
     assert_close(
         content["stable_offset"][:, 0] + content["stable_gain"] @ y - content["stable_echo"] @ u,
         u,
@@ -203,7 +209,9 @@ def test_loading_runs_no_code_and_takes_no_part_of_a_file(tmp_path):
 
 
 def test_a_flipped_byte_never_passes_for_other_numbers(tmp_path):
-    good, whole, refused = slq.Controller.load(SAMPLE), SAMPLE.read_bytes(), 0
+    good = slq.Controller.load(SAMPLE)
+    whole = SAMPLE.read_bytes()
+    refused = 0
     for place in range(128, len(whole)):
         (tmp_path / "c.mat").write_bytes(
             whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :]

@@ -80,7 +80,9 @@ def test_a_loop_closed_through_it_in_single_precision_at_thousands_of_samples_a_
     flow = expm(k.tau * np.pad(np.hstack([A, B]), ((0, 1), (0, 0))))[:4]
 
     def ring_down(step):
-        x, waiting, seen = np.array([1e-3, 1e-4, 0, 0]), 0.0, []
+        x = np.array([1e-3, 1e-4, 0, 0])
+        waiting = 0.0
+        seen = []
         for _ in range(20_000):
             x, waiting = flow @ [*x, waiting], step(C @ x).item()
             seen.append((Z @ x).item())

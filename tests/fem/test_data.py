@@ -117,10 +117,8 @@ def test_ranks_meet_at_free_vertices_on_a_line_without_ghosts():
 
 
 def test_a_piece_that_is_fixed_nowhere_falls_back_to_l2():
-    x, cells = (
-        np.array([[0.0], [0.5], [1], [2], [2.5], [3]]),
-        np.array([[0, 1], [1, 2], [3, 4], [4, 5]]),
-    )
+    x = np.array([[0.0], [0.5], [1], [2], [2.5], [3]])
+    cells = np.array([[0, 1], [1, 2], [3, 4], [4, 5]])
     mine = slice(None if WORLD.rank == 0 else 0)
     mesh = create_mesh(
         WORLD, cells[mine], basix.ufl.element("P", "interval", 1, shape=(1,)), x[mine]
@@ -141,7 +139,8 @@ def test_probes_are_exact_for_linear_fields_on_distorted_cells(cell):
 
 
 def test_the_number_of_forms_does_not_depend_on_steps_or_data(monkeypatch):
-    compiled, form = [], fem.form
+    compiled = []
+    form = fem.form
     monkeypatch.setattr(
         jit.fem, "form", lambda f, **k: compiled.append(f.signature()) or form(f, **k)
     )

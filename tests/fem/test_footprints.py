@@ -12,7 +12,8 @@ from support import ROOT, WORLD, small_problem, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
-CENTRE, SIZE = np.array([0.41, 0.52, 0.33]), np.array([0.37, 0.29, 0.5])
+CENTRE = np.array([0.41, 0.52, 0.33])
+SIZE = np.array([0.37, 0.29, 0.5])
 
 
 def distorted(kind, dimension):
@@ -31,7 +32,9 @@ def distorted(kind, dimension):
     [("interval", 1), ("triangle", 2), ("quadrilateral", 2), ("tetrahedron", 3), ("hexahedron", 3)],
 )
 def test_a_footprint_integrates_polynomials_exactly(kind, dimension, scale):
-    mesh, centre, size = distorted(kind, dimension), CENTRE[:dimension], SIZE[:dimension]
+    mesh = distorted(kind, dimension)
+    centre = CENTRE[:dimension]
+    size = SIZE[:dimension]
     mesh.geometry.x[:] *= scale
     place = {"point": scale * centre, "size": scale * size}
     shapes = [f"x/{scale}", ufl.SpatialCoordinate(mesh)[0] / scale] if scale > 1 else [f"x/{scale}"]
@@ -42,7 +45,7 @@ def test_a_footprint_integrates_polynomials_exactly(kind, dimension, scale):
     mean_square = centre[0] ** 2 + size[0] ** 2 / 12
     loads = assembly.space.sum(assembly.actuators.block @ x)
     assert loads == pytest.approx(np.prod(scale * size) * mean_square, rel=1e-7, abs=0)
-    assert assembly.rig.sensors.on(x[None] ** 2).item() == pytest.approx(mean_square, rel=1e-10)
+    assert assembly.plant.sensors.on(x[None] ** 2).item() == pytest.approx(mean_square, rel=1e-10)
 
 
 def test_a_piezo_patch_couples_to_the_exact_modes_of_a_supported_plate():

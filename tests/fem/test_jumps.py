@@ -20,7 +20,8 @@ def kinds(mesh, low, high):
     def inside(x):
         return 1.0 * ((low[:, None] < x[: len(low)]) & (x[: len(low)] <= high[:, None])).all(axis=0)
 
-    cellwise, x = fem.Function(fem.functionspace(mesh, ("DG", 0))), ufl.SpatialCoordinate(mesh)
+    cellwise = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    x = ufl.SpatialCoordinate(mesh)
     cellwise.interpolate(inside)
     # Ghost values are often stale.
     cellwise.x.array[cellwise.x.index_map.size_local :] = 9
@@ -58,7 +59,8 @@ def moments(mesh, target):
 )
 def test_a_jump_along_facets_is_exact(make):
     mesh = make()
-    volume, ones = 0.4**mesh.topology.dim, np.ones(mesh.topology.dim)
+    volume = 0.4**mesh.topology.dim
+    ones = np.ones(mesh.topology.dim)
     for target in kinds(mesh, 0.2 * ones, 0.6 * ones).values():
         assert moments(mesh, target) == pytest.approx([volume, 0.4 * volume], rel=1e-12)
 
@@ -71,7 +73,9 @@ def test_a_jump_through_cells_is_resolved():
 
 @pytest.mark.parametrize("seed", range(4))
 def test_rough_data_give_one_answer_on_any_number_of_ranks(seed):
-    random, dimension, costs = np.random.default_rng(seed), 2 if seed else 1, []
+    random = np.random.default_rng(seed)
+    dimension = 2 if seed else 1
+    costs = []
     # On facets for odd seeds, and anywhere for even ones.
     low, high = random.integers([[1], [3]], [[3], [5]], (2, dimension)) / 6
     low = low + (seed % 2 == 0) * random.uniform(-0.1, 0.1, dimension)

@@ -132,7 +132,8 @@ def test_a_support_between_the_nodes_stays_still_in_time():
     assert np.abs(still).max() < 1e-13 * np.abs(moving).max()
     field = solution.path().displacement[3]
     x = np.concatenate(WORLD.allgather(field.function_space.tabulate_dof_coordinates()[:, 0]))
-    values, near = np.concatenate(WORLD.allgather(field.x.array)), np.abs(x - 0.5) < 0.17
+    values = np.concatenate(WORLD.allgather(field.x.array))
+    near = np.abs(x - 0.5) < 0.17
     assert abs(np.polyval(np.polyfit(x[near], values[near], 2), 0.45)) < 1e-12
 
 
@@ -259,14 +260,13 @@ def test_a_spring_and_a_damper_on_a_wire():
 @pytest.mark.filterwarnings("ignore:no controller can save")
 def test_the_best_absorber_under_white_noise():
     """One undamped mass: a wire of two cells has the mass 1/3 and the stiffness 4 at its middle."""
-    mesh, k = (
-        line(2),
-        slq.StationaryController([], [], [], 0, 0, ["actuator 0"], ["sensor 0"], ["any"]),
-    )
+    mesh = line(2)
+    k = slq.StationaryController([], [], [], 0, 0, ["actuator 0"], ["sensor 0"], ["any"])
     devices = {"actuators": [slq.Actuator(point=0.5)], "sensors": [slq.Sensor(point=0.5, noise=1)]}
 
     def motion(tuning, ratio):
-        rate, mass = tuning * 12**0.5, 0.05 / 3
+        rate = tuning * 12**0.5
+        mass = 0.05 / 3
         absorber = slq.Attachment(
             kind="absorber",
             point=0.5,
@@ -309,24 +309,25 @@ def test_every_method_sees_an_absorber_and_a_support(options):
         **{"supports": posts(0.125), "attachments": mounts, "actuators": [slq.Actuator(point=0.5)]},
         disturbances=[slq.Disturbance(point=1)],
     )
-    tie, tip, stroke = (
-        np.array([[-1 / 3, 0, 0], [1, 0, 0], [0, 1, 0]]),
-        np.diag([0, 1, 0]),
-        np.array([-0.5, -0.5, 1]),
-    )
+    tie = np.array([[-1 / 3, 0, 0], [1, 0, 0], [0, 1, 0]])
+    tip = np.diag([0, 1, 0])
+    stroke = np.array([-0.5, -0.5, 1])
     Q = tie.T @ np.array([[2, 1, 0], [1, 4, 1], [0, 1, 2]]) @ tie / 12
-    M, K = (
-        Q + 0.3 * tip,
-        2 * tie.T @ np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]]) @ tie + 2 * tip,
-    )
+    M = Q + 0.3 * tip
+    K = 2 * tie.T @ np.array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]]) @ tie + 2 * tip
     D = 0.4 * M + 0.02 * K + 0.1 * np.outer(stroke, stroke)
-    M, K = M + np.diag([0, 0, 0.2]), K + 3 * np.outer(stroke, stroke)
+    M = M + np.diag([0, 0, 0.2])
+    K = K + 3 * np.outer(stroke, stroke)
     A = np.block([[0 * M, np.eye(3)], [-np.linalg.solve(M, K), -np.linalg.solve(M, D)]])
     back = np.linalg.inv(np.eye(6) - 0.1 * A)
-    step, (push, shake) = 2 * back - np.eye(6), (back[:, 3:] @ np.linalg.inv(M)).T[:2]
-    P, cost, start = np.zeros((6, 6)), 0.0, np.array([0.375, 0.875, 0.625, 0, 0, 0])
+    step = 2 * back - np.eye(6)
+    (push, shake) = (back[:, 3:] @ np.linalg.inv(M)).T[:2]
+    P = np.zeros((6, 6))
+    cost = 0.0
+    start = np.array([0.375, 0.875, 0.625, 0, 0, 0])
     for _ in range(5):
-        cost, gain = cost + 0.2 * shake @ P @ shake, 0.2 * push @ P @ step
+        cost = cost + 0.2 * shake @ P @ shake
+        gain = 0.2 * push @ P @ step
         P = (
             0.2 * np.pad(Q, (0, 3))
             + step.T @ P @ step
@@ -363,12 +364,13 @@ def hermite_cantilever(nodes, mass, rigidity):
 )
 def test_a_patched_beam_against_hermite_elements(start, sides):
     """Without sides, the same stiffening is written into the beam's properties."""
-    host, own, lever, end = 70e9 * 4e-5, 61e9 * 0.03 * 5e-4, 7.5e-4, start + 0.062
+    host = 70e9 * 4e-5
+    own = 61e9 * 0.03 * 5e-4
+    lever = 7.5e-4
+    end = start + 0.062
     pull = 1 / (1 / host + 1 / own) if sides == 1 else 2 * own
-    added, heavier = (
-        (sides or 2) * own * 5e-4**2 / 12 + pull * lever**2,
-        (sides or 2) * 7700 * 0.03 * 5e-4,
-    )
+    added = (sides or 2) * own * 5e-4**2 / 12 + pull * lever**2
+    heavier = (sides or 2) * 7700 * 0.03 * 5e-4
     nodes = np.unique(
         [*np.linspace(0, start, 5), *np.linspace(start, end, 6), *np.linspace(end, 0.4, 20)]
     )
@@ -378,10 +380,8 @@ def test_a_patched_beam_against_hermite_elements(start, sides):
         lambda x: 70e9 * 4e-11 / 12 + added * (start < x < end),
     )
     moment = pull * lever * 1.8e-10 / 5e-4
-    on, place = (
-        f"({start} < x < {end})" if not sides else "0",
-        {"point": start + 0.031, "size": 0.062},
-    )
+    on = f"({start} < x < {end})" if not sides else "0"
+    place = {"point": start + 0.031, "size": 0.062}
     beam = slq.Beam(
         young=70e9,
         density=2700,

@@ -52,7 +52,8 @@ def test_distorted_quadrilaterals_in_a_tilted_plane(shared_path):
         y + 0.08 * np.sin(np.pi * y) * np.cos(4 * x),
     )
     first = np.arange(169).reshape(13, 13)[:-1, :-1].reshape(-1, 1)
-    points, cells = np.column_stack([0.6 * x, y, 0.8 * x + 5]), first + np.array([0, 1, 14, 13])
+    points = np.column_stack([0.6 * x, y, 0.8 * x + 5])
+    cells = first + np.array([0, 1, 14, 13])
     mesh, _ = slq.read_mesh(written(shared_path / "a.vtu", points, {"quad": cells}))
     found = rates(mesh, 6, structure=PLATE, fixed="none")
     np.testing.assert_allclose(found, PUBLISHED["free"][1], rtol=6e-4)
@@ -91,7 +92,8 @@ def test_rigid_motions_are_those_that_supports_and_tension_leave(supports, tensi
 @pytest.mark.parallel
 @pytest.mark.parametrize("length", [1e-6, 1.0, 1e3])
 def test_a_cantilever_at_any_size(length):
-    depth, mesh = length / 100, unit_mesh(1, 30)
+    depth = length / 100
+    mesh = unit_mesh(1, 30)
     mesh.geometry.x[:] *= length
     beam = slq.Beam(young=169e9, density=2330, area=depth**2, inertia=depth**4 / 12)
     roots = np.array([brentq(lambda k: np.cos(k) + 1 / np.cosh(k), a, a + 2) for a in (1, 4, 7)])
@@ -156,7 +158,8 @@ def test_a_constant_density_only_rescales_the_forces(density):
     data = {"gamma": 0.5, "damping": 0.3, "displacement": "sin(pi*x)*sin(pi*y)"}
     light = small_problem(alpha=0.8, energy=0.4, source="t*x", **data)
     forces = {"sigma": ["4*x*(1-x)", "4-4*t*x"], "source": "4*t*x", "alpha": 0.05, "energy": 0.1}
-    ours, theirs = slq.solve(replace(light, density=density, **forces)), slq.solve(light)
+    ours = slq.solve(replace(light, density=density, **forces))
+    theirs = slq.solve(light)
     assert ours.expected_cost == pytest.approx(theirs.expected_cost, rel=1e-10)
     assert_close(ours.path().control.values, 4 * theirs.path().control.values, 1e-9)
     assert ("for each mode" in ours._plan.reason) == (density == 4)

@@ -24,7 +24,8 @@ def assembly(part="", instance="", around=""):
 
 
 def test_a_name_that_part_and_assembly_share_is_the_assemblys(deck):
-    part, around = "*Nset, nset=Set-1, generate\n1, 9\n", "*Nset, nset=SET-1, instance=P-1\n1,4,7\n"
+    part = "*Nset, nset=Set-1, generate\n1, 9\n"
+    around = "*Nset, nset=SET-1, instance=P-1\n1,4,7\n"
     file = deck(assembly(part, around=around))
     assert tag_counts(file) == {"SET-1": 2, "P-1.Set-1": 12}
     assert facts(file, fixed=["Set-1"]) == (6, 1.0)

@@ -27,8 +27,10 @@ def gmsh(version, **sections):
     return "".join(f"${name}\n{body}$End{name}\n" for name, body in sections.items())
 
 
-BOX, LABELS = "0 0 0 1 1 0", lines(np.arange(1, 10)[:, None])
-EDGES, CELLS = rows(LEFT_EDGES + 1, between=" "), rows(QUADS + 1, between=" ")
+BOX = "0 0 0 1 1 0"
+LABELS = lines(np.arange(1, 10)[:, None])
+EDGES = rows(LEFT_EDGES + 1, between=" ")
+CELLS = rows(QUADS + 1, between=" ")
 ELEMENTS = f"2 6 1 6\n1 4 1 2\n{EDGES}2 1 3 4\n{CELLS}"
 ENTITIES = f"0 1 1 0\n4 {BOX} 1 7 0\n1 {BOX} 0 0\n"
 GMSH = {
@@ -129,7 +131,8 @@ def test_med_keeps_the_names_of_its_groups(shared_path):
                 ("MAI/QU4/NOD", QUADS + 1, [-1, -1, -2, 0]),
             ):
                 data = file.create_dataset(f"ENS_MAA/m/0/{path}", data=table.ravel("F"))
-                data.attrs["NBR"], data.parent["FAM"] = len(table), families
+                data.attrs["NBR"] = len(table)
+                data.parent["FAM"] = families
             groups = {1: ["left"], -1: ["lower", "most"], -2: ["most"]}
             for number, names in groups.items():
                 family = file.create_group(f"FAS/m/{'NOEUD' if number > 0 else 'ELEME'}/{number}")
@@ -211,7 +214,8 @@ def test_dolfin_xml_with_files_of_tags(shared_path):
 
 @pytest.mark.parametrize("encoding", ["HDF5", "ASCII"][: 2 if WORLD.size == 1 else 1])
 def test_two_meshtags_with_one_value_are_not_merged(shared_path, encoding):
-    mesh, file = unit_mesh(2, 2), shared_path / "a.xdmf"
+    mesh = unit_mesh(2, 2)
+    file = shared_path / "a.xdmf"
     with XDMFFile(WORLD, file, "w", XDMFFile.Encoding[encoding]) as xdmf:
         xdmf.write_mesh(mesh)
         for name, limit in (("half", 0.6), ("whole", 2)):
@@ -240,7 +244,8 @@ def test_tags_in_a_second_file(shared_path):
 
 
 def test_a_tag_that_loses_elements_gets_a_warning(shared_path):
-    cells, data = [("quad", QUADS), ("line", [[0, 3], [0, 4]])], {"part": [[1] * 4, [2, 2]]}
+    cells = [("quad", QUADS), ("line", [[0, 3], [0, 4]])]
+    data = {"part": [[1] * 4, [2, 2]]}
     with pytest.warns(slq.SlqWarning, match="tags 2 lose elements"):
         slq.read_mesh(written(shared_path / "a.vtu", SQUARE, cells, cell_data=data))
 

@@ -21,12 +21,14 @@ def cost(mesh, **data):
 
 def test_constants_are_read_at_each_solve_and_a_solution_keeps_its_own():
     mesh = unit_mesh(1, 4)
-    c, pair = fem.Constant(mesh, 1.0), fem.Constant(mesh, (0.0, 0.0))
+    c = fem.Constant(mesh, 1.0)
+    pair = fem.Constant(mesh, (0.0, 0.0))
     data = {"target": c, "alpha": c / 10, "steps": c + 2, "speed": c, "gamma": pair}
     problem = small_problem(mesh, velocity=c * ufl.SpatialCoordinate(mesh)[0], **data)
     first = slq.solve(problem, tolerance=c * 1e-8, paths=2.0)
     before = first.path(seed=1.0).cost
-    c.value, pair.value = 3.0, (0.5, 1.0)
+    c.value = 3.0
+    pair.value = (0.5, 1.0)
     plain = {"target": 3, "alpha": 0.3, "steps": 5.0, "speed": 3, "gamma": [0.5, 1]}
     assert cost(mesh, velocity="3*x", **plain) == slq.solve(problem).expected_cost
     assert first.path(1).cost == before
@@ -34,7 +36,8 @@ def test_constants_are_read_at_each_solve_and_a_solution_keeps_its_own():
 
 def test_ufl_expressions_give_what_formulas_give():
     mesh = unit_mesh(2, 4)
-    (x, y), f = ufl.SpatialCoordinate(mesh), fem.Function(fem.functionspace(mesh, ("DG", 2)))
+    (x, y) = ufl.SpatialCoordinate(mesh)
+    f = fem.Function(fem.functionspace(mesh, ("DG", 2)))
     f.interpolate(lambda x: x[0] * (1 - x[0]))
     symbolic = {"displacement": f * ufl.sin(np.pi * y), "target": x < 0.5, "speed": 1 + x * y}
     formulas = {"displacement": "x*(1-x)*sin(pi*y)", "target": "x < 0.5", "speed": "1+x*y"}
@@ -76,7 +79,8 @@ def test_feedback_takes_the_parts_of_a_mixed_function():
     solution = slq.solve(small_problem(fixed="none"))
     element = basix.ufl.mixed_element([solution.space.ufl_element()] * 2)
     state = fem.Function(fem.functionspace(solution.problem.mesh, element))
-    parts, plain = state.split(), [fem.Function(solution.space) for _ in range(2)]
+    parts = state.split()
+    plain = [fem.Function(solution.space) for _ in range(2)]
     for k in range(2):
         for function in (parts[k], plain[k]):
             function.interpolate(lambda x, k=k: np.sin(3 * x[k]))
@@ -86,7 +90,8 @@ def test_feedback_takes_the_parts_of_a_mixed_function():
 
 def test_what_cannot_be_taken_is_refused_with_the_remedy():
     mesh = unit_mesh(2, 4)
-    p1, x = fem.functionspace(mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(mesh)
+    p1 = fem.functionspace(mesh, ("Lagrange", 1))
+    x = ufl.SpatialCoordinate(mesh)
     facets = locate_entities_boundary(mesh, 1, lambda x: x[0] < 1e-9)
     for data, remedy in [
         ({"target": fem.Function(p1, dtype=np.complex128)}, "real part"),

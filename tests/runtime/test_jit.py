@@ -17,7 +17,9 @@ pytestmark = pytest.mark.parallel
 
 @pytest.mark.parametrize("lost", ["*.c", "*.cached"])
 def test_one_rank_compiles_and_orphaned_markers_do_no_harm(shared_path, monkeypatch, lost):
-    compiled, compile_, mesh = [], jit._compile, unit_mesh(1, 4)
+    compiled = []
+    compile_ = jit._compile
+    mesh = unit_mesh(1, 4)
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
     monkeypatch.setitem(dolfinx.jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (shared_path, ""))
     monkeypatch.setattr(jit, "_compile", lambda *both: compiled.append(compile_(*both)))

@@ -89,7 +89,8 @@ def test_srun_with_pmix_gets_advice(tmp_path):
 def test_a_wrong_or_missing_dolfinx_is_named(tmp_path, stand_in, cause):
     (tmp_path / "dolfinx.py").write_text(stand_in)
     there = {"env": {"PYTHONPATH": str(tmp_path)}}
-    command, script = run_slq("example", **there), run_python("-c", "import slq_fenicsx", **there)
+    command = run_slq("example", **there)
+    script = run_python("-c", "import slq_fenicsx", **there)
     assert command.stderr.startswith("error: slq_fenicsx needs DOLFINx 0.11")
     assert cause in command.stderr and "ImportError: slq_fenicsx needs" in script.stderr
 

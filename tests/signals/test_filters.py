@@ -109,7 +109,8 @@ def test_a_name_may_hold_any_space_or_emoji_but_no_line_break():
 
 @pytest.mark.parametrize("table", TABLES)
 def test_a_table_is_met_within_three_tenths_of_a_decibel(table):
-    fit, (f, density) = fit_spectrum("spectrum", table, WORLD), np.transpose(table)
+    fit = fit_spectrum("spectrum", table, WORLD)
+    (f, density) = np.transpose(table)
 
     def given(x):
         return (

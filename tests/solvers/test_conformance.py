@@ -152,7 +152,8 @@ def test_gradient_iterates(variant):
 )
 def test_adjoint_is_the_conditional_expectation_in_the_gradient(variant, options):
     tree, problem = set_up(variant)
-    controls, leaf = tree.iterates(2, 3.0)[-1], tree.leaves[27]
+    controls = tree.iterates(2, 3.0)[-1]
+    leaf = tree.leaves[27]
     solution = slq.solve(
         problem, projection="l2", method="gradient", iterations=2, kappa=3, **options
     )
@@ -168,7 +169,8 @@ def test_adjoint_is_the_conditional_expectation_in_the_gradient(variant, options
 )
 def test_adjoint_of_the_optimum_is_the_slope_of_the_cost_in_a_force_anywhere(variant, way):
     tree, problem = set_up(variant)
-    leaf, arguments = tree.leaves[27], VARIANTS[variant][0]
+    leaf = tree.leaves[27]
+    arguments = VARIANTS[variant][0]
     free = st.ScenarioTree(**arguments | {"controlled": st.everywhere, "driven": False})
     controls = free.with_loads_of(tree, tree.optimum())
     expected = free.path(st.ALPHA * controls - free.gradient(controls), leaf)[2]
@@ -215,7 +217,8 @@ def test_estimated_kappa_is_the_lipschitz_constant(variant):
 def test_exact_statistics(variant, way):
     tree, problem = set_up(variant)
     solution = slq.solve(problem, projection="l2", tolerance=1e-11, **WAYS[way])
-    at_probes, fields = solution.probe_statistics(st.VERTICES), solution.statistics()
+    at_probes = solution.probe_statistics(st.VERTICES)
+    fields = solution.statistics()
     at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
     assert at_probes.exact and fields.exact
     paths = [tree.path(tree.optimum(), leaf) for leaf in tree.leaves]

@@ -29,7 +29,8 @@ COUPLINGS = {
 
 def control_error(solution, exact, paths=range(6)):
     """Root mean square in L², which is what the bound speaks of."""
-    effort, squares = solution._system.control.effort, np.zeros(2)
+    effort = solution._system.control.effort
+    squares = np.zeros(2)
     for increments in solution._system.wiener.draw(3, paths):
         ours, theirs = (s._engine.trajectory(increments).control for s in (solution, exact))
         squares += [effort.squared_norms(block).sum() for block in (ours - theirs, theirs)]

@@ -119,10 +119,13 @@ def test_multiplicative_gradient_in_krylov_modes():
 
 
 def test_sample_moments_match_the_exact_ones():
-    solution, probes = slq.solve(small_problem(gamma=[0.5, -1.0])), [[0.3, 0.4], [0.8, 0.5]]
-    exact, sample = solution.probe_statistics(probes), solution.sample(20_000, probes=probes)
+    solution = slq.solve(small_problem(gamma=[0.5, -1.0]))
+    probes = [[0.3, 0.4], [0.8, 0.5]]
+    exact = solution.probe_statistics(probes)
+    sample = solution.sample(20_000, probes=probes)
     for name in QUANTITIES:
-        values, spread = getattr(sample, name), getattr(exact, f"{name}_std")
+        values = getattr(sample, name)
+        spread = getattr(exact, f"{name}_std")
         miss = np.abs(values.mean(axis=0) - getattr(exact, f"{name}_mean"))
         assert (miss <= 4 * spread / np.sqrt(20_000) + 1e-11).all()
         np.testing.assert_allclose(values.std(axis=0), spread, rtol=0.03, atol=1e-11)
@@ -142,7 +145,8 @@ def test_statistics_of_a_random_sigma_are_sampled_and_say_so():
 
 
 def test_memory_does_not_grow_with_the_paths():
-    solution, peaks = slq.solve(small_problem(gamma=1.0)), []
+    solution = slq.solve(small_problem(gamma=1.0))
+    peaks = []
     for paths in (1000, 10_000):
         tracemalloc.start()
         solution.sampled_cost(paths)

@@ -51,9 +51,11 @@ def test_taylor_test_finds_a_wrong_adjoint(monkeypatch):
 def test_energy_is_conserved_without_noise_and_control(dimension):
     problem = small_problem(unit_mesh(dimension, 4), sigma=0, steps=20, speed="1+x")
     solution = slq.solve(problem, method="gradient", iterations=0, kappa=1)
-    path, (X, V) = solution.path(), (fem.Function(solution.space) for _ in "XV")
+    path = solution.path()
+    (X, V) = (fem.Function(solution.space) for _ in "XV")
     speed = 1 + ufl.SpatialCoordinate(problem.mesh)[0]
-    energy, energies = fem.form((V**2 + speed**2 * ufl.grad(X) ** 2) * ufl.dx), []
+    energy = fem.form((V**2 + speed**2 * ufl.grad(X) ** 2) * ufl.dx)
+    energies = []
     for X.x.array[:], V.x.array[:] in zip(
         path.displacement.values, path.velocity.values, strict=True
     ):
@@ -127,7 +129,8 @@ def test_chunks_and_files_change_nothing(paths):
 
 
 def test_a_budget_keeps_memory_below_n_squared_fields():
-    problem, peaks = small_problem(unit_mesh(1, 2000), steps=40, sigma=1), []
+    problem = small_problem(unit_mesh(1, 2000), steps=40, sigma=1)
+    peaks = []
     for memory in (None, 0.01):
         tracemalloc.start()
         slq.solve(problem, method="gradient", iterations=1, kappa=1, memory=memory).sample(5)
@@ -161,17 +164,21 @@ def test_units_do_not_matter(scale, options):
         problem = small_problem(mesh, speed=unit, sigma=1, **data)
         return slq.solve(problem, tolerance=1e-9, **options).sample(1, probes=[[0.31 * unit] * 2])
 
-    scaled, plain = sample(scale), sample(1.0)
+    scaled = sample(scale)
+    plain = sample(1.0)
     assert scaled.costs / scale**2 == pytest.approx(plain.costs, rel=1e-9)
     assert_close(scaled.control, plain.control, 1e-8)
 
 
 def continuous_cost(eigenvalue, alpha, beta, gamma, sigma):
     """Of one mode with X(0) = 1 and target cos t, from the Riccati ODE."""
-    A, B, e = np.array([[0, 1], [-eigenvalue, 0]]), np.array([0, 1]), np.array([1, 0])
+    A = np.array([[0, 1], [-eigenvalue, 0]])
+    B = np.array([0, 1])
+    e = np.array([1, 0])
 
     def backwards(t, y):
-        P, q = y[:4].reshape(2, 2), y[4:6]
+        P = y[:4].reshape(2, 2)
+        q = y[4:6]
         dP = (
             A.T @ P
             + P @ A
@@ -189,7 +196,8 @@ def continuous_cost(eigenvalue, alpha, beta, gamma, sigma):
 
 @pytest.mark.parametrize("gamma", [0.0, 1.5])
 def test_cost_converges_to_that_of_the_continuous_problem(gamma):
-    exact, errors = continuous_cost(np.pi**2, 0.05, 2.0, gamma, 0.7), []
+    exact = continuous_cost(np.pi**2, 0.05, 2.0, gamma, 0.7)
+    errors = []
     mode = "sqrt(2)*sin(pi*x)"
     for steps in (160, 320, 640):
         data = {"displacement": mode, "target": f"cos(t)*{mode}", "sigma": f"0.7*{mode}"}
@@ -224,7 +232,8 @@ def test_increments_follow_from_seed_and_index_alone():
     other = slq.solve(replace(problem, mesh=unit_mesh(1, 3)), method="cg")
     assert (feedback.path(3, 700).increments == other.path(3, 700).increments).all()
     assert (feedback.path(3, 1).increments != feedback.path(4, 0).increments).all()
-    many, few = feedback.sample(701, 3).costs, feedback.sample(2, 3).costs
+    many = feedback.sample(701, 3).costs
+    few = feedback.sample(2, 3).costs
     assert_close(many[:2], few, 1e-14)
     assert many[700] == pytest.approx(feedback.path(3, 700).cost)
     sampled = feedback.sampled_cost(701, 3)

@@ -18,7 +18,8 @@ SHAKERS = [slq.Actuator(point=[0.3, 0.4]), slq.Actuator(boundary="x > 0.99", sha
 @pytest.mark.parallel
 def test_the_optimum_is_that_of_a_kalman_filter_and_a_riccati_recursion():
     rod = Rod()
-    solution, gains = slq.solve(rod.problem), rod.riccati_gains()
+    solution = slq.solve(rod.problem)
+    gains = rod.riccati_gains()
     assert solution.expected_cost == pytest.approx(rod.cost(rod.kalman_controller()), rel=1e-11)
     assert solution.full_state_cost == pytest.approx(
         rod.cost(lambda n, x, _: -gains[n] @ x), rel=1e-11
@@ -29,7 +30,8 @@ def test_the_optimum_is_that_of_a_kalman_filter_and_a_riccati_recursion():
     assert solution.full_state_cost < solution.expected_cost < solution.uncontrolled_cost
 
     controls, readings, _ = rod.run(rod.kalman_controller())
-    path, samples = solution.path(4, 2), solution.sample(3, 4)
+    path = solution.path(4, 2)
+    samples = solution.sample(3, 4)
     noise = np.append(1, path.increments / np.sqrt(rod.tau))
     for ours, theirs in (
         (path.actuators, controls),
@@ -44,7 +46,8 @@ def test_the_optimum_is_that_of_a_kalman_filter_and_a_riccati_recursion():
 
 
 def test_no_causal_controller_does_better():
-    rod, known = Rod(cells=3, steps=3), np.kron(np.tri(3), np.ones((2, 2))) > 0
+    rod = Rod(cells=3, steps=3)
+    known = np.kron(np.tri(3), np.ones((2, 2))) > 0
 
     def misses(entries):
         gain = np.zeros((6, 6))
@@ -96,7 +99,8 @@ def test_sharp_sensors_see_the_state_and_useless_ones_nothing():
         return slq.solve(replace(problem, sensors=everywhere))
 
     costs = np.array([solved(noise).expected_cost for noise in (1e-6, 1e-2, 0.1, 1, 1e4)])
-    quiet, free = slq.solve(replace(problem, sigma=0)), slq.solve(problem)
+    quiet = slq.solve(replace(problem, sigma=0))
+    free = slq.solve(problem)
     open_loop = free.uncontrolled_cost - quiet.uncontrolled_cost + quiet.expected_cost
     assert (np.diff(costs) > 0).all()
     assert costs[[0, -1]] == pytest.approx([free.expected_cost, open_loop], rel=1e-8)
@@ -144,7 +148,8 @@ def test_responses_on_disk_change_nothing():
     problem = small_problem(
         actuators=SHAKERS, sensors=[slq.Sensor(point=[0.5, 0.5], noise=0.1)], energy=0.1
     )
-    whole, cramped = slq.solve(problem), slq.solve(problem, memory=1e-6)
+    whole = slq.solve(problem)
+    cramped = slq.solve(problem, memory=1e-6)
     ours, theirs = (s.sample(2, probes=[[0.3, 0.5]]) for s in (cramped, whole))
     for name in ("costs", "actuators", "readings", *QUANTITIES):
         assert_close(getattr(ours, name), getattr(theirs, name), 1e-11)
@@ -154,7 +159,8 @@ def test_responses_on_disk_change_nothing():
 
 def test_responses_keep_to_the_budget():
     actuators = [slq.Actuator(point=k / 9) for k in range(1, 9)]
-    problem, peaks = small_problem(unit_mesh(1, 20_000), steps=20, actuators=actuators), []
+    problem = small_problem(unit_mesh(1, 20_000), steps=20, actuators=actuators)
+    peaks = []
     for memory in (None, 0.02):
         tracemalloc.start()
         slq.solve(problem, memory=memory).sample(3, probes=[0.5])

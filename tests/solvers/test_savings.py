@@ -60,7 +60,8 @@ def test_many_components_get_a_basis_for_each_group():
 
 @pytest.mark.parametrize("sigma", [["x*(1-x)", "1-t*x"], ["W2*x", "1+W1*y"]])
 def test_the_matrix_of_paths_gives_what_marching_gives(monkeypatch, sigma):
-    solution, samples = slq.solve(small_problem(sigma=sigma, damping=0.3, source="t", energy=1)), []
+    solution = slq.solve(small_problem(sigma=sigma, damping=0.3, source="t", energy=1))
+    samples = []
     for way in (lambda self, *_: self._by_matrix(), lambda self, *_: self._by_marching):
         monkeypatch.setattr(_Answer, "fastest", way)
         samples.append(solution.sample(4, seed=3, probes=PROBES))
@@ -70,7 +71,8 @@ def test_the_matrix_of_paths_gives_what_marching_gives(monkeypatch, sigma):
 
 @pytest.mark.parallel
 def test_without_fields_the_basis_is_not_kept(shared_path):
-    case, peaks = ROOT / "benchmarks/cases/paper_2d.toml", {}
+    case = ROOT / "benchmarks/cases/paper_2d.toml"
+    peaks = {}
     small = overrides("mesh.cells=64", "time.steps=20", "noise.count=1", "sampling.paths=3")
     small += overrides("output.statistics=true", "output.every=20", "solver.projection=l2")
     for fields in ("true", "false"):

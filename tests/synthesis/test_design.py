@@ -27,7 +27,8 @@ def given(A, B, C, D=0, tau=0.0, delay=0):
 def test_the_verdict_is_that_of_the_whole_plant(seed, timing):
     wire = Wire(seed)
     design = slq.design(wire.problem(), order=4, peak=1.5, **timing)
-    k, nothing = design.controller, given(-1, [0, 0], [0, 0])
+    k = design.controller
+    nothing = given(-1, [0, 0], [0, 0])
     assert design.stable and design.converged and design.order == len(k.A) <= 4
     assert design.cost == pytest.approx(wire.cost(k), rel=1e-6)
     assert timing or design.cost == pytest.approx(control.norm(wire.priced(k), 2) ** 2 / 2, 1e-6)
@@ -43,7 +44,8 @@ def test_the_verdict_is_that_of_the_whole_plant(seed, timing):
 
 
 def test_the_bound_is_lqg_and_sampling_tends_to_it():
-    wire, nothing = Wire(3), given(-1, [0, 0], [0, 0])
+    wire = Wire(3)
+    nothing = given(-1, [0, 0], [0, 0])
     bounds = [
         slq.design(wire.problem(), controller=k).optimal_cost
         for k in (nothing, *(given(0, [0, 0], [0, 0], tau=h, delay=1) for h in (2e-3, 1e-3)))
@@ -56,7 +58,8 @@ def test_the_peak_guarantees_the_margins():
     wire = Wire(4, alpha=1e-3)
     design = slq.design(wire.problem(), order=3, peak=1.4)
     assert 1.39 < design.peak <= 1.4 and design.order == 3
-    loop, peak = wire.open_loop(design.controller), design.peak
+    loop = wire.open_loop(design.controller)
+    peak = design.peak
     for gains in ([1 / (1 + 1 / peak), 1 / (1 - 1 / peak)], [1 / (1 - 1 / peak)] * 2):
         assert control.feedback(loop, np.diag(gains), sign=1).poles().real.max() < 0
     # Each channel in turn, with the other closed.
@@ -69,7 +72,8 @@ def test_the_peak_guarantees_the_margins():
 
 def test_the_beam_of_mathworks():
     """The figures are those of "Vibration Control in Flexible Beam", Control System Toolbox."""
-    rates, weights = np.arange(1, 7) ** 2, [0.09877, -0.309, -0.891, 0.5878, 0.7071, -0.8091]
+    rates = np.arange(1, 7) ** 2
+    weights = [0.09877, -0.309, -0.891, 0.5878, 0.7071, -0.8091]
     plant = slq.Plant(
         mass=np.eye(6),
         stiffness=np.diag(rates**2),
@@ -89,7 +93,8 @@ def test_the_beam_of_mathworks():
 @pytest.mark.parallel
 @pytest.mark.parametrize("alpha", [0.02, None])
 def test_limits_hold_throughout_the_uncertainty_and_are_used_up(alpha):
-    wire, limits = Wire(5), np.array([0.3, 0.15])
+    wire = Wire(5)
+    limits = np.array([0.3, 0.15])
     design = slq.design(wire.problem(limits=limits, alpha=alpha), order=4)
     used = np.max([wire.rms(design.controller, f)[-2:] for f in FACTORS], axis=0) / limits
     assert (used <= 1).all() and (used > 0.98).all()
@@ -116,7 +121,8 @@ def test_one_state_helps(timing):
 
 @pytest.mark.parallel
 def test_the_same_controller_again_and_on_any_ranks():
-    wire, comms = Wire(7, cells=80), (WORLD, WORLD, MPI.COMM_SELF)
+    wire = Wire(7, cells=80)
+    comms = (WORLD, WORLD, MPI.COMM_SELF)
     first, second, alone = (slq.design(wire.problem(comm), order=2) for comm in comms)
     np.testing.assert_array_equal(first.controller.A, second.controller.A)
     assert alone.cost == pytest.approx(first.cost, rel=1e-4)
@@ -129,10 +135,14 @@ def test_the_same_controller_again_and_on_any_ranks():
 @pytest.mark.parametrize("sampled", [0, 1])
 def test_units_do_not_matter(length, sampled):
     """Steel, from microns to kilometres."""
-    wire, speed, density = Wire(2), 5e3, 8e3
-    time, mass = length / speed, density * length
+    wire = Wire(2)
+    speed = 5e3
+    density = 8e3
+    time = length / speed
+    mass = density * length
     force = mass / time**2 * length
-    plain, points = wire.problem(), length * np.array([wire.pushed, wire.read, wire.shaken])
+    plain = wire.problem()
+    points = length * np.array([wire.pushed, wire.read, wire.shaken])
     noises = wire.noises * [length, speed] * time**0.5
     scaled = slq.Problem(
         create_interval(WORLD, wire.cells, [0, length]),
@@ -156,8 +166,10 @@ def test_units_do_not_matter(length, sampled):
 def test_spectra_and_fields():
     wire = Wire(1)
     design = slq.design(wire.problem(), order=2)
-    spectra, k = design.spectra(probes=[[0.25]]), design.controller
-    hertz, nodes = spectra.frequencies, wire.rms(k)[:-2]
+    spectra = design.spectra(probes=[[0.25]])
+    k = design.controller
+    hertz = spectra.frequencies
+    nodes = wire.rms(k)[:-2]
 
     def integral(values):
         return np.trapezoid(values, hertz) + values[0] * hertz[0]
@@ -180,7 +192,9 @@ def test_spectra_and_fields():
 @pytest.mark.parametrize("timing", [{}, {"tau": 0.03, "delay": 1}])
 @pytest.mark.filterwarnings("ignore::slq_fenicsx.SlqWarning")
 def test_stability_is_judged_rightly_both_ways(timing):
-    wire, random, verdicts = Wire(8), np.random.default_rng(0), []
+    wire = Wire(8)
+    random = np.random.default_rng(0)
+    verdicts = []
     for gain in np.geomspace(0.05, 3, 14):
         A = random.uniform(1, 12) * np.array([[-0.2, 1], [-1, -0.2]])
         k = control.ss(A, random.normal(size=(2, 2)), gain * random.normal(size=(2, 2)), 0)

@@ -14,13 +14,16 @@ from whole import Whole, s, second_order, supported_beam
 from wire import Wire
 
 TIMINGS = [{}, {"sample_time": 0.05, "delay": 1}]
-LAG, SMOOTH = "1/(1 + s/30)^2", "lowpass(6)"
+LAG = "1/(1 + s/30)^2"
+SMOOTH = "lowpass(6)"
 
 
 def wired(cells=6, **more):
     """A shaken wire with an absorber, as a Problem and as a whole plant from hand-made matrices."""
     wire = Wire(cells=cells, damping=1.0, viscosity=0.01)
-    mass, spring, damper = 0.1, 0.8, 0.2
+    mass = 0.1
+    spring = 0.8
+    damper = 0.2
     problem = wire.problem(
         attachments=[
             slq.Attachment(
@@ -48,13 +51,12 @@ def wired(cells=6, **more):
         return np.append(wire.at([x])[0], 0)
 
     own = np.eye(cells)[-1]
-    stroke, lag = own - at(0.3), 1 / (1 + s / 30) ** 2
+    stroke = own - at(0.3)
+    lag = 1 / (1 + s / 30) ** 2
     M, D, K = (np.pad(matrix, (0, 1)) for matrix in (wire.M, wire.D, wire.K))
-    M, D, K = (
-        M + mass * np.outer(own, own),
-        D + damper * np.outer(stroke, stroke),
-        K + spring * np.outer(stroke, stroke),
-    )
+    M = M + mass * np.outer(own, own)
+    D = D + damper * np.outer(stroke, stroke)
+    K = K + spring * np.outer(stroke, stroke)
     # The ends are fixed, and their share of the mass pulls too: the base is a load and an offset.
     weight = np.append(np.full(cells - 1, 1 / cells), mass)
     whole = Shaken(
@@ -129,7 +131,8 @@ def test_in_time_its_cost_grows_at_the_rate_of_the_verdict(timing):
         assert np.diff([getattr(one, name) for one in solutions]) / 2 == pytest.approx(
             rate, rel=0.01
         )
-    samples, path = solutions[0].sample(400), solutions[0].path()
+    samples = solutions[0].sample(400)
+    path = solutions[0].path()
     np.testing.assert_allclose(
         np.sqrt(np.mean(samples.goals[:, 150:] ** 2, axis=(0, 1))), design.goal_rms, 0.04
     )
@@ -155,7 +158,8 @@ def test_filters_start_at_rest_and_an_accelerometer_reads_the_acceleration():
 
 
 def test_saturation_clips_and_is_sampled():
-    wire, timing = Wire(1, cells=4, damping=1.0), TIMINGS[1]
+    wire = Wire(1, cells=4, damping=1.0)
+    timing = TIMINGS[1]
     linear = slq.design(wire.problem(), order=2, **timing)
     most = 1.5 * np.array(linear.actuator_rms)
     clipped = [
@@ -170,7 +174,8 @@ def test_saturation_clips_and_is_sampled():
         wire.problem(actuators=clipped, final_time=10, steps=200), controller=linear.controller
     )
     assert solution.expected_cost is None and not solution.probe_statistics([[0.5]], paths=2).exact
-    path, k = solution.path(), design.controller
+    path = solution.path()
+    k = design.controller
     assert_close(path.actuators[1:], [k.step(readings) for readings in path.readings[:-1]], 1e-11)
     assert (np.abs(path.actuators).max(axis=0) == most).all()
 
@@ -221,7 +226,8 @@ def test_a_tone_gets_a_sharp_section():
     whole, at = rig()
     tone = (second_order(40, 0.003) * 0.006 * s / (80 * np.pi)) ** 2
     whole.noise.append({"vector": at(0.7), "filter": 3000 * tone})
-    whole.alpha, whole.goals = 1e-12, [{"vector": at(0.3)}]
+    whole.alpha = 1e-12
+    whole.goals = [{"vector": at(0.3)}]
     design = slq.design(whole.plant(), order=4, peak=1.5)
     poles = np.linalg.eigvals(design.controller.A)
     sharpest = poles[np.argmax(poles.real / np.abs(poles))]
@@ -331,7 +337,8 @@ def test_units_do_not_matter(length):
         design = slq.design(problem, order=2, sample_time=1e-3 * size)
         return np.array([design.uncontrolled_cost, design.optimal_cost, design.cost]) / size**2
 
-    ours, right = designed(length), designed(1.0)
+    ours = designed(length)
+    right = designed(1.0)
     np.testing.assert_allclose(ours[:2], right[:2], rtol=2e-4)
     assert ours[2] == pytest.approx(right[2], rel=5e-3) and right[2] < 0.5 * right[0]
 

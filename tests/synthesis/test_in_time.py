@@ -28,7 +28,8 @@ def slope(wire, tau, controller=None):
 def test_the_optimal_cost_grows_at_the_rate_of_the_bound():
     wire = Wire(1, cells=6, damping=1.5)
     bound = slq.design(wire.problem(), order=1).optimal_cost
-    coarse, fine = slope(wire, 0.04), slope(wire, 0.02)
+    coarse = slope(wire, 0.04)
+    fine = slope(wire, 0.02)
     assert abs(fine - bound) < 0.6 * abs(coarse - bound)
     assert 2 * fine - coarse == pytest.approx(bound, rel=2e-3)
 
@@ -46,7 +47,9 @@ def test_its_cost_grows_at_the_rate_of_the_verdict(timing):
 @SHORT
 def test_expectations_are_sums_over_unit_increments(timing, sigma):
     """The loop is linear, so the answers to single increments give its moments exactly."""
-    wire, steps, tau = Wire(2, cells=4), 10, 0.04
+    wire = Wire(2, cells=4)
+    steps = 10
+    tau = 0.04
     k = slq.design(wire.problem(), order=2, **timing).controller
     data = {"sigma": sigma, "displacement": "x*(1-x)", "beta": 2, "target": "t"}
     solution = slq.solve(wire.problem(final_time=steps * tau, steps=steps, **data), controller=k)
@@ -78,10 +81,14 @@ def test_a_path_follows_the_saved_controller(tmp_path):
 
 
 def test_a_loop_simulated_from_the_file_alone(tmp_path):
-    wire, h, parts, runs = Wire(4, cells=6, damping=1.0), 0.08, 8, 3000
+    wire = Wire(4, cells=6, damping=1.0)
+    h = 0.08
+    parts = 8
+    runs = 3000
     design = slq.design(wire.problem(), order=2, sample_time=h, delay=1)
     design.controller.save(tmp_path / "k.mat")
-    k, random = loadmat(tmp_path / "k.mat"), np.random.default_rng(0)
+    k = loadmat(tmp_path / "k.mat")
+    random = np.random.default_rng(0)
     assert [k[name].item() for name in ("format", "tau", "delay")] == [2, h, 1]
     A, B, F, C, Q, R = wire.first_order()
     fine = control.c2d(control.ss(A, np.hstack([B, F]), C, 0), h / parts)
@@ -91,7 +98,9 @@ def test_a_loop_simulated_from_the_file_alone(tmp_path):
     costs = []
     for _ in range(300):
         y = C @ x + wire.noises[:, None] * random.normal(size=(2, runs)) / np.sqrt(h)
-        u, waiting, state = waiting, k["C"] @ state + k["D"] @ y, k["A"] @ state + k["B"] @ y
+        u = waiting
+        waiting = k["C"] @ state + k["D"] @ y
+        state = k["A"] @ state + k["B"] @ y
         for _ in range(parts):
             gusts = random.normal(size=(2, runs)) / np.sqrt(h / parts)
             x = fine.A @ x + fine.B @ np.vstack([u, gusts])

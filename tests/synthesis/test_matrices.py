@@ -35,12 +35,15 @@ def test_any_kind_of_matrix_and_of_damping(convert, dashpot):
 
 def test_a_singular_mass():
     """Masses at every other node, and stiffness-proportional damping, which condenses exactly."""
-    wire, kept = Wire(cells=12, damping=0.0, viscosity=0.02), slice(1, None, 2)
+    wire = Wire(cells=12, damping=0.0, viscosity=0.02)
+    kept = slice(1, None, 2)
     wire.pushed, wire.read, wire.shaken = np.array([[1, 4], [2, 5], [1, 2]]) / 6
     lumped = np.diag(np.arange(11) % 2 / 6)
     design = slq.design(slq.Plant(**wire.matrices(mass=lumped, displacement_cost=lumped)), order=2)
     coarse = Wire(cells=6, damping=0.0, viscosity=0.02)
-    coarse.pushed, coarse.read, coarse.shaken = wire.pushed, wire.read, wire.shaken
+    coarse.pushed = wire.pushed
+    coarse.read = wire.read
+    coarse.shaken = wire.shaken
     coarse.M = lumped[kept, kept]
     assert design.optimal_cost == pytest.approx(coarse.bound(), rel=1e-6)
     assert design.cost == pytest.approx(coarse.cost(design.controller), rel=1e-6)
@@ -49,8 +52,10 @@ def test_a_singular_mass():
 
 
 def test_controls_whose_effort_is_coupled():
-    wire, mix = Wire(2), np.array([[1.0, 0.4], [-0.3, 2.0]])
-    B, R = wire.matrices()["actuators"], wire.alpha * np.diag(wire.weights)
+    wire = Wire(2)
+    mix = np.array([[1.0, 0.4], [-0.3, 2.0]])
+    B = wire.matrices()["actuators"]
+    R = wire.alpha * np.diag(wire.weights)
     design = slq.design(
         slq.Plant(**wire.matrices(actuators=B @ mix, effort=mix.T @ R @ mix)), order=2
     )
@@ -61,7 +66,8 @@ def test_controls_whose_effort_is_coupled():
 
 def lumped(cells=6):
     """A free beam of Hermite elements with no inertia in its rotations: K and M."""
-    h, K = 0.5 / cells, np.zeros((2 * cells + 2,) * 2)
+    h = 0.5 / cells
+    K = np.zeros((2 * cells + 2,) * 2)
     element = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
     for first in range(0, 2 * cells, 2):
         K[first : first + 4, first : first + 4] += (
@@ -74,7 +80,8 @@ def lumped(cells=6):
 def test_rotations_without_mass_condense(viscosity, dashpot):
     """A moment acts on a rotation, and the energy counts. Condensed, its static part is a price."""
     K, M = (matrix[2:, 2:] for matrix in lumped())
-    eye, moves = np.eye(len(K)), np.diag(M) > 0
+    eye = np.eye(len(K))
+    moves = np.diag(M) > 0
     D = 0.4 * M + viscosity * K + dashpot * np.diag(eye[4])
     devices = {"noise": eye[-2], "displacement_sensors": eye[-2], "sensor_noise": 1e-4}
     follow = eye[:, moves] - eye[:, ~moves] @ np.linalg.solve(
@@ -126,8 +133,10 @@ def test_a_clamp_by_a_penalty(penalty):
         )
 
     K, M = lumped(4)
-    held, right = plant(K + np.diag(penalty * (np.arange(10) < 2)), M), plant(K[2:, 2:], M[2:, 2:])
-    ours, theirs = slq.modes(held, 3), slq.modes(right, 3)
+    held = plant(K + np.diag(penalty * (np.arange(10) < 2)), M)
+    right = plant(K[2:, 2:], M[2:, 2:])
+    ours = slq.modes(held, 3)
+    theirs = slq.modes(right, 3)
     assert_close(abs(ours.shapes), abs(np.pad(theirs.shapes, ((0, 0), (2, 0)))), 1e-7)
     assert_close(ours.shapes @ M @ ours.shapes.T, np.eye(3), 1e-9)
     design = slq.design(right, order=1)

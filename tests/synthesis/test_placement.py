@@ -28,20 +28,24 @@ def moving(problem, *which):
 @pytest.mark.parallel
 def test_a_wire_against_every_pair_of_places():
     wire = Wire(1, cells=6)
-    placement, given = slq.place(moving(wire.problem(), "actuators", "sensors")), wire.bound()
+    placement = slq.place(moving(wire.problem(), "actuators", "sensors"))
+    given = wire.bound()
 
     def bound(x, y):
-        wire.pushed[0], wire.read[0] = x, y
+        wire.pushed[0] = x
+        wire.read[0] = y
         return wire.bound()
 
     best = min(bound(x, y) for x, y in product(np.arange(1, 18) / 18, repeat=2))
     new = placement.problem
     assert placement.given_cost == pytest.approx(given, rel=1e-8)
     assert placement.optimal_cost <= best * (1 + 1e-3) < 0.9 * given
-    x, y = new.actuators[0].point[0], new.sensors[0].point[0]
+    x = new.actuators[0].point[0]
+    y = new.sensors[0].point[0]
     assert placement.optimal_cost == pytest.approx(bound(x, y), rel=1e-8)
     assert new.actuators[1].point == wire.pushed[1]
-    points, costs = placement.maps[0].points[1:-1:20, 0], placement.maps[0].costs[1:-1:20]
+    points = placement.maps[0].points[1:-1:20, 0]
+    costs = placement.maps[0].costs[1:-1:20]
     assert_close(costs, [bound(point, y) for point in points], 1e-8)
 
 
@@ -52,7 +56,9 @@ def test_a_membrane_without_sensors_against_a_lattice():
     placement = slq.place(slq.Problem(unit_mesh(2, 6), **data))
 
     space = fem.functionspace(unit_mesh(2, 6, MPI.COMM_SELF), ("P", 1))
-    u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(space.mesh)
+    u = ufl.TrialFunction(space)
+    v = ufl.TestFunction(space)
+    x = ufl.SpatialCoordinate(space.mesh)
     nodes = space.tabulate_dof_coordinates()[:, :2]
     free = np.flatnonzero((np.abs(nodes - 0.5) < 0.49).all(axis=1))
     M, K = (
@@ -60,9 +66,11 @@ def test_a_membrane_without_sensors_against_a_lattice():
         for form in (u * v, ufl.dot(ufl.grad(u), ufl.grad(v)))
     )
     load = fem.assemble_vector(fem.form(ufl.exp(3 * x[0]) * x[1] * v * ufl.dx)).array[free]
-    inverse, zero = np.linalg.inv(M), 0 * M
+    inverse = np.linalg.inv(M)
+    zero = 0 * M
     A = np.block([[zero, inverse @ M], [-inverse @ K, -inverse @ (0.2 * M + 0.004 * K)]])
-    Q, B = np.block([[M, zero], [zero, zero]]), np.vstack([zero, inverse])
+    Q = np.block([[M, zero], [zero, zero]])
+    B = np.vstack([zero, inverse])
 
     def bound(point):
         dx, dy = (point - nodes[free]).T
@@ -106,7 +114,8 @@ def test_in_a_cube_it_is_repeatable_on_any_ranks_and_never_worse():
         actuators = [slq.Actuator(point=point, within="all")]
         return slq.place(slq.Problem(unit_mesh(3, 2, comm), sigma=1, actuators=actuators, **MEDIUM))
 
-    ours, alone = placed(WORLD, [0.3, 0.2, 0.4]), placed(MPI.COMM_SELF, [0.3, 0.2, 0.4])
+    ours = placed(WORLD, [0.3, 0.2, 0.4])
+    alone = placed(MPI.COMM_SELF, [0.3, 0.2, 0.4])
     assert ours.optimal_cost == pytest.approx(alone.optimal_cost, rel=1e-6)
     # There is one unknown, at the centre.
     assert_close(ours.problem.actuators[0].point, [0.5] * 3, 2e-3)
@@ -167,7 +176,8 @@ def test_a_proof_mass_actuator_on_a_beam_against_every_place():
         )
 
     placement = slq.place(bridge(0.9))
-    points, mapped = placement.maps[0].points[4:-1:8, 0], placement.maps[0].costs[4:-1:8]
+    points = placement.maps[0].points[4:-1:8, 0]
+    mapped = placement.maps[0].costs[4:-1:8]
     costs = [slq.design(bridge(x), controller=k, uncertainty=0).optimal_cost for x in points]
     assert_close(mapped, costs, 1e-6)
     assert placement.optimal_cost <= min(costs) < 0.8 * placement.given_cost

@@ -30,16 +30,16 @@ def given(matrices, tau=0.0, delay=0):
 def random_loop(seed):
     """Even seeds are tuned. Odd ones get a resonator about as strong as the damping."""
     random = np.random.default_rng(seed)
-    count, zeta, h = (
-        random.integers(3, 7),
-        10 ** random.uniform(-3.3, -2.5),
-        random.uniform(2e-3, 8e-3),
-    )
+    count = random.integers(3, 7)
+    zeta = 10 ** random.uniform(-3.3, -2.5)
+    h = random.uniform(2e-3, 8e-3)
     whole = beam(count, *random.uniform(0.1, 0.9, 3), zeta, 1e-4, 1e-2, "velocity")
-    whole.actuators[0]["limit"], timing = 1e3, {"sample_time": h, "delay": random.integers(2)}
+    whole.actuators[0]["limit"] = 1e3
+    timing = {"sample_time": h, "delay": random.integers(2)}
     if seed % 2 == 0:
         return whole, slq.design(whole.plant(), order=2, uncertainty=0.02, **timing)
-    rate, gain = random.uniform(0.2, 2.5) / h, 200 * zeta * random.uniform(0.3, 4)
+    rate = random.uniform(0.2, 2.5) / h
+    gain = 200 * zeta * random.uniform(0.3, 4)
     resonator = signal.tf2ss(gain * rate * random.normal(size=2) * [1, rate], [1, rate, rate**2])
     k = given(signal.cont2discrete(resonator, h, "bilinear")[:4], *timing.values())
     return whole, slq.design(whole.plant(), controller=k, uncertainty=0.02)
@@ -63,10 +63,8 @@ def test_random_loops_against_a_much_finer_sweep(seed):
 
 
 def test_a_mode_that_meets_its_own_mirror_image():
-    whole, k = (
-        beam(3, 0.3, 0.3, 0.61, 1e-4, 1e-4, quantity="velocity"),
-        given(([], [], [], -1.925), 0.00346984),
-    )
+    whole = beam(3, 0.3, 0.3, 0.61, 1e-4, 1e-4, quantity="velocity")
+    k = given(([], [], [], -1.925), 0.00346984)
     assert [np.isinf(whole.figures(k, f)[0]) for f in (1.005, 1.00587, 1.007)] == [
         False,
         True,
@@ -85,7 +83,8 @@ def test_too_many_crossings_leave_the_stability_unknown(monkeypatch):
 
 
 def test_the_peak_at_zero_frequency():
-    whole, k = beam(6, 0.23, 0.23, 0.61), given((-0.02, 1.0, 100.0, 0))
+    whole = beam(6, 0.23, 0.23, 0.61)
+    k = given((-0.02, 1.0, 100.0, 0))
     static = 5000 * np.sum(whole.sensors[0]["vector"] ** 2 / np.diag(whole.K)) / 0.95**2
     assert slq.design(whole.plant(), controller=k).peak == pytest.approx(1 / (1 - static), rel=1e-4)
 
@@ -93,7 +92,8 @@ def test_the_peak_at_zero_frequency():
 @pytest.mark.parametrize("h", [1e-4, 3e-5])
 def test_one_transfer_function_has_one_cost(h):
     whole = beam(4, 0.23, 0.23, 0.61)
-    rates, gains = np.array([120, 450]), np.array([1000, 5000])
+    rates = np.array([120, 450])
+    gains = np.array([1000, 5000])
     bottoms = [[1, 0.6 * rate, rate**2] for rate in rates]
     both = (gains * rates**2) @ bottoms[::-1], np.polymul(*bottoms)
     companion = signal.tf2ss(*signal.cont2discrete(both, h, "bilinear")[:2])
@@ -174,10 +174,8 @@ def test_without_a_price_the_unit_of_an_actuator_does_not_matter():
 
 
 def test_a_file_with_the_matrices_alone(tmp_path):
-    whole, matrices = (
-        beam(4, 0.23, 0.23, 0.61),
-        ([[-72, -120], [120, 0]], [[120], [0]], [[0, 1e3]], 0),
-    )
+    whole = beam(4, 0.23, 0.23, 0.61)
+    matrices = ([[-72, -120], [120, 0]], [[120], [0]], [[0, 1e3]], 0)
     savemat(tmp_path / "k.mat", {**dict(zip("ABCD", matrices, strict=True)), "tau": 0})
     design = slq.design(whole.plant(), controller=slq.Controller.load(tmp_path / "k.mat"), peak=9)
     assert design.cost == pytest.approx(whole.figures(given(matrices))[0], rel=1e-8)

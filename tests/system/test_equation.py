@@ -31,7 +31,8 @@ def free_motion(problem):
 
 
 def integrals(form, functions, histories):
-    compiled, values = fem.form(form), []
+    compiled = fem.form(form)
+    values = []
     for rows in zip(*histories, strict=True):
         for function, row in zip(functions, rows, strict=True):
             function.x.array[:] = row
@@ -48,7 +49,9 @@ def test_energy_falls_by_what_damping_takes_and_rises_by_the_work_of_the_source(
         else create_unit_square(WORLD, 5, 4, CellType[shape])
     )
     x = ufl.SpatialCoordinate(mesh)
-    speed, damping, source = 1 + x[0] * x[1], 3 * x[0], x[1] ** 2
+    speed = 1 + x[0] * x[1]
+    damping = 3 * x[0]
+    source = x[1] ** 2
     data = {"speed": speed, "damping": damping, "viscosity": 0.02, "source": source}
     path = free_motion(small_problem(mesh, sigma=0, steps=8, absorbing="all", **data))
     X, V = (fem.Function(path.velocity.space) for _ in "XV")
@@ -64,7 +67,8 @@ def test_energy_falls_by_what_damping_takes_and_rises_by_the_work_of_the_source(
 @pytest.mark.parallel
 @pytest.mark.parametrize("ghosts", [GhostMode.none, GhostMode.shared_facet])
 def test_a_pulse_leaves_through_an_absorbing_end(ghosts):
-    mesh, pulse = create_interval(WORLD, 400, [0, 1], ghost_mode=ghosts), "exp(-200*(x-0.5)^2)"
+    mesh = create_interval(WORLD, 400, [0, 1], ghost_mode=ghosts)
+    pulse = "exp(-200*(x-0.5)^2)"
     data = {"displacement": pulse, "velocity": f"2*400*(x-0.5)*{pulse}", "speed": 2}
 
     def left_behind(**boundary):
@@ -77,7 +81,8 @@ def test_a_pulse_leaves_through_an_absorbing_end(ghosts):
 
 def wu_liu_errors(cells, beta):
     """y = eᵗS and u = (t − 2)²S/α, with S = sin πx sin πy and T = 2."""
-    S, alpha = "sin(pi*x)*sin(pi*y)", 0.1
+    S = "sin(pi*x)*sin(pi*y)"
+    alpha = 0.1
     data = {
         "displacement": S,
         "velocity": S,
@@ -88,7 +93,8 @@ def wu_liu_errors(cells, beta):
         unit_mesh(2, cells), final_time=2, steps=2 * cells, alpha=alpha, beta=beta, **data
     )
     solution = slq.solve(problem, tolerance=1e-8)
-    found, t = solution.sample(1, probes=[[0.5, 0.5]]), solution.times
+    found = solution.sample(1, probes=[[0.5, 0.5]])
+    t = solution.times
     control = ((t[1:] + t[:-1]) / 2 - 2) ** 2 / alpha
     return np.abs(found.displacement[0, :, 0] - np.exp(t)).max(), np.abs(
         found.control[0, :, 0] - control
@@ -122,7 +128,8 @@ def test_tags_choose_what_conditions_choose():
     by_conditions = small_problem(
         mesh, damping="2*(x < 0.5)", absorbing=edge, control_boundary=edge, fixed="x < 0.999"
     )
-    ours, theirs = slq.solve(by_tags), slq.solve(by_conditions)
+    ours = slq.solve(by_tags)
+    theirs = slq.solve(by_conditions)
     assert ours.dofs == theirs.dofs == 12
     assert ours.expected_cost == pytest.approx(theirs.expected_cost, rel=1e-12)
 

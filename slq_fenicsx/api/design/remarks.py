@@ -6,18 +6,20 @@ import numpy as np
 
 from slq_fenicsx.api.design.result import Design
 from slq_fenicsx.controllers import header
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.analysis.closed_loop import Loop
 from slq_fenicsx.synthesis.analysis.robustness import Verdict
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 
 _OFTEN_CLIPPED = 0.01
 
 
-def remarks(result: Design, verdict: Verdict, model: ModalRig, demands: Demands) -> Iterator[str]:
+def remarks(
+    result: Design, verdict: Verdict, model: ReducedPlant, specification: Specification
+) -> Iterator[str]:
     channels = model.channels
     if result.optimal_cost is None:
         yield (
@@ -26,10 +28,10 @@ def remarks(result: Design, verdict: Verdict, model: ModalRig, demands: Demands)
         )
     if not result.stable:
         return
-    if result.peak > (1 + ACCURACY) * demands.peak:
+    if result.peak > (1 + ACCURACY) * specification.peak:
         yield (
             f"the peak of the sensitivity is {result.peak:.4g}, above design.peak = "
-            f"{demands.peak:g}"
+            f"{specification.peak:g}"
         )
     for device, size in zip((*channels.actuators, *channels.goals), verdict.worst[1:], strict=True):
         if size > (1 + ACCURACY) * device.limit:
@@ -51,16 +53,18 @@ def remarks(result: Design, verdict: Verdict, model: ModalRig, demands: Demands)
                 "no controller can save 0.1% here: the devices may sit on nodal lines (see slq "
                 "modes), or cost.alpha or the sensors' noise is too high"
             )
-    if demands.timing.sample_time:
-        yield from _on_single_precision(result, model, demands)
+    if specification.timing.sample_time:
+        yield from _on_single_precision(result, model, specification)
 
 
-def _on_single_precision(result: Design, model: ModalRig, demands: Demands) -> Iterator[str]:
+def _on_single_precision(
+    result: Design, model: ReducedPlant, specification: Specification
+) -> Iterator[str]:
     k = result.controller
-    code = header.Header.of(Linear(k.A, k.B, k.C, k.D), k.tau)
+    code = header.Header.of(LTISystem(k.A, k.B, k.C, k.D), k.tau)
     versions = [model.in_own_units(code.controller(kind)) for kind in (np.float64, np.float32)]
-    for factor in sorted(demands.factors(1.0), key=lambda factor: abs(factor - 1)):
-        process = StateSpace(model, demands.timing, factor)
+    for factor in sorted(specification.factors(1.0), key=lambda factor: abs(factor - 1)):
+        process = StateSpace(model, specification.timing, factor)
         exact, rounded = (Loop(process, version).figures(goals=False)[0] for version in versions)
         if np.isfinite(exact) and abs(rounded - exact) > header.TOLERATED * exact:
             effect = (

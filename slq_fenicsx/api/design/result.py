@@ -18,15 +18,15 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.parallel import Comm, on_root
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.analysis.closed_loop import Loop
 from slq_fenicsx.synthesis.analysis.robustness import CROWDED
 from slq_fenicsx.synthesis.analysis.spectra import Spectra
 from slq_fenicsx.synthesis.driver import Designed
-from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, Ladder
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 
 _SHIFTS = 21
 _MORE_MODES = (
@@ -62,19 +62,25 @@ class Design:
         self,
         controller: StationaryController,
         designed: Designed,
-        ladder: Ladder,
-        demands: Demands,
+        hierarchy: ModelHierarchy,
+        specification: Specification,
         comm: Comm,
         space: FreeSpace | None,
     ) -> None:
-        self.controller, (stages, verdict) = controller, designed
-        self._verdict, self._demands, self._comm, self._space = verdict, demands, comm, space
-        self._linear, self._rung = stages[-1], ladder[verdict.level]
-        self._coarse = ladder.pair(verdict.level)[1]
-        self.optimal_cost, uncontrolled, error = ladder.optimum()
+        self.controller = controller
+        (stages, verdict) = designed
+        self._verdict = verdict
+        self._demands = specification
+        self._comm = comm
+        self._space = space
+        self._linear = stages[-1]
+        self._rung = hierarchy[verdict.level]
+        self._coarse = hierarchy.pair(verdict.level)[1]
+        self.optimal_cost, uncontrolled, error = hierarchy.optimum()
         self.uncontrolled_cost, *self.uncontrolled_goal_rms = map(float, uncontrolled)
         self.stability, self.stable = verdict.stability, verdict.stability == "stable"
-        self.cost, self.worst_cost = float(verdict.figures[0]), float(verdict.worst[0])
+        self.cost = float(verdict.figures[0])
+        self.worst_cost = float(verdict.worst[0])
         efforts, goals = np.split(verdict.figures[1:], [len(controller.C)])
         self.actuator_rms: list[float] = efforts.tolist()
         self.goal_rms: list[float] = goals.tolist()
@@ -82,7 +88,8 @@ class Design:
             math.erfc(size / rms / math.sqrt(2)) if rms and size < np.inf else 0.0
             for size, rms in zip(controller.saturation, self.actuator_rms, strict=True)
         ]
-        self.peak, self.order = verdict.peak, len(controller.A)
+        self.peak = verdict.peak
+        self.order = len(controller.A)
         on_the_way = self._led(
             lambda: {len(k.A): self._cost(self._coarse, k) for k in stages[1:-1]}
         )
@@ -115,7 +122,7 @@ class Design:
         rows = np.zeros((0, len(self._rung.modes)))
         if np.size(probes):
             points = Probes(self._mesh_space("probes"), probes)
-            checks.whole("output.probes (length)", len(points), 0, limits.DESIGN_PROBES)
+            checks.integer("output.probes (length)", len(points), 0, limits.DESIGN_PROBES)
             rows = self._rung.modes.viewed(points).members().T
         highest = max(1.5 * self._verdict.checked_rate, 10 * self._rung.model.rates[0])
         self._require_stable()
@@ -123,7 +130,8 @@ class Design:
 
     def rms(self, controlled: bool = True) -> fem.Function:
         """The root mean square of the displacement, at the moments of any samples."""
-        space, rates = self._mesh_space("rms"), self._rung.model.rates
+        space = self._mesh_space("rms")
+        rates = self._rung.model.rates
         if controlled:
             self._require_stable()
 
@@ -131,7 +139,7 @@ class Design:
             loop = (
                 self._loop
                 if controlled
-                else Loop(self._loop.process, Linear.static(0 * self._linear.D))
+                else Loop(self._loop.process, LTISystem.static(0 * self._linear.D))
             )
             assert loop.covariance is not None
             return loop.covariance[: len(rates), : len(rates)]
@@ -151,7 +159,7 @@ class Design:
     def _loop(self) -> Loop:
         return Loop(StateSpace(self._rung.model, self._demands.timing), self._linear)
 
-    def _cost(self, model: ModalRig, controller: Linear, factor: float = 1.0) -> float:
+    def _cost(self, model: ReducedPlant, controller: LTISystem, factor: float = 1.0) -> float:
         loop = Loop(StateSpace(model, self._demands.timing, factor), controller)
         return (
             float(loop.figures(goals=False)[0]) if np.isfinite(self.cost) or loop.stable else np.inf

@@ -8,29 +8,30 @@ import numpy as np
 from slq_fenicsx.api.context import working_with
 from slq_fenicsx.api.design.remarks import remarks
 from slq_fenicsx.api.design.result import Design
-from slq_fenicsx.api.steady import Checked, Steady, require_controllable
+from slq_fenicsx.api.steady import Checked, StationaryPlant, require_controllable
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.controllers.wiring import check_wiring, names_of
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.plant import CheckedPlant, Plant
 from slq_fenicsx.model.problem import Problem, either_checked
+from slq_fenicsx.runtime import defaults
 from slq_fenicsx.runtime.errors import Complaints, InputError, NotConverged, warn
 from slq_fenicsx.runtime.parallel import on_root
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis import driver
 from slq_fenicsx.synthesis.analysis.robustness import judge
-from slq_fenicsx.synthesis.reduction.hierarchy import Ladder
-from slq_fenicsx.synthesis.specification import Demands, Timing
+from slq_fenicsx.synthesis.reduction.hierarchy import ModelHierarchy
+from slq_fenicsx.synthesis.specification import Specification, Timing
 
 
 def design(
     problem: Problem | Plant,
     *,
     order: int | None = None,
-    peak: float = 2.0,
-    uncertainty: float = 0.05,
+    peak: float = defaults.PEAK_SENSITIVITY,
+    uncertainty: float = defaults.UNCERTAINTY,
     sample_time: float = 0.0,
     delay: int = 0,
     controller: StationaryController | None = None,
@@ -52,59 +53,65 @@ def design(
         InputError: The input is bad, or the plant has no steady state.
         SolverError: No controller passes the verdict. A given one that fails only warns.
     """
-    given, demands = (
-        either_checked(problem),
-        Demands.of(order, peak, uncertainty, sample_time, delay),
-    )
+    given = either_checked(problem)
+    specification = Specification.of(order, peak, uncertainty, sample_time, delay)
     with working_with(Settings(given.comm, callback=callback)) as settings:
-        return run_design(given, demands, controller, settings)[0]
+        return run_design(given, specification, controller, settings)[0]
 
 
 def run_design(
-    given: Checked, demands: Demands, controller: object, settings: Settings
+    given: Checked, specification: Specification, controller: object, settings: Settings
 ) -> tuple[Design, Assembly | None]:
     require_controllable(given, needs_sensors=True)
     if (judged := None if controller is None else _fitting(controller, given)) is not None:
-        timing, stated = Timing(judged.tau, judged.delay), demands.timing
+        timing = Timing(judged.tau, judged.delay)
+        stated = specification.timing
         if stated.sample_time and not np.allclose(stated, timing, rtol=1e-9, atol=0):
             warn(
                 f"design.sample_time, design.delay: the controller is judged with its own, which "
                 f"are {judged.tau:g} and {judged.delay}"
             )
-        demands = replace(demands, timing=timing)
-    rig, assembly = Steady.for_control(given, settings)
-    ladder, (h, delay) = Ladder(rig, demands, settings), demands.timing
-    model, (actuators, sensors, quantities) = ladder[0].model, names_of(rig.channels)
+        specification = replace(specification, timing=timing)
+    plant, assembly = StationaryPlant.for_control(given, settings)
+    hierarchy = ModelHierarchy(plant, specification, settings)
+    (h, delay) = specification.timing
+    model = hierarchy[0].model
+    (actuators, sensors, quantities) = names_of(plant.channels)
     if judged is None:
-        if refusal := ladder.unreachable():
+        if refusal := hierarchy.unreachable():
             raise InputError(refusal)
-        designed = driver.design(ladder, demands, settings)
+        designed = driver.design(hierarchy, specification, settings)
         linear = designed.stages[-1].scaled(model.to_controls, model.from_readings).balanced()
     else:
-        linear = Linear(judged.A, judged.B, judged.C, judged.D)
+        linear = LTISystem(judged.A, judged.B, judged.C, judged.D)
         scaled = on_root(
             settings.comm, lambda: model.in_own_units(linear).in_schur_form(float(h > 0))
         )
-        designed = driver.Designed([scaled], judge(ladder, 2, scaled, demands, settings))
+        designed = driver.Designed([scaled], judge(hierarchy, 2, scaled, specification, settings))
         if isinstance(given, CheckedPlant) and not given.states_quantities:
-            actuators, sensors, quantities = (
-                judged.actuator_names,
-                judged.sensor_names,
-                judged.sensor_quantities,
-            )
+            actuators = judged.actuator_names
+            sensors = judged.sensor_names
+            quantities = judged.sensor_quantities
     A, B, C, D = linear
     final = StationaryController(
-        A, B, C, D, h, actuators, sensors, quantities, delay, rig.channels.saturation
+        A, B, C, D, h, actuators, sensors, quantities, delay, plant.channels.saturation
     )
     result = Design(
-        final, designed, ladder, demands, settings.comm, assembly.space if assembly else None
+        final,
+        designed,
+        hierarchy,
+        specification,
+        settings.comm,
+        assembly.space if assembly else None,
     )
     if result.shortfall:
         warn(result.shortfall, NotConverged)
     for remark in on_root(
         settings.comm,
         lambda: list(
-            remarks(result, designed.verdict, ladder.pair(designed.verdict.level)[1], demands)
+            remarks(
+                result, designed.verdict, hierarchy.pair(designed.verdict.level)[1], specification
+            )
         ),
     ):
         warn(remark)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.moving import Mover
+from slq_fenicsx.fem.moving import MovableLoad
 from slq_fenicsx.model.places import Device, Footprint, OnAbsorber
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime.arrays import Array
@@ -20,13 +20,16 @@ from slq_fenicsx.solvers.spectrum import lowest_modes
 from slq_fenicsx.synthesis.placement.search import Hanging, Layout, Search, Slot, Spot
 from slq_fenicsx.synthesis.reduction.basis import GrowingBasis
 from slq_fenicsx.synthesis.reduction.hierarchy import require_steady_modes
-from slq_fenicsx.synthesis.specification import Demands
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.synthesis.specification import Specification
+from slq_fenicsx.system.plant import SecondOrderPlant
 
-_STARTS, _POLISHED, _CONFIRMED = 8, 5, 2
+_STARTS = 8
+_POLISHED = 5
+_CONFIRMED = 2
 _MOST_DRAWS = 200
 # By the dimension of the cells.
-_SEARCH_POINTS, _MAP_POINTS = {1: 60, 2: 120, 3: 150}, {1: 120, 2: 200, 3: 300}
+_SEARCH_POINTS = {1: 60, 2: 120, 3: 150}
+_MAP_POINTS = {1: 120, 2: 200, 3: 300}
 # Of the wide search and of the polish: the least number of modes, and that for each device.
 _MODES = (14, 3), (30, 5)
 _KINDS = {"actuator": "actuators", "sensor": "sensors", "absorber": "attachments"}
@@ -49,27 +52,35 @@ class Finder:
         given: The devices' own spots, if those are allowed.
     """
 
-    def __init__(self, assembly: Assembly, rig: Rig, demands: Demands, settings: Settings) -> None:
-        self._settings, problem = settings, assembly.problem
-        self._dimension, self._cell_dimension = problem.mesh.geometry.dim, problem.mesh.topology.dim
+    def __init__(
+        self,
+        assembly: Assembly,
+        plant: SecondOrderPlant,
+        specification: Specification,
+        settings: Settings,
+    ) -> None:
+        self._settings = settings
+        problem = assembly.problem
+        self._dimension = problem.mesh.geometry.dim
+        self._cell_dimension = problem.mesh.topology.dim
         kinds = zip(_KINDS, (problem.actuators, problem.sensors, problem.attachments), strict=True)
         self._moving = [
             (kind, k, d) for kind, some in kinds for k, d in enumerate(some) if d.within is not None
         ]
 
         # The basis must not depend on the devices: the lowest modes, and what the noise deflects.
-        assert rig.noise is not None
+        assert plant.noise is not None
         counts = [
             max(least, each * len(self._moving)) + len(problem.absorbers) for least, each in _MODES
         ]
-        basis = GrowingBasis(rig, rig.noise)
+        basis = GrowingBasis(plant, plant.noise)
         basis.include(assembly.space.absorber_fields())
-        shapes = lowest_modes(rig.body, counts[-1], 1e-4).shapes
+        shapes = lowest_modes(plant.body, counts[-1], 1e-4).shapes
         stages = []
         for modes in np.split(shapes, counts[:1]):
             basis.include(modes)
             stages.append(basis.modes()[:2])
-        require_steady_modes(stages[-1][0], demands)
+        require_steady_modes(stages[-1][0], specification)
 
         fields = stages[-1][1].fields
         by_cell = {
@@ -77,7 +88,8 @@ class Finder:
             for c in sorted({d.curved for *_, d in self._moving})
         }
         self._movers = [
-            Mover(assembly, d, by_cell[d.curved], kind != "actuator") for kind, _, d in self._moving
+            MovableLoad(assembly, d, by_cell[d.curved], kind != "actuator")
+            for kind, _, d in self._moving
         ]
         slots = [
             Slot(mover, kind, k, _hanging(assembly, k, fields) if kind == "absorber" else None)
@@ -89,16 +101,17 @@ class Finder:
             if d.within is None and isinstance(d.place, Footprint)
         ]
         self._wide, self._close = (
-            Search(model, modes.rotation, demands, slots, staying) for model, modes in stages
+            Search(model, modes.rotation, specification, slots, staying) for model, modes in stages
         )
         own = [spot for mover in self._movers if (spot := mover.own())]
         self.given = own if len(own) == len(slots) and self._wide.is_clear(own) else None
 
     def _shared[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """The ranks take the tasks in turn. Threads only slow such small matrices down."""
-        comm, results = self._settings.comm, list[T]()
+        comm = self._settings.comm
+        results = list[T]()
         for first in range(0, len(tasks), comm.size):
-            self._settings.tell(Progress(stage, first, len(tasks)))
+            self._settings.report_progress(Progress(stage, first, len(tasks)))
             with shared_errors(comm), at_most_threads(1):
                 mine = [task() for task in tasks[first + comm.rank : first + comm.rank + 1]]
             results += [result for part in comm.allgather(mine) for result in part]
@@ -117,7 +130,8 @@ class Finder:
                 raise InputError(
                     f"{device.key.removesuffix('.point')}.within: has no room for the footprint"
                 )
-        random, starts = np.random.default_rng(seed), [self.given] if self.given else []
+        random = np.random.default_rng(seed)
+        starts = [self.given] if self.given else []
         for _ in range(_MOST_DRAWS * _STARTS):
             drawn = [lattice[random.integers(len(lattice))] for lattice in lattices]
             starts += [drawn] if self._wide.is_clear(drawn) else []
@@ -155,7 +169,8 @@ class Finder:
         layout = on_root(self._settings.comm, lambda: self._close.priced(spots))
 
         def draw(slot: int) -> CostMap:
-            (kind, _, device), mover = self._moving[slot], self._movers[slot]
+            (kind, _, device) = self._moving[slot]
+            mover = self._movers[slot]
             axes = slice(self._dimension)
             lattice = mover.lattice(_MAP_POINTS[self._cell_dimension])
             costs = self._close.costs_if_moved(layout, slot, lattice)
@@ -174,7 +189,8 @@ def listed(devices: Any) -> list[Any]:
 
 
 def _hanging(assembly: Assembly, number: int, fields: Array) -> Hanging:
-    problem, attachments = assembly.problem, assembly.operators.attachments
+    problem = assembly.problem
+    attachments = assembly.operators.attachments
     seat, stroke = assembly.space.sum(
         np.array([attachments.seats[number], attachments.strokes[number]]) @ fields.T
     )
@@ -190,7 +206,8 @@ def _hanging(assembly: Assembly, number: int, fields: Array) -> Hanging:
 
     pushers = {k: float(assembly.actuators.totals[k]) for k in on_it(problem.actuators)}
     energy = problem.energy * (problem.tracks and problem.cost_cells is None)
-    lumps, readers = problem.attachments[number].lumps, on_it([*problem.sensors, *problem.goals])
+    lumps = problem.attachments[number].lumps
+    readers = on_it([*problem.sensors, *problem.goals])
     return Hanging(lumps.stiffness, lumps.damping, seat, stroke, pushers, readers, energy)
 
 

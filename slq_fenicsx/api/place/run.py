@@ -8,16 +8,16 @@ import numpy as np
 
 from slq_fenicsx.api.context import working_with
 from slq_fenicsx.api.place.finder import CostMap, Finder, listed
-from slq_fenicsx.api.steady import Steady, require_controllable
+from slq_fenicsx.api.steady import StationaryPlant, require_controllable
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.problem import Problem, checked, warned_before
-from slq_fenicsx.runtime import checks
+from slq_fenicsx.model.problem import Problem, checked, without_repeated_warnings
+from slq_fenicsx.runtime import checks, defaults
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.placement.search import Spot
-from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, Ladder
-from slq_fenicsx.synthesis.specification import Demands
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
+from slq_fenicsx.synthesis.specification import Specification
+from slq_fenicsx.system.plant import SecondOrderPlant
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +70,14 @@ def place(
         seed: Of the starts of the search.
         callback: Called with a `Progress` during long work.
     """
-    given, demands = checked(problem), Demands.of(None, 2.0, 0.0, sample_time, delay)
+    given = checked(problem)
+    specification = Specification.of(None, defaults.PEAK_SENSITIVITY, 0.0, sample_time, delay)
     with working_with(Settings(given.comm, callback=callback)) as settings:
-        return run_placement(problem, demands, checks.whole("seed", seed, 0), settings)[0]
+        return run_placement(problem, specification, checks.integer("seed", seed, 0), settings)[0]
 
 
 def run_placement(
-    problem: Problem, demands: Demands, seed: int, settings: Settings
+    problem: Problem, specification: Specification, seed: int, settings: Settings
 ) -> tuple[Placement, Assembly]:
     """Also the assembly of the new problem."""
     require_controllable(given := checked(problem), needs_sensors=False)
@@ -84,18 +85,19 @@ def run_placement(
         raise InputError(
             'actuators.within, sensors.within: no device may move; give one within = "all"'
         )
-    before = _Confirmed.of(problem, demands, settings)
-    assembly, rig = before.assembly, before.rig
-    with warned_before():
+    before = _Confirmed.of(problem, specification, settings)
+    assembly = before.assembly
+    plant = before.plant
+    with without_repeated_warnings():
         if any(device.within is not None for device in given.patched):
-            assembly, rig = _assembled(_without_moving_patches(problem, assembly), settings)
-        finder = Finder(assembly, rig, demands, settings)
+            assembly, plant = _assembled(_without_moving_patches(problem, assembly), settings)
+        finder = Finder(assembly, plant, specification, settings)
         rivals: list[tuple[_Confirmed, Sequence[Spot]]] = (
             [(before, finder.given)] if finder.given else []
         )
         for layout in finder.best(seed):
             moved = finder.with_places(problem, layout.spots)
-            rivals.append((_Confirmed.of(moved, demands, settings), layout.spots))
+            rivals.append((_Confirmed.of(moved, specification, settings), layout.spots))
     best, spots = min(rivals, key=lambda rival: rival[0].cost)
     if best.refusal:
         raise InputError(f"{best.refusal}, at the best places that were found")
@@ -114,10 +116,10 @@ def run_placement(
     return placement, best.assembly
 
 
-def _assembled(problem: Problem, settings: Settings) -> tuple[Assembly, Rig]:
-    rig, assembly = Steady.for_control(checked(problem), settings)
+def _assembled(problem: Problem, settings: Settings) -> tuple[Assembly, SecondOrderPlant]:
+    plant, assembly = StationaryPlant.for_control(checked(problem), settings)
     assert assembly is not None
-    return assembly, rig
+    return assembly, plant
 
 
 def _without_moving_patches(problem: Problem, assembly: Assembly) -> Problem:
@@ -138,21 +140,22 @@ class _Confirmed(NamedTuple):
 
     problem: Problem
     assembly: Assembly
-    rig: Rig
+    plant: SecondOrderPlant
     cost: float
     uncontrolled: float
     error: float
     refusal: str | None
 
     @classmethod
-    def of(cls, problem: Problem, demands: Demands, settings: Settings) -> "_Confirmed":
-        assembly, rig = _assembled(problem, settings)
-        ladder = Ladder(rig, demands, settings)
-        if refusal := ladder.unreachable():
+    def of(cls, problem: Problem, specification: Specification, settings: Settings) -> "_Confirmed":
+        assembly, plant = _assembled(problem, settings)
+        hierarchy = ModelHierarchy(plant, specification, settings)
+        if refusal := hierarchy.unreachable():
             return cls(
-                problem, assembly, rig, np.inf, float(ladder.uncontrolled(1)[0]), 0.0, refusal
+                problem, assembly, plant, np.inf, float(hierarchy.uncontrolled(1)[0]), 0.0, refusal
             )
-        cost, uncontrolled, error = ladder.optimum()
+        cost, uncontrolled, error = hierarchy.optimum()
         if cost is None:
-            cost, error = ladder.bound(1).cost, np.inf
-        return cls(problem, assembly, rig, cost, float(uncontrolled[0]), error, None)
+            cost = hierarchy.bound(1).cost
+            error = np.inf
+        return cls(problem, assembly, plant, cost, float(uncontrolled[0]), error, None)

@@ -10,11 +10,12 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import View
 
 
-class Instruments:
+class PathRecorder:
     """Engines see all three as the points of one view."""
 
     def __init__(self, discrete: Discretisation, points: ArrayLike) -> None:
-        self._system, self._probes = discrete.system, Probes(discrete.space, points)
+        self._system = discrete.system
+        self._probes = Probes(discrete.space, points)
         self._actuators = len(discrete.problem.actuators)
         self.at_probes = View(self._probes, self._control_at_probes)
         self.view = View(self._state, self._control)
@@ -24,14 +25,16 @@ class Instruments:
         return self._probes(self._system.control.field(controls))
 
     def _state(self, block: Array) -> Array:
-        values, sensors = np.zeros((len(block), self.columns)), self._system.sensors
+        values = np.zeros((len(block), self.columns))
+        sensors = self._system.sensors
         values[:, : len(self._probes)] = self._probes(block)
         if sensors is not None:
             values[:, -len(sensors) :] = sensors.on(block)
         return values
 
     def _control(self, controls: Array) -> Array:
-        values, probes = np.zeros((len(controls), self.columns)), len(self._probes)
+        values = np.zeros((len(controls), self.columns))
+        probes = len(self._probes)
         values[:, :probes] = self._control_at_probes(controls)
         values[:, probes : probes + self._actuators] = controls[:, : self._actuators]
         return values

@@ -16,7 +16,7 @@ from slq_fenicsx.api.records import (
     Samples,
     Statistics,
 )
-from slq_fenicsx.api.solve.instruments import Instruments
+from slq_fenicsx.api.solve.instruments import PathRecorder
 from slq_fenicsx.api.solve.sampling import (
     Source,
     given,
@@ -31,7 +31,7 @@ from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.controllers.wiring import names_of
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.model.problem import Problem
-from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime import checks, defaults, limits
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
 from slq_fenicsx.runtime.machine import fair_threads
@@ -60,9 +60,14 @@ class Solution:
         engine: Engine,
         stationary: StationaryController | None = None,
     ) -> None:
-        self.problem, self._stationary = problem, stationary
-        self._settings, self._plan, self._engine = plan.route.settings, plan, engine
-        self._discrete, self._system, self._report = discrete, discrete.system, engine.report
+        self.problem = problem
+        self._stationary = stationary
+        self._settings = plan.route.settings
+        self._plan = plan
+        self._engine = engine
+        self._discrete = discrete
+        self._system = discrete.system
+        self._report = engine.report
         self._warned = False
         self._warn_of_shortfall()
         self._warn_if_powerless()
@@ -169,16 +174,18 @@ class Solution:
         With `controlled=False`, it is what the same noise does when there is no control.
         """
         if increments is None:
-            index = checks.whole("index", index, 0)
+            index = checks.integer("index", index, 0)
             table = self._source(0 if seed is None else seed)(range(index, index + 1))[0]
-        elif seed is not None or checks.whole("index", index, 0):
+        elif seed is not None or checks.integer("index", index, 0):
             raise InputError("increments: replace the seed and the index; give one or the other")
         else:
             table = self._checked(increments)
-        system, space = self._system, self._discrete.space
+        system = self._system
+        space = self._discrete.space
         path = self._trajectory(table) if controlled else self._engine.uncontrolled(table)
-        costs, adjoint = require_finite(path.running_costs(system)), path.adjoint
-        if adjoint is None and controlled and system.rig.decouples:
+        costs = require_finite(path.running_costs(system))
+        adjoint = path.adjoint
+        if adjoint is None and controlled and system.plant.decouples:
             adjoint = system.alpha * path.control
         readings = goals = np.zeros((system.steps, 0))
         if (sensors := system.sensors) is not None:
@@ -226,9 +233,10 @@ class Solution:
         if (paths is None) == (increments is None):
             raise InputError("paths: give either a number of paths or increments")
         if increments is not None:
-            paths, source = 1, given(self._checked(increments))
-        paths = checks.whole("sampling.paths", paths, 1, limits.PATHS)
-        instruments = Instruments(self._discrete, probes)
+            paths = 1
+            source = given(self._checked(increments))
+        paths = checks.integer("sampling.paths", paths, 1, limits.PATHS)
+        instruments = PathRecorder(self._discrete, probes)
         with fair_threads(self._settings.comm):
             yield from sample_batches(self._engine, self._settings, source, paths, instruments)
         self._warn_of_shortfall()
@@ -241,21 +249,21 @@ class Solution:
         return running.as_cost()
 
     def statistics(
-        self, *, every: int = 1, paths: int = 1000, seed: int = 0
+        self, *, every: int = 1, paths: int = defaults.STATISTICS_PATHS, seed: int = 0
     ) -> Statistics[History]:
         """Mean and standard deviation fields at every so many steps and the last.
 
         They are exact where the method allows. Only otherwise are `paths` paths sampled.
         """
         space = self._discrete.space
-        steps = kept_steps(self._discrete.problem.steps, checks.whole("output.every", every, 1))
+        steps = kept_steps(self._discrete.problem.steps, checks.integer("output.every", every, 1))
 
         view = View(np.asarray, self._system.control.field)
 
         def sampled() -> Iterator[Array]:
             for k in range(count := _enough_for_statistics(paths)):
                 path = self._trajectory(self._source(seed)(range(k, k + 1))[0])
-                self._settings.tell(Progress("statistics", k + 1, count))
+                self._settings.report_progress(Progress("statistics", k + 1, count))
                 yield view.along(path)[None, steps]
 
         def as_history(name: str, block: Array) -> History:
@@ -265,10 +273,10 @@ class Solution:
             return statistics(self._engine, self._settings, view, steps, sampled, as_history)
 
     def probe_statistics(
-        self, probes: ArrayLike, *, paths: int = 1000, seed: int = 0
+        self, probes: ArrayLike, *, paths: int = defaults.STATISTICS_PATHS, seed: int = 0
     ) -> Statistics[Array]:
         """The same as `statistics`, at points and at every step."""
-        points = Instruments(self._discrete, probes).at_probes
+        points = PathRecorder(self._discrete, probes).at_probes
         steps = kept_steps(self._discrete.problem.steps, 1)
 
         def sampled() -> Iterator[Array]:
@@ -316,7 +324,7 @@ class Solution:
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
         self._discrete.problem.require(horizon=True, alpha=True)
         self._discrete.problem.require_plain_devices("feedback", "use the controller itself")
-        step = checks.whole("step", step, 0, self._discrete.problem.steps - 1)
+        step = checks.integer("step", step, 0, self._discrete.problem.steps - 1)
         space = self._discrete.space
         state = [space.unknowns("displacement", displacement), space.unknowns("velocity", velocity)]
         with fair_threads(space.comm):
@@ -330,7 +338,7 @@ class Solution:
         return checked_increments(increments, self._system.steps, self._system.wiener.columns)
 
     def _source(self, seed: int) -> Source:
-        return seeded(self._engine, checks.whole("sampling.seed", seed, 0))
+        return seeded(self._engine, checks.integer("sampling.seed", seed, 0))
 
     def _trajectory(self, increments: Array) -> Trajectory:
         with fair_threads(self._settings.comm):
@@ -339,7 +347,8 @@ class Solution:
         return trajectory
 
     def _warn_if_powerless(self) -> None:
-        best, nothing = self.expected_cost, self.uncontrolled_cost
+        best = self.expected_cost
+        nothing = self.uncontrolled_cost
         is_optimum = self.converged and self._settings.controller is None
         if not self._discrete.problem.actuators:
             return
@@ -359,7 +368,7 @@ class Solution:
 
 
 def _enough_for_statistics(paths: int) -> int:
-    if (paths := checks.whole("sampling.paths", paths, 1, limits.PATHS)) < 2:
+    if (paths := checks.integer("sampling.paths", paths, 1, limits.PATHS)) < 2:
         raise InputError(
             "sampling.paths: statistics must be sampled here, which needs at least 2 paths"
         )

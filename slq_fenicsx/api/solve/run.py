@@ -17,6 +17,7 @@ from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.runtime import defaults
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.machine import fair_threads
@@ -29,12 +30,12 @@ from slq_fenicsx.solvers.settings import Progress, Settings
 def solve(
     problem: Problem,
     *,
-    method: str = "auto",
-    tolerance: float = 1e-6,
+    method: str = defaults.AUTOMATIC,
+    tolerance: float = defaults.TOLERANCE,
     iterations: int | None = None,
     kappa: float | None = None,
-    projection: str = "auto",
-    modes: str = "auto",
+    projection: str = defaults.AUTOMATIC,
+    modes: str = defaults.AUTOMATIC,
     memory: float | None = None,
     paths: int | None = None,
     petsc: PetscOptions | None = None,
@@ -119,7 +120,7 @@ def prepare(
         # A sample is as sharp as the sample time makes it, however short the steps.
         sharper = np.sqrt(given.tau / (controller.tau or given.tau))
         given.sensors = [
-            replace(s, channel=replace(s.channel, amount=sharper * s.channel.amount))
+            replace(s, channel=replace(s.channel, noise_density=sharper * s.channel.noise_density))
             for s in given.sensors
         ]
     else:
@@ -127,7 +128,7 @@ def prepare(
         if controller is not None:
             settings = replace(settings, controller=fitted(controller, given))
     with working_with(settings):
-        settings.tell(Progress("matrices and data", 0))
+        settings.report_progress(Progress("matrices and data", 0))
         discrete = Discretisation(
             given, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
         )

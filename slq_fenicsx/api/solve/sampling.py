@@ -6,13 +6,14 @@ from dataclasses import fields
 import numpy as np
 
 from slq_fenicsx.api.records import RunningMoments, Samples, Statistics
-from slq_fenicsx.api.solve.instruments import Instruments
+from slq_fenicsx.api.solve.instruments import PathRecorder
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.engine import QUANTITIES, Engine, View
 from slq_fenicsx.solvers.settings import Progress, Settings
 
-_BATCH_PATHS, _BATCH_NUMBERS = 500, 2**22
+_BATCH_PATHS = 500
+_BATCH_NUMBERS = 2**22
 
 #: Gives the increments of the paths with these numbers.
 type Source = Callable[[range], Array]
@@ -27,10 +28,11 @@ def given(increments: Array) -> Source:
 
 
 def sample_batches(
-    engine: Engine, settings: Settings, source: Source, paths: int, instruments: Instruments
+    engine: Engine, settings: Settings, source: Source, paths: int, instruments: PathRecorder
 ) -> Iterator[Samples]:
     """Every rank gets every batch."""
-    system, comm = engine.system, settings.comm
+    system = engine.system
+    comm = settings.comm
     sampler = engine.sampler(instruments.view, paths // comm.size)
     per_path = (system.steps + 1) * (3 * instruments.columns + len(system.gamma) + system.data.rank)
 
@@ -50,7 +52,7 @@ def sample_batches(
         else:
             samples = sample(batch)
         require_finite(samples.costs)
-        settings.tell(Progress("paths", batch.stop, paths))
+        settings.report_progress(Progress("paths", batch.stop, paths))
         yield samples
 
 
@@ -74,12 +76,13 @@ def statistics[T](
         running = RunningMoments()
         for batch in sampled():
             running.add(batch)
-        mean, variance = running.mean, running.variance
+        mean = running.mean
+        variance = running.variance
     else:
         moments = []
         for pair in exact:
             moments.append(pair)
-            settings.tell(Progress("statistics", len(moments), len(steps)))
+            settings.report_progress(Progress("statistics", len(moments), len(steps)))
         mean, variance = np.array(moments).swapaxes(0, 1)
     entries = {}
     for index, quantity in enumerate(QUANTITIES):

@@ -20,7 +20,7 @@ from slq_fenicsx.fem.cells import Cells
 from slq_fenicsx.fem.forms import Weight, facet_measure, inner_measure, nodes_on
 from slq_fenicsx.fem.media.beam import EulerBernoulli
 from slq_fenicsx.fem.media.plate import Kirchhoff
-from slq_fenicsx.fem.media.sections import ROUGH, Sections, Theory
+from slq_fenicsx.fem.media.sections import ROUGH, CrossSections, Theory
 from slq_fenicsx.meshing.chords import off_chords
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array, Indices
@@ -38,14 +38,16 @@ class Bending:
     def __init__(self, problem: CheckedProblem, sampler: coefficients.Sampler) -> None:
         structure = problem.medium.structure
         assert structure is not None
-        mesh, degree, theory = problem.mesh, problem.medium.degree, _THEORIES[structure.kind]
-        self._problem, self.sections = problem, Sections(theory, problem, sampler)
-        (mass, rigidity, crosswise), read = self.sections.table, self.sections.sampled.__getitem__
+        mesh = problem.mesh
+        degree = problem.medium.degree
+        theory = _THEORIES[structure.kind]
+        self._problem = problem
+        self.sections = CrossSections(theory, problem, sampler)
+        (mass, rigidity, crosswise) = self.sections.table
+        read = self.sections.sampled.__getitem__
         density, poisson, rigidity = map(sampler.simplified, (mass, crosswise / rigidity, rigidity))
-        self.density, self.tilts = (
-            sampler.coefficient(density),
-            not global_peak(mesh.comm, read("tension")),
-        )
+        self.density = sampler.coefficient(density)
+        self.tilts = not global_peak(mesh.comm, read("tension"))
         self._rigidity, self._poisson, self._tension = (
             sampler.polynomial(values, self.sections.cut | _varies_much(values))
             for values in (rigidity, poisson, read("tension"))
@@ -59,8 +61,10 @@ class Bending:
 
         # Left to itself, UFL would take far too many points on quadrilaterals.
         points = {"quadrature_degree": 2 * degree}
-        self._dx, self._dS = ufl.dx(mesh, metadata=points), ufl.dS(mesh, metadata=points)
-        boundary, self._ds = problem.boundary, None
+        self._dx = ufl.dx(mesh, metadata=points)
+        self._dS = ufl.dS(mesh, metadata=points)
+        boundary = problem.boundary
+        self._ds = None
         if boundary.count(level := np.union1d(problem.supports.clamped, problem.supports.guided)):
             self._ds = facet_measure(mesh, boundary.sides_of(level))(metadata=points)
         if boundary.count(level[~boundary.is_outer(level)]):
@@ -77,7 +81,8 @@ class Bending:
         A simple support holds only the vertices that lie on it. Held along its sides, a polygon is
         stiffer than the curve that it stands for, however fine it is: the Babuška paradox.
         """
-        topology, held = space.mesh.topology, self._problem.supports
+        topology = space.mesh.topology
+        held = self._problem.supports
         for pair in ((topology.dim - 1, 0), (0, topology.dim)):
             topology.create_connectivity(*pair)
         vertices = compute_incident_entities(topology, held.fixed, topology.dim - 1, 0)
@@ -87,18 +92,22 @@ class Bending:
         return fixed, clamped if self.tilts else fixed
 
     def _moment(self, u: Any) -> Any:
-        curvature, nu = ufl.grad(ufl.grad(u)), self._poisson
+        curvature = ufl.grad(ufl.grad(u))
+        nu = self._poisson
         identity = ufl.Identity(self._problem.mesh.geometry.dim)
         return self._rigidity * ((1 - nu) * curvature + nu * ufl.tr(curvature) * identity)
 
     def strain(self, space: fem.FunctionSpace, inside: Weight) -> ufl.Form:
         """Twice the energy of strain in some cells."""
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
         bending = ufl.inner(self._moment(u), ufl.grad(ufl.grad(v)))
         return inside * (bending + self._tension * ufl.inner(ufl.grad(u), ufl.grad(v))) * self._dx
 
     def stiffness(self, space: fem.FunctionSpace) -> ufl.Form:
-        u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(space.mesh)
+        u = ufl.TrialFunction(space)
+        v = ufl.TestFunction(space)
+        n = ufl.FacetNormal(space.mesh)
         m_u, m_v = (ufl.dot(n, self._moment(w) * n) for w in (u, v))
 
         def on_facets(m_u: Any, m_v: Any, kink_u: Any, kink_v: Any, penalty: Any) -> Any:

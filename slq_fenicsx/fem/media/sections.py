@@ -27,7 +27,7 @@ _SLIVER = 1e-6
 type Reader = Callable[[str], Array]
 
 
-class Section(NamedTuple):
+class CrossSection(NamedTuple):
     """The mass for each length or area, the rigidity, and that times Poisson's ratio."""
 
     mass: Array
@@ -37,13 +37,13 @@ class Section(NamedTuple):
 
 class Theory(ABC):
     @abstractmethod
-    def host(self, read: Reader) -> Section: ...
+    def host(self, read: Reader) -> CrossSection: ...
 
     @abstractmethod
     def depth(self, read: Reader) -> Array: ...
 
     @abstractmethod
-    def patch(self, read: Reader, patch: Layer) -> tuple[Section, Array]:
+    def patch(self, read: Reader, patch: Layer) -> tuple[CrossSection, Array]:
         """What it adds, and its moment for a volt."""
 
     @abstractmethod
@@ -62,7 +62,7 @@ def bonded(host: Array, own: float, depth: Array, patch: Layer) -> tuple[Array, 
     return added, pull * lever * patch.d31 / patch.thickness
 
 
-class Sections:
+class CrossSections:
     """
     Attributes:
         table: At the sampler's places in each owned cell, or one number for all.
@@ -73,8 +73,11 @@ class Sections:
         self, theory: Theory, problem: CheckedProblem, sampler: coefficients.Sampler
     ) -> None:
         assert problem.medium.structure is not None
-        self._theory, self._sampler, self._comm = theory, sampler, problem.comm
-        self._properties, self._cells = problem.medium.structure.properties, Cells.of(problem.mesh)
+        self._theory = theory
+        self._sampler = sampler
+        self._comm = problem.comm
+        self._properties = problem.medium.structure.properties
+        self._cells = Cells.of(problem.mesh)
         self._patches = [
             (d.patch, d.place)
             for d in problem.patched
@@ -100,7 +103,8 @@ class Sections:
                 self._laminate()
 
     def _laminate(self) -> None:
-        shape, measures = (len(self._cells), len(self._sampler.places)), self._cells.measures()
+        shape = (len(self._cells), len(self._sampler.places))
+        measures = self._cells.measures()
         mass, rigidity, crosswise = (np.array(np.broadcast_to(part, shape)) for part in self.table)
         shares = [
             self._integral(np.arange(shape[0]), box, lambda rule: 1.0) / measures
@@ -108,7 +112,8 @@ class Sections:
         ]
         for share in shares:
             self.cut = self.cut | ((share > _SLIVER) & (share < 1 - _SLIVER))
-        cut, rough = np.flatnonzero(self.cut), np.flatnonzero(self._rough)
+        cut = np.flatnonzero(self.cut)
+        rough = np.flatnonzero(self._rough)
         mass[rough] = (self._integral(rough, None, lambda rule: self._host(rule).mass) / measures)[
             rough, None
         ]
@@ -130,7 +135,7 @@ class Sections:
         poisson = crosswise[cut].mean(axis=1) / rigidity[cut].mean(axis=1)
         rigidity[cut] = (measures[cut] / compliance[cut])[:, None]
         crosswise[cut] = poisson[:, None] * rigidity[cut]
-        self.table = Section(mass, rigidity, crosswise)
+        self.table = CrossSection(mass, rigidity, crosswise)
 
     def _require_thinner(self, patch: Layer, covered: Mask) -> None:
         depth = self._theory.depth(self.sampled.__getitem__)
@@ -161,7 +166,7 @@ class Sections:
 
         return read
 
-    def _host(self, rule: Rule) -> Section:
+    def _host(self, rule: Rule) -> CrossSection:
         return self._theory.host(self._reader(rule))
 
     def _rigidity(self, rule: Rule, patches: int) -> Array:

@@ -15,7 +15,8 @@ class Wave:
     tilts = False
 
     def __init__(self, problem: CheckedProblem, sampler: coefficients.Sampler) -> None:
-        self._problem, medium = problem, problem.medium
+        self._problem = problem
+        medium = problem.medium
         density = sampler.values(medium.density, coefficients.positive)
         self.density = sampler.coefficient(sampler.simplified(density))
         #: ρc²
@@ -23,7 +24,8 @@ class Wave:
 
     def supports(self, space: fem.FunctionSpace) -> tuple[Indices, Indices]:
         """The unknowns that are zero, and those of them that leave their piece no rigid motion."""
-        held, dimension = self._problem.supports, space.mesh.topology.dim
+        held = self._problem.supports
+        dimension = space.mesh.topology.dim
         fixed = nodes_on(
             space, {0: held.vertices} | {dimension - 1: held.fixed, dimension: held.cells}
         )
@@ -38,7 +40,8 @@ class Wave:
 
     def absorption(self, space: fem.FunctionSpace, facets: Facets) -> ufl.Form:
         """∫ ρc u v ds"""
-        mesh, medium = space.mesh, self._problem.medium
+        mesh = space.mesh
+        medium = self._problem.medium
         # A jump inside a cell can make its polynomial overshoot.
         density, speed = (
             ufl.max_value(coefficients.on_facets(mesh, pieces, facets), 0.0)

@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import DIMENSION, SIMPLEX, Block, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import DIMENSION, SIMPLEX, Block, FileMesh, MeshFileError
 from slq_fenicsx.meshing.formats.labels import add_arrays
 
 _KINDS = {"interval": "line", "triangle": "triangle", "tetrahedron": "tetra"}
@@ -17,9 +17,9 @@ _KINDS = {"interval": "line", "triangle": "triangle", "tetrahedron": "tetra"}
 def read_dolfin(path: Path, original: Path) -> FileMesh:
     described = next(ElementTree.parse(path).iter("mesh"), None)
     if described is None:
-        raise MeshFault("it holds no DOLFIN mesh; files of tags are found beside their mesh")
+        raise MeshFileError("it holds no DOLFIN mesh; files of tags are found beside their mesh")
     if (name := described.get("celltype", "")) not in _KINDS:
-        raise MeshFault(f"cells of type {name} are not supported in this format; use XDMF")
+        raise MeshFileError(f"cells of type {name} are not supported in this format; use XDMF")
     dimension = DIMENSION[_KINDS[name]]
     points = _rows(described, "vertices", list("xyz"[: int(described.attrib["dim"])]))
     cells = _rows(described, "cells", [f"v{k}" for k in range(dimension + 1)]).astype(np.int64)
@@ -54,7 +54,7 @@ def _rows(parent: Element, name: str, columns: list[str]) -> np.ndarray:
     listed = parent.findall(name)[0]
     entries = sorted(listed, key=lambda entry: int(entry.attrib["index"]))
     if [int(entry.attrib["index"]) for entry in entries] != list(range(int(listed.attrib["size"]))):
-        raise MeshFault(f"it is damaged: <{listed.tag}> does not hold what it announces")
+        raise MeshFileError(f"it is damaged: <{listed.tag}> does not hold what it announces")
     return np.array([[entry.attrib[column] for column in columns] for entry in entries], float)
 
 
@@ -76,7 +76,8 @@ def _add_collection(mesh: FileMesh, name: str, collection: Element) -> None:
         return
     columns = ("cell_index", "local_entity", "value")
     cell, local, value = np.array([[e.attrib[c] for c in columns] for e in collection], int).T
-    nodes, dimension = mesh.blocks[0].nodes[cell], int(collection.attrib["dim"])
+    nodes = mesh.blocks[0].nodes[cell]
+    dimension = int(collection.attrib["dim"])
     if dimension == nodes.shape[1] - 2 and (np.diff(nodes) > 0).all():
         opposite = np.arange(nodes.shape[1]) == local[:, None]
         nodes = nodes[opposite if dimension == 0 else ~opposite].reshape(len(cell), -1)

@@ -17,7 +17,7 @@ from slq_fenicsx.meshing.elements import (
     Block,
     FileGroup,
     FileMesh,
-    MeshFault,
+    MeshFileError,
 )
 from slq_fenicsx.meshing.formats.labels import as_blocks, labelled
 from slq_fenicsx.meshing.lookup import Numbering
@@ -45,7 +45,8 @@ def read_gmsh(path: Path, original: Path) -> FileMesh:
         labels, points = _nodes_4(numbers("Nodes"), version)
         parts = list(_elements_4(numbers("Elements"), version, physical))
 
-    index, mesh = Numbering(labels), FileMesh(points, [])
+    index = Numbering(labels)
+    mesh = FileMesh(points, [])
     members: dict[tuple[int, int], list[Block]] = {}
     for block, groups in parts:
         mesh.blocks.append(Block(block.kind, index(block.nodes)))
@@ -62,24 +63,24 @@ def read_gmsh(path: Path, original: Path) -> FileMesh:
 def _header(content: bytes) -> tuple[float, bool, int]:
     start = content[:4096].lstrip(b"\xef\xbb\xbf \t\r\n")
     if start.startswith(b"("):
-        raise MeshFault(
+        raise MeshFileError(
             "it is a Fluent mesh, not a Gmsh one; write a .cas file from Fluent, open that in "
             "ParaView, and save it as .vtu"
         )
     if re.match(rb"\$NOD\s", start):
-        raise MeshFault("it has version 1 of the format; open it in Gmsh and save it again")
+        raise MeshFileError("it has version 1 of the format; open it in Gmsh and save it again")
     if b"$MeshFormat" not in content:
-        raise MeshFault("it is not a Gmsh file, since it has no $MeshFormat")
+        raise MeshFileError("it is not a Gmsh file, since it has no $MeshFormat")
     if not re.search(rb"\$End\w+\s*$", content[-4096:]):
-        raise MeshFault("it is truncated: its last section has no end")
+        raise MeshFileError("it is truncated: its last section has no end")
     if len(re.findall(rb"\$End(?:Nodes|Elements)\s", content + b"\n")) > 2:
-        raise MeshFault("it repeats $Nodes or $Elements; open it in Gmsh and save it again")
+        raise MeshFileError("it repeats $Nodes or $Elements; open it in Gmsh and save it again")
     line, _, mark = _required(content, "MeshFormat").partition(b"\n")
     version, binary, size = (float(word) for word in line.split()[:3])
     if not (2 <= version < 3 or version in (4.0, 4.1)):
-        raise MeshFault(f"it has version {version:g} of the format; save it from Gmsh as 4.1")
+        raise MeshFileError(f"it has version {version:g} of the format; save it from Gmsh as 4.1")
     if binary and not mark.startswith(b"\1\0\0\0"):
-        raise MeshFault("it is big-endian; open it in Gmsh and save it again")
+        raise MeshFileError("it is big-endian; open it in Gmsh and save it again")
     return version, bool(binary), int(size)
 
 
@@ -91,7 +92,7 @@ def _section(content: bytes, name: str) -> bytes | None:
 
 def _required(content: bytes, name: str) -> bytes:
     if (body := _section(content, name)) is None:
-        raise MeshFault(f"it holds no mesh, or not all of one: there is no complete ${name}")
+        raise MeshFileError(f"it holds no mesh, or not all of one: there is no complete ${name}")
     return body
 
 
@@ -106,17 +107,19 @@ class _Numbers:
     """
 
     def __init__(self, body: bytes, binary: bool, size: int = 8) -> None:
-        self._body, self._position = body, 0
+        self._body = body
+        self._position = 0
         self._words = None if binary else np.fromstring(body, sep=" ")
         self._types = {"i": "<i4", "n": f"<u{size}", "d": "<f8"}
 
     def table(self, rows: int, *columns: tuple[str, int]) -> list[NDArray]:
         """For each (type, width) of a record, an array shaped (rows, width)."""
         layout = np.dtype([("", self._types[code], (width,)) for code, width in columns])
-        widths, start = [width for _, width in columns], self._position
+        widths = [width for _, width in columns]
+        start = self._position
         self._position += rows * (layout.itemsize if self._words is None else sum(widths))
         if rows < 0 or self._position > len(self._body if self._words is None else self._words):
-            raise MeshFault("it is damaged: a section holds less than it announces")
+            raise MeshFileError("it is damaged: a section holds less than it announces")
         if self._words is None:
             records = np.frombuffer(self._body, layout, rows, start)
             parts = [records[name] for name in layout.names or ()]
@@ -137,14 +140,16 @@ class _Numbers:
 def _kind(number: int) -> tuple[str, int]:
     """The family of a type of element, and its number of nodes. The corners come first."""
     if (match := re.fullmatch(r"(\D+)(\d*)", gmsh_to_meshio_type.get(number, ""))) is None:
-        raise MeshFault(f"elements of Gmsh's type {number} are not supported; save it at order 1")
+        raise MeshFileError(
+            f"elements of Gmsh's type {number} are not supported; save it at order 1"
+        )
     return match[1], int(match[2] or VERTICES[match[1]])
 
 
 def _nodes_2(content: bytes, binary: bool) -> tuple[Indices, Array]:
     if parametric := _section(content, "ParametricNodes"):
         if binary:
-            raise MeshFault("binary $ParametricNodes are not supported; save it as version 4.1")
+            raise MeshFileError("binary $ParametricNodes are not supported; save it as version 4.1")
         body = b"\n".join(b" ".join(line.split()[:4]) for line in parametric.splitlines())
     else:
         body = _required(content, "Nodes")
@@ -169,14 +174,16 @@ def _records_2(words: list[int], count: int, binary: bool) -> Iterator[tuple[str
         # Binary files give type and number of tags once for a run, and text files on each line.
         number, run, tags = words[at : at + 3] if binary else (words[at + 1], 1, words[at + 2])
         kind, width = _kind(number)
-        at, length = at + 3, binary + tags + width
+        at = at + 3
+        length = binary + tags + width
         if run < 1 or tags < 0 or at + run * length > len(words):
             break
         for end in range(at + length, at + run * length + 1, length):
             yield kind, words[end - width : end], abs(words[end - width - tags]) if tags else 0
-        at, count = at + run * length, count - run
+        at = at + run * length
+        count = count - run
     if count or (at < len(words) and not binary):
-        raise MeshFault("it is damaged: $Elements does not hold what it announces")
+        raise MeshFileError("it is damaged: $Elements does not hold what it announces")
 
 
 def _physical_tags(
@@ -188,7 +195,8 @@ def _physical_tags(
     physical = {}
     for dimension, count in enumerate(numbers.take("n", 4)):
         for _ in range(count):
-            (entity,), parent_dimension = numbers.take("i"), dimension
+            (entity,) = numbers.take("i")
+            parent_dimension = dimension
             if partitioned:
                 parent_dimension, _parent = numbers.take("i", 2)
                 numbers.counted()
@@ -210,11 +218,13 @@ def _entity_blocks(numbers: _Numbers, version: float) -> Iterator[tuple[int, int
 
 
 def _nodes_4(numbers: _Numbers, version: float) -> tuple[Indices, Array]:
-    labels, points = [np.zeros((0, 1), dtype=np.int64)], [np.zeros((0, 3))]
+    labels = [np.zeros((0, 1), dtype=np.int64)]
+    points = [np.zeros((0, 3))]
     for dimension, _, parametric, count in _entity_blocks(numbers, version):
         place = ("d", 3 + (dimension if parametric else 0))
         if version > 4:
-            (label,), (point,) = numbers.table(count, ("n", 1)), numbers.table(count, place)
+            (label,) = numbers.table(count, ("n", 1))
+            (point,) = numbers.table(count, place)
         else:
             label, point = numbers.table(count, ("i", 1), place)
         labels.append(label)

@@ -8,7 +8,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from slq_fenicsx.meshing.elements import MeshFault
+from slq_fenicsx.meshing.elements import MeshFileError
 
 
 @contextmanager
@@ -20,11 +20,11 @@ def open_hdf5(path: Path) -> Iterator[Any]:
     try:
         h5py = import_module("h5py")
     except (ImportError, ValueError) as error:
-        raise MeshFault(f"it needs h5py 3.11 or later, whose import failed: {error}") from None
+        raise MeshFileError(f"it needs h5py 3.11 or later, whose import failed: {error}") from None
     finally:
         sys.setdlopenflags(flags)
     try:
         with h5py.File(path, "r") as file:
             yield file
     except OSError as error:
-        raise MeshFault(f"{path.name} is truncated, damaged or not HDF5: {error}") from None
+        raise MeshFileError(f"{path.name} is truncated, damaged or not HDF5: {error}") from None

@@ -30,7 +30,8 @@ def add_arrays(mesh: FileMesh, blocks: list[Block], arrays: dict[str, list[NDArr
     for name, parts in arrays.items():
         if name in _NOT_TAGS or [p.size for p in parts] != [len(b.nodes) for b in blocks]:
             continue
-        values, known = np.concatenate([[], *parts], axis=None), name in _TAG_ARRAYS
+        values = np.concatenate([[], *parts], axis=None)
+        known = name in _TAG_ARRAYS
         if not (all(p.dtype.kind in "iu" for p in parts) or (known and (values % 1 == 0).all())):
             continue
         if known or len(np.unique(values)) <= _MOST_TAG_VALUES:

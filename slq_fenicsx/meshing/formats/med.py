@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFileError
 from slq_fenicsx.meshing.formats.hdf5 import open_hdf5
 from slq_fenicsx.meshing.formats.labels import labelled
 from slq_fenicsx.runtime.arrays import Indices
@@ -26,21 +26,22 @@ _KINDS = {name: kind for kind, names in _TYPES.items() for name in names.split()
 def read_med(path: Path, original: Path) -> FileMesh:
     with open_hdf5(path) as file:
         if len(meshes := file.get("ENS_MAA", {})) != 1:
-            raise MeshFault(f"it holds {len(meshes)} meshes; export exactly one")
+            raise MeshFileError(f"it holds {len(meshes)} meshes; export exactly one")
         ((name, described),) = meshes.items()
         if described.attrs.get("TYP", 0) or described.attrs.get("REP", 0):
-            raise MeshFault("only unstructured meshes in Cartesian coordinates are supported")
+            raise MeshFileError("only unstructured meshes in Cartesian coordinates are supported")
         steps = [described] if "NOE" in described else list(described.values())
         if len(steps) != 1:
-            raise MeshFault(f"its mesh changes over {len(steps)} time steps; export one")
+            raise MeshFileError(f"its mesh changes over {len(steps)} time steps; export one")
         return _read(steps[0], steps[0].get("FAS") or file.get(f"FAS/{name}", {}))
 
 
 def _read(step: Any, families: Any) -> FileMesh:
-    mesh, labels = FileMesh(_by_columns(step["NOE/COO"]).astype(np.float64), []), []
+    mesh = FileMesh(_by_columns(step["NOE/COO"]).astype(np.float64), [])
+    labels = []
     for name, cells in step.get("MAI", {}).items():
         if name not in _KINDS:
-            raise MeshFault(f"cells of MED's type {name} are not supported")
+            raise MeshFileError(f"cells of MED's type {name} are not supported")
         mesh.blocks.append(Block(_KINDS[name], _by_columns(cells["NOD"]).astype(np.int64) - 1))
         labels.append(_families(cells, len(mesh.blocks[-1].nodes)))
     of_cells = labelled(mesh.blocks, labels)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import VERTICES, Block, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import VERTICES, Block, FileMesh, MeshFileError
 from slq_fenicsx.meshing.formats.labels import add_arrays
 
 _KINDS = {
@@ -31,13 +31,15 @@ def read_medit(path: Path, original: Path) -> FileMesh:
     text = re.sub(r'#.*|"[^"\n]*"', "", content)
     if "meshversionformatted" not in text[:4096].lower():
         whose = "an MFEM mesh; have MFEM write VTK" if "MFEM" in text[:100] else "not a Medit file"
-        raise MeshFault(f"it is {whose}")
+        raise MeshFileError(f"it is {whose}")
     _, *pieces = re.split(r"(?<!\S)([A-Za-z]\w{2,})(?!\S)", text)
     closed = pieces[-2].lower() == "end"
     if not closed and not content.endswith("\n"):
-        raise MeshFault("it is truncated: it stops within a line")
+        raise MeshFileError("it is truncated: it stops within a line")
 
-    mesh, references, axes = FileMesh(np.zeros((0, 3)), []), [], 3
+    mesh = FileMesh(np.zeros((0, 3)), [])
+    references = []
+    axes = 3
     for keyword, body in zip(pieces[::2], pieces[1::2], strict=True):
         name = keyword.lower()
         family = re.sub(r"[pq]\d$", "", name)
@@ -51,7 +53,7 @@ def read_medit(path: Path, original: Path) -> FileMesh:
             mesh.blocks.append(Block(_KINDS[family], rows[:, :-1] - 1))
             references.append(rows[:, -1])
         elif not _HARMLESS.fullmatch(name):
-            raise MeshFault(f"its keyword {keyword} is not supported")
+            raise MeshFileError(f"its keyword {keyword} is not supported")
     add_arrays(mesh, mesh.blocks, {"medit:ref": references})
     if not closed:
         mesh.notes.append("it does not close with End, so check that none of it is missing")
@@ -63,5 +65,7 @@ def _table(keyword: str, body: str, width: int | None) -> np.ndarray:
     numbers = np.fromstring(body, sep=" ")
     width = width or len(body.strip().rpartition("\n")[2].split())
     if len(numbers) == 0 or len(numbers) - 1 != numbers[0] * width:
-        raise MeshFault(f"it is truncated or damaged: {keyword} does not hold what it announces")
+        raise MeshFileError(
+            f"it is truncated or damaged: {keyword} does not hold what it announces"
+        )
     return numbers[1:].reshape(-1, width)

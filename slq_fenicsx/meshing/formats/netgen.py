@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import DIMENSION, FileGroup, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import DIMENSION, FileGroup, FileMesh, MeshFileError
 from slq_fenicsx.meshing.formats.labels import as_blocks, labelled
 
 _SURFACES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad"}
@@ -34,10 +34,10 @@ def read_netgen(path: Path, original: Path) -> FileMesh:
     # Old files have no end mark, and stop after their points.
     old = pieces[-2:-1] == ["points"] and text.endswith("\n") and "geomtype" not in sections
     if "mesh3d" not in sections or not (end or old):
-        raise MeshFault("it is truncated, or not a Netgen file: it lacks mesh3d or endmesh")
+        raise MeshFileError("it is truncated, or not a Netgen file: it lacks mesh3d or endmesh")
     for name in sections:
         if not (_ELEMENTS.fullmatch(name) or _HARMLESS.fullmatch(name)):
-            raise MeshFault(f"its section {name} is not supported; export it in Gmsh's format")
+            raise MeshFileError(f"its section {name} is not supported; export it in Gmsh's format")
 
     top = int(sections.get("dimension", [["3"]])[0][0])
     blocks, labels = as_blocks(
@@ -74,7 +74,7 @@ def _without_names(section: re.Match[str]) -> str:
 def _counted(name: str, sections: dict[str, list[list[str]]]) -> list[list[str]]:
     (count, *_), *rows = sections[name]
     if len(rows) != int(count):
-        raise MeshFault(f"its section {name} has {len(rows)} lines for {count} entries")
+        raise MeshFileError(f"its section {name} has {len(rows)} lines for {count} entries")
     return rows
 
 
@@ -84,15 +84,27 @@ def _elements(
     for row in rows:
         match section[0]:
             case "p":
-                kind, nodes, label = "vertex", row[:1], row[1]
+                kind = "vertex"
+                nodes = row[:1]
+                label = row[1]
             case "e" if section.endswith("3"):
-                kind, nodes, label = "line", row[:2], str(int(row[-1]) + 1)
+                kind = "line"
+                nodes = row[:2]
+                label = str(int(row[-1]) + 1)
             case "e" if section.endswith("2") and top == 3:
-                kind, nodes, label = "line", row[2:4], row[8] if len(row) > 8 else "0"
+                kind = "line"
+                nodes = row[2:4]
+                label = row[8] if len(row) > 8 else "0"
             case "e":
-                kind, nodes, label = "line", row[2:4], row[0]
+                kind = "line"
+                nodes = row[2:4]
+                label = row[0]
             case "s":
-                kind, nodes, label = _SURFACES[int(row[4])], row[5 : 5 + int(row[4])], row[1]
+                kind = _SURFACES[int(row[4])]
+                nodes = row[5 : 5 + int(row[4])]
+                label = row[1]
             case _:
-                kind, nodes, label = _SOLIDS[int(row[1])], row[2 : 2 + int(row[1])], row[0]
+                kind = _SOLIDS[int(row[1])]
+                nodes = row[2 : 2 + int(row[1])]
+                label = row[0]
         yield kind, [int(node) - 1 for node in nodes], int(label)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFileError
 from slq_fenicsx.meshing.slivers import without_flat_triangles
 from slq_fenicsx.runtime.arrays import Array
 
@@ -22,7 +22,7 @@ def read_stl(path: Path, original: Path) -> FileMesh:
     names, solids = _text(content) if is_text else _binary(content)
     corners = np.concatenate(solids)
     if not np.isfinite(corners).all():
-        raise MeshFault("a node has a NaN or infinite coordinate")
+        raise MeshFileError("a node has a NaN or infinite coordinate")
     # Adding zero makes −0 and 0 one point.
     points, nodes = np.unique(corners.reshape(-1, 3) + 0.0, axis=0, return_inverse=True)
     cells, parents, flat = without_flat_triangles(points, nodes.reshape(-1, 3))
@@ -40,9 +40,11 @@ def _binary(content: bytes) -> tuple[list[str], list[Array]]:
     count = int.from_bytes(content[_HEADER - 4 : _HEADER], "little")
     end = _HEADER + count * _FACET.itemsize
     if len(content) < end:
-        raise MeshFault("it is truncated, or not STL: it has neither endsolid nor its stated size")
+        raise MeshFileError(
+            "it is truncated, or not STL: it has neither endsolid nor its stated size"
+        )
     if len(content[end:].strip(b"\0\x1a\xff \r\n")) >= _FACET.itemsize:
-        raise MeshFault(f"it holds more than the {count} facets that its header states")
+        raise MeshFileError(f"it holds more than the {count} facets that its header states")
     return [""], [np.frombuffer(content, _FACET, count, _HEADER)["corners"].astype(np.float64)]
 
 
@@ -50,7 +52,9 @@ def _text(content: bytes) -> tuple[list[str], list[Array]]:
     solids = _SOLID.findall(content)
     loops = [_LOOP.findall(body) for _, body in solids]
     if sum(map(len, loops)) != len(re.findall(rb"(?i)outer\s+loop", content)):
-        raise MeshFault("it is truncated, or not STL: a facet lacks its corners or its endsolid")
+        raise MeshFileError(
+            "it is truncated, or not STL: a facet lacks its corners or its endsolid"
+        )
     corners = [np.array(found).astype(np.float64).reshape(-1, 3, 3) for found in loops]
     return [_decoded(title.strip()) for title, _ in solids], corners
 

@@ -15,7 +15,7 @@ from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
-from slq_fenicsx.meshing.elements import TENSOR_ORDER, Block, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import TENSOR_ORDER, Block, FileMesh, MeshFileError
 from slq_fenicsx.meshing.formats.labels import add_arrays
 from slq_fenicsx.runtime.arrays import Indices
 
@@ -48,7 +48,7 @@ def read_vtk(path: Path, original: Path) -> FileMesh:
         if array is not None and array.GetDataTypeAsString() != "bit"
     }
     if any(len(values) != grid.GetNumberOfCells() for values in arrays.values()):
-        raise MeshFault("it is damaged: its cell data do not match its cells")
+        raise MeshFileError("it is damaged: its cell data do not match its cells")
     hidden = arrays.get("vtkGhostType", np.zeros(grid.GetNumberOfCells(), dtype=int))
     parts = list(_blocks(grid, np.flatnonzero(hidden & _DUPLICATE_OR_HIDDEN == 0)))
     mesh = FileMesh(points, [block for block, _ in parts])
@@ -79,13 +79,13 @@ def _unstructured(path: Path) -> Any:
         reader.ReadAllScalarsOn()
         reader.ReadAllFieldsOn()
     elif b"</VTKFile>" not in path.read_bytes()[-4096:]:
-        raise MeshFault("it is truncated, or not a VTK file: it does not end with </VTKFile>")
+        raise MeshFileError("it is truncated, or not a VTK file: it does not end with </VTKFile>")
     reader.SetFileName(str(path))
     with _complaints_raised():
         reader.Update()
     data = reader.GetOutput()
     if data is None or not data.IsA("vtkDataSet") or data.GetNumberOfCells() == 0:
-        raise MeshFault("it holds no cells")
+        raise MeshFileError("it holds no cells")
     if data.IsA("vtkUnstructuredGrid"):
         return data
     converter = vtkAppendFilter()
@@ -99,7 +99,8 @@ def _unstructured(path: Path) -> Any:
 @contextmanager
 def _complaints_raised() -> Iterator[None]:
     """VTK raises nothing: it prints, and returns what it has."""
-    window, previous = vtkStringOutputWindow(), vtkOutputWindow.GetInstance()
+    window = vtkStringOutputWindow()
+    previous = vtkOutputWindow.GetInstance()
     verbosity = vtkLogger.GetCurrentVerbosityCutoff()
     vtkOutputWindow.SetInstance(window)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
@@ -111,16 +112,17 @@ def _complaints_raised() -> Iterator[None]:
     for said in window.GetOutput().strip().split("\n\n"):
         if said and "Reading file version" not in said:
             cause = re.sub(r"^vtk\w+ \(0x\w+\): ", "", said.strip().partition("\n")[2])
-            raise MeshFault(f"VTK cannot read all of it: {' '.join(cause.split())[:200]}")
+            raise MeshFileError(f"VTK cannot read all of it: {' '.join(cause.split())[:200]}")
 
 
 def _blocks(grid: Any, cells: Indices) -> Iterator[tuple[Block, Indices]]:
     """Each with the cell that each of its rows comes from."""
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
     connectivity = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
-    types, sizes = vtk_to_numpy(grid.GetCellTypes()), np.diff(offsets)
+    types = vtk_to_numpy(grid.GetCellTypes())
+    sizes = np.diff(offsets)
     if len(types) != len(sizes):
-        raise MeshFault(f"it is truncated: it has types for {len(types)} of {len(sizes)} cells")
+        raise MeshFileError(f"it is truncated: it has types for {len(types)} of {len(sizes)} cells")
     for number, size in np.unique(np.column_stack([types, sizes])[cells], axis=0).tolist():
         chosen = cells[(types[cells] == number) & (sizes[cells] == size)]
         nodes = connectivity[offsets[chosen, None] + np.arange(size)].astype(np.int64)
@@ -137,7 +139,7 @@ def _blocks(grid: Any, cells: Indices) -> Iterator[tuple[Block, Indices]]:
             yield Block("triangle" if size == 3 else "quad", nodes), chosen
         elif size:
             name = vtkCellTypeUtilities.GetClassNameFromTypeId(number)
-            raise MeshFault(
+            raise MeshFileError(
                 f"cells of type {name} with {size} nodes are not supported; ParaView's "
                 "Tetrahedralize filter splits them"
             )

@@ -9,7 +9,7 @@ import numpy as np
 from meshio.xdmf.common import translate_mixed_cells
 from numpy.typing import NDArray
 
-from slq_fenicsx.meshing.elements import VERTICES, Block, FileMesh, MeshFault
+from slq_fenicsx.meshing.elements import VERTICES, Block, FileMesh, MeshFileError
 from slq_fenicsx.meshing.formats.hdf5 import open_hdf5
 from slq_fenicsx.meshing.formats.labels import add_arrays
 from slq_fenicsx.runtime import limits
@@ -46,14 +46,16 @@ def read_xdmf(path: Path, original: Path) -> FileMesh:
         g for g in root.iter("Grid") if g.find("Topology") is not None and g not in later_times
     ]
     if not grids:
-        raise MeshFault("it holds no grid with a topology")
+        raise MeshFileError("it holds no grid with a topology")
     # A file of tags alone has no points, and refers to those of its mesh.
     mesh = FileMesh(np.zeros((0, 3)), [])
     for grid in grids:
         if grid.find("Geometry/DataItem") is not None:
             points = _points(grid, original)
             if len(mesh.points) and not np.array_equal(points, mesh.points):
-                raise MeshFault("it holds several meshes; save the one that you want on its own")
+                raise MeshFileError(
+                    "it holds several meshes; save the one that you want on its own"
+                )
             mesh.points = points
         _add_elements(mesh, grid, original)
     return mesh
@@ -63,7 +65,7 @@ def _points(grid: Element, path: Path) -> Array:
     geometry = grid.findall("Geometry")[0]
     layout = geometry.get("GeometryType") or geometry.get("Type") or "XYZ"
     if layout not in ("X", "XY", "XYZ"):
-        raise MeshFault(f"the geometry type {layout} is not supported")
+        raise MeshFileError(f"the geometry type {layout} is not supported")
     return _array(geometry, path).reshape(-1, len(layout))
 
 
@@ -78,10 +80,10 @@ def _add_elements(mesh: FileMesh, grid: Element, path: Path) -> None:
     elif family in _KINDS:
         width = int(count or topology.get("NodesPerElement") or VERTICES[_KINDS[family]])
         if family == "polyline" and width != 2:
-            raise MeshFault("polylines of more than two nodes are not supported")
+            raise MeshFileError("polylines of more than two nodes are not supported")
         blocks = [Block(_KINDS[family], nodes.reshape(-1, width))]
     else:
-        raise MeshFault(f"the topology type {name} is not supported")
+        raise MeshFileError(f"the topology type {name} is not supported")
 
     ends = np.cumsum([len(block.nodes) for block in blocks])[:-1]
     arrays = {
@@ -97,7 +99,7 @@ def _array(parent: Element, path: Path) -> NDArray:
     item = parent.find("DataItem")
     storage = None if item is None else item.get("Format", "XML")
     if item is None or item.get("Reference") or storage not in ("XML", "HDF"):
-        raise MeshFault(f"its {parent.tag} must be stored as HDF5 or as XML text")
+        raise MeshFileError(f"its {parent.tag} must be stored as HDF5 or as XML text")
     if storage == "XML":
         # DOLFINx states no type for tags.
         stated = item.get("NumberType") or item.get("DataType")
@@ -107,10 +109,12 @@ def _array(parent: Element, path: Path) -> NDArray:
         return values.reshape([int(size) for size in item.get("Dimensions", "-1").split()])
     name, _, dataset = (item.text or "").strip().rpartition(":")
     if not (file := path.parent / name).is_file():
-        raise MeshFault(f"its data are in {name}, which is missing; keep the two files together")
+        raise MeshFileError(
+            f"its data are in {name}, which is missing; keep the two files together"
+        )
     with open_hdf5(file) as data:
         if dataset not in data:
-            raise MeshFault(f"{name} is not its partner: it has no {dataset}")
+            raise MeshFileError(f"{name} is not its partner: it has no {dataset}")
         if data[dataset].nbytes > limits.MESH_FILE_BYTES:
-            raise MeshFault(f"{dataset} in {name} is larger than the limit for mesh files")
+            raise MeshFileError(f"{dataset} in {name} is larger than the limit for mesh files")
         return np.asarray(data[dataset])

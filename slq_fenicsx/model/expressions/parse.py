@@ -97,7 +97,8 @@ def _syntax(text: str) -> ast.expr:
 
 class _Converter:
     def __init__(self, names: Collection[str], blocks: Collection[str]) -> None:
-        self._names, self._blocks = {name.lower(): name for name in names}, blocks
+        self._names = {name.lower(): name for name in names}
+        self._blocks = blocks
 
     def convert(self, syntax: ast.expr, depth: int) -> Node:
         if depth > limits.EXPRESSION_DEPTH:

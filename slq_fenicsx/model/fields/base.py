@@ -35,7 +35,8 @@ class Nodes:
 
     @classmethod
     def of(cls, space: fem.FunctionSpace) -> "Nodes":
-        x, numbers = np.ascontiguousarray(space.tabulate_dof_coordinates().T), space.dofmap.list
+        x = np.ascontiguousarray(space.tabulate_dof_coordinates().T)
+        numbers = space.dofmap.list
         return cls(x, space.element.interpolation_points, np.arange(len(numbers)), numbers)
 
     @classmethod

@@ -13,14 +13,15 @@ _LANCZOS_STEPS = 30
 _SLIGHT_SAVING = 1e-4
 
 
-class Yardstick:
+class ReferenceNorm:
     """What the error of a control is relative to: its own size, unless that is next to nothing.
 
     A control U saves at most ½ L‖U‖², where L is the Lipschitz constant.
     """
 
     def __init__(self, system: System) -> None:
-        self._system, self.alpha = system, system.alpha
+        self._system = system
+        self.alpha = system.alpha
 
     @cached_property
     def lipschitz(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.solvers.artificial.curvature import Yardstick
+from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
 
 type Monitor = Callable[[int, float | None], None]
@@ -37,9 +37,9 @@ class Outcome:
             self.control + weight * other.control,
         )
 
-    def error(self, yardstick: Yardstick) -> float:
+    def error(self, reference_norm: ReferenceNorm) -> float:
         norms = np.array([self.gradient]), np.array([self.control])
-        return float(error_bound(*norms, self.costs[-1:], yardstick)[0])
+        return float(error_bound(*norms, self.costs[-1:], reference_norm)[0])
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,13 @@ class Iterate:
     outcome: Outcome
 
 
-def error_bound(gradient: Array, control: Array, costs: Array, yardstick: Yardstick) -> Array:
+def error_bound(
+    gradient: Array, control: Array, costs: Array, reference_norm: ReferenceNorm
+) -> Array:
     """‖U − U*‖ ≤ ‖gradient‖/α, since the Hessian is at least α. Takes squared norms."""
     # Before the first step, nothing shows whether the control will be slight.
-    sizes = yardstick(control, costs * (control > 0))
-    return np.sqrt(quotient(gradient, sizes)) / yardstick.alpha
+    sizes = reference_norm(control, costs * (control > 0))
+    return np.sqrt(quotient(gradient, sizes)) / reference_norm.alpha
 
 
 def gradient_descent(
@@ -62,7 +64,7 @@ def gradient_descent(
     iterations: int,
     tolerance: float | None,
     monitor: Monitor,
-    yardstick: Yardstick,
+    reference_norm: ReferenceNorm,
 ) -> Iterate:
     """U ← U − gradient/κ from U = 0. Without a tolerance it makes exactly `iterations` steps."""
     controls = problems.zeros()
@@ -71,13 +73,14 @@ def gradient_descent(
     while True:
         costs, adjoints = problems.evaluate(controls, adjoints)
         if history and not (costs <= history[-1] + 1e-9 * history[0]).all():
-            raise divergence(kappa, yardstick.lipschitz)
+            raise divergence(kappa, reference_norm.lipschitz)
         history.append(costs)
-        step, error = np.full(len(costs), 1 / kappa), None
+        step = np.full(len(costs), 1 / kappa)
+        error = None
         if tolerance is not None:
             gradient = problems.gradient(controls, adjoints)
             norms = problems.inner(gradient, gradient), problems.inner(controls, controls)
-            errors = error_bound(*norms, costs, yardstick)
+            errors = error_bound(*norms, costs, reference_norm)
             step[errors <= _MARGIN * tolerance] = 0
             error = float(errors.max())
         monitor(len(history) - 1, error)
@@ -87,16 +90,23 @@ def gradient_descent(
 
 
 def conjugate_gradients(
-    problems: Subproblems, iterations: int, tolerance: float, monitor: Monitor, yardstick: Yardstick
+    problems: Subproblems,
+    iterations: int,
+    tolerance: float,
+    monitor: Monitor,
+    reference_norm: ReferenceNorm,
 ) -> Iterate:
     controls = problems.zeros()
     costs, adjoints = problems.evaluate(controls)
     residual = -problems.gradient(controls, adjoints)
     del adjoints
-    direction, squares = residual.copy(), problems.inner(residual, residual)
+    direction = residual.copy()
+    squares = problems.inner(residual, residual)
     history = [costs]
     while len(history) <= iterations:
-        errors = error_bound(squares, problems.inner(controls, controls), history[-1], yardstick)
+        errors = error_bound(
+            squares, problems.inner(controls, controls), history[-1], reference_norm
+        )
         monitor(len(history) - 1, float(errors.max()))
         if not (active := errors > _MARGIN * tolerance).any():
             break
@@ -106,7 +116,8 @@ def conjugate_gradients(
         curved *= problems.for_rows(step)
         residual -= curved
         controls += np.multiply(direction, problems.for_rows(step), out=curved)
-        previous, squares = squares, problems.inner(residual, residual)
+        previous = squares
+        squares = problems.inner(residual, residual)
         direction *= problems.for_rows(quotient(active * squares, previous))
         direction += residual
     del direction, residual

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices
-from slq_fenicsx.solvers.artificial.curvature import Yardstick
+from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.optimisers import (
     Iterate,
     Outcome,
     conjugate_gradients,
     gradient_descent,
 )
-from slq_fenicsx.solvers.artificial.subproblems import Layout, Subproblems, chunk_slices
-from slq_fenicsx.solvers.artificial.superposition import Superposition, UnitKicks
+from slq_fenicsx.solvers.artificial.subproblems import SubproblemLayout, Subproblems, chunk_slices
+from slq_fenicsx.solvers.artificial.superposition import Superposition, UnitImpulses
 from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report
-from slq_fenicsx.solvers.route import Estimate, Route
+from slq_fenicsx.solvers.route import ResourceEstimate, Route
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.data import Series
 from slq_fenicsx.system.paths import Trajectory, simulate, uncontrolled_cost
@@ -35,23 +35,29 @@ class _ArtificialIterates(Route):
     @property
     def _superposes(self) -> bool:
         """The unit kicks take as long as m paths, and exist only if σ is not random."""
-        noise, paths = self.system.data.noise, self.settings.paths
+        noise = self.system.data.noise
+        paths = self.settings.paths
         return not noise.random and (paths is None or paths >= noise.count)
 
-    def estimate(self) -> Estimate:
-        system, settings, noise = self.system, self.settings, self.system.data.noise
-        steps, field = system.steps, 8 * system.space.size
-        kicks, paths = steps if len(noise.shapes) or noise.random else 0, settings.paths or 1
+    def estimate(self) -> ResourceEstimate:
+        system = self.system
+        settings = self.settings
+        noise = self.system.data.noise
+        steps = system.steps
+        field = 8 * system.space.size
+        impulses = steps if len(noise.shapes) or noise.random else 0
+        paths = settings.paths or 1
         memory = self.solvers.factor_bytes + _WORK_BLOCKS * steps * field
         if self._superposes:
-            kicks, paths = kicks * noise.count, 1
-            memory += 8 * kicks * field + 24 * settings.comm.size * kicks**2
-        memory += min(2 * _chunk_bytes(settings), _WORK_BLOCKS * kicks * steps / 2 * field)
+            impulses = impulses * noise.count
+            paths = 1
+            memory += 8 * impulses * field + 24 * settings.comm.size * impulses**2
+        memory += min(2 * _chunk_bytes(settings), _WORK_BLOCKS * impulses * steps / 2 * field)
 
         weight = sum(term.weights.sum() for term in system.terms)
         condition = weight * (steps * system.tau) ** 3 / system.alpha
-        solves = min(10 + condition**0.5, 500) * steps * (kicks * paths + 8)
-        return Estimate(memory, 1.5 * solves * self.solvers.solve_seconds)
+        solves = min(10 + condition**0.5, 500) * steps * (impulses * paths + 8)
+        return ResourceEstimate(memory, 1.5 * solves * self.solvers.solve_seconds)
 
     def solve(self) -> Engine:
         solver = _Solver(self.system, self.settings, self.method)
@@ -91,11 +97,13 @@ def _chunk_bytes(settings: Settings) -> float:
 
 class _Solver:
     def __init__(self, system: System, settings: Settings, method: str) -> None:
-        self._system, self._settings, self._method = system, settings, method
+        self._system = system
+        self._settings = settings
+        self._method = method
         self._counted = method == "gradient" and settings.iterations is not None
         self._cap = _DEFAULT_CAP if settings.iterations is None else settings.iterations
         self.report = report = Report()
-        self._yardstick = Yardstick(system)
+        self._yardstick = ReferenceNorm(system)
         if method == "gradient":
             report.kappa = settings.kappa or self._yardstick.lipschitz
         if not system.data.noise.random:
@@ -104,14 +112,16 @@ class _Solver:
         mean = Subproblems.mean(system)
         self._mean_layout, self._mean = mean.layout, self._optimise(mean, "mean")
         self._record(self._mean.outcome)
-        self._paths_solved, self._path_sum = 0, Outcome(np.zeros(1), 0.0, 0.0)
+        self._paths_solved = 0
+        self._path_sum = Outcome(np.zeros(1), 0.0, 0.0)
 
     def superposition(self) -> Superposition:
-        system, kicks = self._system, UnitKicks.of(self._system.data.noise)
-        engine = Superposition(system, self.report, kicks, _chunk_bytes(self._settings))
+        system = self._system
+        impulses = UnitImpulses.of(self._system.data.noise)
+        engine = Superposition(system, self.report, impulses, _chunk_bytes(self._settings))
         engine.add(self._mean_layout, self._mean)
         total = self._mean.outcome
-        for layout, solved in self._solve_kicks(kicks.steps, kicks):
+        for layout, solved in self._solve_kicks(impulses.steps, impulses):
             engine.add(layout, solved)
             # Increments are independent with variance τ, so expectations add up with that weight.
             total = total.plus(solved.outcome, system.tau)
@@ -121,34 +131,37 @@ class _Solver:
         return engine
 
     def path(self, increments: Array) -> Trajectory:
-        steps, kicks = self._system.steps, self._system.data.noise.kicks(increments)
-        control, adjoint = self._mean.controls.copy(), self._mean.adjoints.copy()
+        steps = self._system.steps
+        impulses = self._system.data.noise.impulses(increments)
+        control = self._mean.controls.copy()
+        adjoint = self._mean.adjoints.copy()
         total = self._mean.outcome
-        for layout, solved in self._solve_kicks(np.arange(steps), kicks):
+        for layout, solved in self._solve_kicks(np.arange(steps), impulses):
             total = total.plus(solved.outcome)
             for n in range(layout.first, steps):
                 control[n] += solved.controls[layout.rows(n)].sum(axis=0)
                 adjoint[n] += solved.adjoints[layout.rows(n)].sum(axis=0)
         self._record(total)
         # Products of different subproblems have mean zero, so this estimates the expected cost.
-        self._paths_solved, self._path_sum = self._paths_solved + 1, self._path_sum.plus(total)
+        self._paths_solved = self._paths_solved + 1
+        self._path_sum = self._path_sum.plus(total)
         self.report.cost_history = (self._path_sum.costs / self._paths_solved).tolist()
         return replace(simulate(self._system, control, increments), adjoint=adjoint)
 
     def _solve_kicks(
-        self, starts: Indices, kicks: Series | UnitKicks
-    ) -> Iterator[tuple[Layout, Iterate]]:
+        self, starts: Indices, impulses: Series | UnitImpulses
+    ) -> Iterator[tuple[SubproblemLayout, Iterate]]:
         system = self._system
         rows = _chunk_bytes(self._settings) / (_WORK_BLOCKS * 8 * system.space.size)
         chunks = list(chunk_slices(starts, system.steps, rows))
         for number, chunk in enumerate(chunks, start=1):
-            problems = Subproblems(system, starts[chunk], kicks[chunk])
+            problems = Subproblems(system, starts[chunk], impulses[chunk])
             yield problems.layout, self._optimise(problems, f"noise {number}/{len(chunks)}")
 
     def _optimise(self, problems: Subproblems, stage: str) -> Iterate:
         def monitor(done: int, error: float | None) -> None:
             total = self._cap if self._counted else None
-            self._settings.tell(Progress(f"{self._method}, {stage}", done, total, error))
+            self._settings.report_progress(Progress(f"{self._method}, {stage}", done, total, error))
 
         tolerance = self._settings.tolerance
         if self.report.kappa is None:
@@ -160,7 +173,8 @@ class _Solver:
 
     def _record(self, outcome: Outcome) -> None:
         """A report holds the worst of the paths so far, and the mean's figures before the first."""
-        report, error = self.report, outcome.error(self._yardstick)
+        report = self.report
+        error = outcome.error(self._yardstick)
         report.iterations = max(report.iterations, len(outcome.costs) - 1)
         report.error = max(report.error, error) if report.cost_history else error
         report.shortfall = None

@@ -18,13 +18,14 @@ from slq_fenicsx.system.system import System
 MEAN = -1
 
 
-class Layout:
+class SubproblemLayout:
     """Where the controls of subproblems lie in one block: step by step, and in each step one row
     for every subproblem that has started before it. Subproblems are ordered by their start.
     """
 
     def __init__(self, starts: Indices, steps: int) -> None:
-        self.count, self.first = len(starts), max(int(starts[0]), 0)
+        self.count = len(starts)
+        self.first = max(int(starts[0]), 0)
         #: For n = 0 … N, how many have started before step n.
         self.started = np.searchsorted(starts, np.arange(steps + 1))
         self._offsets = np.concatenate([[0], np.cumsum(self.started[:-1])])
@@ -41,10 +42,11 @@ class Layout:
 class Subproblems:
     """The mean problem, or some kick problems, advanced together."""
 
-    def __init__(self, system: System, starts: Indices, kicks: Array | None) -> None:
-        self.system, self._kicks = system, kicks
+    def __init__(self, system: System, starts: Indices, impulses: Array | None) -> None:
+        self.system = system
+        self._kicks = impulses
         self._at_rest = system.with_data(system.data.noise_only())
-        self.layout = Layout(starts, system.steps)
+        self.layout = SubproblemLayout(starts, system.steps)
         self._owners = self.layout.owners()
 
     @classmethod
@@ -70,7 +72,7 @@ class Subproblems:
     def gradient(self, controls: Array, adjoints: Array) -> Array:
         """αUₙ − Y2ₙ₊₁, as far as the control reaches."""
         gradient = self.system.alpha * controls
-        gradient -= self.system.control.pull(adjoints)
+        gradient -= self.system.control.load_adjoint(adjoints)
         return gradient
 
     def descend(self, controls: Array, adjoints: Array, lengths: Array) -> None:
@@ -86,55 +88,59 @@ class Subproblems:
         They overwrite `spent`, which are earlier adjoints.
         """
         system = self.system if self._kicks is None else self._at_rest
-        costs, slopes = self._sweep_state(system, controls, self._kicks, spent)
-        return costs, self._sweep_adjoint(slopes)
+        costs, gradients = self._sweep_state(system, controls, self._kicks, spent)
+        return costs, self._sweep_adjoint(gradients)
 
     def hessian(self, directions: Array) -> Array:
         """The gradient of the same problems without their data."""
-        _, slopes = self._sweep_state(self._at_rest, directions, None)
-        return self.gradient(directions, self._sweep_adjoint(slopes))
+        _, gradients = self._sweep_state(self._at_rest, directions, None)
+        return self.gradient(directions, self._sweep_adjoint(gradients))
 
     def _sweep_state(
-        self, system: System, controls: Array, kicks: Array | None, spent: Array | None = None
+        self, system: System, controls: Array, impulses: Array | None, spent: Array | None = None
     ) -> tuple[Array, dict[int, Array]]:
         """The cost, and its derivatives in the state at each step's end, laid out like controls."""
-        layout, costs = self.layout, np.zeros(self.layout.count)
-        slopes = {} if spent is None else {DISPLACEMENT: spent}
-        for of in {term.of for term in system.terms} - slopes.keys():
-            slopes[of] = system.space.zeros(layout.size)
+        layout = self.layout
+        costs = np.zeros(self.layout.count)
+        gradients = {} if spent is None else {DISPLACEMENT: spent}
+        for of in {term.of for term in system.terms} - gradients.keys():
+            gradients[of] = system.space.zeros(layout.size)
         efforts = np.zeros(layout.count)
         X, V = system.data.initial[:][:, None][:, : layout.started[0]]
-        costs[: len(X)] = system.price(0, X, V).values()
+        costs[: len(X)] = system.stage_cost(0, X, V).values()
         for n in range(layout.first, system.steps):
-            rows, (controlled, moving) = layout.rows(n), layout.started[n : n + 2]
+            rows = layout.rows(n)
+            (controlled, moving) = layout.started[n : n + 2]
             starting = (
                 system.space.zeros(moving - controlled)
-                if kicks is None
-                else kicks[controlled:moving]
+                if impulses is None
+                else impulses[controlled:moving]
             )
             loads = system.control.load(controls[rows])
             efforts[:controlled] += system.control.squares(controls[rows], loads)
             X, V = advance(system, n, X, V, loads, starting)
-            price = system.price(n + 1, X, V)
+            price = system.stage_cost(n + 1, X, V)
             costs[:moving] += price.values()
-            price.write_slopes({of: block[rows] for of, block in slopes.items()})
+            price.write_gradients({of: block[rows] for of, block in gradients.items()})
         efforts = system.alpha * system.tau / 2 * system.control.effort.space.sum(efforts)
-        return system.space.sum(costs) + efforts, slopes
+        return system.space.sum(costs) + efforts, gradients
 
-    def _sweep_adjoint(self, slopes: dict[int, Array]) -> Array:
+    def _sweep_adjoint(self, gradients: dict[int, Array]) -> Array:
         """Proposition 5.1. The adjoints take the place of the slopes."""
-        layout, adjoints = self.layout, slopes[DISPLACEMENT]
+        layout = self.layout
+        adjoints = gradients[DISPLACEMENT]
         state = [self.system.space.zeros(layout.count) for _ in range(2)]
         for n in reversed(range(layout.first, self.system.steps)):
-            rows, state = layout.rows(n), [part[: layout.started[n]] for part in state]
-            for of, slope in slopes.items():
+            rows = layout.rows(n)
+            state = [part[: layout.started[n]] for part in state]
+            for of, slope in gradients.items():
                 state[of] -= slope[rows]
             *state, adjoints[rows] = self.system.dynamics.step_back(*state)
         return adjoints
 
 
 def advance(
-    system: System, step: int, X: Array, V: Array, loads: Array, kicks: Array
+    system: System, step: int, X: Array, V: Array, loads: Array, impulses: Array
 ) -> tuple[Array, Array]:
     """One step of the subproblems that have started, and of new ones that these kicks start.
 
@@ -142,10 +148,11 @@ def advance(
     """
     if len(system.data.source.shapes):
         loads[:1] += system.body.mass(system.data.source[step][None])
-    if len(kicks):
-        rest = np.zeros_like(kicks)
-        X, V = np.concatenate([X, rest]), np.concatenate([V, rest])
-        loads = np.concatenate([loads, system.body.mass(kicks / system.tau)])
+    if len(impulses):
+        rest = np.zeros_like(impulses)
+        X = np.concatenate([X, rest])
+        V = np.concatenate([V, rest])
+        loads = np.concatenate([loads, system.body.mass(impulses / system.tau)])
     return system.dynamics.step(X, V, load=loads)
 
 

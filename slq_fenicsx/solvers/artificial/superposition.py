@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slq_fenicsx.linalg.store import KeptBlock, Shelf
+from slq_fenicsx.linalg.store import KeptBlock, OutOfCoreStore
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
 from slq_fenicsx.solvers.artificial.optimisers import Iterate
-from slq_fenicsx.solvers.artificial.subproblems import MEAN, Layout, advance
+from slq_fenicsx.solvers.artificial.subproblems import MEAN, SubproblemLayout, advance
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.system.data import Noise, Series
 from slq_fenicsx.system.paths import Trajectory, simulate
@@ -16,7 +16,7 @@ from slq_fenicsx.system.system import State, System
 
 
 @dataclass(frozen=True)
-class UnitKicks:
+class UnitImpulses:
     """The σᵢ(tⱼ) that are not zero, ordered by j."""
 
     steps: Indices
@@ -24,7 +24,7 @@ class UnitKicks:
     noise: Noise
 
     @classmethod
-    def of(cls, noise: Noise) -> "UnitKicks":
+    def of(cls, noise: Noise) -> "UnitImpulses":
         present = (noise.weights != 0) @ (noise.component[:, None] == np.arange(noise.count))
         steps, components = np.nonzero(present)
         return cls(steps, components, noise)
@@ -36,7 +36,7 @@ class UnitKicks:
 
 @dataclass(frozen=True)
 class _Chunk:
-    layout: Layout
+    layout: SubproblemLayout
     controls: KeptBlock
     adjoints: KeptBlock
 
@@ -44,13 +44,14 @@ class _Chunk:
 class Superposition(Engine):
     """Keeps the controls only. States follow from them by one more sweep."""
 
-    def __init__(self, system: System, report: Report, kicks: UnitKicks, room: float) -> None:
+    def __init__(self, system: System, report: Report, impulses: UnitImpulses, room: float) -> None:
         super().__init__(system, report)
-        self._kicks, self._shelf = kicks, Shelf(system.space.comm, room)
-        self._layout = Layout(np.append(MEAN, kicks.steps), system.steps)
+        self._kicks = impulses
+        self._shelf = OutOfCoreStore(system.space.comm, room)
+        self._layout = SubproblemLayout(np.append(MEAN, impulses.steps), system.steps)
         self._chunks: list[_Chunk] = []
 
-    def add(self, layout: Layout, solved: Iterate) -> None:
+    def add(self, layout: SubproblemLayout, solved: Iterate) -> None:
         """Take the next subproblems, the mean first."""
         keep = self._shelf.keep
         self._chunks.append(_Chunk(layout, keep(solved.controls), keep(solved.adjoints)))
@@ -67,19 +68,21 @@ class Superposition(Engine):
         return np.concatenate([c.adjoints[c.layout.rows(step)] for c in self._chunks])
 
     def trajectory(self, increments: Array) -> Trajectory:
-        factors, started = self._factors(increments), self._layout.started[:-1]
+        factors = self._factors(increments)
+        started = self._layout.started[:-1]
         control = np.array([factors[:k] @ self._controls(n) for n, k in enumerate(started)])
         adjoint = np.array([factors[:k] @ self._adjoints(n) for n, k in enumerate(started)])
         return replace(simulate(self.system, control, increments), adjoint=adjoint)
 
     def _responses(self) -> Iterator[State]:
         """At each step, the three quantities of the subproblems that have started."""
-        system, started = self.system, self._layout.started
+        system = self.system
+        started = self._layout.started
         X, V = system.data.initial[:][:, None]
         for n in range(system.steps):
             yield State(X, V, U := self._controls(n))
-            kicks = self._kicks[started[n] - 1 : started[n + 1] - 1]
-            X, V = advance(system, n, X, V, system.control.load(U), kicks)
+            impulses = self._kicks[started[n] - 1 : started[n + 1] - 1]
+            X, V = advance(system, n, X, V, system.control.load(U), impulses)
         yield State(X, V, system.control.effort.space.zeros(len(X)))
 
     def sampler(self, view: View, paths: int) -> Sampler:
@@ -89,7 +92,7 @@ class Superposition(Engine):
         seen = []
         for n, (X, V, U) in enumerate(self._responses()):
             part = gram[: len(U), : len(U)]
-            part += system.space.sum(system.price(n, X, V, tracking=slice(1)).gram())
+            part += system.space.sum(system.stage_cost(n, X, V, tracking=slice(1)).gram())
             part += system.alpha * system.tau * system.control.effort.inner(U, U)
             seen.append(view(X, V, U))
 

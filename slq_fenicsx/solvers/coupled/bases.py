@@ -21,7 +21,9 @@ _RESOLUTION = 1e-7
 
 class Bases:
     def __init__(self, system: System) -> None:
-        self._system, shapes, effort = system, system.data.shapes, system.control.effort
+        self._system = system
+        shapes = system.data.shapes
+        effort = system.control.effort
         self._states = OrthonormalBasis(system.body.mass)
         if system.body.rigid:
             self._states.extend(system.body.rigid.fields, _NEGLIGIBLE)
@@ -40,7 +42,8 @@ class Bases:
     def reduction(self) -> Reduction:
         body = self._system.body
         # The rigid motions come first and stay apart, or rounding would give them a frequency.
-        elastic, rotation = slice(self._rigid, None), np.eye(self._states.size)
+        elastic = slice(self._rigid, None)
+        rotation = np.eye(self._states.size)
         stiffness = self._states.gram(body.stiffness)[elastic, elastic]
         values, vectors = on_root(body.space.comm, lambda: np.linalg.eigh(stiffness))
         rotation[elastic, elastic] = vectors.T

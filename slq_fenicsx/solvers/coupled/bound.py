@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient, require_finite, row_dots
-from slq_fenicsx.solvers.artificial.curvature import Yardstick
+from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.coupled.projection import Reduction
 from slq_fenicsx.solvers.policy import Feedback
 from slq_fenicsx.solvers.reduced import Basis
-from slq_fenicsx.system.paths import Sweep
+from slq_fenicsx.system.paths import ForwardBackwardSweep
 from slq_fenicsx.system.system import System
 
 #: Of each quantity in one trial, at most so many are compared, and kept to grow from.
@@ -38,7 +38,7 @@ class Miss:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ErrorBound:
     paths: int
     error: float
     states: list[Miss]
@@ -48,12 +48,12 @@ class Verdict:
     def snapshots(self) -> int:
         return sum(len(miss.rows) for miss in self.controls)
 
-    def plus(self, other: "Verdict", most_snapshots: int) -> "Verdict":
+    def plus(self, other: "ErrorBound", most_snapshots: int) -> "ErrorBound":
         paths = self.paths + other.paths
         error = np.sqrt((self.paths * self.error**2 + other.paths * other.error**2) / paths)
         if self.snapshots + other.snapshots > most_snapshots:
             return replace(self, paths=paths, error=float(error))
-        return Verdict(
+        return ErrorBound(
             paths, float(error), self.states + other.states, self.controls + other.controls
         )
 
@@ -63,22 +63,24 @@ def judge(
     reduction: Reduction,
     policy: Feedback,
     increments: Array,
-    yardstick: Yardstick,
+    reference_norm: ReferenceNorm,
     first_only: bool,
-) -> Verdict:
+) -> ErrorBound:
     """`first_only` asks for the error of the first control alone, and not of the states."""
-    small, states, controls = reduction.system, reduction.modes.basis, reduction.controls
-    reduced = Sweep.of(small, policy.control, increments)
+    small = reduction.system
+    states = reduction.modes.basis
+    controls = reduction.controls
+    reduced = ForwardBackwardSweep.of(small, policy.control, increments)
     lifted = controls.lift(reduced.control)
-    exact = Sweep.of(full, lambda n, *_: lifted[n], increments)
+    exact = ForwardBackwardSweep.of(full, lambda n, *_: lifted[n], increments)
     some = _some_rows(full.steps * len(increments))
 
-    pulled = small.control.pull(_rows(reduced.adjoint))
+    pulled = small.control.load_adjoint(_rows(reduced.adjoint))
     control = _miss(
-        full.control.effort, full.control.pull(_rows(exact.adjoint)), controls, pulled, some
+        full.control.effort, full.control.load_adjoint(_rows(exact.adjoint)), controls, pulled, some
     )
     unexplained = max(control.size - _ROUNDING * float(np.linalg.norm(pulled)), 0.0)
-    size = yardstick(*_control_and_cost(small, reduced, 1 if first_only else None))
+    size = reference_norm(*_control_and_cost(small, reduced, 1 if first_only else None))
     bound = float(np.sqrt(quotient(np.array([full.tau * unexplained**2]), size))[0]) / full.alpha
 
     def miss_of(name: str) -> Miss:
@@ -86,20 +88,23 @@ def judge(
         miss = _miss(full.body.mass, theirs, states, ours)
         return replace(miss, size=_ratio(miss.size, ours))
 
-    X, V = miss_of("displacement"), miss_of("velocity")
+    X = miss_of("displacement")
+    V = miss_of("velocity")
     # The adjoint matters only through the control. The displacement lies near the velocities' span.
     misses = [replace(miss_of("adjoint"), size=bound), V, *([X] if X.size > V.size else [])]
     error = bound if first_only else bound + max(X.size, V.size)
     if full.multiplicative and not first_only:
         misses.append(_uncontrolled_miss(full, reduction, increments[:2]))
         error = max(error, misses[-1].size)
-    return Verdict(len(increments), error, misses, [replace(control, size=bound)])
+    return ErrorBound(len(increments), error, misses, [replace(control, size=bound)])
 
 
-def _control_and_cost(small: System, paths: Sweep, steps: int | None) -> tuple[Array, Array]:
+def _control_and_cost(
+    small: System, paths: ForwardBackwardSweep, steps: int | None
+) -> tuple[Array, Array]:
     """Summed over the paths: τ Σ ‖uₙ‖² for so many steps, and the cost."""
     states = enumerate(zip(paths.displacement, paths.velocity, strict=True))
-    cost = sum(small.price(n, X, V).values().sum() for n, (X, V) in states)
+    cost = sum(small.stage_cost(n, X, V).values().sum() for n, (X, V) in states)
     cost += small.efforts(_rows(paths.control)).sum()
     return np.array([small.tau * np.sum(paths.control[:steps] ** 2)]), np.array([cost])
 

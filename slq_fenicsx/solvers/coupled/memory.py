@@ -11,12 +11,15 @@ from slq_fenicsx.system.system import System
 SNAPSHOTS_PER_FIELD = 1.5
 # In fields of double precision, fitted to traced allocations: for each step of a path on trial,
 # for each snapshot that is kept, for each field of a basis, and for each while it is added.
-_ON_TRIAL, _PER_SNAPSHOT, _PER_FIELD, _WHILE_ADDED = 10, 4, 2.25, 6
+_ON_TRIAL = 10
+_PER_SNAPSHOT = 4
+_PER_FIELD = 2.25
+_WHILE_ADDED = 6
 _MOST_PATHS = 64
 
 
 @dataclass(frozen=True)
-class Footprint:
+class MemoryModel:
     """Of one round, with bases of these sizes."""
 
     system: System
@@ -26,7 +29,8 @@ class Footprint:
 
     def bytes(self, paths: int, added: float) -> float:
         """With so many paths on trial at once, and so many fields added to each basis."""
-        system, snapshots = self.system, SNAPSHOTS_PER_FIELD * added
+        system = self.system
+        snapshots = SNAPSHOTS_PER_FIELD * added
         modes = self.modes + added
         controls = min(self.controls + added, self.most_controls)
         work = max(_ON_TRIAL * paths * (system.steps + 1), _WHILE_ADDED * added)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.linalg.matrix import Matrix, Small
+from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.solvers.modes import Modes, dense_modes
@@ -27,17 +27,18 @@ class Reduction:
         cls, full: System, modes: Modes, controls: Basis, gram: Callable[[Matrix], Array]
     ) -> "Reduction":
         """`gram` gives a matrix's products between the fields of the modes' basis."""
-        rotation, identity = modes.basis.rotation, Small.identity(len(modes.basis))
+        rotation = modes.basis.rotation
+        identity = ReplicatedMatrix.identity(len(modes.basis))
 
         loads = full.space.sum(modes.basis.coordinates(full.control.load(controls.fields)))
         control = Actuators(
-            Small.identity(len(controls)), controls.rotation @ loads, identity.space
+            ReplicatedMatrix.identity(len(controls)), controls.rotation @ loads, identity.space
         )
         data = full.data.with_shapes(modes.coordinates(full.data.shapes))
-        rig = full.rig.in_modes(
+        plant = full.plant.in_modes(
             modes.eigenvalues, control, lambda matrix: rotation @ gram(matrix) @ rotation.T
         )
-        return cls(full.on(rig, data), modes, controls)
+        return cls(full.on(plant, data), modes, controls)
 
     @classmethod
     def whole(cls, full: System) -> "Reduction":
@@ -51,7 +52,8 @@ def control_count(control: Control) -> int:
 
 
 def all_controls(control: Control) -> Basis:
-    space, columns = control.effort.space, np.flatnonzero(control.active)
+    space = control.effort.space
+    columns = np.flatnonzero(control.active)
     counts = space.comm.allgather(len(columns))
     units = space.zeros(sum(counts))
     units[sum(counts[: space.comm.rank]) + np.arange(len(columns)), columns] = 1

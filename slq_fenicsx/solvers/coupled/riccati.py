@@ -11,7 +11,8 @@ from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import System
 
 # Elementwise work goes by tiles that stay in the cache, and products by bands of many rows.
-_TILE_NUMBERS, _BAND_ROWS = 2**15, 256
+_TILE_NUMBERS = 2**15
+_BAND_ROWS = 256
 
 
 def riccati_bytes(steps: int, modes: float, controls: float) -> float:
@@ -28,12 +29,17 @@ class _CostToGo:
     """
 
     def __init__(self, system: System, controlled: bool) -> None:
-        self._system, self._modes = system, (modes := system.space.size)
-        self.P, self.q, self.c = np.zeros((2 * modes, 2 * modes)), np.zeros(2 * modes), 0.0
-        self._AP, self._GP = np.empty_like(self.P), np.empty((modes, 2 * modes))
+        self._system = system
+        self._modes = (modes := system.space.size)
+        self.P = np.zeros((2 * modes, 2 * modes))
+        self.q = np.zeros(2 * modes)
+        self.c = 0.0
+        self._AP = np.empty_like(self.P)
+        self._GP = np.empty((modes, 2 * modes))
         B = system.control.load(np.eye(system.control.effort.space.size))
         forces = B if controlled else B[:0], system.data.source.shapes, system.data.noise.shapes
-        self._forces, self._ends = np.concatenate(forces), np.cumsum([len(f) for f in forces[:2]])
+        self._forces = np.concatenate(forces)
+        self._ends = np.cumsum([len(f) for f in forces[:2]])
         self._add_own_cost(system.steps)
         #: The most by which the state's cost has outweighed α in a step.
         self.condition = 1.0
@@ -44,7 +50,9 @@ class _CostToGo:
         D = α + τBᵀgB        u = −D⁻¹Bᵀ(bᵀx + h)
         P ← AᵀPA − τ bBD⁻¹Bᵀbᵀ + τ|γ|²g + Q
         """
-        system, tau, k = self._system, self._system.tau, self._modes
+        system = self._system
+        tau = self._system.tau
+        k = self._modes
         self._congruence()
         B, _, sigma = np.split(self._forces, self._ends)
         (bB, bf, _), (gB, gf, g_sigma) = (
@@ -72,10 +80,12 @@ class _CostToGo:
         return self._times_A_and_G((self.P @ state + self.q)[None])[1][0]
 
     def _times_A_and_G(self, rows: Array) -> tuple[Array, Array]:
-        k, step_back = self._modes, self._system.dynamics.step_back
-        times_A, times_G = np.empty_like(rows), np.empty((len(rows), k))
+        k = self._modes
+        step_back = self._system.dynamics.step_back
+        times_A = np.empty_like(rows)
+        times_G = np.empty((len(rows), k))
         height = _BAND_ROWS
-        if self._system.body.drag is None:
+        if self._system.body.nonproportional_damping is None:
             height = max(1, _TILE_NUMBERS // max(k, 1))
         for tile in _slices(len(rows), height):
             times_A[tile, :k], times_A[tile, k:], times_G[tile] = step_back(
@@ -85,7 +95,9 @@ class _CostToGo:
 
     def _congruence(self) -> None:
         """P ← AᵀPA + τ|γ|²g, and GᵀP on the way."""
-        system, P, k = self._system, self.P, self._modes
+        system = self._system
+        P = self.P
+        k = self._modes
         for band in _slices(2 * k):
             self._AP[:, band], self._GP[:, band] = (m.T for m in self._times_A_and_G(P[band]))
         for band in _slices(2 * k):
@@ -103,13 +115,14 @@ class _CostToGo:
             P[band, band] = (P[band, band] + P[band, band].T) / 2
 
     def _add_own_cost(self, step: int) -> None:
-        system, k = self._system, self._modes
+        system = self._system
+        k = self._modes
         for term in system.terms:
             part = slice(term.of * k, (term.of + 1) * k)
             term.matrix.add_to(self.P[part, part], term.weights[step])
-        at_rest = system.price(step, system.space.zeros(1), system.space.zeros(1))
+        at_rest = system.stage_cost(step, system.space.zeros(1), system.space.zeros(1))
         self.c += 2 * at_rest.values()[0]
-        for of, slope in at_rest.slopes().items():
+        for of, slope in at_rest.gradients().items():
             self.q[of * k : (of + 1) * k] += slope[0]
 
     def value(self) -> float:
@@ -121,14 +134,16 @@ class CoupledRiccati(Feedback):
     """For a system whose mass and effort are the identity."""
 
     def __init__(self, system: System, monitor: Callable[[int], None] = lambda done: None) -> None:
-        self.system, cost = system, _CostToGo(system, controlled=True)
+        self.system = system
+        cost = _CostToGo(system, controlled=True)
         controls = system.control.effort.space.size
         self._gains = np.empty((system.steps, controls, 2 * system.space.size))
         self.offsets = np.empty((system.steps, controls))
         for n in reversed(range(system.steps)):
             self._gains[n], self.offsets[n] = cost.step_back(n)
             monitor(system.steps - n)
-        self.expected_cost, self.condition = cost.value(), cost.condition
+        self.expected_cost = cost.value()
+        self.condition = cost.condition
 
     @property
     def group(self) -> int:
@@ -139,8 +154,10 @@ class CoupledRiccati(Feedback):
 
     def adjoint(self, path: Trajectory) -> Array:
         """E[Y2ₙ₊₁ | Fₙ]. It needs P at every step, which is too large to keep, and so is redone."""
-        system, adjoint = self.system, np.empty_like(path.velocity[1:])
-        cost, loads = _CostToGo(system, controlled=True), system.control.load(path.control)
+        system = self.system
+        adjoint = np.empty_like(path.velocity[1:])
+        cost = _CostToGo(system, controlled=True)
+        loads = system.control.load(path.control)
         foreseen = system.dynamics.step(
             path.displacement[:-1], path.velocity[:-1], load=loads + system.data.source[:]
         )

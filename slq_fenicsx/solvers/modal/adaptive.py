@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.krylov import Keeping, KrylovSpace, RitzPairs
+from slq_fenicsx.linalg.krylov import KrylovSpace, KrylovStorage, RitzPairs
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.modal.oscillators import Response
@@ -27,7 +27,8 @@ from slq_fenicsx.system.system import System
 _TRIAL_VALUES = 24
 _SPREAD = 6.0
 _SMALLEST_PART = 0.1
-_SQUARE_MATRICES, _WORK_BLOCKS = 6, 10
+_SQUARE_MATRICES = 6
+_WORK_BLOCKS = 10
 ROUNDING = 1e-13
 
 
@@ -65,7 +66,8 @@ class Sizing:
         )
 
     def bytes(self, size: float) -> float:
-        space, ranks = self.system.space, self.settings.comm.size
+        space = self.system.space
+        ranks = self.settings.comm.size
         fields = _WORK_BLOCKS * self.system.data.rank + (size if self.columns is None else 0)
         return 8 * space.size * fields + ranks * size * (
             8 * _SQUARE_MATRICES * size + self.bytes_per_mode
@@ -85,11 +87,12 @@ class KrylovModes(NamedTuple):
     products: Array
 
 
-class Tally:
+class ErrorBudget:
     """The errors and sizes of six quantities, over groups whose squares add up."""
 
     def __init__(self, groups: int) -> None:
-        self._groups, self._squares = groups, np.zeros((2, 6))
+        self._groups = groups
+        self._squares = np.zeros((2, 6))
 
     def share(self, errors: Array, sizes: Array) -> float:
         """A group's relative error. One that adds little to those before it needs few digits."""
@@ -116,17 +119,19 @@ def krylov_modes(
     budget: float,
     response_for: Callable[[Array], Response],
     loads: Array,
-    tally: Tally,
+    tally: ErrorBudget,
 ) -> KrylovModes:
     """`response_for` is given the present eigenvalues, from which it may choose a step size.
 
     Its response has six quantities: three means, then the same three with noise.
     """
-    system, settings, dynamics = sizing.system, sizing.settings, sizing.system.dynamics
+    system = sizing.system
+    settings = sizing.settings
+    dynamics = sizing.system.dynamics
     # With the time step's own shift, N blocks hold a free wave exactly. But where the step resolves
     # even the highest mode, a lower shift spreads the spectrum better.
     shift = min(dynamics.step_shift, system.body.highest_eigenvalue / _SPREAD)
-    keeping = Keeping(loads, sizing.columns, sizing.may_exhaust, 2 * sizing.expected)
+    keeping = KrylovStorage(loads, sizing.columns, sizing.may_exhaust, 2 * sizing.expected)
     space = KrylovSpace(
         system.body.mass,
         dynamics.resolvent(shift),
@@ -134,11 +139,12 @@ def krylov_modes(
         sizing.capacity(budget),
         keeping,
     )
-    goal, error = 1.0, None
+    goal = 1.0
+    error = None
     while True:
         while space.can_grow and space.size < goal:
             space.expand()
-            settings.tell(Progress("modes", space.size, error=error))
+            settings.report_progress(Progress("modes", space.size, error=error))
         ritz = space.ritz_pairs()
         eigenvalues = unshifted(ritz.values, shift)
         estimate = _estimate(system, shift, ritz, response_for(eigenvalues), sizing.bytes_per_mode)
@@ -182,7 +188,8 @@ def _estimate(
         )
         values = np.concatenate([ritz.values, np.repeat(trials, width)])
         both = respond(values, np.hstack([ritz.coordinates, ritz.coordinates @ mixing.T]))
-        solution, at_trials = both[..., :count], both[..., count:]
+        solution = both[..., :count]
+        at_trials = both[..., count:]
         errors = (at_trials - solution @ mixing.T).reshape(*both.shape[:2], len(trials), width)
         sizes = require_finite(np.linalg.norm(solution, axis=(1, 2)))
     worst = np.linalg.norm(errors, axis=(1, 3)).max(axis=1, initial=0.0)

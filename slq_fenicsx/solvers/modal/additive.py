@@ -15,7 +15,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
-from slq_fenicsx.solvers.modal.riccati import Riccati
+from slq_fenicsx.solvers.modal.riccati import ModalRiccati
 from slq_fenicsx.solvers.reduced import Basis, ReducedEngine
 from slq_fenicsx.system.data import Series
 from slq_fenicsx.system.paths import Trajectory
@@ -27,7 +27,7 @@ _CHEAP_FLOPS = 2e9
 
 
 @dataclass(frozen=True)
-class Group:
+class ShapeGroup:
     """The optimum for a part of the data.
 
     Attributes:
@@ -35,7 +35,7 @@ class Group:
         overlaps: The modes' products with all of σ's shapes.
     """
 
-    policy: Riccati
+    policy: ModalRiccati
     basis: Basis
     shapes: Indices
     overlaps: Array
@@ -48,12 +48,13 @@ class AdditiveEngine(Engine):
         self,
         system: System,
         report: Report,
-        groups: list[Group],
+        groups: list[ShapeGroup],
         mean: Trajectory | None,
         budget: float,
     ) -> None:
         super().__init__(system, report)
-        self._groups, self._mean = groups, mean
+        self._groups = groups
+        self._mean = mean
         self._room = min(budget / (4 * system.space.comm.size), 2**29) / len(groups)
         self._engines = [ReducedEngine(system, report, g.policy, g.basis, g.basis) for g in groups]
         self.noiseless_cost = sum(group.policy.noiseless_cost for group in groups)
@@ -72,13 +73,15 @@ class AdditiveEngine(Engine):
         return path
 
     def sampler(self, view: View, paths: int) -> Sampler:
-        system, noise = self.system, self.system.data.noise
+        system = self.system
+        noise = self.system.data.noise
         answers = [_Answer(group, view).fastest(paths, self._room) for group in self._groups]
-        mean, prices = np.zeros(()), np.zeros((system.steps, len(noise.shapes), len(noise.shapes)))
+        mean = np.zeros(())
+        prices = np.zeros((system.steps, len(noise.shapes), len(noise.shapes)))
         for group in self._groups:
             shapes = group.policy.system.data.noise.shapes
             prices[:, group.shapes] = [
-                g * shapes @ group.overlaps for g in group.policy.kick_prices
+                g * shapes @ group.overlaps for g in group.policy.impulse_costs
             ]
         if self._mean is not None:
             products = system.body.mass.inner(noise.shapes, self._mean.control).T
@@ -86,16 +89,16 @@ class AdditiveEngine(Engine):
             mean = np.hstack([at_points, np.pad(products, ((0, 1), (0, 0)))])
 
         def sample(increments: Array) -> tuple[Array, Array]:
-            weights = noise.kick_weights(increments)
+            weights = noise.impulse_weights(increments)
             outputs = sum(
                 (a(weights[..., g.shapes]) for a, g in zip(answers, self._groups, strict=True)),
                 mean,
             )
             values, products = np.split(outputs, [outputs.shape[2] - len(noise.shapes)], axis=2)
-            slopes = (weights.swapaxes(0, 1) @ prices).swapaxes(0, 1) / 2 - system.alpha * products[
-                :, :-1
-            ]
-            costs = self.noiseless_cost + np.einsum("pns,pns->p", slopes, weights)
+            gradients = (weights.swapaxes(0, 1) @ prices).swapaxes(
+                0, 1
+            ) / 2 - system.alpha * products[:, :-1]
+            costs = self.noiseless_cost + np.einsum("pns,pns->p", gradients, weights)
             return costs, values.reshape(*values.shape[:2], 3, values.shape[2] // 3)
 
         return sample
@@ -116,14 +119,16 @@ class _Answer:
     These are X, V and U at the points, and then U's products with all of σ's shapes.
     """
 
-    def __init__(self, group: Group, view: View) -> None:
-        self._policy, self._system = group.policy, group.policy.system
+    def __init__(self, group: ShapeGroup, view: View) -> None:
+        self._policy = group.policy
+        self._system = group.policy.system
         at_points = group.basis.viewed(view.state).members()
         self._readers = at_points, at_points, np.hstack([at_points, group.overlaps])
         self._outputs = sum(reader.shape[1] for reader in self._readers)
 
     def fastest(self, paths: int, room: float) -> Callable[[Array], Array]:
-        steps, (shapes, modes) = self._system.steps, self._system.data.noise.shapes.shape
+        steps = self._system.steps
+        (shapes, modes) = self._system.data.noise.shapes.shape
         entries = steps**2 * shapes * self._outputs
         marching = steps * modes * (_FLOPS_PER_STEP + 2 * (shapes + self._outputs))
         forming = modes * (steps**2 * _FLOPS_PER_STEP / 2 + entries)
@@ -135,18 +140,24 @@ class _Answer:
         return np.hstack([part @ reader for part, reader in zip(state, self._readers, strict=True)])
 
     def _by_marching(self, weights: Array) -> Array:
-        system, shapes = self._system, self._system.data.noise.shapes
+        system = self._system
+        shapes = self._system.data.noise.shapes
         outputs = np.empty((len(weights), system.steps + 1, self._outputs))
         for first in range(0, len(weights), self._policy.group):
             some = weights[first : first + self._policy.group]
-            kicks = system.with_source(Series(some.swapaxes(0, 1), shapes).__getitem__)
-            for n, state in enumerate(system.kicked(self._policy.control, kicks, len(some))):
+            impulses = system.with_source(Series(some.swapaxes(0, 1), shapes).__getitem__)
+            for n, state in enumerate(
+                system.march_with_impulses(self._policy.control, impulses, len(some))
+            ):
                 outputs[first : first + len(some), n] = self._read(state)
         return outputs
 
     def _by_matrix(self) -> Callable[[Array], Array]:
-        system, policy, shapes = self._system, self._policy, self._system.data.noise.shapes
-        steps, modes = system.steps, system.space.size
+        system = self._system
+        policy = self._policy
+        shapes = self._system.data.noise.shapes
+        steps = system.steps
+        modes = system.space.size
         mean = self._by_marching(np.zeros((1, steps, len(shapes))))[0]
         pairs = [
             (shapes.T[:, :, None] * r[:, None]).reshape(modes, len(shapes) * r.shape[1])

@@ -21,8 +21,10 @@ _TAIL_SHARE = 1e-5
 
 class ChebyshevSeries:
     def __init__(self, system: System, settings: Settings, tolerance: float) -> None:
-        self._settings, self._tolerance = settings, tolerance
-        self._mass, self._shift = system.body.mass, system.dynamics.step_shift
+        self._settings = settings
+        self._tolerance = tolerance
+        self._mass = system.body.mass
+        self._shift = system.dynamics.step_shift
         self._solve = system.dynamics.resolvent(self._shift)
         self._nodes = 2 ** int(np.ceil(np.log2(4 * system.steps + 16)))
         self._group = int(np.clip(2**23 // (self._nodes * system.steps), 1, 12))
@@ -39,7 +41,7 @@ class ChebyshevSeries:
         groups = [present[k : k + self._group] for k in range(0, len(present), self._group)]
         omitted = np.zeros(quantities)
         for done, group in enumerate(groups):
-            self._settings.tell(Progress("full-order series", done, len(groups)))
+            self._settings.report_progress(Progress("full-order series", done, len(groups)))
             coefficients = self._coefficients(response, np.eye(len(shapes))[:, group])
             sizes = np.linalg.norm(coefficients, axis=1) @ norms[group]
             share = self._tolerance / (2 * len(groups))
@@ -50,7 +52,8 @@ class ChebyshevSeries:
         """Shaped (quantities, rows, terms, shapes), from enough nodes that the series has ended."""
         from scipy.fft import dct
 
-        nodes, count = self._nodes, selection.shape[1]
+        nodes = self._nodes
+        count = selection.shape[1]
         while True:
             values = np.cos(np.pi * (np.arange(nodes) + 0.5) / (2 * nodes)) ** 2
             eigenvalues = unshifted(values, self._shift)
@@ -75,7 +78,8 @@ class ChebyshevSeries:
         totals = result.reshape(result.shape[0] * result.shape[1], result.shape[2])
         # No norm can grow beyond this, so the true ones need measuring only near the end.
         ceiling = self._norms(result) + rest[:, 0]
-        terms, used = self._terms(shapes), 0
+        terms = self._terms(shapes)
+        used = 0
         while used < last:
             if (rest[:, used] <= tolerance * ceiling).all():
                 ceiling = self._norms(result) + rest[:, used]
@@ -95,7 +99,8 @@ class ChebyshevSeries:
             return 2 * self._solve(self._mass(block)) - block
 
         yield shapes
-        previous, current = shapes, shifted(shapes)
+        previous = shapes
+        current = shifted(shapes)
         while True:
             yield current
             previous, current = current, 2 * shifted(current) - previous

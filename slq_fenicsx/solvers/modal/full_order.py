@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.artificial.curvature import Yardstick
+from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.optimisers import conjugate_gradients
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
 from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report
 from slq_fenicsx.solvers.modal.chebyshev import ChebyshevSeries
 from slq_fenicsx.solvers.modal.oscillators import Response, path_response
-from slq_fenicsx.solvers.modal.riccati import Riccati
+from slq_fenicsx.solvers.modal.riccati import ModalRiccati
 from slq_fenicsx.solvers.modes import dense_modes
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.data import Data, Noise
@@ -40,12 +40,13 @@ def full_order_mean(system: System, settings: Settings, report: Report) -> Traje
     """
 
     def monitor(done: int, error: float | None) -> None:
-        settings.tell(Progress("mean", done, error=error))
+        settings.report_progress(Progress("mean", done, error=error))
 
     cap = len(system.data.target.shapes) + len(system.data.source.shapes)
-    problems, yardstick = Subproblems.mean(system), Yardstick(system)
-    solved = conjugate_gradients(problems, cap, settings.tolerance, monitor, yardstick)
-    if (error := solved.outcome.error(yardstick)) > settings.tolerance:
+    problems = Subproblems.mean(system)
+    reference_norm = ReferenceNorm(system)
+    solved = conjugate_gradients(problems, cap, settings.tolerance, monitor, reference_norm)
+    if (error := solved.outcome.error(reference_norm)) > settings.tolerance:
         series = calculus(system, settings, False, settings.tolerance)
         data = system.data.without_noise()
         return Trajectory.of_stack(_optimal_path(system, data, settings, series, report))
@@ -55,13 +56,18 @@ def full_order_mean(system: System, settings: Settings, report: Report) -> Traje
 
 def path_by_path(system: System, settings: Settings, dense: bool) -> Engine:
     """For a σ whose shapes change with W. With γ = 0 the feedback does not depend on σ."""
-    report, data = Report(modes=system.space.size if dense else None), system.data
+    report = Report(modes=system.space.size if dense else None)
+    data = system.data
     apply = calculus(system, settings, dense, settings.tolerance / 2)
     mean = _optimal_path(system, data.without_noise(), settings, apply, report)
 
     def solve_path(increments: Array) -> Trajectory:
-        kicked = replace(data.noise_only(), noise=Noise.of_kicks(data.noise.kicks(increments)))
-        return Trajectory.of_stack(mean + _optimal_path(system, kicked, settings, apply, report))
+        march_with_impulses = replace(
+            data.noise_only(), noise=Noise.of_impulses(data.noise.impulses(increments))
+        )
+        return Trajectory.of_stack(
+            mean + _optimal_path(system, march_with_impulses, settings, apply, report)
+        )
 
     return PathwiseEngine(system, report, solve_path, settings.budget)
 
@@ -71,7 +77,7 @@ def _optimal_path(
 ) -> Array:
     """The three quantities when every increment is 1."""
     ones = np.ones((1, system.steps, data.noise.count))
-    stack, error = apply(data.shapes, path_response(system.with_data(data), Riccati, ones))
+    stack, error = apply(data.shapes, path_response(system.with_data(data), ModalRiccati, ones))
     report.error = max(report.error, error)
     if error > settings.tolerance:
         report.shortfall = "the full-order series ended early; raise solver.tolerance or cost.alpha"

@@ -11,7 +11,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.artificial.optimisers import Outcome
-from slq_fenicsx.solvers.modal.oscillators import Oscillators
+from slq_fenicsx.solvers.modal.oscillators import DecoupledModes
 from slq_fenicsx.solvers.policy import Policy
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State
@@ -23,27 +23,34 @@ def bytes_per_mode(steps: int, iterations: int) -> int:
 
 
 class ModalGradient(Policy):
-    def __init__(self, modes: Oscillators, kappa: float, iterations: int) -> None:
-        self._modes, self.system, self._kappa = modes, modes.system, kappa
+    def __init__(self, modes: DecoupledModes, kappa: float, iterations: int) -> None:
+        self._modes = modes
+        self.system = modes.system
+        self._kappa = kappa
         self._iterates = count = iterations + 1
         self.width = 2 * count + 1
-        self._X, self._V = np.arange(count), count + np.arange(count)
-        self._A, self._G = modes.A.transpose(2, 0, 1), modes.G.T
+        self._X = np.arange(count)
+        self._V = count + np.arange(count)
+        self._A = modes.A.transpose(2, 0, 1)
+        self._G = modes.G.T
         #: uₙ⁽ʲ⁾ = gains[n, :, j] · zₙ. One iterate more than asked for gives the last gradient.
         self._gains = np.zeros((self.system.steps, modes.count, count + 1, self.width))
         self._sweep_adjoints()
 
     def _add_slopes(self, step: int, L: Array) -> None:
         """Add the derivative of the step's own cost."""
-        Q, pull, _ = self._modes.state_cost(step)
+        Q, load_adjoint, _ = self._modes.state_cost(step)
         for a, columns in enumerate((self._X, self._V)):
             L[:, self._X, a, columns] += Q[a, :, None]
-            L[:, :, a, -1] -= pull[a, :, None]
+            L[:, :, a, -1] -= load_adjoint[a, :, None]
 
     def _sweep_adjoints(self) -> None:
         """Backwards for L, where L⁽ʲ⁾ zₙ is the derivative of iterate j's cost to go in xₙ."""
-        system, A, G = self.system, self._A, self._G
-        tau, count = system.tau, self._iterates
+        system = self.system
+        A = self._A
+        G = self._G
+        tau = system.tau
+        count = self._iterates
         L = np.zeros((self._modes.count, count, 2, self.width))
         self._add_slopes(system.steps, L)
         for n in reversed(range(system.steps)):
@@ -69,12 +76,12 @@ class ModalGradient(Policy):
         system = self.system
         shape = (self._iterates, len(increments), self._modes.count)
         x, v = (np.broadcast_to(start, shape) for start in system.data.initial[:])
-        kicks = system.kicks(increments)
+        impulses = system.impulses(increments)
         for n, gains in enumerate(self._gains):
             z = np.concatenate([x, v, np.ones_like(x[:1])]).transpose(2, 0, 1)
             u = (gains @ np.ascontiguousarray(z)).transpose(1, 2, 0)
             yield State(x[-1], v[-1], u[-2]), u[-1]
-            x, v = system.dynamics.step(x, v, kicks(n, x), system.control.load(u[:-1]))
+            x, v = system.dynamics.step(x, v, impulses(n, x), system.control.load(u[:-1]))
         nothing = np.zeros_like(x[-1])
         yield State(x[-1], v[-1], nothing), nothing
 
@@ -93,12 +100,14 @@ class ModalGradient(Policy):
         start = np.repeat(system.data.initial[:].T, self._iterates, axis=1)
         z = np.pad(start, ((0, 0), (0, 1)), constant_values=1.0)
         Z = z[:, :, None] * z[:, None, :]
-        states, efforts, gradient = np.zeros(self._iterates), np.zeros(self._iterates), 0.0
+        states = np.zeros(self._iterates)
+        efforts = np.zeros(self._iterates)
+        gradient = 0.0
         measure = system.tau * self._modes.share
         for n in range(system.steps + 1):
-            Q, pull, rest = self._modes.state_cost(n)
+            Q, load_adjoint, rest = self._modes.state_cost(n)
             for a, rows in enumerate((self._X, self._V)):
-                states += Q[a] @ Z[:, rows, rows] - 2 * pull[a] @ Z[:, rows, -1]
+                states += Q[a] @ Z[:, rows, rows] - 2 * load_adjoint[a] @ Z[:, rows, -1]
             states += rest.sum()
             if n < system.steps:
                 gains = self._gains[n]
@@ -112,8 +121,11 @@ class ModalGradient(Policy):
 
     def _advance_moments(self, step: int, Z: Array) -> Array:
         """Z ← F Z Fᵀ + τ Σᵢ Cᵢ Z Cᵢᵀ"""
-        system, modes, count = self.system, self._modes, self._iterates
-        F, G = np.zeros_like(Z), np.zeros((modes.count, self.width, count))
+        system = self.system
+        modes = self._modes
+        count = self._iterates
+        F = np.zeros_like(Z)
+        G = np.zeros((modes.count, self.width, count))
         F[:, -1, -1] = 1
         for a, rows in enumerate((self._X, self._V)):
             G[:, rows, self._X] = self._G[:, a, None]
@@ -122,9 +134,9 @@ class ModalGradient(Policy):
         F += system.tau * modes.share * G @ self._gains[step, :, :-1]
         F[:, :, -1] += system.tau * system.data.source[step][:, None] * G.sum(axis=2)
         mixed = modes.gamma_sigma(step)[:, None] * Z[:, :count, -1]
-        kicks = system.gamma @ system.gamma * Z[:, :count, :count]
-        kicks += mixed[:, :, None] + mixed[:, None, :] + modes.sigma_squared(step)[:, None, None]
-        return F @ Z @ F.swapaxes(1, 2) + system.tau * G @ kicks @ G.swapaxes(1, 2)
+        impulses = system.gamma @ system.gamma * Z[:, :count, :count]
+        impulses += mixed[:, :, None] + mixed[:, None, :] + modes.sigma_squared(step)[:, None, None]
+        return F @ Z @ F.swapaxes(1, 2) + system.tau * G @ impulses @ G.swapaxes(1, 2)
 
 
 def _mean_squares(rows: Array, Z: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.modal.full_order import calculus
-from slq_fenicsx.solvers.modal.oscillators import Oscillators
-from slq_fenicsx.solvers.modal.riccati import Riccati
+from slq_fenicsx.solvers.modal.oscillators import DecoupledModes
+from slq_fenicsx.solvers.modal.riccati import ModalRiccati
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
@@ -24,7 +24,8 @@ class ModalLaw:
     """
 
     def __init__(self, system: System, settings: Settings, dense: bool) -> None:
-        self._tolerance, silent = settings.tolerance, replace(settings, callback=None)
+        self._tolerance = settings.tolerance
+        silent = replace(settings, callback=None)
         self._apply = calculus(system, silent, dense, _MARGIN * settings.tolerance)
         self._gains: dict[bytes, Array] = {}
         self._system = system.for_law()
@@ -34,13 +35,13 @@ class ModalLaw:
         def respond(eigenvalues: Array, coordinates: Array) -> Array:
             key = eigenvalues.tobytes()
             if key not in self._gains:
-                self._gains[key] = Riccati(Oscillators(self._system, eigenvalues)).gains
+                self._gains[key] = ModalRiccati(DecoupledModes(self._system, eigenvalues)).gains
             return np.sum(self._gains[key][step] * coordinates, axis=0)[None, None]
 
         return self._checked(*self._apply(state, respond)) + self._offsets[step]
 
     def _offset(self, eigenvalues: Array, coordinates: Array) -> Array:
-        return Riccati(Oscillators(self._system, eigenvalues, coordinates)).offsets[None]
+        return ModalRiccati(DecoupledModes(self._system, eigenvalues, coordinates)).offsets[None]
 
     def _checked(self, result: Array, error: float) -> Array:
         if error > self._tolerance:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from slq_fenicsx.linalg.matrix import Small
+from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.policy import Policy
 from slq_fenicsx.system.control import Distributed
@@ -15,7 +15,7 @@ from slq_fenicsx.system.system import System
 type Response = Callable[[Array, Array], Array]
 
 
-class Oscillators:
+class DecoupledModes:
     """A system that decouples, for modes with these eigenvalues. They are the last axis:
 
         xₙ₊₁ = A xₙ + G (τsuₙ + τfₙ + Σᵢ (σₙ,ᵢ + γᵢXₙ) ΔWₙ,ᵢ)        x = (X, V)
@@ -28,24 +28,26 @@ class Oscillators:
         if coordinates is None:
             coordinates = np.zeros((full.data.rank, count))
         #: s in B = E = sM.
-        self.share = share = full.control.share_of_mass or 1.0
-        control = Distributed(Small(np.full(count, share)), share=share)
-        rig = full.rig.in_modes(eigenvalues, control)
-        self.system = full.on(rig, full.data.with_shapes(coordinates))
+        self.share = share = full.control.mass_multiple or 1.0
+        control = Distributed(ReplicatedMatrix(np.full(count, share)), share=share)
+        plant = full.plant.in_modes(eigenvalues, control)
+        self.system = full.on(plant, full.data.with_shapes(coordinates))
         images = np.array(self.system.dynamics.step(*np.eye(3)[:, :, None] * np.ones(count)))
-        self.A, self.G = images[:, :2], images[:, 2]
+        self.A = images[:, :2]
+        self.G = images[:, 2]
 
     def state_cost(self, step: int) -> tuple[Array, Array, Array]:
         """Q, pull and rest."""
-        (Q, pull), rest = np.zeros((2, 2, self.count)), np.zeros(self.count)
+        (Q, load_adjoint) = np.zeros((2, 2, self.count))
+        rest = np.zeros(self.count)
         for term in self.system.terms:
             weight = term.weights[step] * term.matrix.diagonal()
             Q[term.of] += weight
             if term.tracks:
                 target = self.system.data.target[step]
-                pull[term.of] += weight * target
+                load_adjoint[term.of] += weight * target
                 rest += weight * target**2
-        return Q, pull, rest
+        return Q, load_adjoint, rest
 
     def gamma_sigma(self, step: int) -> Array:
         """Σᵢ γᵢσₙ,ᵢ"""
@@ -56,14 +58,14 @@ class Oscillators:
         return np.sum(self.system.data.noise.sigma(step) ** 2, axis=0)
 
 
-type PolicyMaker = Callable[[Oscillators], Policy]
+type PolicyMaker = Callable[[DecoupledModes], Policy]
 
 
 def path_response(full: System, make: PolicyMaker, increments: Array, every: int = 1) -> Response:
     """The three quantities along some paths, at every so many steps back from the last two."""
 
     def respond(eigenvalues: Array, coordinates: Array) -> Array:
-        steps = enumerate(make(Oscillators(full, eigenvalues, coordinates)).march(increments))
+        steps = enumerate(make(DecoupledModes(full, eigenvalues, coordinates)).march(increments))
         return np.concatenate([state for n, state in steps if (full.steps - n) % every < 2], axis=1)
 
     return respond

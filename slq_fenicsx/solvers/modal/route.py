@@ -9,22 +9,27 @@ import numpy as np
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.memory import require_memory
-from slq_fenicsx.solvers.artificial.curvature import Yardstick
+from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.optimisers import divergence
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.modal import gradient
-from slq_fenicsx.solvers.modal.adaptive import ROUNDING, Sizing, Tally, krylov_modes
-from slq_fenicsx.solvers.modal.additive import AdditiveEngine, Group
+from slq_fenicsx.solvers.modal.adaptive import ROUNDING, ErrorBudget, Sizing, krylov_modes
+from slq_fenicsx.solvers.modal.additive import AdditiveEngine, ShapeGroup
 from slq_fenicsx.solvers.modal.full_order import full_order_mean, path_by_path
 from slq_fenicsx.solvers.modal.law import ModalLaw
-from slq_fenicsx.solvers.modal.oscillators import Oscillators, PolicyMaker, Response, path_response
-from slq_fenicsx.solvers.modal.riccati import Riccati, lipschitz_constant
+from slq_fenicsx.solvers.modal.oscillators import (
+    DecoupledModes,
+    PolicyMaker,
+    Response,
+    path_response,
+)
+from slq_fenicsx.solvers.modal.riccati import ModalRiccati, lipschitz_constant
 from slq_fenicsx.solvers.modes import dense_bytes, dense_modes
 from slq_fenicsx.solvers.reduced import Basis, ReducedEngine
 from slq_fenicsx.solvers.route import (
     SECONDS_PER_FLOP,
-    Estimate,
     FeedbackRoute,
+    ResourceEstimate,
     Route,
     random_sigma_objections,
 )
@@ -35,7 +40,8 @@ _DENSE_UNKNOWNS = 1200
 # A target and a source with more shapes than this would make the basis too wide.
 _MODAL_MEAN_SHAPES = 8
 # The basis is judged on these fixed paths, so that it does not depend on the user's seed.
-_TRIAL_SEED, _TRIAL_PATHS = 20251028, range(2)
+_TRIAL_SEED = 20251028
+_TRIAL_PATHS = range(2)
 _TRIAL_STEPS = 64
 _GROUP_SHAPES = 14
 
@@ -61,7 +67,8 @@ class _ModalRoute(Route):
         The eigenproblem costs the cube of a basis, so under additive noise several small ones are
         faster than a large one. The first has the data of the mean, unless those are too many.
         """
-        system, noise = self.system, self.system.data.noise
+        system = self.system
+        noise = self.system.data.noise
         data = system.data.noise_only() if self._wide_mean else system.data
         together: list[tuple[Indices, Sizing]] = [
             (
@@ -83,12 +90,14 @@ class _ModalRoute(Route):
 
     @property
     def _dense_bytes(self) -> float:
-        unknowns, ranks = self.system.space.size, self.settings.comm.size
+        unknowns = self.system.space.size
+        ranks = self.settings.comm.size
         return dense_bytes(unknowns) + ranks * unknowns * (self._bytes_per_mode + 8 * unknowns)
 
     @cached_property
     def dense(self) -> bool:
-        settings, unknowns = self.settings, self.system.space.size
+        settings = self.settings
+        unknowns = self.system.space.size
         if settings.modes == "dense":
             advice = 'use "krylov" or "auto", or raise solver.memory'
             require_memory(self._dense_bytes, settings.budget, "solver.modes", advice)
@@ -98,10 +107,12 @@ class _ModalRoute(Route):
         most = max(_DENSE_UNKNOWNS, min(expected, 2 * _DENSE_UNKNOWNS))
         return unknowns <= most and self._dense_bytes <= settings.budget
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> ResourceEstimate:
         if self.dense:
-            return Estimate(self._dense_bytes, 0.0)
-        system, settings, solve = self.system, self.settings, self.solvers.solve_seconds
+            return ResourceEstimate(self._dense_bytes, 0.0)
+        system = self.system
+        settings = self.settings
+        solve = self.solvers.solve_seconds
         sizings = [sizing for _, sizing in self._groups]
         sizes = np.array([sizing.expected for sizing in sizings], dtype=float)
         seconds = np.sum(
@@ -113,16 +124,18 @@ class _ModalRoute(Route):
         elif sum(sizing.bytes(sizing.expected / 3) for sizing in sizings) > settings.budget:
             seconds = float("inf")
         basis = min(sum(sizing.bytes(sizing.expected) for sizing in sizings), settings.budget)
-        return Estimate(self.solvers.factor_bytes + basis, seconds)
+        return ResourceEstimate(self.solvers.factor_bytes + basis, seconds)
 
     def _find_modes(
         self, maker_for: Callable[[Array], PolicyMaker], report: Report
-    ) -> Iterator[tuple[Oscillators, Basis, Indices, Array]]:
+    ) -> Iterator[tuple[DecoupledModes, Basis, Indices, Array]]:
         """For each group: also its shapes of σ, and its modes' products with all of them."""
-        system, settings, noise = self.system, self.settings, self.system.data.noise
+        system = self.system
+        settings = self.settings
+        noise = self.system.data.noise
         if self.dense:
             modes = dense_modes(system.dynamics)
-            oscillators = Oscillators(
+            oscillators = DecoupledModes(
                 system, modes.eigenvalues, modes.coordinates(system.data.shapes)
             )
             report.modes = len(modes.basis)
@@ -134,7 +147,7 @@ class _ModalRoute(Route):
             )
             return
         loads = system.body.mass(noise.shapes if len(self._groups) > 1 else noise.shapes[:0])
-        tally = Tally(len(self._groups))
+        tally = ErrorBudget(len(self._groups))
         for shapes, sizing in self._groups:
             part = sizing.system
             found = krylov_modes(
@@ -144,7 +157,8 @@ class _ModalRoute(Route):
                 loads,
                 tally,
             )
-            report.modes, report.error = (report.modes or 0) + len(found.basis), tally.error
+            report.modes = (report.modes or 0) + len(found.basis)
+            report.error = tally.error
             report.shortfall = None
             if report.error > settings.tolerance:
                 report.shortfall = (
@@ -152,7 +166,7 @@ class _ModalRoute(Route):
                     if report.error > ROUNDING
                     else "raise solver.tolerance above the rounding errors"
                 )
-            oscillators = Oscillators(part, found.eigenvalues, found.coordinates)
+            oscillators = DecoupledModes(part, found.eigenvalues, found.coordinates)
             # A group's own shapes are not measured: the basis is not orthogonal enough for that.
             overlaps = found.products if len(loads) else np.empty((len(found.basis), len(shapes)))
             overlaps[:, shapes] = oscillators.system.data.noise.shapes.T
@@ -163,26 +177,32 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
     name = "Riccati recursion for each mode"
 
     def applies(self) -> bool:
-        return self.system.rig.decouples
+        return self.system.plant.decouples
 
     def law(self) -> Law:
         return ModalLaw(self.system, self.settings, self.dense)
 
     def solve(self) -> Engine:
-        system, report = self.system, Report()
+        system = self.system
+        report = Report()
         if not system.data.noise.has_shapes:
             return path_by_path(system, self.settings, self.dense)
-        groups, uncontrolled, mean = [], 0.0, None
-        for oscillators, basis, shapes, overlaps in self._find_modes(lambda _: Riccati, report):
-            groups.append(Group(Riccati(oscillators), basis, shapes, overlaps))
-            uncontrolled += Riccati(oscillators, alpha=np.inf).expected_cost()
+        groups = []
+        uncontrolled = 0.0
+        mean = None
+        for oscillators, basis, shapes, overlaps in self._find_modes(
+            lambda _: ModalRiccati, report
+        ):
+            groups.append(ShapeGroup(ModalRiccati(oscillators), basis, shapes, overlaps))
+            uncontrolled += ModalRiccati(oscillators, alpha=np.inf).expected_cost()
         expected = sum(group.policy.expected_cost() for group in groups)
         if self._wide_mean and not self.dense:
             mean = full_order_mean(system, self.settings, report)
             expected = expected + mean.cost(system)
             uncontrolled = uncontrolled + simulate(system).cost(system)
         if not system.data.noise.random:
-            report.expected_cost, report.uncontrolled_cost = expected, uncontrolled
+            report.expected_cost = expected
+            report.uncontrolled_cost = uncontrolled
         if system.multiplicative:
             return ReducedEngine(system, report, groups[0].policy, groups[0].basis, groups[0].basis)
         return AdditiveEngine(system, report, groups, mean, self.settings.budget)
@@ -197,13 +217,14 @@ class ModalDescent(_ModalRoute):
         return self.system.multiplicative
 
     def objections(self) -> Iterator[str]:
-        if not self.system.rig.decouples:
+        if not self.system.plant.decouples:
             yield (
                 'solver.method: with noise.gamma ≠ 0, "gradient" needs modes that decouple: no '
                 'region, actuator, absorbing boundary or varying damping; use "feedback"'
             )
             return
-        most, iterations = limits.MULTIPLICATIVE_GRADIENT_ITERATIONS, self.settings.iterations
+        most = limits.MULTIPLICATIVE_GRADIENT_ITERATIONS
+        iterations = self.settings.iterations
         if iterations is None or iterations > most:
             yield (
                 f'solver.iterations: with noise.gamma ≠ 0, "gradient" needs a count of at most '
@@ -217,10 +238,11 @@ class ModalDescent(_ModalRoute):
         return super()._bytes_per_mode + iterates
 
     def solve(self) -> Engine:
-        system, report = self.system, Report(iterations=self.settings.iterations or 0)
+        system = self.system
+        report = Report(iterations=self.settings.iterations or 0)
 
-        def descent(eigenvalues: Array) -> Callable[[Oscillators], gradient.ModalGradient]:
-            lipschitz = lipschitz_constant(Oscillators(system, eigenvalues))
+        def descent(eigenvalues: Array) -> Callable[[DecoupledModes], gradient.ModalGradient]:
+            lipschitz = lipschitz_constant(DecoupledModes(system, eigenvalues))
             report.kappa = self.settings.kappa or lipschitz
             if report.kappa < lipschitz / 2:
                 raise divergence(report.kappa, lipschitz)
@@ -230,8 +252,9 @@ class ModalDescent(_ModalRoute):
         policy = descent(oscillators.system.body.stiffness.diagonal())(oscillators)
         outcome = policy.outcome()
         report.cost_history = history = outcome.costs.tolist()
-        report.uncontrolled_cost, report.expected_cost = history[0], history[-1]
-        report.error = max(report.error, outcome.error(Yardstick(system)))
+        report.uncontrolled_cost = history[0]
+        report.expected_cost = history[-1]
+        report.error = max(report.error, outcome.error(ReferenceNorm(system)))
         return ReducedEngine(system, report, policy, basis, basis)
 
 
@@ -247,7 +270,7 @@ def _trial_response(
     def respond(eigenvalues: Array, coordinates: Array) -> Array:
         paths = along_paths(eigenvalues, coordinates).reshape(3, -1, len(trials), len(eigenvalues))
         # Where the energy is priced, the displacement must be right in its norm too.
-        paths[0] *= np.sqrt(Oscillators(system, eigenvalues).state_cost(0)[0][0] / system.tau)
+        paths[0] *= np.sqrt(DecoupledModes(system, eigenvalues).state_cost(0)[0][0] / system.tau)
         both = np.concatenate(np.broadcast_arrays(paths[:, :, :1], paths[:, :, 1:]))
         return both.reshape(6, -1, len(eigenvalues))
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
-from slq_fenicsx.solvers.responses.impulses import FreeMotion, Impulses
-from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic
+from slq_fenicsx.solvers.responses.impulses import FreeMotion, ImpulseResponses
+from slq_fenicsx.solvers.responses.quadratic import Affine, QuadraticCost
 from slq_fenicsx.system.paths import Trajectory, simulate
 
 _DRIVERS_AT_ONCE = 512
@@ -19,20 +19,25 @@ class ResponseEngine(Engine):
     def __init__(
         self,
         report: Report,
-        impulses: Impulses,
+        responses: ImpulseResponses,
         free: FreeMotion,
-        cost: Quadratic,
+        cost: QuadraticCost,
         controls: Affine,
     ) -> None:
         super().__init__(cost.system, report)
-        self._chunks, self._inputs = impulses.chunks, impulses.inputs
-        self._free, self._cost, self._controls = free, cost, controls
+        self._chunks = responses.chunks
+        self._inputs = responses.inputs
+        self._free = free
+        self._cost = cost
+        self._controls = controls
 
     def _inputs_of(self, increments: Array) -> Array:
         """Shaped (paths, N, p + r)."""
         controls = self._controls.offset + self._cost.drivers(increments) @ self._controls.gain.T
         controls = controls.reshape(len(increments), self.system.steps, self._cost.controls)
-        return np.concatenate([controls, self.system.data.noise.kick_weights(increments)], axis=2)
+        return np.concatenate(
+            [controls, self.system.data.noise.impulse_weights(increments)], axis=2
+        )
 
     def trajectory(self, increments: Array) -> Trajectory:
         controls = self._inputs_of(increments[None])[0, :, : self._cost.controls]
@@ -42,7 +47,9 @@ class ResponseEngine(Engine):
         return np.concatenate([view.state(chunk.read(of)) for chunk in self._chunks])
 
     def sampler(self, view: View, paths: int) -> Sampler:
-        steps, width, p = self.system.steps, self._inputs, self._cost.controls
+        steps = self.system.steps
+        width = self._inputs
+        p = self._cost.controls
         responses = np.hstack([self._seen(view, of) for of in range(2)])
         free = np.stack([view.state(block) for block in self._free[:2]], axis=1)
         of_controls = view.control(np.eye(p))
@@ -63,8 +70,11 @@ class ResponseEngine(Engine):
         return None if self.system.data.noise.random else self._moments(view, steps)
 
     def _moments(self, view: View, wanted: Container[int]) -> Moments:
-        system, p, spread = self.system, self._cost.controls, self._cost.spread
-        steps, drivers = system.steps, spread.shape[2]
+        system = self.system
+        p = self._cost.controls
+        spread = self._cost.spread
+        steps = system.steps
+        drivers = spread.shape[2]
         # The inputs of the mean, and then those of one standard deviation of each driver.
         inputs = np.zeros((steps + 1, self._inputs, 1 + steps * drivers))
         inputs[:-1, :p, 0] = self._controls.offset.reshape(steps, p)
@@ -82,7 +92,8 @@ class ResponseEngine(Engine):
                 caused = [respond(latest_first[:, some].T) for respond in responses]
                 for quantity, values in enumerate([*caused, inputs[n, :p, some].T @ of_controls]):
                     if first == 0:
-                        means[quantity], values = values[0], values[1:]
+                        means[quantity] = values[0]
+                        values = values[1:]
                     variances[quantity] += np.einsum("dp,dp->p", values, values)
             means[:2] += view.state(np.array([self._free.displacement[n], self._free.velocity[n]]))
             yield means, variances

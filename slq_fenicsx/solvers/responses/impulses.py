@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.store import KeptBlock, Shelf
+from slq_fenicsx.linalg.store import KeptBlock, OutOfCoreStore
 from slq_fenicsx.runtime.arrays import Array, require_finite
-from slq_fenicsx.system.paths import Sweep
+from slq_fenicsx.system.paths import ForwardBackwardSweep
 from slq_fenicsx.system.system import System
 
 _CHUNK_ROWS = 512
@@ -32,16 +32,16 @@ class FreeMotion(NamedTuple):
     displacement: Array
     velocity: Array
     cost: float
-    slopes: Array
+    gradients: Array
 
     @classmethod
     def of(cls, system: System) -> "FreeMotion":
         quiet = system.with_data(system.data.without_noise())
         nothing = system.control.effort.space.zeros(1)
-        sweep = Sweep.of(quiet, lambda *_: nothing, quiet.wiener.zeros()[None])
+        sweep = ForwardBackwardSweep.of(quiet, lambda *_: nothing, quiet.wiener.zeros()[None])
         X, V, U, y = (part[:, 0] for part in sweep)
-        slopes = system.space.sum(y @ input_loads(system).T) * system.tau
-        return cls(X, V, float(system.running_costs(X, V, U).sum()), slopes)
+        gradients = system.space.sum(y @ input_loads(system).T) * system.tau
+        return cls(X, V, float(system.running_costs(X, V, U).sum()), gradients)
 
 
 def input_loads(system: System) -> Array:
@@ -49,7 +49,7 @@ def input_loads(system: System) -> Array:
     return np.concatenate([controls, system.body.mass(system.data.noise.shapes) / system.tau])
 
 
-class Impulses:
+class ImpulseResponses:
     """
     Attributes:
         hessian: Of the state's cost in the inputs, shaped (N, p + r, N, p + r).
@@ -57,12 +57,14 @@ class Impulses:
     """
 
     def __init__(self, system: System, room: float, monitor: Callable[[int], None]) -> None:
-        self._system, loads = system, input_loads(system)
-        steps, self.inputs = system.steps, len(loads)
+        self._system = system
+        loads = input_loads(system)
+        steps = system.steps
+        self.inputs = len(loads)
         self.chunks: list[Chunk] = []
         self.readings = np.empty((steps, self.inputs, len(system.sensors or ())))
         # Half of the room keeps responses, and half is for the few chunks in use.
-        shelf = Shelf(system.space.comm, room / 2)
+        shelf = OutOfCoreStore(system.space.comm, room / 2)
         rows = min(_CHUNK_ROWS, room / (2 * 5 * 8 * system.space.size))
         running, final = np.zeros((2, steps * self.inputs, steps * self.inputs))
         for lags, X, V in self._sweep(loads, max(1, int(rows / self.inputs))):
@@ -80,7 +82,8 @@ class Impulses:
         )
 
     def _sweep(self, loads: Array, lags_at_once: int) -> Iterator[tuple[slice, Array, Array]]:
-        system, X = self._system, np.zeros_like(loads)
+        system = self._system
+        X = np.zeros_like(loads)
         V = X
         for first in range(0, system.steps, lags_at_once):
             lags = slice(first, min(first + lags_at_once, system.steps))
@@ -88,7 +91,8 @@ class Impulses:
             for k in range(lags.stop - first):
                 X, V = system.dynamics.step(X, V, load=None if first + k else loads)
                 rows = slice(k * len(loads), (k + 1) * len(loads))
-                Xs[rows], Vs[rows] = X, V
+                Xs[rows] = X
+                Vs[rows] = V
             yield lags, Xs, Vs
 
     def _add_products(self, newest: tuple[Array, Array], running: Array, final: Array) -> None:

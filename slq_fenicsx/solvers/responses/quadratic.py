@@ -25,11 +25,14 @@ class Affine(NamedTuple):
     gain: Array
 
 
-class Quadratic:
+class QuadraticCost:
     def __init__(self, system: System, hessian: Array, free: FreeMotion) -> None:
-        self.system, self._hessian, self._free = system, hessian, free
+        self.system = system
+        self._hessian = hessian
+        self._free = free
         self.controls = p = system.control.effort.space.size
-        steps, noise = system.steps, system.data.noise
+        steps = system.steps
+        noise = system.data.noise
         #: From each step's drivers to its kick's weights. A random σ is driven by those weights.
         self.spread: Array = np.tile(np.eye(len(noise.shapes)), (steps, 1, 1))
         if not noise.random:
@@ -42,7 +45,7 @@ class Quadratic:
         #: What rounding may do to the control, by a bound on the condition of H.
         self.error = float(np.finfo(float).eps * scaled.sum(axis=1).max())
         self.L = np.ascontiguousarray(cholesky(H[::-1, ::-1]).T[::-1, ::-1])
-        self.z = solve_lower(self.L, free.slopes[:, :p].ravel(), transposed=True)
+        self.z = solve_lower(self.L, free.gradients[:, :p].ravel(), transposed=True)
         self.Z = solve_lower(self.L, self.in_drivers(hessian[:, :p, :, p:]), transposed=True)
 
     def in_drivers(self, in_kicks: Array) -> Array:
@@ -53,16 +56,17 @@ class Quadratic:
 
     def drivers(self, increments: Array) -> Array:
         noise = self.system.data.noise
-        drivers = noise.kick_weights(increments) if noise.random else increments
+        drivers = noise.impulse_weights(increments) if noise.random else increments
         return drivers.reshape(len(drivers), self.Z.shape[1])
 
     def uncontrolled_cost(self) -> float:
-        p, system = self.controls, self.system
-        kicks = (
+        p = self.controls
+        system = self.system
+        impulses = (
             system.data.noise.expected_square(n, self._hessian[n, p:, n, p:])
             for n in range(system.steps)
         )
-        return self._free.cost + system.tau * sum(kicks) / 2
+        return self._free.cost + system.tau * sum(impulses) / 2
 
     def full_state(self) -> Affine:
         """Lu of the optimum that sees the state, and so all increments before its step."""
@@ -78,14 +82,16 @@ class Quadratic:
 
     def costs(self, inputs: Array) -> Array:
         """Of paths with inputs shaped (paths, N, p + r)."""
-        size = self._free.slopes.size
+        size = self._free.gradients.size
         flat = inputs.reshape(len(inputs), size)
-        half = flat @ self._hessian.reshape(size, size) / 2 + self._free.slopes.ravel()
+        half = flat @ self._hessian.reshape(size, size) / 2 + self._free.gradients.ravel()
         squares = inputs[:, :, : self.controls].reshape(len(inputs), len(self._efforts)) ** 2
         return self._free.cost + np.sum(half * flat, axis=1) + squares @ self._efforts / 2
 
-    def first_control(self, step: int, slopes: Array) -> Array:
+    def first_control(self, step: int, gradients: Array) -> Array:
         """The trailing blocks of L are the factors of the shorter horizons."""
         p = self.controls
         L = self.L[step * p :, step * p :]
-        return -solve_lower(L[:p, :p], solve_lower(L, slopes[:, :p].ravel(), transposed=True)[:p])
+        return -solve_lower(
+            L[:p, :p], solve_lower(L, gradients[:, :p].ravel(), transposed=True)[:p]
+        )

@@ -13,11 +13,11 @@ from slq_fenicsx.runtime.memory import machine_memory
 from slq_fenicsx.solvers.closed_loop import judge_against_none
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.responses.engine import ResponseEngine
-from slq_fenicsx.solvers.responses.impulses import FreeMotion, Impulses
-from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic
+from slq_fenicsx.solvers.responses.impulses import FreeMotion, ImpulseResponses
+from slq_fenicsx.solvers.responses.quadratic import Affine, QuadraticCost
 from slq_fenicsx.solvers.responses.rounding import response_error
 from slq_fenicsx.solvers.responses.sensing import Sensing
-from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, Estimate, FeedbackRoute
+from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, FeedbackRoute, ResourceEstimate
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.sensors import OutputFeedback
@@ -41,7 +41,8 @@ class ResponseFeedback(FeedbackRoute):
             )
         if self.settings.modes != "auto":
             yield 'solver.modes: with sensors there is no Riccati recursion; leave it at "auto"'
-        (p, r, q), steps = self._counts, self.system.steps
+        (p, r, q) = self._counts
+        steps = self.system.steps
         if (size := steps * (p + r)) > limits.RESPONSES:
             yield (
                 f"time.steps, actuators, noise.sigma: {steps:,} steps times {p} actuator(s) and "
@@ -56,8 +57,10 @@ class ResponseFeedback(FeedbackRoute):
         shapes = len(system.data.noise.shapes)
         return system.control.effort.space.size, shapes, len(system.sensors or ())
 
-    def estimate(self) -> Estimate:
-        system, steps, (p, r, q) = self.system, self.system.steps, self._counts
+    def estimate(self) -> ResourceEstimate:
+        system = self.system
+        steps = self.system.steps
+        (p, r, q) = self._counts
         size = steps * (p + r)
         drivers = steps * max(r, system.wiener.columns)
         dense = 8.0 * (3 * size**2 + 7 * steps * (p + q) * (drivers + steps * p))
@@ -65,28 +68,33 @@ class ResponseFeedback(FeedbackRoute):
         memory = self.solvers.factor_bytes + self.settings.comm.size * dense + fields
         flops = size**2 * (len(system.terms) * system.space.size + 2 * size)
         seconds = (size + 2 * steps) * self.solvers.solve_seconds + SECONDS_PER_FLOP * flops
-        return Estimate(memory, seconds if memory <= machine_memory(system.space.comm) else np.inf)
+        return ResourceEstimate(
+            memory, seconds if memory <= machine_memory(system.space.comm) else np.inf
+        )
 
     def solve(self) -> Engine:
-        system, settings = self.system, self.settings
+        system = self.system
+        settings = self.settings
 
         def monitor(done: int) -> None:
-            settings.tell(Progress("impulse responses", done, system.steps))
+            settings.report_progress(Progress("impulse responses", done, system.steps))
 
-        impulses, free = Impulses(system, settings.budget, monitor), FreeMotion.of(system)
-        cost = Quadratic(system, impulses.hessian, free)
+        responses = ImpulseResponses(system, settings.budget, monitor)
+        free = FreeMotion.of(system)
+        cost = QuadraticCost(system, responses.hessian, free)
         sensors = system.sensors
-        sensing = None if sensors is None else Sensing(cost, sensors, impulses.readings, free)
-        error = response_error(cost, sensing, impulses, free, settings.tolerance)
-        Lu, report = cost.full_state(), Report(error=settings.comm.bcast(error))
+        sensing = None if sensors is None else Sensing(cost, sensors, responses.readings, free)
+        error = response_error(cost, sensing, responses, free, settings.tolerance)
+        Lu = cost.full_state()
+        report = Report(error=settings.comm.bcast(error))
         if not system.data.noise.random:
             report.uncontrolled_cost = cost.uncontrolled_cost()
             report.expected_cost = cost.expected_cost(Lu)
         if sensing is None:
-            engine = ResponseEngine(report, impulses, free, cost, cost.controls_of(Lu))
+            engine = ResponseEngine(report, responses, free, cost, cost.controls_of(Lu))
         else:
             controls, controller = self._with_sensors(cost, sensing, report)
-            engine = ResponseEngine(report, impulses, free, cost, controls)
+            engine = ResponseEngine(report, responses, free, cost, controls)
             engine.controller = controller
         if report.error > settings.tolerance:
             report.shortfall = (
@@ -96,7 +104,7 @@ class ResponseFeedback(FeedbackRoute):
         return engine
 
     def _with_sensors(
-        self, cost: Quadratic, sensing: Sensing, report: Report
+        self, cost: QuadraticCost, sensing: Sensing, report: Report
     ) -> tuple[Affine, OutputFeedback]:
         """The controls in terms of the drivers, and in terms of the readings."""
         report.full_state_cost = report.expected_cost
@@ -121,9 +129,9 @@ class ResponseFeedback(FeedbackRoute):
         return engine.law
 
 
-def _control(cost: Quadratic, step: int, state: Array) -> Array:
+def _control(cost: QuadraticCost, step: int, state: Array) -> Array:
     free = FreeMotion.of(cost.system.for_law().since(step, state))
-    return cost.first_control(step, free.slopes)[None]
+    return cost.first_control(step, free.gradients)[None]
 
 
 def _simplest_controller(sensing: Sensing, controls: Affine, tolerance: float) -> OutputFeedback:

@@ -9,26 +9,28 @@ import numpy as np
 from slq_fenicsx.linalg.triangular import causal, solve_lower
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.responses.impulses import FreeMotion
-from slq_fenicsx.solvers.responses.quadratic import Affine, Quadratic
+from slq_fenicsx.solvers.responses.quadratic import Affine, QuadraticCost
 from slq_fenicsx.system.sensors import OutputFeedback, Sensors
 
 
 class Sensing:
     def __init__(
-        self, cost: Quadratic, sensors: Sensors, impulses: Array, free: FreeMotion
+        self, cost: QuadraticCost, sensors: Sensors, responses: Array, free: FreeMotion
     ) -> None:
-        self._cost, self._steps = cost, (steps := cost.system.steps)
+        self._cost = cost
+        self._steps = (steps := cost.system.steps)
         self._free = sensors.signals(free.displacement, free.velocity)[:-1].ravel()
-        by_input = np.zeros((steps, len(sensors), steps, impulses.shape[1]))
+        by_input = np.zeros((steps, len(sensors), steps, responses.shape[1]))
         for n in range(1, steps):
-            by_input[n, :, :n] = impulses[n - 1 :: -1].transpose(2, 0, 1)
+            by_input[n, :, :n] = responses[n - 1 :: -1].transpose(2, 0, 1)
         self._Yu = by_input[..., : cost.controls].reshape(len(self._free), -1).copy()
         self._Y = cost.in_drivers(by_input[..., cost.controls :])
         own_noise = sensors.errors(np.eye(cost.spread.shape[2]), cost.system.tau).T
         self._Y += np.kron(np.eye(steps), own_noise)
 
         Q, upper = np.linalg.qr(self._Y.T)
-        self._R, innovations = upper.T, Q.T * causal(steps, Q.T.shape, delay=0)
+        self._R = upper.T
+        innovations = Q.T * causal(steps, Q.T.shape, delay=0)
         self._on_innovations = -(cost.Z @ Q) * causal(steps, (len(cost.Z), len(upper)), delay=0)
         #: Lu of the optimum.
         self.optimum = Affine(-cost.z, self._on_innovations @ innovations)

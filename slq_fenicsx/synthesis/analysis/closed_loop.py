@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex, Mask
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.frequency.grids import around, folded
 from slq_fenicsx.synthesis.frequency.stacks import (
     inverse_and_determinant,
@@ -18,7 +18,9 @@ from slq_fenicsx.synthesis.lqg.bound import mean_of
 from slq_fenicsx.synthesis.lqg.riccati import covariance, covariance_error
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 
-_SUMMITS, _ZOOMS, _LARGEST_TURN = 12, 3, 2.0
+_SUMMITS = 12
+_ZOOMS = 3
+_LARGEST_TURN = 2.0
 # A pole this near the unit circle is on it, for all that rounding can tell.
 _ON_THE_EDGE = 1e-12
 # A mode with less loop gain than this leaves no trace in the sensitivity.
@@ -46,8 +48,9 @@ class Loop:
     Its *figures* are the cost, and the root mean squares of the user's controls and of the goals.
     """
 
-    def __init__(self, process: StateSpace, controller: Linear) -> None:
-        self.process, self.controller = process, controller
+    def __init__(self, process: StateSpace, controller: LTISystem) -> None:
+        self.process = process
+        self.controller = controller
 
     @cached_property
     def _closed(self) -> tuple[Array, Array, Array]:
@@ -55,8 +58,10 @@ class Loop:
 
         That is in terms of the state, and then the readings' noise.
         """
-        process, (A, B, C, D) = self.process, self.controller
-        (states, p), delay = process.B.shape, process.timing.delay
+        process = self.process
+        (A, B, C, D) = self.controller
+        (states, p) = process.B.shape
+        delay = process.timing.delay
         sizes = np.cumsum([states, len(A), *[p] * delay])
         x, own, *waiting, errors = np.split(np.eye(sizes[-1] + B.shape[1]), sizes)
         readings = process.C @ x + errors
@@ -70,7 +75,8 @@ class Loop:
     @cached_property
     def _multipliers(self) -> Complex:
         """Inside the unit circle if stable. Cayley's transform keeps the digits of slow poles."""
-        step, shift = self._closed[0], self.process.shift
+        step = self._closed[0]
+        shift = self.process.shift
         if shift is not None:
             step = np.eye(len(step)) + 2 * shift * np.linalg.inv(step - shift * np.eye(len(step)))
         return np.linalg.eigvals(step).astype(complex)
@@ -78,7 +84,8 @@ class Loop:
     @cached_property
     def poles(self) -> Complex:
         """In continuous time, also for samples."""
-        z, shift = self._multipliers, self.process.shift
+        z = self._multipliers
+        shift = self.process.shift
         if shift is None:
             return as_rates(z, self.process.timing.sample_time)
         return shift * (z + 1) / np.where(z == 1, _ON_THE_EDGE, z - 1)
@@ -104,11 +111,14 @@ class Loop:
 
     def figures(self, goals: Mask | bool = True, X: Array | None = None) -> Array:
         """Infinite if the motion grows. Goals that are not asked for get 0."""
-        process, model, acting = self.process, self.process.model, self._closed[2]
+        process = self.process
+        model = self.process.model
+        acting = self._closed[2]
         wanted = np.broadcast_to(goals, len(model.channels.goals))
         if (X := self.covariance if X is None else X) is None:
             return np.full(1 + len(acting) + len(wanted), np.inf)
-        states, (gain, direct) = len(process.A), np.hsplit(acting, [len(X)])
+        states = len(process.A)
+        (gain, direct) = np.hsplit(acting, [len(X)])
         U = gain @ X @ gain.T + process.reading_noise * direct @ direct.T
         moments = X[:states, :states], X[:states] @ gain.T, U
         cost = (mean_of(process.square(), *moments) + model.alpha * np.trace(U)) / 2
@@ -120,7 +130,8 @@ class Loop:
 
     def checked_figures(self) -> tuple[Array, Array]:
         """Refined by the residual of the covariance, and how much that has changed each."""
-        figures, X = self.figures(), self.covariance
+        figures = self.figures()
+        X = self.covariance
         if (
             X is None
             or (error := covariance_error(*self._closed[:2], self.process.shift, X)) is None
@@ -131,7 +142,8 @@ class Loop:
 
     def at(self, rates: Array) -> tuple[Complex, Complex, Complex]:
         """S, K and G."""
-        K, G = self.controller.response(self.process.points(rates)), self.process.response(rates)
+        K = self.controller.response(self.process.points(rates))
+        G = self.process.response(rates)
         return inverse_and_determinant(plus_diagonal(-times(K, G), 1.0))[0], K, G
 
     @property
@@ -143,14 +155,17 @@ class Loop:
 
         Given the controller's largest gain from each sensor, it leaves out modes without a trace.
         """
-        process, (h, delay), plant = self.process, self.process.timing, self.process.poles
+        process = self.process
+        (h, delay) = self.process.timing
+        plant = self.process.poles
         if strongest is not None:
             A, B, C = process.diagonal
             decay = 1 - np.abs(A.poles) if h else -plant.real
             matters = strongest @ np.abs(C) * np.linalg.norm(B, axis=1) > _TRACELESS * decay
             plant = plant[matters | (np.arange(len(plant)) >= len(A.diagonal))]
         known = [plant, self.controller_poles, *([self.poles] if with_own_poles else [])]
-        poles, first = folded(np.concatenate(known), h), process.model.rates[0]
+        poles = folded(np.concatenate(known), h)
+        first = process.model.rates[0]
         # A controller of a user's may have poles on the axis itself, and at zero.
         low = max(min(first, np.abs(poles).min(initial=first)) / 1e3, 1e-12 * first)
         widths = np.maximum(poles.imag, 1e-9 * poles.real + low)
@@ -165,7 +180,8 @@ class Loop:
     def sensitivity(self, with_own_poles: bool, strongest: Array | None = None) -> Sensitivity:
         found = self._sensitivity_at(self.grid(with_own_poles, strongest))
         for _ in range(_ZOOMS):
-            rates, sizes = found.rates, found.sizes
+            rates = found.rates
+            sizes = found.sizes
             inner = 1 + np.flatnonzero((sizes[1:-1] >= sizes[:-2]) & (sizes[1:-1] > sizes[2:]))
             if not len(summits := inner[np.argsort(-sizes[inner])[:_SUMMITS]]):
                 break
@@ -176,7 +192,8 @@ class Loop:
         return found
 
     def _sensitivity_at(self, rates: Array) -> Sensitivity:
-        K, G = self.controller.response(self.process.points(rates)), self.process.response(rates)
+        K = self.controller.response(self.process.points(rates))
+        G = self.process.response(rates)
         S, determinants = inverse_and_determinant(plus_diagonal(-times(K, G), 1.0))
         return Sensitivity(rates, norms(S), G, determinants)
 

@@ -52,8 +52,11 @@ class Crossings:
     """
 
     def __init__(self, loop: Loop, uncertainty: float, peak: float) -> None:
-        self._loop, self._uncertainty, self._peak = loop, uncertainty, peak
-        process, self._h = loop.process, loop.process.timing.sample_time
+        self._loop = loop
+        self._uncertainty = uncertainty
+        self._peak = peak
+        process = loop.process
+        self._h = loop.process.timing.sample_time
         A, B, C = process.diagonal
         self._poles = np.append(process.poles, loop.controller_poles)
         self._moves = np.pad(process.decoupled.moves, (0, len(loop.controller.A)))
@@ -88,8 +91,11 @@ class Crossings:
 
     def for_the_figures(self, wanted: Mask, factors: Array, figures: Array, most: int) -> Grid:
         """`figures` are those of the loop at some factors, of which some are wanted."""
-        process, model = self._loop.process, self._loop.process.model
-        p, modes, least = len(model.to_controls), self._modes, figures.min(axis=0)
+        process = self._loop.process
+        model = self._loop.process.model
+        p = len(model.to_controls)
+        modes = self._modes
+        least = figures.min(axis=0)
         # What a unit of each mode's mean square, and of the control's, adds to the wanted figures.
         squares = np.append(2 * least[0], least[1:] ** 2)
         squares = np.where(wanted & (squares > 0), squares, np.inf)
@@ -145,14 +151,18 @@ class Crossings:
 
     def _listed(self, matters: Mask) -> _Listed | None:
         """Those too narrow for the usual spacing. None if there are too many."""
-        poles, speeds = self._poles, self._poles.imag * self._moves
+        poles = self._poles
+        speeds = self._poles.imag * self._moves
         j, k = np.meshgrid(np.flatnonzero(matters & (speeds > 0)), np.flatnonzero(matters))
         closing = speeds[j] - speeds[k]
         narrow = (np.abs(poles[j].real + poles[k].real) < 2 * SPACING * closing) & (
             speeds[j] >= -speeds[k]
         )
-        j, k, closing = j[narrow], k[narrow], closing[narrow]
-        standing, edge = (poles.imag - speeds)[k], self._uncertainty + SPACING
+        j = j[narrow]
+        k = k[narrow]
+        closing = closing[narrow]
+        standing = (poles.imag - speeds)[k]
+        edge = self._uncertainty + SPACING
         turn = 2 * np.pi / self._h if self._h else 0.0
         low, high = (closing * (1 + side * edge) - standing for side in (-1, 1))
         first = np.ceil(low / turn) if turn else 0 * low
@@ -162,7 +172,9 @@ class Crossings:
         counts = counts.astype(int)
         pair = np.repeat(np.arange(len(j)), counts)
         turns = first[pair] + np.arange(len(pair)) - (np.cumsum(counts) - counts)[pair]
-        j, k, closing = j[pair], k[pair], closing[pair]
+        j = j[pair]
+        k = k[pair]
+        closing = closing[pair]
         factors = (turn * turns + standing[pair]) / closing
         widths = (np.abs(poles[j].real) + np.abs(poles[k].real)) / closing
         return _Listed(
@@ -171,7 +183,8 @@ class Crossings:
 
     def _grid(self, found: _Listed, strengths: Array, gains: Array, most: int) -> Grid:
         """If there would be too many factors, it leaves out the weakest crossings."""
-        least, share = _NOTICEABLE, float(np.clip(1 / self._peak, 0.2, 0.5))
+        least = _NOTICEABLE
+        share = float(np.clip(1 / self._peak, 0.2, 0.5))
         while True:
             some = found.only(chosen := strengths > least)
             reaches = np.minimum(2 * (1 + gains[chosen]) * some.widths, SPACING / share)

@@ -8,7 +8,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.parallel import on_root
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.analysis.closed_loop import Loop
 from slq_fenicsx.synthesis.analysis.uncertainty import (
@@ -17,10 +17,10 @@ from slq_fenicsx.synthesis.analysis.uncertainty import (
     spillover,
     sweep,
 )
-from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, Ladder, strictness
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy, strictness
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 
 _MOST_SPILLOVER = 0.7
 
@@ -103,61 +103,75 @@ def led[T](settings: Settings, work: Callable[[], Generator[Progress, None, T]])
             return (stop.value,)
 
     while isinstance(news := on_root(settings.comm, advance), Progress):
-        settings.tell(news)
+        settings.report_progress(news)
     return news[0]
 
 
 def judge(
-    ladder: Ladder, level: int, controller: Linear, demands: Demands, settings: Settings
+    hierarchy: ModelHierarchy,
+    level: int,
+    controller: LTISystem,
+    specification: Specification,
+    settings: Settings,
 ) -> Verdict:
     """From a rung on, for a controller in the units of the models."""
     while True:
-        verdict = judge_nominal(ladder, level, controller, demands, settings)
-        models = ladder.pair(verdict.level)
-        verdict = led(settings, partial(_throughout, verdict, *models, controller, demands))
-        if _is_final(verdict, ladder):
+        verdict = judge_nominal(hierarchy, level, controller, specification, settings)
+        models = hierarchy.pair(verdict.level)
+        verdict = led(settings, partial(_throughout, verdict, *models, controller, specification))
+        if _is_final(verdict, hierarchy):
             return verdict
         level = verdict.level + 1
 
 
 def judge_nominal(
-    ladder: Ladder, level: int, controller: Linear, demands: Demands, settings: Settings
+    hierarchy: ModelHierarchy,
+    level: int,
+    controller: LTISystem,
+    specification: Specification,
+    settings: Settings,
 ) -> Verdict:
     """The same, on the plant as given only."""
     while True:
-        work = partial(_nominal, level, *ladder.pair(level), controller, demands)
-        if _is_final(verdict := on_root(settings.comm, work), ladder):
+        work = partial(_nominal, level, *hierarchy.pair(level), controller, specification)
+        if _is_final(verdict := on_root(settings.comm, work), hierarchy):
             return verdict
         level += 1
 
 
-def _is_final(verdict: Verdict, ladder: Ladder) -> bool:
-    is_last = verdict.level >= ladder.top or ladder[verdict.level].exact
+def _is_final(verdict: Verdict, hierarchy: ModelHierarchy) -> bool:
+    is_last = verdict.level >= hierarchy.top or hierarchy[verdict.level].exact
     return is_last or (verdict.is_settled and verdict.error <= ACCURACY)
 
 
 def _nominal(
-    level: int, fine: ModalRig, coarse: ModalRig, controller: Linear, demands: Demands
+    level: int,
+    fine: ReducedPlant,
+    coarse: ReducedPlant,
+    controller: LTISystem,
+    specification: Specification,
 ) -> Verdict:
     checked = float(fine.rates[-1]) if fine is coarse else agreed_up_to(fine, coarse)
     endless = np.full(1 + len(fine.scaled_limits), np.inf)
     return _at(
-        Verdict(level, checked, endless, endless, []), 1.0, fine, coarse, controller, demands
+        Verdict(level, checked, endless, endless, []), 1.0, fine, coarse, controller, specification
     )
 
 
 def _at(
     verdict: Verdict,
     factor: float,
-    fine: ModalRig,
-    coarse: ModalRig,
-    controller: Linear,
-    demands: Demands,
+    fine: ReducedPlant,
+    coarse: ReducedPlant,
+    controller: LTISystem,
+    specification: Specification,
 ) -> Verdict:
     """With what the two bases say of one more plant. The first is the plant as given."""
-    ours = Loop(StateSpace(fine, demands.timing, factor), controller)
+    ours = Loop(StateSpace(fine, specification.timing, factor), controller)
     theirs = (
-        ours if fine is coarse else Loop(StateSpace(coarse, demands.timing, factor), controller)
+        ours
+        if fine is coarse
+        else Loop(StateSpace(coarse, specification.timing, factor), controller)
     )
     if (factor == 1 or factor in verdict.unstable or ours.covariance is None) and not ours.stable:
         # A motion that lasts on one basis only may be that of a mode that is not real.
@@ -171,7 +185,8 @@ def _at(
             spillover=0.0 if is_real else np.inf,
             peak=np.inf,
         )
-    (figures, rounding), weights = ours.checked_figures(), np.append(1.0, strictness(fine))
+    (figures, rounding) = ours.checked_figures()
+    weights = np.append(1.0, strictness(fine))
     if np.isinf(figures).any():
         return replace(verdict, worst=figures, rounding=np.inf)
     return replace(
@@ -194,26 +209,31 @@ def _apart(changes: Array, figures: Array, weights: Array) -> float:
 
 
 def _throughout(
-    verdict: Verdict, fine: ModalRig, coarse: ModalRig, controller: Linear, demands: Demands
+    verdict: Verdict,
+    fine: ReducedPlant,
+    coarse: ReducedPlant,
+    controller: LTISystem,
+    specification: Specification,
 ) -> Generator[Progress, None, Verdict]:
     if verdict.unstable:
         return verdict
-    swept = yield from sweep(fine, controller, demands)
+    swept = yield from sweep(fine, controller, specification)
     if unstable := sorted(swept.unstable, key=lambda factor: abs(factor - 1)):
         verdict = replace(verdict, unstable=unstable)
         ends = (
-            _at(verdict, f, fine, coarse, controller, demands) for f in {unstable[0], unstable[-1]}
+            _at(verdict, f, fine, coarse, controller, specification)
+            for f in {unstable[0], unstable[-1]}
         )
         return min(ends, key=lambda end: (end.spillover, not end.grows))
 
     # The smaller basis finds the worst plants, and the larger one gives their figures.
     wanted = np.append(True, np.isfinite(fine.scaled_limits))
-    factors, is_whole = yield from largest_figures(coarse, controller, demands, wanted, swept)
+    factors, is_whole = yield from largest_figures(coarse, controller, specification, wanted, swept)
     verdict = replace(
         verdict, peak=swept.peak, peak_is_whole=swept.is_whole, worst_is_whole=is_whole
     )
     for factor in sorted(set(factors) - {1.0}):
         yield Progress("checking the loop", len(swept.peaks))
-        if (verdict := _at(verdict, factor, fine, coarse, controller, demands)).unstable:
+        if (verdict := _at(verdict, factor, fine, coarse, controller, specification)).unstable:
             break
     return verdict

@@ -41,7 +41,9 @@ class Spectra:
     @classmethod
     def of(cls, loop: Loop, probes: Array, highest_rate: float) -> "Spectra":
         """`probes` has a row for each, over the displacements of the modes."""
-        process, model, h = loop.process, loop.process.model, loop.process.timing.sample_time
+        process = loop.process
+        model = loop.process.model
+        h = loop.process.timing.sample_time
         poles = folded(np.append(process.poles, loop.poles), h)
         rates = np.union1d(loop.grid(with_own_poles=True), poles.real[poles.real > poles.imag])
         rates = refined(rates, poles, share=0.25)
@@ -51,7 +53,8 @@ class Spectra:
         rows = np.pad(probes / model.rates, ((0, 0), (0, len(process.poles) - len(model.rates))))
         G, Sigma, integrands = Table.of(process, rates, range(1 + len(model.channels.goals)), rows)
         S, K, plant = loop.at(rates)
-        U, sensed = S @ K, slice(K.shape[2])
+        U = S @ K
+        sensed = slice(K.shape[2])
         controls = U @ Sigma[:, sensed, sensed] @ adjoint(U)
         before = np.column_stack([one.free for one in integrands]).clip(min=0.0)
         after = np.column_stack(

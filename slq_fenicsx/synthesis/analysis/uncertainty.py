@@ -6,19 +6,23 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex, Mask
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.synthesis.analysis.closed_loop import Loop, Sensitivity
 from slq_fenicsx.synthesis.analysis.crossings import SPACING, Crossings
 from slq_fenicsx.synthesis.frequency.grids import near_summits
 from slq_fenicsx.synthesis.frequency.stacks import norms, times
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 
-_MOST_PLANTS, _LEAST_PLANTS, _SUMMIT_HALVINGS, _ENOUGH_UNSTABLE = 4000, 100, 10, 3
+_MOST_PLANTS = 4000
+_LEAST_PLANTS = 100
+_SUMMIT_HALVINGS = 10
+_ENOUGH_UNSTABLE = 3
 # Larger bases get fewer plants than the most, by what their sensitivity and their cost take.
-_MODES_FOR_THE_PEAK, _MODES_FOR_THE_COST = 120, 60
+_MODES_FOR_THE_PEAK = 120
+_MODES_FOR_THE_COST = 60
 _NEAR_THE_LIMIT = 0.97
 _STAGE = "checking the loop"
 
@@ -48,7 +52,7 @@ class Sweep:
 
 
 def sweep(
-    model: ModalRig, controller: Linear, demands: Demands, enough: float = np.inf
+    model: ReducedPlant, controller: LTISystem, specification: Specification, enough: float = np.inf
 ) -> Generator[Progress, None, Sweep]:
     """The peak and the stability. It may stop once the peak is above `enough`.
 
@@ -56,25 +60,25 @@ def sweep(
     otherwise than on the given plant. ‖S‖ is infinite at the edge of any unstable range, so the
     search closes in on its summits.
     """
-    nominal, found, decided = (
-        Loop(StateSpace(model, demands.timing), controller),
-        Sweep(),
-        set[float](),
-    )
+    nominal = Loop(StateSpace(model, specification.timing), controller)
+    found = Sweep()
+    decided = set[float]()
     rates = nominal.grid(with_own_poles=False)
     gains = np.linalg.norm(controller.response(nominal.process.points(rates)), axis=1).max(axis=0)
     background = np.ones(len(rates))
 
     def look(factor: float, by_poles: bool = False) -> Sensitivity:
         loop = (
-            Loop(StateSpace(model, demands.timing, factor), controller) if factor != 1 else nominal
+            Loop(StateSpace(model, specification.timing, factor), controller)
+            if factor != 1
+            else nominal
         )
         curve = None if by_poles else loop.sensitivity(False, gains)
         if curve is None or not abs(curve.half_turns - turns) < 0.5:
             decided.add(factor)
             found.unstable += [] if loop.stable else [factor]
             curve = loop.sensitivity(True, gains)
-        high = curve.sizes > 1 + _NEAR_THE_LIMIT * (demands.peak - 1)
+        high = curve.sizes > 1 + _NEAR_THE_LIMIT * (specification.peak - 1)
         found.peaks[factor] = float(curve.sizes.max())
         found.critical[factor] = curve.rates[high], curve.G[high]
         return curve
@@ -88,13 +92,14 @@ def sweep(
                 yield Progress(_STAGE, len(found.peaks))
                 look(factor)
 
-    turns, usual = look(1.0, by_poles=True).half_turns, demands.factors(SPACING).tolist()
+    turns = look(1.0, by_poles=True).half_turns
+    usual = specification.factors(SPACING).tolist()
     for factor in usual:
         yield Progress(_STAGE, len(found.peaks))
         curve = look(factor, by_poles=factor != 1 and factor in (usual[0], usual[-1]))
         background = np.maximum(background, np.interp(rates, curve.rates, curve.sizes))
-    if demands.uncertainty and not (found.unstable or is_over()):
-        crossings = Crossings(nominal, demands.uncertainty, found.peak)
+    if specification.uncertainty and not (found.unstable or is_over()):
+        crossings = Crossings(nominal, specification.uncertainty, found.peak)
         factors, found.is_whole = crossings.for_the_peak(
             rates, background, _most(model, _MODES_FOR_THE_PEAK, 2)
         )
@@ -107,27 +112,36 @@ def sweep(
 
 
 def largest_figures(
-    model: ModalRig, controller: Linear, demands: Demands, wanted: Mask, swept: Sweep
+    model: ReducedPlant,
+    controller: LTISystem,
+    specification: Specification,
+    wanted: Mask,
+    swept: Sweep,
 ) -> Generator[Progress, None, tuple[list[float], bool]]:
     """For each figure of a stable loop that is wanted, the factor at which it is largest.
 
     Also whether the search was whole.
     """
     seen: dict[float, Array] = {}
-    goals, is_whole = wanted[1 + len(model.to_controls) :], True
+    goals = wanted[1 + len(model.to_controls) :]
+    is_whole = True
 
     def look_at(factors: Iterable[float]) -> Generator[Progress, None, tuple[Array, Array]]:
         for factor in sorted(set(factors) - seen.keys()):
             yield Progress(_STAGE, len(swept.peaks) + len(seen))
-            seen[factor] = Loop(StateSpace(model, demands.timing, factor), controller).figures(
-                goals
-            )
+            seen[factor] = Loop(
+                StateSpace(model, specification.timing, factor), controller
+            ).figures(goals)
         return np.array(sorted(seen)), np.array([seen[factor] for factor in sorted(seen)])
 
-    factors, figures = yield from look_at([*demands.factors(SPACING).tolist(), *swept.worst(2)])
-    if demands.uncertainty and np.isfinite(figures).all():
+    factors, figures = yield from look_at(
+        [*specification.factors(SPACING).tolist(), *swept.worst(2)]
+    )
+    if specification.uncertainty and np.isfinite(figures).all():
         crossings = Crossings(
-            Loop(StateSpace(model, demands.timing), controller), demands.uncertainty, swept.peak
+            Loop(StateSpace(model, specification.timing), controller),
+            specification.uncertainty,
+            swept.peak,
         )
         more, is_whole = crossings.for_the_figures(
             wanted, factors, figures, _most(model, _MODES_FOR_THE_COST, 3)
@@ -139,7 +153,7 @@ def largest_figures(
     return factors[figures[:, wanted].argmax(axis=0)].tolist(), is_whole
 
 
-def _most(model: ModalRig, modes: int, power: int) -> int:
+def _most(model: ReducedPlant, modes: int, power: int) -> int:
     return int(
         np.clip(_MOST_PLANTS * (modes / len(model.rates)) ** power, _LEAST_PLANTS, _MOST_PLANTS)
     )
@@ -152,7 +166,7 @@ def spillover(fine: Loop, coarse: StateSpace) -> float:
     return float(norms(times(S, K, G - coarse.response(rates))).max())
 
 
-def agreed_up_to(fine: ModalRig, coarse: ModalRig) -> float:
+def agreed_up_to(fine: ReducedPlant, coarse: ReducedPlant) -> float:
     """The rate below which every pole on the smaller basis is one on the larger too."""
     ours, theirs = (model.modes.eigenvectors(1.0).poles for model in (fine, coarse))
     theirs = theirs[np.argsort(np.abs(theirs))]

@@ -5,7 +5,8 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Complex
 
 _GAUSS = np.polynomial.legendre.leggauss(3)
-_MOST_HALVINGS, _MOST_SUMMITS = 40, 6
+_MOST_HALVINGS = 40
+_MOST_SUMMITS = 6
 # Of the highest value: how far a function may still rise between the points that were tried.
 _SETTLED = 5e-4
 
@@ -62,7 +63,8 @@ def near_summits(points: Array, values: Array) -> set[float]:
     # A parabola's summit is at most an eighth of that above the best point, a resonance's a third.
     hopes = (values + rise / 3) * (values >= np.maximum(padded[:-2], padded[2:]))
     for end, three in ((0, slice(3)), (-1, slice(None, -4, -1))):
-        x, slopes = points[three], np.diff(values[three]) / np.abs(np.diff(points[three]))
+        x = points[three]
+        slopes = np.diff(values[three]) / np.abs(np.diff(points[three]))
         hopes[end] *= slopes[0] - (slopes[1] - slopes[0]) * (x[1] - x[0]) / (x[2] - x[0]) > 0
     summits = np.argsort(-hopes)[
         : min(_MOST_SUMMITS, np.sum(hopes > (1 + _SETTLED) * values.max()))

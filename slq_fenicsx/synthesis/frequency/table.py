@@ -53,14 +53,20 @@ class Table(NamedTuple):
         cls, process: StateSpace, rates: Array, squares: Sequence[int], probes: Array | None = None
     ) -> "Table":
         """For some of the plant's squares. `probes` are further rows of C, without noise."""
-        (A, B, C), h, right = process.diagonal, process.timing.sample_time, process.decoupled.right
-        noisy, W = np.ones(len(C)), process.diagonal_noise * (h or 1.0)
+        (A, B, C) = process.diagonal
+        h = process.timing.sample_time
+        right = process.decoupled.right
+        noisy = np.ones(len(C))
+        W = process.diagonal_noise * (h or 1.0)
         if probes is not None:
-            C, noisy = np.vstack([C, probes @ right]), np.pad(noisy, (0, len(probes)))
+            C = np.vstack([C, probes @ right])
+            noisy = np.pad(noisy, (0, len(probes)))
 
         def part(rates: Array) -> Table:
-            points, lag = process.points(rates), process.lag(rates)
-            moved, seen = A.T.divide(B.T, points), A.divide(C, points)
+            points = process.points(rates)
+            lag = process.lag(rates)
+            moved = A.T.divide(B.T, points)
+            seen = A.divide(C, points)
             spread = A.conj().T.divide(np.tensordot(seen, W, 1), points.conj())
             integrands = []
             for Q, N, R, constant in map(process.diagonal_square, squares):
@@ -94,7 +100,8 @@ class Table(NamedTuple):
 def _free(process: StateSpace, points: Complex, Q: Complex, W: Complex) -> Array:
     """tr(Q R W Rᴴ) with R = (z − A)⁻¹, by its diagonal part r and its block T."""
     A = process.diagonal.A
-    size, r = len(A.diagonal), 1 / (points[:, None] - A.diagonal)
+    size = len(A.diagonal)
+    r = 1 / (points[:, None] - A.diagonal)
     total = np.vecdot(r, r @ (Q[:size, :size].T * W[:size, :size])).real
     if count := len(A.block):
         T = A._replace(diagonal=A.diagonal[:0]).divide(np.eye(count), points)

@@ -11,7 +11,9 @@ from slq_fenicsx.runtime.arrays import EPSILON, Array
 from slq_fenicsx.synthesis.lqg.riccati import Riccati, covariance, solved
 from slq_fenicsx.synthesis.reduction.statespace import Quadratic, StateSpace
 
-_MOST_ROUNDS, _GAP, _CONFIRMATIONS = 100, 1e-4, 6
+_MOST_ROUNDS = 100
+_GAP = 1e-4
+_CONFIRMATIONS = 6
 # A goal is out of reach if meeting it would cost this much more than coming as close as it has.
 _DESPERATE = 1e5
 
@@ -28,7 +30,9 @@ class Regulator(NamedTuple):
     @classmethod
     def of(cls, process: StateSpace, prices: Array, start: Array | None = None) -> "Regulator":
         """`prices` are for u, and on top of their weights for the goals. `start` is a P to mend."""
-        A, B, p = process.A, process.B, process.B.shape[1]
+        A = process.A
+        B = process.B
+        p = process.B.shape[1]
         squares = [(1.0, process.square())]
         squares += [(price, process.square(k)) for k, price in enumerate(prices[p:], 1) if price]
         Q, N, R, constant = (sum(price * s[k] for price, s in squares) for k in range(4))
@@ -36,11 +40,13 @@ class Regulator(NamedTuple):
         # Rounding can leave R a little below the price of a control that is next to free.
         values, axes = np.linalg.eigh(R / (sizes := np.sqrt(np.abs(R.diagonal()))) / sizes[:, None])
         root = axes / np.sqrt(values.clip(min=EPSILON)) / sizes[:, None]
-        pushed, mixed = B @ root, N @ root
+        pushed = B @ root
+        mixed = N @ root
         equation = Riccati(A - pushed @ mixed.T, pushed, Q - mixed @ mixed.T, process.shift)
         P, is_exact = _solution(equation, start)
         if process.timing.sample_time:
-            R, N = R + B.T @ P @ B, N + A.T @ P @ B
+            R = R + B.T @ P @ B
+            N = N + A.T @ P @ B
         else:
             N = P @ B
         gain = solved(R, N.T)
@@ -57,16 +63,22 @@ class Estimator(NamedTuple):
 
     @classmethod
     def of(cls, process: StateSpace, start: Array | None = None) -> "Estimator":
-        A, W, C = process.A, process.W, process.C / np.sqrt(process.reading_noise)
-        P, is_exact = 0 * W, True
-        error, news = P, W
+        A = process.A
+        W = process.W
+        C = process.C / np.sqrt(process.reading_noise)
+        P = 0 * W
+        is_exact = True
+        error = P
+        news = W
         if len(C):
             P, is_exact = _solution(Riccati(A.T, C.T, W, process.shift), start)
-            seen, sampled = C @ P, bool(process.timing.sample_time)
+            seen = C @ P
+            sampled = bool(process.timing.sample_time)
             news = seen.T @ solved(np.eye(len(C)) + sampled * seen @ C.T, seen)
             error = P - sampled * news
         for _ in range(process.timing.delay):
-            error, news = A @ error @ A.T + W, A @ news @ A.T
+            error = A @ error @ A.T + W
+            news = A @ news @ A.T
         return cls(error, news, P, is_exact)
 
 
@@ -112,7 +124,8 @@ def least_prices(process: StateSpace) -> Array:
 def uncontrolled_squares(process: StateSpace) -> Array:
     """Twice the cost, and each goal's mean square. They do not depend on the sampling."""
     form, right, left, _ = process.decoupled
-    model, noise = process.model, left @ process.model.connected.G
+    model = process.model
+    noise = left @ process.model.connected.G
     spread = (right @ form.lyapunov(-noise @ noise.conj().T) @ right.conj().T).real
     goals = np.vecdot(model.connected.Z @ spread, model.connected.Z).clip(min=0.0)
     own = np.sum(model.cost * spread[: len(model.cost), : len(model.cost)])
@@ -126,15 +139,19 @@ def bound(
     estimator: Estimator | None = None,
 ) -> Bound:
     """With the prices that just meet the limits. `gap` is about the relative error allowed."""
-    estimator, least = estimator or Estimator.of(process), least_prices(process)
-    limits, p = process.model.scaled_limits, process.B.shape[1]
+    estimator = estimator or Estimator.of(process)
+    least = least_prices(process)
+    limits = process.model.scaled_limits
+    p = process.B.shape[1]
     if not (limited := np.isfinite(limits)).any():
         return Bound.at(process, least, Regulator.of(process, least), estimator)
     scale = _scale(process)
     prices = least + 0.1 * scale / limits**2 if guess is None else guess
     # An effort falls about as a power of its price, but a goal may level off.
     flattest = np.where(np.arange(len(limits)) < p, -0.2, -0.01)
-    slopes, last, aims = np.full(len(limits), -1.0), None, np.where(limited, limits, 1.0) ** 2
+    slopes = np.full(len(limits), -1.0)
+    last = None
+    aims = np.where(limited, limits, 1.0) ** 2
     for _ in range(_MOST_ROUNDS):
         found = Bound.at(process, prices, Regulator.of(process, prices), estimator)
         if not found.is_exact or (used := _mean_squares(process, found, limited)) is None:
@@ -154,7 +171,8 @@ def bound(
             slopes[moved] = (now[1] - last[1])[moved] / (now[0] - last[0])[moved]
         steps = ((np.log(aims) - now[1]) / slopes.clip(-2, flattest)).clip(-2.5, 2.5)
         steps[(gaps <= gap * found.cost / (4 * len(gaps))) & (excess <= 10 * gap * aims)] = 0.0
-        prices, last = np.maximum(prices * np.exp(steps), least), now
+        prices = np.maximum(prices * np.exp(steps), least)
+        last = now
     return found._replace(is_exact=False)
 
 
@@ -162,16 +180,20 @@ def _scale(process: StateSpace) -> float:
     """Of the cost. If only effort counts, it is that which would hold the modes still."""
     if cost := uncontrolled_squares(process)[0] / 2:
         return float(cost)
-    model, connected = process.model, process.model.connected
+    model = process.model
+    connected = process.model.connected
     return model.alpha * float(np.sum(connected.G**2) * model.rates[0] / np.sum(connected.B**2))
 
 
 def _mean_squares(process: StateSpace, found: Bound, wanted: Array) -> Array | None:
     """Of the controls, and of those goals that are wanted."""
-    gain, (error, news, *_) = found.regulator.gain, found.estimator
+    gain = found.regulator.gain
+    (error, news, *_) = found.estimator
     if (spread := covariance(process.A - process.B @ gain, news, process.shift)) is None:
         return None
-    X, XU, U = spread + error, -spread @ gain.T, gain @ spread @ gain.T
+    X = spread + error
+    XU = -spread @ gain.T
+    U = gain @ spread @ gain.T
     goals = [
         mean_of(process.square(k), X, XU, U) if is_wanted else 1.0
         for k, is_wanted in enumerate(wanted[len(U) :], 1)
@@ -192,7 +214,8 @@ def confirmed(process: StateSpace, found: Bound, tolerance: float) -> Bound:
             break
         regulator = Regulator.of(process, found.prices, found.regulator.P)
         estimator = Estimator.of(process, found.estimator.P)
-        before, found = found, Bound.at(process, found.prices, regulator, estimator)
+        before = found
+        found = Bound.at(process, found.prices, regulator, estimator)
         terms = np.abs(regulator.P * process.W).sum() + np.abs(regulator.loss * estimator.P).sum()
         if abs(found.cost - before.cost) + 10 * EPSILON * terms <= tolerance * found.cost:
             return found

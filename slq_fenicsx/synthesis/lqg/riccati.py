@@ -12,9 +12,13 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 
 # Each doubling squares what is left. A Riccati solution may stop sooner, since it is checked.
-_MOST_DOUBLINGS, _SETTLED, _NEARLY_SETTLED = 64, 1e-9, 1e-5
-_RESIDUAL, _MOST_NEWTON_STEPS = 1e-6, 30
-_WEAKER, _MOST_WEAKENINGS = 100.0, 10
+_MOST_DOUBLINGS = 64
+_SETTLED = 1e-9
+_NEARLY_SETTLED = 1e-5
+_RESIDUAL = 1e-6
+_MOST_NEWTON_STEPS = 30
+_WEAKER = 100.0
+_MOST_WEAKENINGS = 10
 
 
 class Riccati(NamedTuple):
@@ -52,7 +56,8 @@ class Riccati(NamedTuple):
             # From its second step on, Newton's method lowers P, until rounding is all that is left.
             if step > 1 and P.trace() >= trace:
                 return P if P.trace() <= (1 + _RESIDUAL) * trace else None
-            trace, P = P.trace(), self.improved(P)
+            trace = P.trace()
+            P = self.improved(P)
         return None
 
     def _residual(self, P: Array) -> tuple[Array, Array, float]:
@@ -61,12 +66,14 @@ class Riccati(NamedTuple):
         gain = B.T @ P
         if shift is None:
             gain = solved(np.eye(len(gain)) + gain @ B, gain @ A)
-        closed, driving = A - B @ gain, Q + gain.T @ gain
+        closed = A - B @ gain
+        driving = Q + gain.T @ gain
         moved = closed.T @ P @ closed - P if shift is None else 2 * (P @ A - gain.T @ gain)
         return closed, _symmetric(moved + driving), float(np.linalg.norm(driving))
 
     def _doubled(self) -> Array | None:
-        (A, B, Q, shift), identity = self, np.eye(len(self.A))
+        (A, B, Q, shift) = self
+        identity = np.eye(len(self.A))
         G = B @ B.T
         try:
             with np.errstate(over="raise", invalid="raise"):
@@ -74,9 +81,12 @@ class Riccati(NamedTuple):
                     # The Cayley transform turns the second equation into the first.
                     inverse = np.linalg.inv(A - shift * identity)
                     coupled = 2 * shift * np.linalg.inv(A - shift * identity + G @ inverse.T @ Q)
-                    A, G, Q = identity + coupled, coupled @ G @ inverse.T, coupled.T @ Q @ inverse
+                    A = identity + coupled
+                    G = coupled @ G @ inverse.T
+                    Q = coupled.T @ Q @ inverse
                 for _ in range(_MOST_DOUBLINGS):
-                    G, Q = _symmetric(G), _symmetric(Q)
+                    G = _symmetric(G)
+                    Q = _symmetric(Q)
                     through = np.linalg.inv(identity + G @ Q)
                     stepped = through @ A
                     change = A.T @ (Q @ stepped)
@@ -95,7 +105,8 @@ def covariance(A: Array, W: Array, shift: float | None) -> Array | None:
             inverse = np.linalg.inv(A - shift * np.eye(len(A)))
         except np.linalg.LinAlgError:
             return None
-        A, W = np.eye(len(A)) + 2 * shift * inverse, 2 * shift * inverse @ W @ inverse.T
+        A = np.eye(len(A)) + 2 * shift * inverse
+        W = 2 * shift * inverse @ W @ inverse.T
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_MOST_DOUBLINGS):
             change = A @ W @ A.T

@@ -11,12 +11,16 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.synthesis.lqg.bound import Bound, Estimator, Regulator, bound
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 
-_MOST_SWEEPS, _GAIN, _MAP_GAP, _FOLLOWED = 5, 1e-4, 0.01, 3
-_ROUGH_GAIN, _BEYOND = 1e-3, 1e150
+_MOST_SWEEPS = 5
+_GAIN = 1e-4
+_MAP_GAP = 0.01
+_FOLLOWED = 3
+_ROUGH_GAIN = 1e-3
+_BEYOND = 1e150
 
 #: A place, and the device's load there on the fields of the basis.
 type Spot = tuple[Array, Array]
@@ -77,15 +81,18 @@ class Search:
 
     def __init__(
         self,
-        model: ModalRig,
+        model: ReducedPlant,
         rotation: Array,
-        demands: Demands,
+        specification: Specification,
         slots: Sequence[Slot],
         obstacles: Sequence[tuple[Array, Array]],
     ) -> None:
         """`rotation` takes the basis to the modes. `obstacles` are footprints that stay."""
-        self._model, self._rotation, self._timing = model, rotation, demands.timing
-        self._slots, self._obstacles = slots, obstacles
+        self._model = model
+        self._rotation = rotation
+        self._timing = specification.timing
+        self._slots = slots
+        self._obstacles = obstacles
         self._jumps: dict[tuple[object, ...], Layout | None] = {}
         self._is_limited = bool(np.isfinite(model.scaled_limits).any())
 
@@ -93,19 +100,24 @@ class Search:
         return self._rotation @ load[: self._rotation.shape[1]]
 
     def _process(self, spots: Sequence[Spot]) -> StateSpace:
-        model, readers = self._model, (*self._model.channels.sensors, *self._model.channels.goals)
-        loads, rows, cost, changes = model.loads.copy(), model.rows.copy(), model.cost, []
+        model = self._model
+        readers = (*self._model.channels.sensors, *self._model.channels.goals)
+        loads = model.loads.copy()
+        rows = model.rows.copy()
+        cost = model.cost
+        changes = []
         for (_, kind, number, hanging), (_, load) in zip(self._slots, spots, strict=True):
             if kind == "actuator":
                 loads[number] = self._on_modes(load)
             elif hanging is None:
-                rows[number, readers[number].reads] = self._on_modes(load)
+                rows[number, readers[number].state_variable] = self._on_modes(load)
             else:
-                shift, old = self._on_modes(load - hanging.seat), self._on_modes(hanging.stroke)
+                shift = self._on_modes(load - hanging.seat)
+                old = self._on_modes(hanging.stroke)
                 for k, shape in hanging.pushers.items():
                     loads[k] += shape * shift
                 for k in hanging.readers:
-                    rows[k, readers[k].reads] -= shift
+                    rows[k, readers[k].state_variable] -= shift
                 change = np.outer(old - shift, old - shift) - np.outer(old, old)
                 changes.append((hanging.stiffness * change, hanging.damping * change))
                 cost = cost + hanging.energy * np.pad(
@@ -134,11 +146,9 @@ class Search:
         """At the same prices, which are right to first order."""
         if spot is None or not self.is_clear(spots := layout.with_spot(slot, spot)):
             return None
-        process, kind, (_, prices, regulator, estimator, *_) = (
-            self._process(spots),
-            self._slots[slot].kind,
-            layout.bound,
-        )
+        process = self._process(spots)
+        kind = self._slots[slot].kind
+        (_, prices, regulator, estimator, *_) = layout.bound
         try:
             regulator = regulator if kind == "sensor" else Regulator.of(process, prices)
             estimator = estimator if kind == "actuator" else Estimator.of(process)
@@ -148,7 +158,8 @@ class Search:
 
     def costs_if_moved(self, layout: Layout, slot: int, lattice: list[Spot]) -> Array:
         """For a picture, each with its own prices. NaN where it is not allowed."""
-        costs, prices = np.full(len(lattice), np.nan), layout.bound.prices
+        costs = np.full(len(lattice), np.nan)
+        prices = layout.bound.prices
         estimator = layout.bound.estimator if self._slots[slot].kind == "actuator" else None
         for k, spot in enumerate(lattice):
             if not self._is_limited:
@@ -158,7 +169,8 @@ class Search:
             elif self.is_clear(spots := layout.with_spot(slot, spot)):
                 with suppress(SolverError):
                     if (found := bound(self._process(spots), prices, _MAP_GAP, estimator)).is_exact:
-                        costs[k], prices = found.cost, found.prices
+                        costs[k] = found.cost
+                        prices = found.prices
         return costs
 
     def exchanged(self, spots: Sequence[Spot], lattices: Sequence[list[Spot]]) -> Layout:
@@ -176,7 +188,8 @@ class Search:
             return min(filter(None, [layout, self._jumps[others]]), key=lambda one: one.cost)
 
         def best_jump(layout: Layout, slot: int) -> Layout | None:
-            (coarse, near), tried = neighbours[slot], dict[int, Layout | None]()
+            (coarse, near) = neighbours[slot]
+            tried = dict[int, Layout | None]()
             waiting = coarse
             while waiting:
                 tried |= {k: self.moved(layout, slot, lattices[slot][k]) for k in waiting}
@@ -192,7 +205,9 @@ class Search:
         from scipy.optimize import minimize
 
         def slide(layout: Layout, slot: int) -> Layout:
-            mover, start, best = self._slots[slot].mover, layout.spots[slot][0], layout
+            mover = self._slots[slot].mover
+            start = layout.spots[slot][0]
+            best = layout
             step = mover.spacing(400) / (3 if finely else 1)
             # Inwards, since a simplex outside the box would see no change.
             inwards = np.diag(np.where(2 * start > mover.low + mover.high, -step, step))
@@ -226,7 +241,8 @@ class Search:
         best = layout = self.priced(spots)
         count = waiting = len(self._slots)
         for turn in range(_MOST_SWEEPS * count):
-            before, layout = layout, improve(layout, turn % count)
+            before = layout
+            layout = improve(layout, turn % count)
             if self._is_limited and layout is not before:
                 layout = self.priced(layout.spots, layout.bound.prices)
             gained = layout.cost < (1 - gain) * best.cost
@@ -247,7 +263,8 @@ class _Neighbours(NamedTuple):
     def of(cls, points: Array) -> "_Neighbours":
         distances = np.linalg.norm(points[:, None] - points, axis=2)
         spacing = np.median(np.sort(distances, axis=1)[:, min(1, len(points) - 1)])
-        is_near, coarse = distances <= 1.6 * spacing, list[int]()
+        is_near = distances <= 1.6 * spacing
+        coarse = list[int]()
         for k in range(len(points)):
             coarse += [] if is_near[k, coarse].any() else [k]
         return cls(coarse, [np.flatnonzero(row).tolist() for row in is_near])

@@ -8,19 +8,21 @@ from dataclasses import replace
 import numpy as np
 
 from slq_fenicsx.linalg.basis import OrthonormalBasis, orthonormalise
-from slq_fenicsx.linalg.matrix import Small
+from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.synthesis.reduction.massless import following_at_once
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.system.control import Actuators
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.system.plant import SecondOrderPlant
 
-_NEGLIGIBLE, _USUAL_SIZE = 1e-10, 300
+_NEGLIGIBLE = 1e-10
+_USUAL_SIZE = 300
 # Of 1/ω², beside that of the lowest mode. A mode with less has no mass that rounding could show.
-_MASSLESS, _FAR = 1e-13, 1e4
+_MASSLESS = 1e-13
+_FAR = 1e4
 _RIGID = (
     "has a rigid mode, which drifts for ever under noise, so its cost for each unit of time is "
     "infinite. Fix or clamp a part of it, or add a soft spring"
@@ -28,8 +30,9 @@ _RIGID = (
 
 
 class GrowingBasis:
-    def __init__(self, rig: Rig, loads: Array) -> None:
-        self.rig, body = rig, rig.body
+    def __init__(self, plant: SecondOrderPlant, loads: Array) -> None:
+        self.plant = plant
+        body = plant.body
         if body.rigid:
             raise InputError(f"boundary: the structure {_RIGID}")
         assert body.solvers is not None
@@ -42,9 +45,11 @@ class GrowingBasis:
         self._fields = OrthonormalBasis(body.stiffness, min(_USUAL_SIZE, body.space.size))
         first = self._extend(self._solve(loads))
         #: In coordinates: the states (X, V) whose images come next, and all states so far.
-        self._frontier, self._states = np.hstack([first, 0 * first]), np.zeros((0, 2 * self.size))
+        self._frontier = np.hstack([first, 0 * first])
+        self._states = np.zeros((0, 2 * self.size))
         self._frontier = self._new_states(self._frontier)
-        self._applied, self._rate = 0, 0.0
+        self._applied = 0
+        self._rate = 0.0
 
     @property
     def size(self) -> int:
@@ -53,15 +58,20 @@ class GrowingBasis:
     @property
     def exhausted(self) -> bool:
         """Whether it holds all that the loads can move."""
-        if self.size >= self.rig.body.space.size:
+        if self.size >= self.plant.body.space.size:
             return True
-        return self._applied == self.size if self.rig.body.drag is None else not len(self._frontier)
+        return (
+            self._applied == self.size
+            if self.plant.body.nonproportional_damping is None
+            else not len(self._frontier)
+        )
 
     def grow(self, size: int) -> None:
         while self.size < size and not self.exhausted:
-            if self.rig.body.drag is None:
-                newest, self._applied = self._fields.fields[self._applied :], self.size
-                self._extend(self._solve(self.rig.body.mass(newest)))
+            if self.plant.body.nonproportional_damping is None:
+                newest = self._fields.fields[self._applied :]
+                self._applied = self.size
+                self._extend(self._solve(self.plant.body.mass(newest)))
             else:
                 self._first_order_step()
 
@@ -72,39 +82,47 @@ class GrowingBasis:
 
     def _extend(self, block: Array) -> Array:
         """Returns the coordinates of the block."""
-        norms = np.sqrt(self.rig.body.stiffness.squared_norms(block).clip(min=0.0))[:, None]
+        norms = np.sqrt(self.plant.body.stiffness.squared_norms(block).clip(min=0.0))[:, None]
         return norms * self._fields.extend(quotient(block, norms), _NEGLIGIBLE)
 
     def _first_order_step(self) -> None:
         """Arnoldi on (X, V) → (−K⁻¹(DX + MV), X), since D then leads out of the space of K⁻¹M."""
-        body, fields = self.rig.body, self._fields.fields
-        assert body.drag is not None
+        body = self.plant.body
+        fields = self._fields.fields
+        assert body.nonproportional_damping is not None
         # Velocities are measured in this rate, to weigh about as much as displacements.
         self._rate = self._rate or 1 / np.sqrt(body.mass.squared_norms(fields).max())
         X, V = np.hsplit(self._frontier, 2)
-        pushed = body.drag(X @ fields) + body.mass((body.friction * X + self._rate * V) @ fields)
+        pushed = body.nonproportional_damping(X @ fields) + body.mass(
+            (body.rayleigh_mass * X + self._rate * V) @ fields
+        )
         moved = -self._rate * self._extend(self._solve(pushed))
         X = np.pad(X, ((0, 0), (0, self.size - X.shape[1])))
-        self._frontier = self._new_states(np.hstack([moved - self._rate * body.viscosity * X, X]))
+        self._frontier = self._new_states(
+            np.hstack([moved - self._rate * body.rayleigh_stiffness * X, X])
+        )
 
     def _new_states(self, block: Array) -> Array:
         halves = self._states.reshape(len(self._states), 2, self._states.shape[1] // 2)
         halves = np.pad(halves, ((0, 0), (0, 0), (0, self.size - halves.shape[2])))
-        states, norm = halves.reshape(len(halves), 2 * self.size), Small(np.ones(2 * self.size))
+        states = halves.reshape(len(halves), 2 * self.size)
+        norm = ReplicatedMatrix(np.ones(2 * self.size))
         block = quotient(block, np.linalg.norm(block, axis=1, keepdims=True))
         added = on_root(
-            self.rig.body.space.comm,
+            self.plant.body.space.comm,
             lambda: orthonormalise(norm, block, states, _NEGLIGIBLE).added,
         )
         self._states = np.vstack([states, added])
         return added
 
-    def modes(self) -> tuple[ModalRig, Basis, float]:
+    def modes(self) -> tuple[ReducedPlant, Basis, float]:
         """The plant in the Ritz modes, those modes, and the relative rounding of the first λ."""
         from scipy.linalg import eigh
 
-        rig, body = self.rig, self.rig.body
-        mass, stiffness = self._fields.gram(body.mass), self._fields.gram(body.stiffness)
+        plant = self.plant
+        body = self.plant.body
+        mass = self._fields.gram(body.mass)
+        stiffness = self._fields.gram(body.stiffness)
         inverses, vectors = on_root(body.space.comm, lambda: eigh(-mass, stiffness))
         inverses, floor = -inverses, -_MASSLESS * inverses[0]
         if floor <= 0 or inverses[-1] < -1e4 * floor:
@@ -124,20 +142,22 @@ class GrowingBasis:
         def on_modes(loads: Array) -> Array:
             return body.space.sum(modes.coordinates(loads))
 
-        assert isinstance(rig.control, Actuators) and rig.noise is not None
-        control = replace(rig.control, loads=on_modes(rig.control.loads))
+        assert isinstance(plant.control, Actuators) and plant.noise is not None
+        control = replace(plant.control, loads=on_modes(plant.control.loads))
         small = replace(
-            rig.in_modes(
+            plant.in_modes(
                 eigenvalues,
                 control,
                 lambda m: modes.rotation @ self._fields.gram(m) @ modes.rotation.T,
             ),
-            noise=on_modes(rig.noise),
-            sensors=rig.sensors and rig.sensors.mapped(on_modes),
-            goals=rig.goals and rig.goals.mapped(on_modes),
-            channels=rig.channels,
+            noise=on_modes(plant.noise),
+            sensors=plant.sensors and plant.sensors.mapped(on_modes),
+            goals=plant.goals and plant.goals.mapped(on_modes),
+            channels=plant.channels,
         )
         first = modes.rotation[0] @ modes.fields
         moved = EPSILON * body.space.sum(np.array([first**2 @ body.stiffness.diagonal()]))[0]
-        model = on_root(body.space.comm, lambda: following_at_once(ModalRig.of(small), massless))
+        model = on_root(
+            body.space.comm, lambda: following_at_once(ReducedPlant.of(small), massless)
+        )
         return model, modes, float(moved / eigenvalues[0])

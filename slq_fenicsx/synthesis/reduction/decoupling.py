@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from slq_fenicsx.runtime.arrays import Mask
 from slq_fenicsx.signals.triangular import Triangular
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 
 # Parting a pole from the filters' may magnify rounding by this much, and covariances by its square.
 _MOST_MAGNIFIED = 1e3
@@ -27,11 +27,12 @@ class Decoupled(NamedTuple):
     moves: Mask
 
     @classmethod
-    def of(cls, model: ModalRig, factor: float) -> "Decoupled":
+    def of(cls, model: ReducedPlant, factor: float) -> "Decoupled":
         poles, right, left = model.modes.eigenvectors(factor)
         if not len(filters := model.connected.filters):
             return cls(Triangular(poles, filters + 0j), right, left, np.full(len(poles), True))
-        (into, out_of), connected = model.triangular_filters, model.connected
+        (into, out_of) = model.triangular_filters
+        connected = model.connected
         F = np.triu(out_of @ filters @ into)
         pushing = left[:, len(model.rates) :] @ connected.pushing @ into
         watching = out_of @ (connected.watching @ right)
@@ -39,27 +40,35 @@ class Decoupled(NamedTuple):
         # Poles that lie close to a filter's join the block, between the outputs' and the inputs'.
         nearness = np.abs(poles[:, None] - F.diagonal()) / np.abs(F.diagonal().real)
         is_near = np.prod(nearness.clip(max=1.0), axis=1) < 1 / _MOST_MAGNIFIED
-        far, near, states = np.flatnonzero(~is_near), np.flatnonzero(is_near), len(poles)
-        outputs, inputs = np.split(states + np.arange(len(F)), [len(model.channels.owners[1])])
+        far = np.flatnonzero(~is_near)
+        near = np.flatnonzero(is_near)
+        states = len(poles)
+        outputs, inputs = np.split(
+            states + np.arange(len(F)), [len(model.channels.state_channels[1])]
+        )
         kept = np.concatenate([outputs, near, inputs])
-        of_filters, of_modes = np.flatnonzero(kept >= states), np.flatnonzero(kept < states)
+        of_filters = np.flatnonzero(kept >= states)
+        of_modes = np.flatnonzero(kept < states)
         block = np.diag(np.append(poles, F.diagonal())[kept])
         block[np.ix_(of_filters, of_filters)] = F
         block[np.ix_(of_modes, of_filters)] = pushing[near]
         block[np.ix_(of_filters, of_modes)] = watching[:, near]
         pushed, watched = np.zeros((2, len(far), len(kept)), dtype=complex)
-        pushed[:, of_filters], watched[:, of_filters] = pushing[far], watching[:, far].T
+        pushed[:, of_filters] = pushing[far]
+        watched[:, of_filters] = watching[:, far].T
 
         # A mode follows the inputs' filters by X, and the outputs' filters follow it by Y.
         alone = Triangular(poles[:0], block)
         X = -alone.divide(pushed[:, None], poles[far])[:, 0]
         Y = alone.T.divide(watched[:, None], poles[far])[:, 0].T
-        ones, order = sparse.eye_array(len(far)), np.append(far, kept)
+        ones = sparse.eye_array(len(far))
+        order = np.append(far, kept)
         forth = sparse.block_array([[ones, X], [Y, np.eye(len(kept))]], format="csr")
         back = sparse.block_array([[ones, -X], [-Y, np.eye(len(kept)) + Y @ X]], format="csr")
         if sparse.issparse(right):
             right, left = (sparse.block_diag(p, "csr") for p in ((right, into), (left, out_of)))
         else:
-            right, left = block_diag(right, into), block_diag(left, out_of)
+            right = block_diag(right, into)
+            left = block_diag(left, out_of)
         form = Triangular(poles[far], np.triu(block + watched.T @ X))
         return cls(form, right[:, order] @ forth, back @ left[order], order < states)

@@ -13,27 +13,30 @@ from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.lqg.bound import Bound, bound, confirmed, uncontrolled_squares
 from slq_fenicsx.synthesis.reduction.basis import GrowingBasis
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.specification import Specification
 from slq_fenicsx.system.control import Actuators
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.system.plant import SecondOrderPlant
 
 #: Costs are right to this share, or flagged. Two bases in a row must agree to half of it.
 ACCURACY = 1e-3
-_FIRST_SIZE, _GROWTH, _MOST_SIZE = 48, 1.5, 600
-_UNDAMPED, _LOOSE = 1e-9, 0.2
+_FIRST_SIZE = 48
+_GROWTH = 1.5
+_MOST_SIZE = 600
+_UNDAMPED = 1e-9
+_LOOSE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Rung:
+class Level:
     """
     Attributes:
         exact: Whether the basis holds all that the devices and the noise can move.
         rounding: Of the first eigenvalue, relative to it.
     """
 
-    model: ModalRig
+    model: ReducedPlant
     modes: Basis
     rounding: float
     exact: bool
@@ -52,42 +55,46 @@ class Optimum(NamedTuple):
     error: float
 
 
-def loads_of(rig: Rig) -> Array:
-    assert isinstance(rig.control, Actuators) and rig.noise is not None
-    rows = [part for some in (rig.sensors, rig.goals) if some for part in some.parted()]
-    loads = np.concatenate([rig.control.loads, rig.noise, *rows])
-    return loads[rig.body.space.sum(np.abs(loads).sum(axis=1)) > 0]
+def loads_of(plant: SecondOrderPlant) -> Array:
+    assert isinstance(plant.control, Actuators) and plant.noise is not None
+    rows = [part for some in (plant.sensors, plant.goals) if some for part in some.split_rows()]
+    loads = np.concatenate([plant.control.loads, plant.noise, *rows])
+    return loads[plant.body.space.sum(np.abs(loads).sum(axis=1)) > 0]
 
 
-def strictness(model: ModalRig) -> Array:
+def strictness(model: ReducedPlant) -> Array:
     """The RMS of a device without a limit needs only a share of the accuracy of a cost."""
     return np.where(np.isfinite(model.scaled_limits), 1.0, _LOOSE)
 
 
-class Ladder:
-    def __init__(self, rig: Rig, demands: Demands, settings: Settings) -> None:
-        self._demands, self._settings, self._unknowns = demands, settings, rig.body.space.size
-        settings.tell(Progress("basis", 0))
-        self._basis = GrowingBasis(rig, loads_of(rig))
+class ModelHierarchy:
+    def __init__(
+        self, plant: SecondOrderPlant, specification: Specification, settings: Settings
+    ) -> None:
+        self._demands = specification
+        self._settings = settings
+        self._unknowns = plant.body.space.size
+        settings.report_progress(Progress("basis", 0))
+        self._basis = GrowingBasis(plant, loads_of(plant))
         self._first = max(_FIRST_SIZE, 4 * self._basis.size)
         #: The last rung. Two above the first are always there, to tune on one and judge on others.
         self.top = max(2, int(np.ceil(np.log(_MOST_SIZE / self._first) / np.log(_GROWTH))))
-        self._rungs: list[Rung] = []
+        self._rungs: list[Level] = []
         self._costs: list[tuple[Array, Bound]] = []
 
-    def __getitem__(self, level: int) -> Rung:
+    def __getitem__(self, level: int) -> Level:
         while len(self._rungs) <= level and not (self._rungs and self._rungs[-1].exact):
             size = int(self._first * _GROWTH ** len(self._rungs))
             self._basis.grow(size if 1.25 * size < self._unknowns else self._unknowns)
-            self._settings.tell(Progress("basis", self._basis.size))
-            self._rungs.append(Rung(*self._basis.modes(), self._basis.exhausted))
+            self._settings.report_progress(Progress("basis", self._basis.size))
+            self._rungs.append(Level(*self._basis.modes(), self._basis.exhausted))
             on_root(
                 self._settings.comm,
                 lambda: require_steady_modes(self._rungs[-1].model, self._demands),
             )
         return self._rungs[min(level, len(self._rungs) - 1)]
 
-    def pair(self, level: int) -> tuple[ModalRig, ModalRig]:
+    def pair(self, level: int) -> tuple[ReducedPlant, ReducedPlant]:
         """The model of a rung, and the one that it is checked against."""
         return self[level].model, self[level - (not self[level].exact)].model
 
@@ -129,7 +136,8 @@ class Ladder:
         """Of the bound and of the figures without control, from this rung to the next."""
         if self[level].exact:
             return 0.0
-        (ours, best), (finer, finer_best) = self._costs_at(level), self._costs_at(level + 1)
+        (ours, best) = self._costs_at(level)
+        (finer, finer_best) = self._costs_at(level + 1)
         weights = np.append(1.0, np.full(len(ours) - 1, _LOOSE))
         change = float(np.max(weights * quotient(np.abs(ours - finer), finer)))
         if best.is_exact and finer_best.is_exact:
@@ -142,19 +150,22 @@ class Ladder:
             error = 0.0 if self[level].exact else 2 * self.change(level - 1)
             if error <= ACCURACY:
                 break
-        process, found = StateSpace(self[level].model, self._demands.timing), self.bound(level)
+        process = StateSpace(self[level].model, self._demands.timing)
+        found = self.bound(level)
 
         def cost() -> float | None:
             checked = confirmed(process, found, ACCURACY / 20)
             is_compared = self[level].exact or before.is_exact
             return checked.cost if checked.is_exact and is_compared else None
 
-        before, error = self.bound(level - 1), max(error, 2 * self[level].rounding)
+        before = self.bound(level - 1)
+        error = max(error, 2 * self[level].rounding)
         return Optimum(on_root(self._settings.comm, cost), self.uncontrolled(level), error)
 
 
-def require_steady_modes(model: ModalRig, demands: Demands) -> None:
-    poles, h = model.modes.eigenvectors(1.0).poles, demands.timing.sample_time
+def require_steady_modes(model: ReducedPlant, specification: Specification) -> None:
+    poles = model.modes.eigenvectors(1.0).poles
+    h = specification.timing.sample_time
     if len(ringing := poles[-poles.real <= _UNDAMPED * np.abs(poles)]):
         raise InputError(
             f"damping: the mode at the frequency {np.abs(ringing).min() / (2 * np.pi):.4g} is "

@@ -11,7 +11,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Mask
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.synthesis.reduction.modes import Oscillators
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 
 # Of a matrix between fields of unit stiffness, beside its largest entry.
 _ROUNDING = 1e-12
@@ -19,10 +19,13 @@ _ROUNDING = 1e-12
 _OVERDAMPED = 3.7
 
 
-def following_at_once(model: ModalRig, massless: Mask) -> ModalRig:
+def following_at_once(model: ReducedPlant, massless: Mask) -> ReducedPlant:
     """Without what the made-up mass makes of rounding, and with no ringing at its frequency."""
-    rates, modes, p = model.rates, len(model.rates), len(model.to_controls)
-    cost, of_velocity = model.cost.copy(), model.cost[modes:, modes:] / rates / rates[:, None]
+    rates = model.rates
+    modes = len(model.rates)
+    p = len(model.to_controls)
+    cost = model.cost.copy()
+    of_velocity = model.cost[modes:, modes:] / rates / rates[:, None]
     for part in (cost[:modes, :modes], of_velocity):
         if np.linalg.eigvalsh(part)[0] < -1e-9 * np.abs(part).max():
             raise InputError("displacement_cost, velocity_cost: must be positive semidefinite")
@@ -54,10 +57,12 @@ def _is_real(matrix: Array, massless: Mask) -> Mask:
 
 
 def _require_finite_speed(
-    model: ModalRig, massless: Mask, damping: Array, cost: Array, statics: Array
+    model: ReducedPlant, massless: Mask, damping: Array, cost: Array, statics: Array
 ) -> None:
     """What has neither mass nor damping jumps with a control."""
-    rates, part, modes = model.rates[massless], np.ix_(massless, massless), len(massless)
+    rates = model.rates[massless]
+    part = np.ix_(massless, massless)
+    modes = len(massless)
     lags, directions = np.linalg.eigh(damping[part] / rates / rates[:, None])
     directions = directions[:, lags < 1 / rates.min()]
     jumps = statics[:, massless] @ directions @ directions.T

@@ -10,7 +10,8 @@ from scipy import sparse
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.runtime.errors import SolverError
 
-_NEAR_CRITICAL, _WORST_CONDITION = 1e-6, 1e6
+_NEAR_CRITICAL = 1e-6
+_WORST_CONDITION = 1e6
 # Below this many modes, SciPy takes longer over a sparse product than NumPy over a dense one.
 _FEW = 50
 
@@ -45,9 +46,11 @@ class Oscillators:
         return np.diag(self.damping) if self.damping.ndim == 1 else self.damping
 
     def matrix(self, factor: float) -> Array:
-        size, A = len(self.rates), np.zeros((2 * len(self.rates),) * 2)
+        size = len(self.rates)
+        A = np.zeros((2 * len(self.rates),) * 2)
         modes = np.arange(size)
-        A[modes, size + modes], A[size + modes, modes] = self.rates, -(factor**2) * self.rates
+        A[modes, size + modes] = self.rates
+        A[size + modes, modes] = -(factor**2) * self.rates
         A[size:, size:] = -self.damping_matrix
         return A
 
@@ -73,13 +76,16 @@ class Oscillators:
         raise SolverError("the damping all but merges two poles; change it a little")
 
     def _one_by_one(self, factor: float) -> Eigenvectors:
-        rates, damping, modes = self.rates, self.damping, len(self.rates)
+        rates = self.rates
+        damping = self.damping
+        modes = len(self.rates)
         # A mode at critical damping has only one eigenvector.
         critical = np.abs(damping / (2 * factor * rates) - 1) < _NEAR_CRITICAL
         half = damping / 2 * np.where(critical, 1 + 3 * _NEAR_CRITICAL, 1.0)
         fast = -half - np.sqrt(half**2 - (factor * rates) ** 2 + 0j)
         slow = (factor * rates) ** 2 / fast
-        tops, bottoms = rates / np.abs([slow, fast]), np.array([slow, fast]) / np.abs([slow, fast])
+        tops = rates / np.abs([slow, fast])
+        bottoms = np.array([slow, fast]) / np.abs([slow, fast])
         determinant = tops[0] * bottoms[1] - tops[1] * bottoms[0]
 
         def blocks(a: Any, b: Any, c: Any, d: Any) -> Any:

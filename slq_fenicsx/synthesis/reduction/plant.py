@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 
 from slq_fenicsx.runtime.arrays import Array, Complex, Indices
 from slq_fenicsx.signals.channels import Channels
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.reduction.modes import Oscillators
 from slq_fenicsx.system.control import Actuators
-from slq_fenicsx.system.plant import Rig
+from slq_fenicsx.system.plant import SecondOrderPlant
 
 
 class Connected(NamedTuple):
@@ -36,7 +36,7 @@ class Connected(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ModalRig:
+class ReducedPlant:
     """It costs ½ (xᵀ cost x + Σ weight·z² + α‖u‖²) for each unit of time, with x = (ωq, q̇).
 
     Attributes:
@@ -54,39 +54,42 @@ class ModalRig:
     channels: Channels
 
     @classmethod
-    def of(cls, rig: Rig) -> "ModalRig":
+    def of(cls, plant: SecondOrderPlant) -> "ReducedPlant":
         """From a rig in its modes."""
-        body = rig.body
-        assert isinstance(rig.control, Actuators) and rig.noise is not None
-        rates, modes = np.sqrt(body.stiffness.diagonal()), body.space.size
-        damping = body.friction + body.viscosity * rates**2
-        if body.drag is not None:
-            drag = body.drag.dense()
+        body = plant.body
+        assert isinstance(plant.control, Actuators) and plant.noise is not None
+        rates = np.sqrt(body.stiffness.diagonal())
+        modes = body.space.size
+        damping = body.rayleigh_mass + body.rayleigh_stiffness * rates**2
+        if body.nonproportional_damping is not None:
+            drag = body.nonproportional_damping.dense()
             couples = np.count_nonzero(drag) > np.count_nonzero(drag.diagonal())
             damping = np.diag(damping) + drag if couples else damping + drag.diagonal()
         cost = np.zeros((2 * modes, 2 * modes))
-        for penalty in rig.penalties:
+        for penalty in plant.penalties:
             part = slice(penalty.of * modes, (penalty.of + 1) * modes)
             penalty.matrix.add_to(cost[part, part], penalty.weight)
         units = np.append(rates, np.ones(modes))
-        if rig.alpha:
-            weights, axes = np.linalg.eigh(rig.control.effort.dense())
+        if plant.alpha:
+            weights, axes = np.linalg.eigh(plant.control.effort.dense())
             to_controls = axes / np.sqrt(weights) @ axes.T
         else:
             # Without a price, only the limits can compare one actuator's unit with another's.
-            to_controls = np.diag(rig.channels.limits[: len(rig.control.loads)])
-        rows = [np.stack(some.parted(), axis=1) for some in (rig.sensors, rig.goals) if some]
+            to_controls = np.diag(plant.channels.limits[: len(plant.control.loads)])
+        rows = [
+            np.stack(some.split_rows(), axis=1) for some in (plant.sensors, plant.goals) if some
+        ]
         return cls(
             Oscillators(rates, damping),
-            np.vstack([rig.control.loads, rig.noise]),
+            np.vstack([plant.control.loads, plant.noise]),
             np.concatenate([np.zeros((0, 2, modes)), *rows]),
             cost / units / units[:, None],
-            rig.alpha,
+            plant.alpha,
             to_controls,
-            rig.channels,
+            plant.channels,
         )
 
-    def stiffened(self, stiffness: Array, damping: Array) -> "ModalRig":
+    def stiffened(self, stiffness: Array, damping: Array) -> "ReducedPlant":
         """With these matrices added, and again in its modes."""
         old = self.rates
         eigenvalues, shapes = np.linalg.eigh(np.diag(old**2) + stiffness)
@@ -107,9 +110,9 @@ class ModalRig:
     @property
     def from_readings(self) -> Array:
         """Takes the user's readings to y."""
-        return np.diag([1 / sensor.amount for sensor in self.channels.sensors])
+        return np.diag([1 / sensor.noise_density for sensor in self.channels.sensors])
 
-    def in_own_units(self, controller: Linear) -> Linear:
+    def in_own_units(self, controller: LTISystem) -> LTISystem:
         """From a controller in the user's."""
         return controller.scaled(
             *map(np.linalg.inv, (self.to_controls, self.from_readings))
@@ -124,26 +127,27 @@ class ModalRig:
     @cached_property
     def connected(self) -> Connected:
         """Each filter's states are scaled to about the size of the modes'."""
-        inputs, outputs = self.channels.inputs, self.channels.outputs
-        p, modes = len(self.to_controls), len(self.rates)
+        inputs = self.channels.inputs
+        outputs = self.channels.outputs
+        p = len(self.to_controls)
+        modes = len(self.rates)
         rows = np.hstack([self.rows[:, 0] / self.rates, self.rows[:, 1]])
         if not len(inputs.A) + len(outputs.A):
             # A search for places connects thousands of rigs, and most have no filter.
-            driven, read = (
-                np.vstack([0 * self.loads.T, self.loads.T @ inputs.D]),
-                outputs.D[:, : len(rows)] @ rows,
-            )
+            driven = np.vstack([0 * self.loads.T, self.loads.T @ inputs.D])
+            read = outputs.D[:, : len(rows)] @ rows
             return self._scaled(np.zeros((modes, 0)), rows[:0], inputs.A, driven, read)
         of_rows, of_base = np.hsplit(outputs.B, [len(rows)])
-        pushing, watching = self.loads.T @ inputs.C, of_rows @ rows
-        carried = of_base @ inputs.C[p:]
+        pushing = self.loads.T @ inputs.C
+        watching = of_rows @ rows
+        base_acceleration = of_base @ inputs.C[p:]
 
-        first, second = self.channels.owners
+        first, second = self.channels.state_channels
         sizes = _by_owner(first, pushing.T / self.rates)
-        reach = np.hstack([watching, carried / sizes])
+        reach = np.hstack([watching, base_acceleration / sizes])
         sizes = np.append(sizes, _by_owner(second, outputs.A) / _by_owner(second, reach))
-        filters = Linear.side_by_side([inputs, outputs]).A
-        filters[len(first) :, : len(first)] = carried
+        filters = LTISystem.side_by_side([inputs, outputs]).A
+        filters[len(first) :, : len(first)] = base_acceleration
 
         driven = np.vstack(
             [0 * self.loads.T, self.loads.T @ inputs.D, inputs.B, of_base @ inputs.D[p:]]
@@ -163,18 +167,21 @@ class ModalRig:
     def _scaled(
         self, pushing: Array, watching: Array, filters: Array, driven: Array, read: Array
     ) -> Connected:
-        p, q = len(self.to_controls), len(self.channels.sensors)
-        B, C = driven[:, :p] @ self.to_controls, self.from_readings.reshape(q, q) @ read[:q]
+        p = len(self.to_controls)
+        q = len(self.channels.sensors)
+        B = driven[:, :p] @ self.to_controls
+        C = self.from_readings.reshape(q, q) @ read[:q]
         return Connected(pushing, watching, filters, B, driven[:, p:], C, read[q:])
 
     @cached_property
     def triangular_filters(self) -> tuple[Complex, Complex]:
         """R and its inverse, which make `filters` upper triangular, with the outputs' first."""
-        channels, filters = self.channels, self.connected.filters
-        owners = np.append(channels.owners[0], len(self.loads) + channels.owners[1])
+        channels = self.channels
+        filters = self.connected.filters
+        owners = np.append(channels.state_channels[0], len(self.loads) + channels.state_channels[1])
         own = [filters[np.ix_(*[owners == k] * 2)] for k in np.unique(owners)]
-        _, rights, lefts = zip(*(Linear(A, A, A, A).schur for A in own), strict=True)
-        order = np.roll(np.arange(len(owners)), -len(channels.owners[0]))
+        _, rights, lefts = zip(*(LTISystem(A, A, A, A).schur for A in own), strict=True)
+        order = np.roll(np.arange(len(owners)), -len(channels.state_channels[0]))
         return block_diag(*rights)[:, order], block_diag(*lefts)[order]
 
 

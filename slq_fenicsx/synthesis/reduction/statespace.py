@@ -12,7 +12,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.signals.triangular import Triangular
 from slq_fenicsx.synthesis.reduction.decoupling import Decoupled
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.specification import Timing
 
 
@@ -42,8 +42,10 @@ class StateSpace:
         factor: On all natural frequencies.
     """
 
-    def __init__(self, model: ModalRig, timing: Timing, factor: float = 1.0) -> None:
-        self.model, self.timing, self.factor = model, timing, factor
+    def __init__(self, model: ReducedPlant, timing: Timing, factor: float = 1.0) -> None:
+        self.model = model
+        self.timing = timing
+        self.factor = factor
         self._h = timing.sample_time
         #: For the equations of continuous time: a rate amid those of the modes.
         self.shift = None if self._h else model.modes.middle
@@ -96,7 +98,8 @@ class StateSpace:
         return self.decoupled.form.lyapunov(self.diagonal_noise / self._h - self._intensity)
 
     def _weighing(self, which: int) -> Array:
-        model, Z = self.model, self.model.connected.Z
+        model = self.model
+        Z = self.model.connected.Z
         if which:
             return np.outer(Z[which - 1], Z[which - 1])
         total = Z.T * model.channels.weights @ Z
@@ -114,7 +117,8 @@ class StateSpace:
         if not self._h:
             return self._over_a_sample(self._weighing(which))
         if (which, False) not in self._squares:
-            left, (Q, N, R, constant) = self.decoupled.left, self.diagonal_square(which)
+            left = self.decoupled.left
+            (Q, N, R, constant) = self.diagonal_square(which)
             back = left.conj().T
             self._squares[which, False] = Quadratic(
                 _real(back @ Q @ left), _real(back @ N), R, constant
@@ -125,7 +129,9 @@ class StateSpace:
         if not (h := self._h):
             p = len(self.model.to_controls)
             return Quadratic(weighing, np.zeros((len(weighing), p)), np.zeros((p, p)), 0.0)
-        adjoint, rise, static = self.decoupled.form.conj().T, self._rise.conj().T, self._static
+        adjoint = self.decoupled.form.conj().T
+        rise = self._rise.conj().T
+        static = self._static
         Q = adjoint.integral(weighing, rise) / h
         mixed = adjoint.solve(rise.times(weighing @ static)) / h
         R = (static.conj().T @ ((Q + weighing) @ static - 2 * mixed)).real
@@ -138,10 +144,8 @@ class StateSpace:
             _, right, left, _ = self.decoupled
             moved = right @ self._rise.times(np.eye(left.shape[0], dtype=complex)) @ left
             return _real(moved) + np.eye(len(moved))
-        (pushing, watching, filters, *_), A = (
-            self.model.connected,
-            self.model.modes.matrix(self.factor),
-        )
+        (pushing, watching, filters, *_) = self.model.connected
+        A = self.model.modes.matrix(self.factor)
         if not len(filters):
             return A
         return np.block([[A, np.vstack([0 * pushing, pushing])], [watching, filters]])

@@ -9,7 +9,7 @@ from slq_fenicsx.synthesis.analysis.closed_loop import Loop
 from slq_fenicsx.synthesis.frequency.grids import around, folded, quadrature, refined
 from slq_fenicsx.synthesis.frequency.stacks import plus_diagonal
 from slq_fenicsx.synthesis.frequency.table import Integrand, Table
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 from slq_fenicsx.synthesis.specification import Timing
 from slq_fenicsx.synthesis.tuning.sections import LEAST_DAMPING, Sections
@@ -33,9 +33,11 @@ class Frequencies:
     """
 
     def __init__(
-        self, model: ModalRig, timing: Timing, factors: Array, squares: Sequence[int]
+        self, model: ReducedPlant, timing: Timing, factors: Array, squares: Sequence[int]
     ) -> None:
-        self._model, self._h, self._squares = model, timing.sample_time, squares
+        self._model = model
+        self._h = timing.sample_time
+        self._squares = squares
         sharp = folded(
             np.concatenate([channel.filter.poles for channel in model.channels.noise]), self._h
         )
@@ -66,13 +68,12 @@ class Frequencies:
 
     def _panels(self, timing: Timing, poles: Complex) -> Array:
         """Narrow enough for the poles of any section."""
-        (low, high), h = self.band, self._h
+        (low, high) = self.band
+        h = self._h
         inner = np.exp(np.arange(np.log(low / 1.3), np.log(1.3 * high), LEAST_DAMPING))
         doublings = int(np.log2(max(np.abs(poles.imag).max() / high, 1.0))) + 12
-        below, above = (
-            inner[0] / 2.0 ** np.arange(5, 0, -1),
-            inner[-1] * 2.0 ** np.arange(1, doublings),
-        )
+        below = inner[0] / 2.0 ** np.arange(5, 0, -1)
+        above = inner[-1] * 2.0 ** np.arange(1, doublings)
         edges = np.concatenate([[0], below, inner, above])
         if not h:
             return edges
@@ -93,14 +94,16 @@ class Frequencies:
         self.rates = self.warped(self.true_rates)
 
         logs = np.log(self.rates.clip(self.band[0] / 30, self.band[1] * 1e3))
-        centres, widths = np.log(self.tones[:, 0]), self.tones[:, 1]
+        centres = np.log(self.tones[:, 0])
+        widths = self.tones[:, 1]
         finer = around(centres, widths, np.full(len(widths), 2 * _BIN), share=0.6)
         labels = np.floor(logs / _BIN) + np.searchsorted(finer, logs)
         self.by_bin = np.argsort(labels, kind="stable")
         self.bin_ends = np.append(np.unique(labels[self.by_bin], return_index=True)[1], len(logs))
         logs = np.add.reduceat(np.log(self.rates[self.by_bin]), self.bin_ends[:-1])
         self.bins = np.exp(logs / np.diff(self.bin_ends))
-        held, self._held = self._held, []
+        held = self._held
+        self._held = []
         for rates, G in held:
             self.hold_peak_at(rates, G)
 
@@ -113,10 +116,8 @@ class Frequencies:
         self._held.append((rates, G))
         nothing = [Integrand(*map(zeros, one)) for one in self.table.integrands]
         self.table = Table.joined([self.table, Table(G, zeros(self.table.Sigma), nothing)])
-        self.true_rates, self.measure = (
-            np.append(self.true_rates, rates),
-            np.pad(self.measure, (0, len(rates))),
-        )
+        self.true_rates = np.append(self.true_rates, rates)
+        self.measure = np.pad(self.measure, (0, len(rates)))
         self.rates = self.warped(self.true_rates)
 
     def sharpen(self, sections: Sections) -> bool:
@@ -124,7 +125,8 @@ class Frequencies:
         if self._sharpenings >= _MOST_SHARPENINGS:
             return False
         self._sharpenings += 1
-        controller, before = sections.realised(self._h), sum(map(len, self._edges))
+        controller = sections.realised(self._h)
+        before = sum(map(len, self._edges))
         self._edges = [
             refined(edges, folded(Loop(process, controller).poles, self._h))
             for process, edges in zip(self._processes, self._edges, strict=True)

@@ -14,10 +14,15 @@ from slq_fenicsx.synthesis.tuning.sections import MOST_DAMPING, Sections
 
 _OPEN_ORDER = 20
 # A section must save this share of the cost: if the order is left open, and if it is given.
-_WORTHWHILE, _NOTICEABLE = 5e-3, 2e-4
-_RIVALS, _FAR_FROM_THE_BOUND, _STALLED = 5, 3.0, 0.02
+_WORTHWHILE = 5e-3
+_NOTICEABLE = 2e-4
+_RIVALS = 5
+_FAR_FROM_THE_BOUND = 3.0
+_STALLED = 0.02
 _SHARES = np.array([0.3**k for k in range(16)])
-_BRIEFLY, _WELL, _FULLY = 7, 30, 60
+_BRIEFLY = 7
+_WELL = 30
+_FULLY = 60
 
 
 class _Manner(NamedTuple):
@@ -28,7 +33,8 @@ class _Manner(NamedTuple):
     patience: int
 
 
-_EAGER, _WARY = _Manner(1.2, 0.0, 1), _Manner(2.0, 0.5, 3)
+_EAGER = _Manner(1.2, 0.0, 1)
+_WARY = _Manner(2.0, 0.5, 3)
 
 
 def tune(objective: Objective, order: int | None) -> Generator[Progress, None, list[Sections]]:
@@ -46,12 +52,15 @@ def _grown(
     objective: Objective, order: int | None, manner: _Manner
 ) -> Generator[Progress, None, tuple[list[Sections], Point]]:
     """Starting from no controller keeps the loop stable."""
-    model, most, objective.stiffness = objective.model, order or _OPEN_ORDER, 0.1
+    model = objective.model
+    most = order or _OPEN_ORDER
+    objective.stiffness = 0.1
     point = objective.nearest(Sections.none(len(model.to_controls), len(model.channels.sensors)))
     stages = [point.sections]
     while (room := most - point.sections.order) > 0:
         point = objective.resolved(point)
-        rivals, starts = [], partial(_starts, objective, point, float(room > 1), manner)
+        rivals = []
+        starts = partial(_starts, objective, point, float(room > 1), manner)
         # Where the peak is at its limit, only a far weaker section may be a step downhill.
         for start in [*starts(_SHARES[:6])] or [*starts(_SHARES[6:])]:
             yield Progress("tuning, order", point.sections.order, most)
@@ -81,14 +90,19 @@ def polish(objective: Objective, sections: Sections, stiffnesses: tuple[float, .
 def refine(objective: Objective, point: Point, iterations: int) -> Point:
     """By Levenberg-Marquardt. SciPy's cannot refuse a step that makes the loop unstable."""
     shape = point.sections.parameters.shape
-    lowest, highest = np.full(shape, -np.inf), np.full(shape, np.inf)
+    lowest = np.full(shape, -np.inf)
+    highest = np.full(shape, np.inf)
     lowest[:, 0] = np.log(objective.grid.band[0])
     highest[:, :2] = np.log([objective.grid.band[1], MOST_DAMPING])
-    caution, values = 1e-3, [point.value]
+    caution = 1e-3
+    values = [point.value]
     for _ in range(iterations):
         if (resolved := objective.resolved(point)) is not point:
-            point, caution, values = resolved, 1e-3, [resolved.value]
-        (gradient, H), now = objective.linearised(point), point.sections.parameters
+            point = resolved
+            caution = 1e-3
+            values = [resolved.value]
+        (gradient, H) = objective.linearised(point)
+        now = point.sections.parameters
         lowest[:, 1] = np.log(objective.grid.least_damping(now[:, 0]))
         pinned = np.where(gradient.reshape(shape) > 0, now <= lowest, now >= highest)
         # A section of first order has no ζ of its own.
@@ -98,7 +112,8 @@ def refine(objective: Objective, point: Point, iterations: int) -> Point:
         curvatures, axes = np.linalg.eigh(H[np.ix_(free, free)] / scales / scales[:, None])
         slopes = axes.T @ (gradient[free] / scales)
         while True:
-            lengths, step = -slopes / (2 * (curvatures.clip(min=0.0) + caution)), np.zeros(now.size)
+            lengths = -slopes / (2 * (curvatures.clip(min=0.0) + caution))
+            step = np.zeros(now.size)
             step[free] = axes @ lengths / scales
             foreseen = -(slopes @ lengths + curvatures @ lengths**2)
             if not foreseen > 1e-7 * abs(point.value):
@@ -112,7 +127,8 @@ def refine(objective: Objective, point: Point, iterations: int) -> Point:
         caution *= max(
             0.2, 1 - (2 * min((point.value - trial.value) / float(foreseen), 1.0) - 1) ** 3
         )
-        point, caution = trial, max(caution, 1e-9)
+        point = trial
+        caution = max(caution, 1e-9)
         values.append(point.value)
         if len(values) > 5 and values[-6] - values[-1] < 1e-4 * abs(values[-1]):
             break
@@ -123,7 +139,8 @@ def _starts(
     objective: Objective, point: Point, kappa: float, manner: _Manner, shares: Array
 ) -> Iterator[Point]:
     """With one more section: those that promise the most, at distinct frequencies."""
-    sections, taken = point.sections, list[float]()
+    sections = point.sections
+    taken = list[float]()
     for _, rate, damping, c, b in sorted(_trials(objective, point, kappa), key=lambda t: t[0]):
         if damping < manner.damping or any(
             abs(np.log(rate / other)) < np.log(manner.apart) for other in taken
@@ -145,8 +162,10 @@ def _trials(
 ) -> Iterator[tuple[float, float, float, Array, Array]]:
     """For many poles: the change of the linearised cost, ω, ζ, and the best c and b."""
     (pull, bend), _ = objective.slopes(point)
-    pull, shape = flat(pull), (point.sections.actuators, point.sections.sensors)
-    bend, terms = bend.reshape(len(bend), -1), 1 + int(kappa)
+    pull = flat(pull)
+    shape = (point.sections.actuators, point.sections.sensors)
+    bend = bend.reshape(len(bend), -1)
+    terms = 1 + int(kappa)
     for rate, damping in _poles(objective, kappa):
 
         def functions(rates: Array, rate: float = rate, damping: float = damping) -> Complex:
@@ -168,7 +187,8 @@ def _trials(
 
 
 def _poles(objective: Objective, kappa: float) -> list[tuple[float, float]]:
-    (low, high), model = objective.grid.band, objective.model
+    (low, high) = objective.grid.band
+    model = objective.model
     across = np.geomspace(3 * low, high, 30)
     if not kappa:
         return [(rate, 0.5) for rate in across]
@@ -190,9 +210,11 @@ def _leading_rank(numerator: Array, damping: float) -> tuple[Array, Array]:
     left, sizes, right = np.linalg.svd(residue)
     # The phase of a singular vector is arbitrary, and would make the realisation so.
     phase = np.sign(left[np.abs(left[:, 0]).argmax(), 0])
-    column, row = np.sqrt(sizes[0]) * left[:, 0] / phase, np.sqrt(sizes[0]) * right[0] * phase
+    column = np.sqrt(sizes[0]) * left[:, 0] / phase
+    row = np.sqrt(sizes[0]) * right[0] * phase
     if not second_order:
         return np.outer(column, [1, 0]), np.outer([1, 0], row)
     # The section's eigenvectors for that pole, from the right and from the left.
-    v, w = np.array([pole, 1]), np.array([pole, -1]) / (pole**2 - 1)
+    v = np.array([pole, 1])
+    w = np.array([pole, -1]) / (pole**2 - 1)
     return 2 * np.outer(column, w).real, 2 * np.outer(v, row).real

@@ -16,8 +16,8 @@ from slq_fenicsx.synthesis.frequency.stacks import (
     traces,
 )
 from slq_fenicsx.synthesis.lqg.bound import Bound
-from slq_fenicsx.synthesis.reduction.plant import ModalRig
-from slq_fenicsx.synthesis.specification import Demands
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
+from slq_fenicsx.synthesis.specification import Specification
 from slq_fenicsx.synthesis.tuning.frequency_grid import Frequencies
 from slq_fenicsx.synthesis.tuning.sections import Sections
 
@@ -25,10 +25,13 @@ from slq_fenicsx.synthesis.tuning.sections import Sections
 _MARGIN = 0.004
 # A mesh gets the shapes of high modes a little wrong. So from the first to the second of these
 # modes, a growing share of the room for the peak is left unused.
-_DOUBTED_MODES, _RESERVE = (10, 30), 0.15
+_DOUBTED_MODES = (10, 30)
+_RESERVE = 0.15
 # Of det(I − KG) between two frequencies: beyond the first, the grid is too coarse for the loop.
-_SHARP_TURN, _LARGEST_TURN = 2.0, 2.6
-_MOST_ROWS, _EFFORT_STIFFNESS = 600, 100.0
+_SHARP_TURN = 2.0
+_LARGEST_TURN = 2.6
+_MOST_ROWS = 600
+_EFFORT_STIFFNESS = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,21 +68,27 @@ class Objective:
         is_wary: Whether steps allow for the curvature of ‖S‖. They are shorter, but never stall.
     """
 
-    def __init__(self, model: ModalRig, demands: Demands, bound: Bound, factors: Array) -> None:
+    def __init__(
+        self, model: ReducedPlant, specification: Specification, bound: Bound, factors: Array
+    ) -> None:
         """The cost counts on the lowest factor, on 1 and on the highest, and the limits on all."""
-        self.model, self._demands, self._bound, self.stiffness = model, demands, bound, 0.1
+        self.model = model
+        self._demands = specification
+        self._bound = bound
+        self.stiffness = 0.1
         self.is_wary = False
         self._limits = model.scaled_limits * (1 - _MARGIN / 2)
-        self._peak = demands.peak - _MARGIN * (demands.peak - 1)
+        self._peak = specification.peak - _MARGIN * (specification.peak - 1)
         goals = np.flatnonzero(np.isfinite(self._limits[(p := len(model.to_controls)) :]))
         #: The controls, and the goals that have a limit.
         self._limited = np.append(np.arange(p), p + goals)
         self._shares = np.bincount([0, int(np.searchsorted(factors, 1.0)), len(factors) - 1]) / 3
-        self.grid = Frequencies(model, demands.timing, factors, [0, *1 + goals])
+        self.grid = Frequencies(model, specification.timing, factors, [0, *1 + goals])
         self._weigh()
 
     def _weigh(self) -> None:
-        grid, rates = self.grid, self.model.rates
+        grid = self.grid
+        rates = self.model.rates
         plants = np.repeat(np.arange(len(self._shares)), np.diff(grid.ends))
         self._plants = np.pad(plants, (0, len(grid.rates) - len(plants)))
         self._weights = grid.measure * self._shares[self._plants] / abs(self._bound.cost)
@@ -118,7 +127,8 @@ class Objective:
 
     def __call__(self, sections: Sections) -> Point | None:
         """None if det(I − KG) winds around zero on one of the plants."""
-        (G, Sigma, (of_cost, *of_goals)), K = self.grid.table, sections.response(self.grid.rates)
+        (G, Sigma, (of_cost, *of_goals)) = self.grid.table
+        K = sections.response(self.grid.rates)
         turn = 0.0
         with np.errstate(all="ignore"):
             S, determinant = inverse_and_determinant(plus_diagonal(-times(K, G), 1.0))
@@ -141,7 +151,9 @@ class Objective:
         return Point(sections, float(cost + self.stiffness * penalty), S, U, peaks, efforts, turn)
 
     def _peaks(self, S: Complex) -> Array:
-        change, peaks, room = plus_diagonal(S, -1.0), np.zeros(len(S)), self._room
+        change = plus_diagonal(S, -1.0)
+        peaks = np.zeros(len(S))
+        room = self._room
         doubtful = np.flatnonzero(traces(change, adjoint(change)) > room**2)
         peaks[doubtful] = ((norms(S[doubtful]) - 1) / room[doubtful] - 1).clip(min=0.0)
         return peaks
@@ -151,9 +163,12 @@ class Objective:
 
         A term is either one frequency's, or if there is no list of frequencies, the sum over all.
         """
-        (G, Sigma, (of_cost, *of_goals)), S, U = self.grid.table, point.S, point.U
+        (G, Sigma, (of_cost, *of_goals)) = self.grid.table
+        S = point.S
+        U = point.U
         # dU = S dK T
-        T, p = plus_diagonal(times(G, U), 1.0), U.shape[1]
+        T = plus_diagonal(times(G, U), 1.0)
+        p = U.shape[1]
         plants = self._plants
         per_square = 2 * self.grid.measure[:, None] / self._limits[self._limited] ** 2
         surcharge = 2 * self.stiffness * _EFFORT_STIFFNESS * point.efforts[plants] * per_square
@@ -163,7 +178,8 @@ class Objective:
             parts = (extra[:, k, None, None] * goal.Pi for k, goal in enumerate(of_goals, p))
             return plus_diagonal(sum(parts, weights * of_cost.Pi), extra[:, :p])
 
-        weights, spread = self._weights[:, None, None], times(T, Sigma)
+        weights = self._weights[:, None, None]
+        spread = times(T, Sigma)
         sensed = times(spread, adjoint(U))
         parts = (surcharge[:, k, None, None] * goal.N for k, goal in enumerate(of_goals, p))
         N = sum(parts, weights * of_cost.N)
@@ -196,7 +212,8 @@ class Objective:
 
     def _add_bend_of_peaks(self, bend: Complex, point: Point, at: Indices, every: int) -> None:
         """‖S‖ also rises as ‖dS‖²/2‖S‖, and for an idle actuator that is all that it does."""
-        S, GS = point.S[at], self.grid.table.G[at] @ point.S[at]
+        S = point.S[at]
+        GS = self.grid.table.G[at] @ point.S[at]
         weights = every * self.stiffness * point.peaks[at] / (self._room[at] * norms(S))
         parts = np.einsum("w,wab,wcd->wadbc", weights, adjoint(S) @ S, GS @ adjoint(GS))
         bins = np.searchsorted(self.grid.bins, self.grid.rates[at]).clip(max=len(bend) - 1)
@@ -204,7 +221,8 @@ class Objective:
 
     def _binned(self, left: Complex, right: Complex) -> Complex:
         """Σ tr(left dK right dKᴴ) over each bin, as a matrix between the entries of dK."""
-        p, q = left.shape[1], right.shape[1]
+        p = left.shape[1]
+        q = right.shape[1]
         left, right = (
             part[self.grid.by_bin].reshape(len(self.grid.by_bin), -1) for part in (left, right)
         )
@@ -215,7 +233,8 @@ class Objective:
         """g and H, such that a step θ in the parameters adds about gᵀθ + θᵀHθ."""
         (pull, bend), terms = self.slopes(point)
         sections = point.sections
-        functions, patterns = sections.functions(self.grid.rates), sections.patterns()
+        functions = sections.functions(self.grid.rates)
+        patterns = sections.patterns()
 
         def summed(pull: Complex) -> Array:
             along = (functions.reshape(-1, len(pull)) @ flat(pull)).real

@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.signals.lti import Linear
+from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.frequency.stacks import laid_out
 
-LEAST_DAMPING, MOST_DAMPING = 0.05, 5.0
+LEAST_DAMPING = 0.05
+MOST_DAMPING = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class Sections:
 
     def _parts(self) -> tuple[Array, Array, Array, Array, Array]:
         """ω, ζ, c, b, and the rest."""
-        count, (rates, damping) = len(self.kappa), np.exp(self.parameters[:, :2]).T
+        count = len(self.kappa)
+        (rates, damping) = np.exp(self.parameters[:, :2]).T
         c, b = np.hsplit(self.parameters[:, 2:], [2 * self.actuators])
         rest = np.array([[0 * rates, -self.kappa], [self.kappa, 2 * damping]]).transpose(2, 0, 1)
         return (
@@ -71,7 +73,8 @@ class Sections:
 
     def response(self, rates: Array) -> Complex:
         """At s = i·rate."""
-        (*_, c, b, rest), (z, over) = self._parts(), self._quotients(rates)
+        (*_, c, b, rest) = self._parts()
+        (z, over) = self._quotients(rates)
         numerators = np.concatenate([c @ rest @ b, c @ b]).swapaxes(1, 2)
         numerators = numerators.reshape(len(numerators), self.actuators * self.sensors)
         entries = numerators.T @ np.concatenate([over, z * over])
@@ -91,16 +94,20 @@ class Sections:
 
         Shaped (sections, 4, parameters of a section, actuators · sensors).
         """
-        (_, damping, c, b, rest), p, q = self._parts(), self.actuators, self.sensors
+        (_, damping, c, b, rest) = self._parts()
+        p = self.actuators
+        q = self.sensors
         count = len(c)
         # The numerator N₀ + zN₁, and its slopes in c and b.
-        N0, N1 = c @ rest @ b, c @ b
+        N0 = c @ rest @ b
+        N1 = c @ b
         slopes = np.zeros((count, 2, self.parameters.shape[1], p, q))
         for k, (left, right) in enumerate([(c @ rest, rest @ b), (c, b)]):
             in_c = np.einsum("ae,sjb->sajeb", np.eye(p), right).reshape(count, 2 * p, p, q)
             in_b = np.einsum("saj,be->sjbae", left, np.eye(q)).reshape(count, 2 * q, p, q)
             slopes[:, k, 2:] = np.concatenate([in_c, in_b], axis=1)
-        twice, kappa = 2 * damping[:, None, None], self.kappa[:, None, None]
+        twice = 2 * damping[:, None, None]
+        kappa = self.kappa[:, None, None]
         slopes[:, 0, 1] = twice * c[:, :, 1:] @ b[:, 1:]
 
         patterns = np.zeros((count, 4, *slopes.shape[2:]))
@@ -112,14 +119,16 @@ class Sections:
         patterns[:, 1:3, 1] -= twice[:, None] * np.stack([N0, N1], axis=1)
         return patterns.reshape(count, 4, -1, p * q)
 
-    def realised(self, sample_time: float) -> Linear:
+    def realised(self, sample_time: float) -> LTISystem:
         rates, damping, c, b, _ = self._parts()
-        A, B, C, D = Linear.static(np.zeros((self.actuators, self.sensors)))
+        A, B, C, D = LTISystem.static(np.zeros((self.actuators, self.sensors)))
         for k in np.argsort(rates):
-            kappa, states = self.kappa[k], slice(1 + int(self.kappa[k]))
+            kappa = self.kappa[k]
+            states = slice(1 + int(self.kappa[k]))
             A = block_diag(
                 A, rates[k] * np.array([[-2 * damping[k], -kappa], [kappa, 0]])[states, states]
             )
-            own = Linear(A, rates[k] * b[k, states], c[k, :, states], D).balanced()
-            B, C = np.vstack([B, own.B]), np.hstack([C, own.C])
-        return Linear(A, B, C, D).tustin(sample_time) if sample_time else Linear(A, B, C, D)
+            own = LTISystem(A, rates[k] * b[k, states], c[k, :, states], D).balanced()
+            B = np.vstack([B, own.B])
+            C = np.hstack([C, own.C])
+        return LTISystem(A, B, C, D).tustin(sample_time) if sample_time else LTISystem(A, B, C, D)

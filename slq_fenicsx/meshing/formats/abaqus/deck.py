@@ -11,7 +11,7 @@ from slq_fenicsx.meshing.elements import (
     Block,
     FileGroup,
     FileMesh,
-    MeshFault,
+    MeshFileError,
     not_applied,
 )
 from slq_fenicsx.meshing.formats.abaqus.element_types import side
@@ -56,7 +56,7 @@ def read_abaqus(path: Path, original: Path) -> FileMesh:
     last = keywords[-1].name if keywords else ""
     if last in ("ELEMENT", "NODE", "NSET", "ELSET") and path.read_bytes()[-1:] not in b"\r\n":
         if unused and last == "ELEMENT":
-            raise MeshFault("it looks truncated: it stops within a line, and has unused nodes")
+            raise MeshFileError("it looks truncated: it stops within a line, and has unused nodes")
         mesh.notes.append("it stops within a line, so check that none of it is missing")
     if unused:
         mesh.notes.append(f"{unused} nodes belong to no element, so check that none is missing")
@@ -67,7 +67,8 @@ def _scopes(keywords: list[Keyword]) -> list[Scope]:
     """The model itself, then its instances."""
     instances: dict[str, Scope] = {}
     parts: dict[str, list[Keyword]] = {}
-    model, stream = Scope("", instances), iter(keywords)
+    model = Scope("", instances)
+    stream = iter(keywords)
 
     def until(end: str) -> list[Keyword]:
         body: list[Keyword] = []
@@ -75,7 +76,7 @@ def _scopes(keywords: list[Keyword]) -> list[Scope]:
             if keyword.name == f"END{end}":
                 return body
             body.append(keyword)
-        raise MeshFault(f"it is truncated: a *{end} has no end")
+        raise MeshFileError(f"it is truncated: a *{end} has no end")
 
     def instantiate(name: str, body: list[Keyword]) -> Scope:
         scope = instances[name.upper()] = Scope(name, instances)
@@ -90,14 +91,16 @@ def _scopes(keywords: list[Keyword]) -> list[Scope]:
         elif keyword.name == "INSTANCE":
             keyword.allow("NAME", "PART")
             if (part := parts.get(given["PART"].upper())) is None:
-                raise MeshFault(f"*INSTANCE refers to a part {given['PART']} that is not defined")
+                raise MeshFileError(
+                    f"*INSTANCE refers to a part {given['PART']} that is not defined"
+                )
             scope = instantiate(given["NAME"], part + until("INSTANCE"))
             scope.points = placed(scope.points, keyword)
         else:
             model.read(keyword)
     if parts and not instances:
         if len(parts) > 1:
-            raise MeshFault(f"it has {len(parts)} parts, and no *INSTANCE that places them")
+            raise MeshFileError(f"it has {len(parts)} parts, and no *INSTANCE that places them")
         instantiate(*parts.popitem())
     return [model, *instances.values()]
 
@@ -106,7 +109,9 @@ class _Piece:
     """A scope in the numbering of the whole mesh."""
 
     def __init__(self, scope: Scope, start: int) -> None:
-        self._scope, self._start, self._index = scope, start, Numbering(scope.labels)
+        self._scope = scope
+        self._start = start
+        self._index = Numbering(scope.labels)
         elements = scope.elements.items()
         by_type: dict[str, list[tuple[str, list[int], int]]] = defaultdict(list)
         for label, (kind, row) in elements:
@@ -123,7 +128,7 @@ class _Piece:
     def _renumbered(self, block: Block) -> Block:
         nodes = self._index(block.nodes)
         if (nodes < 0).any():
-            raise MeshFault(
+            raise MeshFileError(
                 f"an element refers to node {block.nodes[nodes < 0][0]}, which it lacks"
             )
         if block.kind == "line" and nodes.shape[1] == 3:

@@ -3,7 +3,7 @@
 import re
 from typing import Literal
 
-from slq_fenicsx.meshing.elements import DIMENSION, MeshFault
+from slq_fenicsx.meshing.elements import DIMENSION, MeshFileError
 
 _NOT_CELLS = r"SPRING|DASHPOT|MASS|ROTARYI|CONN|D?GAP|JOINT|DCOUP|HEATCAP|ITS|ITT"
 _LINES = {"2": "line", "3": "line"}
@@ -33,7 +33,8 @@ SIDES = {
 
 
 # Abaqus has no label S1, S2, … for either group, and CalculiX has only the first.
-_SHELLS, _OTHER_SHEETS = r"S\d|M3D", r"DS|STRI|(SFM|R|ASI)3D"
+_SHELLS = r"S\d|M3D"
+_OTHER_SHEETS = r"DS|STRI|(SFM|R|ASI)3D"
 
 
 def side(name: str, kind: str, label: str) -> list[int] | Literal["whole"] | None:
@@ -42,7 +43,8 @@ def side(name: str, kind: str, label: str) -> list[int] | Literal["whole"] | Non
     Abaqus calls a shell's faces SPOS and SNEG, and its edges E1, E2, …. CalculiX calls the faces
     S1 and S2, and the edges S3, S4, …. On plane elements and solids, both count S1, S2, ….
     """
-    sides, match = SIDES.get(kind, []), re.fullmatch(r"([SE])([1-6])", label)
+    sides = SIDES.get(kind, [])
+    match = re.fullmatch(r"([SE])([1-6])", label)
     if label in ("SPOS", "SNEG") or (label in ("SP", "SN") and DIMENSION[kind] == 2):
         return "whole"
     if match is None:
@@ -71,4 +73,4 @@ def element_type(name: str) -> tuple[str, int] | None:
         match = re.fullmatch(rf"(?:{family})(\d+)(?:[A-UW-Z]+5?)?", name)
         if match and match[1] in kinds:
             return kinds[match[1]], int(match[1])
-    raise MeshFault(f"elements of type {name} are not supported")
+    raise MeshFileError(f"elements of type {name} are not supported")

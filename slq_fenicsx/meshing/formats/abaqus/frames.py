@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from slq_fenicsx.meshing.elements import MeshFault
+from slq_fenicsx.meshing.elements import MeshFileError
 from slq_fenicsx.meshing.formats.abaqus.keywords import Keyword
 from slq_fenicsx.runtime.arrays import Array
 
@@ -19,10 +19,11 @@ def cartesian(points: Array, node_keyword: Keyword) -> Array:
         case "R":
             return points
         case "C":
-            radius, angle = points[:, 0], np.radians(points[:, 1])
+            radius = points[:, 0]
+            angle = np.radians(points[:, 1])
             return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2]])
         case other:
-            raise MeshFault(f"*NODE with SYSTEM={other} is not supported; write x, y, z")
+            raise MeshFileError(f"*NODE with SYSTEM={other} is not supported; write x, y, z")
 
 
 def from_local(points: Array, system: Keyword) -> Array:
@@ -36,10 +37,11 @@ def from_local(points: Array, system: Keyword) -> Array:
     if second:
         normal = np.cross(along, numbers(second, 3) - origin)
     else:
-        along, normal = along * [1, 1, 0], np.array([0.0, 0.0, 1.0])
+        along = along * [1, 1, 0]
+        normal = np.array([0.0, 0.0, 1.0])
     axes = np.array([along, np.cross(normal, along), normal])
     if not (lengths := np.linalg.norm(axes, axis=1, keepdims=True)).all():
-        raise MeshFault("the points of a *SYSTEM span no plane")
+        raise MeshFileError("the points of a *SYSTEM span no plane")
     return np.asarray(points @ (axes / lengths) + origin)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from slq_fenicsx.meshing.elements import MeshFault
+from slq_fenicsx.meshing.elements import MeshFileError
 
 _MOST_INCLUDES = 1000
 
@@ -22,13 +22,14 @@ class Keyword:
 
     def allow(self, *known: str) -> None:
         if unknown := self.parameters.keys() - {*known, "INPUT"}:
-            raise MeshFault(f"the parameter {min(unknown)} of *{self.name} is not supported")
+            raise MeshFileError(f"the parameter {min(unknown)} of *{self.name} is not supported")
 
 
 def read_keywords(path: Path, folder: Path) -> list[Keyword]:
     """With the files that are included, which lie in `folder`."""
     keywords: list[Keyword] = []
-    pending, included = _lines(path)[::-1], 0
+    pending = _lines(path)[::-1]
+    included = 0
     while pending:
         line = pending.pop()
         if not line.startswith("*"):
@@ -43,11 +44,12 @@ def read_keywords(path: Path, folder: Path) -> list[Keyword]:
         if keyword.name in ("INCLUDE", "NODE", "ELEMENT", "NSET", "ELSET") and (
             name := keyword.parameters.get("INPUT")
         ):
-            file, included = folder / name.replace("\\", "/"), included + 1
+            file = folder / name.replace("\\", "/")
+            included = included + 1
             if not file.is_file():
-                raise MeshFault(f"*{keyword.name} needs {name}, which is missing")
+                raise MeshFileError(f"*{keyword.name} needs {name}, which is missing")
             if included > _MOST_INCLUDES:
-                raise MeshFault(f"*INCLUDE goes round in a circle through {name}")
+                raise MeshFileError(f"*INCLUDE goes round in a circle through {name}")
             pending += _lines(file)[::-1]
     return keywords
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import MeshFault
+from slq_fenicsx.meshing.elements import MeshFileError
 from slq_fenicsx.meshing.formats.abaqus.element_types import element_type
 from slq_fenicsx.meshing.formats.abaqus.frames import cartesian, from_local, numbers
 from slq_fenicsx.meshing.formats.abaqus.keywords import Keyword
@@ -34,7 +34,8 @@ class Set:
 
 class Scope:
     def __init__(self, name: str, instances: dict[str, "Scope"]) -> None:
-        self.name, self._instances = name, instances
+        self.name = name
+        self._instances = instances
         self.labels: list[int] = []
         self.points: Array = np.zeros((0, 3))
         #: Kind and nodes, by label. Springs and their like have no kind.
@@ -58,7 +59,7 @@ class Scope:
             case "SYSTEM":
                 self._system = keyword
             case name if name in _CHANGES_GEOMETRY:
-                raise MeshFault(
+                raise MeshFileError(
                     f"*{name} changes the geometry, and is not supported; import the file into "
                     "Abaqus/CAE and write it again"
                 )
@@ -79,27 +80,32 @@ class Scope:
     def _elements(self, keyword: Keyword) -> None:
         keyword.allow("TYPE", "ELSET")
         kind, count = element_type(name := keyword.parameters["TYPE"]) or (None, 0)
-        labels, record = [], []
+        labels = []
+        record = []
         for row in keyword.rows():
             record += [word for word in row if word]
             if len(record) <= count:
                 continue
             # A beam may list one more node, which gives its orientation.
             if kind and len(record) > count + 1 + (kind == "line"):
-                raise MeshFault(f"element {record[0]} does not have the {count} nodes of {name}")
+                raise MeshFileError(
+                    f"element {record[0]} does not have the {count} nodes of {name}"
+                )
             words = record[1 : count + 1] if kind else filter(str.isdecimal, record[1:])
             if kind and not all(map(str.isdecimal, words)):
-                raise MeshFault(f"element {record[0]} joins instances, which is not supported")
+                raise MeshFileError(f"element {record[0]} joins instances, which is not supported")
             labels.append(int(record[0]))
-            self.elements[labels[-1]], record = (kind, list(map(int, words))), []
+            self.elements[labels[-1]] = (kind, list(map(int, words)))
+            record = []
         self.types |= dict.fromkeys(labels, name.upper())
         if record:
-            raise MeshFault(f"it is truncated: element {record[0]} lacks nodes")
+            raise MeshFileError(f"it is truncated: element {record[0]} lacks nodes")
         self._add("ELSET", keyword.parameters.get("ELSET"), [Members(self, False, labels)])
 
     def _listed_set(self, keyword: Keyword) -> None:
         keyword.allow("NSET", "ELSET", "INSTANCE", "GENERATE", "INTERNAL", "UNSORTED")
-        kind, given = keyword.name, keyword.parameters
+        kind = keyword.name
+        given = keyword.parameters
         home = self._instance(given["INSTANCE"]) if "INSTANCE" in given else self
         members = []
         if kind == "NSET" and "ELSET" in given:
@@ -117,7 +123,8 @@ class Scope:
         self._add(kind, given[kind], members)
 
     def _surface(self, keyword: Keyword) -> None:
-        given, members = keyword.parameters, []
+        given = keyword.parameters
+        members = []
         kind = {"ELEMENT": "ELSET", "NODE": "NSET"}.get(given.get("TYPE", "ELEMENT").upper())
         # Any other kind is left empty, and so gets a warning.
         if kind and not given.keys() & {"COMBINE", "CROP"}:
@@ -128,7 +135,7 @@ class Scope:
 
     def _instance(self, name: str) -> "Scope":
         if name.upper() not in self._instances:
-            raise MeshFault(f"it refers to an instance {name} that it does not define")
+            raise MeshFileError(f"it refers to an instance {name} that it does not define")
         return self._instances[name.upper()]
 
     def _named(self, kind: str, reference: str) -> list[Members]:

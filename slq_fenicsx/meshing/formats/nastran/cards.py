@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from slq_fenicsx.meshing.elements import MeshFault
+from slq_fenicsx.meshing.elements import MeshFileError
 
 #: The name, then the fields. Those beyond the end are blank.
 type Card = list[str]
@@ -12,7 +12,8 @@ type Card = list[str]
 _INCLUDE = re.compile(r"""(?im)^[ \t]*INCLUDE\b[ \t]*(?:'([^']*)'|"([^"]*)"|(\S+)).*$""")
 _MAIN_BULK = re.compile(r"BULK(\s+SUPER\s*=?\s*0+)?|SUPER\s*=?\s*0+")
 _NUMBER = re.compile(r"\d+|[+-]?(\d+\.\d*|\.\d+)([ED]?[+-]?\d+)?|[+-]?\d+[ED][+-]?\d+|-\d+")
-_MOST_NESTING, _PADDING = 10, 24
+_MOST_NESTING = 10
+_PADDING = 24
 
 
 def read_bulk(path: Path, folder: Path) -> tuple[str, bool]:
@@ -22,12 +23,12 @@ def read_bulk(path: Path, folder: Path) -> tuple[str, bool]:
     _, *sections = pieces = re.split(r"(?m)^[ \t]*BEGIN\b([^$\n]*).*$", deck)
     for title in sections[::2]:
         if not _MAIN_BULK.fullmatch(title.strip()):
-            raise MeshFault(
+            raise MeshFileError(
                 f"BEGIN {title.strip()} starts a superelement or another model, which is not "
                 "supported; export the whole structure as one"
             )
     if not closed and not text.endswith("\n"):
-        raise MeshFault("it is truncated, or not Nastran bulk data: there is no ENDDATA")
+        raise MeshFileError("it is truncated, or not Nastran bulk data: there is no ENDDATA")
     bulk = "\n".join(sections[1::2]) if sections else re.split(r"(?m)^[ \t]*CEND", pieces[0])[-1]
     return bulk, bool(closed)
 
@@ -37,9 +38,9 @@ def _with_includes(path: Path, folder: Path, within: tuple[Path, ...]) -> str:
         name = re.sub(r"\s*\n\s*", "", "".join(statement.groups(""))).replace("\\", "/")
         file = next((f for f in (folder / name, path.parent / name) if f.is_file()), None)
         if file is None:
-            raise MeshFault(f"INCLUDE needs {name}, which is missing")
+            raise MeshFileError(f"INCLUDE needs {name}, which is missing")
         if file in within or len(within) > _MOST_NESTING:
-            raise MeshFault(f"INCLUDE goes round in a circle through {name}")
+            raise MeshFileError(f"INCLUDE goes round in a circle through {name}")
         return _with_includes(file, folder, (*within, file))
 
     return _INCLUDE.sub(included, path.read_text(encoding="utf-8-sig", errors="replace"))
@@ -56,7 +57,9 @@ def cards(bulk: str) -> Iterator[Card]:
             yield from [card + [""] * _PADDING] if card else []
             card = [head.strip(" *")]
         elif announced[1:] and head[1:] and announced[1:] != head[1:]:
-            raise MeshFault(f"its line {head} does not follow the card that it continues; sort it")
+            raise MeshFileError(
+                f"its line {head} does not follow the card that it continues; sort it"
+            )
         fields, announced = _fields(line, 4 if "*" in head else 8, _head(following))
         card += fields if card else []
     yield from [card + [""] * _PADDING] if card else []
@@ -71,7 +74,8 @@ def _fields(line: str, count: int, next_head: str) -> tuple[list[str], str]:
     if "," not in line[:10]:
         width = 64 // count
         return [line[k : k + width].strip() for k in range(8, 72, width)], line[72:80].strip()
-    fields, mark = [field.strip() for field in line.split(",")[1:]], ""
+    fields = [field.strip() for field in line.split(",")[1:]]
+    mark = ""
     if len(fields) > count and (fields[-1] == next_head or not _NUMBER.fullmatch(fields[-1])):
         mark = fields.pop()
     return fields + [""] * (-len(fields) % count), mark if mark[:1] in ("+", "*") else ""

@@ -3,10 +3,10 @@
 import re
 from pathlib import Path
 
-from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFault, not_applied
+from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh, MeshFileError, not_applied
 from slq_fenicsx.meshing.formats.labels import as_blocks, labelled
 from slq_fenicsx.meshing.formats.nastran.cards import cards, read_bulk
-from slq_fenicsx.meshing.formats.nastran.frames import Nodes
+from slq_fenicsx.meshing.formats.nastran.frames import GridPoints
 from slq_fenicsx.meshing.lookup import Numbering
 
 # For each kind and its greatest number of nodes, the cards.
@@ -37,11 +37,14 @@ _DEFAULTS_OF = {"BAROR": "CBAR", "BEAMOR": "CBEAM"}
 
 def read_nastran(path: Path, original: Path) -> FileMesh:
     bulk, closed = read_bulk(path, original.parent)
-    every, nodes = list(cards(bulk)), Nodes()
+    every = list(cards(bulk))
+    nodes = GridPoints()
     if not any(card[0] == "GRID" for card in every):
-        raise MeshFault("it is not Nastran bulk data, or is truncated: it has no GRID card")
+        raise MeshFileError("it is not Nastran bulk data, or is truncated: it has no GRID card")
     defaults = {_DEFAULTS_OF[card[0]]: card[2] for card in every if card[0] in _DEFAULTS_OF}
-    elements, sets, ignored = [], [], set()
+    elements = []
+    sets = []
+    ignored = set()
     for name, *fields in (card for card in every if not nodes.read(card)):
         if name in _KINDS:
             kind, most = _KINDS[name]
@@ -54,10 +57,13 @@ def read_nastran(path: Path, original: Path) -> FileMesh:
         elif _CONSTRAINTS.fullmatch(name):
             ignored.add(name)
         elif name.startswith(_MAKES_NODES) or (name[0] == "C" and not _NOT_CELLS.fullmatch(name)):
-            raise MeshFault(f"its card {name} is not supported; export plain GRID and cell cards")
+            raise MeshFileError(
+                f"its card {name} is not supported; export plain GRID and cell cards"
+            )
 
     labels = list(nodes.given)
-    index, (blocks, properties) = Numbering(labels), as_blocks(elements)
+    index = Numbering(labels)
+    (blocks, properties) = as_blocks(elements)
     blocks = [Block(block.kind, index(block.nodes)) for block in blocks]
     groups = [FileGroup(n, None, parts) for n, parts in labelled(blocks, properties).items() if n]
     notes = [] if closed else ["it does not close with ENDDATA, so check that none is missing"]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import MeshFault
+from slq_fenicsx.meshing.elements import MeshFileError
 from slq_fenicsx.meshing.formats.nastran.cards import Card, real
 from slq_fenicsx.runtime.arrays import Array
 
@@ -15,7 +15,8 @@ class _Frame(NamedTuple):
     axes: Array
 
     def to_basic(self, local: Array) -> Array:
-        radius, (first, second) = local[:, 0], np.radians(local[:, 1:]).T
+        radius = local[:, 0]
+        (first, second) = np.radians(local[:, 1:]).T
         if self.kind == "C":
             local = np.column_stack([radius * np.cos(first), radius * np.sin(first), local[:, 2]])
         elif self.kind == "S":
@@ -26,7 +27,7 @@ class _Frame(NamedTuple):
         return self.origin + local @ self.axes
 
 
-class Nodes:
+class GridPoints:
     def __init__(self) -> None:
         #: By label: the system, or None where that is blank, and the coordinates in it.
         self.given: dict[int, tuple[int | None, list[float]]] = {}
@@ -53,7 +54,7 @@ class Nodes:
 
     def points(self, labels: list[int]) -> Array:
         if missing := [label for label in labels if label not in self.given]:
-            raise MeshFault(f"a coordinate system refers to GRID {missing[0]}, which it lacks")
+            raise MeshFileError(f"a coordinate system refers to GRID {missing[0]}, which it lacks")
         entries = [self.given[label] for label in labels]
         systems = np.array([self._default if own is None else own for own, _ in entries])
         points = np.reshape([local for _, local in entries], (-1, 3))
@@ -64,13 +65,13 @@ class Nodes:
     def _frame(self, number: int) -> _Frame:
         if number not in self._frames:
             if number not in self._definitions:
-                raise MeshFault(
+                raise MeshFileError(
                     f"it uses the coordinate system {number}, which no CORD1 or CORD2 card defines"
                 )
             self._frames[number] = None
             self._frames[number] = self._defined(number, *self._definitions[number])
         if (frame := self._frames[number]) is None:
-            raise MeshFault(f"its coordinate system {number} is defined by way of itself")
+            raise MeshFileError(f"its coordinate system {number} is defined by way of itself")
         return frame
 
     def _defined(self, number: int, name: str, *fields: str) -> _Frame:
@@ -84,5 +85,5 @@ class Nodes:
         y = np.cross(z, in_plane - origin)
         axes = np.array([np.cross(y, z), y, z])
         if not (lengths := np.linalg.norm(axes, axis=1, keepdims=True)).all():
-            raise MeshFault(f"the points of its coordinate system {number} span no plane")
+            raise MeshFileError(f"the points of its coordinate system {number} span no plane")
         return _Frame(name[-1], origin, axes / lengths)
