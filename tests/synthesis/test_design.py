@@ -11,6 +11,7 @@ from dolfinx.mesh import create_interval
 
 import slq_fenicsx as slq
 from support import WORLD, assert_close, unit_mesh
+from whole import Whole
 from wire import Wire
 
 FACTORS = np.linspace(0.95, 1.05, 11)
@@ -22,6 +23,26 @@ def given(A, B, C, D=0, tau=0.0, delay=0):
     return slq.StationaryController(A, B, C, D, tau, *names, delay=delay)
 
 
+def cost_by_another_method(wire: Wire, k):
+    """Return the cost from python-control's H₂ norm, or from exact integrals over a sample."""
+    if not k.tau:
+        return control.norm(wire.priced(k), 2) ** 2 / 2
+    # `Whole` weighs all controls alike, so they are scaled by the roots of their weights.
+    roots = np.sqrt(wire.weights)[:, None]
+    sensors = zip(wire.at(wire.read), wire.noises, ["displacement", "velocity"], strict=True)
+    reference = Whole(
+        wire.M,
+        wire.D,
+        wire.K,
+        actuators=[{"vector": row} for row in wire.at(wire.pushed) / roots],
+        noise=[{"vector": row} for row in wire.at(wire.shaken)],
+        sensors=[{"vector": row, "noise": noise, "quantity": q} for row, noise, q in sensors],
+        goals=[{"vector": row} for row in np.linalg.cholesky(wire.M).T],
+        alpha=wire.alpha,
+    )
+    return reference.performance(given(k.A, k.B, roots * k.C, roots * k.D, k.tau, k.delay)).cost
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize(("seed", "timing"), list(enumerate(TIMINGS)))
 def test_the_verdict_is_that_of_the_whole_plant(seed, timing):
@@ -31,7 +52,7 @@ def test_the_verdict_is_that_of_the_whole_plant(seed, timing):
     nothing = given(-1, [0, 0], [0, 0])
     assert design.stable and design.converged and design.order == len(k.A) <= 4
     assert design.cost == pytest.approx(wire.cost(k), rel=1e-6)
-    assert timing or design.cost == pytest.approx(control.norm(wire.priced(k), 2) ** 2 / 2, 1e-6)
+    assert design.cost == pytest.approx(cost_by_another_method(wire, k), rel=1e-6)
     assert design.uncontrolled_cost == pytest.approx(wire.cost(nothing), rel=1e-8)
     assert design.worst_cost == pytest.approx(max(wire.cost(k, f) for f in FACTORS), rel=1e-3)
     assert design.peak == pytest.approx(max(wire.peak(k, f) for f in FACTORS), rel=2e-3)

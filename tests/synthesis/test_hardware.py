@@ -83,10 +83,10 @@ def wired(cells=6, **more):
 class Shaken(Whole):
     """Its first noise is the supports' acceleration, which every accelerometer reads too."""
 
-    def carried(self, direct):
-        readers = [*self.sensors, *self.goals]
-        direct[:, len(self.actuators)] += [d.get("quantity") == "acceleration" for d in readers]
-        return direct
+    def accelerometer_feedthrough(self, device, load_accelerations):
+        feedthrough = super().accelerometer_feedthrough(device, load_accelerations)
+        feedthrough[len(self.actuators)] += 1
+        return feedthrough
 
 
 @pytest.mark.parallel
@@ -94,23 +94,23 @@ class Shaken(Whole):
 def test_the_verdict_is_that_of_the_whole_plant(timing):
     problem, whole = wired()
     design = slq.design(problem, order=2, **timing)
-    right = whole.figures(design.controller)
+    right = np.hstack(whole.performance(design.controller))
     np.testing.assert_allclose([design.cost, *design.actuator_rms, *design.goal_rms], right, 1e-7)
-    np.testing.assert_allclose(design.uncontrolled_goal_rms, whole.uncontrolled(), 1e-8)
-    worst = max(whole.figures(design.controller, f)[0] for f in np.linspace(0.95, 1.05, 5))
+    np.testing.assert_allclose(design.uncontrolled_goal_rms, whole.uncontrolled_goal_rms(), 1e-8)
+    worst = max(whole.performance(design.controller, f).cost for f in np.linspace(0.95, 1.05, 5))
     assert design.worst_cost == pytest.approx(worst, rel=1e-4)
     assert (
-        whole.bound() * (1 - 1e-7)
+        whole.lqg_cost() * (1 - 1e-7)
         <= design.optimal_cost
         < design.cost
         < 0.7 * design.uncontrolled_cost
     )
-    assert timing or design.optimal_cost == pytest.approx(whole.bound(), rel=1e-7)
+    assert design.optimal_cost == pytest.approx(whole.lqg_cost(**timing), rel=1e-7)
 
     spectra = design.spectra()
     for ours, rms in (
         (spectra.goals, design.goal_rms),
-        (spectra.uncontrolled_goals, whole.uncontrolled()),
+        (spectra.uncontrolled_goals, whole.uncontrolled_goal_rms()),
     ):
         squares = np.trapezoid(ours, spectra.frequencies, axis=0) + ours[0] * spectra.frequencies[0]
         np.testing.assert_allclose(np.sqrt(squares), rms, rtol=5e-3)
@@ -218,7 +218,7 @@ def test_equal_filters_everywhere_and_on_the_poles_of_a_mode(timing, shape):
     )
     design = slq.design(whole.plant(), controller=k, uncertainty=0)
     np.testing.assert_allclose(
-        [design.cost, *design.actuator_rms, *design.goal_rms], whole.figures(k), 1e-6
+        [design.cost, *design.actuator_rms, *design.goal_rms], np.hstack(whole.performance(k)), 1e-6
     )
 
 
@@ -234,7 +234,7 @@ def test_a_tone_gets_a_sharp_section():
     assert abs(sharpest) == pytest.approx(80 * np.pi, rel=0.02) and -sharpest.real < 0.04 * abs(
         sharpest
     )
-    assert design.cost == pytest.approx(whole.figures(design.controller)[0], rel=1e-6)
+    assert design.cost == pytest.approx(whole.performance(design.controller).cost, rel=1e-6)
     assert design.cost < 0.05 * design.uncontrolled_cost
 
 
@@ -264,12 +264,15 @@ def test_a_limit_on_a_goal_holds_and_is_used_up(timing):
     limit = 0.8 * slq.design(whole.plant(), order=2, **timing).goal_rms[1]
     whole.goals[1]["limit"] = limit
     design = slq.design(whole.plant(), order=4, **timing)
-    used = max(whole.figures(design.controller, f)[-1] for f in np.linspace(0.95, 1.05, 11))
+    used = max(
+        whole.performance(design.controller, f).goal_rms[-1] for f in np.linspace(0.95, 1.05, 11)
+    )
     assert 0.98 * limit < used <= limit
     dual = max(
-        whole.bound([0, price]) - price * limit**2 / 2 for price in np.geomspace(1e-7, 1e-3, 80)
+        whole.lqg_cost([0, price], **timing) - price * limit**2 / 2
+        for price in np.geomspace(1e-7, 1e-3, 80)
     )
-    assert timing or design.optimal_cost == pytest.approx(dual, rel=1e-3)
+    assert design.optimal_cost == pytest.approx(dual, rel=1e-3)
 
 
 def test_a_limit_out_of_reach_is_refused_by_name():

@@ -47,7 +47,10 @@ def random_loop(seed):
 
 def swept(whole, k, factors):
     """The largest cost, RMS of the control, and peak."""
-    return np.max([[*whole.figures(k, f)[:2], whole.peak(k, f)] for f in factors], axis=0)
+    return np.max(
+        [[*np.hstack(whole.performance(k, f))[:2], whole.peak_sensitivity(k, f)] for f in factors],
+        axis=0,
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -59,13 +62,13 @@ def test_random_loops_against_a_much_finer_sweep(seed):
         ours = np.array([design.worst_cost, design._verdict.worst[1], design.peak])
         ratios = ours / [cost, effort, peak]
         assert design.converged and (ratios > 1 - 2e-3).all() and (ratios < 1.02).all()
-        assert seed % 2 or peak <= 2 * (1 + 1e-3)
+        assert design.shortfall is None and peak <= 2 * (1 + 1e-3)
 
 
 def test_a_mode_that_meets_its_own_mirror_image():
     whole = beam(3, 0.3, 0.3, 0.61, 1e-4, 1e-4, quantity="velocity")
     k = given(([], [], [], -1.925), 0.00346984)
-    assert [np.isinf(whole.figures(k, f)[0]) for f in (1.005, 1.00587, 1.007)] == [
+    assert [np.isinf(whole.performance(k, f).cost) for f in (1.005, 1.00587, 1.007)] == [
         False,
         True,
         False,
@@ -99,7 +102,7 @@ def test_one_transfer_function_has_one_cost(h):
     companion = signal.tf2ss(*signal.cont2discrete(both, h, "bilinear")[:2])
     A = np.kron(np.diag(rates), [[-0.6, -1], [1, 0]])
     sections = A, np.kron(rates, [1, 0])[:, None], np.kron(gains, [0, 1])[None], np.zeros((1, 1))
-    right = whole.figures(given(signal.cont2discrete(sections, h, "bilinear")[:4], h))[0]
+    right = whole.performance(given(signal.cont2discrete(sections, h, "bilinear")[:4], h)).cost
     design = slq.design(whole.plant(), controller=given(companion, h), uncertainty=0, peak=7)
     assert design.stable and design.cost == pytest.approx(right, rel=1e-3)
 
@@ -137,7 +140,7 @@ def test_without_a_bound_the_design_goes_on():
     with pytest.warns(slq.SlqWarning, match="optimal_cost: cannot be computed"):
         design = slq.design(whole.plant(), order=2)
     assert design.optimal_cost is None and design.stable
-    assert design.cost == pytest.approx(whole.figures(design.controller)[0], rel=1e-6)
+    assert design.cost == pytest.approx(whole.performance(design.controller).cost, rel=1e-6)
     assert design.cost < 0.5 * design.uncontrolled_cost
 
 
@@ -178,4 +181,4 @@ def test_a_file_with_the_matrices_alone(tmp_path):
     matrices = ([[-72, -120], [120, 0]], [[120], [0]], [[0, 1e3]], 0)
     savemat(tmp_path / "k.mat", {**dict(zip("ABCD", matrices, strict=True)), "tau": 0})
     design = slq.design(whole.plant(), controller=slq.Controller.load(tmp_path / "k.mat"), peak=9)
-    assert design.cost == pytest.approx(whole.figures(given(matrices))[0], rel=1e-8)
+    assert design.cost == pytest.approx(whole.performance(given(matrices)).cost, rel=1e-8)
