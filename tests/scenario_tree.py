@@ -1,10 +1,27 @@
-"""Brute force for a tiny problem on (0, 1), sharing no code and no formula with the package.
+"""The stochastic optimum of a tiny problem, by brute force on a scenario tree.
 
-Each increment is ±√τ, which has the two moments that a linear-quadratic problem can see. Every
-node of the resulting tree has a control of its own, and the cost is one dense quadratic form.
+The discrete problem is that of docs/method.md. With the m Wiener increments ΔWₙ,ᵢ,
+
+       Xₙ₊₁ − Xₙ  = τ/2 (Vₙ₊₁ + Vₙ)
+    M (Vₙ₊₁ − Vₙ) = −τ/2 K (Xₙ₊₁ + Xₙ) − τ/2 D (Vₙ₊₁ + Vₙ) + τBuₙ + τMfₙ + M Σᵢ (σᵢ + γᵢXₙ) ΔWₙ,ᵢ
+
+    J = ½ E[ τ Σₙ₌₀…N₋₁ (‖Xₙ − Rₙ‖² + energy + α uₙᵀEuₙ) + β‖X_N − R_N‖² ].
+
+Here each increment is ±√τ with equal probability. That has the mean and the variance of a Wiener
+increment, which is all that a linear-quadratic problem depends on. The outcomes form a finite
+tree, in which a node is the tuple of the signs drawn so far. Every node but the leaves has a
+control of its own, so that no control can depend on future noise.
+
+With all those controls in one vector u, every state is an affine function of u, and is stored as
+a matrix that acts on (u, 1). The cost is one dense quadratic form, J = ½ (u, 1)ᵀ H (u, 1), and the
+optimum is one linear solve. There is no adjoint equation and no Riccati recursion, and neither
+code nor solution formula is shared with the package.
 """
 
 import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,10 +34,9 @@ ALPHA = 0.03
 BETA = 2.0
 VERTICES = np.linspace(0, 1, CELLS + 1)
 TAU = FINAL_TIME / STEPS
-GAUSS = np.polynomial.legendre.leggauss(4)
 
 
-# Cubics in x, so that no quadrature or interpolation error enters. All are projected in L².
+# The data are at most cubic in x, so that neither quadrature nor interpolation adds an error.
 def displacement(x):
     return x**2 * (1 - x)
 
@@ -33,22 +49,16 @@ def target(t, x):
     return np.cos(3 * t) * x + t * x**3
 
 
-def fixed_sigma(t, x, wiener):
+def source(t, x):
+    return 4 * np.cos(5 * t) * x**2 - t
+
+
+def deterministic_sigma(t, x, wiener):
     return [1 + t * x, np.sin(2 + t) * x**2]
 
 
 def random_sigma(t, x, wiener):
     return [1 + wiener[1] * x, (x + np.sin(wiener[0])) ** 2]
-
-
-def _integrals(weight):
-    """Quadrature points, and hat functions and their slopes there times √(weights)."""
-    nodes, weights = GAUSS
-    x = (VERTICES[:-1, None] + (nodes + 1) / (2 * CELLS)).ravel()
-    roots = np.sqrt(np.tile(weights, CELLS) / (2 * CELLS) * weight(x))[:, None]
-    offsets = (x[:, None] - VERTICES) * CELLS
-    hats = np.maximum(1 - np.abs(offsets), 0)
-    return x, roots, roots * hats, roots * np.where(hats > 0, -np.sign(offsets) * CELLS, 0)
 
 
 def everywhere(x):
@@ -59,167 +69,311 @@ def nowhere(x):
     return np.zeros_like(x)
 
 
-def source(t, x):
-    return 4 * np.cos(5 * t) * x**2 - t
+class P1Elements:
+    """Hat functions on the uniform mesh of (0, 1), integrated by Gauss's rule of four points.
+
+    Attributes:
+        free: The vertices that have no Dirichlet condition.
+        points: The quadrature points of all cells.
+    """
+
+    def __init__(self, free):
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        self.free = free
+        self.points = (VERTICES[:-1, None] + (nodes + 1) / (2 * CELLS)).ravel()
+        self._weights = np.tile(weights, CELLS) / (2 * CELLS)
+        self._hats = self.values_at(self.points[:, None])
+        sides = np.sign(self.points[:, None] - VERTICES[free])
+        self._derivatives = np.where(self._hats > 0, -sides * CELLS, 0)
+
+    def values_at(self, point):
+        """Return φᵢ(point) for every free vertex i."""
+        return np.maximum(1 - np.abs(point - VERTICES[self.free]) * CELLS, 0)
+
+    def mass(self, coefficient):
+        """Return the matrix ∫ c φᵢφⱼ dx for a function c."""
+        return self._hats.T * (self._weights * coefficient(self.points)) @ self._hats
+
+    def stiffness(self, coefficient):
+        """Return the matrix ∫ c φᵢ′φⱼ′ dx for a function c."""
+        return self._derivatives.T * (self._weights * coefficient(self.points)) @ self._derivatives
+
+    def load(self, values):
+        """Return the vector ∫ f φᵢ dx, given f at the quadrature points."""
+        return self._hats.T @ (self._weights * values)
+
+    def project(self, values):
+        """Return the L² projection of a function, given at the quadrature points."""
+        return np.linalg.solve(self.mass(everywhere), self.load(values))
+
+
+@dataclass(kw_only=True)
+class DiscreteProblem:
+    """The matrices and data of the equations in this module's docstring.
+
+    Attributes:
+        M: Mass matrix.
+        D: Damping matrix.
+        K: Stiffness matrix.
+        B: The load of each control, as a column.
+        E: Gram matrix of the controls' norm.
+        tracking: Gram matrix of the norm of X − R.
+        energy: Matrix of the energy term, which acts on (X, V).
+        initial_state: (X₀, V₀).
+        target: Gives Rₙ for a step n.
+        source_load: Gives Mfₙ for a step n.
+        sigma: Gives the m fields σᵢ for a step n and the Wiener process W(tₙ).
+        gamma: The m factors γᵢ of the multiplicative noise.
+        free: The vertices that the unknowns belong to, for a problem on `VERTICES`.
+        control_to_field: The matrix that turns a control into a field on those vertices.
+    """
+
+    M: np.ndarray
+    D: np.ndarray
+    K: np.ndarray
+    B: np.ndarray
+    E: np.ndarray
+    tracking: np.ndarray
+    energy: np.ndarray
+    initial_state: np.ndarray
+    target: Callable
+    source_load: Callable
+    sigma: Callable
+    gamma: tuple
+    free: slice | None = None
+    control_to_field: np.ndarray | None = None
+
+
+def interval_problem(
+    gamma=(0.0, 0.0),
+    sigma=deterministic_sigma,
+    controlled=everywhere,
+    tracked=everywhere,
+    speed=everywhere,
+    free=slice(1, -1),
+    damping=nowhere,
+    viscosity=0.0,
+    absorbing=False,
+    boundary_control=False,
+    source=lambda t, x: 0 * x,
+    energy=0.0,
+    actuators=(),
+):
+    """Assemble a `DiscreteProblem` on (0, 1), with all data projected in L².
+
+    Args:
+        gamma: The factors of the multiplicative noise.
+        sigma: The additive noise, as a function of t, x and the Wiener process.
+        controlled: Indicator function of the region where the control acts.
+        tracked: Indicator function of the region where the cost counts.
+        speed: The wave speed c(x).
+        free: The vertices that have no Dirichlet condition.
+        damping: The coefficient d(x) of the damping ∫ d φᵢφⱼ dx.
+        viscosity: Rayleigh's coefficient of the stiffness.
+        absorbing: Whether the right end absorbs.
+        boundary_control: Whether the control is the flux at the right end.
+        source: The source f(t, x).
+        energy: Weight of the energy in the cost.
+        actuators: Pairs of a weight, and either a point or a force density in x.
+    """
+    elements = P1Elements(free)
+    x = elements.points
+    M = elements.mass(everywhere)
+    K = elements.stiffness(lambda x: speed(x) ** 2)
+    right_end = np.outer(elements.values_at(1), elements.values_at(1))
+    D = elements.mass(damping) + viscosity * K
+    if absorbing:
+        D += speed(np.ones(1)) * right_end
+
+    if actuators:
+        loads = [
+            elements.load(place(x)) if callable(place) else elements.values_at(place)
+            for _, place in actuators
+        ]
+        B = np.array(loads).T
+        E = np.diag([weight for weight, _ in actuators])
+        # The field is the force density: the load at each vertex over ∫ φᵢ dx.
+        control_to_field = B / elements.load(everywhere(x))[:, None]
+    else:
+        control_mass = right_end if boundary_control else elements.mass(controlled)
+        control_to_field = np.eye(len(M))[:, np.diag(control_mass) > 0]
+        B = control_mass @ control_to_field
+        E = control_to_field.T @ B
+
+    tracked_mass = elements.mass(tracked)
+    tracked_stiffness = elements.stiffness(lambda x: tracked(x) * speed(x) ** 2)
+    return DiscreteProblem(
+        M=M,
+        D=D,
+        K=K,
+        B=B,
+        E=E,
+        tracking=tracked_mass,
+        energy=energy * block_diag(tracked_stiffness, tracked_mass),
+        initial_state=np.append(elements.project(displacement(x)), elements.project(velocity(x))),
+        target=lambda n: elements.project(target(n * TAU, x)),
+        source_load=lambda n: elements.load(source((n + 0.5) * TAU, x)),
+        sigma=lambda n, wiener: [elements.project(shape) for shape in sigma(n * TAU, x, wiener)],
+        gamma=gamma,
+        free=free,
+        control_to_field=control_to_field,
+    )
+
+
+def exported_problem(plant):
+    """Return the `DiscreteProblem` in a loaded file of `slq export`, whose cost has an energy."""
+    dense = {name: value.toarray() for name, value in plant.items() if issparse(value)}
+
+    def weighted_shapes(name, step):
+        return plant[f"{name}_shapes"] * plant[f"{name}_weights"][step]
+
+    return DiscreteProblem(
+        M=dense["M"],
+        D=dense["D"],
+        K=dense["K"],
+        B=dense["B"],
+        E=dense["E"],
+        tracking=dense["Q"],
+        energy=plant["energy"] * block_diag(dense["K_Q"], dense["M_Q"]),
+        initial_state=np.append(plant["initial_displacement"], plant["initial_velocity"]),
+        target=lambda n: weighted_shapes("target", n).sum(axis=1),
+        source_load=lambda n: dense["M"] @ weighted_shapes("source", n).sum(axis=1),
+        sigma=lambda n, wiener: (weighted_shapes("noise", n) @ plant["noise_components"]).T,
+        gamma=tuple(plant["gamma"].ravel()),
+    )
+
+
+class TreePath(NamedTuple):
+    """The fields along one scenario, with a row for each time and a column for each vertex."""
+
+    displacement: np.ndarray
+    velocity: np.ndarray
+    control: np.ndarray
 
 
 class ScenarioTree:
-    """`absorbing` and `driven` say whether the right end absorbs, or carries the control.
-    Actuators are pairs of a weight, and a point or a function of x.
+    """The expected cost of a `DiscreteProblem`, as a quadratic form in the controls of all nodes.
+
+    An argument called `controls` is the vector u that stacks them.
+
+    Attributes:
+        leaves: All scenarios. Each is a tuple of N tuples of m signs.
     """
 
-    def __init__(
-        self,
-        gamma=(0.0, 0.0),
-        sigma=fixed_sigma,
-        controlled=everywhere,
-        tracked=everywhere,
-        speed=everywhere,
-        free=slice(1, -1),
-        damping=nowhere,
-        viscosity=0.0,
-        absorbing=False,
-        driven=False,
-        source=lambda t, x: 0 * x,
-        energy=0.0,
-        actuators=(),
-    ):
-        def mass(weight):
-            hats = _integrals(weight)[2][:, free]
-            return hats.T @ hats
+    def __init__(self, problem):
+        self._problem = problem
+        self._outcomes = list(itertools.product((-1, 1), repeat=len(problem.gamma)))
+        self.leaves = list(itertools.product(self._outcomes, repeat=STEPS))
+        nodes = [
+            node for step in range(STEPS) for node in itertools.product(self._outcomes, repeat=step)
+        ]
+        # The inner product of controls is E[τ Σₙ uₙᵀEvₙ].
+        self._gram = TAU * block_diag(*(self._probability(node) * problem.E for node in nodes))
+        identity = np.eye(len(self._gram) + 1)
+        self._one = identity[-1]
+        self._controls = dict(zip(nodes, np.split(identity[:-1], len(nodes)), strict=True))
 
-        def stiffness(weight):
-            slopes = _integrals(lambda x: weight(x) * speed(x) ** 2)[3][:, free]
-            return slopes.T @ slopes
+        self._states = {(): np.outer(problem.initial_state, self._one)}
+        for node, signs in itertools.product(nodes, self._outcomes):
+            self._states[(*node, signs)] = self._next_state(node, signs)
+        self._form = self._cost_form()
+        self._hessian = self._form[:-1, :-1]
 
-        def load_of(values):
-            return hats[:, free].T @ (roots[:, 0] * values)
+    def _probability(self, node):
+        return len(self._outcomes) ** -len(node)
 
-        def project(values):
-            return np.linalg.solve(M, load_of(values))
+    def _next_state(self, node, signs):
+        """Return the state one midpoint step after a node, for the increments √τ · signs."""
+        problem = self._problem
+        M = problem.M
+        step = len(node)
+        state = self._states[node]
+        X, _ = np.split(state, 2)
+        wiener = np.sqrt(TAU) * np.reshape(node, (step, len(signs))).sum(axis=0)
 
-        def at(point):
-            return np.maximum(1 - np.abs(point - VERTICES[free]) * CELLS, 0)
+        load = problem.B @ self._controls[node] + np.outer(problem.source_load(step), self._one)
+        impulse = TAU * load
+        noises = zip(problem.sigma(step, wiener), problem.gamma, signs, strict=True)
+        for sigma, gamma, sign in noises:
+            impulse += M @ (np.outer(sigma, self._one) + gamma * X) * sign * np.sqrt(TAU)
 
-        x, roots, hats, _ = _integrals(everywhere)
-        M = mass(everywhere)
-        K = stiffness(everywhere)
-        self._free = free
         identity = np.eye(len(M))
-        end = np.outer(at(1), at(1))
-        D = mass(damping) + viscosity * K + absorbing * speed(np.ones(1)) * end
-
-        if actuators:
-            B = np.array([load_of(a(x)) if callable(a) else at(a) for _, a in actuators]).T
-            effort = np.diag([weight for weight, _ in actuators])
-            self._as_field = B / (hats.T @ roots)[free]
-        else:
-            place = end if driven else mass(controlled)
-            self._as_field = identity[:, np.diag(place) > 0]
-            B = place @ self._as_field
-            effort = self._as_field.T @ B
-        self._grow(
-            (M, D, K, B, effort),
-            (mass(tracked), energy * block_diag(stiffness(tracked), mass(tracked))),
-            [*project(displacement(x)), *project(velocity(x))],
-            lambda n: project(target(n * TAU, x)),
-            lambda n: load_of(source((n + 0.5) * TAU, x)),
-            lambda n, wiener: [project(shape) for shape in sigma(n * TAU, x, wiener)],
-            gamma,
+        half = TAU / 2
+        implicit = np.block(
+            [[identity, -half * identity], [half * problem.K, M + half * problem.D]]
         )
-
-    @classmethod
-    def of_plant(cls, plant):
-        """For the matrices of `slq export`, with an energy."""
-        tree = cls.__new__(cls)
-        dense = {k: v.toarray() for k, v in plant.items() if issparse(v)}
-
-        def at(name, step):
-            return plant[f"{name}_shapes"] * plant[f"{name}_weights"][step]
-
-        tree._grow(
-            [dense[name] for name in "MDKBE"],
-            (dense["Q"], plant["energy"] * block_diag(dense["K_Q"], dense["M_Q"])),
-            np.append(plant["initial_displacement"], plant["initial_velocity"]),
-            lambda n: at("target", n).sum(axis=1),
-            lambda n: dense["M"] @ at("source", n).sum(axis=1),
-            lambda n, wiener: (at("noise", n) @ plant["noise_components"]).T,
-            plant["gamma"].ravel(),
+        explicit = np.block(
+            [[identity, half * identity], [-half * problem.K, M - half * problem.D]]
         )
-        return tree
+        right_hand_side = explicit @ state + np.vstack([np.zeros_like(impulse), impulse])
+        return np.linalg.solve(implicit, right_hand_side)
 
-    def _grow(self, matrices, costs, start, target, pushed, impulses, gamma):
-        (M, D, K, B, effort) = matrices
-        (tracking, energy) = costs
-        size = len(M)
-        identity = np.eye(len(M))
-        self._B = B
-        signs = list(itertools.product((-1, 1), repeat=len(gamma)))
-        nodes = [node for n in range(STEPS) for node in itertools.product(signs, repeat=n)]
-        chances = [len(signs) ** -len(node) for node in nodes]
-        self._metric = TAU * block_diag(*(chance * effort for chance in chances))
-        # Every quantity is a matrix that acts on (all controls, 1).
-        count = len(self._metric)
-        one = np.eye(count + 1)[-1]
-        self._controls = {
-            node: np.eye(count + 1)[k * len(effort) : (k + 1) * len(effort)]
-            for k, node in enumerate(nodes)
-        }
-        self._states = {(): np.outer(start, one)}
-        left = np.block([[identity, -TAU / 2 * identity], [TAU / 2 * K, M + TAU / 2 * D]])
-        right = np.block([[identity, TAU / 2 * identity], [-TAU / 2 * K, M - TAU / 2 * D]])
-        for node, sign in itertools.product(nodes, signs):
-            wiener = np.sqrt(TAU) * np.sum([(0,) * len(gamma), *node], axis=0)
-            state = self._states[node]
-            shapes = impulses(len(node), wiener)
-            load = TAU * (B @ self._controls[node] + np.outer(pushed(len(node)), one))
-            for shape, factor, direction in zip(shapes, gamma, sign, strict=True):
-                impulse = np.outer(shape, one) + factor * state[:size]
-                load = load + M @ impulse * direction * np.sqrt(TAU)
-            known = right @ state + np.vstack([0 * load, load])
-            self._states[(*node, sign)] = np.linalg.solve(left, known)
-
-        self._form = block_diag(ALPHA * self._metric, 0.0)
+    def _cost_form(self):
+        """Return the matrix H of J = ½ (u, 1)ᵀ H (u, 1)."""
+        problem = self._problem
+        form = block_diag(ALPHA * self._gram, 0.0)
         for node, state in self._states.items():
-            miss = state[:size] - np.outer(target(len(node)), one)
-            weight = (BETA if len(node) == STEPS else TAU) * len(signs) ** -len(node)
-            self._form += weight * miss.T @ tracking @ miss
-            if len(node) < STEPS:
-                self._form += weight * state.T @ energy @ state
-        self.leaves = list(itertools.product(signs, repeat=STEPS))
+            X, _ = np.split(state, 2)
+            error = X - np.outer(problem.target(len(node)), self._one)
+            tracking = error.T @ problem.tracking @ error
+            if len(node) == STEPS:
+                stage_cost = BETA * tracking
+            else:
+                stage_cost = TAU * (tracking + state.T @ problem.energy @ state)
+            form += self._probability(node) * stage_cost
+        return form
 
     def cost(self, controls):
-        return np.append(controls, 1) @ self._form @ np.append(controls, 1) / 2
+        """Return the expected cost J of some controls."""
+        extended = np.append(controls, 1)
+        return extended @ self._form @ extended / 2
+
+    def uncontrolled_cost(self):
+        """Return the expected cost of u = 0."""
+        return self.cost(np.zeros(len(self._gram)))
 
     def optimum(self):
-        return np.linalg.solve(self._form[:-1, :-1], -self._form[:-1, -1])
+        """Return the controls of least expected cost."""
+        return np.linalg.solve(self._hessian, -self._form[:-1, -1])
 
     def gradient(self, controls):
-        return np.linalg.solve(self._metric, self._form[:-1] @ np.append(controls, 1))
+        """Return the gradient of J in the inner product of the controls."""
+        return np.linalg.solve(self._gram, self._form[:-1] @ np.append(controls, 1))
 
-    def iterates(self, count, kappa):
-        iterates = [np.zeros(len(self._metric))]
+    def adjoint(self, controls):
+        """Return the conditional expectation of the adjoint state, which is αu − gradient."""
+        return ALPHA * controls - self.gradient(controls)
+
+    def gradient_iterates(self, count, kappa):
+        """Return u = 0, and the `count` iterates of gradient descent with the step 1/κ from it."""
+        iterates = [np.zeros(len(self._gram))]
         for _ in range(count):
             iterates.append(iterates[-1] - self.gradient(iterates[-1]) / kappa)
         return iterates
 
-    def with_loads_of(self, other, controls):
-        """Those of this tree's controls that have the same effect."""
-        loads = other._B @ controls.reshape(-1, other._B.shape[1]).T
-        return np.linalg.solve(self._B, loads).T.ravel()
-
     def lipschitz_constant(self):
-        return np.linalg.eigvals(np.linalg.solve(self._metric, self._form[:-1, :-1])).real.max()
+        """Return the Lipschitz constant of `gradient`: the largest eigenvalue of its derivative."""
+        return np.linalg.eigvals(np.linalg.solve(self._gram, self._hessian)).real.max()
+
+    def equivalent_controls(self, other, controls):
+        """Return controls with the loads that `controls` have in another tree. B must be square."""
+        other_B = other._problem.B
+        loads = other_B @ controls.reshape(-1, other_B.shape[1]).T
+        return np.linalg.solve(self._problem.B, loads).T.ravel()
 
     def path(self, controls, leaf):
-        """Displacement, velocity and control at all vertices."""
-        unknowns = np.append(controls, 1)
-        states = np.array([self._states[leaf[:n]] @ unknowns for n in range(STEPS + 1)])
-        control = (
-            np.array([self._controls[leaf[:n]] @ unknowns for n in range(STEPS)]) @ self._as_field.T
+        """Return the `TreePath` of one scenario of an `interval_problem`."""
+        extended = np.append(controls, 1)
+        states = np.array([self._states[leaf[:n]] @ extended for n in range(STEPS + 1)])
+        u = np.array([self._controls[leaf[:n]] @ extended for n in range(STEPS)])
+        X, V = np.hsplit(states, 2)
+        return TreePath(
+            displacement=self._on_all_vertices(X),
+            velocity=self._on_all_vertices(V),
+            control=self._on_all_vertices(u @ self._problem.control_to_field.T),
         )
-        fields = []
-        for values in (*np.split(states, 2, axis=1), control):
-            fields.append(np.zeros((len(values), CELLS + 1)))
-            fields[-1][:, self._free] = values
-        return fields
+
+    def _on_all_vertices(self, values):
+        field = np.zeros((len(values), len(VERTICES)))
+        field[:, self._problem.free] = values
+        return field

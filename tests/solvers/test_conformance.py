@@ -1,6 +1,7 @@
-"""Every method against brute force."""
+"""Every solver route against the brute-force optimum on a scenario tree."""
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -14,69 +15,120 @@ from support import QUANTITIES, WORLD, assert_close, slq_here, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
+# The options of `slq.solve` that select each route.
+ROUTES = {
+    "dense": {"method": "feedback", "modes": "dense"},
+    "krylov": {"method": "feedback", "modes": "krylov"},
+    "responses": {"method": "feedback"},
+    "cg": {"method": "cg"},
+    "cg by path": {"method": "cg", "paths": 1},
+}
+
+
+class Variant(NamedTuple):
+    """One problem, stated twice: in arguments of `interval_problem`, and of `slq.Problem`."""
+
+    tree: dict
+    problem: dict
+
+
 GAMMA = (1.5, -0.7)
 SOURCE = "4*cos(5*t)*x^2 - t"
+# Written as a product, this σ separates into terms a(t, W) f(x). Written as a power, it does not.
+SEPARABLE_RANDOM_SIGMA = ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"]
 ACTUATORS = [slq.Actuator(point=0.3), slq.Actuator(region="x > 0.5", shape="x", weight=2)]
-# For each variant: the tree's arguments, and the package's.
+TREE_ACTUATORS = [(1.0, 0.3), (2.0, lambda x: (x > 0.5) * x)]
+FREE_RIGHT_END = slice(1, None)
+
 VARIANTS = {
-    "additive": ({}, {}),
-    "multiplicative": ({"gamma": GAMMA}, {"gamma": GAMMA}),
-    "random": ({"sigma": st.random_sigma}, {"sigma": ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"]}),
-    "random, not separable": ({"sigma": st.random_sigma}, {"sigma": ["1+W2*x", "(x+sin(W1))^2"]}),
-    "regions": (
-        {"controlled": lambda x: x < 0.5, "tracked": lambda x: x > 0.25},
-        {"control_region": "x < 0.5", "cost_region": lambda x: x[0] > 0.25},
+    "additive": Variant(tree={}, problem={}),
+    "multiplicative": Variant(tree={"gamma": GAMMA}, problem={"gamma": GAMMA}),
+    "random": Variant(tree={"sigma": st.random_sigma}, problem={"sigma": SEPARABLE_RANDOM_SIGMA}),
+    "random, not separable": Variant(
+        tree={"sigma": st.random_sigma},
+        problem={"sigma": ["1+W2*x", "(x+sin(W1))^2"]},
     ),
-    "layers and a free end": (
-        {"speed": lambda x: np.where(x < 0.5, 1 + x, 3), "free": slice(1, None), "gamma": (0, 0)},
-        {"speed": "where(x < 0.5, 1 + x, 3)", "fixed": "x < 0.1"},
+    "regions": Variant(
+        tree={"controlled": lambda x: x < 0.5, "tracked": lambda x: x > 0.25},
+        problem={"control_region": "x < 0.5", "cost_region": lambda x: x[0] > 0.25},
     ),
-    "nothing fixed": ({"free": slice(None), "gamma": GAMMA}, {"fixed": "none", "gamma": GAMMA}),
-    "uniform terms": (
-        {"damping": lambda x: 0.7 + 0 * x, "viscosity": 0.02, "source": st.source, "energy": 0.3},
-        {"damping": 0.7, "viscosity": 0.02, "source": SOURCE, "energy": 0.3},
+    "layers and a free end": Variant(
+        tree={
+            "speed": lambda x: np.where(x < 0.5, 1 + x, 3),
+            "free": FREE_RIGHT_END,
+            "gamma": (0, 0),
+        },
+        problem={"speed": "where(x < 0.5, 1 + x, 3)", "fixed": "x < 0.1"},
     ),
-    "varying damping": ({"damping": lambda x: 5 * x**2}, {"damping": "5*x^2"}),
-    "absorbing end": (
-        {"absorbing": True, "free": slice(1, None), "speed": lambda x: 1 + x, "source": st.source},
-        {"absorbing": "x > 0.9", "speed": "1+x", "source": SOURCE},
+    "nothing fixed": Variant(
+        tree={"free": slice(None), "gamma": GAMMA},
+        problem={"fixed": "none", "gamma": GAMMA},
     ),
-    "driven end": (
-        {"driven": True, "free": slice(1, None), "tracked": lambda x: x < 0.5, "energy": 0.3},
-        {"control_boundary": "x > 0.9", "cost_region": "x < 0.5", "energy": 0.3},
-    ),
-    "actuators": (
-        {
-            "actuators": [(1.0, 0.3), (2.0, lambda x: (x > 0.5) * x)],
+    "uniform terms": Variant(
+        tree={
+            "damping": lambda x: np.full_like(x, 0.7),
+            "viscosity": 0.02,
             "source": st.source,
             "energy": 0.3,
         },
-        {"actuators": ACTUATORS, "source": SOURCE, "energy": 0.3},
+        problem={"damping": 0.7, "viscosity": 0.02, "source": SOURCE, "energy": 0.3},
     ),
-    "random, with actuators": (
-        {"actuators": [(1.0, 0.3), (2.0, lambda x: (x > 0.5) * x)], "sigma": st.random_sigma},
-        {"actuators": ACTUATORS, "sigma": ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"]},
+    "varying damping": Variant(tree={"damping": lambda x: 5 * x**2}, problem={"damping": "5*x^2"}),
+    "absorbing end": Variant(
+        tree={
+            "absorbing": True,
+            "free": FREE_RIGHT_END,
+            "speed": lambda x: 1 + x,
+            "source": st.source,
+        },
+        problem={"absorbing": "x > 0.9", "speed": "1+x", "source": SOURCE},
     ),
-    "random, with a region": (
-        {"sigma": st.random_sigma, "controlled": lambda x: x < 0.5},
-        {"sigma": ["1+W2*x", "(x+sin(W1))*(x+sin(W1))"], "control_region": "x < 0.5"},
+    "boundary control": Variant(
+        tree={
+            "boundary_control": True,
+            "free": FREE_RIGHT_END,
+            "tracked": lambda x: x < 0.5,
+            "energy": 0.3,
+        },
+        problem={"control_boundary": "x > 0.9", "cost_region": "x < 0.5", "energy": 0.3},
+    ),
+    "actuators": Variant(
+        tree={"actuators": TREE_ACTUATORS, "source": st.source, "energy": 0.3},
+        problem={"actuators": ACTUATORS, "source": SOURCE, "energy": 0.3},
+    ),
+    "random, with actuators": Variant(
+        tree={"actuators": TREE_ACTUATORS, "sigma": st.random_sigma},
+        problem={"actuators": ACTUATORS, "sigma": SEPARABLE_RANDOM_SIGMA},
+    ),
+    "random, with a region": Variant(
+        tree={"sigma": st.random_sigma, "controlled": lambda x: x < 0.5},
+        problem={"sigma": SEPARABLE_RANDOM_SIGMA, "control_region": "x < 0.5"},
     ),
 }
-COUPLED = ["regions", "varying damping", "absorbing end", "driven end", "actuators"]
+
+
+def with_multiplicative_noise(variant):
+    return Variant(tree=variant.tree | {"gamma": GAMMA}, problem=variant.problem | {"gamma": GAMMA})
+
+
+COUPLED_MODES = ["regions", "varying damping", "absorbing end", "boundary control", "actuators"]
 VARIANTS |= {
-    f"{name}, γ": tuple(arguments | {"gamma": GAMMA} for arguments in VARIANTS[name])
-    for name in ["uniform terms", *COUPLED]
+    f"{name}, γ": with_multiplicative_noise(VARIANTS[name])
+    for name in ["uniform terms", *COUPLED_MODES]
 }
-WITHOUT_GRADIENT = [f"{name}, γ" for name in COUPLED]
+# With γ ≠ 0, gradient descent needs modes that decouple.
+WITHOUT_GRADIENT = [f"{name}, γ" for name in COUPLED_MODES]
 
 
 @cache
-def tree_of(variant):
-    return st.ScenarioTree(**VARIANTS[variant][0])
+def make_tree(variant):
+    """Return the scenario tree of the variant with this name."""
+    return st.ScenarioTree(st.interval_problem(**VARIANTS[variant].tree))
 
 
-def set_up(variant):
-    data = {
+def make_problem(variant):
+    """Return the `slq.Problem` of the variant with this name."""
+    defaults = {
         "final_time": st.FINAL_TIME,
         "steps": st.STEPS,
         "alpha": st.ALPHA,
@@ -86,64 +138,84 @@ def set_up(variant):
         "target": lambda t, x: st.target(t, x[0]),
         "sigma": ["1+t*x", "sin(2+t)*x^2"],
     }
-    return tree_of(variant), slq.Problem(unit_mesh(1, st.CELLS), **data | VARIANTS[variant][1])
+    return slq.Problem(unit_mesh(1, st.CELLS), **defaults | VARIANTS[variant].problem)
+
+
+def solve_accurately(variant, route):
+    """Solve a variant almost to round-off, with the projection that the tree uses."""
+    return slq.solve(make_problem(variant), projection="l2", tolerance=1e-11, **ROUTES[route])
+
+
+def route_accepts(route, variant):
+    """Tell whether a route applies. Impulse responses need actuators, and like CG need γ = 0."""
+    if route == "responses":
+        return variant.endswith("actuators")
+    if route.startswith("cg"):
+        return not any(VARIANTS[variant].tree.get("gamma", ()))
+    return True
+
+
+def increments_along(leaf):
+    """Return the Wiener increments of a scenario, of shape (steps, components)."""
+    return np.sqrt(st.TAU) * np.array(leaf)
+
+
+def local_vertices(solution):
+    """Return the tree's vertex number for each degree of freedom on this rank."""
+    x = solution.space.tabulate_dof_coordinates()[:, 0]
+    return np.rint(x * st.CELLS).astype(int)
 
 
 def assert_same_paths(solution, tree, controls):
+    """Compare samples at probes, and paths of fields, with the tree in two scenarios."""
+    vertices = local_vertices(solution)
     for leaf in tree.leaves[5::37]:
-        increments = np.sqrt(st.TAU) * np.array(leaf)
-        sample = solution.sample(increments=increments, probes=st.VERTICES)
-        path = solution.path(increments=increments)
-        at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
-        for name, expected in zip(QUANTITIES, tree.path(controls, leaf), strict=True):
+        sample = solution.sample(increments=increments_along(leaf), probes=st.VERTICES)
+        path = solution.path(increments=increments_along(leaf))
+        tree_path = tree.path(controls, leaf)
+        for name in QUANTITIES:
+            expected = getattr(tree_path, name)
             assert_close(getattr(sample, name)[0], expected, 1e-9)
             values = [function.x.array for function in getattr(path, name)]
-            np.testing.assert_allclose(values, expected[:, at], atol=1e-9)
+            np.testing.assert_allclose(values, expected[:, vertices], atol=1e-9)
         assert sample.costs[0] == pytest.approx(path.cost, rel=1e-10)
 
 
-WAYS = {
-    "dense": {"method": "feedback", "modes": "dense"},
-    "krylov": {"method": "feedback", "modes": "krylov"},
-    "responses": {"method": "feedback"},
-    "cg": {"method": "cg"},
-    "cg by path": {"method": "cg", "paths": 1},
-}
-
-
 @pytest.mark.parametrize(
-    ("variant", "way"),
-    [
-        (variant, way)
-        for variant, (arguments, _) in VARIANTS.items()
-        for way in WAYS
-        if (way != "responses" or variant.endswith("actuators"))
-        and not (any(arguments.get("gamma", ())) and "cg" in way)
-    ],
+    ("variant", "route"),
+    [(variant, route) for variant in VARIANTS for route in ROUTES if route_accepts(route, variant)],
 )
-def test_optimum(variant, way):
-    tree, problem = set_up(variant)
-    solution = slq.solve(problem, projection="l2", tolerance=1e-11, **WAYS[way])
+def test_optimum(variant, route):
+    tree = make_tree(variant)
+    solution = solve_accurately(variant, route)
     assert_same_paths(solution, tree, tree.optimum())
     assert solution.converged
     if "random" in variant:
-        assert (solution.expected_cost, solution.uncontrolled_cost) == (None, None)
+        assert solution.expected_cost is None
+        assert solution.uncontrolled_cost is None
         return
-    assert solution.uncontrolled_cost == pytest.approx(tree.cost(0 * tree.optimum()), rel=1e-11)
-    expected = None if way == "cg by path" else pytest.approx(tree.cost(tree.optimum()), rel=1e-11)
-    assert solution.expected_cost == expected
+    assert solution.uncontrolled_cost == pytest.approx(tree.uncontrolled_cost(), rel=1e-11)
+    if route == "cg by path":
+        assert solution.expected_cost is None
+    else:
+        assert solution.expected_cost == pytest.approx(tree.cost(tree.optimum()), rel=1e-11)
 
 
 @pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in WITHOUT_GRADIENT])
 def test_gradient_iterates(variant):
-    tree, problem = set_up(variant)
+    tree = make_tree(variant)
     kappa = 1.3 * tree.lipschitz_constant()
-    iterates = tree.iterates(4, kappa)
-    solution = slq.solve(problem, projection="l2", method="gradient", iterations=4, kappa=kappa)
+    iterates = tree.gradient_iterates(4, kappa)
+    solution = slq.solve(
+        make_problem(variant), projection="l2", method="gradient", iterations=4, kappa=kappa
+    )
     assert_same_paths(solution, tree, iterates[-1])
-    assert (solution.iterations, solution.converged, solution.shortfall) == (4, False, None)
+    assert solution.iterations == 4
+    assert not solution.converged
+    assert solution.shortfall is None
     if "random" not in variant:
-        assert solution.cost_history == pytest.approx(list(map(tree.cost, iterates)), rel=1e-11)
+        costs = [tree.cost(iterate) for iterate in iterates]
+        assert solution.cost_history == pytest.approx(costs, rel=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -151,34 +223,37 @@ def test_gradient_iterates(variant):
     [("additive", {}), ("additive", {"paths": 1}), ("multiplicative", {"modes": "krylov"})],
 )
 def test_adjoint_is_the_conditional_expectation_in_the_gradient(variant, options):
-    tree, problem = set_up(variant)
-    controls = tree.iterates(2, 3.0)[-1]
+    tree = make_tree(variant)
     leaf = tree.leaves[27]
+    controls = tree.gradient_iterates(2, 3.0)[-1]
+    expected = tree.path(tree.adjoint(controls), leaf).control
+
     solution = slq.solve(
-        problem, projection="l2", method="gradient", iterations=2, kappa=3, **options
+        make_problem(variant), projection="l2", method="gradient", iterations=2, kappa=3, **options
     )
-    path = solution.path(increments=np.sqrt(st.TAU) * np.array(leaf))
-    expected = tree.path(st.ALPHA * controls - tree.gradient(controls), leaf)[2]
-    at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
-    np.testing.assert_allclose(path.adjoint.values, expected[:, at], atol=1e-11)
+    path = solution.path(increments=increments_along(leaf))
+    vertices = local_vertices(solution)
+    np.testing.assert_allclose(path.adjoint.values, expected[:, vertices], atol=1e-11)
 
 
-@pytest.mark.parametrize("way", ["dense", "krylov"])
+@pytest.mark.parametrize("route", ["dense", "krylov"])
 @pytest.mark.parametrize(
-    "variant", ["uniform terms, γ", "regions", "absorbing end, γ", "driven end, γ"]
+    "variant", ["uniform terms, γ", "regions", "absorbing end, γ", "boundary control, γ"]
 )
-def test_adjoint_of_the_optimum_is_the_slope_of_the_cost_in_a_force_anywhere(variant, way):
-    tree, problem = set_up(variant)
+def test_adjoint_of_the_optimum_is_the_sensitivity_of_the_cost_to_a_force_anywhere(variant, route):
+    """A second tree, whose control acts everywhere, gives the adjoint on the entire mesh."""
+    tree = make_tree(variant)
     leaf = tree.leaves[27]
-    arguments = VARIANTS[variant][0]
-    free = st.ScenarioTree(**arguments | {"controlled": st.everywhere, "driven": False})
-    controls = free.with_loads_of(tree, tree.optimum())
-    expected = free.path(st.ALPHA * controls - free.gradient(controls), leaf)[2]
-    solution = slq.solve(problem, projection="l2", tolerance=1e-11, **WAYS[way])
-    path = solution.path(increments=np.sqrt(st.TAU) * np.array(leaf))
-    at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
-    if WORLD.rank == WORLD.size - 1:  # Reading it must not need the other ranks.
-        np.testing.assert_allclose(path.adjoint.values, expected[:, at], atol=1e-10)
+    arguments = VARIANTS[variant].tree | {"controlled": st.everywhere, "boundary_control": False}
+    distributed = st.ScenarioTree(st.interval_problem(**arguments))
+    controls = distributed.equivalent_controls(tree, tree.optimum())
+    expected = distributed.path(distributed.adjoint(controls), leaf).control
+
+    solution = solve_accurately(variant, route)
+    path = solution.path(increments=increments_along(leaf))
+    vertices = local_vertices(solution)
+    if WORLD.rank == WORLD.size - 1:  # Reading the adjoint must not be collective.
+        np.testing.assert_allclose(path.adjoint.values, expected[:, vertices], atol=1e-10)
 
 
 @pytest.mark.parametrize(
@@ -189,18 +264,17 @@ def test_adjoint_of_the_optimum_is_the_slope_of_the_cost_in_a_force_anywhere(var
         "regions",
         "nothing fixed",
         "uniform terms, γ",
-        "driven end",
+        "boundary control",
         "actuators",
     ],
 )
 def test_estimated_kappa_is_the_lipschitz_constant(variant):
-    tree, problem = set_up(variant)
-    kappa = slq.solve(problem, method="gradient", iterations=0).kappa
-    assert kappa == pytest.approx(tree.lipschitz_constant(), rel=2e-3)
+    kappa = slq.solve(make_problem(variant), method="gradient", iterations=0).kappa
+    assert kappa == pytest.approx(make_tree(variant).lipschitz_constant(), rel=2e-3)
 
 
 @pytest.mark.parametrize(
-    ("variant", "way"),
+    ("variant", "route"),
     [
         ("multiplicative", "dense"),
         ("uniform terms, γ", "krylov"),
@@ -211,25 +285,31 @@ def test_estimated_kappa_is_the_lipschitz_constant(variant):
         ("absorbing end", "cg"),
         ("regions, γ", "dense"),
         ("absorbing end, γ", "krylov"),
-        ("driven end, γ", "krylov"),
+        ("boundary control, γ", "krylov"),
     ],
 )
-def test_exact_statistics(variant, way):
-    tree, problem = set_up(variant)
-    solution = slq.solve(problem, projection="l2", tolerance=1e-11, **WAYS[way])
+def test_exact_statistics(variant, route):
+    """All leaves are equally likely, so their mean and standard deviation are the exact ones."""
+    tree = make_tree(variant)
+    optimum = tree.optimum()
+    paths = [tree.path(optimum, leaf) for leaf in tree.leaves]
+
+    solution = solve_accurately(variant, route)
     at_probes = solution.probe_statistics(st.VERTICES)
     fields = solution.statistics()
-    at = np.rint(solution.space.tabulate_dof_coordinates()[:, 0] * st.CELLS).astype(int)
-    assert at_probes.exact and fields.exact
-    paths = [tree.path(tree.optimum(), leaf) for leaf in tree.leaves]
-    for name, values in zip(QUANTITIES, zip(*paths, strict=True), strict=True):
-        for kind, expected in {"mean": np.mean(values, 0), "std": np.std(values, 0)}.items():
-            assert_close(getattr(at_probes, f"{name}_{kind}"), expected, 1e-9)
-            field = getattr(fields, f"{name}_{kind}").values
-            np.testing.assert_allclose(field, expected[:, at], atol=1e-9)
+    vertices = local_vertices(solution)
+    assert at_probes.exact
+    assert fields.exact
+    for name in QUANTITIES:
+        values = np.array([getattr(path, name) for path in paths])
+        moments = {f"{name}_mean": values.mean(axis=0), f"{name}_std": values.std(axis=0)}
+        for moment, expected in moments.items():
+            assert_close(getattr(at_probes, moment), expected, 1e-9)
+            field = getattr(fields, moment).values
+            np.testing.assert_allclose(field, expected[:, vertices], atol=1e-9)
 
 
-STRUCTURE = f"""
+COMMON_CASE = f"""
 time = {{ final = {st.FINAL_TIME}, steps = {st.STEPS} }}
 initial.velocity = "1-2*x"
 forcing.source = "{SOURCE}"
@@ -238,10 +318,16 @@ noise.sigma = ["1+t*x"]
 disturbances = [{{ point = [0.7, 0.4], size = 0.2, shape = 3 }}]
 solver.tolerance = 1e-10
 """
-BEAM = "mesh = { shape = 'interval', cells = 3 }\nboundary.clamped = 'x < 0.1'\n"
-BEAM += "beam = { young = 1e4, density = 2e2, area = 0.01, inertia = 1e-6, tension = 0.1 }\n"
-PLATE = "mesh = { shape = 'rectangle', cells = 2, degree = 2 }\nmedium.viscosity = 0.01\n"
-PLATE += "plate = { young = 1e5, poisson = 0.3, density = 50, thickness = 0.01 }\n"
+BEAM = """
+mesh = { shape = 'interval', cells = 3 }
+boundary.clamped = 'x < 0.1'
+beam = { young = 1e4, density = 2e2, area = 0.01, inertia = 1e-6, tension = 0.1 }
+"""
+PLATE = """
+mesh = { shape = 'rectangle', cells = 2, degree = 2 }
+medium.viscosity = 0.01
+plate = { young = 1e5, poisson = 0.3, density = 50, thickness = 0.01 }
+"""
 PIEZO = "actuators = [{ point = [0.4, 0.5], size = 0.3, kind = 'piezo', shape = 0.1 }]\n"
 BODIES = {
     "beam": BEAM,
@@ -255,21 +341,29 @@ BODIES = {
 @pytest.mark.parametrize("gamma", [0, 1.5])
 @pytest.mark.parametrize("body", BODIES)
 def test_plates_beams_and_densities(shared_path, body, gamma):
-    """Every method against the tree of the exported matrices, which other tests vouch for."""
-    text = STRUCTURE + BODIES[body] + f"noise.gamma = {gamma}\n"
-    text = text if "plate" in body else text.replace(", 0.4]", "]").replace(", 0.5]", "]")
+    """Every route agrees with the tree of the exported matrices, which other tests verify."""
+    text = COMMON_CASE + BODIES[body] + f"noise.gamma = {gamma}\n"
+    if "plate" not in body:
+        # In one dimension, the points lose their y.
+        text = text.replace(", 0.4]", "]").replace(", 0.5]", "]")
     file = saved(shared_path / "case.toml", text)
     assert slq_here("export", file, "-o", shared_path / "plant.mat") == 0
-    tree = st.ScenarioTree.of_plant(loadmat(shared_path / "plant.mat"))
+    tree = st.ScenarioTree(st.exported_problem(loadmat(shared_path / "plant.mat")))
     case = read_case(WORLD, file)
     problem = build_problem(case, *build_mesh(WORLD, case))
-    for way in ["dense", "krylov", "responses", "cg"][: 3 if gamma else 4]:
-        solution = slq.solve(problem, tolerance=1e-9, **WAYS[way])
+
+    routes = ["dense", "krylov", "responses"]
+    if gamma == 0:
+        routes.append("cg")
+    for route in routes:
+        solution = slq.solve(problem, tolerance=1e-9, **ROUTES[route])
         assert solution.expected_cost == pytest.approx(tree.cost(tree.optimum()), rel=1e-10)
-        assert solution.uncontrolled_cost == pytest.approx(tree.cost(0 * tree.optimum()), rel=1e-10)
+        assert solution.uncontrolled_cost == pytest.approx(tree.uncontrolled_cost(), rel=1e-10)
         assert solution.sample(1).costs[0] == pytest.approx(solution.path().cost, rel=1e-9)
-    if not (gamma and "piezo" in body):
+
+    # With γ ≠ 0, gradient descent needs modes that decouple, and an actuator couples them.
+    if gamma == 0 or "piezo" not in body:
         solution = slq.solve(problem, method="gradient", iterations=3)
         assert solution.kappa == pytest.approx(tree.lipschitz_constant(), rel=2e-3)
-        costs = list(map(tree.cost, tree.iterates(3, solution.kappa)))
+        costs = [tree.cost(iterate) for iterate in tree.gradient_iterates(3, solution.kappa)]
         assert solution.cost_history == pytest.approx(costs, rel=1e-10)

@@ -1,4 +1,4 @@
-"""The coupled Riccati solver on grown bases."""
+"""The coupled Riccati solver, on all modes and on adaptive reduced bases."""
 
 import tracemalloc
 
@@ -19,6 +19,7 @@ from support import (
     write_case,
 )
 
+# Terms that couple the modes.
 COUPLINGS = {
     "regions": {"control_region": "x < 0.5", "cost_region": "y > 0.3"},
     "multiplicative": {"control_region": "x < 0.5", "gamma": [1.0, -0.5]},
@@ -28,13 +29,16 @@ COUPLINGS = {
 
 
 def control_error(solution, exact, paths=range(6)):
-    """Root mean square in L², which is what the bound speaks of."""
+    """Return the relative RMS error of the control in L², which `error_estimate` bounds."""
     effort = solution._system.control.effort
-    squares = np.zeros(2)
+    squared_error = 0.0
+    squared_norm = 0.0
     for increments in solution._system.wiener.draw(3, paths):
-        ours, theirs = (s._engine.trajectory(increments).control for s in (solution, exact))
-        squares += [effort.squared_norms(block).sum() for block in (ours - theirs, theirs)]
-    return np.sqrt(squares[0] / squares[1])
+        control = solution._engine.trajectory(increments).control
+        exact_control = exact._engine.trajectory(increments).control
+        squared_error += effort.squared_norms(control - exact_control).sum()
+        squared_norm += effort.squared_norms(exact_control).sum()
+    return np.sqrt(squared_error / squared_norm)
 
 
 @pytest.mark.parametrize("alpha", [1e-6, 1e-3, 1])
@@ -43,13 +47,15 @@ def test_true_error_is_under_the_bound(kind, alpha):
     problem = small_problem(unit_mesh(2, 20), steps=8, alpha=alpha, **COUPLINGS[kind])
     dense = slq.solve(problem, modes="dense")
     for tolerance in (1e-2, 1e-5):
-        grown = slq.solve(problem, modes="krylov", tolerance=tolerance)
-        assert grown.method == "feedback"
-        assert control_error(grown, dense) <= max(grown.error_estimate, 1e-9) <= tolerance
-        assert distance(grown.path(5), dense.path(5)) <= max(10 * grown.error_estimate, 1e-8)
-        assert grown.expected_cost == pytest.approx(dense.expected_cost, rel=tolerance)
-        assert grown.uncontrolled_cost == pytest.approx(dense.uncontrolled_cost, rel=tolerance)
-        assert tolerance < 1e-3 or alpha < 1e-3 or grown.modes < dense.modes
+        reduced = slq.solve(problem, modes="krylov", tolerance=tolerance)
+        assert reduced.method == "feedback"
+        assert control_error(reduced, dense) <= max(reduced.error_estimate, 1e-9) <= tolerance
+        assert distance(reduced.path(5), dense.path(5)) <= max(10 * reduced.error_estimate, 1e-8)
+        assert reduced.expected_cost == pytest.approx(dense.expected_cost, rel=tolerance)
+        assert reduced.uncontrolled_cost == pytest.approx(dense.uncontrolled_cost, rel=tolerance)
+        # A tight tolerance, or very cheap control, may need all modes.
+        if tolerance >= 1e-3 and alpha >= 1e-3:
+            assert reduced.modes < dense.modes
 
 
 @pytest.mark.parallel
@@ -59,19 +65,19 @@ def test_true_error_is_under_the_bound(kind, alpha):
 )
 def test_riccati_and_cg_agree_path_by_path(kind, dimension, cells, modes):
     problem = small_problem(unit_mesh(dimension, cells), **COUPLINGS[kind])
-    feedback, cg = (
-        slq.solve(problem, method=m, modes=modes, tolerance=1e-9) for m in ("feedback", "cg")
-    )
+    feedback = slq.solve(problem, method="feedback", modes=modes, tolerance=1e-9)
+    cg = slq.solve(problem, method="cg", modes=modes, tolerance=1e-9)
     assert distance(feedback.path(2), cg.path(2)) < 1e-8
     assert feedback.expected_cost == pytest.approx(cg.expected_cost, rel=1e-10)
     probes = [[0.4, 0.0, 0.5][:dimension], [0.3] * dimension]
-    ours, theirs = (s.sample(5, probes=probes) for s in (feedback, cg))
+    feedback_sample = feedback.sample(5, probes=probes)
+    cg_sample = cg.sample(5, probes=probes)
     for name in ("costs", *QUANTITIES):
-        assert_close(getattr(ours, name), getattr(theirs, name), 1e-8)
+        assert_close(getattr(feedback_sample, name), getattr(cg_sample, name), 1e-8)
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
-def test_the_size_of_the_data_does_not_matter(scale):
+def test_the_cost_scales_as_the_square_of_the_data(scale):
     def cost(unit):
         data = {"velocity": f"{unit}*x", "target": f"{unit}*t", "sigma": f"{unit}*y"}
         problem = small_problem(unit_mesh(2, 12), control_region="x < 0.5", **data)
@@ -90,24 +96,24 @@ def test_an_optimal_control_of_zero_is_found(modes, data):
     assert not solution.path().control.values.any()
 
 
-def test_the_budget_holds_the_gains_too():
+def test_the_memory_budget_includes_the_feedback_gains():
     problem = small_problem(unit_mesh(2, 30), steps=40, gamma=0.5, control_region="x < 0.5")
+    # A first solve keeps imports and form compilation out of the measurement.
     slq.solve(problem, tolerance=0.5, modes="krylov")
     tracemalloc.start()
     with pytest.warns(slq.SlqWarning, match="memory budget"):
         solution = slq.solve(problem, memory=0.07)
-    peak = tracemalloc.get_traced_memory()[1]
+    _, peak_bytes = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert solution.modes > 50 and not solution.converged
-    assert peak < 0.07e9
-    assert (
-        distance(solution.path(), slq.solve(problem, tolerance=1e-5).path())
-        < 10 * solution.error_estimate
-    )
+    assert solution.modes > 50
+    assert not solution.converged
+    assert peak_bytes < 0.07e9
+    accurate = slq.solve(problem, tolerance=1e-5)
+    assert distance(solution.path(), accurate.path()) < 10 * solution.error_estimate
 
 
 @pytest.mark.parallel
-def test_a_run_that_the_budget_ends_is_kept_and_exits_1(shared_path, capsys):
+def test_a_run_that_exhausts_the_memory_budget_is_saved_and_exits_1(shared_path, capsys):
     case = write_case(shared_path)
     settings = overrides(
         "mesh.cells=300", "control.region=x<0.5", "noise.gamma=1", "solver.memory=1e-4"
@@ -116,7 +122,7 @@ def test_a_run_that_the_budget_ends_is_kept_and_exits_1(shared_path, capsys):
     assert read_summary(shared_path / "out")["converged"] is False
 
 
-def test_a_feedback_law_that_misses_the_tolerance_raises():
+def test_a_feedback_law_that_cannot_meet_the_tolerance_raises():
     problem = small_problem(unit_mesh(2, 12), control_region="x < 0.5")
     solution = slq.solve(problem, method="cg", memory=1e-4)
     state = fem.Function(solution.space)

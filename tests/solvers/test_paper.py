@@ -13,13 +13,16 @@ from support import paper_problem
         (0.0, 0.206252994, 0.206131044, 0.205083640, 0.192153389),
     ],
 )
-def test_costs(beta, uncontrolled, first, tenth, optimal):
+def test_costs_of_gradient_iterates_and_of_the_optimum(beta, uncontrolled, first, tenth, optimal):
     problem = paper_problem(beta=beta)
     descent = slq.solve(problem, method="gradient", iterations=10, kappa=2.8)
     optimum = slq.solve(problem)
     history = descent.cost_history
-    found = [history[0], history[1], history[10], optimum.uncontrolled_cost, optimum.expected_cost]
-    assert found == pytest.approx([uncontrolled, first, tenth, uncontrolled, optimal], abs=1e-9)
+    assert history[0] == pytest.approx(uncontrolled, abs=1e-9)
+    assert history[1] == pytest.approx(first, abs=1e-9)
+    assert history[10] == pytest.approx(tenth, abs=1e-9)
+    assert optimum.uncontrolled_cost == pytest.approx(uncontrolled, abs=1e-9)
+    assert optimum.expected_cost == pytest.approx(optimal, abs=1e-9)
     for solution in (descent, optimum):
         sampled = solution.sampled_cost(1000)
         assert abs(sampled.mean - solution.expected_cost) < 3 * sampled.standard_error

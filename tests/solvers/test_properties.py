@@ -1,4 +1,4 @@
-"""What must hold for any problem."""
+"""Properties that every solver must have: consistency, causality, invariance and convergence."""
 
 import tracemalloc
 from dataclasses import replace
@@ -42,7 +42,7 @@ def test_taylor_order_is_two(dimension, regions):
 
 def test_taylor_test_finds_a_wrong_adjoint(monkeypatch):
     sweep = Subproblems._sweep_adjoint
-    monkeypatch.setattr(Subproblems, "_sweep_adjoint", lambda *both: 1.01 * sweep(*both))
+    monkeypatch.setattr(Subproblems, "_sweep_adjoint", lambda *arguments: 1.01 * sweep(*arguments))
     assert slq.taylor_test(small_problem()) < 1.5
 
 
@@ -52,13 +52,14 @@ def test_energy_is_conserved_without_noise_and_control(dimension):
     problem = small_problem(unit_mesh(dimension, 4), sigma=0, steps=20, speed="1+x")
     solution = slq.solve(problem, method="gradient", iterations=0, kappa=1)
     path = solution.path()
-    (X, V) = (fem.Function(solution.space) for _ in "XV")
+    X = fem.Function(solution.space)
+    V = fem.Function(solution.space)
     speed = 1 + ufl.SpatialCoordinate(problem.mesh)[0]
     energy = fem.form((V**2 + speed**2 * ufl.grad(X) ** 2) * ufl.dx)
     energies = []
-    for X.x.array[:], V.x.array[:] in zip(
-        path.displacement.values, path.velocity.values, strict=True
-    ):
+    for displacement, velocity in zip(path.displacement.values, path.velocity.values, strict=True):
+        X.x.array[:] = displacement
+        V.x.array[:] = velocity
         energies.append(WORLD.allreduce(fem.assemble_scalar(energy)))
     assert energies[0] > 0.1
     assert_close(energies, np.full(21, energies[0]), 1e-12)
@@ -81,12 +82,14 @@ def test_energy_is_conserved_without_noise_and_control(dimension):
 def test_control_uses_no_future_noise(data, options):
     solution = slq.solve(small_problem(**data), **options)
     path = solution.path(seed=1)
-    for step in range(5):
+    steps = len(path.increments)
+    for step in range(steps):
         increments = path.increments.copy()
         increments[step:] += 1.0
         change = np.abs(solution.path(increments=increments).control.values - path.control.values)
         assert change[: step + 1].max() < 1e-13
-        assert step == 4 or change[step + 1].max() > 1e-5
+        if step + 1 < steps:  # No control follows the last increment.
+            assert change[step + 1].max() > 1e-5
 
 
 @settings(max_examples=12)
@@ -101,14 +104,15 @@ def test_control_uses_no_future_noise(data, options):
 )
 def test_feedback_and_cg_agree_path_by_path(dimension, seed, **data):
     problem = small_problem(unit_mesh(dimension, 3), **data)
-    feedback, cg = (slq.solve(problem, method=m, tolerance=1e-9) for m in ("feedback", "cg"))
+    feedback = slq.solve(problem, method="feedback", tolerance=1e-9)
+    cg = slq.solve(problem, method="cg", tolerance=1e-9)
     assert distance(cg.path(seed), feedback.path(seed)) < 1e-8
     assert cg.expected_cost == pytest.approx(feedback.expected_cost, rel=1e-10)
     assert feedback.expected_cost <= feedback.uncontrolled_cost
     assert_close(cg.sample(5, seed).costs, feedback.sample(5, seed).costs, 1e-8)
 
 
-def test_gradient_without_a_count_runs_to_the_tolerance():
+def test_gradient_descent_without_an_iteration_count_runs_to_the_tolerance():
     problem = small_problem()
     solution = slq.solve(problem, method="gradient", tolerance=1e-7)
     assert solution.converged
@@ -117,31 +121,37 @@ def test_gradient_without_a_count_runs_to_the_tolerance():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("paths", [1, None])
-def test_chunks_and_files_change_nothing(paths):
+def test_out_of_core_storage_changes_no_result(paths):
     problem = small_problem()
-    whole, cramped = (
-        slq.solve(problem, method="gradient", iterations=2, kappa=1, paths=paths, memory=memory)
-        for memory in (None, 1e-6)
-    )
-    assert distance(cramped.path(), whole.path()) < 1e-12
-    assert_close(cramped.sample(2).costs, whole.sample(2).costs, 1e-12)
-    assert_close(cramped.cost_history, whole.cost_history, 1e-12)
+    options = {"method": "gradient", "iterations": 2, "kappa": 1, "paths": paths}
+    in_memory = slq.solve(problem, memory=None, **options)
+    out_of_core = slq.solve(problem, memory=1e-6, **options)
+    assert distance(out_of_core.path(), in_memory.path()) < 1e-12
+    assert_close(out_of_core.sample(2).costs, in_memory.sample(2).costs, 1e-12)
+    assert_close(out_of_core.cost_history, in_memory.cost_history, 1e-12)
 
 
 def test_a_budget_keeps_memory_below_n_squared_fields():
-    problem = small_problem(unit_mesh(1, 2000), steps=40, sigma=1)
-    peaks = []
-    for memory in (None, 0.01):
+    cells = 2000
+    steps = 40
+    problem = small_problem(unit_mesh(1, cells), steps=steps, sigma=1)
+
+    def peak_in_fields(memory):
         tracemalloc.start()
         slq.solve(problem, method="gradient", iterations=1, kappa=1, memory=memory).sample(5)
-        peaks.append(tracemalloc.get_traced_memory()[1] / (8 * 2000))
+        _, peak_bytes = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-    assert peaks[1] < 40**2 / 2 and peaks[0] > 40**2
+        return peak_bytes / (8 * cells)
+
+    assert peak_in_fields(memory=None) > steps**2
+    assert peak_in_fields(memory=0.01) < steps**2 / 2
 
 
 def test_estimated_cost_history_tends_to_the_exact_one():
     problem = small_problem(unit_mesh(1, 4), steps=3, velocity=0, target=0)
-    exact, by_path = (slq.solve(problem, method="gradient", iterations=1, paths=p) for p in (2, 1))
+    # With fewer paths than noise components, the paths are solved one by one.
+    exact = slq.solve(problem, method="gradient", iterations=1, paths=2)
+    by_path = slq.solve(problem, method="gradient", iterations=1, paths=1)
     by_path.sampled_cost(300)
     assert by_path.cost_history == pytest.approx(exact.cost_history, rel=0.2)
 
@@ -171,32 +181,39 @@ def test_units_do_not_matter(scale, options):
 
 
 def continuous_cost(eigenvalue, alpha, beta, gamma, sigma):
-    """Of one mode with X(0) = 1 and target cos t, from the Riccati ODE."""
+    """Return the optimal cost of one mode in continuous time, from the Riccati ODE.
+
+    The mode obeys dV = (u − λX) dt + (σ + γX) dW on (0, 1). It starts at rest at X = 1, and its
+    target is cos t. The cost to go from x = (X, V) is ½(xᵀPx + 2qᵀx + c).
+    """
     A = np.array([[0, 1], [-eigenvalue, 0]])
     B = np.array([0, 1])
-    e = np.array([1, 0])
+    e = np.array([1, 0])  # X = eᵀx
 
-    def backwards(t, y):
-        P = y[:4].reshape(2, 2)
-        q = y[4:6]
-        dP = (
-            A.T @ P
-            + P @ A
-            - np.outer(P @ B, P @ B) / alpha
-            + (1 + gamma**2 * P[1, 1]) * np.outer(e, e)
-        )
-        dq = A.T @ q - P @ B * q[1] / alpha + (gamma * sigma * P[1, 1] - np.cos(t)) * e
-        dc = np.cos(t) ** 2 + sigma**2 * P[1, 1] - q[1] ** 2 / alpha
-        return -np.array([*dP.ravel(), *dq, dc])
+    def pack(P, q, c):
+        return np.array([*P.ravel(), *q, c])
 
-    end = [beta, 0, 0, 0, -beta * np.cos(1), 0, beta * np.cos(1) ** 2]
-    y = solve_ivp(backwards, (1, 0), end, rtol=1e-11, atol=1e-13).y[:, -1]
-    return (y[0] + 2 * y[4] + y[6]) / 2
+    def unpack(y):
+        return y[:4].reshape(2, 2), y[4:6], y[6]
+
+    def derivative(t, y):
+        P, q, _ = unpack(y)
+        PB = P @ B
+        noise_weight = B @ PB
+        dP = A.T @ P + P @ A - np.outer(PB, PB) / alpha
+        dP += (1 + gamma**2 * noise_weight) * np.outer(e, e)
+        dq = A.T @ q - PB * (B @ q) / alpha + (gamma * sigma * noise_weight - np.cos(t)) * e
+        dc = np.cos(t) ** 2 + sigma**2 * noise_weight - (B @ q) ** 2 / alpha
+        return -pack(dP, dq, dc)
+
+    final = pack(P=beta * np.outer(e, e), q=-beta * np.cos(1) * e, c=beta * np.cos(1) ** 2)
+    P, q, c = unpack(solve_ivp(derivative, (1, 0), final, rtol=1e-11, atol=1e-13).y[:, -1])
+    return (e @ P @ e + 2 * q @ e + c) / 2
 
 
 @pytest.mark.parametrize("gamma", [0.0, 1.5])
 def test_cost_converges_to_that_of_the_continuous_problem(gamma):
-    exact = continuous_cost(np.pi**2, 0.05, 2.0, gamma, 0.7)
+    exact = continuous_cost(eigenvalue=np.pi**2, alpha=0.05, beta=2.0, gamma=gamma, sigma=0.7)
     errors = []
     mode = "sqrt(2)*sin(pi*x)"
     for steps in (160, 320, 640):
@@ -207,23 +224,27 @@ def test_cost_converges_to_that_of_the_continuous_problem(gamma):
         )
         errors.append(abs(slq.solve(problem).expected_cost / exact - 1))
     assert errors[-1] < 2e-3
-    assert np.log2(errors[0] / errors[2]) / 2 > 0.9
+    observed_order = np.log2(errors[0] / errors[2]) / 2
+    assert observed_order > 0.9
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
 def test_q1_cells_have_the_eigenvalues_of_a_tensor_product(dimension):
-    create, cell = {2: (create_unit_square, "quadrilateral"), 3: (create_unit_cube, "hexahedron")}[
-        dimension
-    ]
-    mesh = create(WORLD, *[4] * dimension, CellType[cell])
+    if dimension == 2:
+        mesh = create_unit_square(WORLD, 4, 4, CellType.quadrilateral)
+    else:
+        mesh = create_unit_cube(WORLD, 4, 4, 4, CellType.hexahedron)
     mode = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
     mode.interpolate(lambda x: np.prod(np.sin(np.pi * x[:dimension]), axis=0))
     problem = slq.Problem(mesh, final_time=1, steps=5, alpha=1, displacement=mode)
     solution = slq.solve(problem, method="gradient", iterations=0)
-    eigenvalue = dimension * 6 * 16 * (1 - np.cos(np.pi / 4)) / (2 + np.cos(np.pi / 4))
-    swing = np.cos(2 * np.arctan(0.1 * np.sqrt(eigenvalue)) * np.arange(6))
-    found = solution.sample(1, probes=[[0.5] * dimension]).displacement[0, :, 0]
-    assert_close(found, swing, 1e-12)
+    h = 1 / 4
+    tau = 1 / 5
+    eigenvalue = dimension * 6 / h**2 * (1 - np.cos(np.pi * h)) / (2 + np.cos(np.pi * h))
+    # The midpoint rule advances the phase by 2 arctan(ωτ/2) in each step.
+    phases = 2 * np.arctan(tau / 2 * np.sqrt(eigenvalue)) * np.arange(6)
+    at_centre = solution.sample(1, probes=[[0.5] * dimension]).displacement[0, :, 0]
+    assert_close(at_centre, np.cos(phases), 1e-12)
 
 
 def test_increments_follow_from_seed_and_index_alone():
@@ -244,10 +265,8 @@ def test_increments_follow_from_seed_and_index_alone():
 @pytest.mark.parametrize("options", [{"method": "cg"}, {"modes": "krylov"}, {"modes": "dense"}])
 def test_zero_data_give_zero(options):
     solution = slq.solve(slq.Problem(unit_mesh(2, 4), final_time=1, steps=3, alpha=1), **options)
-    assert (solution.converged, solution.expected_cost, solution.sampled_cost(3).mean) == (
-        True,
-        0,
-        0,
-    )
+    assert solution.converged
+    assert solution.expected_cost == 0
+    assert solution.sampled_cost(3).mean == 0
     assert not any(getattr(solution.path(), name).values.any() for name in QUANTITIES)
     assert not solution.statistics().control_std.values.any()
