@@ -1,4 +1,4 @@
-"""`slq.design` against python-control on the whole plant, and against published figures."""
+"""`slq.design` against python-control on the full-order plant, and against published figures."""
 
 from dataclasses import replace
 
@@ -14,20 +14,30 @@ from support import WORLD, assert_close, unit_mesh
 from whole import Whole
 from wire import Wire
 
+# Factors on all natural frequencies that span the default uncertainty of ±5%.
 FACTORS = np.linspace(0.95, 1.05, 11)
 TIMINGS = [{}, {"sample_time": 0.05}, {"sample_time": 0.04, "delay": 2}]
 
 
-def given(A, B, C, D=0, tau=0.0, delay=0):
-    names = ["actuator 0", "actuator 1"], ["sensor 0", "sensor 1"], ["displacement", "velocity"]
-    return slq.StationaryController(A, B, C, D, tau, *names, delay=delay)
+def wire_controller(A, B, C, D=0, tau=0.0, delay=0):
+    """Return the controller with these matrices for the devices of a `Wire`."""
+    actuators = ["actuator 0", "actuator 1"]
+    sensors = ["sensor 0", "sensor 1"]
+    quantities = ["displacement", "velocity"]
+    return slq.StationaryController(A, B, C, D, tau, actuators, sensors, quantities, delay=delay)
 
 
-def cost_by_another_method(wire: Wire, k):
+def zero_controller(tau=0.0, delay=0):
+    """Return a stable controller of first order whose output is zero."""
+    pole = 0 if tau else -1
+    return wire_controller(pole, [0, 0], [0, 0], tau=tau, delay=delay)
+
+
+def cost_by_another_method(wire: Wire, controller):
     """Return the cost from python-control's H₂ norm, or from exact integrals over a sample."""
-    if not k.tau:
-        return control.norm(wire.priced(k), 2) ** 2 / 2
-    # `Whole` weighs all controls alike, so they are scaled by the roots of their weights.
+    if not controller.tau:
+        return control.norm(wire.priced(controller), 2) ** 2 / 2
+    # The reference weights all controls alike, so they are scaled by the roots of their weights.
     roots = np.sqrt(wire.weights)[:, None]
     sensors = zip(wire.at(wire.read), wire.noises, ["displacement", "velocity"], strict=True)
     reference = Whole(
@@ -36,69 +46,110 @@ def cost_by_another_method(wire: Wire, k):
         wire.K,
         actuators=[{"vector": row} for row in wire.at(wire.pushed) / roots],
         noise=[{"vector": row} for row in wire.at(wire.shaken)],
-        sensors=[{"vector": row, "noise": noise, "quantity": q} for row, noise, q in sensors],
+        sensors=[
+            {"vector": row, "noise": noise, "quantity": quantity}
+            for row, noise, quantity in sensors
+        ],
         goals=[{"vector": row} for row in np.linalg.cholesky(wire.M).T],
         alpha=wire.alpha,
     )
-    return reference.performance(given(k.A, k.B, roots * k.C, roots * k.D, k.tau, k.delay)).cost
+    scaled = wire_controller(
+        A=controller.A,
+        B=controller.B,
+        C=roots * controller.C,
+        D=roots * controller.D,
+        tau=controller.tau,
+        delay=controller.delay,
+    )
+    return reference.performance(scaled).cost
+
+
+def actuator_rms(wire: Wire, controller, factor=1.0):
+    """Return the RMS of both controls, with all natural frequencies multiplied by `factor`."""
+    if controller.tau:
+        _, rms = wire.sampled(controller, factor)
+        return rms
+    return wire.rms(controller, factor)[-2:]
+
+
+def is_stable(poles, is_sampled):
+    """Tell whether all poles are inside the unit circle, or else in the left half-plane."""
+    if is_sampled:
+        return bool(np.abs(poles).max() < 1)
+    return bool(np.real(poles).max() < 0)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize(("seed", "timing"), list(enumerate(TIMINGS)))
-def test_the_verdict_is_that_of_the_whole_plant(seed, timing):
+def test_the_reported_performance_is_that_of_the_full_order_plant(seed, timing):
     wire = Wire(seed)
     design = slq.design(wire.problem(), order=4, peak=1.5, **timing)
-    k = design.controller
-    nothing = given(-1, [0, 0], [0, 0])
-    assert design.stable and design.converged and design.order == len(k.A) <= 4
-    assert design.cost == pytest.approx(wire.cost(k), rel=1e-6)
-    assert design.cost == pytest.approx(cost_by_another_method(wire, k), rel=1e-6)
-    assert design.uncontrolled_cost == pytest.approx(wire.cost(nothing), rel=1e-8)
-    assert design.worst_cost == pytest.approx(max(wire.cost(k, f) for f in FACTORS), rel=1e-3)
-    assert design.peak == pytest.approx(max(wire.peak(k, f) for f in FACTORS), rel=2e-3)
-    efforts = wire.sampled(k)[1] if timing else wire.rms(k)[-2:]
-    assert_close(design.actuator_rms, efforts, 1e-6)
-    assert design.peak <= 1.5 and design.cost < 0.6 * design.uncontrolled_cost
+    controller = design.controller
+    assert design.stable
+    assert design.converged
+    assert design.order == len(controller.A) <= 4
+    assert is_stable(np.linalg.eigvals(controller.A), is_sampled=bool(timing))
+
+    assert design.cost == pytest.approx(wire.cost(controller), rel=1e-6)
+    assert design.cost == pytest.approx(cost_by_another_method(wire, controller), rel=1e-6)
+    assert design.uncontrolled_cost == pytest.approx(wire.cost(zero_controller()), rel=1e-8)
+    assert_close(design.actuator_rms, actuator_rms(wire, controller), 1e-6)
+    worst_cost = max(wire.cost(controller, factor) for factor in FACTORS)
+    worst_peak = max(wire.peak(controller, factor) for factor in FACTORS)
+    assert design.worst_cost == pytest.approx(worst_cost, rel=1e-3)
+    assert design.peak == pytest.approx(worst_peak, rel=2e-3)
+
+    assert design.peak <= 1.5
+    assert design.cost < 0.6 * design.uncontrolled_cost
     assert wire.bound() <= design.optimal_cost * (1 + 1e-8) < design.cost
-    poles = np.linalg.eigvals(k.A)
-    assert (np.abs(poles) < 1).all() if timing else (poles.real < 0).all()
 
 
-def test_the_bound_is_lqg_and_sampling_tends_to_it():
+def test_the_lower_bound_is_the_lqg_cost_and_sampling_tends_to_it_at_first_order():
     wire = Wire(3)
-    nothing = given(-1, [0, 0], [0, 0])
-    bounds = [
-        slq.design(wire.problem(), controller=k).optimal_cost
-        for k in (nothing, *(given(0, [0, 0], [0, 0], tau=h, delay=1) for h in (2e-3, 1e-3)))
-    ]
-    assert bounds[0] == pytest.approx(wire.bound(), rel=1e-8)
-    assert (bounds[1] - bounds[0]) / (bounds[2] - bounds[0]) == pytest.approx(2, rel=0.01)
+
+    def lower_bound(**timing):
+        return slq.design(wire.problem(), controller=zero_controller(**timing)).optimal_cost
+
+    continuous = lower_bound()
+    coarse = lower_bound(tau=2e-3, delay=1)
+    fine = lower_bound(tau=1e-3, delay=1)
+    assert continuous == pytest.approx(wire.bound(), rel=1e-8)
+    assert (coarse - continuous) / (fine - continuous) == pytest.approx(2, rel=0.01)
 
 
-def test_the_peak_guarantees_the_margins():
+def test_the_peak_sensitivity_guarantees_gain_and_phase_margins():
     wire = Wire(4, alpha=1e-3)
     design = slq.design(wire.problem(), order=3, peak=1.4)
-    assert 1.39 < design.peak <= 1.4 and design.order == 3
-    loop = wire.open_loop(design.controller)
     peak = design.peak
-    for gains in ([1 / (1 + 1 / peak), 1 / (1 - 1 / peak)], [1 / (1 - 1 / peak)] * 2):
+    assert 1.39 < peak <= 1.4
+    assert design.order == 3
+
+    loop = wire.open_loop(design.controller)
+    lowest_gain = 1 / (1 + 1 / peak)
+    highest_gain = 1 / (1 - 1 / peak)
+    for gains in ([lowest_gain, highest_gain], [highest_gain, highest_gain]):
         assert control.feedback(loop, np.diag(gains), sign=1).poles().real.max() < 0
-    # Each channel in turn, with the other closed.
-    for k in range(2):
-        single = -control.feedback(loop, np.diag(np.arange(2) != k) * 1.0, sign=1)[k, k]
-        rates = np.geomspace(0.01, 1e3, 4000)
-        _, phase, distance, *_ = control.stability_margins(control.frd(single, rates))
-        assert distance >= 0.999 / peak and abs(phase) >= np.degrees(2 * np.arcsin(0.5 / peak))
+
+    # Each channel is opened in turn, while the other stays closed.
+    omegas = np.geomspace(0.01, 1e3, 4000)
+    for channel in range(2):
+        closed_channels = np.eye(2)
+        closed_channels[channel, channel] = 0
+        single_loop = -control.feedback(loop, closed_channels, sign=1)[channel, channel]
+        response = control.frd(single_loop, omegas)
+        _, phase_margin, stability_margin, *_ = control.stability_margins(response)
+        assert stability_margin >= 0.999 / peak
+        assert abs(phase_margin) >= np.degrees(2 * np.arcsin(0.5 / peak))
 
 
 def test_the_beam_of_mathworks():
     """The figures are those of "Vibration Control in Flexible Beam", Control System Toolbox."""
-    rates = np.arange(1, 7) ** 2
+    omegas = np.arange(1, 7) ** 2
     weights = [0.09877, -0.309, -0.891, 0.5878, 0.7071, -0.8091]
     plant = slq.Plant(
         mass=np.eye(6),
-        stiffness=np.diag(rates**2),
-        damping=np.diag(0.1 * rates),
+        stiffness=np.diag(omegas**2),
+        damping=np.diag(0.1 * omegas),
         actuators=weights,
         noise=weights,
         effort=1e-3,
@@ -113,139 +164,177 @@ def test_the_beam_of_mathworks():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("alpha", [0.02, None])
-def test_limits_hold_throughout_the_uncertainty_and_are_used_up(alpha):
+def test_rms_limits_hold_throughout_the_uncertainty_and_are_active(alpha):
     wire = Wire(5)
     limits = np.array([0.3, 0.15])
     design = slq.design(wire.problem(limits=limits, alpha=alpha), order=4)
-    used = np.max([wire.rms(design.controller, f)[-2:] for f in FACTORS], axis=0) / limits
-    assert (used <= 1).all() and (used > 0.98).all()
+    rms = [actuator_rms(wire, design.controller, factor) for factor in FACTORS]
+    fractions_of_limits = np.max(rms, axis=0) / limits
+    assert (fractions_of_limits <= 1).all()
+    assert (fractions_of_limits > 0.98).all()
     wire.alpha = alpha or 0.0
     assert design.cost == pytest.approx(wire.cost(design.controller), rel=1e-6)
     assert design.optimal_cost < design.cost < 1.25 * design.optimal_cost
 
 
-def test_without_an_order_it_grows_while_that_helps():
+def test_the_automatic_order_grows_while_the_cost_falls():
     wire = Wire(6, cells=3)
     design = slq.design(wire.problem(), uncertainty=0, peak=10)
-    # The plant has four states, and so has the optimum.
-    assert design.order <= 6 and design.cost == pytest.approx(wire.bound(), rel=0.01)
+    # The plant has four states, and so has the LQG controller.
+    assert design.order <= 6
+    assert design.cost == pytest.approx(wire.bound(), rel=0.01)
     costs = list(design.cost_by_order.values())
-    assert costs == sorted(costs, reverse=True) and costs[0] == design.uncontrolled_cost
+    assert costs == sorted(costs, reverse=True)
+    assert costs[0] == design.uncontrolled_cost
 
 
 @pytest.mark.parametrize("timing", TIMINGS[:2])
-def test_one_state_helps(timing):
-    design = slq.design((wire := Wire(1)).problem(), order=1, **timing)
-    assert design.order == 1 and design.cost == pytest.approx(wire.cost(design.controller), 1e-6)
+def test_a_controller_of_first_order_lowers_the_cost(timing):
+    wire = Wire(1)
+    design = slq.design(wire.problem(), order=1, **timing)
+    assert design.order == 1
+    assert design.cost == pytest.approx(wire.cost(design.controller), rel=1e-6)
     assert design.cost < 0.9 * design.uncontrolled_cost
 
 
 @pytest.mark.parallel
-def test_the_same_controller_again_and_on_any_ranks():
+def test_a_design_is_repeatable_and_costs_the_same_on_any_number_of_ranks():
     wire = Wire(7, cells=80)
-    comms = (WORLD, WORLD, MPI.COMM_SELF)
-    first, second, alone = (slq.design(wire.problem(comm), order=2) for comm in comms)
+    first = slq.design(wire.problem(WORLD), order=2)
+    second = slq.design(wire.problem(WORLD), order=2)
+    serial = slq.design(wire.problem(MPI.COMM_SELF), order=2)
     np.testing.assert_array_equal(first.controller.A, second.controller.A)
-    assert alone.cost == pytest.approx(first.cost, rel=1e-4)
+    assert serial.cost == pytest.approx(first.cost, rel=1e-4)
     # This wire has more modes than the basis.
     assert first.cost == pytest.approx(wire.cost(first.controller), rel=1e-3)
     assert first.error_estimate < 1e-3
 
 
 @pytest.mark.parametrize("length", [1e-6, 1e3])
-@pytest.mark.parametrize("sampled", [0, 1])
-def test_units_do_not_matter(length, sampled):
-    """Steel, from microns to kilometres."""
+@pytest.mark.parametrize("sample_time", [0.0, 0.05])
+def test_units_do_not_matter(length, sample_time):
+    """A steel wire, from microns to kilometres long, has the design of the dimensionless one."""
     wire = Wire(2)
     speed = 5e3
     density = 8e3
     time = length / speed
     mass = density * length
     force = mass / time**2 * length
-    plain = wire.problem()
-    points = length * np.array([wire.pushed, wire.read, wire.shaken])
     noises = wire.noises * [length, speed] * time**0.5
-    scaled = slq.Problem(
+    dimensionless = wire.problem()
+    in_si_units = slq.Problem(
         create_interval(WORLD, wire.cells, [0, length]),
-        **{"speed": speed, "density": density, "alpha": wire.alpha * length**3 / force**2},
-        **{"damping": wire.damping / time, "viscosity": wire.viscosity * time},
-        actuators=[replace(d, point=x) for d, x in zip(plain.actuators, points[0], strict=True)],
-        sensors=[
-            replace(d, point=x, noise=noise)
-            for d, x, noise in zip(plain.sensors, points[1], noises, strict=True)
+        speed=speed,
+        density=density,
+        alpha=wire.alpha * length**3 / force**2,
+        damping=wire.damping / time,
+        viscosity=wire.viscosity * time,
+        actuators=[
+            replace(actuator, point=length * actuator.point) for actuator in dimensionless.actuators
         ],
-        disturbances=[slq.Disturbance(point=x, shape=force * time**0.5) for x in points[2]],
+        sensors=[
+            replace(sensor, point=length * sensor.point, noise=noise)
+            for sensor, noise in zip(dimensionless.sensors, noises, strict=True)
+        ],
+        disturbances=[
+            slq.Disturbance(point=length * x, shape=force * time**0.5) for x in wire.shaken
+        ],
     )
-    ours = slq.design(scaled, order=2, sample_time=0.05 * time * sampled)
-    theirs = slq.design(plain, order=2, sample_time=0.05 * sampled)
-    assert ours.optimal_cost / length**3 == pytest.approx(theirs.optimal_cost, rel=1e-8)
-    assert ours.cost / length**3 == pytest.approx(theirs.cost, rel=1e-3)
-    assert ours.peak == pytest.approx(theirs.peak, rel=5e-3)
+    design = slq.design(in_si_units, order=2, sample_time=sample_time * time)
+    expected = slq.design(dimensionless, order=2, sample_time=sample_time)
+    assert design.optimal_cost / length**3 == pytest.approx(expected.optimal_cost, rel=1e-8)
+    assert design.cost / length**3 == pytest.approx(expected.cost, rel=1e-3)
+    assert design.peak == pytest.approx(expected.peak, rel=5e-3)
 
 
 @pytest.mark.parallel
-def test_spectra_and_fields():
+def test_spectra_frequency_responses_and_the_rms_field():
     wire = Wire(1)
     design = slq.design(wire.problem(), order=2)
+    controller = design.controller
     spectra = design.spectra(probes=[[0.25]])
-    k = design.controller
     hertz = spectra.frequencies
-    nodes = wire.rms(k)[:-2]
+    s = 2j * np.pi * hertz
 
-    def integral(values):
-        return np.trapezoid(values, hertz) + values[0] * hertz[0]
+    def integral(psd):
+        """Integrate from 0 Hz, with a constant PSD below the first frequency."""
+        return np.trapezoid(psd, hertz) + psd[0] * hertz[0]
 
     assert integral(spectra.cost) == pytest.approx(design.cost, rel=0.01)
     assert integral(spectra.uncontrolled_cost) == pytest.approx(design.uncontrolled_cost, rel=0.01)
-    response = wire.closed(k)[2, :](2j * np.pi * hertz)[0]
-    np.testing.assert_allclose(spectra.probes[:, 0], 2 * (np.abs(response) ** 2).sum(0), rtol=1e-6)
+
+    # The probe is at the third free node. A one-sided PSD is twice the squared response.
+    (noise_to_probe,) = wire.closed(controller)[2, :](s)
+    probe_psd = 2 * np.sum(np.abs(noise_to_probe) ** 2, axis=0)
+    np.testing.assert_allclose(spectra.probes[:, 0], probe_psd, rtol=1e-6)
+
+    def frequency_response(A, B, C):
+        return control.ss(A, B, C, 0)(s).transpose(2, 0, 1)
+
     A, B, _, C, *_ = wire.first_order()
-    for ours, theirs in ((spectra.plant, (A, B, C)), (spectra.controller, (k.A, k.B, k.C))):
-        assert_close(ours, control.ss(*theirs, 0)(2j * np.pi * hertz).transpose(2, 0, 1), 1e-8)
+    controller_response = frequency_response(controller.A, controller.B, controller.C)
+    assert_close(spectra.plant, frequency_response(A, B, C), 1e-8)
+    assert_close(spectra.controller, controller_response, 1e-8)
+
     field = design.rms()
     x = field.function_space.tabulate_dof_coordinates()[:, 0]
-    expected = np.interp(x, np.linspace(0, 1, 13), [0, *nodes, 0])
+    rms_at_free_nodes = wire.rms(controller)[:-2]
+    expected = np.interp(x, np.linspace(0, 1, wire.cells + 1), [0, *rms_at_free_nodes, 0])
     np.testing.assert_allclose(field.x.array, expected, atol=1e-8)
-    shifts = design.cost_by_shift()
-    assert shifts[0.1] == pytest.approx(wire.cost(k, 1.1), rel=1e-6)
+    assert design.cost_by_shift()[0.1] == pytest.approx(wire.cost(controller, 1.1), rel=1e-6)
 
 
 @pytest.mark.parametrize("timing", [{}, {"tau": 0.03, "delay": 1}])
 @pytest.mark.filterwarnings("ignore::slq_fenicsx.SlqWarning")
-def test_stability_is_judged_rightly_both_ways(timing):
+def test_robust_stability_agrees_with_the_poles_for_random_controllers(timing):
     wire = Wire(8)
     random = np.random.default_rng(0)
-    verdicts = []
+    outcomes = []
     for gain in np.geomspace(0.05, 3, 14):
         A = random.uniform(1, 12) * np.array([[-0.2, 1], [-1, -0.2]])
-        k = control.ss(A, random.normal(size=(2, 2)), gain * random.normal(size=(2, 2)), 0)
-        k = control.c2d(k, timing["tau"], "tustin") if timing else k
-        k = given(k.A, k.B, k.C, k.D, **timing)
-        poles = [control.feedback(wire.open_loop(k, f), np.eye(2), 1).poles() for f in FACTORS]
-        verdicts.append(bool(np.max(np.abs(poles) - 1 if timing else np.real(poles)) < 0))
-        assert slq.design(wire.problem(), controller=k).stable == verdicts[-1]
-    assert 3 <= sum(verdicts) <= 11
+        B = random.normal(size=(2, 2))
+        C = gain * random.normal(size=(2, 2))
+        system = control.ss(A, B, C, 0)
+        if timing:
+            system = control.c2d(system, timing["tau"], "tustin")
+        controller = wire_controller(system.A, system.B, system.C, system.D, **timing)
+        poles = [
+            control.feedback(wire.open_loop(controller, factor), np.eye(2), sign=1).poles()
+            for factor in FACTORS
+        ]
+        expected = is_stable(poles, is_sampled=bool(timing))
+        assert slq.design(wire.problem(), controller=controller).stable == expected
+        outcomes.append(expected)
+    # The gains must bring both outcomes.
+    assert 3 <= outcomes.count(True) <= 11
 
 
-def test_instability_between_the_three_tuned_plants_is_found():
-    """A sharp resonator 2.5% above the first mode, which feeds that mode when they meet."""
+def test_instability_between_the_nominal_and_the_extreme_plants_is_found():
+    """A lightly damped resonator 2.5% above the first mode destabilises it when they coincide."""
     wire = Wire(0, damping=0.01, viscosity=0.0)
-    rate = 1.025 * np.abs(np.linalg.eigvals(wire.first_order()[0])).min()
-    k = given([[-0.01, rate], [-rate, -0.01]], [[0, 0], [0, 1]], [[0, 5e-4], [0, 0]])
-    growth = [wire.closed(k, f).poles().real.max() for f in (0.95, 1, 1.025, 1.05)]
-    assert list(np.sign(growth)) == [-1, -1, 1, -1]
+    A, *_ = wire.first_order()
+    omega = 1.025 * np.abs(np.linalg.eigvals(A)).min()
+    controller = wire_controller(
+        A=[[-0.01, omega], [-omega, -0.01]], B=[[0, 0], [0, 1]], C=[[0, 5e-4], [0, 0]]
+    )
+    abscissas = [
+        wire.closed(controller, factor).poles().real.max() for factor in (0.95, 1, 1.025, 1.05)
+    ]
+    assert list(np.sign(abscissas)) == [-1, -1, 1, -1]
     with pytest.warns(slq.SlqWarning, match=r"unstable with the frequencies times 1\.02"):
-        design = slq.design(wire.problem(), controller=k)
-    assert not design.stable and design.worst_cost == np.inf
-    assert design.cost == pytest.approx(wire.cost(k), rel=1e-6)
+        design = slq.design(wire.problem(), controller=controller)
+    assert not design.stable
+    assert design.worst_cost == np.inf
+    assert design.cost == pytest.approx(wire.cost(controller), rel=1e-6)
 
 
-def test_a_static_gain_is_judged():
+def test_a_static_gain_can_be_evaluated():
     wire = Wire(0)
     wire.read = wire.pushed
-    k = given([], [], [], [[0, 0], [0, -0.5]], tau=0.01)
-    design = slq.design(wire.problem(), controller=k)
-    assert design.order == 0 and design.cost == pytest.approx(wire.cost(k), rel=1e-6)
+    controller = wire_controller(A=[], B=[], C=[], D=[[0, 0], [0, -0.5]], tau=0.01)
+    design = slq.design(wire.problem(), controller=controller)
+    assert design.order == 0
+    assert design.cost == pytest.approx(wire.cost(controller), rel=1e-6)
 
 
 @pytest.mark.parallel
@@ -271,24 +360,30 @@ def test_a_static_gain_is_judged():
         ({}, {"controller": "controller.mat"}, "Controller.load"),
     ],
 )
-def test_refusals(changes, options, message):
+def test_bad_input_is_refused_with_its_key(changes, options, message):
     with pytest.raises(slq.InputError, match=message):
         slq.design(Wire().problem(**changes), **options)
 
 
-def test_what_does_not_count_is_ignored_with_a_warning():
+def test_target_source_and_initial_state_are_ignored_with_a_warning():
     wire = Wire()
     with pytest.warns(slq.SlqWarning, match="target.*source.*displacement.*is ignored"):
         design = slq.design(wire.problem(target="t", source=1, displacement="x"), order=1)
     assert design.optimal_cost == pytest.approx(wire.bound(), rel=1e-8)
 
 
-def test_costs_that_no_basis_settles_are_flagged(monkeypatch):
-    """A point force excites all modes alike, and friction alone damps the high ones too little."""
+def test_costs_that_converge_on_no_basis_are_flagged(monkeypatch):
+    """A point force excites all modes alike, and D ∝ M damps the high ones too little."""
     monkeypatch.setattr("slq_fenicsx.synthesis.reduction.hierarchy._MOST_SIZE", 100)
-    devices = {"actuators": [slq.Actuator(point=0.3)], "disturbances": [slq.Disturbance(point=0.3)]}
-    devices["sensors"] = [slq.Sensor(point=0.3, quantity="velocity", noise=0.1)]
-    problem = slq.Problem(unit_mesh(1, 500), alpha=1, damping=1, energy=1, **devices)
-    k = slq.StationaryController(-1, 0, 0, 0, 0, ["actuator 0"], ["sensor 0"], ["velocity"])
+    problem = slq.Problem(
+        unit_mesh(1, 500),
+        alpha=1,
+        damping=1,
+        energy=1,
+        actuators=[slq.Actuator(point=0.3)],
+        disturbances=[slq.Disturbance(point=0.3)],
+        sensors=[slq.Sensor(point=0.3, quantity="velocity", noise=0.1)],
+    )
+    zero = slq.StationaryController(-1, 0, 0, 0, 0, ["actuator 0"], ["sensor 0"], ["velocity"])
     with pytest.warns(slq.SlqWarning, match="the costs may be off"):
-        assert not slq.design(problem, controller=k).converged
+        assert not slq.design(problem, controller=zero).converged

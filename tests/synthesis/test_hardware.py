@@ -1,4 +1,4 @@
-"""Filters, accelerometers, moving bases and goals, against series connections on whole plants."""
+"""Filters, accelerometers, moving bases and goals, against the full-order reference plant."""
 
 from dataclasses import replace
 
@@ -13,23 +13,40 @@ from support import WORLD, assert_close
 from whole import Whole, s, second_order, supported_beam
 from wire import Wire
 
-TIMINGS = [{}, {"sample_time": 0.05, "delay": 1}]
+SAMPLED = {"sample_time": 0.05, "delay": 1}
+TIMINGS = [{}, SAMPLED]
 LAG = "1/(1 + s/30)^2"
-SMOOTH = "lowpass(6)"
+LOWPASS = "lowpass(6)"
+
+ABSORBER_POINT = 0.3
+ABSORBER_MASS = 0.1
+ABSORBER_STIFFNESS = 0.8
+ABSORBER_DAMPING = 0.2
 
 
-def wired(cells=6, **more):
-    """A shaken wire with an absorber, as a Problem and as a whole plant from hand-made matrices."""
-    wire = Wire(cells=cells, damping=1.0, viscosity=0.01)
-    mass = 0.1
-    spring = 0.8
-    damper = 0.2
-    problem = wire.problem(
-        attachments=[
-            slq.Attachment(
-                name="a", kind="absorber", point=0.3, mass=mass, stiffness=spring, damping=damper
-            )
-        ],
+def zero_controller():
+    """Return the controller of order 0 and gain 0, for one actuator and one displacement sensor."""
+    return slq.StationaryController(
+        [], [], [], 0, 0, ["actuator 0"], ["sensor 0"], ["displacement"]
+    )
+
+
+def damped_wire(cells) -> Wire:
+    return Wire(cells=cells, damping=1.0, viscosity=0.01)
+
+
+def shaken_wire_problem(cells=6, **changes):
+    """Return a wire on moving supports, with a tuned mass damper and filtered devices."""
+    absorber = slq.Attachment(
+        name="a",
+        kind="absorber",
+        point=ABSORBER_POINT,
+        mass=ABSORBER_MASS,
+        stiffness=ABSORBER_STIFFNESS,
+        damping=ABSORBER_DAMPING,
+    )
+    return damped_wire(cells).problem(
+        attachments=[absorber],
         actuators=[slq.Actuator(point=0.6, filter=LAG), slq.Actuator(on="a")],
         disturbances=[
             slq.Disturbance(kind="base", filter="bandpass(0.7, 0.4)", shape=3),
@@ -41,156 +58,181 @@ def wired(cells=6, **more):
         ],
         goals=[
             slq.Goal(point=0.5),
-            slq.Goal(on="a", quantity="acceleration", filter=SMOOTH, weight=1e-3),
+            slq.Goal(on="a", quantity="acceleration", filter=LOWPASS, weight=1e-3),
             slq.Goal(on="a", weight=0),
         ],
-        **more,
+        **changes,
     )
+
+
+class ShakenReference(Whole):
+    """A reference plant whose first disturbance is the acceleration of the supports.
+
+    That disturbance is given as an inertial load, and every accelerometer reads it directly too.
+    """
+
+    def accelerometer_feedthrough(self, device, load_accelerations):
+        feedthrough = super().accelerometer_feedthrough(device, load_accelerations)
+        first_disturbance = len(self.actuators)
+        feedthrough[first_disturbance] += 1
+        return feedthrough
+
+
+def shaken_wire_reference(cells=6):
+    """Return `shaken_wire_problem` from hand-assembled matrices, with the absorber last."""
+    wire = damped_wire(cells)
 
     def at(x):
         return np.append(wire.at([x])[0], 0)
 
-    own = np.eye(cells)[-1]
-    stroke = own - at(0.3)
+    absorber = np.eye(cells)[-1]
+    stroke = absorber - at(ABSORBER_POINT)
     lag = 1 / (1 + s / 30) ** 2
-    M, D, K = (np.pad(matrix, (0, 1)) for matrix in (wire.M, wire.D, wire.K))
-    M = M + mass * np.outer(own, own)
-    D = D + damper * np.outer(stroke, stroke)
-    K = K + spring * np.outer(stroke, stroke)
-    # The ends are fixed, and their share of the mass pulls too: the base is a load and an offset.
-    weight = np.append(np.full(cells - 1, 1 / cells), mass)
-    whole = Shaken(
-        *(M, D, K),
-        [{"vector": at(0.6), "filter": lag}, {"vector": -stroke}],
-        [
-            {"vector": -weight, "filter": 3 * second_order(0.7, 0.4) * 0.8 * s / (1.4 * np.pi)},
-            {"vector": at(0.8)},
-        ],
-        [
+    bandpass = second_order(0.7, 0.4) * 0.8 * s / (1.4 * np.pi)
+    # The consistent mass couples the free nodes to the supports. So the inertial load is made of
+    # the row sums of the mass matrix of all nodes, and not of M times a vector of ones.
+    nodal_masses = np.append(np.full(cells - 1, 1 / cells), ABSORBER_MASS)
+    return ShakenReference(
+        M=np.pad(wire.M, (0, 1)) + ABSORBER_MASS * np.outer(absorber, absorber),
+        D=np.pad(wire.D, (0, 1)) + ABSORBER_DAMPING * np.outer(stroke, stroke),
+        K=np.pad(wire.K, (0, 1)) + ABSORBER_STIFFNESS * np.outer(stroke, stroke),
+        actuators=[{"vector": at(0.6), "filter": lag}, {"vector": -stroke}],
+        noise=[{"vector": -nodal_masses, "filter": 3 * bandpass}, {"vector": at(0.8)}],
+        sensors=[
             {"vector": at(0.45), "quantity": "acceleration", "filter": lag, "noise": 0.2},
             {"vector": stroke, "quantity": "velocity", "noise": 0.1},
         ],
-        [
+        goals=[
             {"vector": at(0.5)},
-            {"vector": own, "quantity": "acceleration", "filter": second_order(6), "weight": 1e-3},
+            {
+                "vector": absorber,
+                "quantity": "acceleration",
+                "filter": second_order(6),
+                "weight": 1e-3,
+            },
             {"vector": stroke, "weight": 0},
         ],
-        wire.alpha,
+        alpha=wire.alpha,
     )
-    return problem, whole
 
 
-class Shaken(Whole):
-    """Its first noise is the supports' acceleration, which every accelerometer reads too."""
-
-    def accelerometer_feedthrough(self, device, load_accelerations):
-        feedthrough = super().accelerometer_feedthrough(device, load_accelerations)
-        feedthrough[len(self.actuators)] += 1
-        return feedthrough
+def assert_same_performance(design, expected, rtol):
+    """Compare the cost and all RMS values of a design with those of a reference."""
+    np.testing.assert_allclose(design.cost, expected.cost, rtol=rtol)
+    np.testing.assert_allclose(design.actuator_rms, expected.actuator_rms, rtol=rtol)
+    np.testing.assert_allclose(design.goal_rms, expected.goal_rms, rtol=rtol)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("timing", TIMINGS)
-def test_the_verdict_is_that_of_the_whole_plant(timing):
-    problem, whole = wired()
-    design = slq.design(problem, order=2, **timing)
-    right = np.hstack(whole.performance(design.controller))
-    np.testing.assert_allclose([design.cost, *design.actuator_rms, *design.goal_rms], right, 1e-7)
-    np.testing.assert_allclose(design.uncontrolled_goal_rms, whole.uncontrolled_goal_rms(), 1e-8)
-    worst = max(whole.performance(design.controller, f).cost for f in np.linspace(0.95, 1.05, 5))
-    assert design.worst_cost == pytest.approx(worst, rel=1e-4)
-    assert (
-        whole.lqg_cost() * (1 - 1e-7)
-        <= design.optimal_cost
-        < design.cost
-        < 0.7 * design.uncontrolled_cost
-    )
-    assert design.optimal_cost == pytest.approx(whole.lqg_cost(**timing), rel=1e-7)
+def test_the_reported_performance_is_that_of_the_full_order_plant(timing):
+    reference = shaken_wire_reference()
+    design = slq.design(shaken_wire_problem(), order=2, **timing)
+    uncontrolled_rms = reference.uncontrolled_goal_rms()
+    assert_same_performance(design, reference.performance(design.controller), rtol=1e-7)
+    np.testing.assert_allclose(design.uncontrolled_goal_rms, uncontrolled_rms, rtol=1e-8)
+
+    factors = np.linspace(0.95, 1.05, 5)
+    worst_cost = max(reference.performance(design.controller, factor).cost for factor in factors)
+    assert design.worst_cost == pytest.approx(worst_cost, rel=1e-4)
+    assert design.optimal_cost == pytest.approx(reference.lqg_cost(**timing), rel=1e-7)
+    assert reference.lqg_cost() * (1 - 1e-7) <= design.optimal_cost
+    assert design.optimal_cost < design.cost < 0.7 * design.uncontrolled_cost
 
     spectra = design.spectra()
-    for ours, rms in (
-        (spectra.goals, design.goal_rms),
-        (spectra.uncontrolled_goals, whole.uncontrolled_goal_rms()),
-    ):
-        squares = np.trapezoid(ours, spectra.frequencies, axis=0) + ours[0] * spectra.frequencies[0]
-        np.testing.assert_allclose(np.sqrt(squares), rms, rtol=5e-3)
+    hertz = spectra.frequencies
+
+    def rms_from(psd):
+        """Integrate from 0 Hz, with a constant PSD below the first frequency."""
+        return np.sqrt(np.trapezoid(psd, hertz, axis=0) + psd[0] * hertz[0])
+
+    np.testing.assert_allclose(rms_from(spectra.goals), design.goal_rms, rtol=5e-3)
+    np.testing.assert_allclose(rms_from(spectra.uncontrolled_goals), uncontrolled_rms, rtol=5e-3)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("timing", TIMINGS)
-def test_in_time_its_cost_grows_at_the_rate_of_the_verdict(timing):
-    design = slq.design(wired(4)[0], order=2, **timing)
-    solutions = [
-        slq.solve(wired(4, final_time=T, steps=40 * T)[0], controller=design.controller)
-        for T in (7, 9)
-    ]
-    for name, rate in (
-        ("expected_cost", design.cost),
-        ("uncontrolled_cost", design.uncontrolled_cost),
-    ):
-        assert np.diff([getattr(one, name) for one in solutions]) / 2 == pytest.approx(
-            rate, rel=0.01
-        )
-    samples = solutions[0].sample(400)
-    path = solutions[0].path()
-    np.testing.assert_allclose(
-        np.sqrt(np.mean(samples.goals[:, 150:] ** 2, axis=(0, 1))), design.goal_rms, 0.04
-    )
-    assert abs(samples.costs.mean() - solutions[0].expected_cost) < 0.2 * samples.costs.std()
-    assert path.cost == pytest.approx(samples.costs[0], rel=1e-10) and not path.goals[0].any()
+def test_the_finite_horizon_cost_grows_at_the_stationary_cost_per_time(timing):
+    design = slq.design(shaken_wire_problem(4), order=2, **timing)
+
+    def simulate(final_time):
+        problem = shaken_wire_problem(4, final_time=final_time, steps=40 * final_time)
+        return slq.solve(problem, controller=design.controller)
+
+    short = simulate(final_time=7)
+    long = simulate(final_time=9)
+    growth = (long.expected_cost - short.expected_cost) / 2
+    uncontrolled_growth = (long.uncontrolled_cost - short.uncontrolled_cost) / 2
+    assert growth == pytest.approx(design.cost, rel=0.01)
+    assert uncontrolled_growth == pytest.approx(design.uncontrolled_cost, rel=0.01)
+
+    samples = short.sample(400)
+    stationary_goals = samples.goals[:, 150:]
+    sampled_rms = np.sqrt(np.mean(stationary_goals**2, axis=(0, 1)))
+    np.testing.assert_allclose(sampled_rms, design.goal_rms, rtol=0.04)
+    assert abs(samples.costs.mean() - short.expected_cost) < 0.2 * samples.costs.std()
+
+    path = short.path()
+    assert path.cost == pytest.approx(samples.costs[0], rel=1e-10)
+    assert not path.goals[0].any()
     assert_close(path.readings, samples.readings[0], 1e-10)
 
 
 def test_filters_start_at_rest_and_an_accelerometer_reads_the_acceleration():
-    """A wire of one unknown swings freely from a velocity, behind a filter far above it."""
-    wire = Wire(cells=2, damping=0, viscosity=0)
-    devices = {
-        "actuators": [slq.Actuator(point=0.5)],
-        "disturbances": [],
-        "sensors": [slq.Sensor(point=0.5, noise=1)],
-    }
-    devices["goals"] = [slq.Goal(point=0.5, quantity="acceleration", filter="lowpass(300)")]
-    k = slq.StationaryController([], [], [], 0, 0, ["actuator 0"], ["sensor 0"], ["displacement"])
-    path = slq.solve(
-        wire.problem(final_time=1, steps=500, velocity="min(x, 1-x)", **devices), controller=k
-    ).path()
-    assert_close(path.goals[:, 0], -0.5 * 12**0.5 * np.sin(12**0.5 * path.times[:-1]), 6e-3)
+    """A wire of one unknown vibrates freely, far below the corner frequency of its filter."""
+    problem = Wire(cells=2, damping=0, viscosity=0).problem(
+        final_time=1,
+        steps=500,
+        velocity="min(x, 1-x)",
+        actuators=[slq.Actuator(point=0.5)],
+        disturbances=[],
+        sensors=[slq.Sensor(point=0.5, noise=1)],
+        goals=[slq.Goal(point=0.5, quantity="acceleration", filter="lowpass(300)")],
+    )
+    path = slq.solve(problem, controller=zero_controller()).path()
+    omega = 12**0.5  # K = 4 and M = 1/3.
+    initial_velocity = 0.5
+    expected = -initial_velocity * omega * np.sin(omega * path.times[:-1])
+    assert_close(path.goals[:, 0], expected, 6e-3)
 
 
-def test_saturation_clips_and_is_sampled():
+def test_saturation_clips_the_controls_and_needs_monte_carlo():
     wire = Wire(1, cells=4, damping=1.0)
-    timing = TIMINGS[1]
-    linear = slq.design(wire.problem(), order=2, **timing)
-    most = 1.5 * np.array(linear.actuator_rms)
-    clipped = [
-        replace(a, saturation=size) for a, size in zip(wire.problem().actuators, most, strict=True)
+    linear = slq.design(wire.problem(), order=2, **SAMPLED)
+    # A normal variable exceeds 1.5 standard deviations with the probability 0.13361.
+    saturations = 1.5 * np.array(linear.actuator_rms)
+    actuators = [
+        replace(actuator, saturation=saturation)
+        for actuator, saturation in zip(wire.problem().actuators, saturations, strict=True)
     ]
     with pytest.warns(slq.SlqWarning, match="would be clipped in 13.4% of the samples"):
-        design = slq.design(wire.problem(actuators=clipped), order=2, **timing)
-    assert design.cost == linear.cost and design.clipped_share == pytest.approx(
-        [0.13361] * 2, rel=1e-4
-    )
-    solution = slq.solve(
-        wire.problem(actuators=clipped, final_time=10, steps=200), controller=linear.controller
-    )
-    assert solution.expected_cost is None and not solution.probe_statistics([[0.5]], paths=2).exact
+        design = slq.design(wire.problem(actuators=actuators), order=2, **SAMPLED)
+    assert design.cost == linear.cost
+    assert design.clipped_share == pytest.approx([0.13361] * 2, rel=1e-4)
+
+    problem = wire.problem(actuators=actuators, final_time=10, steps=200)
+    solution = slq.solve(problem, controller=linear.controller)
+    assert solution.expected_cost is None
+    assert not solution.probe_statistics([[0.5]], paths=2).exact
     path = solution.path()
-    k = design.controller
-    assert_close(path.actuators[1:], [k.step(readings) for readings in path.readings[:-1]], 1e-11)
-    assert (np.abs(path.actuators).max(axis=0) == most).all()
+    controls = [design.controller.step(readings) for readings in path.readings[:-1]]
+    assert_close(path.actuators[1:], controls, 1e-11)
+    assert (np.abs(path.actuators).max(axis=0) == saturations).all()
 
 
-def rig():
-    matrices, at = supported_beam(4, 0.01)
-    sensors = [{"vector": at(0.3), "noise": 1e-6}]
+BEAM_MATRICES, modes_at = supported_beam(4, 0.01)
+
+
+def beam_reference() -> Whole:
+    """Return a beam of four modes with one device of each kind, and no filters."""
     return Whole(
-        *matrices,
-        [{"vector": at(0.3)}],
-        [{"vector": at(0.6)}],
-        sensors,
-        [{"vector": at(0.5)}],
-        1e-8,
-    ), at
+        *BEAM_MATRICES,
+        actuators=[{"vector": modes_at(0.3)}],
+        noise=[{"vector": modes_at(0.6)}],
+        sensors=[{"vector": modes_at(0.3), "noise": 1e-6}],
+        goals=[{"vector": modes_at(0.5)}],
+        alpha=1e-8,
+    )
 
 
 @pytest.mark.parametrize("timing", [{}, {"tau": 2e-3, "delay": 1}])
@@ -199,111 +241,115 @@ def rig():
 )
 @pytest.mark.filterwarnings("ignore::slq_fenicsx.SlqWarning")
 def test_equal_filters_everywhere_and_on_the_poles_of_a_mode(timing, shape):
-    whole, at = rig()
-    whole.goals.append({"vector": at(0.2), "quantity": "acceleration", "weight": 1e-9})
-    whole.noise.append({"vector": at(0.5), "kind": "base"})
-    for device in (*whole.actuators, *whole.noise, *whole.sensors, *whole.goals):
+    """Equal filters in series repeat their poles, so that the plant cannot be diagonalised."""
+    reference = beam_reference()
+    reference.goals.append({"vector": modes_at(0.2), "quantity": "acceleration", "weight": 1e-9})
+    reference.noise.append({"vector": modes_at(0.5), "kind": "base"})
+    for device in (*reference.inputs, *reference.outputs):
         device["filter"] = shape
-    tau = timing.get("tau", 0.0)
-    k = slq.StationaryController(
-        0.5 if tau else -300,
-        1,
-        1e-3 if tau else 1,
-        0,
-        tau,
-        ["actuator 0"],
-        ["sensor 0"],
-        ["any"],
-        timing.get("delay", 0),
-    )
-    design = slq.design(whole.plant(), controller=k, uncertainty=0)
-    np.testing.assert_allclose(
-        [design.cost, *design.actuator_rms, *design.goal_rms], np.hstack(whole.performance(k)), 1e-6
-    )
+    names = (["actuator 0"], ["sensor 0"], ["any"])
+    if timing:
+        controller = slq.StationaryController(
+            0.5, 1, 1e-3, 0, timing["tau"], *names, timing["delay"]
+        )
+    else:
+        controller = slq.StationaryController(-300, 1, 1, 0, 0.0, *names)
+    design = slq.design(reference.plant(), controller=controller, uncertainty=0)
+    assert_same_performance(design, reference.performance(controller), rtol=1e-6)
 
 
-def test_a_tone_gets_a_sharp_section():
-    whole, at = rig()
-    tone = (second_order(40, 0.003) * 0.006 * s / (80 * np.pi)) ** 2
-    whole.noise.append({"vector": at(0.7), "filter": 3000 * tone})
-    whole.alpha = 1e-12
-    whole.goals = [{"vector": at(0.3)}]
-    design = slq.design(whole.plant(), order=4, peak=1.5)
+def test_a_tonal_disturbance_gets_a_lightly_damped_controller_pole():
+    reference = beam_reference()
+    omega = 80 * np.pi
+    narrow_band = (second_order(40, 0.003) * 0.006 * s / omega) ** 2
+    reference.noise.append({"vector": modes_at(0.7), "filter": 3000 * narrow_band})
+    reference.alpha = 1e-12
+    reference.goals = [{"vector": modes_at(0.3)}]
+    design = slq.design(reference.plant(), order=4, peak=1.5)
+
     poles = np.linalg.eigvals(design.controller.A)
-    sharpest = poles[np.argmax(poles.real / np.abs(poles))]
-    assert abs(sharpest) == pytest.approx(80 * np.pi, rel=0.02) and -sharpest.real < 0.04 * abs(
-        sharpest
-    )
-    assert design.cost == pytest.approx(whole.performance(design.controller).cost, rel=1e-6)
+    damping_ratios = -poles.real / np.abs(poles)
+    least_damped = damping_ratios.argmin()
+    assert abs(poles[least_damped]) == pytest.approx(omega, rel=0.02)
+    assert damping_ratios[least_damped] < 0.04
+    assert design.cost == pytest.approx(reference.performance(design.controller).cost, rel=1e-6)
     assert design.cost < 0.05 * design.uncontrolled_cost
 
 
-def test_a_sensor_on_the_support_feeds_forward():
-    whole, at = rig()
-    whole.noise = [{"vector": at(0.5), "kind": "base", "filter": second_order(30)}]
-    alone = slq.design(whole.plant(), order=2).optimal_cost
-    reference = {
-        "vector": 0 * at(0.5),
+def test_a_sensor_on_the_support_gives_feedforward_control():
+    reference = beam_reference()
+    reference.noise = [{"vector": modes_at(0.5), "kind": "base", "filter": second_order(30)}]
+    feedback = slq.design(reference.plant(), order=2)
+    base_accelerometer = {
+        "vector": np.zeros(len(reference.M)),
         "quantity": "acceleration",
         "filter": second_order(300),
         "noise": 1e-2,
     }
-    whole.sensors = [reference]
-    design = slq.design(whole.plant(), order=2)
-    assert (
-        design.peak == 1
-        and design.optimal_cost < alone
-        and design.cost < 0.9 * design.uncontrolled_cost
-    )
+    reference.sensors = [base_accelerometer]
+    feedforward = slq.design(reference.plant(), order=2)
+    assert feedforward.peak == 1
+    assert feedforward.optimal_cost < feedback.optimal_cost
+    assert feedforward.cost < 0.9 * feedforward.uncontrolled_cost
 
 
 @pytest.mark.parametrize("timing", [{}, {"sample_time": 1e-3}])
-def test_a_limit_on_a_goal_holds_and_is_used_up(timing):
-    whole, at = rig()
-    whole.goals.append({"vector": at(0.25), "quantity": "velocity", "weight": 0})
-    limit = 0.8 * slq.design(whole.plant(), order=2, **timing).goal_rms[1]
-    whole.goals[1]["limit"] = limit
-    design = slq.design(whole.plant(), order=4, **timing)
-    used = max(
-        whole.performance(design.controller, f).goal_rms[-1] for f in np.linspace(0.95, 1.05, 11)
+def test_a_limit_on_a_goal_holds_and_is_active(timing):
+    reference = beam_reference()
+    goal = {"vector": modes_at(0.25), "quantity": "velocity", "weight": 0}
+    reference.goals.append(goal)
+    limit = 0.8 * slq.design(reference.plant(), order=2, **timing).goal_rms[1]
+    goal["limit"] = limit
+    design = slq.design(reference.plant(), order=4, **timing)
+
+    worst_rms = max(
+        reference.performance(design.controller, factor).goal_rms[1]
+        for factor in np.linspace(0.95, 1.05, 11)
     )
-    assert 0.98 * limit < used <= limit
-    dual = max(
-        whole.lqg_cost([0, price], **timing) - price * limit**2 / 2
-        for price in np.geomspace(1e-7, 1e-3, 80)
+    assert 0.98 * limit < worst_rms <= limit
+    # The least cost under the limit is the maximum of the Lagrangian dual function.
+    dual_maximum = max(
+        reference.lqg_cost([0, multiplier], **timing) - multiplier * limit**2 / 2
+        for multiplier in np.geomspace(1e-7, 1e-3, 80)
     )
-    assert design.optimal_cost == pytest.approx(dual, rel=1e-3)
+    assert design.optimal_cost == pytest.approx(dual_maximum, rel=1e-3)
 
 
-def test_a_limit_out_of_reach_is_refused_by_name():
-    whole, at = rig()
-    whole.goals.append({"vector": at(0.6), "quantity": "velocity", "limit": 1e-4, "name": "tip"})
+def test_an_infeasible_limit_is_refused_by_name():
+    reference = beam_reference()
+    reference.goals.append(
+        {"vector": modes_at(0.6), "quantity": "velocity", "limit": 1e-4, "name": "tip"}
+    )
     with pytest.raises(slq.InputError, match=r"goals\[1\].limit: 0.0001 is out of reach for 'tip'"):
-        slq.design(whole.plant(), order=2)
+        slq.design(reference.plant(), order=2)
 
 
 def test_nafems_13r():
-    """A supported plate under a random pressure peaks at 2063 mm²/Hz, at 2.377 Hz."""
+    """A simply supported plate under random pressure peaks at 2063 mm²/Hz, at 2.377 Hz."""
     problem = slq.Problem(
         create_rectangle(WORLD, [[0, 0], [10, 10]], [8, 8]),
         structure=slq.Plate(young=200e9, poisson=0.3, density=8000, thickness=0.05),
-        **{"damping": 0.299, "viscosity": 1.339e-3, "alpha": 1, "sigma": 100 / 2**0.5},
+        damping=0.299,
+        viscosity=1.339e-3,
+        alpha=1,
+        sigma=100 / 2**0.5,
         actuators=[slq.Actuator(point=[5, 5])],
         sensors=[slq.Sensor(point=[5, 5], noise=1)],
         goals=[slq.Goal(point=[5, 5])],
     )
-    k = slq.StationaryController([], [], [], 0, 0, ["actuator 0"], ["sensor 0"], ["displacement"])
     with pytest.warns(slq.SlqWarning, match="no controller can save"):
-        spectra = slq.design(problem, controller=k, uncertainty=0).spectra([[5, 5]])
-    for density in (spectra.uncontrolled_goals, spectra.uncontrolled_probes):
-        assert 1e6 * density.max() == pytest.approx(2063, rel=2e-3)
-        assert spectra.frequencies[density.argmax()] == pytest.approx(2.377, rel=1e-3)
+        design = slq.design(problem, controller=zero_controller(), uncertainty=0)
+        spectra = design.spectra([[5, 5]])
+    for psd in (spectra.uncontrolled_goals, spectra.uncontrolled_probes):
+        assert 1e6 * psd.max() == pytest.approx(2063, rel=2e-3)
+        assert spectra.frequencies[psd.argmax()] == pytest.approx(2.377, rel=1e-3)
 
 
 @pytest.mark.parametrize("length", [1e-6, 1e3])
 def test_units_do_not_matter(length):
-    def designed(size):
-        """A steel cantilever, in which times scale as lengths, and forces as their squares."""
+    """In a steel cantilever, times scale as lengths, and forces and costs as their squares."""
+
+    def design_at(size):
         patch = slq.Patch(
             thickness=2e-3 * size, young=6e10, density=7700, d31=2e-10, width=0.05 * size
         )
@@ -312,7 +358,9 @@ def test_units_do_not_matter(length):
             structure=slq.Beam(
                 young=2e11, density=7800, area=5e-4 * size**2, inertia=4e-9 * size**4
             ),
-            **{"clamped": "x <= 0", "damping": 1 / size, "viscosity": 1e-5 * size},
+            clamped="x <= 0",
+            damping=1 / size,
+            viscosity=1e-5 * size,
             attachments=[slq.Attachment(point=size, mass=0.5 * size**3)],
             actuators=[
                 slq.Actuator(
@@ -337,13 +385,15 @@ def test_units_do_not_matter(length):
             ],
             goals=[slq.Goal(point=size)],
         )
-        design = slq.design(problem, order=2, sample_time=1e-3 * size)
-        return np.array([design.uncontrolled_cost, design.optimal_cost, design.cost]) / size**2
+        return slq.design(problem, order=2, sample_time=1e-3 * size)
 
-    ours = designed(length)
-    right = designed(1.0)
-    np.testing.assert_allclose(ours[:2], right[:2], rtol=2e-4)
-    assert ours[2] == pytest.approx(right[2], rel=5e-3) and right[2] < 0.5 * right[0]
+    scaled = design_at(length)
+    expected = design_at(1.0)
+    unit = length**2
+    np.testing.assert_allclose(scaled.uncontrolled_cost / unit, expected.uncontrolled_cost, 2e-4)
+    np.testing.assert_allclose(scaled.optimal_cost / unit, expected.optimal_cost, 2e-4)
+    assert scaled.cost / unit == pytest.approx(expected.cost, rel=5e-3)
+    assert expected.cost < 0.5 * expected.uncontrolled_cost
 
 
 @pytest.mark.parametrize(
@@ -351,13 +401,13 @@ def test_units_do_not_matter(length):
     [
         ({"goals": [slq.Goal(point=0.5)]}, "goals: the optimum"),
         (
-            {"actuators": [slq.Actuator(point=0.5, filter=SMOOTH)]},
+            {"actuators": [slq.Actuator(point=0.5, filter=LOWPASS)]},
             r"actuators\[0\].filter: the optimum",
         ),
         ({"disturbances": [slq.Disturbance(kind="base")]}, r'disturbances\[0\].kind = "base": the'),
         ({"cost_region": "none"}, "cost.region"),
     ],
 )
-def test_the_optimum_over_a_horizon_refuses_them_by_name(changes, message):
+def test_the_finite_horizon_optimum_refuses_these_devices_by_name(changes, message):
     with pytest.raises(slq.InputError, match=message):
         slq.solve(Wire().problem(final_time=1, steps=4, **changes))

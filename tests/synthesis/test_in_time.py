@@ -1,4 +1,4 @@
-"""A stationary controller in `solve`, and its file."""
+"""A time-invariant controller simulated over a finite horizon by `slq.solve`, and its file."""
 
 import control
 import numpy as np
@@ -9,120 +9,144 @@ import slq_fenicsx as slq
 from support import ROOT, assert_close
 from wire import Wire
 
-TIMINGS = [{}, {"sample_time": 0.08, "delay": 1}]
-# The effort of a controller that runs for ever takes a while to pay.
-SHORT = pytest.mark.filterwarnings("ignore:the controller does worse than none")
+SAMPLED = {"sample_time": 0.08, "delay": 1}
+TIMINGS = [{}, SAMPLED]
+RELEASED_FILE = ROOT / "tests/format_2_controller.mat"
+
+# Over a short horizon, an infinite-horizon controller spends more effort than it saves.
+short_horizon = pytest.mark.filterwarnings("ignore:the controller does worse than none")
 
 
-def slope(wire, tau, controller=None):
-    """Of the expected cost over T, once the start has died away."""
-    costs = [
-        slq.solve(
-            wire.problem(final_time=T, steps=round(T / tau)), controller=controller
-        ).expected_cost
-        for T in (8.0, 12.0)
-    ]
-    return (costs[1] - costs[0]) / 4
+def cost_per_time(wire: Wire, tau, controller=None):
+    """Return the growth of the expected cost with the horizon, once the transient has decayed."""
+
+    def expected_cost(final_time):
+        problem = wire.problem(final_time=final_time, steps=round(final_time / tau))
+        return slq.solve(problem, controller=controller).expected_cost
+
+    return (expected_cost(12.0) - expected_cost(8.0)) / 4
 
 
-def test_the_optimal_cost_grows_at_the_rate_of_the_bound():
+def test_the_optimal_cost_per_time_tends_to_the_lqg_lower_bound():
     wire = Wire(1, cells=6, damping=1.5)
     bound = slq.design(wire.problem(), order=1).optimal_cost
-    coarse = slope(wire, 0.04)
-    fine = slope(wire, 0.02)
+    coarse = cost_per_time(wire, 0.04)
+    fine = cost_per_time(wire, 0.02)
     assert abs(fine - bound) < 0.6 * abs(coarse - bound)
-    assert 2 * fine - coarse == pytest.approx(bound, rel=2e-3)
+    richardson_extrapolation = 2 * fine - coarse
+    assert richardson_extrapolation == pytest.approx(bound, rel=2e-3)
 
 
 @pytest.mark.parametrize("timing", TIMINGS)
-def test_its_cost_grows_at_the_rate_of_the_verdict(timing):
+def test_a_controllers_cost_per_time_is_its_stationary_cost(timing):
     wire = Wire(1, cells=6, damping=1.5)
     design = slq.design(wire.problem(), order=2, **timing)
-    assert slope(wire, 0.02, design.controller) == pytest.approx(design.cost, rel=2e-3)
+    assert cost_per_time(wire, 0.02, design.controller) == pytest.approx(design.cost, rel=2e-3)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("timing", TIMINGS)
 @pytest.mark.parametrize("sigma", ["x", "x*cos(t)"])
-@SHORT
+@short_horizon
 def test_expectations_are_sums_over_unit_increments(timing, sigma):
-    """The loop is linear, so the answers to single increments give its moments exactly."""
+    """The loop is linear, so the responses to single increments give its moments exactly."""
     wire = Wire(2, cells=4)
     steps = 10
     tau = 0.04
-    k = slq.design(wire.problem(), order=2, **timing).controller
-    data = {"sigma": sigma, "displacement": "x*(1-x)", "beta": 2, "target": "t"}
-    solution = slq.solve(wire.problem(final_time=steps * tau, steps=steps, **data), controller=k)
-    units = np.sqrt(tau) * np.eye(5 * steps).reshape(-1, steps, 5)
-    mean = solution.path(increments=0 * units[0]).cost
-    costs = np.array([[solution.path(increments=s * u).cost for s in (1, -1)] for u in units])
-    assert solution.expected_cost == pytest.approx(mean + np.sum(costs.mean(1) - mean), rel=1e-10)
+    controller = slq.design(wire.problem(), order=2, **timing).controller
+    problem = wire.problem(
+        final_time=steps * tau, steps=steps, sigma=sigma, displacement="x*(1-x)", beta=2, target="t"
+    )
+    solution = slq.solve(problem, controller=controller)
+    components = 5  # σ, two disturbances and two sensors
+    units = np.sqrt(tau) * np.eye(steps * components).reshape(-1, steps, components)
+    mean_path = solution.path(increments=np.zeros((steps, components)))
+
+    # The cost is quadratic in the increments. The mean over both signs cancels its linear part.
+    expected_cost = mean_path.cost
+    for unit in units:
+        plus = solution.path(increments=unit).cost
+        minus = solution.path(increments=-unit).cost
+        expected_cost += (plus + minus) / 2 - mean_path.cost
+    assert solution.expected_cost == pytest.approx(expected_cost, rel=1e-10)
     assert solution.optimal_cost is None
+
     if sigma == "x":
-        spreads = solution.statistics().displacement_std.values
-        answers = [solution.path(increments=u).displacement.values for u in (0 * units[0], *units)]
-        np.testing.assert_allclose(
-            spreads, np.linalg.norm(answers[1:] - answers[0], axis=0), atol=1e-12
-        )
+        displacements = np.array([solution.path(increments=u).displacement.values for u in units])
+        expected_std = np.linalg.norm(displacements - mean_path.displacement.values, axis=0)
+        std = solution.statistics().displacement_std.values
+        np.testing.assert_allclose(std, expected_std, atol=1e-12)
         sample = solution.sample(2000)
         assert abs(sample.costs.mean() - solution.expected_cost) < 0.1 * sample.costs.std()
 
 
-@SHORT
+@short_horizon
 def test_a_path_follows_the_saved_controller(tmp_path):
     wire = Wire(3)
-    slq.design(wire.problem(), order=3, **TIMINGS[1]).controller.save(tmp_path / "k.mat")
-    k = slq.Controller.load(tmp_path / "k.mat")
-    path = slq.solve(wire.problem(final_time=1.6, steps=80), controller=k).path()
-    controls = [k.step(readings) for readings in path.readings[::4]]
-    assert_close(path.actuators, np.repeat([[0, 0], *controls[:-1]], 4, axis=0), 1e-11)
-    k.reset()
-    assert_close(k.step(path.readings[0]), controls[0], 1e-15)
+    slq.design(wire.problem(), order=3, **SAMPLED).controller.save(tmp_path / "k.mat")
+    controller = slq.Controller.load(tmp_path / "k.mat")
+    path = slq.solve(wire.problem(final_time=1.6, steps=80), controller=controller).path()
+    steps_per_sample = 4
+    controls = [controller.step(readings) for readings in path.readings[::steps_per_sample]]
+    delayed = [[0, 0], *controls[:-1]]
+    assert_close(path.actuators, np.repeat(delayed, steps_per_sample, axis=0), 1e-11)
+    controller.reset()
+    assert_close(controller.step(path.readings[0]), controls[0], 1e-15)
 
 
-def test_a_loop_simulated_from_the_file_alone(tmp_path):
+def test_a_monte_carlo_simulation_from_the_file_alone_has_the_stationary_cost(tmp_path):
     wire = Wire(4, cells=6, damping=1.0)
-    h = 0.08
-    parts = 8
-    runs = 3000
-    design = slq.design(wire.problem(), order=2, sample_time=h, delay=1)
+    tau = 0.08
+    substeps = 8
+    paths = 3000
+    samples = 300
+    transient_samples = 100
+    design = slq.design(wire.problem(), order=2, sample_time=tau, delay=1)
     design.controller.save(tmp_path / "k.mat")
-    k = loadmat(tmp_path / "k.mat")
+    saved = loadmat(tmp_path / "k.mat")
+    assert saved["format"].item() == 2
+    assert saved["tau"].item() == tau
+    assert saved["delay"].item() == 1
+
     random = np.random.default_rng(0)
-    assert [k[name].item() for name in ("format", "tau", "delay")] == [2, h, 1]
     A, B, F, C, Q, R = wire.first_order()
-    fine = control.c2d(control.ss(A, np.hstack([B, F]), C, 0), h / parts)
-    x = np.zeros((len(A), runs))
-    state = np.zeros((2, runs))
-    waiting = np.zeros((2, runs))
+    plant = control.c2d(control.ss(A, np.hstack([B, F]), C, 0), tau / substeps)
+    x = np.zeros((len(A), paths))
+    controller_state = np.zeros((2, paths))
+    next_u = np.zeros((2, paths))
     costs = []
-    for _ in range(300):
-        y = C @ x + wire.noises[:, None] * random.normal(size=(2, runs)) / np.sqrt(h)
-        u = waiting
-        waiting = k["C"] @ state + k["D"] @ y
-        state = k["A"] @ state + k["B"] @ y
-        for _ in range(parts):
-            gusts = random.normal(size=(2, runs)) / np.sqrt(h / parts)
-            x = fine.A @ x + fine.B @ np.vstack([u, gusts])
-            costs.append((np.sum(Q @ x * x) + np.sum(R @ u * u)) / (2 * runs))
-    assert np.mean(costs[100 * parts :]) == pytest.approx(design.cost, rel=0.015)
+    for _ in range(samples):
+        y = C @ x + wire.noises[:, None] * random.normal(size=(2, paths)) / np.sqrt(tau)
+        u = next_u
+        next_u = saved["C"] @ controller_state + saved["D"] @ y
+        controller_state = saved["A"] @ controller_state + saved["B"] @ y
+        for _ in range(substeps):
+            disturbances = random.normal(size=(2, paths)) / np.sqrt(tau / substeps)
+            x = plant.A @ x + plant.B @ np.vstack([u, disturbances])
+            costs.append((np.sum(Q @ x * x) + np.sum(R @ u * u)) / (2 * paths))
+    stationary_costs = costs[transient_samples * substeps :]
+    assert np.mean(stationary_costs) == pytest.approx(design.cost, rel=0.015)
 
 
-def test_steps_must_divide_the_sample_time_and_follow_the_modes():
+def test_steps_must_divide_the_sample_time_and_resolve_the_modes():
     wire = Wire(1)
-    k = slq.design(wire.problem(), order=4, sample_time=0.2).controller
+    controller = slq.design(wire.problem(), order=4, sample_time=0.2).controller
     with pytest.raises(slq.InputError, match="must divide the controller's sample time"):
-        slq.solve(wire.problem(final_time=3, steps=20), controller=k)
-    with pytest.warns(slq.SlqWarning, match="too long for the mode at the frequency") as said:
-        slq.solve(wire.problem(final_time=4, steps=20), controller=k)
-    advised = int(str(said[0].message).split()[-2])
-    slq.solve(wire.problem(final_time=4, steps=advised), controller=k)
+        slq.solve(wire.problem(final_time=3, steps=20), controller=controller)
+    with pytest.warns(slq.SlqWarning, match="too long for the mode at the frequency") as caught:
+        slq.solve(wire.problem(final_time=4, steps=20), controller=controller)
+    advised_steps = int(str(caught[0].message).split()[-2])
+    slq.solve(wire.problem(final_time=4, steps=advised_steps), controller=controller)
 
 
 def test_a_released_file_opens():
-    k = slq.Controller.load(ROOT / "tests/format_2_controller.mat")
-    assert (k.tau, k.delay, list(k.sensor_quantities)) == (0.08, 1, ["displacement", "velocity"])
-    assert slq.design(Wire(3).problem(), controller=k).cost == pytest.approx(Wire(3).cost(k), 1e-6)
+    controller = slq.Controller.load(RELEASED_FILE)
+    assert controller.tau == 0.08
+    assert controller.delay == 1
+    assert list(controller.sensor_quantities) == ["displacement", "velocity"]
+    wire = Wire(3)
+    design = slq.design(wire.problem(), controller=controller)
+    assert design.cost == pytest.approx(wire.cost(controller), rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +163,13 @@ def test_a_released_file_opens():
     ],
 )
 def test_a_bad_file_is_refused(tmp_path, changes, message):
-    content = loadmat(ROOT / "tests/format_2_controller.mat") | changes
-    savemat(tmp_path / "k.mat", {k: v for k, v in content.items() if k[0] != "_" and v is not None})
+    """A change to None removes that variable from the file."""
+    content = loadmat(RELEASED_FILE) | changes
+    variables = {
+        name: value
+        for name, value in content.items()
+        if not name.startswith("_") and value is not None
+    }
+    savemat(tmp_path / "k.mat", variables)
     with pytest.raises(slq.InputError, match=message):
         slq.Controller.load(tmp_path / "k.mat")

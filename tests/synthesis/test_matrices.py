@@ -1,4 +1,4 @@
-"""`slq.Plant`: users' own matrices."""
+"""`slq.Plant`: designs for matrices that the user has assembled."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ from wire import Wire
 
 
 def to_petsc(dense):
+    """Return a dense array as a sparse PETSc matrix that is distributed over all ranks."""
     matrix = PETSc.Mat().createAIJ(dense.shape, comm=WORLD)
     matrix.setUp()
     for row in range(*matrix.getOwnershipRange()):
@@ -26,20 +27,28 @@ def to_petsc(dense):
 def test_any_kind_of_matrix_and_of_damping(convert, dashpot):
     wire = Wire(1, cells=70)
     wire.D[20, 20] += dashpot
-    given = {k: convert(v) if np.ndim(v) == 2 else v for k, v in wire.matrices().items()}
-    design = slq.design(slq.Plant(**given), order=2)
+    arguments = {
+        name: convert(value) if np.ndim(value) == 2 else value
+        for name, value in wire.matrices().items()
+    }
+    design = slq.design(slq.Plant(**arguments), order=2)
     assert design.optimal_cost == pytest.approx(wire.bound(), rel=1e-3)
     assert design.cost == pytest.approx(wire.cost(design.controller), rel=1e-3)
     assert design.cost < 0.7 * design.uncontrolled_cost
 
 
 def test_a_singular_mass():
-    """Masses at every other node, and stiffness-proportional damping, which condenses exactly."""
+    """With mass at every other node and D ∝ K, static condensation to a coarser wire is exact."""
     wire = Wire(cells=12, damping=0.0, viscosity=0.02)
+    wire.pushed = np.array([1, 4]) / 6
+    wire.read = np.array([2, 5]) / 6
+    wire.shaken = np.array([1, 2]) / 6
     kept = slice(1, None, 2)
-    wire.pushed, wire.read, wire.shaken = np.array([[1, 4], [2, 5], [1, 2]]) / 6
-    lumped = np.diag(np.arange(11) % 2 / 6)
+    nodal_masses = np.zeros(11)
+    nodal_masses[kept] = 1 / 6
+    lumped = np.diag(nodal_masses)
     design = slq.design(slq.Plant(**wire.matrices(mass=lumped, displacement_cost=lumped)), order=2)
+
     coarse = Wire(cells=6, damping=0.0, viscosity=0.02)
     coarse.pushed = wire.pushed
     coarse.read = wire.read
@@ -51,7 +60,8 @@ def test_a_singular_mass():
         slq.design(slq.Plant(**wire.matrices(mass=lumped, noise=np.eye(11)[0])))
 
 
-def test_controls_whose_effort_is_coupled():
+def test_a_full_control_weight_matrix():
+    """A change of the controls' coordinates, u = mix · v, must not change any cost."""
     wire = Wire(2)
     mix = np.array([[1.0, 0.4], [-0.3, 2.0]])
     B = wire.matrices()["actuators"]
@@ -64,89 +74,116 @@ def test_controls_whose_effort_is_coupled():
     assert design.cost == pytest.approx(wire.cost(design.controller), rel=1e-6)
 
 
-def lumped(cells=6):
-    """A free beam of Hermite elements with no inertia in its rotations: K and M."""
+def lumped_beam(cells=6):
+    """Return K and M of an unsupported beam of Hermite elements, without rotary inertia.
+
+    The unknowns are the deflection and the rotation of each node in turn.
+    """
     h = 0.5 / cells
-    K = np.zeros((2 * cells + 2,) * 2)
-    element = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
-    for first in range(0, 2 * cells, 2):
-        K[first : first + 4, first : first + 4] += (
-            1.4 / h**3 * element * np.outer(*[[1, h] * 2] * 2)
-        )
-    return K, np.diag(np.kron([0.5, *np.ones(cells - 1), 0.5], [0.162 * h, 0]))
+    rigidity = 1.4
+    mass_per_length = 0.162
+    pattern = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
+    lengths = [1, h, 1, h]
+    element_stiffness = rigidity / h**3 * pattern * np.outer(lengths, lengths)
+    size = 2 * (cells + 1)
+    K = np.zeros((size, size))
+    for cell in range(cells):
+        unknowns = slice(2 * cell, 2 * cell + 4)
+        K[unknowns, unknowns] += element_stiffness
+    cells_per_node = [0.5, *np.ones(cells - 1), 0.5]
+    return K, np.diag(np.kron(cells_per_node, [mass_per_length * h, 0]))
+
+
+def clamp(matrix):
+    """Remove the deflection and the rotation of a beam's first node from a matrix."""
+    return matrix[2:, 2:]
 
 
 @pytest.mark.parametrize(("viscosity", "dashpot"), [(0, 0), (0, 0.02), (1e-4, 0), (1e-4, 0.02)])
-def test_rotations_without_mass_condense(viscosity, dashpot):
-    """A moment acts on a rotation, and the energy counts. Condensed, its static part is a price."""
-    K, M = (matrix[2:, 2:] for matrix in lumped())
-    eye = np.eye(len(K))
-    moves = np.diag(M) > 0
-    D = 0.4 * M + viscosity * K + dashpot * np.diag(eye[4])
-    devices = {"noise": eye[-2], "displacement_sensors": eye[-2], "sensor_noise": 1e-4}
-    follow = eye[:, moves] - eye[:, ~moves] @ np.linalg.solve(
-        K[~moves][:, ~moves], K[~moves][:, moves]
-    )
-    push = eye[2] if viscosity else eye[3]
-    static = push[~moves] @ np.linalg.solve(K[~moves][:, ~moves], push[~moves])
-    ours = slq.Plant(
-        mass=M,
-        stiffness=K,
-        damping=D,
-        displacement_cost=K,
-        velocity_cost=M,
-        actuators=push,
-        effort=0.1,
-        **devices,
-    )
-    M, D, K = (follow.T @ matrix @ follow for matrix in (M, D, K))
-    devices |= {name: devices[name] @ follow for name in ("noise", "displacement_sensors")}
-    theirs = slq.Plant(
-        mass=M,
-        stiffness=K,
-        damping=D,
-        displacement_cost=K,
-        velocity_cost=M,
-        actuators=push @ follow,
-        effort=0.1 + static,
-        **devices,
-    )
-    design = slq.design(theirs, order=2)
-    judged = slq.design(ours, controller=design.controller)
-    assert (judged.optimal_cost, judged.cost) == pytest.approx(
-        (design.optimal_cost, design.cost), rel=1e-5
-    )
-    assert_close(*(slq.modes(plant, 20).frequencies for plant in (ours, theirs)), 1e-7)
+def test_massless_rotations_agree_with_static_condensation(viscosity, dashpot):
+    """The cost is the energy. Without viscosity, the control is a moment on a massless rotation.
+
+    The strain energy of its static response is lost in the condensation, and is added to the
+    weight of the control instead.
+    """
+    K, M = map(clamp, lumped_beam())
+    unit_loads = np.eye(len(K))
+    tip = unit_loads[-2]
+    force = unit_loads[2]
+    moment = unit_loads[3]
+    actuator = force if viscosity else moment
+    D = 0.4 * M + viscosity * K + dashpot * np.diag(unit_loads[4])
+
+    def plant(basis, effort):
+        """Return the beam, projected on the columns of a basis."""
+        mass = basis.T @ M @ basis
+        stiffness = basis.T @ K @ basis
+        return slq.Plant(
+            mass=mass,
+            stiffness=stiffness,
+            damping=basis.T @ D @ basis,
+            displacement_cost=stiffness,
+            velocity_cost=mass,
+            actuators=actuator @ basis,
+            effort=effort,
+            noise=tip @ basis,
+            displacement_sensors=tip @ basis,
+            sensor_noise=1e-4,
+        )
+
+    has_mass = np.diag(M) > 0
+    massless = ~has_mass
+    rotation_stiffness = K[np.ix_(massless, massless)]
+    static_rotations = -np.linalg.solve(rotation_stiffness, K[np.ix_(massless, has_mass)])
+    guyan_basis = unit_loads[:, has_mass] + unit_loads[:, massless] @ static_rotations
+    compliance = actuator[massless] @ np.linalg.solve(rotation_stiffness, actuator[massless])
+    full = plant(np.eye(len(K)), effort=0.1)
+    condensed = plant(guyan_basis, effort=0.1 + compliance)
+
+    expected = slq.design(condensed, order=2)
+    design = slq.design(full, controller=expected.controller)
+    assert design.optimal_cost == pytest.approx(expected.optimal_cost, rel=1e-5)
+    assert design.cost == pytest.approx(expected.cost, rel=1e-5)
+    assert_close(slq.modes(full, 20).frequencies, slq.modes(condensed, 20).frequencies, 1e-7)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("penalty", [1e20, 1e36])
-def test_a_clamp_by_a_penalty(penalty):
+def test_a_clamp_by_a_penalty_equals_one_by_elimination(penalty):
     def plant(K, M):
-        eye = np.eye(len(K))
+        unit_loads = np.eye(len(K))
+        tip = unit_loads[-2]
+        translation = unit_loads[::2].sum(axis=0)
         return slq.Plant(
-            **{"mass": M, "stiffness": to_petsc(K), "damping": 0.4 * M, "alpha": 1e-4},
-            actuators=[slq.Actuator(vector=eye[-4])],
-            noise=[slq.Disturbance(kind="base", vector=eye[::2].sum(axis=0), filter="lowpass(50)")],
-            sensors=[slq.Sensor(vector=eye[-2], noise=1e-5)],
-            goals=[slq.Goal(vector=eye[-2])],
+            mass=M,
+            stiffness=to_petsc(K),
+            damping=0.4 * M,
+            alpha=1e-4,
+            actuators=[slq.Actuator(vector=unit_loads[-4])],
+            noise=[slq.Disturbance(kind="base", vector=translation, filter="lowpass(50)")],
+            sensors=[slq.Sensor(vector=tip, noise=1e-5)],
+            goals=[slq.Goal(vector=tip)],
         )
 
-    K, M = lumped(4)
-    held = plant(K + np.diag(penalty * (np.arange(10) < 2)), M)
-    right = plant(K[2:, 2:], M[2:, 2:])
-    ours = slq.modes(held, 3)
-    theirs = slq.modes(right, 3)
-    assert_close(abs(ours.shapes), abs(np.pad(theirs.shapes, ((0, 0), (2, 0)))), 1e-7)
-    assert_close(ours.shapes @ M @ ours.shapes.T, np.eye(3), 1e-9)
-    design = slq.design(right, order=1)
-    assert slq.design(held, controller=design.controller).cost == pytest.approx(
-        design.cost, rel=1e-8
-    )
+    K, M = lumped_beam(4)
+    springs = np.zeros(len(K))
+    springs[:2] = penalty
+    penalised = plant(K + np.diag(springs), M)
+    eliminated = plant(clamp(K), clamp(M))
+
+    shapes = slq.modes(penalised, 3).shapes
+    expected_shapes = np.pad(slq.modes(eliminated, 3).shapes, ((0, 0), (2, 0)))
+    assert_close(abs(shapes), abs(expected_shapes), 1e-7)
+    assert_close(shapes @ M @ shapes.T, np.eye(3), 1e-9)
+
+    expected = slq.design(eliminated, order=1)
+    design = slq.design(penalised, controller=expected.controller)
+    assert design.cost == pytest.approx(expected.cost, rel=1e-8)
 
 
 WIRE = Wire()
-FREE = WIRE.K - np.diag(WIRE.K.sum(axis=1))
+UNSUPPORTED_STIFFNESS = WIRE.K - np.diag(WIRE.K.sum(axis=1))
+DASHPOT_AT_THE_CENTRE = np.diag(np.eye(11)[5])
 
 
 @pytest.mark.parametrize(
@@ -167,13 +204,13 @@ FREE = WIRE.K - np.diag(WIRE.K.sum(axis=1))
         ({"displacement_cost": WIRE.M - 0.04 * np.eye(11)}, "cost"),
         ({"effort": [[1, 2], [2, 1]]}, "effort: must be positive definite"),
         ({"sensor_noise": [1, 0]}, "sensor_noise: must be one positive number, or 2"),
-        ({"stiffness": FREE}, "rigid"),
+        ({"stiffness": UNSUPPORTED_STIFFNESS}, "rigid"),
         ({"stiffness": WIRE.K - 30 * WIRE.M}, "stiffness"),
         ({"damping": 0 * WIRE.D}, "damp"),
-        ({"damping": np.diag(np.arange(11) == 5) * 1.0}, "damp"),
+        ({"damping": DASHPOT_AT_THE_CENTRE}, "damp"),
         ({"noise": np.zeros(11)}, "noise: is zero"),
     ],
 )
-def test_refusals(changes, message):
+def test_bad_matrices_are_refused_with_their_key(changes, message):
     with pytest.raises(slq.InputError, match=message):
         slq.design(slq.Plant(**WIRE.matrices(**changes)), order=1)
