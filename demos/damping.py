@@ -40,13 +40,14 @@ axes = figure.subplots()
 for name, solution in {"uncontrolled": uncontrolled, "controlled": controlled}.items():
     tip = solution.probe_statistics([[2.0, 0.5]])
     mean = tip.displacement_mean[:, 0]
-    spread = tip.displacement_std[:, 0]
+    std = tip.displacement_std[:, 0]
     axes.plot(solution.times, mean, label=name)
-    axes.fill_between(solution.times, mean - spread, mean + spread, alpha=0.25)
+    axes.fill_between(solution.times, mean - std, mean + std, alpha=0.25)
     slq.write_paraview(options.output / f"{name}.pvd", solution.path(seed=0))
     if MPI.COMM_WORLD.rank == 0:
         print(f"{name} cost: {solution.expected_cost:.9f}")
-        print(f"{name} late swing: {abs(mean[len(mean) // 2 :]).max():.9f}")
+        second_half = mean[len(mean) // 2 :]
+        print(f"{name} late amplitude: {abs(second_half).max():.9f}")
 
 if MPI.COMM_WORLD.rank == 0:
     axes.set(xlabel="t", ylabel="displacement X", title="The free tip: mean ± standard deviation")

@@ -1,4 +1,4 @@
-"""A drum under multiplicative noise: exact costs and statistics, checked against sampling.
+"""A drum under multiplicative noise: exact costs and statistics, checked by Monte Carlo.
 
 python demos/drum.py [--cells 48] [--steps 60] [-o results/drum]
 """
@@ -19,7 +19,7 @@ parser.add_argument("--steps", type=int, default=60)
 parser.add_argument("-o", "--output", type=Path, default=Path("results/drum"))
 options = parser.parse_args()
 
-# The skin should swing in its (2, 1) shape. Through γ, the noise grows with the displacement.
+# The target is a vibration in the (2, 1) mode. Through γ, the noise grows with the displacement.
 problem = slq.Problem(
     create_unit_square(MPI.COMM_WORLD, options.cells, options.cells),
     final_time=2.0,
@@ -41,6 +41,8 @@ if MPI.COMM_WORLD.rank == 0:
     print(f"uncontrolled cost: {solution.uncontrolled_cost:.9f}")
     print(f"optimal cost: {solution.expected_cost:.9f}")
     print(f"sampled cost: {samples.costs.mean():.9f}")
-    print(f"exact spread at the probe: {exact.displacement_std[-1, 0]:.9f}")
-    print(f"sampled spread at the probe: {samples.displacement[:, -1, 0].std(ddof=1):.9f}")
+    exact_std = exact.displacement_std[-1, 0]
+    sampled_std = samples.displacement[:, -1, 0].std(ddof=1)
+    print(f"exact standard deviation at the probe: {exact_std:.9f}")
+    print(f"sampled standard deviation at the probe: {sampled_std:.9f}")
     print(f"open {options.output / 'drum.pvd'} in ParaView")

@@ -41,44 +41,55 @@ tip = ufl.ds(1, domain=arm, subdomain_data=mesh.meshtags(arm, 2, np.sort(end), 1
 
 
 def matrix(form: ufl.Form, diagonal: float = 0.0) -> PETSc.Mat:
-    """Clamped unknowns stay in, with stiffness alone and no load, and so never move."""
+    """Assemble a bilinear form, with `diagonal` in the rows of the clamped unknowns.
+
+    Those unknowns stay in the plant. They get stiffness but neither mass nor load, so never move.
+    """
     assembled = assemble_matrix(fem.form(form), bcs=[clamp], diag=diagonal)
     assembled.assemble()
     return assembled
 
 
 def vector(form: ufl.Form) -> PETSc.Vec:
+    """Assemble a linear form, with zeros at the clamped unknowns."""
     assembled = assemble_vector(fem.form(form))
     assembled.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     clamp.set(assembled.array_w)
     return assembled
 
 
-shear = young / (2 + 2 * poisson)
-lame = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
-strains = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
-elastic = (2 * shear * strains + lame * ufl.div(u) * ufl.div(v)) * ufl.dx
-square = ufl.inner(u, v) * ufl.dx
-M = matrix(density * square)
-K = matrix(elastic, diagonal=young)
-on_tip = [vector(v[k] / (width * height) * tip) for k in (1, 2)]
+shear_modulus = young / (2 + 2 * poisson)
+lame_lambda = young * poisson / ((1 + poisson) * (1 - 2 * poisson))
+strain_product = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v)))
+elasticity = (2 * shear_modulus * strain_product + lame_lambda * ufl.div(u) * ufl.div(v)) * ufl.dx
+l2_product = ufl.inner(u, v) * ufl.dx
+M = matrix(density * l2_product)
+K = matrix(elasticity, diagonal=young)
+
+# A unit force that is spread over the tip is also the row that reads the tip's mean motion.
+sideways = (1, 2)  # the y and z components
+on_tip = [vector(v[k] / (width * height) * tip) for k in sideways]
 
 plant = slq.Plant(
     mass=M,
     stiffness=K,
-    damping=1.0 * M + 1e-5 * K,
+    damping=1.0 * M + 1e-5 * K,  # Rayleigh damping
     actuators=on_tip,
-    noise=[vector(100 * v[k] * ufl.dx) for k in (1, 2)],
+    noise=[vector(100 * v[k] * ufl.dx) for k in sideways],
     velocity_sensors=on_tip,
     sensor_noise=1e-5,
     # The mean square displacement. One newton costs as much as 10 µm.
-    displacement_cost=matrix(1 / (length * width * height) * square),
+    displacement_cost=matrix(1 / (length * width * height) * l2_product),
     effort=1e-10,
 )
 design = slq.design(plant, order=4, sample_time=5e-4)
 
 if arm.comm.rank == 0:
-    costs = {"uncontrolled": design.uncontrolled_cost, "controlled": design.cost}
-    for name, cost in (costs | {"best of any order": design.optimal_cost}).items():
+    costs = {
+        "uncontrolled": design.uncontrolled_cost,
+        "controlled": design.cost,
+        "LQG lower bound": design.optimal_cost,
+    }
+    for name, cost in costs.items():
         print(f"{name}, in µm²: {1e12 * cost:.4f}")
-    print(f"peak of the sensitivity: {design.peak:.3f}")
+    print(f"peak sensitivity: {design.peak:.3f}")

@@ -37,28 +37,32 @@ problem = slq.Problem(
 tenth = slq.solve(problem, method="gradient", iterations=10, kappa=2.8)
 optimum = slq.solve(problem)
 
-# Example 1. With a probe at every vertex, each rank sees whole paths.
+# Example 1. With a probe at every vertex, each rank gets the fields on the entire mesh.
 x = np.linspace(0, 1, options.cells + 1)
 t = tenth.times
 increments = tenth.path(seed=0).increments
-path = tenth.sample(increments=increments, probes=x)
-best = optimum.sample(increments=increments, probes=x)
+tenth_path = tenth.sample(increments=increments, probes=x)
+optimal_path = optimum.sample(increments=increments, probes=x)
 last_controls = tenth.sample(options.paths, probes=[0.5]).control[:, -1, 0]
 without_beta = slq.solve(replace(problem, beta=0.0), method="gradient", iterations=10, kappa=2.8)
 sampled = without_beta.sampled_cost(options.paths)
 
 # Example 2. The noise is additive, so scaling σ is the same as scaling ΔW.
-scaled = {s: tenth.sample(increments=s * increments, probes=x) for s in (0.0, 0.1, 1.0)}
+paths_by_noise_scale = {
+    scale: tenth.sample(increments=scale * increments, probes=x) for scale in (0.0, 0.1, 1.0)
+}
 
 
 def save(figure: Figure, name: str, title: str) -> None:
+    """Give a figure its title, and write it to the output folder."""
     figure.suptitle(title)
     figure.savefig(options.output / f"{name}.png", dpi=110)
 
 
 def draw_surfaces() -> None:
+    """Draw figure 1: the control and the displacement of one path, over x and t."""
     figure = Figure((11, 4.6), layout="constrained")
-    fields = {"control U": path.control[0], "displacement X": path.displacement[0]}
+    fields = {"control U": tenth_path.control[0], "displacement X": tenth_path.displacement[0]}
     panels = figure.subplots(1, 2, subplot_kw={"projection": "3d"})
     for axes, (label, values) in zip(panels, fields.items(), strict=True):
         grid = np.meshgrid(x, t[: len(values)])
@@ -73,6 +77,7 @@ def draw_surfaces() -> None:
 
 
 def draw_histogram_and_cost() -> None:
+    """Draw figure 2: the distribution of the last control, and the cost of each iterate."""
     figure = Figure((11, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
     left.hist(last_controls, bins=30, density=True, edgecolor="white")
@@ -85,39 +90,47 @@ def draw_histogram_and_cost() -> None:
 
 
 def draw_profiles(name: str, along: str) -> None:
+    """Draw figure 3 or 4: sections of one path along "x" or "t", for three levels of noise."""
     figure = Figure((12, 6), layout="constrained")
     grid = figure.subplots(2, 3, sharex=True)
-    for column, (scale, sample) in zip(grid.T, scaled.items(), strict=True):
+    for column, (scale, sample) in zip(grid.T, paths_by_noise_scale.items(), strict=True):
         column[0].set_title(f"noise {scale:g} σ")
         fields = {"displacement X": sample.displacement[0], "velocity V": sample.velocity[0]}
         for axes, (label, values) in zip(column, fields.items(), strict=True):
-            for at in (0.25, 0.5, 0.75):
+            for section in (0.25, 0.5, 0.75):
                 if along == "x":
-                    axes.plot(x, values[np.abs(t - at).argmin()], label=f"t = {at}")
+                    step = np.abs(t - section).argmin()
+                    axes.plot(x, values[step], label=f"t = {section}")
                 else:
-                    axes.plot(t, values[:, np.abs(x - at).argmin()], label=f"x = {at}")
+                    vertex = np.abs(x - section).argmin()
+                    axes.plot(t, values[:, vertex], label=f"x = {section}")
             axes.set(xlabel=along, ylabel=label)
     grid[0, 0].legend()
     save(figure, name, f"Example 2: the tenth iterate along {along}, on one Brownian path")
 
 
 def draw_comparison() -> None:
+    """Draw one path of the tenth iterate beside the optimal path for the same noise."""
     figure = Figure((11, 6), layout="constrained")
     grid = figure.subplots(2, 3, sharex=True, sharey=True)
     target = np.sin(3 * np.pi * x) * (0.5 + np.cos(2 * np.pi * t[:, None]))
-    titles = (
-        f"tenth iterate, cost {tenth.expected_cost:.3f}",
-        f"optimum, cost {optimum.expected_cost:.3f}",
-    )
+    tenth_title = f"tenth iterate, cost {tenth.expected_cost:.3f}"
+    optimal_title = f"optimum, cost {optimum.expected_cost:.3f}"
     rows = {
-        "displacement X": [path.displacement[0], best.displacement[0], target],
-        "control U": [path.control[0], best.control[0], best.control[0] - path.control[0]],
+        "displacement X": {
+            tenth_title: tenth_path.displacement[0],
+            optimal_title: optimal_path.displacement[0],
+            "target": target,
+        },
+        "control U": {
+            tenth_title: tenth_path.control[0],
+            optimal_title: optimal_path.control[0],
+            "difference": optimal_path.control[0] - tenth_path.control[0],
+        },
     }
-    for row, last, (label, fields) in zip(
-        grid, ("target", "difference"), rows.items(), strict=True
-    ):
-        limit = max(np.abs(field).max() for field in fields)
-        for axes, title, field in zip(row, [*titles, last], fields, strict=True):
+    for row, (label, fields) in zip(grid, rows.items(), strict=True):
+        limit = max(np.abs(field).max() for field in fields.values())
+        for axes, (title, field) in zip(row, fields.items(), strict=True):
             image = axes.pcolormesh(
                 x, t[: len(field)], field, cmap="RdBu_r", vmin=-limit, vmax=limit
             )

@@ -40,11 +40,15 @@ for count in (1, 2, 3):
     solution = slq.solve(replace(problem, sensors=sensors))
     costs["no control"] = solution.uncontrolled_cost
     costs[f"{count} microphone(s)"] = solution.expected_cost
-costs["the whole state in view"] = solution.full_state_cost
+costs["state feedback"] = solution.full_state_cost
 
 solution.controller().save(options.output / "controller.mat")
-loud = solution.path(seed=0, controlled=False)
-slq.write_paraview(options.output / "quiet.pvd", solution.path(seed=0), every=5, uncontrolled=loud)
+slq.write_paraview(
+    options.output / "quiet.pvd",
+    solution.path(seed=0),
+    every=5,
+    uncontrolled=solution.path(seed=0, controlled=False),
+)
 if mesh.comm.rank == 0:
     for name, cost in costs.items():
         print(f"{name}: {cost:.9f}")

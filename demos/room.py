@@ -17,7 +17,7 @@ options = parser.parse_args()
 # Every rank runs every line. The mesh, the matrices and the fields are distributed.
 mesh, tags = slq.read_mesh(Path(__file__).parents[1] / "meshes/room.msh", refine=options.refine)
 
-# The walls are hard, which is the free boundary condition. A machine rattles near (3, 1, 1).
+# The walls are hard, which is the Neumann condition. A machine makes noise near (3, 1, 1).
 problem = slq.Problem(
     mesh,
     tags=tags,

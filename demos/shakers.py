@@ -1,4 +1,4 @@
-"""Two shakers and two noisy sensors calm a membrane, and their controller is taken away.
+"""Two shakers and two noisy sensors damp a membrane, and their LQG controller is saved.
 
 The saved controller then steers a simulation that is written here, in plain DOLFINx.
 
@@ -29,8 +29,11 @@ mesh = create_rectangle(MPI.COMM_WORLD, [[0, 0], [1.5, 1]], [options.cells * 3 /
 x, y = ufl.SpatialCoordinate(mesh)
 gusts = [ufl.sin(k * ufl.pi * x / 1.5) * ufl.sin(ufl.pi * y) for k in (1, 2)]
 centres = (0.4375, 1.0625)
-noises = (0.005, 0.05)
-patches = [f"abs(x - {centre}) < 0.1875 and abs(y - 0.5) < 0.25" for centre in centres]
+half_width = 0.1875
+half_height = 0.25
+patches = [f"abs(x - {c}) < {half_width} and abs(y - 0.5) < {half_height}" for c in centres]
+force_density = 5
+noises = np.array([0.005, 0.05])
 tau = 0.05
 alpha = 1e-3
 damping = 0.02
@@ -45,7 +48,7 @@ problem = slq.Problem(
     damping=damping,
     viscosity=viscosity,
     sigma=gusts,
-    actuators=[slq.Actuator(region=patch, shape=5) for patch in patches],
+    actuators=[slq.Actuator(region=patch, shape=force_density) for patch in patches],
     sensors=[
         slq.Sensor(region=patches[0], quantity="displacement", noise=noises[0]),
         slq.Sensor(region=patches[1], quantity="velocity", noise=noises[1]),
@@ -70,38 +73,49 @@ u = fem.Constant(mesh, np.zeros(2))
 dW = fem.Constant(mesh, np.zeros(2))
 w = ufl.TrialFunction(space)
 v = ufl.TestFunction(space)
-inside = [ufl.conditional(ufl.And(abs(x - c) < 0.1875, abs(y - 0.5) < 0.25), 1, 0) for c in centres]
-push = sum(tau * 5 * inside[k] * u[k] + gusts[k] * dW[k] for k in range(2))
-stiff = tau * viscosity / 2 + tau**2 / 4
+indicators = [
+    ufl.conditional(ufl.And(abs(x - centre) < half_width, abs(y - 0.5) < half_height), 1, 0)
+    for centre in centres
+]
+impulse = sum(tau * force_density * indicators[k] * u[k] + gusts[k] * dW[k] for k in range(2))
+mass_factor = 1 + tau * damping / 2
+stiffness_factor = tau * viscosity / 2 + tau**2 / 4
+boundary_dofs = fem.locate_dofs_topological(space, 1, exterior_facet_indices(mesh.topology))
 step = LinearProblem(
-    ((1 + tau * damping / 2) * w * v + stiff * ufl.inner(ufl.grad(w), ufl.grad(v))) * ufl.dx,
-    ((V + push / 2) * v - tau / 2 * ufl.inner(ufl.grad(X), ufl.grad(v))) * ufl.dx,
-    bcs=[
-        fem.dirichletbc(
-            0.0, fem.locate_dofs_topological(space, 1, exterior_facet_indices(mesh.topology)), space
-        )
-    ],
+    (mass_factor * w * v + stiffness_factor * ufl.inner(ufl.grad(w), ufl.grad(v))) * ufl.dx,
+    ((V + impulse / 2) * v - tau / 2 * ufl.inner(ufl.grad(X), ufl.grad(v))) * ufl.dx,
+    bcs=[fem.dirichletbc(0.0, boundary_dofs, space)],
     petsc_options_prefix="plant_",
     petsc_options={"ksp_type": "cg", "ksp_rtol": 1e-12, "ksp_error_if_not_converged": True},
 )
-area = 0.375 * 0.5
-meters = fem.form([inside[0] * X / area * ufl.dx, inside[1] * V / area * ufl.dx, X**2 * ufl.dx])
+area = 4 * half_width * half_height
+sensor_forms = fem.form([indicators[0] * X / area * ufl.dx, indicators[1] * V / area * ufl.dx])
+squared_displacement = fem.form(X**2 * ufl.dx)
+
+
+def integrate(form: fem.Form) -> float:
+    """Return the value of a functional, summed over all ranks."""
+    return mesh.comm.allreduce(fem.assemble_scalar(form))
+
 
 cost = 0.0
 for increments in planned.increments:
-    *signals, square = (mesh.comm.allreduce(fem.assemble_scalar(meter)) for meter in meters)
-    u.value = controller.step(signals + np.array(noises) * increments[2:] / tau)
-    dW.value = increments[:2]
-    cost += tau / 2 * (square + alpha * u.value @ u.value)
+    # The Wiener increments of the gusts come first, and then those of the sensors' noise.
+    gust_increments, sensor_increments = np.split(increments, [len(gusts)])
+    signals = np.array([integrate(form) for form in sensor_forms])
+    u.value = controller.step(signals + noises * sensor_increments / tau)
+    dW.value = gust_increments
+    cost += tau / 2 * (integrate(squared_displacement) + alpha * u.value @ u.value)
     mean_velocity = step.solve().x.array
     X.x.array[:] += tau * mean_velocity
     V.x.array[:] = 2 * mean_velocity - V.x.array
 
+# The same controller, evaluated on a plant that it was not designed for.
 stiffer = slq.solve(replace(problem, speed=1.05), projection="l2", controller=controller)
 costs = {
     "uncontrolled cost": solution.uncontrolled_cost,
     "optimal cost": solution.expected_cost,
-    "if the whole state were seen": solution.full_state_cost,
+    "cost of state feedback": solution.full_state_cost,
     "if the speed is 5% higher": stiffer.expected_cost,
     "path 0, as planned": planned.cost,
     "path 0, in our own loop": cost,
