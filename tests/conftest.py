@@ -1,3 +1,5 @@
+"""Settings for all tests, and the choice of the cases that run again under mpirun."""
+
 import os
 from itertools import groupby
 
@@ -16,41 +18,57 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# Three ranks on two cores are slow, so they run only one case in so many.
+THREE_RANK_STRIDE = 10
+
+
 def pytest_addoption(parser):
-    parser.addoption("--deal", action="store_true", help="run this rank count's share of the cases")
+    parser.addoption(
+        "--rank-subset", action="store_true", help="run only the cases for this number of ranks"
+    )
 
 
 def pytest_collection_modifyitems(config, items):
-    """One rank runs every case of a test. Several ranks run each value of each of its parameters.
-
-    Three ranks on two cores are slow, so they get every tenth of those cases, and two the rest.
-    Each test runs on three, some of which then often have no cells.
-    """
+    """Start with the longest test, and with --rank-subset keep only some cases of each test."""
     # The longest test must not be the last that a worker takes.
     items.sort(key=lambda item: item.name != "test_tutorial")
-    if not config.getoption("deal"):
+    if not config.getoption("rank_subset"):
         return
     kept = []
-    for _, group in groupby(items, key=lambda item: item.function):
-        cases = covering(list(group))
-        for_three = cases[len(cases) // 2 % 10 :: 10]
-        for_two = [case for case in cases if case not in for_three]
-        kept += for_three if MPI.COMM_WORLD.size > 2 else for_two
+    for _, cases in groupby(items, key=lambda item: item.function):
+        kept.extend(cases_for_ranks(list(cases), MPI.COMM_WORLD.size))
     items[:] = kept
 
 
-def covering(cases):
-    """Few of the cases, among which each value of each parameter occurs."""
+def cases_for_ranks(cases, ranks):
+    """Return the cases of one test that run on two ranks, or on more.
 
-    def values(case):
-        given = case.callspec.params.items() if hasattr(case, "callspec") else [("", None)]
-        return {(name, id(value)) for name, value in given}
+    Together, the two runs cover each value of each parameter. Every test gets at least its middle
+    case on three ranks, where a small mesh often leaves a rank without cells.
+    """
+    cases = covering_subset(cases)
+    middle = len(cases) // 2
+    on_three_ranks = cases[middle % THREE_RANK_STRIDE :: THREE_RANK_STRIDE]
+    if ranks > 2:
+        return on_three_ranks
+    return [case for case in cases if case not in on_three_ranks]
+
+
+def covering_subset(cases):
+    """Choose greedily a few cases of a test, among which each value of each parameter occurs."""
+
+    def parameter_values(case):
+        if not hasattr(case, "callspec"):
+            return {"no parameters"}
+        # Values such as dicts cannot be hashed, so their identity stands for them.
+        return {(name, id(value)) for name, value in case.callspec.params.items()}
 
     chosen = []
-    missing = set().union(*map(values, cases))
+    missing = set().union(*map(parameter_values, cases))
     while missing:
-        chosen.append(max(cases, key=lambda case: len(values(case) & missing)))
-        missing -= values(chosen[-1])
+        best = max(cases, key=lambda case: len(parameter_values(case) & missing))
+        chosen.append(best)
+        missing -= parameter_values(best)
     return chosen
 
 

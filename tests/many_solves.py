@@ -1,4 +1,7 @@
-"""Solve on many new meshes, and print what is in use early and late. Run by test_faults.py."""
+"""Solve on many new meshes, and print the PETSc and MPI resources in use early and late.
+
+tests/cli/test_faults.py runs this script, and compares its two lines of JSON to find leaks.
+"""
 
 import gc
 import json
@@ -14,33 +17,62 @@ from petsc4py import PETSc
 import slq_fenicsx as slq
 from support import WORLD, small_problem, unit_mesh
 
-WAYS = [{"modes": "krylov"}, {"method": "cg", "paths": 1}, {"petsc": {"pc_type": "jacobi"}}]
+OPTIONS = [{"modes": "krylov"}, {"method": "cg", "paths": 1}, {"petsc": {"pc_type": "jacobi"}}]
+SOLVES = 36
+# After so many solves, each set of options has run twice, and all caches are filled.
+WARM_UP_SOLVES = 6
+# Some MPI libraries have no practical limit, so counting stops here.
+MAX_COMMUNICATORS = 5000
 
 
-def in_use(folder):
-    gc.collect()
-    # A solve is what clears away the objects that earlier ones dropped.
-    kept = slq.solve(small_problem(unit_mesh(1, 6), steps=2))
-    viewer = PETSc.Viewer().createASCII(f"{folder}/log")
-    PETSc.Log.view(viewer)
-    viewer.destroy()
+def solve_on_a_new_mesh(**options):
+    return slq.solve(small_problem(unit_mesh(1, 6), steps=2), **options)
+
+
+def count_free_communicators():
+    """Count how many more communicators MPI can create."""
     comms = []
     with suppress(MPI.Exception):
-        while len(comms) < 5000:
+        while len(comms) < MAX_COMMUNICATORS:
             comms.append(MPI.COMM_SELF.Dup())
     for comm in comms:
         comm.Free()
+    return len(comms)
+
+
+def count_live_objects(log):
+    """Count the objects, but for viewers, that PETSc's log lists as not yet destroyed."""
+    _, _, table = log.partition("Object Type")
+    rows = re.findall(r"^ *([A-Za-z ]+?) +(\d+) +(\d+)$", table, re.MULTILINE)
+    return sum(
+        int(created) - int(destroyed) for kind, created, destroyed in rows if kind != "Viewer"
+    )
+
+
+def print_resources(folder):
+    """Print one line of JSON with the resources in use, while one solution is alive."""
+    gc.collect()
+    # PETSc objects that earlier solutions dropped are destroyed only during a solve.
+    solution = solve_on_a_new_mesh()
+    viewer = PETSc.Viewer().createASCII(f"{folder}/log")
+    PETSc.Log.view(viewer)
+    viewer.destroy()
+    free_communicators = count_free_communicators()
     if WORLD.rank == 0:
-        log = Path(folder, "log").read_text().partition("Object Type")[2]
-        counts = re.findall(r"^ *([A-Za-z ]+?) +(\d+) +(\d+)$", log, re.MULTILINE)
-        alive = sum(int(made) - int(gone) for kind, made, gone in counts if kind != "Viewer")
-        facts = {"objects": alive, "free communicators": len(comms), "dofs": kept.dofs}
-        print(json.dumps(facts | {"options": PETSc.Options().getAll()}))
+        resources = {
+            "objects": count_live_objects(Path(folder, "log").read_text()),
+            "free communicators": free_communicators,
+            "dofs": solution.dofs,
+            "options": PETSc.Options().getAll(),
+        }
+        print(json.dumps(resources))
 
 
 PETSc.Log.begin()
 with tempfile.TemporaryDirectory() as scratch:
-    for count in range(36):
-        slq.solve(small_problem(unit_mesh(1, 6), steps=2), **WAYS[count % 3]).path().control[0]
-        if count in (5, 35):
-            in_use(WORLD.bcast(scratch))
+    for index in range(SOLVES):
+        options = OPTIONS[index % len(OPTIONS)]
+        # Indexing the control creates a Function, which must be freed too.
+        solve_on_a_new_mesh(**options).path().control[0]
+        if index + 1 in (WARM_UP_SOLVES, SOLVES):
+            print_resources(WORLD.bcast(scratch))

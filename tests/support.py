@@ -55,11 +55,13 @@ probes = [[0.25], [0.6]]
 
 
 def unit_mesh(dimension, cells, comm=WORLD):
+    """Return the unit interval, square or cube, with this many cells along each side."""
     create = (create_unit_interval, create_unit_square, create_unit_cube)[dimension - 1]
     return create(comm, *[cells] * dimension)
 
 
 def paper_problem(cells=100, **changes):
+    """Return the paper's example, with any arguments of `slq.Problem` replaced."""
     data = {
         "final_time": 1.0,
         "steps": 60,
@@ -74,7 +76,7 @@ def paper_problem(cells=100, **changes):
 
 
 def small_problem(mesh=None, **changes):
-    """Data of both projection kinds, in any dimension."""
+    """Return a problem of five steps on any mesh, whose data need both Ritz and L² projections."""
     data = {
         "final_time": 1.0,
         "steps": 5,
@@ -88,30 +90,46 @@ def small_problem(mesh=None, **changes):
 
 
 def distance(path, reference):
-    """The largest relative error over displacement, velocity and control."""
+    """Return the largest relative error of a path's displacement, velocity and control.
+
+    The norm is the Euclidean one of all nodal values. This is collective over all ranks.
+    """
 
     def norm(values):
         return np.sqrt(WORLD.allreduce(np.sum(values**2)))
 
-    pairs = [(getattr(path, name).values, getattr(reference, name).values) for name in QUANTITIES]
-    return max(norm(ours - theirs) / norm(theirs) for ours, theirs in pairs)
+    def relative_error(name):
+        expected = getattr(reference, name).values
+        return norm(getattr(path, name).values - expected) / norm(expected)
+
+    return max(relative_error(name) for name in QUANTITIES)
 
 
 def assert_close(actual, expected, tolerance):
-    """Relative to the largest expected value."""
+    """Assert that no entry is off by more than `tolerance` times the largest expected magnitude."""
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
 def start(*arguments, ranks=1, **options):
-    """Python in a process group of its own, under mpirun for several ranks."""
+    """Start Python in a process group of its own, under mpirun if there are several ranks.
+
+    The options are those of `subprocess.Popen`, but `env` adds to the present environment.
+    """
     launcher = [shutil.which("mpirun", path=SEARCH_PATH), "-n", str(ranks)] if ranks > 1 else []
     options["env"] = os.environ | {"PATH": SEARCH_PATH} | options.get("env", {})
-    command = [*launcher, sys.executable, *map(str, arguments)]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(command, text=True, start_new_session=True, **pipes, **options)
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, arguments)],
+        text=True,
+        start_new_session=True,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        **options,
+    )
 
 
 def finish(process, timeout=180):
+    """Wait for a process from `start`, and return its exit status and its output."""
     try:
         stdout, stderr = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
@@ -122,29 +140,35 @@ def finish(process, timeout=180):
 
 
 def run_python(*arguments, timeout=180, **options):
+    """Run Python in a new process, and return its exit status and its output."""
     return finish(start(*arguments, **options), timeout)
 
 
 def run_slq(*arguments, **options):
+    """Run the `slq` command in a new process, and return its exit status and its output."""
     return run_python("-m", "slq_fenicsx", *arguments, **options)
 
 
 def slq_here(*arguments):
-    """The command, in this process. Returns its exit status."""
+    """Run the `slq` command in this process, and return its exit status."""
     return main(list(map(str, arguments)))
 
 
 def overrides(*settings):
+    """Return the command-line arguments `--set KEY=VALUE` for these settings."""
     return [word for setting in settings for word in ("--set", setting)]
 
 
 def write_case(folder, text=SMALL_CASE):
+    """Write text or bytes to small.toml in a folder, and return that file's path."""
     file = folder / "small.toml"
     file.write_bytes(text if isinstance(text, bytes) else text.encode())
     return file
 
 
 def read_summary(folder):
+    """Read the summary.json of an output folder, which must hold neither NaN nor infinity."""
+
     def refuse(constant):
         raise ValueError(f"{constant} is not strict JSON")
 
@@ -152,10 +176,13 @@ def read_summary(folder):
 
 
 def read_table(file):
+    """Read a CSV file as a dict of columns, with NaN for empty cells."""
     with file.open(newline="") as lines:
         rows = list(csv.DictReader(lines))
     return {name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0]}
 
 
 def contents(folder):
-    return {str(f.relative_to(folder)): f.read_bytes() for f in folder.rglob("*") if f.is_file()}
+    """Return the bytes of every file under a folder, by its relative path."""
+    files = (path for path in folder.rglob("*") if path.is_file())
+    return {str(file.relative_to(folder)): file.read_bytes() for file in files}

@@ -14,9 +14,10 @@ from support import ROOT, WORLD, assert_close, run_python, small_problem, unit_m
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_parallel_tests_pass_under_mpirun(ranks):
     # mpi4py's launcher aborts all ranks when one exits with a failure, so none is left waiting.
-    options = ["-m", "parallel", "--deal", "-qx", "-p", "no:cacheprovider"]
-    done = run_python("-m", "mpi4py", "-m", "pytest", *options, ranks=ranks, cwd=ROOT, timeout=980)
-    assert done.returncode == 0, done.stdout[-4000:] + done.stderr[-2000:]
+    options = ["-m", "parallel", "--rank-subset", "-qx", "-p", "no:cacheprovider"]
+    command = ["-m", "mpi4py", "-m", "pytest", *options]
+    process = run_python(*command, ranks=ranks, cwd=ROOT, timeout=980)
+    assert process.returncode == 0, process.stdout[-4000:] + process.stderr[-2000:]
 
 
 @pytest.mark.parallel
@@ -35,15 +36,20 @@ def test_parallel_tests_pass_under_mpirun(ranks):
 )
 def test_results_are_those_of_one_rank(dimension, cells, gamma, options, terms):
     """The smallest meshes leave ranks without cells, or without free unknowns."""
-    results = []
-    probes = [[0.3] * dimension, [1.0] * dimension]
-    for comm in (WORLD, MPI.COMM_SELF):
-        mesh = unit_mesh(dimension, cells, comm)
-        data = {"fixed": "x < 1e-9", "displacement": "x^2", "speed": "1+x", "gamma": gamma}
-        solution = slq.solve(
-            small_problem(mesh, steps=3, **data, **terms), tolerance=1e-10, **options
+
+    def results_on(comm):
+        problem = small_problem(
+            unit_mesh(dimension, cells, comm),
+            steps=3,
+            fixed="x < 1e-9",
+            displacement="x^2",
+            speed="1+x",
+            gamma=gamma,
+            **terms,
         )
-        sample = solution.sample(2, probes=probes)
+        solution = slq.solve(problem, tolerance=1e-10, **options)
+        sample = solution.sample(2, probes=[[0.3] * dimension, [1.0] * dimension])
         numbers = [solution.dofs, solution.uncontrolled_cost, solution.path().cost, *sample.costs]
-        results.append(np.concatenate([numbers, sample.control.ravel(), sample.velocity.ravel()]))
-    assert_close(*results, 1e-10)
+        return np.concatenate([numbers, sample.control.ravel(), sample.velocity.ravel()])
+
+    assert_close(results_on(WORLD), results_on(MPI.COMM_SELF), 1e-10)

@@ -1,7 +1,8 @@
-"""What a run loads, and what it prints while it works."""
+"""Start-up: lazy imports, the limit on BLAS threads, and the display of progress."""
 
 import io
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -11,12 +12,14 @@ from support import WORLD, run_python
 
 
 def test_the_import_leaves_out_what_only_design_needs():
-    done = run_python("-c", "import sys, slq_fenicsx; print(*sys.modules)")
-    slow = ("slq_fenicsx.synthesis", "scipy.linalg", "scipy.optimize", "scipy.signal")
-    assert "slq_fenicsx" in done.stdout.split() and not set(slow) & set(done.stdout.split())
+    process = run_python("-c", "import sys, slq_fenicsx; print(*sys.modules)")
+    loaded = set(process.stdout.split())
+    slow = {"slq_fenicsx.synthesis", "scipy.linalg", "scipy.optimize", "scipy.signal"}
+    assert "slq_fenicsx" in loaded
+    assert not slow & loaded
 
 
-def test_a_blas_that_loads_late_keeps_to_the_limit():
+def test_a_blas_that_loads_late_keeps_to_the_thread_limit():
     script = """
 import os
 for name in ("OMP", "OPENBLAS", "MKL"):
@@ -31,14 +34,18 @@ with at_most_threads(1):
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])
-def test_only_a_terminal_gets_a_bar(monkeypatch, is_terminal):
-    clock = [0.0]
+def test_only_a_terminal_gets_a_progress_bar(monkeypatch, is_terminal):
+    clock = SimpleNamespace(seconds=0.0)
     stream = io.StringIO()
-    monkeypatch.setattr(console.time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(console.time, "perf_counter", lambda: clock.seconds)
     monkeypatch.setattr(stream, "isatty", lambda: is_terminal)
     monkeypatch.setattr(sys, "stderr", stream)
-    with (speaker := console.Console(WORLD, quiet=False)).open():
-        for clock[0] in range(25):
-            speaker.progress(Progress("tuning", clock[0], 30))
-    lines = "10 s: tuning 10 of 30\n20 s: tuning 20 of 30\n"
-    assert "\r" in stream.getvalue() if is_terminal else stream.getvalue() == lines
+    display = console.Console(WORLD, quiet=False)
+    with display.open():
+        for step in range(25):
+            clock.seconds = step
+            display.progress(Progress("tuning", step, 30))
+    if is_terminal:
+        assert "\r" in stream.getvalue()
+    else:
+        assert stream.getvalue() == "10 s: tuning 10 of 30\n20 s: tuning 20 of 30\n"
