@@ -1,25 +1,25 @@
-"""A problem in the one form that the rest of the package reads."""
+"""Validation of a `Problem`, which gives the normal form that the rest of the package reads."""
 
-from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import ufl
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import Tag, TagFinder, as_tags
 from slq_fenicsx.model.boundary import Boundary
+from slq_fenicsx.model.device_channels import check_total_filter_order
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
-from slq_fenicsx.model.expressions.tree import SPACE
-from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.expressions.tree import SPATIAL_VARIABLES
+from slq_fenicsx.model.fields.base import Nodes
 from slq_fenicsx.model.fields.formula import Formula, is_zero
 from slq_fenicsx.model.fields.wrapping import as_field
+from slq_fenicsx.model.locator import DeviceLocator
 from slq_fenicsx.model.medium import Medium
 from slq_fenicsx.model.mounts import Attachment
-from slq_fenicsx.model.places import Device, DeviceLocator
+from slq_fenicsx.model.noise import check_noise
+from slq_fenicsx.model.noise import component_count as component_count
+from slq_fenicsx.model.places import Device
 from slq_fenicsx.model.regions import is_everywhere, is_keyword, select_cells
-from slq_fenicsx.model.roles import within_limits
-from slq_fenicsx.model.statement import Statement
 from slq_fenicsx.model.supports import Supports
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
@@ -27,186 +27,295 @@ from slq_fenicsx.runtime.errors import Complaints, InputError, warn
 from slq_fenicsx.runtime.parallel import Comm
 from slq_fenicsx.signals.channels import Channel, Channels
 
+if TYPE_CHECKING:
+    from slq_fenicsx.model.problem import Problem
+
 _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+# The time step is squared, so the final time must stay well inside the range of float64.
+_MIN_FINAL_TIME = 1e-100
+_MAX_FINAL_TIME = 1e100
 
 
 class CheckedProblem:
-    def __init__(self, given: Statement) -> None:
-        self.mesh = mesh = _usable_mesh(given.mesh)
-        tags = as_tags(mesh, given.tags)
+    """A validated `Problem`: numbers are floats, data are fields, and regions are mesh entities.
+
+    Construction is collective, and raises one `InputError` that lists all invalid arguments.
+
+    Attributes:
+        mesh: The mesh.
+        final_time: The final time T, or 0 if it was not given.
+        steps: The number N of time steps, or 0 if it was not given.
+        alpha: The control weight α, or 0 if it was not given.
+        beta: The weight β of the terminal cost.
+        energy: The weight e of the energy in the running cost.
+        displacement: The initial displacement.
+        velocity: The initial velocity.
+        target: The reference R that the displacement is to track.
+        source: The deterministic load f.
+        sigma: The field σᵢ of each component of the additive noise.
+        gamma: The coefficients γᵢ of the multiplicative noise, followed by a 0 per disturbance.
+        medium: The material properties and the element degree.
+        boundary: The exterior facets of the mesh.
+        supports: The essential boundary conditions.
+        absorbing_facets: The facets with an absorbing boundary condition, or None.
+        control_cells: The owned cells of a distributed control, or None for the entire mesh.
+        control_facets: The facets of a Neumann boundary control, or None.
+        tracks: Whether the cost has a tracking term, an integral over the cost region.
+        cost_cells: The owned cells of the cost region. None stands for the entire mesh, and is
+            also the value without a tracking term.
+        attachments: The lumped masses, springs, dashpots and tuned mass dampers.
+        actuators: The control inputs.
+        sensors: The measured outputs.
+        disturbances: The noise inputs other than σ.
+        goals: The performance outputs.
+        channels: The names, filters, weights and limits of all inputs and outputs.
+    """
+
+    def __init__(self, problem: "Problem") -> None:
+        self.mesh = _check_mesh(problem.mesh)
+        tags = as_tags(self.mesh, problem.tags)
+
         complaints = Complaints()
-        #: Each is 0 if it is not given.
-        self.final_time = 0.0
-        self.steps = 0
-        self.alpha = 0.0
+        self._read_horizon_and_weights(problem, complaints)
+        self._read_data(problem, tags, complaints)
+        self.boundary = Boundary(self.mesh, tags)
+        is_bending = problem.structure is not None
+        locator = DeviceLocator(self.mesh, tags, self.boundary, is_bending)
+        # The supports come last, since fixed = "all" leaves out the facets of the steps before.
+        self._read_natural_boundary_conditions(problem, complaints)
+        self._read_devices(problem, locator, complaints)
         with complaints.gather():
-            if given.final_time is not None:
-                self.final_time = checks.positive("time.final", given.final_time)
-                if not 1e-100 < self.final_time < 1e100:
-                    raise InputError(
-                        "time.final: its square is beyond floating point; change the unit"
-                    )
+            self._read_cost_region(problem.cost_region, tags)
         with complaints.gather():
-            if given.steps is not None:
-                self.steps = checks.integer("time.steps", given.steps, 1, limits.STEPS)
-        with complaints.gather():
-            if given.alpha is not None:
-                self.alpha = checks.positive("cost.alpha", given.alpha)
-        with complaints.gather():
-            self.beta = checks.not_negative("cost.beta", given.beta)
-        with complaints.gather():
-            self.displacement = as_field("initial.displacement", given.displacement, mesh)
-        with complaints.gather():
-            self.velocity = as_field("initial.velocity", given.velocity, mesh)
-        with complaints.gather():
-            self.target = as_field("cost.target", given.target, mesh, timed=True)
-        with complaints.gather():
-            self.sigma, self.gamma = _noise(given)
-        with complaints.gather():
-            self.control_cells = select_cells("control.region", given.control_region, mesh, tags)
-        with complaints.gather():
-            self.source = as_field("forcing.source", given.source, mesh, timed=True)
-        with complaints.gather():
-            self.energy = checks.not_negative("cost.energy", given.energy)
-        with complaints.gather():
-            self.medium = Medium(given, tags)
-        self.boundary = boundary = Boundary(mesh, tags)
-        with complaints.gather():
-            self.absorbing_facets = boundary.release("boundary.absorbing", given.absorbing)
-        with complaints.gather():
-            self.control_facets = boundary.release("control.boundary", given.control_boundary)
-            if self.control_facets is not None and not is_everywhere(given.control_region):
-                complaints.add("control.boundary: replaces control.region; give one or the other")
-        placer = DeviceLocator(mesh, tags, boundary, given.structure is not None)
-        with complaints.gather():
-            self.attachments = placer.all(Attachment, given.attachments)
-        with complaints.gather():
-            self.actuators = placer.all(Actuator, given.actuators)
-            if self.actuators and not (
-                given.control_boundary is None and is_everywhere(given.control_region)
-            ):
-                complaints.add(
-                    "actuators: replace control.region and control.boundary; give only one of them"
-                )
-        with complaints.gather():
-            self.sensors = placer.all(Sensor, given.sensors)
-        with complaints.gather():
-            self.disturbances = placer.all(Disturbance, given.disturbances)
-        self.goals = []
-        with complaints.gather():
-            self.goals = placer.all(Goal, given.goals)
-        with complaints.gather():
-            self._choose_cost_region(given.cost_region, tags)
-        with complaints.gather():
-            self.supports = Supports(given, tags, boundary, placer)
-        if given.structure is not None and not boundary.has_ghosts():
+            self.supports = Supports(problem, tags, self.boundary, locator)
+        # The interior penalty method for bending integrates over both sides of interior facets.
+        if is_bending and not self.boundary.has_ghost_cells():
             complaints.add(
                 "mesh: on several ranks, a plate or beam needs ghost cells. Make the mesh with "
                 "ghost_mode=dolfinx.mesh.GhostMode.shared_facet, or read it with slq.read_mesh"
             )
         complaints.raise_any()
-        self.gamma = np.pad(self.gamma, (0, len(self.disturbances)))
+
+        self.gamma: Array = np.pad(self.gamma, (0, len(self.disturbances)))
         if self.sensors and self.steps:
             self._require_linear_gaussian()
         self._warn_of_missing_axes()
-        self.channels = self._channels()
+        self.channels = self._collect_channels()
         if not self.tracks and (self.energy or self.beta or not is_zero(self.target)):
             warn('cost.energy, cost.beta, cost.target: have no effect while cost.region is "none"')
 
-    def _choose_cost_region(self, region: object, tags: list[Tag]) -> None:
-        is_tag = TagFinder(tags, self.mesh.topology.dim).has("none")
-        is_weighted = any(goal.channel.weight for goal in self.goals)
-        #: Whether there is a tracked region.
-        self.tracks = (
-            not is_weighted if region is None else is_tag or not is_keyword(region, "none")
-        )
-        self.cost_cells = select_cells(
-            "cost.region", region if self.tracks else None, self.mesh, tags
-        )
-
-    def _channels(self) -> Channels:
-        actuators, disturbances, sensors, goals = (
-            [device.channel for device in devices]
-            for devices in (self.actuators, self.disturbances, self.sensors, self.goals)
-        )
-        noise = [Channel(f"sigma {k + 1}") for k in range(len(self.sigma))] + disturbances
-        bases = [
-            d.shape.values(Nodes(np.zeros((3, 1))))[0] if d.place is None else 0.0
-            for d in self.disturbances
-        ]
-        base_acceleration = np.outer(
-            np.ones(len(sensors) + len(goals)), [0.0] * len(self.sigma) + bases
-        )
-        return within_limits(Channels(actuators, noise, sensors, goals, base_acceleration))
-
     @property
     def comm(self) -> Comm:
+        """The communicator of the mesh."""
         return self.mesh.comm
 
     @property
+    def tau(self) -> float:
+        """The time step τ = T/N."""
+        return self.final_time / self.steps
+
+    @property
+    def times(self) -> Array:
+        """The times t₀ = 0, …, t_N = T, shape (N + 1,)."""
+        return self.final_time * np.arange(self.steps + 1, dtype=np.float64) / self.steps
+
+    @property
+    def random_sigma(self) -> bool:
+        """Whether any σᵢ depends on the Wiener process."""
+        return any(component.random for component in self.sigma)
+
+    @property
     def absorbers(self) -> list[int]:
-        """Which of the attachments."""
-        return [k for k, device in enumerate(self.attachments) if device.lumps.is_absorber]
+        """The indices of the tuned mass dampers among the attachments."""
+        return [index for index, device in enumerate(self.attachments) if device.lumps.is_absorber]
 
     @property
     def patched(self) -> list[Device]:
-        return [device for device in (*self.actuators, *self.sensors) if device.patch]
+        """The actuators and sensors that have a piezoelectric patch."""
+        return [device for device in (*self.actuators, *self.sensors) if device.patch is not None]
+
+    def require(self, *, horizon: bool, alpha: bool) -> None:
+        """Raise an `InputError` if optional arguments that the caller needs were not given.
+
+        Args:
+            horizon: Whether the final time and the number of steps are needed.
+            alpha: Whether the control weight is needed.
+        """
+        complaints = Complaints()
+        if horizon and not self.final_time:
+            complaints.add("time.final: is required")
+        if horizon and not self.steps:
+            complaints.add("time.steps: is required")
+        if alpha and not self.alpha:
+            complaints.add("cost.alpha: is required")
+        complaints.raise_any()
 
     def require_plain_devices(self, what: str, remedy: str) -> None:
-        """For whatever has no filters, goals or moving base."""
-        keys = ["goals"] * bool(self.goals)
-        for kind in ("actuators", "sensors", "disturbances"):
-            for k, channel in enumerate(device.channel for device in getattr(self, kind)):
-                keys += [f'{kind}[{k}].kind = "base"'] * channel.is_base
-                keys += [f"{kind}[{k}].{'spectrum' if channel.fit else 'filter'}"] * (
-                    not channel.filter.is_one
-                )
+        """Raise an `InputError` if the problem has filters, goals or a base excitation.
+
+        Args:
+            what: The operation that does not support them, for the message.
+            remedy: The advice with which the message ends.
+        """
+        keys = []
+        if self.goals:
+            keys.append("goals")
+        device_lists = {
+            "actuators": self.actuators,
+            "sensors": self.sensors,
+            "disturbances": self.disturbances,
+        }
+        for list_key, devices in device_lists.items():
+            for index, device in enumerate(devices):
+                if device.channel.is_base:
+                    keys.append(f'{list_key}[{index}].kind = "base"')
+                if not device.channel.filter.is_one:
+                    argument = "spectrum" if device.channel.fit else "filter"
+                    keys.append(f"{list_key}[{index}].{argument}")
         if keys:
             raise InputError(
                 f"{', '.join(keys)}: {what} takes no filters, goals or moving base; {remedy}"
             )
 
-    @property
-    def tau(self) -> float:
-        return self.final_time / self.steps
+    def _read_horizon_and_weights(self, problem: "Problem", complaints: Complaints) -> None:
+        self.final_time = 0.0
+        self.steps = 0
+        self.alpha = 0.0
+        with complaints.gather():
+            if problem.final_time is not None:
+                self.final_time = _check_final_time(problem.final_time)
+        with complaints.gather():
+            if problem.steps is not None:
+                self.steps = checks.integer("time.steps", problem.steps, 1, limits.STEPS)
+        with complaints.gather():
+            if problem.alpha is not None:
+                self.alpha = checks.positive("cost.alpha", problem.alpha)
+        with complaints.gather():
+            self.beta = checks.not_negative("cost.beta", problem.beta)
 
-    @property
-    def times(self) -> Array:
-        return self.final_time * np.arange(self.steps + 1, dtype=np.float64) / self.steps
+    def _read_data(self, problem: "Problem", tags: list[Tag], complaints: Complaints) -> None:
+        """Read the data of the equation and of the cost inside the domain."""
+        mesh = self.mesh
+        with complaints.gather():
+            self.displacement = as_field("initial.displacement", problem.displacement, mesh)
+        with complaints.gather():
+            self.velocity = as_field("initial.velocity", problem.velocity, mesh)
+        with complaints.gather():
+            self.target = as_field("cost.target", problem.target, mesh, timed=True)
+        with complaints.gather():
+            self.sigma, self.gamma = check_noise(
+                problem.sigma, problem.gamma, problem.noise_count, mesh
+            )
+        with complaints.gather():
+            self.control_cells = select_cells("control.region", problem.control_region, mesh, tags)
+        with complaints.gather():
+            self.source = as_field("forcing.source", problem.source, mesh, timed=True)
+        with complaints.gather():
+            self.energy = checks.not_negative("cost.energy", problem.energy)
+        with complaints.gather():
+            self.medium = Medium(problem, tags)
 
-    @property
-    def random_sigma(self) -> bool:
-        return any(component.random for component in self.sigma)
+    def _read_natural_boundary_conditions(self, problem: "Problem", complaints: Complaints) -> None:
+        boundary = self.boundary
+        with complaints.gather():
+            self.absorbing_facets = boundary.release("boundary.absorbing", problem.absorbing)
+        with complaints.gather():
+            self.control_facets = boundary.release("control.boundary", problem.control_boundary)
+            if self.control_facets is not None and not is_everywhere(problem.control_region):
+                complaints.add("control.boundary: replaces control.region; give one or the other")
 
-    def require(self, *, horizon: bool, alpha: bool) -> None:
-        needed = {"time.final": self.final_time, "time.steps": self.steps} if horizon else {}
-        needed |= {"cost.alpha": self.alpha} if alpha else {}
-        if missing := [key for key, value in needed.items() if not value]:
-            raise InputError("\n".join(f"{key}: is required" for key in missing))
+    def _read_devices(
+        self, problem: "Problem", locator: DeviceLocator, complaints: Complaints
+    ) -> None:
+        with complaints.gather():
+            self.attachments = locator.locate_all(Attachment, problem.attachments)
+        with complaints.gather():
+            self.actuators = locator.locate_all(Actuator, problem.actuators)
+            has_boundary_control = problem.control_boundary is not None
+            has_control_region = not is_everywhere(problem.control_region)
+            if self.actuators and (has_boundary_control or has_control_region):
+                complaints.add(
+                    "actuators: replace control.region and control.boundary; give only one of them"
+                )
+        with complaints.gather():
+            self.sensors = locator.locate_all(Sensor, problem.sensors)
+        with complaints.gather():
+            self.disturbances = locator.locate_all(Disturbance, problem.disturbances)
+        # The cost region is read next, even if the goals are invalid.
+        self.goals: list[Device] = []
+        with complaints.gather():
+            self.goals = locator.locate_all(Goal, problem.goals)
+
+    def _read_cost_region(self, region: object, tags: list[Tag]) -> None:
+        if region is None:
+            # Performance outputs with a weight replace the default tracking term.
+            self.tracks = not any(goal.channel.weight for goal in self.goals)
+        elif is_keyword(region, "none"):
+            # A cell tag of that name takes precedence over the keyword.
+            self.tracks = TagFinder(tags, self.mesh.topology.dim).has("none")
+        else:
+            self.tracks = True
+        self.cost_cells = None
+        if self.tracks:
+            self.cost_cells = select_cells("cost.region", region, self.mesh, tags)
+
+    def _collect_channels(self) -> Channels:
+        noise = [Channel(f"sigma {number}") for number in range(1, len(self.sigma) + 1)]
+        noise.extend(device.channel for device in self.disturbances)
+        channels = Channels(
+            actuators=[device.channel for device in self.actuators],
+            noise=noise,
+            sensors=[device.channel for device in self.sensors],
+            goals=[device.channel for device in self.goals],
+            base_acceleration=self._base_acceleration(),
+        )
+        check_total_filter_order(channels)
+        return channels
+
+    def _base_acceleration(self) -> Array:
+        """Return the acceleration of the supports per unit of each noise signal.
+
+        The shape is (sensors + goals, noise components). All rows are equal, since a base
+        excitation moves the entire mesh alike.
+        """
+        origin = Nodes(np.zeros((3, 1)))
+        accelerations = [0.0] * len(self.sigma)
+        for disturbance in self.disturbances:
+            if disturbance.channel.is_base:
+                # Its shape is a constant, so any point will do.
+                accelerations.append(disturbance.shape.values(origin).item())
+            else:
+                accelerations.append(0.0)
+        output_count = len(self.sensors) + len(self.goals)
+        return np.outer(np.ones(output_count), accelerations)
 
     def _require_linear_gaussian(self) -> None:
+        """Check that output feedback over a finite horizon is an LQG problem."""
         complaints = Complaints()
+        reason = "or no linear controller would be optimal"
         if not self.actuators:
             complaints.add("sensors: need actuators, to which their readings go")
-        for fault, what in (
-            (self.gamma.any(), "noise.gamma = 0"),
-            (self.random_sigma, "a noise.sigma that is not random (without W)"),
-        ):
-            if fault:
-                complaints.add(f"sensors: need {what}, or no linear controller would be optimal")
+        if self.gamma.any():
+            complaints.add(f"sensors: need noise.gamma = 0, {reason}")
+        if self.random_sigma:
+            complaints.add(f"sensors: need a noise.sigma that is not random (without W), {reason}")
         complaints.raise_any()
 
     def _warn_of_missing_axes(self) -> None:
-        missing = SPACE - set("xyz"[: self.mesh.geometry.dim])
+        """Warn of formulas that use a coordinate which the mesh lacks, such as z in 2D."""
+        missing_axes = SPATIAL_VARIABLES - set("xyz"[: self.mesh.geometry.dim])
         fields = [self.displacement, self.velocity, self.target, self.source, *self.sigma]
-        fields += self.medium.fields
-        fields += [device.shape for device in (*self.actuators, *self.disturbances)]
-        uses = {(f.key, a) for f in fields if isinstance(f, Formula) for a in f.variables & missing}
+        fields.extend(self.medium.fields)
+        fields.extend(device.shape for device in (*self.actuators, *self.disturbances))
+        uses: set[tuple[str, str]] = set()
+        for field in fields:
+            if isinstance(field, Formula):
+                uses.update((field.key, axis) for axis in field.variables & missing_axes)
         for key, axis in sorted(uses):
             warn(f"{key}: uses {axis}, which is 0 everywhere on this mesh")
 
 
-def _usable_mesh(mesh: Any) -> Mesh:
+def _check_mesh(mesh: Any) -> Mesh:
     if not isinstance(mesh, Mesh):
         raise InputError(f"mesh: must be a dolfinx.mesh.Mesh, not {type(mesh).__name__}")
     if mesh.topology.cell_name() not in _CELL_TYPES:
@@ -216,41 +325,8 @@ def _usable_mesh(mesh: Any) -> Mesh:
     return mesh
 
 
-def _is_list(value: object) -> bool:
-    if isinstance(value, ufl.core.expr.Expr):
-        return len(value.ufl_shape) == 1
-    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
-
-
-def component_count(sigma: Any, gamma: Any, count: int | None) -> int:
-    """m, from whichever of the three states it."""
-    lists = {"noise.sigma": sigma, "noise.gamma": gamma}
-    sizes = {key: len(value) for key, value in lists.items() if _is_list(value)}
-    for key, size in sizes.items():
-        checks.integer(f"{key} (length)", size, 1, limits.NOISE_COMPONENTS)
-    if count is not None:
-        sizes["noise.count"] = checks.integer("noise.count", count, 1, limits.NOISE_COMPONENTS)
-    if len(set(sizes.values())) > 1:
-        stated = ", ".join(f"{key} gives {size}" for key, size in sizes.items())
-        raise InputError(f"noise: the number of components is unclear: {stated}")
-    return int(next(iter(sizes.values()), 1))
-
-
-def _noise(given: Statement) -> tuple[list[Field], Array]:
-    sigma: Any = given.sigma
-    gamma: Any = given.gamma
-    count = component_count(sigma, gamma, given.noise_count)
-    keys = [f"noise.sigma[{i}]" for i in range(count)] if _is_list(sigma) else ["noise.sigma"]
-    complaints = Complaints()
-    fields = []
-    for key, value in zip(keys, sigma if _is_list(sigma) else [sigma], strict=True):
-        with complaints.gather():
-            fields.append(as_field(key, value, given.mesh, timed=True, components=count))
-    with complaints.gather():
-        gamma = [checks.number("noise.gamma", g) for g in (gamma if _is_list(gamma) else [gamma])]
-    complaints.raise_any()
-    components = [
-        replace(field, component=i) if isinstance(field, Formula) else field
-        for i, field in enumerate(fields * (count // len(fields)), start=1)
-    ]
-    return components, np.resize(gamma, count).astype(np.float64)
+def _check_final_time(given: object) -> float:
+    final_time = checks.positive("time.final", given)
+    if not _MIN_FINAL_TIME < final_time < _MAX_FINAL_TIME:
+        raise InputError("time.final: its square is beyond floating point; change the unit")
+    return final_time

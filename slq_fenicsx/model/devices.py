@@ -1,4 +1,10 @@
-"""Actuators, sensors, disturbances and goals, as users state them: a place, a role and a filter."""
+"""The public classes for the inputs and outputs of a plant.
+
+Actuators and disturbances are its control and noise inputs. Sensors and goals are its measured and
+performance outputs. The classes only store their arguments, which are validated when they are
+passed to a `Problem` or a `Plant`. Units are SI in the docstrings, but any consistent ones do, and
+Hz stands for cycles per unit of the user's time.
+"""
 
 import os
 from collections.abc import Mapping
@@ -12,13 +18,15 @@ from slq_fenicsx.model.mounts import Patch
 from slq_fenicsx.model.regions import RegionLike
 from slq_fenicsx.runtime.checks import NumberLike
 
+#: The choices for `Actuator.kind`.
 KINDS = ("force", "piezo")
+#: The choices for `Disturbance.kind`.
 DISTURBANCE_KINDS = (*KINDS, "base")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Stated:
-    """What all four have. Each takes exactly one place."""
+class DeviceBase:
+    """The arguments that actuators, disturbances, sensors and goals have in common."""
 
     point: ArrayLike | None = None
     size: ArrayLike | None = None
@@ -30,24 +38,38 @@ class Stated:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Actuator(Stated):
-    """A force u(t) at a point, or u(t) · shape on a footprint, a region or part of the boundary.
+class Actuator(DeviceBase):
+    """A control input: a scalar signal u(t) that drives the load u(t) · shape.
 
-    Attributes:
-        point: Its coordinates. Give exactly one of `point`, `region`, `boundary` and `on`.
-        size: With a point: the sides of a footprint around it, along the axes.
-        region: Cells, chosen as for `Problem.control_region`.
-        boundary: Facets, chosen as for `Problem.fixed`.
-        on: The name of an absorber. It pushes the structure by u, and that mass by −u.
-        vector: For a `Plant`, instead of a place: its load.
-        filter: From u to the force: a formula in s, or a system of SciPy or python-control.
-        shape: A field, which at a point must be a number. By default it is 1.
-        kind: "force", or "piezo" on a plate or beam: then `shape` is the moment for a unit of u.
-        patch: On a footprint: it adds mass and stiffness, and gives a piezo's moment for a volt.
-        weight: It costs α · weight · u².
-        limit: For `design` and `place`: the largest root mean square of u.
-        saturation: The size at which the C code and runs in time clip u.
-        within: For `place`: the cells in which the point or the whole footprint may move.
+    The load is a force at a point, and a force density on a footprint, a region or a boundary.
+    In a `Problem`, give exactly one of `point`, `region`, `boundary` and `on`. In a `Plant`, give
+    `vector`. In discrete time, u is applied through a zero-order hold.
+
+    Args:
+        point: The coordinates of a point, shape (gdim,).
+        size: The side lengths of a footprint, which is an axis-aligned box centred at `point`:
+            one number, or one for each axis.
+        region: Cells, given as a condition, tags or MeshTags, like `Problem.control_region`.
+        boundary: Boundary facets, given like `Problem.fixed`.
+        on: The name of a tuned mass damper (an `Attachment` of the kind "absorber"). This makes a
+            proof-mass actuator, which pushes the structure by u and the mass by −u.
+        vector: The load vector for u = 1 in a `Plant` with n unknowns, shape (n,).
+        name: A unique name. The default is "actuator 0", "actuator 1", and so on.
+        filter: The actuator's dynamics, as a stable and proper transfer function from u to the
+            force: a formula in s such as "lowpass(400, 2)", or a continuous-time system of SciPy
+            or python-control. The default is 1.
+        shape: The spatial distribution of the load, as a field. At a point without a `size`, on a
+            tuned mass damper and in a `Plant`, it must be a number. The default is 1.
+        kind: "force", or "piezo" for a bending moment on a region or a footprint of a plate or
+            beam. Then `shape` is the moment for u = 1.
+        patch: A `Patch`, or a mapping of its arguments, which adds its mass and stiffness on the
+            footprint. For a piezo, its `d31` replaces `shape`, and u is in volts.
+        weight: The control weight, > 0. The actuator adds ½ α · weight · u² to the running cost.
+        limit: An upper bound on the RMS of u, for `design` and `place`.
+        saturation: The magnitude at which the controller clips u, in its `step` method, its C code
+            and in simulations.
+        within: The cells in which `place` may move the point, or the entire footprint. By default
+            the actuator is not moved.
     """
 
     on: str | None = None
@@ -61,14 +83,32 @@ class Actuator(Stated):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Disturbance(Stated):
-    """White noise of unit density in place of an `Actuator`'s u: a further component of W.
+class Disturbance(DeviceBase):
+    """A process noise input: filtered white noise w(t) that drives the load w(t) · shape.
 
-    Attributes:
-        kind: Also "base", with no place: the supports' acceleration is `shape` times the signal.
-            Its `vector` is the displacement of all unknowns for a unit shift of the supports.
-        rms: Scales the filtered noise to this root mean square.
-        spectrum: Instead of a filter: rows of a frequency and a one-sided density, or their file.
+    The white noise has unit intensity, and is a further component of the Wiener process.
+    In a `Problem`, give exactly one of `point`, `region` and `boundary`, or none for a base
+    excitation. In a `Plant`, give `vector`.
+
+    Args:
+        point: The coordinates of a point, shape (gdim,).
+        size: The side lengths of a footprint, which is an axis-aligned box centred at `point`:
+            one number, or one for each axis.
+        region: Cells, given as a condition, tags or MeshTags, like `Problem.control_region`.
+        boundary: Boundary facets, given like `Problem.fixed`.
+        vector: The load vector for w = 1 in a `Plant` with n unknowns, shape (n,). For a base
+            excitation it is the influence vector: the displacement of all unknowns when the
+            supports move by 1.
+        name: A unique name. The default is "disturbance 0", "disturbance 1", and so on.
+        filter: The shaping filter, given like `Actuator.filter`. By default w is white.
+        shape: The spatial distribution of the load, as a field. At a point without a `size`, for a
+            base excitation and in a `Plant`, it must be a number. The default is 1.
+        kind: "force", "piezo" for a bending moment on a plate or beam, or "base" for a base
+            excitation, in which all supports have the acceleration w(t) · shape.
+        rms: The RMS to which w is scaled. It needs a `spectrum` or a strictly proper `filter`.
+        spectrum: The one-sided power spectral density (PSD) of w, instead of `filter`: rows of a
+            frequency in Hz and a PSD per Hz, shape (rows, 2), or the name of a file that holds
+            them. A minimum-phase shaping filter is fitted to it.
     """
 
     shape: FieldLike | None = None
@@ -78,15 +118,33 @@ class Disturbance(Stated):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Sensor(Stated):
-    """Reads a value at a point, or its mean over any other place, through its filter, plus ρ ΔZ/τ.
+class Sensor(DeviceBase):
+    """A measured output: y = filter(quantity) + white measurement noise.
 
-    It is placed like an `Actuator`. On an absorber it reads the stroke, or the mass's acceleration.
+    The quantity is taken at a point, or averaged over a footprint, a region or a boundary.
+    In a `Problem`, give exactly one of `point`, `region`, `boundary` and `on`. In a `Plant`, give
+    `vector`.
 
-    Attributes:
-        quantity: "displacement", "velocity", "acceleration", which is absolute and needs a filter
-            that falls as 1/s², or on a plate or beam "curvature", which is −ΔX.
-        noise: The density ρ > 0. A reading has the standard deviation ρ/√τ.
+    Args:
+        point: The coordinates of a point, shape (gdim,).
+        size: The side lengths of a footprint, which is an axis-aligned box centred at `point`:
+            one number, or one for each axis.
+        region: Cells, given as a condition, tags or MeshTags, like `Problem.control_region`.
+        boundary: Boundary facets, given like `Problem.fixed`.
+        on: The name of a tuned mass damper (an `Attachment` of the kind "absorber"). The sensor
+            then reads its stroke, the velocity of its stroke, or the acceleration of its mass.
+        vector: The sensor's row of the output matrix in a `Plant` with n unknowns, shape (n,).
+        name: A unique name. The default is "sensor 0", "sensor 1", and so on.
+        filter: The sensor's dynamics, given like `Actuator.filter`. The default is 1.
+        quantity: "displacement" or "velocity", both relative to the supports; "acceleration",
+            which is absolute and needs a filter of relative degree 2 or more; or "curvature",
+            which is −ΔX on a region or a footprint of a plate or beam.
+        noise: The amplitude ρ > 0 of the measurement noise, in the unit of y times √s. Its
+            intensity is ρ², so readings at intervals of τ have the standard deviation ρ/√τ.
+        patch: A `Patch`, or a mapping of its arguments, which adds its mass and stiffness on the
+            footprint.
+        within: The cells in which `place` may move the point, or the entire footprint. By default
+            the sensor is not moved.
     """
 
     on: str | None = None
@@ -97,12 +155,27 @@ class Sensor(Stated):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Goal(Stated):
-    """What is to be kept small: the z that a `Sensor` without noise would read.
+class Goal(DeviceBase):
+    """A performance output z = filter(quantity), which the controller is to keep small.
 
-    Attributes:
-        weight: It costs ½ weight · z². By default 1, or 0 beside a limit.
-        limit: Its largest root mean square.
+    It is what a `Sensor` without noise would read, but the controller does not see it.
+    In a `Problem`, give exactly one of `point`, `region`, `boundary` and `on`. In a `Plant`, give
+    `vector`.
+
+    Args:
+        point: The coordinates of a point, shape (gdim,).
+        size: The side lengths of a footprint, which is an axis-aligned box centred at `point`:
+            one number, or one for each axis.
+        region: Cells, given as a condition, tags or MeshTags, like `Problem.control_region`.
+        boundary: Boundary facets, given like `Problem.fixed`.
+        on: The name of a tuned mass damper, with the meaning of `Sensor.on`.
+        vector: The goal's row of the output matrix in a `Plant` with n unknowns, shape (n,).
+        name: A unique name. The default is "goal 0", "goal 1", and so on.
+        filter: A frequency weighting, given like `Actuator.filter`. The default is 1.
+        quantity: "displacement", "velocity", "acceleration" or "curvature", as for a `Sensor`.
+        weight: The output weight, ≥ 0. The goal adds ½ weight · z² to the running cost. The
+            default is 1, or 0 if there is a `limit`.
+        limit: An upper bound on the RMS of z, for `design` and `place`.
     """
 
     on: str | None = None

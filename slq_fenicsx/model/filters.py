@@ -1,7 +1,5 @@
-"""From a formula in s, or a system of SciPy or python-control, to a checked `Filter`."""
+"""Conversion of a formula in s, or a system of SciPy or python-control, to a validated `Filter`."""
 
-from functools import reduce
-from operator import add, mul
 from typing import Any
 
 import numpy as np
@@ -9,136 +7,235 @@ import numpy as np
 from slq_fenicsx.model.expressions.parse import parse
 from slq_fenicsx.model.expressions.tree import Call, Node, Variable, evaluate, variables
 from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.signals.filters import ONE, Filter, S, bandpass, highpass, lowpass
 
-_BLOCKS = {"lowpass": lowpass, "highpass": highpass, "bandpass": bandpass}
-_LEAST_DAMPING = 1e-9
+_STANDARD_FILTERS = ("lowpass", "highpass", "bandpass")
+_DEFAULT_BUTTERWORTH_ORDER = 2
+# A pole with no more than this damping ratio counts as unstable, since rounding can move a pole
+# that lies on the imaginary axis slightly to the left. The value is empirical.
+_MIN_DAMPING_RATIO = 1e-9
+# A Markov parameter C Aᵏ B below this fraction of |C| |A|ᵏ |B| counts as rounding error. The value
+# is empirical.
+_MARKOV_TOLERANCE = 1e-11
+# Parts of a formula may exceed the limit on the final order by this factor. Some bound is needed
+# to keep the work small.
+_INTERMEDIATE_ORDER_FACTOR = 2
 
 
 def as_filter(key: str, given: object) -> Filter:
+    """Convert the user's transfer function to a `Filter`.
+
+    Args:
+        key: The name of the input, for messages.
+        given: A formula in s, a number, a continuous-time single-input single-output system of
+            SciPy or python-control, or None for 1.
+
+    Raises:
+        InputError: If the transfer function is zero, improper, unstable or of too high an order.
+    """
     if given is None:
         return ONE
     with np.errstate(all="ignore"):
         if isinstance(given, str):
-            found = _of_tree(key, parse(key, given, ["s"], _BLOCKS))
+            transfer = _from_tree(key, parse(key, given, ["s"], _STANDARD_FILTERS))
         elif checks.is_number(given):
-            found = Filter.constant(checks.number(key, given))
+            transfer = Filter.constant(checks.number(key, given))
         else:
-            found = _bounded(key, _of_system(key, given))
-    if not found.gain:
-        raise InputError(f"{key}: is zero, so nothing would pass it")
-    if found.relative_degree < 0:
+            transfer = _check_size(key, _from_system(key, given))
+
+    if not transfer.gain:
+        raise InputError(f"{key}: is zero, so it would block the signal")
+    if transfer.relative_degree < 0:
         raise InputError(
-            f"{key}: is improper: it grows without end with the frequency. Multiply it by a "
-            f"lowpass of order {-found.relative_degree} or more"
+            f"{key}: is improper: its gain grows without bound with the frequency. Multiply it by "
+            f"a lowpass of order {-transfer.relative_degree} or more"
         )
-    if len(wrong := found.poles[-found.poles.real <= _LEAST_DAMPING * np.abs(found.poles)]):
+    _check_stability(key, transfer)
+    checks.integer(f"{key} (order)", transfer.order, 0, limits.FILTER_ORDER)
+    return transfer
+
+
+def _check_stability(key: str, transfer: Filter) -> None:
+    poles = transfer.poles
+    unstable_poles = poles[-poles.real <= _MIN_DAMPING_RATIO * np.abs(poles)]
+    if len(unstable_poles):
+        # Adding 0 turns −0 into 0 for the message.
+        pole = unstable_poles[0] + 0
         raise InputError(
-            f"{key}: is unstable, with a pole at s = {wrong[0] + 0:.4g}. Every pole must lie left "
-            "of the axis: write an integrator as 1/(s + a) with a small a, and a tone as a "
+            f"{key}: is unstable, with a pole at s = {pole:.4g}. Every pole must lie in the open "
+            "left half-plane: write an integrator as 1/(s + a) with a small a, and a tone as a "
             "bandpass"
         )
-    checks.integer(f"{key} (order)", found.order, 0, limits.FILTER_ORDER)
-    return found
 
 
-def _bounded(key: str, found: Filter) -> Filter:
-    if max(len(found.zeros), found.order) > 2 * limits.FILTER_ORDER:
+def _check_size(key: str, transfer: Filter) -> Filter:
+    """Return an intermediate result, unless its order is far too high or its numbers overflow."""
+    if max(len(transfer.zeros), transfer.order) > _INTERMEDIATE_ORDER_FACTOR * limits.FILTER_ORDER:
         raise InputError(f"{key}: its order is above the limit of {limits.FILTER_ORDER}")
-    if not np.isfinite([found.gain, *found.zeros, *found.poles]).all():
+    if not np.isfinite([transfer.gain, *transfer.zeros, *transfer.poles]).all():
         raise InputError(f"{key}: its numbers overflow floating point")
-    return found
+    return transfer
 
 
-def _of_tree(key: str, node: Node) -> Filter:
+def _from_tree(key: str, node: Node) -> Filter:
+    """Evaluate an expression tree in the arithmetic of rational functions of s."""
     if not variables(node):
-        return Filter.constant(float(evaluate(node, {})))
+        return Filter.constant(_constant_value(node))
     match node:
         case Variable():
             return S
-        case Call("sum" | "product" as chain, terms):
-            join = add if chain == "sum" else mul
-            return reduce(lambda a, b: _bounded(key, join(a, b)), (_of_tree(key, t) for t in terms))
-        case Call("negative", (term,)):
-            return _of_tree(key, term).times(-1.0)
-        case Call("reciprocal", (term,)):
-            return _power(key, _of_tree(key, term), -1)
-        case Call("pow", (base, power)) if not variables(power) and evaluate(power, {}) % 1 == 0:
-            return _power(key, _of_tree(key, base), int(evaluate(power, {})))
-        case Call(name, (_, *numbers)) if name in _BLOCKS and not any(map(variables, numbers)):
-            return _bounded(key, _block(key, name, [float(evaluate(n, {})) for n in numbers]))
+        case Call("sum", (first, *others)):
+            total = _from_tree(key, first)
+            for term in others:
+                total = _check_size(key, total + _from_tree(key, term))
+            return total
+        case Call("product", (first, *others)):
+            product = _from_tree(key, first)
+            for factor in others:
+                product = _check_size(key, product * _from_tree(key, factor))
+            return product
+        case Call("negative", (operand,)):
+            return _from_tree(key, operand).times(-1.0)
+        case Call("reciprocal", (operand,)):
+            return _power(key, _from_tree(key, operand), -1)
+        case Call("pow", (base, exponent)) if _is_integer_constant(exponent):
+            return _power(key, _from_tree(key, base), int(_constant_value(exponent)))
+        # The parser has put s before the user's arguments.
+        case Call(name, (_, *arguments)) if name in _STANDARD_FILTERS:
+            if not any(variables(argument) for argument in arguments):
+                values = [_constant_value(argument) for argument in arguments]
+                return _check_size(key, _standard_filter(key, name, values))
     raise InputError(
-        f"{key}: is not rational in s. Use + - * /, whole powers, and {', '.join(_BLOCKS)} with "
-        "numbers; for a delay use design.delay, or a Padé fraction"
+        f"{key}: is not rational in s. Use + - * /, integer powers, and "
+        f"{', '.join(_STANDARD_FILTERS)} with numbers; for a delay use design.delay, or a Padé "
+        "approximant"
     )
 
 
-def _power(key: str, base: Filter, power: int) -> Filter:
-    if power < 0 and not base.gain:
+def _constant_value(node: Node) -> float:
+    return float(evaluate(node, {}))
+
+
+def _is_integer_constant(node: Node) -> bool:
+    return not variables(node) and _constant_value(node).is_integer()
+
+
+def _power(key: str, base: Filter, exponent: int) -> Filter:
+    if exponent < 0 and not base.gain:
         raise InputError(f"{key}: divides by zero")
-    checks.integer(f"{key} (power)", abs(power), 0, 2 * limits.FILTER_ORDER)
-    return _bounded(key, reduce(mul, [base if power > 0 else base.reciprocal()] * abs(power), ONE))
+    max_exponent = _INTERMEDIATE_ORDER_FACTOR * limits.FILTER_ORDER
+    checks.integer(f"{key} (power)", abs(exponent), 0, max_exponent)
+    factor = base if exponent > 0 else base.reciprocal()
+    power = ONE
+    for _ in range(abs(exponent)):
+        power = power * factor
+    return _check_size(key, power)
 
 
-def _block(key: str, name: str, numbers: list[float]) -> Filter:
-    is_band = name == "bandpass"
-    if not 1 + is_band <= len(numbers) <= 2:
-        second = "a damping ratio" if is_band else "perhaps an order"
-        raise InputError(f"{key}: {name} takes a frequency and {second}")
-    frequency = checks.positive(f"{key}: the frequency of {name}", numbers[0])
-    if is_band:
-        return bandpass(
-            frequency, checks.positive(f"{key}: the damping ratio of {name}", numbers[1])
-        )
-    order = checks.integer(f"{key}: the order of {name}", [*numbers, 2][1], 1, limits.FILTER_ORDER)
-    return (lowpass if name == "lowpass" else highpass)(frequency, order)
-
-
-def _of_system(key: str, given: Any) -> Filter:
-    if getattr(given, "dt", None):
-        raise InputError(f"{key}: must be continuous in time, also with a sample time")
-    if hasattr(given, "A"):
-        A, B, C, D = (np.atleast_2d(getattr(given, name)).astype(float) for name in "ABCD")
-        if D.size == 1:
-            return _of_matrices(A, B, C, D) if A.size else Filter.constant(D.item())
-    elif hasattr(given, "num"):
-        if (
-            getattr(given, "ninputs", 1) * getattr(given, "noutputs", 1)
-            == 1
-            >= np.squeeze(given.num).ndim
-        ):
-            top, bottom = (np.trim_zeros(np.ravel(part), "f") for part in (given.num, given.den))
-            gain = top[0] / bottom[0] if len(top) else 0.0
-            return Filter(np.roots(top) + 0j, np.roots(bottom) + 0j, float(gain))
-    elif hasattr(given, "gain"):
-        if np.ndim(given.zeros) == 1:
-            zeros, poles = (
-                np.asarray(roots, dtype=complex) for roots in (given.zeros, given.poles)
+def _standard_filter(key: str, name: str, arguments: list[float]) -> Filter:
+    """Build bandpass(f, ζ), lowpass(f, order) or highpass(f, order), with f in Hz."""
+    match name, arguments:
+        case "bandpass", [frequency, damping_ratio]:
+            return bandpass(
+                checks.positive(f"{key}: the frequency of {name}", frequency),
+                checks.positive(f"{key}: the damping ratio of {name}", damping_ratio),
             )
-            if np.iscomplexobj(np.poly(zeros)) or np.iscomplexobj(np.poly(poles)):
-                raise InputError(f"{key}: its complex roots must come in conjugate pairs")
-            return Filter(zeros, poles, checks.number(key, given.gain))
-    else:
-        raise InputError(
-            f"{key}: must be a formula in s, or a continuous system of SciPy or python-control"
-        )
-    raise InputError(f"{key}: must have one input and one output")
+        case "bandpass", _:
+            raise InputError(f"{key}: {name} takes a frequency and a damping ratio")
+        case _, [frequency]:
+            return _butterworth(key, name, frequency, _DEFAULT_BUTTERWORTH_ORDER)
+        case _, [frequency, order]:
+            return _butterworth(key, name, frequency, order)
+    raise InputError(f"{key}: {name} takes a frequency and perhaps an order")
 
 
-def _of_matrices(A: Any, B: Any, C: Any, D: Any) -> Filter:
-    """SciPy's ss2zpk would make zeros out of rounding, and so hide how fast the filter falls."""
+def _butterworth(key: str, name: str, frequency: float, order: float) -> Filter:
+    build = lowpass if name == "lowpass" else highpass
+    return build(
+        checks.positive(f"{key}: the frequency of {name}", frequency),
+        checks.integer(f"{key}: the order of {name}", order, 1, limits.FILTER_ORDER),
+    )
+
+
+def _from_system(key: str, system: Any) -> Filter:
+    """Convert a system of SciPy or python-control, which is recognised by its attributes."""
+    if getattr(system, "dt", None):
+        raise InputError(f"{key}: must be continuous in time, also with a sample time")
+    if hasattr(system, "A"):
+        return _from_state_space(key, system)
+    if hasattr(system, "num"):
+        return _from_polynomials(key, system)
+    if hasattr(system, "gain"):
+        return _from_zeros_and_poles(key, system)
+    raise InputError(
+        f"{key}: must be a formula in s, or a continuous system of SciPy or python-control"
+    )
+
+
+def _not_siso_error(key: str) -> InputError:
+    return InputError(f"{key}: must have one input and one output")
+
+
+def _from_polynomials(key: str, system: Any) -> Filter:
+    # python-control states its numbers of inputs and outputs. SciPy has a numerator per output.
+    entry_count = getattr(system, "ninputs", 1) * getattr(system, "noutputs", 1)
+    if entry_count != 1 or np.squeeze(system.num).ndim > 1:
+        raise _not_siso_error(key)
+    numerator = np.trim_zeros(np.ravel(system.num), "f")
+    denominator = np.trim_zeros(np.ravel(system.den), "f")
+    gain = numerator[0] / denominator[0] if len(numerator) else 0.0
+    return Filter(
+        zeros=np.roots(numerator) + 0j, poles=np.roots(denominator) + 0j, gain=float(gain)
+    )
+
+
+def _from_zeros_and_poles(key: str, system: Any) -> Filter:
+    if np.ndim(system.zeros) != 1:
+        raise _not_siso_error(key)
+    zeros = np.asarray(system.zeros, dtype=complex)
+    poles = np.asarray(system.poles, dtype=complex)
+    if np.iscomplexobj(np.poly(zeros)) or np.iscomplexobj(np.poly(poles)):
+        raise InputError(f"{key}: its complex roots must come in conjugate pairs")
+    return Filter(zeros=zeros, poles=poles, gain=checks.number(key, system.gain))
+
+
+def _from_state_space(key: str, system: Any) -> Filter:
+    """Convert a state-space system, whose zeros are the finite eigenvalues of its system pencil.
+
+    SciPy's ss2zpk would turn rounding errors into zeros, and so lose the relative degree.
+    """
+    A, B, C, D = (np.atleast_2d(getattr(system, name)).astype(float) for name in "ABCD")
+    if D.size != 1:
+        raise _not_siso_error(key)
+    if not A.size:
+        return Filter.constant(D.item())
+
     from scipy.linalg import eigvals, matrix_balance
 
-    gain = D.item()
-    relative_degree = 0
-    moved = B
-    sizes = np.abs(B)
-    while not gain and relative_degree < len(A):
-        gain = (C @ moved).item() * (abs(C @ moved).item() > 1e-11 * (np.abs(C) @ sizes).item())
-        relative_degree = relative_degree + 1
-        moved = A @ moved
-        sizes = np.abs(A) @ sizes
-    whole = matrix_balance(np.block([[A, B], [C, D]]), permute=False)[0]
-    zeros = eigvals(whole, np.diag([*np.ones(len(A)), 0.0]))
-    return Filter(zeros[np.argsort(np.abs(zeros))][: len(A) - relative_degree], eigvals(A), gain)
+    order = len(A)
+    gain, relative_degree = _leading_markov_parameter(A, B, C, D)
+    system_matrix, _ = matrix_balance(np.block([[A, B], [C, D]]), permute=False)
+    eigenvalues = eigvals(system_matrix, np.diag([*np.ones(order), 0.0]))
+    # The other eigenvalues are infinite, or huge through rounding.
+    zero_count = order - relative_degree
+    smallest_first = np.argsort(np.abs(eigenvalues))
+    return Filter(zeros=eigenvalues[smallest_first][:zero_count], poles=eigvals(A), gain=gain)
+
+
+def _leading_markov_parameter(A: Array, B: Array, C: Array, D: Array) -> tuple[float, int]:
+    """Return the first nonzero one of D, CB, CAB, …, and its index, the relative degree."""
+    if D.item():
+        return D.item(), 0
+    power_times_b = B
+    magnitudes = np.abs(B)
+    for relative_degree in range(1, len(A) + 1):
+        parameter = (C @ power_times_b).item()
+        rounding_level = _MARKOV_TOLERANCE * (np.abs(C) @ magnitudes).item()
+        # An overflow is returned too, so that it is reported as such.
+        if abs(parameter) > rounding_level or not np.isfinite(parameter):
+            return parameter, relative_degree
+        power_times_b = A @ power_times_b
+        magnitudes = np.abs(A) @ magnitudes
+    return 0.0, len(A)

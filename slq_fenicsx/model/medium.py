@@ -1,82 +1,126 @@
-"""What vibrates: its properties, its damping, and the degree of its elements."""
+"""Validation of the medium: its material properties, its damping and its element degree."""
 
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.fields.base import Field
-from slq_fenicsx.model.regions import piecewise
-from slq_fenicsx.model.statement import Statement
-from slq_fenicsx.model.structures import Structure
+from slq_fenicsx.model.regions import as_piecewise_field
+from slq_fenicsx.model.structures import CheckedStructure
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import Complaints, InputError
 
+if TYPE_CHECKING:
+    from slq_fenicsx.model.problem import Problem
+
 
 class Medium:
-    def __init__(self, given: Statement, tags: list[Tag]) -> None:
-        mesh = given.mesh
+    """The validated properties of the wave medium, plate or beam of a `Problem`.
+
+    Attributes:
+        degree: The degree of the Lagrange elements.
+        speed: The wave speed c, as a piecewise field. It is 1 for a plate or beam.
+        density: The density ρ, as a piecewise field. It is 1 for a plate or beam.
+        structure: The plate or beam, or None for the wave equation.
+        damping: The mass-proportional Rayleigh coefficient d, as a piecewise field.
+        viscosity: The stiffness-proportional Rayleigh coefficient ν.
+    """
+
+    def __init__(self, problem: "Problem", tags: list[Tag]) -> None:
+        mesh = problem.mesh
         complaints = Complaints()
-        bends = given.structure is not None
         with complaints.gather():
-            degree = default_degree(bends) if given.degree is None else given.degree
-            self.degree = checks.integer("mesh.degree", degree, 1, limits.DEGREE)
-            if bends and self.degree == 1:
-                complaints.add("mesh.degree: must be 2 or 3, since degree 1 has no curvature")
+            self.degree = _element_degree(problem)
         with complaints.gather():
-            self.speed = piecewise("medium.speed", given.speed, mesh, tags, complete=True)
+            self.speed = as_piecewise_field(
+                "medium.speed", problem.speed, mesh, tags, must_cover=True
+            )
         with complaints.gather():
-            self.density = piecewise("medium.density", given.density, mesh, tags, complete=True)
+            self.density = as_piecewise_field(
+                "medium.density", problem.density, mesh, tags, must_cover=True
+            )
+        self.structure: CheckedStructure | None = None
         with complaints.gather():
-            self.structure = Structure.of(given.structure, mesh, tags) if bends else None
-        damping = given.damping
-        viscosity = given.viscosity
+            if problem.structure is not None:
+                self.structure = CheckedStructure.from_input(problem.structure, mesh, tags)
+
+        damping = problem.damping
+        viscosity = problem.viscosity
         with complaints.gather():
-            if given.damping_ratio is not None or given.damping_frequencies is not None:
-                damping, viscosity = _fitted(given)
+            if problem.damping_ratio is not None or problem.damping_frequencies is not None:
+                damping, viscosity = _fit_rayleigh_coefficients(problem)
         with complaints.gather():
-            self.damping = piecewise("medium.damping", damping, mesh, tags, complete=False)
+            self.damping = as_piecewise_field(
+                "medium.damping", damping, mesh, tags, must_cover=False
+            )
         with complaints.gather():
             self.viscosity = checks.not_negative("medium.viscosity", viscosity)
-        for name in ("speed", "density") if bends else ():
-            if not _is(getattr(given, name), 1):
-                complaints.add(f"medium.{name}: is replaced by the plate's or beam's properties")
-        if bends and given.absorbing is not None:
-            complaints.add(
-                "boundary.absorbing: is for waves, not for a plate or beam; raise medium.damping "
-                "towards that edge instead"
-            )
-        if not bends and given.clamped is not None:
-            complaints.add("boundary.clamped: needs a plate or a beam; waves have boundary.fixed")
+
+        _check_arguments_match_equation(problem, complaints)
         complaints.raise_any()
 
     @property
     def fields(self) -> list[Field]:
-        own = self.structure.properties.values() if self.structure else ()
-        return [f for pieces in (self.speed, self.density, self.damping, *own) for _, f in pieces]
+        """The fields of all pieces of all properties."""
+        properties = [self.speed, self.density, self.damping]
+        if self.structure is not None:
+            properties.extend(self.structure.properties.values())
+        return [field for pieces in properties for _, field in pieces]
 
 
 def default_degree(bends: bool) -> int:
+    """Return the default element degree: 3 for a plate or beam, and 1 for the wave equation."""
     return 3 if bends else 1
 
 
-def _is(value: object, number: float) -> bool:
+def _element_degree(problem: "Problem") -> int:
+    is_bending = problem.structure is not None
+    if problem.degree is None:
+        return default_degree(is_bending)
+    degree = checks.integer("mesh.degree", problem.degree, 1, limits.DEGREE)
+    if is_bending and degree == 1:
+        raise InputError("mesh.degree: must be 2 or 3, since degree 1 has no curvature")
+    return degree
+
+
+def _check_arguments_match_equation(problem: "Problem", complaints: Complaints) -> None:
+    """Report arguments of the wave equation on a plate or beam, and the other way round."""
+    if problem.structure is None:
+        if problem.clamped is not None:
+            complaints.add("boundary.clamped: needs a plate or a beam; waves have boundary.fixed")
+        return
+    for name, value in (("speed", problem.speed), ("density", problem.density)):
+        if not _equals_number(value, 1):
+            complaints.add(f"medium.{name}: is replaced by the plate's or beam's properties")
+    if problem.absorbing is not None:
+        complaints.add(
+            "boundary.absorbing: is for waves, not for a plate or beam; raise medium.damping "
+            "towards that edge instead"
+        )
+
+
+def _equals_number(value: object, number: float) -> bool:
     return checks.is_number(value) and checks.number("medium", value) == number
 
 
-def _fitted(given: Statement) -> tuple[float, float]:
-    """d and ν with which ζ(ω) = (d/ω + νω)/2 is the given ratio at both frequencies."""
+def _fit_rayleigh_coefficients(problem: "Problem") -> tuple[float, float]:
+    """Return d and ν such that ζ(ω) = (d/ω + νω)/2 is the given damping ratio at ω₁ and ω₂."""
     key = "medium.damping_frequencies"
-    frequencies = given.damping_frequencies
-    if given.damping_ratio is None:
+    if problem.damping_ratio is None:
         raise InputError(f"{key}: needs medium.damping_ratio")
-    if not (_is(given.damping, 0) and _is(given.viscosity, 0)):
+    if not (_equals_number(problem.damping, 0) and _equals_number(problem.viscosity, 0)):
         raise InputError(
             "medium.damping_ratio: replaces medium.damping and medium.viscosity; give one or the "
             "other"
         )
-    ratio = checks.not_negative("medium.damping_ratio", given.damping_ratio)
+    zeta = checks.not_negative("medium.damping_ratio", problem.damping_ratio)
+    frequencies = problem.damping_frequencies
     if not isinstance(frequencies, list | tuple | np.ndarray) or np.size(frequencies) != 2:
         raise InputError(f"{key}: must be the two frequencies at which medium.damping_ratio holds")
-    low, high = (2 * math.pi * checks.positive(key, frequency) for frequency in frequencies)
-    return 2 * ratio * low * high / (low + high), 2 * ratio / (low + high)
+
+    omega_1, omega_2 = (2 * math.pi * checks.positive(key, hertz) for hertz in frequencies)
+    mass_coefficient = 2 * zeta * omega_1 * omega_2 / (omega_1 + omega_2)
+    stiffness_coefficient = 2 * zeta / (omega_1 + omega_2)
+    return mass_coefficient, stiffness_coefficient

@@ -1,4 +1,4 @@
-"""What is mounted on a structure: supports, attachments and patches, as users state them."""
+"""What is mounted on a structure: supports, lumped attachments and piezoelectric patches."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -11,18 +11,25 @@ from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.checks import NumberLike
 from slq_fenicsx.runtime.errors import Complaints, InputError
 
+#: The choices for `Attachment.kind`.
 ATTACHMENT_KINDS = ("direct", "absorber")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Support:
-    """Holds the displacement, also inside the mesh. Give one of `point`, `facets` and `region`.
+    """A homogeneous Dirichlet condition X = 0, on the boundary or inside the mesh.
 
-    Attributes:
-        point: Its coordinates, which need not be a vertex's, or the tag of a set of nodes.
-        facets: A condition, which is tested at the midpoints of all facets, or tags.
-        region: Cells, chosen as for `Problem.control_region`.
-        clamped: Whether it holds the slope too. At a point of a plate it cannot.
+    Give exactly one of `point`, `facets` and `region`.
+
+    Args:
+        point: The coordinates of a point, shape (gdim,), which need not be a vertex; or the name
+            of a tagged set of nodes.
+        facets: Tags, or a condition that is tested at the midpoints of all facets, interior ones
+            included.
+        region: Cells, given like `Problem.control_region`. On a plate or beam, a region is always
+            clamped.
+        clamped: Whether the slope of a plate or beam is zero too. A plate cannot be clamped at a
+            point.
     """
 
     point: ArrayLike | str | None = None
@@ -33,13 +40,21 @@ class Support:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Attachment:
-    """A mass on the structure, and a spring and a damper to the ground.
+    """A lumped mass, spring and dashpot that are attached to the structure.
 
-    Attributes:
-        point: Its coordinates.
-        size: The sides of a footprint around it, whose mean displacement it then follows.
-        kind: "direct", or "absorber": then the mass hangs on the spring and the damper.
-        within: For `place`: the cells in which an absorber may move.
+    Args:
+        point: The coordinates of the point of attachment, shape (gdim,).
+        size: The side lengths of a footprint, which is an axis-aligned box centred at `point`.
+            The attachment then follows the mean displacement of the footprint.
+        name: A unique name, to which the `on` of a device can refer. The default is
+            "attachment 0", "attachment 1", and so on.
+        kind: With "direct", the mass moves with the structure, and the spring and the dashpot
+            connect it to the ground. "absorber" is a tuned mass damper: the mass is a further
+            degree of freedom, which the spring and the dashpot connect to the structure.
+        mass: The mass, in kg. It must be positive for a tuned mass damper.
+        stiffness: The spring constant, in N/m. It must be positive for a tuned mass damper.
+        damping: The viscous damping coefficient of the dashpot, in N·s/m.
+        within: The cells in which `place` may move a tuned mass damper.
     """
 
     point: ArrayLike | None = None
@@ -54,13 +69,19 @@ class Attachment:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Patch:
-    """A piezo patch, from its data sheet.
+    """A piezoelectric patch that is bonded to a plate or beam, as its data sheet describes it.
 
-    Attributes:
-        poisson: Needed on a plate.
-        d31: In m/V. Its sign does not matter, and a sensor needs none.
-        sides: 1, or 2 for one on each face, driven in opposition.
-        width: Needed on a beam.
+    It covers the footprint of the `Actuator` or `Sensor` to which it is given.
+
+    Args:
+        thickness: The thickness of one patch, in m.
+        young: Young's modulus, in Pa.
+        density: The mass density, in kg/m³.
+        poisson: Poisson's ratio, above −1 and at most 0.5. It is required on a plate.
+        d31: The piezoelectric strain coefficient, in m/V. Its sign is ignored, and a sensor needs
+            none.
+        sides: 1 for a single patch, or 2 for one on each face, driven in opposition.
+        width: The width, in m. It is required on a beam, and not allowed on a plate.
     """
 
     thickness: NumberLike
@@ -73,7 +94,11 @@ class Patch:
 
 
 class LumpedParameters(NamedTuple):
-    """An attachment's numbers, checked."""
+    """The validated mass, spring constant and damping coefficient of an `Attachment`.
+
+    Attributes:
+        is_absorber: Whether they form a tuned mass damper.
+    """
 
     mass: float
     stiffness: float
@@ -81,22 +106,35 @@ class LumpedParameters(NamedTuple):
     is_absorber: bool
 
     @classmethod
-    def of(cls, key: str, given: Attachment) -> "LumpedParameters":
-        checks.one_of(f"{key}.kind", given.kind, ATTACHMENT_KINDS)
-        numbers = [checks.not_negative(f"{key}.{n}", getattr(given, n)) for n in cls._fields[:3]]
-        lumps = cls(numbers[0], numbers[1], numbers[2], given.kind == "absorber")
-        if lumps.is_absorber and not (lumps.mass and lumps.stiffness):
-            missing = "stiffness" if lumps.mass else "mass"
-            raise InputError(f"{key}.{missing}: must be greater than 0 for an absorber")
-        if not any(numbers):
+    def from_attachment(cls, key: str, attachment: Attachment) -> "LumpedParameters":
+        """Validate all of an attachment but its location."""
+        checks.one_of(f"{key}.kind", attachment.kind, ATTACHMENT_KINDS)
+        mass = checks.not_negative(f"{key}.mass", attachment.mass)
+        stiffness = checks.not_negative(f"{key}.stiffness", attachment.stiffness)
+        damping = checks.not_negative(f"{key}.damping", attachment.damping)
+        is_absorber = attachment.kind == "absorber"
+        if is_absorber and mass == 0:
+            raise InputError(f"{key}.mass: must be greater than 0 for an absorber")
+        if is_absorber and stiffness == 0:
+            raise InputError(f"{key}.stiffness: must be greater than 0 for an absorber")
+        if mass == stiffness == damping == 0:
             raise InputError(f"{key}: needs a mass, a stiffness or a damping")
-        if given.within is not None and not lumps.is_absorber:
-            raise InputError(f'{key}.within: is for kind = "absorber"; other attachments stay')
-        return lumps
+        if attachment.within is not None and not is_absorber:
+            raise InputError(
+                f'{key}.within: is for kind = "absorber"; other attachments are not moved'
+            )
+        return cls(mass=mass, stiffness=stiffness, damping=damping, is_absorber=is_absorber)
 
 
 class Layer(NamedTuple):
-    """A patch, checked. What it does not need is 0, but for the width, which is then 1."""
+    """A validated `Patch`.
+
+    Attributes:
+        key: The name of the input, for messages.
+        poisson: Poisson's ratio, or 0 if it was not given.
+        d31: The magnitude of the piezoelectric strain coefficient, or 0 if it was not given.
+        width: The width on a beam. It is 1 on a plate, whose properties are per unit of width.
+    """
 
     key: str
     thickness: float
@@ -108,30 +146,55 @@ class Layer(NamedTuple):
     width: float
 
     @classmethod
-    def of(cls, key: str, given: object, on_beam: bool) -> "Layer":
-        if isinstance(given, Mapping):
-            try:
-                given = Patch(**given)
-            except TypeError:
-                given = None
-        if not isinstance(given, Patch):
-            names = ", ".join(field.name for field in fields(Patch))
-            raise InputError(f"{key}: must be a slq.Patch, which has {names}")
+    def from_input(cls, key: str, given: object, *, on_beam: bool) -> "Layer":
+        """Validate a `Patch`, or a mapping of its arguments, for a beam or for a plate."""
+        patch = _as_patch(key, given)
         complaints = Complaints()
-        found = {"poisson": 0.0, "d31": 0.0, "width": 1.0}
-        needed = "width" if on_beam else "poisson"
-        if getattr(given, needed) is None:
-            complaints.add(f"{key}.{needed}: is required on a {'beam' if on_beam else 'plate'}")
-        if given.width is not None and not on_beam:
+        if on_beam and patch.width is None:
+            complaints.add(f"{key}.width: is required on a beam")
+        if not on_beam and patch.poisson is None:
+            complaints.add(f"{key}.poisson: is required on a plate")
+        if not on_beam and patch.width is not None:
             complaints.add(f"{key}.width: is for a beam; on a plate, size gives both sides")
-        for name in ("thickness", "young", "density", "width", "poisson", "d31"):
-            with complaints.gather():
-                if (value := getattr(given, name)) is not None or name not in found:
-                    check = checks.number if name in ("poisson", "d31") else checks.positive
-                    found[name] = check(f"{key}.{name}", value)
-        if not -1 < found["poisson"] <= 0.5:
+
+        with complaints.gather():
+            thickness = checks.positive(f"{key}.thickness", patch.thickness)
+        with complaints.gather():
+            young = checks.positive(f"{key}.young", patch.young)
+        with complaints.gather():
+            density = checks.positive(f"{key}.density", patch.density)
+        with complaints.gather():
+            width = 1.0 if patch.width is None else checks.positive(f"{key}.width", patch.width)
+        poisson = 0.0
+        with complaints.gather():
+            if patch.poisson is not None:
+                poisson = checks.number(f"{key}.poisson", patch.poisson)
+        with complaints.gather():
+            d31 = 0.0 if patch.d31 is None else checks.number(f"{key}.d31", patch.d31)
+        if not -1 < poisson <= 0.5:
             complaints.add(f"{key}.poisson: must be above −1 and at most 0.5")
         with complaints.gather():
-            sides = checks.integer(f"{key}.sides", given.sides, 1, 2)
+            sides = checks.integer(f"{key}.sides", patch.sides, 1, 2)
         complaints.raise_any()
-        return cls(key, sides=sides, **found | {"d31": abs(found["d31"])})
+        return cls(
+            key=key,
+            thickness=thickness,
+            young=young,
+            density=density,
+            poisson=poisson,
+            d31=abs(d31),
+            sides=sides,
+            width=width,
+        )
+
+
+def _as_patch(key: str, given: object) -> Patch:
+    if isinstance(given, Mapping):
+        try:
+            given = Patch(**given)
+        except TypeError:
+            given = None
+    if not isinstance(given, Patch):
+        names = ", ".join(field.name for field in fields(Patch))
+        raise InputError(f"{key}: must be a slq.Patch, which has {names}")
+    return given

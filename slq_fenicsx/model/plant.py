@@ -1,17 +1,26 @@
-"""Any linear structure, as matrices that a user has assembled."""
+"""A linear second-order plant, given by matrices that the user has assembled."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor, Stated
-from slq_fenicsx.model.matrices import as_rows, as_sparse, as_vector, penalised, positive, symmetric
-from slq_fenicsx.model.roles import channel_of, each, within_limits
+from slq_fenicsx.model.device_channels import InputOrOutput, as_channel, check_total_filter_order
+from slq_fenicsx.model.device_lists import DeviceLabel, check_device_list
+from slq_fenicsx.model.devices import Actuator, DeviceBase, Disturbance, Goal, Sensor
+from slq_fenicsx.model.matrices import (
+    CsrArray,
+    as_positive_vector,
+    as_rows,
+    as_sparse,
+    as_symmetric,
+    as_vector,
+    find_penalty_constraints,
+)
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.checks import NumberLike
@@ -19,34 +28,62 @@ from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.parallel import Comm
 from slq_fenicsx.signals.channels import Channel, Channels, default_name
 
-_OF_A_MESH = ("point", "size", "region", "boundary", "on", "patch", "within")
-_MATRICES = ("stiffness", "mass", "damping", "displacement_cost", "velocity_cost")
+# The arguments of a device that have no meaning without a mesh.
+_MESH_ARGUMENTS = ("point", "size", "region", "boundary", "on", "patch", "within")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plant:
-    """MẌ + DẊ + KX = Bu + FẆ and y = C_X X + C_V Ẋ + ρŻ, for `modes` and `design`, at the cost
+    """A linear second-order plant with n unknowns, given by its matrices, for `modes` and `design`.
 
-        ½ E[XᵀQ_X X + ẊᵀQ_V Ẋ + Σ weight·z² + α uᵀRu] for each unit of time.
+    The displacement X, the p controls u and the q measurements y obey
 
-    Each may be a NumPy array, a SciPy sparse matrix or a PETSc matrix. Loads and sensors may also
-    be lists of PETSc vectors. The work is shared by the ranks of a PETSc stiffness matrix.
+        M Ẍ + D Ẋ + K X = B u + F Ẇ,
+        y = C_X X + C_V Ẋ + ρ Ż,
 
-    Attributes:
-        mass: M, symmetric and positive semidefinite.
-        stiffness: K, symmetric, and for `design` positive definite.
-        damping: D, symmetric. For `design` it must damp every mode.
-        actuators: Each an `Actuator` with a `vector`, or else B, with a column for each.
-        noise: Each a `Disturbance` with a `vector`, or else F, with a column for each.
-        sensors: Each a `Sensor` with a `vector`, instead of C_X, C_V and ρ.
-        goals: Each a `Goal` with a `vector`.
-        alpha: α. It is 1 beside `effort`, and needless if every actuator has a limit.
-        effort: R, instead of the weights: a positive definite matrix, its diagonal, or one number.
-        sensor_noise: ρ, for each sensor or for all.
-        displacement_sensors: C_X, with a row for each sensor. One of the two may be left out.
-        velocity_sensors: C_V, with the same rows.
-        displacement_cost: Q_X, symmetric and positive semidefinite. It may be left out.
-        velocity_cost: Q_V, likewise.
+    where Ẇ and Ż are independent white noises of unit intensity. With the performance outputs z,
+    the steady-state cost per unit of time is
+
+        ½ E[Xᵀ Q_X X + Ẋᵀ Q_V Ẋ + Σ weight · z² + α uᵀ R u].
+
+    Each matrix may be a NumPy array, a SciPy sparse matrix or a PETSc matrix. B, F, C_X and C_V may
+    also be lists of PETSc vectors. Unknowns that are constrained by the penalty method, with a
+    diagonal stiffness over 10¹⁰ times the others, are eliminated. The plant is immutable, and keeps
+    each argument as an attribute.
+
+    Args:
+        mass: The mass matrix M, symmetric and positive semidefinite, shape (n, n).
+        stiffness: The stiffness matrix K, symmetric, shape (n, n). For `design` it must be positive
+            definite.
+        damping: The viscous damping matrix D, symmetric, shape (n, n). It need not be of Rayleigh's
+            form. For `design` it must damp every mode. The default is zero.
+        actuators: The control inputs: a list of `Actuator`, each with a `vector`, or the input
+            matrix B, shape (n, p).
+        noise: The process noise inputs: a list of `Disturbance`, each with a `vector`, or the
+            matrix F, shape (n, m).
+        sensors: The measured outputs: a list of `Sensor`, each with a `vector`. They replace
+            `displacement_sensors`, `velocity_sensors` and `sensor_noise`.
+        goals: The performance outputs z: a list of `Goal`, each with a `vector`.
+        alpha: The control weight α > 0. The default is 1 if `effort` is given. It is not needed if
+            every actuator has a `limit`.
+        effort: The control weighting matrix R, instead of the actuators' weights: a positive
+            definite matrix of shape (p, p), its diagonal, or one number. It must be diagonal if an
+            actuator has a `limit`.
+        sensor_noise: The amplitude ρ > 0 of the measurement noise: shape (q,), or one number.
+        displacement_sensors: The output matrix C_X, shape (q, n). The default is zero.
+        velocity_sensors: The output matrix C_V, shape (q, n). The default is zero.
+        displacement_cost: The state weighting matrix Q_X, symmetric and positive semidefinite,
+            shape (n, n). The default is zero.
+        velocity_cost: The state weighting matrix Q_V, symmetric and positive semidefinite, shape
+            (n, n). The default is zero.
+
+    Raises:
+        InputError: If arguments are invalid. The message has a line for each.
+
+    Note:
+        Construction is collective over the communicator of any PETSc argument, and every rank keeps
+        a copy of all matrices. The ranks of a PETSc stiffness matrix divide the sparse work among
+        them. With any other stiffness matrix, each rank works alone.
     """
 
     mass: Any
@@ -65,153 +102,226 @@ class Plant:
     velocity_cost: Any = None
 
     def __post_init__(self) -> None:
+        # The result is discarded, since the matrices may change before it is needed.
         CheckedPlant(self)
 
 
+class _VectorDevice(NamedTuple):
+    """A validated device of a `Plant`, whose load or output row is `vector` times `shape`."""
+
+    channel: Channel
+    vector: Array
+    shape: float
+
+
 class CheckedPlant:
-    """Every rank holds all of it: matrices for SciPy, and loads and sensors as rows of arrays.
+    """A validated `Plant`, without its penalty-constrained unknowns, replicated on every rank.
 
     Attributes:
-        kept: Which of the user's unknowns it has. A penalty holds the others.
-        owned: Those of its own on which this rank works.
-        rows: Of the actuators, the noise, the sensors and the goals, and any `on_velocity`.
-        states_quantities: Whether the sensors say what they read.
+        comm: The communicator of a PETSc stiffness matrix, and otherwise MPI.COMM_SELF.
+        kept: A mask of the user's unknowns that remain after the elimination.
+        owned: The range of the remaining unknowns on which this rank works.
+        matrices: The sparse "stiffness", "mass" and "damping", and the "displacement_cost" and the
+            "velocity_cost" if they were given.
+        rows: Dense arrays with a row per device: the loads of the "actuators" and of the "noise",
+            and the output rows of the "sensors" and of the "goals". If the sensors were given as
+            matrices, "sensors" is C_X and "on_velocity" is C_V.
+        states_quantities: Whether each sensor declares its quantity, as a `Sensor` does and a row
+            of C_X and C_V does not.
+        alpha: The control weight α, or 0 if it was not given.
+        effort: The control weighting matrix R, shape (p, p).
+        channels: The names, filters, weights and limits of all inputs and outputs.
     """
 
-    def __init__(self, given: Plant) -> None:
-        stiffness = as_sparse("stiffness", given.stiffness)
-        self._size = size = stiffness.shape[0]
+    def __init__(self, plant: Plant) -> None:
+        stiffness = as_sparse("stiffness", plant.stiffness)
+        self._size = stiffness.shape[0]
         self.comm: Comm = MPI.COMM_SELF
-        ends = 0, size
-        if isinstance(given.stiffness, PETSc.Mat):
-            self.comm = given.stiffness.getComm().tompi4py()
-            ends = given.stiffness.getOwnershipRange()
+        ownership_range = (0, self._size)
+        if isinstance(plant.stiffness, PETSc.Mat):
+            self.comm = plant.stiffness.getComm().tompi4py()
+            ownership_range = plant.stiffness.getOwnershipRange()
+        self.matrices: dict[str, CsrArray] = {}
+        self.rows: dict[str, Array] = {}
+        self.states_quantities = (
+            plant.displacement_sensors is None and plant.velocity_sensors is None
+        )
 
         complaints = Complaints()
-        found = dict[str, list[Channel]]()
-        self.matrices: dict[str, Any] = {}
-        self.rows: dict[str, Array] = {}
-        self._shapes: dict[str, list[float]] = {}
-        for name in _MATRICES:
-            with complaints.gather():
-                if (
-                    matrix := stiffness if name == "stiffness" else getattr(given, name)
-                ) is not None:
-                    self.matrices[name] = symmetric(name, as_sparse(name, matrix), size)
-        if given.mass is None or (
-            "mass" in self.matrices and not self.matrices["mass"].count_nonzero()
-        ):
-            complaints.add("mass: is zero everywhere, so nothing can vibrate")
-        for name, kind in (
-            ("actuators", Actuator),
-            ("noise", Disturbance),
-            ("sensors", Sensor),
-            ("goals", Goal),
-        ):
-            with complaints.gather():
-                found[name], self.rows[name] = self._devices(name, kind, getattr(given, name))
-        self.states_quantities = (
-            given.displacement_sensors is None and given.velocity_sensors is None
-        )
+        self._read_matrices(plant, stiffness, complaints)
+        with complaints.gather():
+            actuators = self._read_devices("actuators", Actuator, plant.actuators)
+        with complaints.gather():
+            noise = self._read_devices("noise", Disturbance, plant.noise)
+        with complaints.gather():
+            sensors = self._read_devices("sensors", Sensor, plant.sensors)
+        with complaints.gather():
+            goals = self._read_devices("goals", Goal, plant.goals)
         with complaints.gather():
             if not self.states_quantities:
-                found["sensors"] = self._bare_sensors(given)
-            elif given.sensor_noise is not None:
+                sensors = self._read_output_matrices(plant)
+            elif plant.sensor_noise is not None:
                 complaints.add("sensor_noise: needs displacement_sensors or velocity_sensors")
         complaints.raise_any()
-        self.alpha, self.effort = _prices(given, found["actuators"])
-        self.channels = within_limits(
-            Channels(**found, base_acceleration=self._move_bases(found["noise"]))
-        )
 
-        self.kept = kept = ~penalised(stiffness, self.matrices["mass"])
+        self.alpha = _control_weight(plant)
+        self.effort = _control_weighting_matrix(plant, actuators)
+        self.channels = Channels(
+            actuators=actuators,
+            noise=noise,
+            sensors=sensors,
+            goals=goals,
+            base_acceleration=self._apply_base_excitations(noise),
+        )
+        check_total_filter_order(self.channels)
         self.matrices.setdefault("damping", 0 * stiffness)
-        if not kept.all():
-            self.matrices = {name: matrix[kept][:, kept] for name, matrix in self.matrices.items()}
-            self.rows = {name: rows[:, kept] for name, rows in self.rows.items()}
-        self.owned = slice(*(int(kept[:end].sum()) for end in ends))
+        self._eliminate_penalty_constraints(stiffness, ownership_range)
 
-    def _devices(self, key: str, kind: type, given: Any) -> tuple[list[Channel], Array]:
-        given = () if given is None else [given] if isinstance(given, Stated) else given
-        is_listed = isinstance(given, list | tuple) and (
-            not given or any(isinstance(d, Stated) for d in given)
-        )
-        if not is_listed and key in ("actuators", "noise"):
-            rows = as_rows(key, given, self._size, columns=True)
-            word = kind.__name__.lower()
-            return [Channel(default_name(word, k)) for k in range(len(rows))], rows
-        found = each(kind, given, self._device)
-        self._shapes[key] = [shape for *_, shape in found]
-        return [one[0] for one in found], np.reshape(
-            [one[1] * one[2] for one in found], (-1, self._size)
-        )
+    def _read_matrices(self, plant: Plant, stiffness: CsrArray, complaints: Complaints) -> None:
+        given_matrices = {
+            "stiffness": stiffness,
+            "mass": plant.mass,
+            "damping": plant.damping,
+            "displacement_cost": plant.displacement_cost,
+            "velocity_cost": plant.velocity_cost,
+        }
+        for key, given in given_matrices.items():
+            if given is not None:
+                with complaints.gather():
+                    self.matrices[key] = as_symmetric(key, as_sparse(key, given), self._size)
+        is_mass_zero = "mass" in self.matrices and self.matrices["mass"].count_nonzero() == 0
+        if plant.mass is None or is_mass_zero:
+            complaints.add("mass: is zero everywhere, so nothing can vibrate")
 
-    def _device(self, key: str, device: Stated, name: str) -> tuple[Channel, Array, float]:
-        if stated := [field for field in _OF_A_MESH if getattr(device, field, None) is not None]:
-            raise InputError(f"{key}.{stated[0]}: needs a mesh; for a Plant, give a vector")
+    def _read_devices(self, key: str, device_class: type, given: Any) -> list[Channel]:
+        """Store the vectors of one list of devices in `rows`, and return their channels."""
+        if given is None:
+            given = ()
+        elif isinstance(given, DeviceBase):
+            given = [given]
+
+        if device_class in (Actuator, Disturbance) and not _is_device_list(given):
+            self.rows[key] = as_rows(key, given, self._size, given_as_columns=True)
+            noun = device_class.__name__.lower()
+            return [Channel(default_name(noun, index)) for index in range(len(self.rows[key]))]
+
+        devices = check_device_list(device_class, given, self._check_device)
+        scaled_vectors = [device.vector * device.shape for device in devices]
+        self.rows[key] = np.reshape(scaled_vectors, (-1, self._size))
+        if device_class is Disturbance:
+            self._disturbance_shapes = [device.shape for device in devices]
+        return [device.channel for device in devices]
+
+    def _check_device(self, label: DeviceLabel, device: InputOrOutput) -> _VectorDevice:
+        key = label.key
+        for argument in _MESH_ARGUMENTS:
+            if getattr(device, argument, None) is not None:
+                raise InputError(f"{key}.{argument}: needs a mesh; for a Plant, give a vector")
         if device.vector is None:
             raise InputError(f"{key}.vector: is required for a Plant")
-        shape = getattr(device, "shape", None)
-        shape = 1.0 if shape is None else checks.number(f"{key}.shape", shape)
+        shape = 1.0
+        if isinstance(device, Actuator | Disturbance) and device.shape is not None:
+            shape = checks.number(f"{key}.shape", device.shape)
         vector = as_vector(f"{key}.vector", device.vector, self._size)
-        return channel_of(key, device, name, self.comm), vector, shape
+        channel = as_channel(label, device, self.comm)
+        return _VectorDevice(channel=channel, vector=vector, shape=shape)
 
-    def _bare_sensors(self, given: Plant) -> list[Channel]:
-        if given.sensors:
+    def _read_output_matrices(self, plant: Plant) -> list[Channel]:
+        """Store C_X and C_V in `rows`, and return a sensor's channel for each of their rows."""
+        if plant.sensors:
             raise InputError("sensors: replace displacement_sensors and velocity_sensors")
-        names = "displacement_sensors", "velocity_sensors"
-        parts = {
-            n: as_rows(n, getattr(given, n), self._size, False)
-            for n in names
-            if getattr(given, n) is not None
+        given_matrices = {
+            "displacement_sensors": plant.displacement_sensors,
+            "velocity_sensors": plant.velocity_sensors,
         }
-        if len({len(rows) for rows in parts.values()}) > 1:
+        matrices = {
+            key: as_rows(key, given, self._size, given_as_columns=False)
+            for key, given in given_matrices.items()
+            if given is not None
+        }
+        if len({len(matrix) for matrix in matrices.values()}) > 1:
             raise InputError("displacement_sensors, velocity_sensors: must have as many rows")
-        if given.sensor_noise is None:
+        if plant.sensor_noise is None:
             raise InputError("sensor_noise: is required")
-        blind = 0 * next(iter(parts.values()))
-        self.rows["sensors"], self.rows["on_velocity"] = (parts.get(name, blind) for name in names)
-        noises = positive("sensor_noise", given.sensor_noise, len(blind))
+
+        zero_matrix = 0 * next(iter(matrices.values()))
+        self.rows["sensors"] = matrices.get("displacement_sensors", zero_matrix)
+        self.rows["on_velocity"] = matrices.get("velocity_sensors", zero_matrix)
+        amplitudes = as_positive_vector("sensor_noise", plant.sensor_noise, len(zero_matrix))
         return [
             Channel(
-                default_name("sensor", k),
-                quantity="velocity" if row.any() else "displacement",
-                noise_density=noise,
+                default_name("sensor", index),
+                quantity="velocity" if velocity_row.any() else "displacement",
+                noise_density=amplitudes[index],
             )
-            for k, (row, noise) in enumerate(zip(self.rows["on_velocity"], noises, strict=True))
+            for index, velocity_row in enumerate(self.rows["on_velocity"])
         ]
 
-    def _move_bases(self, noise: list[Channel]) -> Array:
-        """Turns their vectors into loads. What reads no unknown at all sits on the supports."""
-        watching = np.vstack([self.rows["sensors"], self.rows["goals"]])
+    def _apply_base_excitations(self, noise: list[Channel]) -> Array:
+        """Replace the influence vector r of each base excitation by its inertial load −M r.
+
+        Returns:
+            The acceleration of the base that each output sees per unit of each noise signal, shape
+            (sensors + goals, noise components). An output row c sees c · r. An output whose row is
+            zero is taken to be mounted on the supports.
+        """
+        output_rows = np.vstack([self.rows["sensors"], self.rows["goals"]])
         loads = self.rows["noise"]
-        base_acceleration = np.zeros((len(watching), len(noise)))
-        for k in np.flatnonzero([channel.is_base for channel in noise]):
-            base_acceleration[:, k] = np.where(
-                watching.any(axis=1), watching @ loads[k], self._shapes["noise"][k]
+        base_acceleration = np.zeros((len(output_rows), len(noise)))
+        for index, channel in enumerate(noise):
+            if not channel.is_base:
+                continue
+            influence_vector = loads[index]
+            is_on_structure = output_rows.any(axis=1)
+            base_acceleration[:, index] = np.where(
+                is_on_structure, output_rows @ influence_vector, self._disturbance_shapes[index]
             )
-            loads[k] = -(self.matrices["mass"] @ loads[k])
+            loads[index] = -(self.matrices["mass"] @ influence_vector)
         return base_acceleration
 
+    def _eliminate_penalty_constraints(
+        self, stiffness: CsrArray, ownership_range: tuple[int, int]
+    ) -> None:
+        """Remove the constrained unknowns, and renumber the range of the user's unknowns."""
+        kept = ~find_penalty_constraints(stiffness, self.matrices["mass"])
+        if not kept.all():
+            self.matrices = {key: matrix[kept][:, kept] for key, matrix in self.matrices.items()}
+            self.rows = {key: rows[:, kept] for key, rows in self.rows.items()}
+        start, stop = ownership_range
+        self.kept = kept
+        self.owned = slice(int(kept[:start].sum()), int(kept[:stop].sum()))
 
-def _prices(given: Plant, actuators: list[Channel]) -> tuple[float, Array]:
-    """α, which is 0 if it is not given, and R."""
-    alpha = (
-        float(given.effort is not None)
-        if given.alpha is None
-        else checks.positive("alpha", given.alpha)
-    )
+
+def _is_device_list(given: object) -> bool:
+    """Tell a list of devices, which may be empty, from a matrix or a list of vectors."""
+    if not isinstance(given, list | tuple):
+        return False
+    return not given or any(isinstance(item, DeviceBase) for item in given)
+
+
+def _control_weight(plant: Plant) -> float:
+    """Return α. Its default is 1 if R is given, and otherwise 0, which stands for "not given"."""
+    if plant.alpha is not None:
+        return checks.positive("alpha", plant.alpha)
+    return 0.0 if plant.effort is None else 1.0
+
+
+def _control_weighting_matrix(plant: Plant, actuators: list[Channel]) -> Array:
+    """Return R, shape (p, p), from the plant's `effort` or else from the actuators' weights."""
     weights = np.array([actuator.weight for actuator in actuators])
-    if given.effort is None:
-        return alpha, np.diag(weights)
+    if plant.effort is None:
+        return np.diag(weights)
     if (weights != 1).any():
         raise InputError("effort: replaces the actuators' weights; give one or the other")
-    matrix = as_sparse("effort", given.effort)
-    if min(matrix.shape) <= 1:
-        return alpha, np.diag(positive("effort", matrix, len(weights)))
-    effort = symmetric("effort", matrix, len(weights)).toarray()
-    if np.linalg.eigvalsh(effort)[0] <= 0:
+
+    given = as_sparse("effort", plant.effort)
+    is_number_or_vector = min(given.shape) <= 1
+    if is_number_or_vector:
+        return np.diag(as_positive_vector("effort", given, len(actuators)))
+    matrix = as_symmetric("effort", given, len(actuators)).toarray()
+    if np.linalg.eigvalsh(matrix).min() <= 0:
         raise InputError("effort: must be positive definite")
-    if np.count_nonzero(effort) > len(effort) and any(np.isfinite(a.limit) for a in actuators):
+    is_diagonal = np.count_nonzero(matrix) == len(matrix)
+    if not is_diagonal and any(np.isfinite(actuator.limit) for actuator in actuators):
         raise InputError("effort: must be diagonal if an actuator has a limit")
-    return alpha, np.asarray(effort)
+    return np.asarray(matrix)

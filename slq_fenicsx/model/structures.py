@@ -1,4 +1,4 @@
-"""Plates and beams, and the meshes on which their theory holds."""
+"""Kirchhoff plates and Euler-Bernoulli beams, and the check that a mesh suits their theory."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -9,28 +9,32 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.fields.wrapping import FieldLike
-from slq_fenicsx.model.regions import Pieces, piecewise
+from slq_fenicsx.model.regions import Pieces, as_piecewise_field
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.parallel import global_peak, global_sum, on_root
 
-#: A field, or a mapping from cell tags to fields.
+#: A material property: a field, or a mapping from cell tags to fields.
 type Property = FieldLike | Mapping[Any, FieldLike]
 
-# Of the mesh's size. Files in single precision, or with eight characters to a number, are flat.
-_FLAT = 1e-5
+#: A mesh is flat in a direction in which its extent is at most this fraction of the largest one.
+#: That allows for files in single precision, or with eight characters to a number.
+FLATNESS_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plate:
-    """A Kirchhoff plate on a flat 2D mesh. Each property is given like `Problem.speed`.
+    """A Kirchhoff plate on a flat 2D mesh, to be passed as `Problem.structure`.
 
-    Attributes:
+    Its bending stiffness is E t³ / (12 (1 − ν²)), and its mass per area is ρ t. Each property is a
+    field, or a mapping from cell tags to fields, like `Problem.speed`.
+
+    Args:
         young: Young's modulus E, in Pa.
-        poisson: Poisson's ratio, above −1 and at most 0.5.
-        density: In kg/m³.
-        thickness: In m.
-        tension: A force for each length, in N/m, the same in all directions.
+        poisson: Poisson's ratio ν, above −1 and at most 0.5.
+        density: The mass density ρ, in kg/m³.
+        thickness: The thickness t, in m.
+        tension: The isotropic in-plane tension, ≥ 0, as a force per length in N/m.
     """
 
     young: Property
@@ -42,14 +46,17 @@ class Plate:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Beam:
-    """An Euler-Bernoulli beam on a straight 1D mesh. Each property is given like `Problem.speed`.
+    """An Euler-Bernoulli beam on a straight 1D mesh, to be passed as `Problem.structure`.
 
-    Attributes:
+    Its bending stiffness is E I, and its mass per length is ρ A. Each property is a field, or a
+    mapping from cell tags to fields, like `Problem.speed`.
+
+    Args:
         young: Young's modulus E, in Pa.
-        density: In kg/m³.
-        area: Of the cross-section, in m².
-        inertia: Its second moment of area I, in m⁴.
-        tension: The axial force, in N.
+        density: The mass density ρ, in kg/m³.
+        area: The area A of the cross-section, in m².
+        inertia: The second moment of area I of the cross-section, in m⁴.
+        tension: The axial tensile force, ≥ 0, in N.
     """
 
     young: Property
@@ -60,11 +67,13 @@ class Beam:
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
-    """A plate or a beam, checked.
+class CheckedStructure:
+    """A validated `Plate` or `Beam`.
 
     Attributes:
-        span: The least extent of the mesh along its own axes.
+        kind: "plate" or "beam".
+        properties: The piecewise field of each property, by the name of its argument.
+        span: The length of a beam, or the shorter extent of a plate along its principal axes.
     """
 
     kind: str
@@ -72,39 +81,59 @@ class Structure:
     span: float
 
     @classmethod
-    def of(cls, given: object, mesh: Mesh, tags: list[Tag]) -> "Structure":
-        if not isinstance(given, Plate | Beam):
+    def from_input(cls, given: object, mesh: Mesh, tags: list[Tag]) -> "CheckedStructure":
+        """Validate a plate or a beam, and check that the mesh is flat or straight. Collective."""
+        if isinstance(given, Plate):
+            kind = "plate"
+            tdim = 2
+            requirement = "flat, since a curved sheet is a shell"
+        elif isinstance(given, Beam):
+            kind = "beam"
+            tdim = 1
+            requirement = "straight, since a bent line is a frame"
+        else:
             raise InputError(f"structure: must be a slq.Plate or slq.Beam, not {given!r}")
-        kind, dimension = ("plate", 2) if isinstance(given, Plate) else ("beam", 1)
-        if mesh.topology.dim != dimension:
+        if mesh.topology.dim != tdim:
             raise InputError(
-                f"{kind}: needs a {dimension}D mesh, but this one has {mesh.topology.cell_name()} "
+                f"{kind}: needs a {tdim}D mesh, but this one has {mesh.topology.cell_name()} "
                 "cells; slq.Plant takes the matrices of any other structure"
             )
+
         complaints = Complaints()
-        properties = {}
-        extents = _extents(mesh)
-        if extents[dimension] > _FLAT * extents[0]:
-            other = "a curved sheet is a shell" if dimension == 2 else "a bent line is a frame"
+        extents = _principal_extents(mesh)
+        tangential_extents = extents[:tdim]
+        normal_extents = extents[tdim:]
+        if normal_extents.max() > FLATNESS_TOLERANCE * tangential_extents.max():
             complaints.add(
-                f"{kind}: the mesh must be {('straight', 'flat')[dimension - 1]}, since {other}, "
-                "which also stretches; slq.Plant takes its matrices from another program"
+                f"{kind}: the mesh must be {requirement}, which also stretches; slq.Plant takes "
+                "its matrices from another program"
             )
-        for name in (field.name for field in fields(given)):
+        properties = {}
+        for argument in fields(given):
+            name = argument.name
             with complaints.gather():
-                value = getattr(given, name)
-                complete = name != "tension"
-                properties[name] = piecewise(f"{kind}.{name}", value, mesh, tags, complete)
+                # Cells that a mapping of tensions leaves out have none.
+                properties[name] = as_piecewise_field(
+                    f"{kind}.{name}", getattr(given, name), mesh, tags, must_cover=name != "tension"
+                )
         complaints.raise_any()
-        return cls(kind, properties, float(extents[dimension - 1]))
+        return cls(kind=kind, properties=properties, span=float(tangential_extents.min()))
 
 
-def _extents(mesh: Mesh) -> Array:
-    """Along the principal axes of the nodes, the longest first."""
+def _principal_extents(mesh: Mesh) -> Array:
+    """Return the three extents of the mesh along the principal axes of its nodes, longest first."""
     comm = mesh.comm
-    x = mesh.geometry.x[: mesh.geometry.index_map().size_local]
-    x = x - global_sum(comm, x.sum(axis=0)) / mesh.geometry.index_map().size_global
-    spread = global_sum(comm, x.T @ x)
-    along = x @ on_root(comm, lambda: np.linalg.eigh(spread)[1])
-    ends = [[global_peak(comm, side.clip(min=0.0)) for side in (c, -c)] for c in along.T]
-    return np.sort(np.sum(ends, axis=1))[::-1]
+    node_map = mesh.geometry.index_map()
+    x = mesh.geometry.x[: node_map.size_local]
+    centroid = global_sum(comm, x.sum(axis=0)) / node_map.size_global
+    x = x - centroid
+    scatter_matrix = global_sum(comm, x.T @ x)
+    # One rank finds the axes, so that all use the same ones even if eigenvalues coincide.
+    principal_axes = on_root(comm, lambda: np.linalg.eigh(scatter_matrix).eigenvectors)
+
+    extents = []
+    for coordinates in (x @ principal_axes).T:
+        above_centroid = global_peak(comm, coordinates.clip(min=0.0))
+        below_centroid = global_peak(comm, (-coordinates).clip(min=0.0))
+        extents.append(above_centroid + below_centroid)
+    return np.sort(extents)[::-1]

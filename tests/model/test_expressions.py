@@ -1,3 +1,5 @@
+"""Parsing, evaluation and separation of variables of formulas."""
+
 import math
 
 import numpy as np
@@ -14,6 +16,7 @@ VALUES = {"x": 3.0, "y": 0.5, "t": 2.0, "W1": -1.0}
 
 
 def value_of(text):
+    """Parse a formula and evaluate it at VALUES."""
     return float(evaluate(parse("key", text, VALUES), VALUES))
 
 
@@ -41,7 +44,7 @@ def value_of(text):
         ("+".join(["x"] * 500), 1500),
     ],
 )
-def test_values(text, expected):
+def test_a_formula_has_its_mathematical_value(text, expected):
     assert value_of(text) == pytest.approx(expected, abs=1e-14)
 
 
@@ -75,24 +78,25 @@ def test_values(text, expected):
     ],
     ids=lambda value: value[:20],
 )
-def test_refusals(text, cause):
+def test_an_invalid_formula_is_rejected_with_its_cause(text, cause):
     with pytest.raises(slq.InputError, match=f"^key: .*{cause}"):
         value_of(text)
 
 
-def test_a_comparison_does_not_hide_nan():
+def test_a_comparison_propagates_nan():
     assert math.isnan(value_of("where(sqrt(-x) > 1, 1, 0)"))
 
 
 @settings(max_examples=500)
 @given(st.text("xyt01.e+-*/^()<>=&|, πsin²'[]_W", max_size=15) | st.text(max_size=15))
-def test_any_text_is_evaluated_or_refused(text):
+def test_any_text_is_evaluated_or_rejected(text):
     try:
         assert isinstance(value_of(text), float)
     except slq.InputError as error:
         assert str(error).startswith("key: ")
 
 
+# Random formulas that are also valid Python, and that cannot divide by zero.
 FORMULAS = st.recursive(
     st.sampled_from(["x", "y", "t", "W1", "2.0", "0.25"]),
     lambda inner: (
@@ -109,6 +113,13 @@ FORMULAS = st.recursive(
 def test_formulas_and_their_separation_agree_with_python(text):
     expected = pytest.approx(eval(text, {"sin": np.sin, "exp": np.exp, **VALUES}), abs=1e-9)
     assert value_of(text) == expected
-    if terms := separate(parse("key", text, VALUES)):
-        in_time, in_space = ({name: VALUES[name] for name in part} for part in (["t", "W1"], "xy"))
-        assert sum(evaluate(a, in_time) * evaluate(f, in_space) for a, f in terms) == expected
+    terms = separate(parse("key", text, VALUES))
+    if terms:
+        # Each factor gets its own variables only, so a wrong separation raises a KeyError.
+        time_values = {"t": VALUES["t"], "W1": VALUES["W1"]}
+        space_values = {"x": VALUES["x"], "y": VALUES["y"]}
+        total = sum(
+            evaluate(term.time_factor, time_values) * evaluate(term.space_factor, space_values)
+            for term in terms
+        )
+        assert total == expected

@@ -1,4 +1,8 @@
-"""From text to a tree. Python's parser reads the syntax; only whitelisted nodes are kept."""
+"""Parsing of a formula into an expression tree.
+
+The text is normalised to Python's syntax and read by `ast.parse`. Only whitelisted kinds of node
+are converted, and nothing is ever compiled or executed.
+"""
 
 import ast
 import math
@@ -6,6 +10,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Collection
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +28,15 @@ from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.errors import InputError, suggestion
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_TYPOGRAPHY = str.maketrans(
+# Symbols that come with formulas pasted from a paper, and their ASCII forms.
+_TYPOGRAPHIC_SYMBOLS = str.maketrans(
     {"π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
     | dict.fromkeys("−–‐‑", "-")
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("\u200b\ufeff", "")
 )
+# An implicit product with π in a divisor or an exponent: 1/2π could be 1/(2π) or π/2.
+_AMBIGUOUS_PRODUCT_WITH_PI = r"(/|\^|\*\*)\s*[-−]?([\w.]*π\w|[\w.]+π)"
 _COMPARISONS: dict[type, str] = {
     ast.Lt: "<",
     ast.LtE: "<=",
@@ -36,19 +45,51 @@ _COMPARISONS: dict[type, str] = {
     ast.Eq: "==",
     ast.NotEq: "!=",
 }
-# For each chain of operators: what it is called, and what its second operator does to an operand.
-_CHAINS = (("sum", ast.Add, ast.Sub, "negative"), ("product", ast.Mult, ast.Div, "reciprocal"))
+# A literal from here on counts as infinite, since float() raises on an integer beyond its range.
+_OVERFLOWING_LITERAL = 1e308
+# Messages abbreviate a longer formula, and a longer list of variables, to stay readable.
+_MAX_QUOTED_CHARACTERS = 60
+_MAX_LISTED_VARIABLES = 9
 _TOO_DEEP = f"it is nested more than {limits.EXPRESSION_DEPTH} deep, or has too many terms"
 
 
-class _Refusal(Exception):
-    pass
+class _OperatorChain(NamedTuple):
+    """An associative operator and its inverse, which are flattened into one `Call`.
+
+    Attributes:
+        function: The name of that call.
+        operator: The class of the operator in Python's syntax tree.
+        inverse_operator: The class of its inverse.
+        inversion: The function that is applied to the right operand of the inverse.
+    """
+
+    function: str
+    operator: type[ast.operator]
+    inverse_operator: type[ast.operator]
+    inversion: str
+
+
+_SUM = _OperatorChain("sum", ast.Add, ast.Sub, "negative")
+_PRODUCT = _OperatorChain("product", ast.Mult, ast.Div, "reciprocal")
+
+
+class _InvalidFormula(Exception):
+    """The reason why a formula is rejected. `parse` adds the key and the formula to it."""
 
 
 def parse(key: str, text: str, names: Collection[str], blocks: Collection[str] = ()) -> Node:
-    """Parse the formula given for `key`, which may use the variables in `names`.
+    """Parse a formula into an expression tree.
 
-    `blocks` are further functions. They get the variables first, and their caller checks the rest.
+    Args:
+        key: The name of the input, for messages.
+        text: The formula.
+        names: The variables that it may use.
+        blocks: Further functions that it may call, such as "lowpass". The variables are put before
+            their arguments, so lowpass(100) becomes lowpass(s, 100) and does not look constant.
+            The caller must check the other arguments.
+
+    Raises:
+        InputError: If the text is not a valid formula.
     """
     if len(text) > limits.EXPRESSION_LENGTH:
         raise InputError(
@@ -56,67 +97,96 @@ def parse(key: str, text: str, names: Collection[str], blocks: Collection[str] =
             f"the limit is {limits.EXPRESSION_LENGTH:,}"
         )
     try:
-        return _Converter(names, blocks).convert(_syntax(_as_python(text)), depth=0)
-    except _Refusal as refusal:
-        shown = text if len(text) <= 60 else text[:57] + "..."
-        raise InputError(f"{key}: cannot use {shown!r}: {refusal}") from None
+        syntax = _python_syntax_tree(_normalise(text))
+        return _SyntaxConverter(names, blocks).convert(syntax, depth=0)
+    except _InvalidFormula as reason:
+        raise InputError(f"{key}: cannot use {_abbreviate(text)!r}: {reason}") from None
 
 
-def _as_python(text: str) -> str:
-    # Superscripts go first: normalisation would turn x² into x2.
+def _abbreviate(text: str) -> str:
+    if len(text) <= _MAX_QUOTED_CHARACTERS:
+        return text
+    return text[: _MAX_QUOTED_CHARACTERS - len("...")] + "..."
+
+
+def _normalise(text: str) -> str:
+    """Rewrite mathematical notation as one line of lower-case Python."""
+    # Superscripts go first: Unicode normalisation would turn x² into x2.
     text = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^(\g<0>)", text)
     text = unicodedata.normalize("NFKC", text)
-    # In print, 2πx is a product. After a division sign or a power it has two readings.
-    if not re.search(r"(/|\^|\*\*)\s*[-−]?[\w.]*π\w|(/|\^|\*\*)\s*[-−]?[\w.]+π", text):
-        text = re.sub(r"π(?=[\w(])", "π*", re.sub(r"(?<=[\d)])π", "*π", text))
-    text = " ".join(text.translate(_TYPOGRAPHY).split())
-    if stray := re.search(r"[^A-Za-z0-9_ .,+\-*/^%()<>=!&|]", text):
-        raise _Refusal(f"the character {stray[0]!r} has no meaning in an expression")
+    if not re.search(_AMBIGUOUS_PRODUCT_WITH_PI, text):
+        # In print, 2πx is a product.
+        text = re.sub(r"(?<=[\d)])π", "*π", text)
+        text = re.sub(r"π(?=[\w(])", "π*", text)
+    text = text.translate(_TYPOGRAPHIC_SYMBOLS)
+    text = " ".join(text.split())
+
+    stray = re.search(r"[^A-Za-z0-9_ .,+\-*/^%()<>=!&|]", text)
+    if stray:
+        raise _InvalidFormula(f"the character {stray.group()!r} has no meaning in an expression")
     if re.search(r"\bT\b", text):
-        raise _Refusal("T could be the time or the final time; write t, or the number")
+        raise _InvalidFormula("T could be the time or the final time; write t, or the number")
+
     # As words, & and | bind more loosely than comparisons, which is what people mean.
-    text = re.sub(r"\|\|?", " or ", re.sub("&&?", " and ", text))
+    text = re.sub("&&?", " and ", text)
+    text = re.sub(r"\|\|?", " or ", text)
     return text.lower().replace("^", "**").strip()
 
 
-def _syntax(text: str) -> ast.expr:
+def _python_syntax_tree(text: str) -> ast.expr:
     if not text:
-        raise _Refusal("it is empty")
+        raise _InvalidFormula("it is empty")
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(text, mode="eval").body
     except (RecursionError, MemoryError):
-        raise _Refusal(_TOO_DEEP) from None
+        raise _InvalidFormula(_TOO_DEEP) from None
     except SyntaxError as error:
         if "too many nested" in error.msg:
-            raise _Refusal(_TOO_DEEP) from None
+            raise _InvalidFormula(_TOO_DEEP) from None
         if text.count("(") != text.count(")"):
-            raise _Refusal("its parentheses do not match") from None
-        raise _Refusal("it is not a formula (a product needs *, as in 2*x)") from None
+            raise _InvalidFormula("its parentheses do not match") from None
+        raise _InvalidFormula("it is not a formula (a product needs *, as in 2*x)") from None
 
 
-class _Converter:
+def _are_supported_comparisons(operators: list[ast.cmpop]) -> bool:
+    return all(type(operator) in _COMPARISONS for operator in operators)
+
+
+def _contains_comparison(syntax: ast.expr) -> bool:
+    return any(isinstance(part, ast.Compare) for part in ast.walk(syntax))
+
+
+class _SyntaxConverter:
+    """Converts Python's syntax tree to an expression tree, and rejects all other syntax."""
+
     def __init__(self, names: Collection[str], blocks: Collection[str]) -> None:
-        self._names = {name.lower(): name for name in names}
+        # The text is in lower case by now, but the tree has the proper spelling, such as W1.
+        self._variable_spellings = {name.lower(): name for name in names}
         self._blocks = blocks
 
     def convert(self, syntax: ast.expr, depth: int) -> Node:
+        """Convert a subtree at the given depth of nesting. Its constant parts must be finite."""
         if depth > limits.EXPRESSION_DEPTH:
-            raise _Refusal(_TOO_DEEP)
-        node = self._node(syntax, depth + 1)
-        if not variables(node) and not np.isfinite(value := evaluate(node, {})):
-            raise _Refusal(f"a number in it {'overflows' if np.isinf(value) else 'is NaN'}")
+            raise _InvalidFormula(_TOO_DEEP)
+        node = self._convert_node(syntax, depth + 1)
+        if not variables(node):
+            value = evaluate(node, {})
+            if np.isinf(value):
+                raise _InvalidFormula("a number in it overflows")
+            if np.isnan(value):
+                raise _InvalidFormula("a number in it is NaN")
         return node
 
-    def _node(self, syntax: ast.expr, depth: int) -> Node:
+    def _convert_node(self, syntax: ast.expr, depth: int) -> Node:
         def call(function: str, *arguments: ast.expr) -> Call:
             return Call(function, tuple(self.convert(argument, depth) for argument in arguments))
 
         match syntax:
             case ast.Constant(int() | float() as value):
-                return Number(float(value) if value < 1e308 else math.inf)
+                return Number(float(value) if value < _OVERFLOWING_LITERAL else math.inf)
             case ast.Name(name):
-                return self._name(name)
+                return self._convert_name(name)
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.convert(operand, depth)
             case ast.UnaryOp(ast.USub(), operand):
@@ -127,63 +197,85 @@ class _Converter:
                 return call("pow", left, right)
             case ast.BinOp(left, ast.Mod(), right):
                 return call("mod", left, right)
-            case ast.BinOp(op=ast.Add() | ast.Sub() | ast.Mult() | ast.Div()):
-                return self._chain(syntax, depth)
-            case ast.BoolOp(operator, operands):
-                return call("and" if isinstance(operator, ast.And) else "or", *operands)
-            case ast.Compare(first, operators, rest) if set(map(type, operators)) <= {
-                *_COMPARISONS
-            }:
-                return self._comparisons([first, *rest], operators, depth)
-            case ast.Call(ast.Name(name), arguments, []) if name in self._blocks:
-                return call(name, *map(ast.Name, self._names), *arguments)
-            case ast.Call(ast.Name(name), arguments, []):
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                return self._convert_chain(_SUM, syntax, depth)
+            case ast.BinOp(op=ast.Mult() | ast.Div()):
+                return self._convert_chain(_PRODUCT, syntax, depth)
+            case ast.BoolOp(ast.And(), operands):
+                return call("and", *operands)
+            case ast.BoolOp(ast.Or(), operands):
+                return call("or", *operands)
+            case ast.Compare(first, operators, rest) if _are_supported_comparisons(operators):
+                return self._convert_comparisons([first, *rest], operators, depth)
+            case ast.Call(ast.Name(name), arguments, keywords=[]) if name in self._blocks:
+                all_variables = [ast.Name(variable) for variable in self._variable_spellings]
+                return call(name, *all_variables, *arguments)
+            case ast.Call(ast.Name(name), arguments, keywords=[]):
                 self._check_call(name, len(arguments))
                 return call(name, *arguments)
             case ast.Tuple():
-                raise _Refusal("a comma only separates arguments; write decimals with a point")
-        raise _Refusal("only numbers, variables, operators and known functions are allowed")
+                raise _InvalidFormula(
+                    "a comma only separates arguments; write decimals with a point"
+                )
+        raise _InvalidFormula("only numbers, variables, operators and known functions are allowed")
 
-    def _chain(self, syntax: ast.BinOp, depth: int) -> Node:
-        """Flatten a + b - c, so that a long sum does not count as deep nesting."""
-        function, plain, inverse, inversion = next(
-            chain for chain in _CHAINS if isinstance(syntax.op, chain[1:3])
-        )
+    def _convert_chain(self, chain: _OperatorChain, syntax: ast.expr, depth: int) -> Node:
+        """Flatten a + b - c or a * b / c, so that a long chain does not count as deep nesting."""
+        operators = (chain.operator, chain.inverse_operator)
+        # Python nests a chain to the left, so its operands come off from the right.
         operands: list[Node] = []
-        rest: ast.expr = syntax
-        while isinstance(rest, ast.BinOp) and isinstance(rest.op, plain | inverse):
-            operand = self.convert(rest.right, depth)
-            operands.append(operand if isinstance(rest.op, plain) else Call(inversion, (operand,)))
-            rest = rest.left
-        return Call(function, (self.convert(rest, depth), *reversed(operands)))
+        while isinstance(syntax, ast.BinOp) and isinstance(syntax.op, operators):
+            operand = self.convert(syntax.right, depth)
+            if isinstance(syntax.op, chain.inverse_operator):
+                operand = Call(chain.inversion, (operand,))
+            operands.append(operand)
+            syntax = syntax.left
+        operands.append(self.convert(syntax, depth))
+        return Call(chain.function, tuple(reversed(operands)))
 
-    def _comparisons(self, sides: list[ast.expr], operators: list[ast.cmpop], depth: int) -> Node:
-        nodes = [self.convert(side, depth) for side in sides]
-        # A middle side stands in two tests, so nested chains would double the work at each level.
-        if any(isinstance(part, ast.Compare) for side in sides[1:-1] for part in ast.walk(side)):
-            raise _Refusal("the middle of a chain like a < b < c cannot hold a comparison")
-        tests = zip(operators, nodes, nodes[1:], strict=False)
-        return Call("and", tuple(Call(_COMPARISONS[type(op)], (a, b)) for op, a, b in tests))
+    def _convert_comparisons(
+        self, operands: list[ast.expr], operators: list[ast.cmpop], depth: int
+    ) -> Node:
+        """Convert a < b < c to (a < b) and (b < c)."""
+        nodes = [self.convert(operand, depth) for operand in operands]
+        # A middle operand occurs twice, so nested chains would double the work at each level.
+        if any(_contains_comparison(operand) for operand in operands[1:-1]):
+            raise _InvalidFormula("the middle of a chain like a < b < c cannot hold a comparison")
+        comparisons = [
+            Call(_COMPARISONS[type(operator)], pair)
+            for operator, pair in zip(operators, pairwise(nodes), strict=True)
+        ]
+        return Call("and", tuple(comparisons))
 
-    def _name(self, name: str) -> Node:
-        if name in self._names:
-            return Variable(self._names[name])
+    def _convert_name(self, name: str) -> Node:
+        if name in self._variable_spellings:
+            return Variable(self._variable_spellings[name])
         if name in _CONSTANTS:
             return Number(_CONSTANTS[name])
         if name in FUNCTIONS or name in self._blocks:
-            raise _Refusal(f"{name} is a function; write {name}(...)")
-        known = list(self._names.values())
-        listed = ", ".join(known if len(known) < 10 else [*known[:6], "...", known[-1]])
-        shown = name.upper() if re.fullmatch(r"w\d*", name) else name
-        raise _Refusal(f"{shown} is not a variable here; there are {listed} and pi")
+            raise _InvalidFormula(f"{name} is a function; write {name}(...)")
 
-    def _check_call(self, name: str, count: int) -> None:
-        if name in self._names or name in _CONSTANTS:
-            raise _Refusal(f"{name} is not a function (a product needs *, as in {name}*(1+x))")
-        if name not in FUNCTIONS:
-            raise _Refusal(
-                f"unknown function {name}{suggestion(name, [*self._blocks, *FUNCTIONS])}"
+        known = list(self._variable_spellings.values())
+        if len(known) > _MAX_LISTED_VARIABLES:
+            # Only the Wiener processes make it so long: show x, y, z, t, i, W1, ..., Wm.
+            known = [*known[:6], "...", known[-1]]
+        is_wiener_process = re.fullmatch(r"w\d*", name)
+        spelling = name.upper() if is_wiener_process else name
+        raise _InvalidFormula(
+            f"{spelling} is not a variable here; there are {', '.join(known)} and pi"
+        )
+
+    def _check_call(self, name: str, argument_count: int) -> None:
+        if name in self._variable_spellings or name in _CONSTANTS:
+            raise _InvalidFormula(
+                f"{name} is not a function (a product needs *, as in {name}*(1+x))"
             )
-        wanted = FUNCTIONS[name][1]
-        if count != wanted and (wanted is not None or count < 2):
-            raise _Refusal(f"{name} takes {wanted or 'two or more'} argument(s), not {count}")
+        if name not in FUNCTIONS:
+            hint = suggestion(name, [*self._blocks, *FUNCTIONS])
+            raise _InvalidFormula(f"unknown function {name}{hint}")
+        arity = FUNCTIONS[name].arity
+        is_valid = argument_count >= 2 if arity is None else argument_count == arity
+        if not is_valid:
+            raise _InvalidFormula(
+                f"{name} takes {arity or 'two or more'} argument(s), not {argument_count}"
+            )

@@ -1,30 +1,42 @@
-"""The expression tree, and its evaluation with NumPy."""
+"""The expression tree of a formula, and its evaluation with NumPy.
+
+Truth values are the floats 1 and 0. NaN stands for "undefined", and propagates through conditions
+unless the other operand decides the result, as in `x > 0 and log(x) < 1`.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 
-SPACE = frozenset("xyz")
+SPATIAL_VARIABLES = frozenset("xyz")
 
 
 @dataclass(frozen=True)
 class Number:
+    """A leaf of the tree that holds a constant."""
+
     value: float
 
 
 @dataclass(frozen=True)
 class Variable:
+    """A leaf of the tree that names a variable, such as x, t or W1."""
+
     name: str
 
 
 @dataclass(frozen=True)
 class Call:
-    """An operator or a function. Sums and products take any number of arguments."""
+    """An operator or a function, applied to its arguments.
+
+    "sum" and "product" take any number of arguments. A difference is a sum with a "negative", and
+    a quotient is a product with a "reciprocal".
+    """
 
     function: str
     arguments: tuple["Node", ...]
@@ -33,76 +45,101 @@ class Call:
 type Node = Number | Variable | Call
 
 
-def _comparison(test: np.ufunc) -> Callable[..., Any]:
-    # NaN compares as false, which would hide it.
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+class BuiltinFunction(NamedTuple):
+    """A function that a formula may call.
+
+    Attributes:
+        implementation: The elementwise function of NumPy arrays.
+        arity: The number of arguments, or None for two or more.
+    """
+
+    implementation: Callable[..., Any]
+    arity: int | None
 
 
-def _truth(value: Array) -> Array:
+def _comparison(compare: np.ufunc) -> Callable[..., Any]:
+    """Wrap a comparison so that it propagates NaN, which NumPy would compare as false."""
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+
+
+def _truth_value(value: Array) -> Array:
+    """Map 0 to 0, NaN to NaN, and any other number to 1."""
     return np.sign(np.abs(value))
 
 
-def _both(a: Array, b: Array) -> Array:
-    return np.where((a == 0) | (b == 0), 0.0, _truth(a) * _truth(b))
+def _logical_not(value: Array) -> Array:
+    return 1 - _truth_value(value)
 
 
-def _either(a: Array, b: Array) -> Array:
-    return 1 - _both(1 - _truth(a), 1 - _truth(b))
+def _logical_and(a: Array, b: Array) -> Array:
+    return np.where((a == 0) | (b == 0), 0.0, _truth_value(a) * _truth_value(b))
 
 
-def _where(condition: Array, a: Array, b: Array) -> Array:
-    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
+def _logical_or(a: Array, b: Array) -> Array:
+    return 1 - _logical_and(_logical_not(a), _logical_not(b))
 
 
-_ONE_ARGUMENT = (
+def _where(condition: Array, if_true: Array, if_false: Array) -> Array:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, if_true, if_false))
+
+
+_UNARY_NUMPY_FUNCTIONS = (
     *("sin", "cos", "tan", "sinh", "cosh", "tanh"),
     *("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh"),
     *("exp", "log", "log2", "log10", "sqrt", "cbrt", "abs", "sign", "floor", "ceil"),
 )
 
-# What users may call, with the number of arguments. None stands for two or more.
-FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
-    **{name: (getattr(np, name), 1) for name in _ONE_ARGUMENT},
-    **{name.replace("arc", "a"): (getattr(np, name), 1) for name in _ONE_ARGUMENT},
-    "ln": (np.log, 1),
-    "atan2": (np.arctan2, 2),
-    "arctan2": (np.arctan2, 2),
-    "hypot": (np.hypot, 2),
-    "mod": (np.mod, 2),
-    "pow": (np.power, 2),
-    "where": (_where, 3),
-    "min": (lambda *values: reduce(np.minimum, values), None),
-    "max": (lambda *values: reduce(np.maximum, values), None),
+#: The functions that users may call, by name.
+FUNCTIONS: dict[str, BuiltinFunction] = {
+    **{name: BuiltinFunction(getattr(np, name), 1) for name in _UNARY_NUMPY_FUNCTIONS},
+    "asin": BuiltinFunction(np.arcsin, 1),
+    "acos": BuiltinFunction(np.arccos, 1),
+    "atan": BuiltinFunction(np.arctan, 1),
+    "asinh": BuiltinFunction(np.arcsinh, 1),
+    "acosh": BuiltinFunction(np.arccosh, 1),
+    "atanh": BuiltinFunction(np.arctanh, 1),
+    "ln": BuiltinFunction(np.log, 1),
+    "atan2": BuiltinFunction(np.arctan2, 2),
+    "arctan2": BuiltinFunction(np.arctan2, 2),
+    "hypot": BuiltinFunction(np.hypot, 2),
+    "mod": BuiltinFunction(np.mod, 2),
+    "pow": BuiltinFunction(np.power, 2),
+    "where": BuiltinFunction(_where, 3),
+    "min": BuiltinFunction(lambda *values: reduce(np.minimum, values), None),
+    "max": BuiltinFunction(lambda *values: reduce(np.maximum, values), None),
 }
 
-_LOGIC: dict[str, Callable[..., Any]] = {
+_LOGICAL_OPERATIONS: dict[str, Callable[..., Any]] = {
     "<": _comparison(np.less),
     "<=": _comparison(np.less_equal),
     ">": _comparison(np.greater),
     ">=": _comparison(np.greater_equal),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
-    "and": lambda *values: reduce(_both, values),
-    "or": lambda *values: reduce(_either, values),
-    "not": lambda value: 1 - _truth(value),
+    "and": lambda *values: reduce(_logical_and, values),
+    "or": lambda *values: reduce(_logical_or, values),
+    "not": _logical_not,
 }
 
-# With a quotient or a power, x/abs(x) is a jump too.
-_MAY_JUMP = {
-    *_LOGIC,
+# Quotients and powers are among them, since x/abs(x) has a jump.
+_POSSIBLY_DISCONTINUOUS = {
+    *_LOGICAL_OPERATIONS,
     *("where", "sign", "floor", "ceil", "mod", "atan2", "arctan2", "tan", "reciprocal", "pow"),
 }
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "negative": np.negative,
     "reciprocal": np.reciprocal,
-    **_LOGIC,
-    **{name: function for name, (function, _) in FUNCTIONS.items()},
+    **_LOGICAL_OPERATIONS,
+    **{name: function.implementation for name, function in FUNCTIONS.items()},
 }
 
 
 def evaluate(node: Node, values: Mapping[str, Array | float]) -> Array:
-    """The value in floating point. Overflow and domain errors give infinity and NaN."""
+    """Evaluate a tree in float64, for values of its variables that broadcast together.
+
+    Overflow gives infinity and a domain error gives NaN, both without a warning.
+    """
     with np.errstate(all="ignore"):
         return np.asarray(_evaluate(node, values), dtype=np.float64)
 
@@ -116,33 +153,47 @@ def _evaluate(node: Node, values: Mapping[str, Array | float]) -> Any:
         case Call("sum", terms):
             return reduce(np.add, (_evaluate(term, values) for term in terms))
         case Call("product", factors):
-            product = _evaluate(factors[0], values)
-            for factor in factors[1:]:
-                # A true division keeps 3/10 equal to 0.3, which conditions rely on.
-                if isinstance(factor, Call) and factor.function == "reciprocal":
-                    product = product / _evaluate(factor.arguments[0], values)
-                else:
-                    product = product * _evaluate(factor, values)
-            return product
+            return _evaluate_product(factors, values)
         case Call(function, arguments):
             return _OPERATIONS[function](*(_evaluate(argument, values) for argument in arguments))
 
 
+def _evaluate_product(factors: tuple[Node, ...], values: Mapping[str, Array | float]) -> Any:
+    product = _evaluate(factors[0], values)
+    for factor in factors[1:]:
+        match factor:
+            case Call("reciprocal", (divisor,)):
+                # A true division keeps 3/10 equal to 0.3, which conditions rely on.
+                product = product / _evaluate(divisor, values)
+            case _:
+                product = product * _evaluate(factor, values)
+    return product
+
+
 def variables(node: Node) -> frozenset[str]:
+    """Return the names of the variables that occur in a tree."""
     if isinstance(node, Call):
         return frozenset().union(*map(variables, node.arguments))
-    return frozenset([node.name] if isinstance(node, Variable) else [])
+    if isinstance(node, Variable):
+        return frozenset([node.name])
+    return frozenset()
 
 
-def may_jump(node: Node) -> bool:
-    """Whether anything that varies in space passes through an operation that is not continuous."""
-    if not isinstance(node, Call) or not variables(node) & SPACE:
+def may_be_discontinuous(node: Node) -> bool:
+    """Tell whether a function of x, y or z enters an operation that is not continuous.
+
+    The test is conservative: it returns True for 1/(1 + x²), for example.
+    """
+    if not isinstance(node, Call) or not variables(node) & SPATIAL_VARIABLES:
         return False
     match node:
         case Call("pow", (base, Number(exponent))) if exponent > 0:
-            return may_jump(base)
-    return node.function in _MAY_JUMP or any(map(may_jump, node.arguments))
+            return may_be_discontinuous(base)
+    if node.function in _POSSIBLY_DISCONTINUOUS:
+        return True
+    return any(map(may_be_discontinuous, node.arguments))
 
 
 def is_condition(node: Node) -> bool:
-    return isinstance(node, Call) and node.function in _LOGIC
+    """Tell whether the outermost operation of a tree is a comparison, "and", "or" or "not"."""
+    return isinstance(node, Call) and node.function in _LOGICAL_OPERATIONS

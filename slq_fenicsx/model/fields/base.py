@@ -1,4 +1,4 @@
-"""What every field can do: give its values at points."""
+"""The interface of a scalar field, and the points at which a field is evaluated."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,21 +11,27 @@ from dolfinx.mesh import Mesh
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
 
-# From the times (N,) and the Wiener process (..., N, m) to a factor that broadcasts to (..., N).
+#: A factor a(t, W). It maps the times, shape (N,), and the Wiener process at those times, shape
+#: (..., N, m), to values that broadcast to (..., N).
 type TimeFactor = Callable[[Array, Array], Array]
 
+#: The value of the Wiener process to pass to a field that does not depend on it.
 NO_WIENER = np.zeros(0)
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """Points at which to evaluate. UFL needs to know their cells too.
+    """Points at which to evaluate a field.
+
+    Formulas and callables need only the coordinates. UFL expressions are evaluated cell by cell,
+    so they need the points as images of the same reference points in each of some cells.
 
     Attributes:
-        x: The coordinates, shaped (3, n).
-        reference: Places in the reference cell.
-        cells: The cells, each of which holds one point for each place.
-        numbers: Which point that is, shaped (cells, places), if cells share points.
+        x: The physical coordinates, shape (3, n).
+        reference: The points in the reference cell, shape (points per cell, tdim).
+        cells: The local indices of the cells.
+        numbers: The column of `x` for each cell and reference point, shape (cells, points per
+            cell). None means that no point is shared, and that `x` is ordered cell by cell.
     """
 
     x: Array
@@ -35,61 +41,100 @@ class Nodes:
 
     @classmethod
     def of(cls, space: fem.FunctionSpace) -> "Nodes":
-        x = np.ascontiguousarray(space.tabulate_dof_coordinates().T)
-        numbers = space.dofmap.list
-        return cls(x, space.element.interpolation_points, np.arange(len(numbers)), numbers)
+        """Return the points of the degrees of freedom of a Lagrange space, ghosts included."""
+        cell_dofs = space.dofmap.list
+        return cls(
+            x=np.ascontiguousarray(space.tabulate_dof_coordinates().T),
+            reference=space.element.interpolation_points,
+            cells=np.arange(len(cell_dofs)),
+            numbers=cell_dofs,
+        )
 
     @classmethod
     def in_cells(cls, mesh: Mesh, cells: Indices, reference: Array) -> "Nodes":
-        element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        basis = element.tabulate(0, reference)[0, :, :, 0]
+        """Map the same points of the reference cell into each of the given cells."""
+        domain = mesh.ufl_domain()
+        assert domain is not None
+        element = domain.ufl_coordinate_element().basix_element
+        # The axes of Basix's table are (derivative, point, basis function, component).
+        basis_values = element.tabulate(0, reference)[0, :, :, 0]
+        cell_nodes = mesh.geometry.dofmaps[0][cells]
+
+        # This is a matrix product. BLAS would round it differently for each partition of the
+        # mesh, and so could move a point to the other side of a discontinuity.
         x = np.zeros((3, len(cells), len(reference)))
-        # Not by BLAS, whose rounding would depend on the partition, and so the side of a jump.
-        for nodes, weights in zip(mesh.geometry.dofmaps[0][cells].T, basis.T, strict=True):
+        for nodes, weights in zip(cell_nodes.T, basis_values.T, strict=True):
             x += mesh.geometry.x[nodes].T[:, :, None] * weights
-        return cls(x.reshape(3, -1), reference, cells)
+        return cls(x=x.reshape(3, -1), reference=reference, cells=cells)
 
 
 @dataclass(frozen=True, eq=False)
 class Field(ABC):
-    """A scalar function of space, and perhaps of time and of the Wiener process."""
+    """A scalar function of space, and possibly of time and of the Wiener process.
+
+    Attributes:
+        key: The name of the input, for messages.
+    """
 
     key: str
 
     @property
     def random(self) -> bool:
+        """Whether the field depends on the Wiener process."""
         return False
 
     @property
     def steady(self) -> bool:
-        """Whether it depends on neither the time nor the noise."""
+        """Whether the field depends on neither the time nor the Wiener process."""
         return True
 
     @property
     def surely_continuous(self) -> bool:
+        """Whether the field is known to be continuous in space. False means "unknown"."""
         return False
 
     def terms(self) -> list[tuple[TimeFactor, "Field"]] | None:
-        """The field as Σ a(t, W) f(x), where that is known."""
-        return [(lambda times, wiener: np.ones(()), self)]
+        """Return pairs (aₖ, fₖ) with field = Σₖ aₖ(t, W) fₖ(x), or None if none are known."""
+        return [(_constant_time_factor, self)]
 
     @abstractmethod
     def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
-        """The values, which may be one number for all nodes, or not finite."""
+        """Evaluate the field, without checking that its values are finite.
+
+        Args:
+            nodes: The n points.
+            time: The time t.
+            wiener: The Wiener process W(t), shape (m,).
+
+        Returns:
+            Values that broadcast to the shape (n,). A constant may come as one number.
+        """
 
     def values(self, nodes: Nodes, time: float | None = None, wiener: Array = NO_WIENER) -> Array:
-        values = np.broadcast_to(self.unchecked(nodes, time or 0.0, wiener), nodes.x.shape[1])
-        if not (finite := np.isfinite(values)).all():
-            at = finite.argmin()
-            place = ", ".join(f"{coordinate:.6g}" for coordinate in nodes.x[:, at])
+        """Evaluate the field at n points, by default at time 0, as a read-only array of shape (n,).
+
+        Raises:
+            InputError: If a value is NaN or infinite. The message names the point.
+        """
+        point_count = nodes.x.shape[1]
+        values = np.broadcast_to(self.unchecked(nodes, time or 0.0, wiener), point_count)
+        is_finite = np.isfinite(values)
+        if not is_finite.all():
+            first = is_finite.argmin()
+            point = ", ".join(f"{coordinate:.6g}" for coordinate in nodes.x[:, first])
             when = "" if time is None else f" and t = {time:.6g}"
-            raise InputError(f"{self.key}: is {name_of(values[at])} at x = ({place}){when}")
+            raise InputError(f"{self.key}: is {name_of(values[first])} at x = ({point}){when}")
         return values
 
 
 @dataclass(frozen=True, eq=False)
 class AtStart(Field):
-    """Another field as it is at time 0, when each of so many Wiener processes is 0."""
+    """Another field, frozen at t = 0 and W = 0.
+
+    Attributes:
+        field: The field that depends on time or on the Wiener process.
+        components: The number m of components of the Wiener process.
+    """
 
     field: Field
     components: int
@@ -98,5 +143,10 @@ class AtStart(Field):
         return self.field.unchecked(nodes, 0.0, np.zeros(self.components))
 
 
+def _constant_time_factor(times: Array, wiener: Array) -> Array:
+    return np.ones(())
+
+
 def name_of(value: float) -> str:
+    """Describe a value that is not finite, as "NaN" or "infinite"."""
     return "NaN" if np.isnan(value) else "infinite"

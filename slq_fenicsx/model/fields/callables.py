@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -11,77 +12,132 @@ from slq_fenicsx.model.fields.base import Field, Nodes, TimeFactor
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
 
-_FORMS = ("f(x)", "f(t, x)", "f(t, x, W)")
+# Names of an argument or an attribute that suggest the time.
 _TIME_NAMES = ("t", "time")
+
+
+class CallForm(StrEnum):
+    """The arguments with which a user's function is called."""
+
+    SPACE = "f(x)"
+    TIME_SPACE = "f(t, x)"
+    TIME_SPACE_WIENER = "f(t, x, W)"
+
+
+_FORM_BY_ARGUMENT_COUNT = {
+    1: CallForm.SPACE,
+    2: CallForm.TIME_SPACE,
+    3: CallForm.TIME_SPACE_WIENER,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class PythonField(Field):
-    """A callable f(x), f(t, x) or f(t, x, W)."""
+    """A field given by a callable f(x), f(t, x) or f(t, x, W), with x of shape (3, n)."""
 
     function: Callable[..., Any]
-    arguments: int
+    form: CallForm
 
     @property
     def random(self) -> bool:
-        return self.arguments == 3
+        return self.form is CallForm.TIME_SPACE_WIENER
 
     @property
     def steady(self) -> bool:
-        return self.arguments == 1
+        return self.form is CallForm.SPACE
 
     def terms(self) -> list[tuple[TimeFactor, Field]] | None:
-        return super().terms() if self.arguments == 1 else None
+        return super().terms() if self.steady else None
 
     def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
-        count = nodes.x.shape[1]
-        if count == 0:
+        point_count = nodes.x.shape[1]
+        if point_count == 0:
             return np.zeros(0)
-        # Copies, since a callable may edit its arguments.
-        x = nodes.x.copy()
-        arguments = [(x,), (time, x), (time, x, wiener.copy())][self.arguments - 1]
+        arguments = self._arguments(nodes, time, wiener)
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(*arguments))
         except Exception as error:
             raise InputError(f"{self.key}: the function raised {error!r}") from error
-        if values.dtype.kind not in "biuf" or values.shape not in ((), (count,), (1, count)):
+        is_real = values.dtype.kind in "biuf"
+        if not is_real or values.shape not in ((), (point_count,), (1, point_count)):
             raise InputError(
                 f"{self.key}: for x of shape (3, n) the function must return n real numbers, "
                 f"not {values.dtype} values of shape {values.shape}"
             )
         return values.astype(np.float64).reshape(-1)
 
+    def _arguments(self, nodes: Nodes, time: float, wiener: Array) -> tuple[Array | float, ...]:
+        """Return the function's arguments. Arrays are copied, since it may modify them."""
+        x = nodes.x.copy()
+        if self.form is CallForm.SPACE:
+            return (x,)
+        if self.form is CallForm.TIME_SPACE:
+            return (time, x)
+        return (time, x, wiener.copy())
 
-def python_field(key: str, function: Callable[..., Any], timed: bool, random: bool) -> PythonField:
-    """The required arguments decide the form, so names that suggest another are refused."""
-    forms = _FORMS[: 1 + timed + random]
+
+def python_field(
+    key: str, function: Callable[..., Any], *, may_use_time: bool, may_use_wiener: bool
+) -> PythonField:
+    """Wrap a callable, whose number of required arguments decides how it is called.
+
+    A signature whose names suggest another form, such as f(x, t) or f(x, t=0), is rejected, since
+    it would silently give a wrong field.
+    """
+    allowed_forms = [CallForm.SPACE]
+    if may_use_time:
+        allowed_forms.append(CallForm.TIME_SPACE)
+    if may_use_wiener:
+        allowed_forms.append(CallForm.TIME_SPACE_WIENER)
+    choices = " or ".join(allowed_forms)
+
     required, optional = _argument_names(function)
-    if not 1 <= len(required) <= len(forms):
-        raise InputError(f"{key}: a callable must be {' or '.join(forms)}")
-    unpassed = [*(_TIME_NAMES if timed and len(required) == 1 else ()), *["W"] * random]
-    unpassed += ["x"] if required[-1] in _TIME_NAMES else []
-    if swapped := [name for name in required[1:2] if name in _TIME_NAMES]:
-        raise InputError(f"{key}: the time comes first; write f({swapped[0]}, x), as in f(t, x)")
-    if ignored := [name for name in optional if name in unpassed]:
-        raise InputError(
-            f"{key}: the argument {ignored[0]} has a default, so it would never be passed. Write "
-            f"{' or '.join(forms)} with no defaults, or fix it with functools.partial"
-        )
+    form = _FORM_BY_ARGUMENT_COUNT.get(len(required))
+    if form is None or form not in allowed_forms:
+        raise InputError(f"{key}: a callable must be {choices}")
+    if len(required) > 1 and required[1] in _TIME_NAMES:
+        raise InputError(f"{key}: the time comes first; write f({required[1]}, x), as in f(t, x)")
+
+    omits_time = may_use_time and form is CallForm.SPACE
+    must_not_have_default: list[str] = []
+    if omits_time:
+        must_not_have_default.extend(_TIME_NAMES)
+    if may_use_wiener:
+        must_not_have_default.append("W")
+    if required[-1] in _TIME_NAMES:
+        must_not_have_default.append("x")
+    for name in optional:
+        if name in must_not_have_default:
+            raise InputError(
+                f"{key}: the argument {name} has a default, so it would never be passed. Write "
+                f"{choices} with no defaults, or fix it with functools.partial"
+            )
+
+    # FEniCS programs often keep the time in an attribute, which their own time loop updates.
     owner = getattr(function, "__self__", function)
-    if timed and len(required) == 1 and any(hasattr(owner, name) for name in _TIME_NAMES):
+    if omits_time and any(hasattr(owner, name) for name in _TIME_NAMES):
         warn(f"{key}: is taken as constant in time, as slq never sets its t; else write f(t, x)")
-    return PythonField(key, function, len(required))
+    return PythonField(key, function, form)
 
 
 def _argument_names(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
-    """Those that are required by position, and those with a default that no partial has fixed."""
+    """Return the names of the required positional arguments, and of those with a default.
+
+    Keywords bound by `functools.partial` are in neither list. Both lists are empty if the
+    signature cannot be inspected.
+    """
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return [], []
-    fixed = getattr(function, "keywords", ())
-    return (
-        [p.name for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD],
-        [p.name for p in parameters if p.default is not p.empty and p.name not in fixed],
-    )
+    bound_by_partial = getattr(function, "keywords", ())
+    required = []
+    optional = []
+    for parameter in parameters:
+        if parameter.default is not parameter.empty:
+            if parameter.name not in bound_by_partial:
+                optional.append(parameter.name)
+        elif parameter.kind in (parameter.POSITIONAL_ONLY, parameter.POSITIONAL_OR_KEYWORD):
+            required.append(parameter.name)
+    return required, optional

@@ -5,18 +5,26 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from slq_fenicsx.model.expressions.separate import separate
-from slq_fenicsx.model.expressions.tree import Node, evaluate, may_jump, variables
+from slq_fenicsx.model.expressions.tree import Node, evaluate, may_be_discontinuous, variables
 from slq_fenicsx.model.fields.base import Field, Nodes, TimeFactor
 from slq_fenicsx.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Formula(Field):
+    """A field given by a number or a parsed formula.
+
+    Attributes:
+        tree: The expression tree.
+        component: The value of the variable i, which counts the components of σ from 1.
+    """
+
     tree: Node
     component: int = 0
 
     @cached_property
     def variables(self) -> frozenset[str]:
+        """The names of the variables that the formula uses."""
         return variables(self.tree)
 
     @property
@@ -29,30 +37,58 @@ class Formula(Field):
 
     @property
     def surely_continuous(self) -> bool:
-        return not may_jump(self.tree)
+        return not may_be_discontinuous(self.tree)
 
     def terms(self) -> list[tuple[TimeFactor, Field]] | None:
-        pairs = separate(self.tree)
-        if pairs is None:
+        separated = separate(self.tree)
+        if separated is None:
             return None
-        return [(replace(self, tree=a)._in_time, replace(self, tree=f)) for a, f in pairs]
+        terms: list[tuple[TimeFactor, Field]] = []
+        for term in separated:
+            time_factor = replace(self, tree=term.time_factor)
+            space_factor = replace(self, tree=term.space_factor)
+            terms.append((time_factor._evaluate_at_times, space_factor))
+        return terms
 
     def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
         x, y, z = nodes.x
         return self._evaluate({"x": x, "y": y, "z": z, "t": time}, wiener)
 
-    def _in_time(self, times: Array, wiener: Array) -> Array:
+    def _evaluate_at_times(self, times: Array, wiener: Array) -> Array:
+        """Evaluate a formula without x, y and z as a `TimeFactor`."""
         return self._evaluate({"t": times}, wiener)
 
-    def _evaluate(self, values: Mapping[str, Array | float], wiener: Array) -> Array:
-        noise = {name: wiener[..., int(name[1:]) - 1] for name in self.variables if name[0] == "W"}
-        return evaluate(self.tree, {**values, **noise, "i": float(self.component)})
+    def _evaluate(self, coordinates: Mapping[str, Array | float], wiener: Array) -> Array:
+        values = dict(coordinates)
+        values["i"] = float(self.component)
+        for name in self.variables:
+            if name.startswith("W"):
+                column = int(name.removeprefix("W")) - 1
+                values[name] = wiener[..., column]
+        return evaluate(self.tree, values)
+
+
+def is_constant(field: Field) -> bool:
+    """Tell whether a field is a number, or a formula without variables."""
+    return isinstance(field, Formula) and not field.variables
 
 
 def is_zero(field: Field) -> bool:
+    """Tell whether a field is the constant 0. A callable or a UFL expression never counts."""
     return isinstance(field, Formula) and not field.variables and not evaluate(field.tree, {})
 
 
 def formula_variables(*, timed: bool = False, components: int = 0) -> list[str]:
-    noise = ["i", *(f"W{i + 1}" for i in range(components))] if components else []
-    return ["x", "y", "z", *(["t"] if timed else []), *noise]
+    """List the variables that a formula may use.
+
+    Args:
+        timed: Whether it may depend on the time t.
+        components: The number m of noise components, if it is a σ and may use i and W1 … Wm.
+    """
+    names = ["x", "y", "z"]
+    if timed:
+        names.append("t")
+    if components:
+        names.append("i")
+        names.extend(f"W{number}" for number in range(1, components + 1))
+    return names

@@ -1,4 +1,4 @@
-"""UFL expressions as fields, among them dolfinx Functions."""
+"""UFL expressions as fields, DOLFINx Functions included."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,46 +14,61 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.jit import compile_expression
 
-_NOT_IN_CELLS = (ufl.Argument, ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
+# Test and trial functions, facet normals and the like have no value at a point inside a cell.
+_UNDEFINED_IN_CELLS = (ufl.Argument, ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
 
 
 @dataclass(frozen=True, eq=False)
 class UflField(Field):
+    """A time-independent field given by a scalar UFL expression on the problem's mesh."""
+
     expression: ufl.core.expr.Expr
     mesh: Mesh
+    # FFCx compiles an expression for fixed reference points, whose bytes are the key here.
     _compiled: dict[bytes, fem.Expression] = field(default_factory=dict)
 
     @property
     def branches(self) -> bool:
-        """Whether it may jump inside a cell, where no comparison between cells would show it."""
+        """Whether the expression holds a conditional or an atan2, and so may jump inside a cell.
+
+        Comparing the values of neighbouring cells would not reveal such a jump.
+        """
         return bool(extract_type(self.expression, (ufl.classes.Conditional, ufl.classes.Atan2)))
 
     def in_cells(self, nodes: Nodes) -> Array:
-        """As each cell sees it, shaped (cells, places)."""
+        """Evaluate the expression in each cell separately, as shape (cells, points per cell)."""
         assert nodes.reference is not None and nodes.cells is not None
-        if (places := nodes.reference.tobytes()) not in self._compiled:
-            self._compiled[places] = compile_expression(self.expression, nodes.reference)
-        return np.asarray(self._compiled[places].eval(self.mesh, nodes.cells))
+        cache_key = nodes.reference.tobytes()
+        if cache_key not in self._compiled:
+            self._compiled[cache_key] = compile_expression(self.expression, nodes.reference)
+        cells = nodes.cells.astype(np.int32, copy=False)
+        return np.asarray(self._compiled[cache_key].eval(self.mesh, cells))
 
     def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
         if nodes.numbers is None:
             return self.in_cells(nodes).ravel()
+        # A point that several cells share takes the value of the last of them.
         values = np.zeros(nodes.x.shape[1])
         values[nodes.numbers] = self.in_cells(nodes)
         return values
 
 
 def ufl_field(key: str, expression: Any, mesh: Mesh) -> UflField:
-    """Collective: it brings the ghost values of the expression's Functions up to date."""
+    """Validate a UFL expression and wrap it as a field. A condition counts as 1 or 0.
+
+    Collective, since it updates the ghost values of the Functions in the expression.
+    """
     if isinstance(expression, ufl.classes.Condition):
         expression = ufl.conditional(expression, 1.0, 0.0)
     if expression.ufl_shape or expression.ufl_free_indices:
         raise InputError(f"{key}: must be scalar; take one component, as in f[0] or f.sub(0)")
-    if extract_type(expression, _NOT_IN_CELLS):
+    if extract_type(expression, _UNDEFINED_IN_CELLS):
         raise InputError(f"{key}: must hold no test or trial function, and nothing of facets")
+
     functions = ufl.algorithms.extract_coefficients(expression)
     constants = ufl.algorithms.analysis.extract_constants(expression)
-    if not all(isinstance(part, fem.Function | fem.Constant) for part in [*functions, *constants]):
+    coefficients = [*functions, *constants]
+    if not all(isinstance(part, fem.Function | fem.Constant) for part in coefficients):
         raise InputError(
             f"{key}: holds a symbol with no value; use dolfinx Functions and Constants"
         )
@@ -61,13 +76,13 @@ def ufl_field(key: str, expression: Any, mesh: Mesh) -> UflField:
         raise InputError(
             f"{key}: must live on the problem's mesh; Function.interpolate_nonmatching moves data"
         )
-    if extract_type(expression, ufl.classes.ComplexValue) or any(
-        part.dtype != np.float64 for part in [*functions, *constants]
-    ):
+    has_complex_literal = bool(extract_type(expression, ufl.classes.ComplexValue))
+    if has_complex_literal or any(part.dtype != np.float64 for part in coefficients):
         raise InputError(
             f"{key}: must be real, in float64; copy the values, or their real part, into a "
             "Function of that type"
         )
+
     for function in functions:
         function.x.scatter_forward()
     return UflField(key, expression, mesh)

@@ -1,4 +1,4 @@
-"""From whatever a user gives to a `Field`."""
+"""Conversion of any kind of data that a user may give into a `Field`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -21,7 +21,15 @@ type FieldLike = checks.NumberLike | str | Callable[..., Any] | ufl.core.expr.Ex
 def as_field(
     key: str, value: object, mesh: Mesh, *, timed: bool = False, components: int = 0
 ) -> Field:
-    """With `components`, the value is a σ, and may depend on that many W."""
+    """Validate a number, a formula, a UFL expression or a callable, and wrap it as a field.
+
+    Args:
+        key: The name of the input, for messages.
+        value: The user's data.
+        mesh: The mesh on which a UFL expression must be defined.
+        timed: Whether the field may depend on time.
+        components: The number m of noise components, if the field is a σ and may depend on W.
+    """
     if isinstance(value, str):
         names = formula_variables(timed=timed, components=components)
         return Formula(key, parse(key, value, names))
@@ -30,7 +38,7 @@ def as_field(
     if isinstance(value, ufl.core.expr.Expr):
         return ufl_field(key, value, mesh)
     if callable(value) and not isinstance(value, ufl.Form):
-        return python_field(key, value, timed, bool(components))
+        return python_field(key, value, may_use_time=timed, may_use_wiener=components > 0)
     raise InputError(
         f"{key}: must be a number, a formula, a callable, a dolfinx Function or a UFL expression, "
         f"not {type(value).__name__}; put nodal values into a Function"

@@ -1,0 +1,76 @@
+"""Validation of the noise term Σᵢ (σᵢ + ργᵢX) dWᵢ of a problem."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from slq_fenicsx.model.fields.base import Field
+from slq_fenicsx.model.fields.formula import Formula
+from slq_fenicsx.model.fields.wrapping import as_field
+from slq_fenicsx.runtime import checks, limits
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.errors import Complaints, InputError
+
+
+def component_count(sigma: Any, gamma: Any, count: int | None) -> int:
+    """Return the number m of noise components, which is 1 unless an argument says otherwise.
+
+    The length of a list of σ, the length of a list of γ, and an explicit count must agree.
+    """
+    counts = {}
+    for key, value in (("noise.sigma", sigma), ("noise.gamma", gamma)):
+        if _is_list(value):
+            counts[key] = checks.integer(f"{key} (length)", len(value), 1, limits.NOISE_COMPONENTS)
+    if count is not None:
+        counts["noise.count"] = checks.integer("noise.count", count, 1, limits.NOISE_COMPONENTS)
+
+    distinct_counts = set(counts.values())
+    if len(distinct_counts) > 1:
+        listed = ", ".join(f"{key} gives {value}" for key, value in counts.items())
+        raise InputError(f"noise: the number of components is unclear: {listed}")
+    return distinct_counts.pop() if distinct_counts else 1
+
+
+def check_noise(sigma: Any, gamma: Any, count: int | None, mesh: Mesh) -> tuple[list[Field], Array]:
+    """Validate the noise coefficients, and repeat a single σ or γ for every component.
+
+    Returns:
+        The m fields σᵢ of the additive noise, and the γᵢ of the multiplicative noise, shape (m,).
+    """
+    count = component_count(sigma, gamma, count)
+    if _is_list(sigma):
+        sigma_by_key = {f"noise.sigma[{index}]": value for index, value in enumerate(sigma)}
+    else:
+        sigma_by_key = {"noise.sigma": sigma}
+    gamma_values = gamma if _is_list(gamma) else [gamma]
+
+    complaints = Complaints()
+    fields = []
+    for key, value in sigma_by_key.items():
+        with complaints.gather():
+            fields.append(as_field(key, value, mesh, timed=True, components=count))
+    with complaints.gather():
+        gammas = [checks.number("noise.gamma", value) for value in gamma_values]
+    complaints.raise_any()
+
+    if len(fields) == 1:
+        fields = fields * count
+    sigmas = [_with_component(field, number) for number, field in enumerate(fields, start=1)]
+    return sigmas, np.resize(gammas, count).astype(np.float64)
+
+
+def _with_component(field: Field, number: int) -> Field:
+    """Set the variable i of a formula. Other fields have no such variable."""
+    return replace(field, component=number) if isinstance(field, Formula) else field
+
+
+def _is_list(value: object) -> bool:
+    """Tell whether a value has an entry per component: a list, an array or a UFL vector."""
+    if isinstance(value, ufl.core.expr.Expr):
+        return len(value.ufl_shape) == 1
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, list | tuple)
