@@ -1,1 +1,1 @@
-"""What goes into the machine: both kinds of controller, and their files."""
+"""Finite-horizon and time-invariant controllers, with their MATLAB files and their C code."""

@@ -1,16 +1,23 @@
-"""A controller that needs no mesh: a matrix from the readings so far to the controls."""
+"""The finite-horizon controller: a causal affine map from all readings to all controls."""
 
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.controllers import matlab, stationary
+from slq_fenicsx.controllers.arrays import as_real_array, as_real_scalar
 from slq_fenicsx.controllers.stationary import StationaryController
-from slq_fenicsx.controllers.wiring import NAMES, NamedDevices, check_wiring, number, real
+from slq_fenicsx.controllers.wiring import (
+    NAME_VARIABLES,
+    NamedDevices,
+    check_wiring,
+    require_variables,
+    with_noun,
+)
 from slq_fenicsx.linalg.triangular import causal
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime import checks
@@ -18,22 +25,49 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.system.sensors import OutputFeedback
 
+#: The value of the variable `format` in the file of a finite-horizon controller.
 FORMAT = 1
-_STABLE = ("stable_offset", "stable_gain", "stable_echo")
-_VARIABLES = ("format", "gain", "offset", "tau", "steps", *NAMES, *_STABLE)
+# A file holds the recursive form u = offset + gain · y − echo · u under these names, if it has one.
+_RECURSIVE_VARIABLES = ("stable_offset", "stable_gain", "stable_echo")
+_VARIABLES = ("format", "gain", "offset", "tau", "steps", *NAME_VARIABLES, *_RECURSIVE_VARIABLES)
+
+# The relative difference up to which two time steps count as equal. The value is empirical.
+_TIME_STEP_TOLERANCE = 1e-9
+# The componentwise backward error up to which the two forms in a file count as consistent. It is
+# far above rounding error, and otherwise empirical.
+_BACKWARD_ERROR_TOLERANCE = 1e-9
+# Larger entries are not compared, since their products and sums could overflow.
+_NEAR_OVERFLOW = 1e280
 
 
 class Controller(NamedDevices):
-    """u = offset + gain · y, where u and y hold the values of step 0, then those of step 1, …
+    """A time-varying output feedback controller for a finite horizon of N steps.
 
-    It holds for the steps, the τ and the initial state of the problem that it was made for.
+    It computes u = offset + gain · y. The vectors u and y stack the p controls and the q readings
+    of step 0, then those of step 1, and so on. The controller is valid for the number of steps, the
+    time step and the initial state of the problem for which it was computed. It needs no mesh.
+    `Solution.controller` returns one, and `Controller.load` reads one from a file.
+
+    Args:
+        gain: The block lower triangular gain matrix, shape (N·p, N·q).
+        offset: The feedforward term, shape (N·p,).
+        tau: The time step τ > 0.
+        actuator_names: The names of the p actuators.
+        sensor_names: The names of the q sensors.
+        sensor_quantities: The quantity that each sensor reads, such as "velocity".
+        echo: A strictly block lower triangular feedback of earlier controls, shape (N·p, N·p). With
+            it, the law is u = offset + gain · y − echo · u. This recursive form stays accurate for
+            a controller that is open-loop unstable, whose explicit gain grows exponentially.
 
     Attributes:
-        tau: The time between two steps. uₙ is held from tₙ to tₙ₊₁.
-        steps: N.
-        actuator_names: Of the p controls of a step.
-        sensor_names: Of its q readings.
-        sensor_quantities: For each sensor, what it reads.
+        tau: The time step τ. A zero-order hold applies uₙ from tₙ to tₙ₊₁.
+        steps: The number N of steps.
+        actuator_names: The names of the actuators, in the order of the controls of a step.
+        sensor_names: The names of the sensors, in the order of the readings of a step.
+        sensor_quantities: The quantity that each sensor reads.
+
+    Raises:
+        InputError: If the shapes do not match, a number is not finite, or the law is not causal.
     """
 
     def __init__(
@@ -46,113 +80,195 @@ class Controller(NamedDevices):
         sensor_quantities: Sequence[str],
         echo: ArrayLike | None = None,
     ) -> None:
-        """With an echo, it is u = offset + gain · y − echo · u instead."""
-        gain = real("gain", gain)
-        offset = real("offset", offset)
+        gain = as_real_array("gain", gain)
+        offset = as_real_array("offset", offset)
         self.tau = checks.positive("tau", tau)
         super().__init__(actuator_names, sensor_names, sensor_quantities)
-        p = len(self.actuator_names)
-        q = len(self.sensor_names)
-        self.steps = steps = offset.size // max(p, 1)
-        shapes = (offset.size, max(offset.shape, default=1), *gain.shape)
-        if not p * q * steps or shapes != (*[steps * p] * 3, steps * q):
-            raise InputError(
-                f"gain, offset: their shapes {gain.shape} and {offset.shape} are not (N·p, N·q) "
-                f"and (N·p,), with p = {p} actuator names and q = {q} sensor names"
-            )
+        self.steps = self._steps_from_shapes(gain, offset)
         self._check_quantities()
-        if gain[~causal(steps, gain.shape, delay=0)].any():
+        if not _is_causal(gain, self.steps, delay=0):
             raise InputError("gain: is not block lower triangular, so it would use future readings")
         if echo is not None:
-            echo = real("echo", echo)
-            if echo.shape != (steps * p,) * 2 or echo[~causal(steps, echo.shape, delay=1)].any():
+            echo = as_real_array("echo", echo)
+            has_right_shape = echo.shape == (offset.size, offset.size)
+            if not (has_right_shape and _is_causal(echo, self.steps, delay=1)):
                 raise InputError("echo: must be (N·p, N·p), and act on earlier controls only")
+
+        # `step` runs the law as it was given. The explicit one is that law, solved for u.
         self._law = OutputFeedback(offset.ravel(), gain, echo)
-        self._plain = self._law.solved()
-        for part in self._plain[:2]:
-            part.flags.writeable = False
+        self._explicit_law = self._law.solved()
+        self._explicit_law.offset.flags.writeable = False
+        self._explicit_law.gain.flags.writeable = False
         self.reset()
+
+    def __repr__(self) -> str:
+        steps = with_noun(self.steps, "step")
+        return f"<{type(self).__name__}: {steps} of {self.tau:g}, {self._describe_device_counts()}>"
 
     @property
     def gain(self) -> Array:
-        """Shaped (N·p, N·q), and block lower triangular: uₙ uses y₀ … yₙ."""
-        return self._plain.gain
+        """The read-only gain matrix of u = offset + gain · y, shape (N·p, N·q).
+
+        It is block lower triangular, so uₙ depends on y₀ … yₙ only.
+        """
+        return self._explicit_law.gain
 
     @property
     def offset(self) -> Array:
-        """Shaped (N·p,)."""
-        return self._plain.offset
+        """The read-only feedforward term of u = offset + gain · y, shape (N·p,)."""
+        return self._explicit_law.offset
 
     def reset(self) -> None:
-        """Start again at step 0."""
-        self._controls, self._readings = map(np.zeros, self.gain.shape)
-        self._step = 0
+        """Forget all readings and controls, and return to step 0."""
+        control_count, reading_count = self.gain.shape
+        self._controls = np.zeros(control_count)
+        self._readings = np.zeros(reading_count)
+        self._next_step = 0
 
     def step(self, readings: ArrayLike) -> Array:
-        """From this step's q readings to its p controls."""
+        """Compute the controls of the current step, and advance to the next one.
+
+        Args:
+            readings: The readings yₙ, shape (q,).
+
+        Returns:
+            The controls uₙ, shape (p,).
+
+        Raises:
+            InputError: If the readings are not q finite numbers, or all N steps are done.
+        """
         p = len(self.actuator_names)
         q = len(self.sensor_names)
-        n = self._step
+        n = self._next_step
         if n == self.steps:
             raise InputError(
                 f"step: all {n} steps of the controller are done; reset() starts again"
             )
-        self._readings[n * q : (n + 1) * q] = self._checked_readings(readings)
-        self._step = n + 1
-        rows = slice(n * p, (n + 1) * p)
-        seen = slice((n + 1) * q)
-        offset, gain, echo = self._law
-        controls = offset[rows] + gain[rows, seen] @ self._readings[seen]
-        if echo is not None:
-            controls -= echo[rows, : n * p] @ self._controls[: n * p]
-        self._controls[rows] = controls
+        current_readings = slice(n * q, (n + 1) * q)
+        readings_so_far = slice(0, (n + 1) * q)
+        current_controls = slice(n * p, (n + 1) * p)
+        earlier_controls = slice(0, n * p)
+        self._readings[current_readings] = self._check_readings(readings)
+        self._next_step = n + 1
+
+        law = self._law
+        feedback = law.gain[current_controls, readings_so_far] @ self._readings[readings_so_far]
+        controls = law.offset[current_controls] + feedback
+        if law.echo is not None:
+            echo_block = law.echo[current_controls, earlier_controls]
+            controls -= echo_block @ self._controls[earlier_controls]
+        self._controls[current_controls] = controls
         return controls
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """As a MATLAB file. An existing one is replaced whole, or not at all."""
-        numbers = {
+        """Write the controller to a MATLAB file, which `Controller.load` reads.
+
+        Args:
+            file: The path of the file. An existing file is replaced atomically.
+
+        Raises:
+            SlqError: If the file cannot be written, or a matrix takes 2 GiB or more.
+        """
+        variables = {
+            "format": float(FORMAT),
             "gain": self.gain,
             "offset": self.offset,
             "tau": self.tau,
             "steps": float(self.steps),
+            **self._name_variables(),
         }
-        stable = {} if self._law.echo is None else dict(zip(_STABLE, self._law, strict=True))
-        matlab.write(Path(file), {"format": float(FORMAT), **numbers, **self._cells(), **stable})
+        if self._law.echo is not None:
+            variables["stable_offset"] = self._law.offset
+            variables["stable_gain"] = self._law.gain
+            variables["stable_echo"] = self._law.echo
+        matlab.write(Path(file), variables)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> "Self | StationaryController":
-        """Of either kind. Reads numbers and text only, so no file can run code."""
-        content = matlab.read("controller", Path(file), (*_VARIABLES, *stationary.VARIABLES))
+        """Read a finite-horizon or a time-invariant controller from a MATLAB file.
+
+        Only numbers and text are read, so a file cannot run code. Other variables are ignored.
+
+        Args:
+            file: The path of a MAT-file of version 5 to 7.
+
+        Returns:
+            A `Controller` for a file of format 1. A `StationaryController` for a file of format 2,
+            or for one that has no format but a matrix A.
+
+        Raises:
+            InputError: If the file cannot be read, is damaged, or holds no valid controller.
+        """
+        variables = matlab.read("controller", Path(file), (*_VARIABLES, *stationary.VARIABLES))
         try:
-            stated = number(content, "format") if "format" in content else None
-            if stated == stationary.FORMAT or (stated is None and "A" in content):
-                return stationary.from_variables(content)
-            return cls._of(content)
+            if "format" in variables:
+                file_format = as_real_scalar("format", variables["format"])
+            else:
+                file_format = stationary.FORMAT if "A" in variables else FORMAT
+            if file_format == stationary.FORMAT:
+                return stationary.from_variables(variables)
+            if file_format == FORMAT:
+                return cls._from_variables(variables)
+            raise InputError(f"has format {file_format:g}, but this slq reads formats 1 and 2")
         except InputError as error:
             raise InputError(f"controller: {file}: {error}") from None
 
     @classmethod
-    def _of(cls, content: dict[str, Any]) -> Self:
-        if "format" in content and (found := number(content, "format")) != FORMAT:
-            raise InputError(f"has format {found:g}, but this slq reads formats 1 and 2")
-        stable = _STABLE if content.keys() & _STABLE else ()
-        needed = ("format", "gain", "offset", "tau", *NAMES, *stable)
-        if missing := [name for name in needed if name not in content]:
-            raise InputError(f"is not a controller of slq: it lacks {', '.join(missing)}")
-        offset, gain, echo = (content.get(name) for name in stable or ("offset", "gain", ""))
-        names = {name: matlab.texts(name, content[name]) for name in NAMES}
+    def _from_variables(cls, variables: dict[str, Any]) -> Self:
+        """Build a controller from the variables of a file, in the recursive form if it has one."""
+        is_recursive = any(name in variables for name in _RECURSIVE_VARIABLES)
+        required = ["format", "gain", "offset", "tau", *NAME_VARIABLES]
+        if is_recursive:
+            required.extend(_RECURSIVE_VARIABLES)
+        require_variables(variables, required)
+
+        names = {name: matlab.as_strings(name, variables[name]) for name in NAME_VARIABLES}
         controller = cls(
-            cast(Array, gain), cast(Array, offset), number(content, "tau"), echo=echo, **names
+            gain=variables["stable_gain" if is_recursive else "gain"],
+            offset=variables["stable_offset" if is_recursive else "offset"],
+            tau=as_real_scalar("tau", variables["tau"]),
+            echo=variables.get("stable_echo"),
+            **names,
         )
-        if "steps" in content and number(content, "steps") != controller.steps:
+        if "steps" in variables and as_real_scalar("steps", variables["steps"]) != controller.steps:
             raise InputError(f"steps: differs from the {controller.steps} that the gain has")
-        for name in ("gain", "offset") if stable else ():
-            if not _solves(content[name], controller._law, name):
-                raise InputError(f"{name}: has been changed; remove {', '.join(_STABLE)} to use it")
+        if is_recursive:
+            controller._check_stored_explicit_form(variables["gain"], variables["offset"])
         return controller
+
+    def _check_stored_explicit_form(self, stored_gain: Any, stored_offset: Any) -> None:
+        """Reject a file in which one of the two forms has been edited, since one is ignored."""
+        law = self._law
+        assert law.echo is not None
+        remedy = f"remove {', '.join(_RECURSIVE_VARIABLES)} to use it"
+        if not _solves_recursion(stored_gain, law.echo, law.gain, own_solution=self.gain):
+            raise InputError(f"gain: has been changed; {remedy}")
+        if not _solves_recursion(stored_offset, law.echo, law.offset, own_solution=self.offset):
+            raise InputError(f"offset: has been changed; {remedy}")
+
+    def _steps_from_shapes(self, gain: Array, offset: Array) -> int:
+        """Return the number N of steps, if the shapes agree with the numbers of devices."""
+        p = len(self.actuator_names)
+        q = len(self.sensor_names)
+        steps = offset.size // max(p, 1)
+        is_empty = 0 in (p, q, steps)
+        # MATLAB stores a vector as a row or a column.
+        is_offset_vector = offset.size == max(offset.shape, default=1)
+        sizes_match = offset.size == steps * p and gain.shape == (steps * p, steps * q)
+        if is_empty or not is_offset_vector or not sizes_match:
+            raise InputError(
+                f"gain, offset: their shapes {gain.shape} and {offset.shape} are not (N·p, N·q) "
+                f"and (N·p,), with p = {p} actuator names and q = {q} sensor names"
+            )
+        return steps
 
 
 def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
+    """Return the feedback law of a finite-horizon controller, to be applied to a problem.
+
+    Raises:
+        InputError: If its steps, its time step or its devices differ from those of the problem.
+    """
     if not isinstance(controller, Controller):
         raise InputError("controller: must be a slq.Controller; Controller.load reads a file")
     complaints = Complaints()
@@ -160,7 +276,7 @@ def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
         complaints.add(
             f"controller: has {controller.steps} steps, but time.steps is {problem.steps}"
         )
-    if abs(controller.tau / problem.tau - 1) > 1e-9:
+    if abs(controller.tau / problem.tau - 1) > _TIME_STEP_TOLERANCE:
         complaints.add(
             f"controller: has τ (tau) = {controller.tau:.10g}, but time.final / time.steps "
             f"is {problem.tau:.10g}"
@@ -170,21 +286,29 @@ def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
     return controller._law
 
 
-def _solves(stored: Any, law: OutputFeedback, name: str) -> bool:
-    """Whether a stored gain or offset is the stable form solved for u, entry by entry.
+def _is_causal(matrix: Array, steps: int, delay: int) -> bool:
+    """Tell whether each block row n of a matrix is zero beyond the block column n − delay."""
+    may_be_nonzero = causal(steps, matrix.shape, delay=delay)
+    return not matrix[~may_be_nonzero].any()
 
-    Its entries can span hundreds of decades and hold few digits, but the residual is small beside
-    the terms that make it up, on any machine.
+
+def _solves_recursion(
+    stored: Any, echo: Array, right_hand_side: Array, own_solution: Array
+) -> bool:
+    """Tell whether a stored gain or offset X solves (I + echo) X = right_hand_side.
+
+    The entries of X can span hundreds of orders of magnitude and have few correct digits, so they
+    cannot be compared with a solution from another machine. The componentwise backward error is
+    small on any machine, and is tested instead. `own_solution` only shows where X nears overflow.
     """
-    assert law.echo is not None
-    right = getattr(law, name)
-    if np.asarray(stored).dtype.kind not in "iuf" or np.size(stored) != right.size:
+    if np.asarray(stored).dtype.kind not in "iuf" or np.size(stored) != right_hand_side.size:
         return False
-    stored = np.reshape(stored, right.shape).astype(np.float64)
-    # From where the true entries near overflow, there is nothing to compare.
-    lost = np.logical_or.accumulate(~(np.abs(getattr(law.solved(), name)) < 1e280), axis=0)
-    stored[lost] = 0.0
+    stored = np.reshape(stored, right_hand_side.shape).astype(np.float64)
+    # Each row depends on those above it, so a column is skipped from its first huge entry on.
+    is_skipped = np.logical_or.accumulate(~(np.abs(own_solution) < _NEAR_OVERFLOW), axis=0)
+    stored[is_skipped] = 0.0
     with np.errstate(all="ignore"):
-        residual = np.abs(stored + law.echo @ stored - right)
-        terms = np.abs(stored) + np.abs(law.echo) @ np.abs(stored) + np.abs(right)
-    return bool((lost | (np.isfinite(terms) & (residual <= 1e-9 * terms))).all())
+        residual = np.abs(stored + echo @ stored - right_hand_side)
+        scale = np.abs(stored) + np.abs(echo) @ np.abs(stored) + np.abs(right_hand_side)
+    is_accurate = np.isfinite(scale) & (residual <= _BACKWARD_ERROR_TOLERANCE * scale)
+    return bool((is_skipped | is_accurate).all())

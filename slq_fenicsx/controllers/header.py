@@ -1,4 +1,4 @@
-"""A sampled controller as one header of C99."""
+"""Generation of a C99 header for a discrete-time controller, from the template header.h.in."""
 
 import re
 import textwrap
@@ -14,105 +14,184 @@ from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.version import __version__
 
-#: Rounding to single precision may change the cost, or the response, by this share.
+#: The relative change of the cost, or of the frequency response, that rounding to single precision
+#: may cause without a warning. The value is empirical.
 TOLERATED = 0.01
+#: The advice with which such a warning ends.
 REMEDY = "define SLQ_DOUBLE, or the same with your prefix, before you include the header"
-_LARGEST = float(np.finfo(np.float32).max)
+
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+# The frequency response is compared at the angles ωh of the poles, and on a logarithmic grid up to
+# the Nyquist frequency. All five values are empirical.
+_LOWEST_ANGLE = 1e-6
+_GRID_SIZE = 200
+# This keeps the evaluation off a pole that lies on the unit circle.
+_POLE_ANGLE_OFFSET = 1e-9
+# Errors below this fraction of the largest entry of the response are ignored in all entries.
+_NEGLIGIBLE_RESPONSE = 1e-6
+# A pole this close to the unit circle, such as an integrator's, was not stable before rounding.
+_STABILITY_MARGIN = 1e-12
+
+# The layout of the rows of a matrix in the C code.
+_LINE_WIDTH = 100
+_ROW_INDENT = " " * 8
 
 
 @dataclass(frozen=True)
 class Header:
-    """Slow poles lie next to 1, where a float has too few digits. So it holds A − I.
+    """A discrete-time controller in the realisation that its C code uses.
+
+    The code updates the state by x += (A − I) x + B y. Slow poles lie next to 1, where single
+    precision has too few digits for A itself, but A − I keeps their distance from 1 accurately.
 
     Attributes:
-        increments: With A − I in place of A.
+        incremental_form: The matrices (A − I, B, C, D).
+        sample_time: The sample time h.
     """
 
-    increments: LTISystem
+    incremental_form: LTISystem
     sample_time: float
 
     @classmethod
     def of(cls, controller: LTISystem, sample_time: float) -> "Header":
+        """Choose a realisation of a discrete-time controller that is insensitive to rounding."""
         if not sample_time:
             raise InputError(
                 "save_c: a continuous controller has no steps; design it with a sample_time"
             )
-        below = np.diag(controller.A, -1) != 0
-        # Sections stay apart as they are. In any other form, rounding could move the poles far.
-        if np.tril(controller.A, -2).any() or (below[1:] & below[:-1]).any():
+        # The poles of a quasi-triangular matrix depend on its diagonal blocks alone. In another
+        # form, such as a companion form, rounding could move them far.
+        if not _is_quasi_triangular(controller.A):
             controller = controller.in_schur_form(1.0)
         A, B, C, D = controller.balanced()
         return cls(LTISystem(A - np.eye(len(A)), B, C, D), sample_time)
 
     def controller(self, precision: type = np.float64) -> LTISystem:
-        A, B, C, D = (
-            m.clip(-_LARGEST, _LARGEST).astype(precision).astype(float) for m in self.increments
-        )
-        return LTISystem(A + np.eye(len(A)), B, C, D)
+        """Return the system (A, B, C, D) that the C code implements in a given precision."""
 
-    def warn_if_spoilt(self) -> None:
-        """As far as the controller alone can tell."""
-        exact = self.controller()
+        def rounded(matrix: Array) -> Array:
+            return matrix.clip(-_FLOAT32_MAX, _FLOAT32_MAX).astype(precision).astype(float)
+
+        a_minus_identity, B, C, D = map(rounded, self.incremental_form)
+        return LTISystem(a_minus_identity + np.eye(len(a_minus_identity)), B, C, D)
+
+    def warn_if_single_precision_is_inaccurate(self) -> None:
+        """Warn if rounding changes the controller's frequency response or makes it unstable.
+
+        This is a heuristic, since the effect on the closed loop also depends on the plant.
+        """
+        exact = self.controller(np.float64)
         rounded = self.controller(np.float32)
-        angles = np.append(np.geomspace(1e-6, np.pi, 200), np.abs(np.angle(exact.poles)) + 1e-9)
-        ours, theirs = (one.response(np.exp(1j * angles)) for one in (rounded, exact))
-        radii = [np.abs(one.poles).max(initial=0.0) for one in (rounded, exact)]
-        is_off = (
-            np.abs(ours - theirs).max(axis=0)
-            > TOLERATED * np.abs(theirs).max(axis=0) + 1e-6 * np.abs(theirs).max()
-        )
-        if is_off.any() or radii[0] >= 1 > radii[1] + 1e-12:
+        was_stable = _spectral_radius(exact) + _STABILITY_MARGIN < 1
+        loses_stability = was_stable and _spectral_radius(rounded) >= 1
+        if _responses_differ(exact, rounded) or loses_stability:
             warn(f"single precision changes the controller's response or its stability; {REMEDY}")
 
-    def text(self, prefix: str, devices: NamedDevices, delay: int, saturation: Array) -> str:
+    def source_code(self, prefix: str, devices: NamedDevices, delay: int, saturation: Array) -> str:
+        """Return the text of the header.
+
+        Args:
+            prefix: The start of all identifiers.
+            devices: The names of the sensors and actuators, for the opening comment.
+            delay: The delay in samples, which the header states but does not apply.
+            saturation: The magnitude at which each control is clipped, or infinity, shape (p,).
+        """
         if not (isinstance(prefix, str) and re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,30}", prefix)):
             raise InputError(
                 f"prefix: must be a letter and up to 30 letters, digits or _, not {prefix!r}"
             )
-        A, B, C, D = self.increments
-        if not len(A):
-            # C has no empty arrays.
-            A = -np.eye(1)
-            B = np.zeros((1, D.shape[1]))
-            C = np.zeros((len(D), 1))
-        readings = zip(devices.sensor_names, devices.sensor_quantities, strict=True)
-        controls = zip(devices.actuator_names, saturation, strict=True)
-        return Template(
-            (files(__package__) / "header.h.in").read_text(encoding="utf-8")
-        ).substitute(
+        a_minus_identity, B, C, D = self.incremental_form
+        actuator_count, sensor_count = D.shape
+        if len(a_minus_identity) == 0:
+            # The C language has no empty arrays, so a static gain gets one state that stays 0.
+            a_minus_identity = -np.eye(1)
+            B = np.zeros((1, sensor_count))
+            C = np.zeros((actuator_count, 1))
+        # In the C code, 0 stands for no saturation.
+        saturation_or_zero = np.where(saturation < _FLOAT32_MAX, saturation, 0.0)
+
+        template = Template((files(__package__) / "header.h.in").read_text(encoding="utf-8"))
+        return template.substitute(
             p=prefix,
             P=prefix.upper(),
             version=__version__,
             sample_time=repr(float(self.sample_time)),
             delay=delay,
-            states=len(A),
-            sensors=D.shape[1],
-            actuators=len(D),
-            readings="\n".join(
-                f" *   readings[{k}]  {_quoted(name)}: {quantity}"
-                for k, (name, quantity) in enumerate(readings)
-            ),
-            controls="\n".join(
-                f" *   controls[{k}]  {_quoted(name)}"
-                + f": clipped at {size:g}" * bool(size < np.inf)
-                for k, (name, size) in enumerate(controls)
-            ),
-            saturation=", ".join(map(_literal, np.where(saturation < _LARGEST, saturation, 0.0))),
-            **{name: _rows(matrix) for name, matrix in zip("ABCD", (A, B, C, D), strict=True)},
+            states=len(a_minus_identity),
+            sensors=sensor_count,
+            actuators=actuator_count,
+            readings=_sensor_comment(devices),
+            controls=_actuator_comment(devices, saturation),
+            saturation=_c_literals(saturation_or_zero),
+            A=_c_rows(a_minus_identity),
+            B=_c_rows(B),
+            C=_c_rows(C),
+            D=_c_rows(D),
         )
 
 
-def _quoted(name: str) -> str:
-    """With nothing that could end a comment, start one, join lines or form a trigraph."""
-    marked = re.sub(r"(?<=/)\*|\*(?=/)|(?<=\?)\?|[\\\"]", lambda m: f"\\x{ord(m[0]):02x}", name)
-    return '"' + "".join(c if c.isprintable() else f"\\x{{{ord(c):x}}}" for c in marked) + '"'
+def _is_quasi_triangular(A: Array) -> bool:
+    """Tell whether a matrix is block upper triangular, with diagonal blocks of size 1 or 2."""
+    is_hessenberg = not np.tril(A, -2).any()
+    on_subdiagonal = np.diag(A, -1) != 0
+    blocks_overlap = (on_subdiagonal[1:] & on_subdiagonal[:-1]).any()
+    return is_hessenberg and not blocks_overlap
 
 
-def _literal(number: float) -> str:
-    return repr(float(number)) if number else "0"
+def _spectral_radius(system: LTISystem) -> float:
+    return float(np.abs(system.poles).max(initial=0.0))
 
 
-def _rows(matrix: Array) -> str:
-    indents = {"initial_indent": " " * 8 + "{", "subsequent_indent": " " * 9}
-    lines = (", ".join(map(_literal, row)) + "}," for row in matrix)
-    return "\n".join(textwrap.fill(line, 100, break_on_hyphens=False, **indents) for line in lines)  # type: ignore[arg-type]
+def _responses_differ(exact: LTISystem, rounded: LTISystem) -> bool:
+    """Tell whether the error of any entry of the frequency response is large beside its peak."""
+    grid = np.geomspace(_LOWEST_ANGLE, np.pi, _GRID_SIZE)
+    pole_angles = np.abs(np.angle(exact.poles)) + _POLE_ANGLE_OFFSET
+    z = np.exp(1j * np.append(grid, pole_angles))
+    exact_response = exact.response(z)
+    errors = np.abs(rounded.response(z) - exact_response).max(axis=0)
+    peaks = np.abs(exact_response).max(axis=0)
+    return bool((errors > TOLERATED * peaks + _NEGLIGIBLE_RESPONSE * peaks.max()).any())
+
+
+def _sensor_comment(devices: NamedDevices) -> str:
+    sensors = zip(devices.sensor_names, devices.sensor_quantities, strict=True)
+    return "\n".join(
+        f" *   readings[{index}]  {_quote_for_comment(name)}: {quantity}"
+        for index, (name, quantity) in enumerate(sensors)
+    )
+
+
+def _actuator_comment(devices: NamedDevices, saturation: Array) -> str:
+    lines = []
+    for index, (name, level) in enumerate(zip(devices.actuator_names, saturation, strict=True)):
+        line = f" *   controls[{index}]  {_quote_for_comment(name)}"
+        if level < np.inf:
+            line += f": clipped at {level:g}"
+        lines.append(line)
+    return "\n".join(lines)
+
+
+def _quote_for_comment(name: str) -> str:
+    """Quote a name so that it cannot open or close a comment, join lines or form a trigraph."""
+    # These are a * beside a /, a ? after a ?, a backslash and a quotation mark.
+    special_characters = r"(?<=/)\*|\*(?=/)|(?<=\?)\?|[\\\"]"
+    escaped = re.sub(special_characters, lambda match: f"\\x{ord(match.group()):02x}", name)
+    printable = "".join(c if c.isprintable() else f"\\x{{{ord(c):x}}}" for c in escaped)
+    return f'"{printable}"'
+
+
+def _c_literals(values: Array) -> str:
+    """Format numbers as a comma-separated list, with all their digits."""
+    return ", ".join(repr(float(value)) if value else "0" for value in values)
+
+
+def _c_rows(matrix: Array) -> str:
+    """Format a matrix as the rows of a C initialiser."""
+    wrapper = textwrap.TextWrapper(
+        width=_LINE_WIDTH,
+        initial_indent=_ROW_INDENT + "{",
+        subsequent_indent=_ROW_INDENT + " ",
+        break_on_hyphens=False,
+    )
+    return "\n".join(wrapper.fill(_c_literals(row) + "},") for row in matrix)

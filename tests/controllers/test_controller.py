@@ -1,4 +1,4 @@
-"""The controller: running it, its file, and judging it on another plant."""
+"""The finite-horizon controller: stepping, its file, and its evaluation on another plant."""
 
 import pickle
 import shutil
@@ -26,26 +26,30 @@ from support import (
 )
 from textbook import Rod
 
-SAMPLE = ROOT / "tests/format_1_controller.mat"
+FORMAT_1_FILE = ROOT / "tests/format_1_controller.mat"
 
 
-def controls_of(controller, readings):
+def load_variables(file):
+    """Read a MATLAB file with SciPy, without the entries that describe the file itself."""
+    return {name: value for name, value in loadmat(file).items() if not name.startswith("_")}
+
+
+def run_controller(controller, readings):
+    """Run a controller from step 0 on readings of shape (N, q), and return shape (N, p)."""
     controller.reset()
     return np.array([controller.step(row) for row in readings])
 
 
 @pytest.mark.parallel
-def test_a_saved_controller_makes_the_controls_of_the_readings(shared_path):
+def test_a_saved_controller_reproduces_the_controls_from_the_readings(shared_path):
     solution = slq.solve(Rod().problem)
     solution.controller().save(shared_path / "a.mat")
     controller = slq.Controller.load(shared_path / "a.mat")
-    assert (controller.actuator_names, controller.sensor_names) == (
-        ["near", "actuator 1"],
-        ["gauge", "sensor 1"],
-    )
+    assert controller.actuator_names == ["near", "actuator 1"]
+    assert controller.sensor_names == ["gauge", "sensor 1"]
     for seed in (0, 1):
         path = solution.path(seed)
-        assert_close(controls_of(controller, path.readings), path.actuators, 1e-10)
+        assert_close(run_controller(controller, path.readings), path.actuators, 1e-10)
     with pytest.raises(slq.InputError, match="all 8 steps of the controller are done"):
         controller.step([0, 0])
     controller.reset()
@@ -54,21 +58,23 @@ def test_a_saved_controller_makes_the_controls_of_the_readings(shared_path):
             controller.step(readings)
 
 
-def test_a_changed_later_reading_leaves_earlier_controls_alone():
+def test_the_controller_is_causal():
     controller = slq.solve(Rod().problem).controller()
     readings = np.ones((8, 2))
-    before = controls_of(controller, readings)
+    before = run_controller(controller, readings)
     readings[5] = 7
-    change = controls_of(controller, readings) - before
-    assert not change[:5].any() and change[5].all()
+    change = run_controller(controller, readings) - before
+    assert not change[:5].any()
+    assert change[5].all()
 
 
 def test_a_file_of_format_1_still_opens():
     rod = Rod()
-    controller = slq.Controller.load(SAMPLE)
+    controller = slq.Controller.load(FORMAT_1_FILE)
     cost = rod.cost(rod.matrix_controller(controller.offset, controller.gain))
     assert cost == pytest.approx(rod.cost(rod.kalman_controller()), rel=1e-11)
-    assert (controller.steps, controller.tau) == (8, 0.2)
+    assert controller.steps == 8
+    assert controller.tau == 0.2
     assert controller.sensor_quantities == ["displacement", "velocity"]
 
 
@@ -76,29 +82,29 @@ def test_a_file_of_format_1_still_opens():
 @pytest.mark.parametrize(
     "changes", [{}, {"cells": 12}, {"speed": 1.05}, {"loudness": 3, "noises": (0.1, 0.01)}]
 )
-def test_a_controller_is_judged_exactly_on_another_plant(changes):
-    controller = slq.Controller.load(SAMPLE)
+def test_a_controller_is_evaluated_exactly_on_another_plant(changes):
+    controller = slq.Controller.load(FORMAT_1_FILE)
     plant = Rod(**changes)
-    judged = slq.solve(plant.problem, controller=controller)
+    evaluated = slq.solve(plant.problem, controller=controller)
     expected = plant.cost(plant.matrix_controller(controller.offset, controller.gain))
-    assert judged.expected_cost == pytest.approx(expected, rel=1e-11)
-    assert judged.optimal_cost == pytest.approx(plant.cost(plant.kalman_controller()), rel=1e-11)
-    path = judged.path(3)
-    assert_close(controls_of(controller, path.readings), path.actuators, 1e-10)
+    assert evaluated.expected_cost == pytest.approx(expected, rel=1e-11)
+    assert evaluated.optimal_cost == pytest.approx(plant.cost(plant.kalman_controller()), rel=1e-11)
+    path = evaluated.path(3)
+    assert_close(run_controller(controller, path.readings), path.actuators, 1e-10)
 
 
-def test_a_controller_that_does_harm_is_called_so():
-    good = slq.Controller.load(SAMPLE)
-    names = good.actuator_names, good.sensor_names, good.sensor_quantities
+def test_a_controller_that_is_worse_than_no_control_is_reported():
+    good = slq.Controller.load(FORMAT_1_FILE)
+    names = (good.actuator_names, good.sensor_names, good.sensor_quantities)
+    wrong_sign = slq.Controller(-good.gain, -good.offset, 0.2, *names)
+    huge_gain = slq.Controller(1e90 * good.gain, good.offset, 0.2, *names)
     with pytest.warns(slq.SlqWarning, match="does worse than none"):
-        slq.solve(Rod().problem, controller=slq.Controller(-good.gain, -good.offset, 0.2, *names))
+        slq.solve(Rod().problem, controller=wrong_sign)
     with pytest.raises(slq.SolverError, match=r"worse than none.*overflows"):
-        slq.solve(
-            Rod().problem, controller=slq.Controller(1e90 * good.gain, good.offset, 0.2, *names)
-        )
+        slq.solve(Rod().problem, controller=huge_gain)
 
 
-def test_a_controller_that_is_unstable_on_its_own_stays_right(tmp_path):
+def test_an_open_loop_unstable_controller_stays_accurate(tmp_path):
     devices = {
         "actuators": [slq.Actuator(point=0.25)],
         "sensors": [slq.Sensor(point=0.5, noise=1e-3)],
@@ -112,18 +118,23 @@ def test_a_controller_that_is_unstable_on_its_own_stays_right(tmp_path):
     controller = slq.Controller.load(tmp_path / "a.mat")
     path = solution.path()
     assert np.abs(controller.gain).max() > 1e12
-    # Only in the loop: on recorded readings, such a controller runs away from any rounding error.
-    system = solution._system
-    errors = 1e-3 / 0.1 * path.increments[:, 1]
-    states = system.march(
-        lambda n, X, V: controller.step(system.sensors.signals(X, V) + errors[n])[None],
-        path.increments[None],
-    )
-    assert_close([state.control[0] for state in states][:-1], path.actuators, 1e-7)
-    judged = slq.solve(problem, controller=controller)
-    assert judged.expected_cost == pytest.approx(solution.expected_cost, rel=1e-9)
 
-    content = {name: value for name, value in loadmat(tmp_path / "a.mat").items() if name[0] != "_"}
+    # The loop must be closed: on recorded readings, rounding errors would grow exponentially.
+    system = solution._system
+    # The measurement noise is ρ ΔZ / τ, and ΔZ is the column after the ΔW of σ.
+    measurement_noise = 1e-3 / 0.1 * path.increments[:, 1]
+
+    def control(n, X, V):
+        readings = system.sensors.signals(X, V) + measurement_noise[n]
+        return controller.step(readings)[None]
+
+    states = system.march(control, path.increments[None])
+    controls = [state.control[0] for state in states]
+    assert_close(controls[:-1], path.actuators, 1e-7)
+    evaluated = slq.solve(problem, controller=controller)
+    assert evaluated.expected_cost == pytest.approx(solution.expected_cost, rel=1e-9)
+
+    content = load_variables(tmp_path / "a.mat")
     u = path.actuators.ravel()
     y = path.readings.ravel()
     assert_close(
@@ -147,29 +158,36 @@ def test_a_controller_that_is_unstable_on_its_own_stays_right(tmp_path):
         (lambda p: {"actuators": [replace(p.actuators[0], name="far"), p.actuators[1]]}, "'far'"),
     ],
 )
-def test_a_controller_that_does_not_fit_is_refused_by_name(changes, message):
+def test_a_controller_that_does_not_match_the_problem_is_rejected(changes, message):
     problem = Rod().problem
     with pytest.raises(slq.InputError, match=message):
-        slq.solve(replace(problem, **changes(problem)), controller=slq.Controller.load(SAMPLE))
+        slq.solve(
+            replace(problem, **changes(problem)), controller=slq.Controller.load(FORMAT_1_FILE)
+        )
 
 
-def edited(folder, **changes):
-    content = loadmat(SAMPLE) | changes
-    savemat(folder / "b.mat", {k: v for k, v in content.items() if k[0] != "_" and v is not None})
-    return folder / "b.mat"
+def edited_sample(folder, **changes):
+    """Write a copy of the sample file with changed variables, of which None removes one."""
+    variables = load_variables(FORMAT_1_FILE) | changes
+    file = folder / "b.mat"
+    savemat(file, {name: value for name, value in variables.items() if value is not None})
+    return file
 
 
-def test_files_as_matlab_users_save_them(tmp_path):
-    good = slq.Controller.load(SAMPLE)
+def test_sparse_matrices_row_vectors_and_character_arrays_are_read(tmp_path):
+    good = slq.Controller.load(FORMAT_1_FILE)
     changes = {
         "gain": csc_array(good.gain),
         "offset": good.offset[None],
         "steps": None,
         "note": "hi",
     }
-    again = slq.Controller.load(edited(tmp_path, actuator_names=["near", "the other"], **changes))
-    assert (again.gain == good.gain).all() and (again.offset == good.offset).all()
-    assert again.actuator_names == ["near", "the other"]
+    loaded = slq.Controller.load(
+        edited_sample(tmp_path, actuator_names=["near", "the other"], **changes)
+    )
+    assert (loaded.gain == good.gain).all()
+    assert (loaded.offset == good.offset).all()
+    assert loaded.actuator_names == ["near", "the other"]
 
 
 @pytest.mark.parametrize(
@@ -188,18 +206,19 @@ def test_files_as_matlab_users_save_them(tmp_path):
         ({"sensor_quantities": ["velocity"]}, "sensor_quantities: must be"),
     ],
 )
-def test_bad_files_are_refused(tmp_path, changes, message):
+def test_invalid_files_are_rejected(tmp_path, changes, message):
     with pytest.raises(slq.InputError, match=f"controller: .*b.mat: .*{message}"):
-        slq.Controller.load(edited(tmp_path, **changes))
+        slq.Controller.load(edited_sample(tmp_path, **changes))
 
 
-def test_loading_runs_no_code_and_takes_no_part_of_a_file(tmp_path):
+def test_loading_runs_no_code_and_rejects_a_truncated_file(tmp_path):
     class Trap:
         def __reduce__(self):
             return (tmp_path / "ran").touch, ()
 
-    whole = SAMPLE.read_bytes()
-    for content in (pickle.dumps(Trap()), *(whole[:end] for end in range(0, len(whole) - 8, 97))):
+    intact = FORMAT_1_FILE.read_bytes()
+    truncated = [intact[:end] for end in range(0, len(intact) - 8, 97)]
+    for content in (pickle.dumps(Trap()), *truncated):
         (tmp_path / "c.mat").write_bytes(content)
         with pytest.raises(slq.InputError, match=r"controller: .*c\.mat"):
             slq.Controller.load(tmp_path / "c.mat")
@@ -208,19 +227,20 @@ def test_loading_runs_no_code_and_takes_no_part_of_a_file(tmp_path):
         slq.Controller.load(tmp_path / "missing.mat")
 
 
-def test_a_flipped_byte_never_passes_for_other_numbers(tmp_path):
-    good = slq.Controller.load(SAMPLE)
-    whole = SAMPLE.read_bytes()
-    refused = 0
-    for place in range(128, len(whole)):
-        (tmp_path / "c.mat").write_bytes(
-            whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :]
-        )
+def test_a_flipped_byte_is_never_read_as_another_gain(tmp_path):
+    good = slq.Controller.load(FORMAT_1_FILE)
+    intact = FORMAT_1_FILE.read_bytes()
+    header_bytes = 128
+    rejected = 0
+    for position in range(header_bytes, len(intact)):
+        damaged = bytearray(intact)
+        damaged[position] ^= 0x55
+        (tmp_path / "c.mat").write_bytes(damaged)
         try:
             assert (slq.Controller.load(tmp_path / "c.mat").gain == good.gain).all()
         except slq.InputError:
-            refused += 1
-    assert refused > 1000
+            rejected += 1
+    assert rejected > 1000
 
 
 def test_there_is_no_controller_without_sensors():
@@ -228,54 +248,66 @@ def test_there_is_no_controller_without_sensors():
         slq.solve(replace(Rod().problem, sensors=())).controller()
 
 
-def resaved(file, change):
-    saved = {name: value for name, value in loadmat(file).items() if name[0] != "_"}
-    change(saved)
-    savemat(file, saved, do_compression=True)
+def resave_and_load(file, **changes):
+    """Rewrite a file through SciPy with some variables changed, and load it as a controller."""
+    savemat(file, load_variables(file) | changes, do_compression=True)
     return slq.Controller.load(file)
 
 
-def one_by_one(steps, names=("a", "s"), echo=None):
+def siso_controller(steps, actuator="a", sensor="s", echo=None):
+    """Build a controller with one actuator and one sensor, which sums its readings."""
     gain = np.tril(np.ones((steps, steps)))
-    return slq.Controller(gain, np.ones(steps), 0.2, [names[0]], [names[1]], ["displacement"], echo)
+    return slq.Controller(gain, np.ones(steps), 0.2, [actuator], [sensor], ["displacement"], echo)
+
+
+def test_repr_gives_the_horizon_and_the_numbers_of_devices():
+    sample = slq.Controller.load(FORMAT_1_FILE)
+    assert repr(sample) == "<Controller: 8 steps of 0.2, 2 sensors, 2 actuators>"
+    assert repr(siso_controller(1)) == "<Controller: 1 step of 0.2, 1 sensor, 1 actuator>"
 
 
 @pytest.mark.parametrize("steps", [150, 1200], ids=["large", "overflowing"])
 @pytest.mark.parametrize("name", ["gain", "offset", "stable_gain"])
 def test_an_edit_to_a_small_entry_beside_huge_ones_is_noticed(tmp_path, steps, name):
-    one_by_one(steps, echo=-2 * np.eye(steps, k=-1)).save(file := tmp_path / "a.mat")
-    assert np.abs(resaved(file, lambda saved: None).gain[140]).max() > 1e40
+    file = tmp_path / "a.mat"
+    # With this feedback of the last control, the explicit gain doubles at every step.
+    siso_controller(steps, echo=-2 * np.eye(steps, k=-1)).save(file)
+    assert np.abs(resave_and_load(file).gain[140]).max() > 1e40
+    changed = load_variables(file)[name]
+    changed[3] *= 1.0001
     with pytest.raises(slq.InputError, match="has been changed"):
-        resaved(file, lambda saved: saved[name][3].__imul__(1.0001))
+        resave_and_load(file, **{name: changed})
 
 
 def test_the_rest_of_a_workspace_is_not_read(tmp_path):
-    one_by_one(5).save(file := tmp_path / "a.mat")
+    file = tmp_path / "a.mat"
+    siso_controller(5).save(file)
     others = {"K": sparse.eye(400_000, format="csc"), "mask": sparse.eye(3, dtype=bool).tocsc()}
-    assert resaved(file, lambda saved: saved.update(others, notes={"by": "me"})).steps == 5
+    assert resave_and_load(file, **others, notes={"by": "me"}).steps == 5
     with pytest.raises(slq.InputError, match="limit of 2 GiB"):
-        resaved(file, lambda saved: saved.update(gain=others["K"]))
+        resave_and_load(file, gain=others["K"])
 
 
 @pytest.mark.skipif(not shutil.which("octave"), reason="needs Octave")
-def test_names_that_octave_cuts_short_still_fit(tmp_path):
-    names = ("Rüttler Süd", "Δx äußere")
-    one_by_one(5, names).save(tmp_path / "a.mat")
+def test_names_that_octave_truncates_still_match(tmp_path):
+    actuator_name = "Rüttler Süd"
+    sensor_name = "Δx äußere"
+    siso_controller(5, actuator_name, sensor_name).save(tmp_path / "a.mat")
     script = "c = load('a.mat'); save('-v7', 'b.mat', '-struct', 'c')"
     subprocess.run(["octave", "--norc", "--no-history", "--eval", script], cwd=tmp_path, check=True)
-    actuator = slq.Actuator(point=[0.3, 0.4], name=names[0])
-    sensor = slq.Sensor(point=[0.5, 0.5], noise=0.1, name=names[1])
+    actuator = slq.Actuator(point=[0.3, 0.4], name=actuator_name)
+    sensor = slq.Sensor(point=[0.5, 0.5], noise=0.1, name=sensor_name)
     problem = small_problem(actuators=[actuator], sensors=[sensor])
     with warnings.catch_warnings(action="ignore"):
-        costs = [
+        original_cost, resaved_cost = [
             slq.solve(problem, controller=slq.Controller.load(tmp_path / name)).expected_cost
             for name in ("a.mat", "b.mat")
         ]
-    assert costs[0] == costs[1]
+    assert original_cost == resaved_cost
 
 
-def test_a_controller_too_large_for_its_file_does_not_cost_the_run(tmp_path, monkeypatch):
-    monkeypatch.setattr(matlab, "MOST_BYTES", 100)
+def test_a_controller_too_large_for_its_file_does_not_fail_the_run(tmp_path, monkeypatch):
+    monkeypatch.setattr(matlab, "MAX_VARIABLE_BYTES", 100)
     devices = "[[actuators]]\npoint = 0.3\n[[sensors]]\npoint = 0.5\nnoise = 0.1\n"
     assert slq_here("solve", write_case(tmp_path, SMALL_CASE + devices), "-o", tmp_path / "r") == 0
     assert "at most 2 GiB" in read_summary(tmp_path / "r")["warnings"][0]

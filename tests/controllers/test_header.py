@@ -1,4 +1,4 @@
-"""controller.h, compiled and run."""
+"""The C header of a time-invariant controller, compiled and run."""
 
 import ctypes
 import shutil
@@ -13,8 +13,9 @@ import slq_fenicsx as slq
 from support import assert_close
 from whole import Whole, supported_beam
 
-STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
-RUNNER = """
+STRICT_FLAGS = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
+# A wrapper that runs the controller over many samples, to be called through ctypes.
+RUNNER_SOURCE = """
 #include "controller.h"
 static slq_controller controller;
 void reset(void) { slq_reset(&controller); }
@@ -29,28 +30,18 @@ void run(int samples, const double *readings, double *controls) {
 """
 
 
-def compiled(controller, folder, *flags):
-    """Returns a function from rows of readings to rows of controls, which keeps its state."""
+def compile_controller(controller, folder, *flags):
+    """Compile a controller's header into a function that keeps its state between calls.
+
+    The function maps readings of shape (samples, q) to controls of shape (samples, p).
+    """
     controller.save_c(folder / "controller.h")
-    (folder / "run.c").write_text(RUNNER)
+    (folder / "run.c").write_text(RUNNER_SOURCE)
     library = folder / f"run{len(flags)}.so"
-    subprocess.run(
-        [
-            "gcc",
-            "-std=c99",
-            *STRICT,
-            *flags,
-            "-shared",
-            "-fPIC",
-            "-nostdlib",
-            "run.c",
-            "-o",
-            library,
-        ],
-        cwd=folder,
-        check=True,
-    )
-    (code := ctypes.CDLL(library)).reset()
+    options = ["-std=c99", *STRICT_FLAGS, *flags, "-shared", "-fPIC", "-nostdlib"]
+    subprocess.run(["gcc", *options, "run.c", "-o", library], cwd=folder, check=True)
+    code = ctypes.CDLL(library)
+    code.reset()
 
     def run(readings):
         readings = np.array(readings, dtype=float, ndmin=2)
@@ -61,13 +52,14 @@ def compiled(controller, folder, *flags):
     return run
 
 
-def given(A, B, C, D, tau=1e-3, name="a", **more):
-    return slq.StationaryController(A, B, C, D, tau, [name], [name], ["velocity"], **more)
+def siso_controller(A, B, C, D, tau=1e-3, name="a", **options):
+    """Build a controller whose only actuator and only sensor have the same name."""
+    return slq.StationaryController(A, B, C, D, tau, [name], [name], ["velocity"], **options)
 
 
-def test_a_loop_closed_through_it_in_single_precision_at_thousands_of_samples_a_period(tmp_path):
+def test_the_closed_loop_is_accurate_in_single_precision_at_a_very_short_sample_time(tmp_path):
     matrices, at = supported_beam(2, 0.01)
-    whole = Whole(
+    reference = Whole(
         *matrices,
         [{"vector": at(0.3)}],
         [{"vector": at(0.6)}],
@@ -75,47 +67,54 @@ def test_a_loop_closed_through_it_in_single_precision_at_thousands_of_samples_a_
         [{"vector": at(0.5)}],
         1e-6,
     )
-    k = slq.design(whole.plant(), order=2, sample_time=1e-5, delay=1).controller
-    A, B, _, C, Z = whole.connected()
-    flow = expm(k.tau * np.pad(np.hstack([A, B]), ((0, 1), (0, 0))))[:4]
+    controller = slq.design(reference.plant(), order=2, sample_time=1e-5, delay=1).controller
+    A, B, _, C, Z = reference.connected()
+    # The zero-order hold discretisation: xₙ₊₁ = transition · (xₙ, uₙ).
+    augmented = np.pad(np.hstack([A, B]), ((0, 1), (0, 0)))
+    transition = expm(controller.tau * augmented)[:4]
 
     def ring_down(step):
+        """Return the performance output of a free decay, with one sample of delay."""
         x = np.array([1e-3, 1e-4, 0, 0])
-        waiting = 0.0
-        seen = []
+        delayed_control = 0.0
+        outputs = []
         for _ in range(20_000):
-            x, waiting = flow @ [*x, waiting], step(C @ x).item()
-            seen.append((Z @ x).item())
-        return np.array(seen)
+            control = step(C @ x).item()
+            x = transition @ [*x, delayed_control]
+            delayed_control = control
+            outputs.append((Z @ x).item())
+        return np.array(outputs)
 
-    exact = ring_down(k.step)
-    assert_close(ring_down(compiled(k, tmp_path)), exact, 1e-4)
-    assert np.abs(exact[-6300:]).max() < 0.5 * np.abs(ring_down(lambda y: 0 * y)[-6300:]).max()
+    exact = ring_down(controller.step)
+    assert_close(ring_down(compile_controller(controller, tmp_path)), exact, 1e-4)
+    uncontrolled = ring_down(lambda y: 0 * y)
+    tail = slice(-6300, None)
+    assert np.abs(exact[tail]).max() < 0.5 * np.abs(uncontrolled[tail]).max()
 
 
 def test_a_companion_form_survives_single_precision(tmp_path):
-    bottom = np.polymul([1, 20, 1e4], [1, 300, 4e5])
-    k = given(*signal.tf2ss(*signal.cont2discrete(([4e9], bottom), 1e-4, "bilinear")[:2]), 1e-4)
+    continuous = ([4e9], np.polymul([1, 20, 1e4], [1, 300, 4e5]))
+    numerator, denominator, _ = signal.cont2discrete(continuous, 1e-4, "bilinear")
+    controller = siso_controller(*signal.tf2ss(numerator, denominator), tau=1e-4)
     readings = np.random.default_rng(0).normal(size=(3000, 1))
-    right = [k.step(y) for y in readings]
-    assert_close(compiled(k, tmp_path)(readings), right, 1e-4)
-    assert_close(compiled(k, tmp_path, "-DSLQ_DOUBLE")(readings), right, 1e-6)
+    expected = [controller.step(y) for y in readings]
+    assert_close(compile_controller(controller, tmp_path)(readings), expected, 1e-4)
+    assert_close(compile_controller(controller, tmp_path, "-DSLQ_DOUBLE")(readings), expected, 1e-6)
 
 
-def test_it_clips_and_survives_readings_that_are_not_finite(tmp_path):
-    given(0.5, 1, 4, 1, saturation=5).save(tmp_path / "k.mat")
-    run = compiled(slq.Controller.load(tmp_path / "k.mat"), tmp_path)
-    # The last but one overflows the state, which then starts again.
+def test_the_code_saturates_and_survives_readings_that_are_not_finite(tmp_path):
+    siso_controller(0.5, 1, 4, 1, saturation=5).save(tmp_path / "k.mat")
+    run = compile_controller(slq.Controller.load(tmp_path / "k.mat"), tmp_path)
+    # The last reading but one causes an overflow, which resets the state.
     readings = [1, np.nan, np.inf, 0, 9, -40, 3e38, 1]
     assert run(np.c_[readings]).ravel().tolist() == [1, 0, 0, 4, 5, -3, 0, 1]
 
 
 @pytest.mark.parametrize("compiler", [["gcc", "-std=c99"], ["g++", "-xc++", "-std=c++11"]])
-def test_two_controllers_and_any_names_live_in_one_program(tmp_path, compiler):
-    given(0.5, 1, 1, 2, name='*/ #error "x" /* ??/ \\ ü \u202e $p', delay=3).save_c(
-        tmp_path / "a.h"
-    )
-    given([], [], [], 7).save_c(tmp_path / "b.h", prefix="other")
+def test_two_controllers_with_awkward_names_compile_in_one_program(tmp_path, compiler):
+    awkward_name = '*/ #error "x" /* ??/ \\ ü \u202e $p'
+    siso_controller(0.5, 1, 1, 2, name=awkward_name, delay=3).save_c(tmp_path / "a.h")
+    siso_controller([], [], [], 7).save_c(tmp_path / "b.h", prefix="other")
     (tmp_path / "main.c").write_text("""#include "a.h"
 #include "b.h"
 #include "a.h"
@@ -125,33 +124,37 @@ int main(void) {
     return (int)v + 10 * SLQ_DELAY + (OTHER_SAMPLE_TIME == 1e-3);
 }
 """)
-    subprocess.run([*compiler, *STRICT, "main.c"], cwd=tmp_path, check=True)
+    subprocess.run([*compiler, *STRICT_FLAGS, "main.c"], cwd=tmp_path, check=True)
+    # The control is 1 · 2 · 7, the delay adds 10 · 3, and the matching sample time adds 1.
     assert subprocess.run([tmp_path / "a.out"], check=False).returncode == 45
-    assert "ü" in (tmp_path / "a.h").read_text().partition("*/")[0]
+    opening_comment, _, _ = (tmp_path / "a.h").read_text().partition("*/")
+    assert "ü" in opening_comment
 
 
 @pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="needs gcc-arm-none-eabi")
-def test_for_a_cortex_m_it_needs_no_library(tmp_path):
-    given(0.5 * np.eye(6), np.ones(6), np.ones(6), 0).save_c(tmp_path / "controller.h")
+def test_the_code_links_for_a_cortex_m_without_any_library(tmp_path):
+    siso_controller(0.5 * np.eye(6), np.ones(6), np.ones(6), 0).save_c(tmp_path / "controller.h")
     (tmp_path / "board.c").write_text(
         '#include "controller.h"\n'
         "void step(slq_controller *c, const float *y, float *u) { slq_step(c, y, u); }\n"
     )
     flags = ["-mcpu=cortex-m4", "-mfloat-abi=hard", "-ffreestanding", "-nostdlib", "-Wl,-e,step"]
     subprocess.run(
-        ["arm-none-eabi-gcc", "-std=c99", *STRICT, *flags, "board.c"], cwd=tmp_path, check=True
+        ["arm-none-eabi-gcc", "-std=c99", *STRICT_FLAGS, *flags, "board.c"],
+        cwd=tmp_path,
+        check=True,
     )
     assert (tmp_path / "a.out").stat().st_size
 
 
-def test_rounding_that_matters_is_warned_of(tmp_path):
-    """Two large gains all but cancel."""
-    k = given(np.diag([0.9, 0.9]), [1, 1], [1e6 - 0.3, -1e6], 0)
+def test_a_significant_rounding_error_gives_a_warning(tmp_path):
+    """Two large gains nearly cancel, so single precision loses their difference."""
+    controller = siso_controller(np.diag([0.9, 0.9]), [1, 1], [1e6 - 0.3, -1e6], 0)
     with pytest.warns(slq.SlqWarning, match="single precision changes the controller's response"):
-        k.save_c(tmp_path / "k.h")
+        controller.save_c(tmp_path / "k.h")
     matrices, at = supported_beam(2, 0.01)
     sensor = {"vector": at(0.3), "noise": 1e-4, "quantity": "velocity"}
-    whole = Whole(
+    reference = Whole(
         *matrices,
         [{"vector": at(0.3), "name": "a"}],
         [{"vector": at(0.6)}],
@@ -159,15 +162,16 @@ def test_rounding_that_matters_is_warned_of(tmp_path):
         [{"vector": at(0.5)}],
         1e-8,
     )
-    with pytest.warns(slq.SlqWarning) as said:
-        slq.design(whole.plant(), controller=k)
-    assert any("in the C code, single precision changes the cost" in str(w.message) for w in said)
+    with pytest.warns(slq.SlqWarning) as caught:
+        slq.design(reference.plant(), controller=controller)
+    messages = [str(warning.message) for warning in caught]
+    assert any("in the C code, single precision changes the cost" in text for text in messages)
 
 
 @pytest.mark.parametrize(
     ("tau", "prefix", "message"), [(0, "slq", "continuous"), (1, "2 x", "prefix")]
 )
-def test_refusals(tmp_path, tau, prefix, message):
+def test_continuous_time_and_an_invalid_prefix_are_rejected(tmp_path, tau, prefix, message):
     with pytest.raises(slq.InputError, match=message):
-        given(-0.5, 1, 1, 0, tau).save_c(tmp_path / "k.h", prefix)
+        siso_controller(-0.5, 1, 1, 0, tau).save_c(tmp_path / "k.h", prefix)
     assert not list(tmp_path.iterdir())
