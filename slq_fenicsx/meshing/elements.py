@@ -1,26 +1,38 @@
-"""Mesh files in one form: arrays of vertices, in meshio's names and order."""
+"""Reference elements: the dimension, vertices and facets of each kind of element.
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+A kind is one of the keys of `DIMENSION`. Vertices are numbered as in VTK and Gmsh: around a
+quadrilateral, and around the bottom and then the top of a wedge or hexahedron.
+"""
 
-import numpy as np
+#: The topological dimension of each kind of element.
+DIMENSION = {
+    "vertex": 0,
+    "line": 1,
+    "triangle": 2,
+    "quad": 2,
+    "tetra": 3,
+    "hexahedron": 3,
+    "wedge": 3,
+    "pyramid": 3,
+}
 
-from slq_fenicsx.runtime.arrays import Array, Indices
-
-type Elements = dict[str, Indices]
-
-DIMENSION = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2} | dict.fromkeys(
-    ("tetra", "hexahedron", "wedge", "pyramid"), 3
-)
-VERTICES = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4} | {
+#: The number of corners of each kind of element.
+VERTEX_COUNT = {
+    "vertex": 1,
+    "line": 2,
+    "triangle": 3,
+    "quad": 4,
     "tetra": 4,
     "hexahedron": 8,
     "wedge": 6,
     "pyramid": 5,
 }
-SIMPLEX = ("vertex", "line", "triangle", "tetra")
-# Each facet lists its vertices in a ring.
-FACETS: dict[str, list[list[int]]] = {
+
+#: The kind of the simplex of each dimension.
+SIMPLEX_KINDS = ("vertex", "line", "triangle", "tetra")
+
+#: The local vertices of each facet of an element, in cyclic order around the facet.
+FACET_VERTICES: dict[str, list[list[int]]] = {
     "line": [[0], [1]],
     "triangle": [[0, 1], [1, 2], [2, 0]],
     "quad": [[0, 1], [1, 2], [2, 3], [3, 0]],
@@ -28,13 +40,23 @@ FACETS: dict[str, list[list[int]]] = {
     "pyramid": [[0, 1, 2, 3], [0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]],
     "wedge": [[0, 1, 2], [3, 4, 5], [0, 1, 4, 3], [1, 2, 5, 4], [2, 0, 3, 5]],
     "hexahedron": [
-        *([0, 1, 2, 3], [4, 5, 6, 7], [0, 1, 5, 4]),
-        *([1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]),
+        [0, 1, 2, 3],
+        [4, 5, 6, 7],
+        [0, 1, 5, 4],
+        [1, 2, 6, 5],
+        [2, 3, 7, 6],
+        [3, 0, 4, 7],
     ],
 }
+
+#: The kind of a facet, by its number of vertices.
 FACET_KIND = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
-# Between the order of meshio and VTK and that of DOLFINx, in either direction.
+
+#: The permutation between VTK's cyclic order of vertices and DOLFINx's tensor-product order.
+#: It is its own inverse. Simplices need none.
 TENSOR_ORDER = {"quad": [0, 1, 3, 2], "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6]}
+
+#: DOLFINx's name for each kind of cell that is used as it is. The others are split into simplices.
 DOLFINX_NAME = {
     "line": "interval",
     "triangle": "triangle",
@@ -42,78 +64,3 @@ DOLFINX_NAME = {
     "tetra": "tetrahedron",
     "hexahedron": "hexahedron",
 }
-
-
-class MeshFileError(Exception):
-    """What is wrong with a mesh file. The reader adds the file's name."""
-
-
-@dataclass
-class Block:
-    """Elements of one kind as a file lists them, perhaps of higher order."""
-
-    kind: str
-    nodes: Indices
-
-
-@dataclass
-class FileGroup:
-    number: int | None
-    name: str | None
-    blocks: list[Block]
-    #: A set of nodes, which stands for the facets between them.
-    node_set: bool = False
-    #: The array of cell data that `number` is a value of.
-    array: str | None = None
-
-
-@dataclass
-class FileMesh:
-    points: Array
-    blocks: list[Block]
-    groups: list[FileGroup] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class EntityGroup:
-    number: int | None
-    name: str | None
-    kind: str
-    vertices: Indices
-
-
-@dataclass(frozen=True)
-class CleanMesh:
-    """First-order cells of one kind, with groups of cells and of facets."""
-
-    points: Array
-    kind: str
-    cells: Indices
-    groups: list[EntityGroup]
-
-
-def not_applied(names: Iterable[str]) -> list[str]:
-    """The note on a deck's own supports, masses and springs."""
-    listed = ", ".join(sorted(names))
-    remedy = "give supports, masses and springs in the case, as [[supports]] and [[attachments]]"
-    return [f"its {listed} is not applied, since only the mesh is read; {remedy}"] if listed else []
-
-
-def row_labels(rows: Indices) -> Indices:
-    """Numbers from 0 that are equal for rows with the same vertices, in whatever order."""
-    ordered = np.sort(rows, axis=1)
-    order = np.lexsort(ordered.T)
-    changes = (np.diff(ordered[order], axis=0) != 0).any(axis=1)
-    labels = np.zeros(len(rows), dtype=np.int64)
-    labels[order[1:]] = np.cumsum(changes)
-    return labels
-
-
-def distinct(rows: Indices) -> Indices:
-    return rows[np.sort(np.unique(row_labels(rows), return_index=True)[1])]
-
-
-def facets_of(kind: str, cells: Indices) -> Indices:
-    """With repeats, for a kind whose facets are all alike."""
-    return cells[:, FACETS[kind]].reshape(-1, len(FACETS[kind][0]))

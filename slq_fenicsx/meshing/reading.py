@@ -1,4 +1,4 @@
-"""A mesh file as a distributed DOLFINx mesh with its tags."""
+"""Reading a mesh file into a distributed DOLFINx mesh with its tags."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -8,32 +8,14 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import graph
-from dolfinx.mesh import (
-    GhostMode,
-    Mesh,
-    create_cell_partitioner,
-    create_mesh,
-    entities_to_geometry,
-)
+from dolfinx.mesh import Mesh
 
-from slq_fenicsx.meshing.chords import ON_CHORDS, chords
-from slq_fenicsx.meshing.elements import (
-    DIMENSION,
-    DOLFINX_NAME,
-    TENSOR_ORDER,
-    VERTICES,
-    CleanMesh,
-    EntityGroup,
-    MeshFileError,
-    facets_of,
-    row_labels,
-)
-from slq_fenicsx.meshing.lookup import Numbering, Rows
-from slq_fenicsx.meshing.refining import refined
+from slq_fenicsx.meshing.chords import attach_chord_vertices, find_chords
+from slq_fenicsx.meshing.distributing import distribute
+from slq_fenicsx.meshing.elements import DIMENSION
+from slq_fenicsx.meshing.records import CleanMesh, EntityGroup, MeshFileError
+from slq_fenicsx.meshing.refining import refine_uniformly
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Indices
@@ -43,6 +25,9 @@ from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 type FileName = str | os.PathLike[str]
 
+# The ratio of cells to vertices in a large structured mesh. It is 1 for the other kinds of cell.
+_CELLS_PER_VERTEX = {"triangle": 2, "tetra": 6}
+
 
 def read_mesh(
     path: FileName,
@@ -51,136 +36,127 @@ def read_mesh(
     refine: int = 0,
     tags: FileName | Sequence[FileName] = (),
 ) -> tuple[Mesh, list[Tag]]:
-    """Read a mesh and its tags, for `Problem(mesh, tags=tags, ...)`, and refine it uniformly.
+    """Read a mesh and its tags from a file, for `Problem(mesh, tags=tags, ...)`.
 
-    `tags` names further files with tags of the same mesh, such as an XDMF file of facets.
+    The formats are those of Gmsh, XDMF, VTK, Abaqus, MED, Medit, DOLFIN XML, STL, Nastran and
+    Netgen. Whatever is ignored or changed on reading, such as higher-order cells that are
+    straightened, is reported by an `SlqWarning`.
+
+    Args:
+        path: The mesh file, which may be gzipped. Its suffix selects the format.
+        comm: The communicator over which the mesh is distributed.
+        refine: Number of uniform refinements, each of which halves every edge. Tags are kept.
+            New vertices are not moved onto a curved boundary.
+        tags: One or more further files with tags of the same mesh, such as an XDMF file of facets.
+
+    Returns:
+        The DOLFINx mesh, with first-order geometry in the file's unit of length, and its tags.
+        The tags are sorted by descending dimension, then by number and name.
+
+    Raises:
+        InputError: If a file is missing, unsupported or malformed, if a cell is degenerate, if
+            `refine` is out of range, or if the mesh would not fit in memory.
+
+    Note:
+        Collective over `comm`. Only rank 0 opens the files.
     """
-    files = [path, tags] if isinstance(tags, str | os.PathLike) else [path, *tags]
+    tag_files = [tags] if isinstance(tags, str | os.PathLike) else list(tags)
     refine = checks.integer("mesh.refine", refine, 0, limits.REFINEMENTS)
-    return load_mesh(list(map(Path, files)), comm, refine, MemoryDemand(), ghosts=True)
+    files = [Path(file) for file in (path, *tag_files)]
+    return load_mesh(files, comm, refine, MemoryDemand(), ghosts=True)
 
 
 def load_mesh(
     files: list[Path], comm: Comm, refine: int, demand: MemoryDemand, ghosts: bool
 ) -> tuple[Mesh, list[Tag]]:
-    """The first file holds the mesh, and any others its tags.
+    """Read, check and refine a mesh on rank 0, and distribute it. Collective over `comm`.
 
-    `ghosts` adds the neighbours' cells wherever the mesh could be that of a plate or beam.
+    Args:
+        files: The mesh file, followed by any files of further tags.
+        comm: The communicator over which the mesh is distributed.
+        refine: Number of uniform refinements.
+        demand: The run's memory model, by which too large a mesh is refused before it is refined.
+        ghosts: Whether to add a layer of ghost cells if the mesh could be that of a plate or beam.
     """
-    available = machine_memory(comm)
-    whole = on_chords = None
-    notes: list[str] = []
+    mesh_file, *tag_files = files
+    available_memory = machine_memory(comm)
+    serial_mesh = None
+    chord_vertices = None
+    warnings: list[str] = []
     with shared_errors(comm):
         if comm.rank == 0:
-            whole, notes = _read(*files)
-            dimension = DIMENSION[whole.kind]
-            per_vertex = {"triangle": 2, "tetra": 6}.get(whole.kind, 1)
-            vertices = max(
-                len(whole.points), len(whole.cells) / per_vertex * 2 ** (dimension * refine)
-            )
+            serial_mesh, warnings = _read_and_clean(mesh_file, tag_files)
             key = "mesh.refine" if refine else "mesh.file"
-            demand.require(key, available, vertices, dimension)
-            whole, on_chords = _refined(whole, refine)
-    for note in comm.bcast(notes):
-        warn(f"mesh.file: {files[0].name}: {note}")
-    mesh, tags = _distribute(comm, whole, ghosts)
-    if (on_chords := comm.bcast(on_chords)) is not None:
-        ON_CHORDS[mesh] = on_chords
+            vertex_count = _estimate_vertex_count(serial_mesh, refine)
+            demand.require(key, available_memory, vertex_count, DIMENSION[serial_mesh.kind])
+            serial_mesh, chord_vertices = _refine_tracking_chords(serial_mesh, refine)
+
+    for warning in comm.bcast(warnings):
+        warn(f"mesh.file: {mesh_file.name}: {warning}")
+    mesh, tags = distribute(comm, serial_mesh, ghosts)
+    chord_vertices = comm.bcast(chord_vertices)
+    if chord_vertices is not None:
+        attach_chord_vertices(mesh, chord_vertices)
     return mesh, tags
 
 
-def _refined(whole: CleanMesh, times: int) -> tuple[CleanMesh, Indices | None]:
-    """Also the new vertices that lie on chords, if there are any."""
-    old = len(whole.points)
-    marked = []
-    if times and DIMENSION[whole.kind] == 2 and len(curved := chords(whole)):
-        marked = [EntityGroup(None, None, "line", curved)]
-    whole = replace(whole, groups=marked + whole.groups)
-    for _ in range(times):
-        whole = refined(whole)
-    if not marked:
-        return whole, None
-    vertices = np.unique(whole.groups[0].vertices)
-    return replace(whole, groups=whole.groups[1:]), vertices[vertices >= old]
-
-
-def _read(path: Path, *with_tags: Path) -> tuple[CleanMesh, list[str]]:
+def _read_and_clean(mesh_file: Path, tag_files: list[Path]) -> tuple[CleanMesh, list[str]]:
+    """Return the checked mesh with the groups of all files, and the warnings about it."""
     # SciPy takes long to import, and built-in shapes do not need it.
-    from slq_fenicsx.meshing.cleaning import clean
+    from slq_fenicsx.meshing.cleaning import clean_mesh
     from slq_fenicsx.meshing.files import read_file
-    from slq_fenicsx.meshing.groups import adopt_groups
+    from slq_fenicsx.meshing.tag_files import add_groups_from_tag_file
 
-    with _blamed("mesh.file", path):
-        mesh = read_file(path)
-    for other in with_tags:
-        with _blamed("mesh.tags", other):
-            adopt_groups(mesh, read_file(other), other.stem)
-    with _blamed("mesh.file", path):
-        return clean(mesh)
+    with _as_input_error("mesh.file", mesh_file):
+        contents = read_file(mesh_file)
+    for tag_file in tag_files:
+        with _as_input_error("mesh.tags", tag_file):
+            add_groups_from_tag_file(contents, read_file(tag_file), tag_file.stem)
+    with _as_input_error("mesh.file", mesh_file):
+        return clean_mesh(contents)
 
 
 @contextmanager
-def _blamed(key: str, path: Path) -> Iterator[None]:
+def _as_input_error(key: str, path: Path) -> Iterator[None]:
+    """Turn a fault in a file into an `InputError` that names the case key and the file."""
     try:
         yield
-    except (MeshFileError, OSError) as fault:
-        raise InputError(f"{key}: cannot use {path}: {fault}") from None
+    except (MeshFileError, OSError) as error:
+        raise InputError(f"{key}: cannot use {path}: {error}") from None
 
 
-def _distribute(comm: Comm, whole: CleanMesh | None, ghosts: bool) -> tuple[Mesh, list[Tag]]:
-    """`whole` is on rank 0 only."""
-    kind, axes, links, groups = comm.bcast(whole and _description(whole))
-    points = np.zeros((0, axes)) if whole is None else whole.points
-    cells = np.zeros((0, VERTICES[kind]), dtype=np.int64) if whole is None else whole.cells
-    element = basix.ufl.element("Lagrange", DOLFINX_NAME[kind], 1, shape=(axes,))
-    ghosts = ghosts and DIMENSION[kind] < 3 and links == 2
-    mesh = create_mesh(
-        comm,
-        np.ascontiguousarray(cells[:, TENSOR_ORDER.get(kind, slice(None))], dtype=np.int64),
-        ufl.Mesh(element),
-        np.ascontiguousarray(points),
-        create_cell_partitioner(
-            graph.partitioner(), GhostMode.shared_facet if ghosts else GhostMode.none, links
-        ),
-        max_facet_to_cell_links=links,
-    )
-    dimension = mesh.topology.dim
-    own_cells = Numbering(mesh.topology.original_cell_index)
-    own = {
-        d: Rows(_by_file_vertices(mesh, d))
-        for d in sorted({group[0] for group in groups} - {dimension} | {dimension - 1})
-    }
-    tags = []
-    for group_dimension, number, name, members in groups:
-        is_cells = group_dimension == dimension
-        entities = own_cells.found(members) if is_cells else own[group_dimension].among(members)
-        tags.append(Tag(group_dimension, number, name, entities.astype(np.int32)))
-    return mesh, sorted(tags, key=lambda tag: (-tag.dimension, tag.number or 0, tag.name or ""))
+def _estimate_vertex_count(mesh: CleanMesh, refinements: int) -> float:
+    """Estimate the number of vertices after refinement from the number of cells."""
+    cells_per_vertex = _CELLS_PER_VERTEX.get(mesh.kind, 1)
+    children_per_cell = 2 ** (DIMENSION[mesh.kind] * refinements)
+    return max(len(mesh.points), len(mesh.cells) / cells_per_vertex * children_per_cell)
 
 
-def _description(whole: CleanMesh) -> tuple[str, int, int, list[tuple]]:
-    """What every rank must know. Groups of cells go by number, and groups of facets by vertices."""
-    links = 2
-    if whole.points.shape[1] > DIMENSION[whole.kind]:
-        links = max(links, int(np.bincount(row_labels(facets_of(whole.kind, whole.cells))).max()))
-    cells = Rows(whole.cells)
-    groups = [
-        (
-            DIMENSION[group.kind],
-            group.number,
-            group.name,
-            cells.among(group.vertices) if group.kind == whole.kind else group.vertices,
-        )
-        for group in whole.groups
-    ]
-    return whole.kind, whole.points.shape[1], links, groups
+def _refine_tracking_chords(mesh: CleanMesh, refinements: int) -> tuple[CleanMesh, Indices | None]:
+    """Refine a mesh, and find the new vertices that lie on chords of curves (see `chords`).
 
+    Returns:
+        The refined mesh, and the indices of those vertices, or None if there are none.
+    """
+    if refinements == 0:
+        return mesh, None
+    coarse_vertex_count = len(mesh.points)
+    has_chords = False
+    if DIMENSION[mesh.kind] == 2:
+        chords = find_chords(mesh)
+        has_chords = len(chords) > 0
+        if has_chords:
+            # Refinement carries groups along, so the chords travel as a temporary one.
+            chord_group = EntityGroup(number=None, name=None, kind="line", vertices=chords)
+            mesh = replace(mesh, groups=[chord_group, *mesh.groups])
 
-def _by_file_vertices(mesh: Mesh, dimension: int) -> Indices:
-    """The facets, or the vertices."""
-    mesh.topology.create_connectivity(dimension, mesh.topology.dim)
-    facets = mesh.topology.index_map(dimension)
-    local = np.arange(facets.size_local + facets.num_ghosts, dtype=np.int32)
-    return np.asarray(mesh.geometry.input_global_indices)[
-        entities_to_geometry(mesh, dimension, local)
-    ]
+    for _ in range(refinements):
+        mesh = refine_uniformly(mesh)
+    if not has_chords:
+        return mesh, None
+
+    chord_group, *other_groups = mesh.groups
+    vertices = np.unique(chord_group.vertices)
+    # Refinement appends its new vertices to the old ones.
+    new_vertices = vertices[vertices >= coarse_vertex_count]
+    return replace(mesh, groups=other_groups), new_vertices

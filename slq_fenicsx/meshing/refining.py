@@ -1,82 +1,168 @@
-"""Uniform refinement before a mesh is distributed.
+"""Uniform refinement of a mesh and its groups, before the mesh is distributed.
 
 DOLFINx's refinement carries no tags on quadrilaterals and hexahedra, and on simplices breaks ties
 between edges by their global numbers, which change with the number of ranks.
 """
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import DIMENSION, TENSOR_ORDER, CleanMesh, row_labels
+from slq_fenicsx.meshing.connectivity import element_ids
+from slq_fenicsx.meshing.elements import DIMENSION, TENSOR_ORDER
+from slq_fenicsx.meshing.records import CleanMesh
 from slq_fenicsx.runtime.arrays import Array, Indices
 
-# A child's vertex is the centre of some of its parent's vertices.
-type Child = list[tuple[int, ...]]
+#: A vertex, edge, face or the interior of a parent element, given by its local vertices.
+type SubEntity = tuple[int, ...]
+#: A child element. Each of its vertices is the centroid of a sub-entity of the parent.
+type ChildElement = list[SubEntity]
 
 
-def _children(*words: str) -> list[Child]:
-    return [[tuple(map(int, vertex)) for vertex in child.split()] for child in words]
+def _tensor_product_children(kind: str) -> list[ChildElement]:
+    """Return the children of a quadrilateral or hexahedron, one at each of its corners.
+
+    The child at corner c has a vertex for each corner d: the centroid of the smallest sub-entity
+    that holds both c and d.
+    """
+    # The binary digits of a corner's tensor-product index are its coordinates in the unit cube.
+    corners = TENSOR_ORDER[kind]
+
+    def smallest_sub_entity(first: int, second: int) -> SubEntity:
+        fixed_axes = ~(first ^ second)
+        return tuple(
+            vertex
+            for vertex, corner in enumerate(corners)
+            if (corner & fixed_axes) == (first & fixed_axes)
+        )
+
+    return [[smallest_sub_entity(corner, other) for other in corners] for corner in corners]
 
 
-def _tensor_children(kind: str) -> list[Child]:
-    """The child at corner c has, for each corner d, the centre of the box between c and d."""
-    bits = TENSOR_ORDER[kind]
-    return [
-        [tuple(k for k, b in enumerate(bits) if (b ^ c) & ~(c ^ d) == 0) for d in bits]
-        for c in bits
-    ]
-
-
-_CHILDREN = {
-    "vertex": _children("0"),
-    "line": _children("0 01", "01 1"),
-    "triangle": _children("0 01 02", "01 1 12", "02 12 2", "01 12 02"),
-    "tetra": _children(
-        *("0 01 02 03", "01 1 12 13", "02 12 2 23", "03 13 23 3"),
-        *("01 23 02 03", "01 23 03 13", "01 23 13 12", "01 23 12 02"),
-    ),
-    "quad": _tensor_children("quad"),
-    "hexahedron": _tensor_children("hexahedron"),
+_CHILDREN: dict[str, list[ChildElement]] = {
+    "vertex": [[(0,)]],
+    "line": [[(0,), (0, 1)], [(0, 1), (1,)]],
+    "triangle": [
+        [(0,), (0, 1), (0, 2)],
+        [(0, 1), (1,), (1, 2)],
+        [(0, 2), (1, 2), (2,)],
+        [(0, 1), (1, 2), (0, 2)],
+    ],
+    "tetra": [
+        # One child at each corner.
+        [(0,), (0, 1), (0, 2), (0, 3)],
+        [(0, 1), (1,), (1, 2), (1, 3)],
+        [(0, 2), (1, 2), (2,), (2, 3)],
+        [(0, 3), (1, 3), (2, 3), (3,)],
+        # The remaining octahedron, cut along the diagonal from edge (0, 1) to edge (2, 3).
+        [(0, 1), (2, 3), (0, 2), (0, 3)],
+        [(0, 1), (2, 3), (0, 3), (1, 3)],
+        [(0, 1), (2, 3), (1, 3), (1, 2)],
+        [(0, 1), (2, 3), (1, 2), (0, 2)],
+    ],
+    "quad": _tensor_product_children("quad"),
+    "hexahedron": _tensor_product_children("hexahedron"),
 }
 
+# The three orders of a tetrahedron's vertices that pair its opposite edges as (0, 1) and (2, 3).
+_DIAGONAL_CHOICES = [[0, 1, 2, 3], [0, 2, 1, 3], [0, 3, 1, 2]]
 
-def refined(mesh: CleanMesh) -> CleanMesh:
-    parts = [(mesh.kind, mesh.cells), *((group.kind, group.vertices) for group in mesh.groups)]
-    parts = [(k, _shortest_diagonal_first(mesh.points, r) if k == "tetra" else r) for k, r in parts]
-    points = [mesh.points]
-    # For each part, the vertex at the centre of each subset of an element's vertices.
-    centres: list[dict[tuple[int, ...], Indices]] = [
-        {(k,): rows[:, k] for k in range(rows.shape[1])} for _, rows in parts
+
+class _ParentElements:
+    """Elements of one kind that are being refined: a mesh's cells, or the entities of a group.
+
+    Attributes:
+        kind: The kind of the elements.
+        vertices: Their vertices, shape (elements, vertices per element).
+        centroids: For each sub-entity, the vertex of the refined mesh at its centroid in every
+            element, shape (elements,). It starts with the corners, which keep their indices.
+    """
+
+    def __init__(self, kind: str, vertices: Indices, points: Array) -> None:
+        if kind == "tetra":
+            vertices = _order_for_shortest_diagonal(points, vertices)
+        self.kind = kind
+        self.vertices = vertices
+        self.centroids: dict[SubEntity, Indices] = {
+            (corner,): vertices[:, corner] for corner in range(vertices.shape[1])
+        }
+
+    def sub_entities(self, vertex_count: int) -> list[SubEntity]:
+        """List the sub-entities with so many vertices whose centroids the children need."""
+        needed = {sub_entity for child in _CHILDREN[self.kind] for sub_entity in child}
+        return sorted(sub_entity for sub_entity in needed if len(sub_entity) == vertex_count)
+
+    def children(self) -> Indices:
+        """Return the vertices of all child elements, once every centroid has been numbered."""
+        children = []
+        for child in _CHILDREN[self.kind]:
+            children.append(np.column_stack([self.centroids[sub_entity] for sub_entity in child]))
+        return np.concatenate(children)
+
+
+def refine_uniformly(mesh: CleanMesh) -> CleanMesh:
+    """Split each cell and each tagged entity of dimension d into 2ᵈ children.
+
+    The old vertices keep their indices. They are followed by the midpoints of the edges, and then
+    by the centroids of any quadrilaterals and hexahedra.
+    """
+    cell_parents = _ParentElements(mesh.kind, mesh.cells, mesh.points)
+    group_parents = [
+        _ParentElements(group.kind, group.vertices, mesh.points) for group in mesh.groups
     ]
-    for size in (2**d for d in range(1, DIMENSION[mesh.kind] + 1)):
-        wanted = [
-            (part, subset)
-            for part, (kind, _) in enumerate(parts)
-            for subset in sorted(set(itertools.chain(*_CHILDREN[kind])))
-            if len(subset) == size
-        ]
-        if not wanted:
+
+    points = [mesh.points]
+    for dimension in range(1, DIMENSION[mesh.kind] + 1):
+        vertex_count = 2**dimension
+        if not cell_parents.sub_entities(vertex_count):
+            # Simplices get new vertices on their edges only.
             break
-        spans = [parts[part][1][:, subset] for part, subset in wanted]
-        labels = row_labels(np.concatenate(spans))
-        numbers = np.split(labels + sum(map(len, points)), np.cumsum([len(s) for s in spans])[:-1])
-        for (part, subset), new in zip(wanted, numbers, strict=True):
-            centres[part][subset] = new
-        first = np.unique(labels, return_index=True)[1]
-        points.append(mesh.points[np.concatenate(spans)[first]].mean(axis=1))
+        first_index = sum(len(block) for block in points)
+        points.append(
+            _add_centroids(mesh.points, [cell_parents, *group_parents], vertex_count, first_index)
+        )
 
-    cells, *members = (
-        np.concatenate([np.column_stack([at[v] for v in child]) for child in _CHILDREN[kind]])
-        for (kind, _), at in zip(parts, centres, strict=True)
-    )
-    groups = [replace(g, vertices=rows) for g, rows in zip(mesh.groups, members, strict=True)]
-    return CleanMesh(np.concatenate(points), mesh.kind, cells, groups)
+    groups = [
+        replace(group, vertices=parents.children())
+        for group, parents in zip(mesh.groups, group_parents, strict=True)
+    ]
+    return CleanMesh(np.concatenate(points), mesh.kind, cell_parents.children(), groups)
 
 
-def _shortest_diagonal_first(points: Array, cells: Indices) -> Indices:
-    """Reorder tetrahedra so that their inner octahedron is cut where it is narrowest."""
-    orders = np.sort(cells, axis=1)[:, [[0, 1, 2, 3], [0, 2, 1, 3], [0, 3, 1, 2]]]
-    a, b, c, d = (points[orders[..., k]] for k in range(4))
-    return orders[np.arange(len(cells)), np.linalg.norm(a + b - c - d, axis=2).argmin(axis=1)]
+def _add_centroids(
+    points: Array, all_parents: list[_ParentElements], vertex_count: int, first_index: int
+) -> Array:
+    """Create a vertex at the centroid of each distinct sub-entity that has so many vertices.
+
+    The new vertices are numbered from `first_index`, and entered into each parent's `centroids`.
+
+    Returns:
+        Their coordinates, shape (new vertices, geometric dimension).
+    """
+    requests = [
+        (parents, sub_entity)
+        for parents in all_parents
+        for sub_entity in parents.sub_entities(vertex_count)
+    ]
+    entities = np.concatenate([parents.vertices[:, sub_entity] for parents, sub_entity in requests])
+    # Numbering all at once gives a shared entity the same new vertex in every cell and group.
+    entity_ids = element_ids(entities)
+    start = 0
+    for parents, sub_entity in requests:
+        stop = start + len(parents.vertices)
+        parents.centroids[sub_entity] = first_index + entity_ids[start:stop]
+        start = stop
+
+    _, first_rows = np.unique(entity_ids, return_index=True)
+    distinct_entities = entities[first_rows]
+    return points[distinct_entities].mean(axis=1)
+
+
+def _order_for_shortest_diagonal(points: Array, tetrahedra: Indices) -> Indices:
+    """Reorder each tetrahedron so that its inner octahedron is cut along the shortest diagonal."""
+    candidates = np.sort(tetrahedra, axis=1)[:, _DIAGONAL_CHOICES]
+    a, b, c, d = (points[candidates[..., corner]] for corner in range(4))
+    # The diagonal joins the midpoints (a + b)/2 and (c + d)/2.
+    doubled_lengths = np.linalg.norm(a + b - c - d, axis=2)
+    shortest = doubled_lengths.argmin(axis=1)
+    return candidates[np.arange(len(tetrahedra)), shortest]

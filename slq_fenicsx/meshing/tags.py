@@ -1,4 +1,4 @@
-"""Named groups of cells and facets. Unlike the values of one MeshTags, they may overlap."""
+"""Tags: named groups of mesh entities. Unlike the values of one MeshTags, they may overlap."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -10,12 +10,23 @@ from dolfinx.mesh import Mesh, MeshTags
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import InputError, suggestion
 
-_MOST_LISTED = 40
+# An error message lists at most this many of a mesh's tags, to stay readable.
+_MAX_TAGS_IN_MESSAGE = 40
 
 
 @dataclass(frozen=True, eq=False)
 class Tag:
-    """A group of mesh entities. Every rank has every tag, with its own part of the entities."""
+    """A named or numbered group of cells, facets or vertices of a distributed mesh.
+
+    Every rank has every tag, with its own part of the entities, which may be empty.
+
+    Attributes:
+        dimension: The topological dimension of the entities.
+        number: The tag's number, or None if it has only a name.
+        name: The tag's name, or None if it has only a number.
+        entities: The rank's local indices of the entities, shape (entities,). The tags of
+            `read_mesh` include ghosts.
+    """
 
     dimension: int
     number: int | None
@@ -28,57 +39,86 @@ class Tag:
         return f"{self.name} ({self.number})"
 
 
+#: What a user may pass as `tags`: DOLFINx's MeshTags, the tags of `read_mesh`, or a mixture.
 type TagsLike = MeshTags | Sequence[Tag | MeshTags]
 
 
-def as_tags(mesh: Mesh, given: TagsLike) -> list[Tag]:
-    tags = []
-    for item in given if isinstance(given, Sequence) else [given]:
+def as_tags(mesh: Mesh, tags: TagsLike) -> list[Tag]:
+    """Convert what a user passed as `tags` to a list of `Tag`. Collective if it holds MeshTags."""
+    items = tags if isinstance(tags, Sequence) else [tags]
+    converted = []
+    for item in items:
         if isinstance(item, Tag):
-            tags.append(item)
-        elif not isinstance(item, MeshTags):
-            raise InputError(f"tags: must be MeshTags or come from read_mesh, not {item!r}")
-        elif item._cpp_object.topology is not mesh.topology._cpp_object:
-            raise InputError("tags: the MeshTags belong to another mesh")
+            converted.append(item)
+        elif isinstance(item, MeshTags):
+            converted += _split_meshtags(mesh, item)
         else:
-            numbers = set().union(*mesh.comm.allgather(set(np.unique(item.values).tolist())))
-            tags += [Tag(item.dim, int(n), None, item.find(n)) for n in sorted(numbers)]
-    return tags
+            raise InputError(f"tags: must be MeshTags or come from read_mesh, not {item!r}")
+    return converted
+
+
+def _split_meshtags(mesh: Mesh, meshtags: MeshTags) -> list[Tag]:
+    """Make one tag for each value that the MeshTags take on any rank."""
+    if meshtags._cpp_object.topology is not mesh.topology._cpp_object:
+        raise InputError("tags: the MeshTags belong to another mesh")
+    local_values = set(np.unique(meshtags.values).tolist())
+    values = set().union(*mesh.comm.allgather(local_values))
+    return [
+        Tag(dimension=meshtags.dim, number=int(value), name=None, entities=meshtags.find(value))
+        for value in sorted(values)
+    ]
 
 
 class TagFinder:
-    """The entities of one dimension that carry any of some names or numbers."""
+    """Looks up the tags of one dimension by a label, which is a name or a number.
+
+    A label is tried as an exact name, then as a number, and then as a name in any letter case.
+    """
 
     def __init__(self, tags: list[Tag], dimension: int) -> None:
-        self._known = [t for t in tags if t.dimension == dimension]
+        self._tags = [tag for tag in tags if tag.dimension == dimension]
         self._dimension = dimension
-        #: By name, by number, and by name in lower case: in the order in which they are tried.
-        self._by: list[dict[str | None, list[Tag]]] = [defaultdict(list) for _ in range(3)]
-        for tag in self._known:
-            labels = tag.name, str(tag.number), (tag.name or "").lower()
-            for table, label in zip(self._by, labels, strict=True):
-                table[label].append(tag)
+        self._by_name: dict[str | None, list[Tag]] = defaultdict(list)
+        self._by_number: dict[str, list[Tag]] = defaultdict(list)
+        self._by_lowercase_name: dict[str, list[Tag]] = defaultdict(list)
+        for tag in self._tags:
+            self._by_name[tag.name].append(tag)
+            self._by_number[str(tag.number)].append(tag)
+            self._by_lowercase_name[(tag.name or "").lower()].append(tag)
 
     def has(self, label: object) -> bool:
-        return bool(self._found(str(label)))
-
-    def _found(self, label: str) -> list[Tag]:
-        return self._by[0][label] or self._by[1][label] or self._by[2][label.lower()]
+        """Return whether some tag has this name or number."""
+        return bool(self._matching_tags(str(label)))
 
     def __call__(self, key: str, labels: Iterable[object]) -> Indices:
+        """Return the sorted local indices of the entities that carry any of the labels.
+
+        Raises:
+            InputError: If a label is unknown or ambiguous. The message starts with `key`.
+        """
         entities: list[Indices] = [np.zeros(0, dtype=np.int32)]
         for label in map(str, labels):
-            found = self._found(label)
-            if len({tag.name for tag in found}) > 1:
-                choices = " or ".join(str(tag.name) for tag in found)
+            matches = self._matching_tags(label)
+            if not matches:
+                raise InputError(f"{key}: {self._unknown_label_message(label)}")
+            if len({tag.name for tag in matches}) > 1:
+                choices = " or ".join(str(tag.name) for tag in matches)
                 raise InputError(f"{key}: the tag {label!r} could be {choices}; give one of those")
-            if not found:
-                more = len(self._known) - _MOST_LISTED
-                raise InputError(
-                    f"{key}: the mesh has no tag {label!r} of dimension {self._dimension}; it has "
-                    f"{', '.join(map(str, self._known[:_MOST_LISTED])) or 'none'}"
-                    f"{f' and {more} more' if more > 0 else ''}"
-                    f"{suggestion(label, [tag.name for tag in self._known if tag.name])}"
-                )
-            entities += [tag.entities for tag in found]
+            entities += [tag.entities for tag in matches]
         return np.unique(np.concatenate(entities)).astype(np.int32)
+
+    def _matching_tags(self, label: str) -> list[Tag]:
+        return (
+            self._by_name[label] or self._by_number[label] or self._by_lowercase_name[label.lower()]
+        )
+
+    def _unknown_label_message(self, label: str) -> str:
+        available = ", ".join(str(tag) for tag in self._tags[:_MAX_TAGS_IN_MESSAGE]) or "none"
+        unlisted_count = len(self._tags) - _MAX_TAGS_IN_MESSAGE
+        if unlisted_count > 0:
+            available += f" and {unlisted_count} more"
+        names = [tag.name for tag in self._tags if tag.name]
+        return (
+            f"the mesh has no tag {label!r} of dimension {self._dimension}; "
+            f"it has {available}{suggestion(label, names)}"
+        )

@@ -1,4 +1,9 @@
-"""Legacy DOLFIN's XML, with tags inside it or in files beside it. meshio reads only cell tags."""
+"""Legacy DOLFIN's XML, with tags inside it or in files beside it. meshio reads only cell tags.
+
+Tags come in two forms. A <mesh_function> has a value for every entity, in DOLFIN's own numbering,
+which the file reveals for cells only. A <mesh_value_collection> names each entity by a cell and a
+local index in that cell.
+"""
 
 import glob
 import gzip
@@ -8,80 +13,111 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import DIMENSION, SIMPLEX, Block, FileMesh, MeshFileError
-from slq_fenicsx.meshing.formats.labels import add_arrays
+from slq_fenicsx.meshing.elements import DIMENSION, SIMPLEX_KINDS
+from slq_fenicsx.meshing.formats.labels import add_cell_data_groups
+from slq_fenicsx.meshing.records import ElementBlock, FileMesh, MeshFileError
+from slq_fenicsx.runtime.arrays import Array
 
-_KINDS = {"interval": "line", "triangle": "triangle", "tetrahedron": "tetra"}
+_KIND_BY_CELL_TYPE = {"interval": "line", "triangle": "triangle", "tetrahedron": "tetra"}
 
 
 def read_dolfin(path: Path, original: Path) -> FileMesh:
-    described = next(ElementTree.parse(path).iter("mesh"), None)
-    if described is None:
+    """Read a DOLFIN XML mesh, with its own tags and those in the files `<stem>_<name>.xml[.gz]`."""
+    mesh_element = next(ElementTree.parse(path).iter("mesh"), None)
+    if mesh_element is None:
         raise MeshFileError("it holds no DOLFIN mesh; files of tags are found beside their mesh")
-    if (name := described.get("celltype", "")) not in _KINDS:
-        raise MeshFileError(f"cells of type {name} are not supported in this format; use XDMF")
-    dimension = DIMENSION[_KINDS[name]]
-    points = _rows(described, "vertices", list("xyz"[: int(described.attrib["dim"])]))
-    cells = _rows(described, "cells", [f"v{k}" for k in range(dimension + 1)]).astype(np.int64)
-    mesh = FileMesh(points, [Block(_KINDS[name], cells)])
+    cell_type = mesh_element.get("celltype", "")
+    if cell_type not in _KIND_BY_CELL_TYPE:
+        raise MeshFileError(f"cells of type {cell_type} are not supported in this format; use XDMF")
+    kind = _KIND_BY_CELL_TYPE[cell_type]
+    dimension = DIMENSION[kind]
 
-    sources = {f"domains{c.get('dim')}": c for c in described.iter("mesh_value_collection")}
-    for file in sorted(original.parent.glob(f"{glob.escape(original.stem)}_*.xml*")):
-        if (tags := _tags_in(file, mesh)) is not None:
-            sources[file.name[len(original.stem) + 1 :].partition(".")[0]] = tags
-    of_cells = {}
-    for name, tags in sources.items():
+    geometric_dimension = int(mesh_element.attrib["dim"])
+    coordinate_names = ["x", "y", "z"][:geometric_dimension]
+    vertex_names = [f"v{corner}" for corner in range(dimension + 1)]
+    points = _read_table(mesh_element.findall("vertices")[0], coordinate_names)
+    cells = _read_table(mesh_element.findall("cells")[0], vertex_names).astype(np.int64)
+    mesh = FileMesh(points, [ElementBlock(kind, cells)])
+
+    tag_elements = {
+        f"domains{collection.get('dim')}": collection
+        for collection in mesh_element.iter("mesh_value_collection")
+    }
+    tag_elements |= _read_side_files(original, mesh.warnings)
+    cell_data = {}
+    for name, tags in tag_elements.items():
         if tags.tag == "mesh_value_collection":
-            _add_collection(mesh, name, tags)
-        elif (tags.get("dim"), len(tags)) == (str(dimension), len(cells)):
-            values = _rows(tags, ".", ["value"])
-            of_cells[name] = [values if "int" not in _type(tags) else values.astype(np.int64)]
+            _add_value_collection(mesh, name, tags)
+        elif tags.get("dim") == str(dimension) and len(tags) == len(cells):
+            values = _read_table(tags, ["value"])
+            cell_data[name] = [values.astype(np.int64) if _has_integer_type(tags) else values]
         else:
-            mesh.notes.append(
+            mesh.warnings.append(
                 f"its tags {name} are skipped: they follow a numbering that is not in the file. "
                 "Write them from DOLFIN as XDMF, and name that in mesh.tags"
             )
-    add_arrays(mesh, mesh.blocks, of_cells)
+    add_cell_data_groups(mesh, mesh.blocks, cell_data)
     return mesh
 
 
-def _type(tags: Element) -> str:
-    return tags.get("type", "").replace("size_t", "uint")
+def _has_integer_type(tags: Element) -> bool:
+    type_name = tags.get("type", "")
+    return "int" in type_name or "size_t" in type_name
 
 
-def _rows(parent: Element, name: str, columns: list[str]) -> np.ndarray:
-    """In the order of their indices."""
-    listed = parent.findall(name)[0]
-    entries = sorted(listed, key=lambda entry: int(entry.attrib["index"]))
-    if [int(entry.attrib["index"]) for entry in entries] != list(range(int(listed.attrib["size"]))):
-        raise MeshFileError(f"it is damaged: <{listed.tag}> does not hold what it announces")
-    return np.array([[entry.attrib[column] for column in columns] for entry in entries], float)
+def _read_table(parent: Element, attributes: list[str]) -> Array:
+    """Read some attributes of an element's children, as rows in the order of their indices."""
+    entries = sorted(parent, key=lambda entry: int(entry.attrib["index"]))
+    indices = [int(entry.attrib["index"]) for entry in entries]
+    if indices != list(range(int(parent.attrib["size"]))):
+        raise MeshFileError(f"it is damaged: <{parent.tag}> does not hold what it announces")
+    rows = [[entry.attrib[name] for name in attributes] for entry in entries]
+    return np.array(rows, dtype=float)
 
 
-def _tags_in(file: Path, mesh: FileMesh) -> Element | None:
-    try:
-        with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as stream:
-            root = ElementTree.parse(stream).getroot()
-    except (OSError, EOFError, ElementTree.ParseError) as error:
-        mesh.notes.append(f"{file.name} beside it is skipped, as it cannot be read: {error}")
-        return None
-    if root.find("mesh") is not None:
-        return None
-    return next(iter([*root.iter("mesh_value_collection"), *root.iter("mesh_function")]), None)
+def _read_side_files(mesh_path: Path, warnings: list[str]) -> dict[str, Element]:
+    """Return the tags in the files beside a mesh by name. Unreadable ones add to `warnings`."""
+    prefix = f"{mesh_path.stem}_"
+    tag_elements = {}
+    for path in sorted(mesh_path.parent.glob(f"{glob.escape(prefix)}*.xml*")):
+        open_file = gzip.open if path.suffix == ".gz" else open
+        try:
+            with open_file(path, "rb") as stream:
+                root = ElementTree.parse(stream).getroot()
+        except (OSError, EOFError, ElementTree.ParseError) as error:
+            warnings.append(f"{path.name} beside it is skipped, as it cannot be read: {error}")
+            continue
+        is_another_mesh = root.find("mesh") is not None
+        candidates = [*root.iter("mesh_value_collection"), *root.iter("mesh_function")]
+        if candidates and not is_another_mesh:
+            name, _, _suffixes = path.name.removeprefix(prefix).partition(".")
+            tag_elements[name] = candidates[0]
+    return tag_elements
 
 
-def _add_collection(mesh: FileMesh, name: str, collection: Element) -> None:
-    """Facet k of a cell is opposite its vertex k, once DOLFIN has sorted those."""
-    if "int" not in _type(collection) or len(collection) == 0:
+def _add_value_collection(mesh: FileMesh, name: str, collection: Element) -> None:
+    """Append the groups of a <mesh_value_collection> of cells or of facets to a mesh."""
+    if not _has_integer_type(collection) or len(collection) == 0:
         return
-    columns = ("cell_index", "local_entity", "value")
-    cell, local, value = np.array([[e.attrib[c] for c in columns] for e in collection], int).T
-    nodes = mesh.blocks[0].nodes[cell]
+    attributes = ("cell_index", "local_entity", "value")
+    rows = [[entry.attrib[attribute] for attribute in attributes] for entry in collection]
+    cell_indices, local_entities, values = np.array(rows, dtype=int).T
+    (cell_block,) = mesh.blocks
+    vertices = cell_block.nodes[cell_indices]
     dimension = int(collection.attrib["dim"])
-    if dimension == nodes.shape[1] - 2 and (np.diff(nodes) > 0).all():
-        opposite = np.arange(nodes.shape[1]) == local[:, None]
-        nodes = nodes[opposite if dimension == 0 else ~opposite].reshape(len(cell), -1)
-    if nodes.shape[1] == dimension + 1:
-        add_arrays(mesh, [Block(SIMPLEX[dimension], nodes)], {name: [value]})
+
+    # DOLFIN's local numbering of facets holds for cells whose vertices are sorted.
+    tags_facets = dimension == DIMENSION[cell_block.kind] - 1
+    if tags_facets and (np.diff(vertices) > 0).all():
+        # Facet k of an interval is its vertex k. Any other facet k is opposite vertex k.
+        is_vertex_k = np.arange(vertices.shape[1]) == local_entities[:, None]
+        is_on_facet = is_vertex_k if dimension == 0 else ~is_vertex_k
+        vertices = vertices[is_on_facet].reshape(len(cell_indices), -1)
+
+    if vertices.shape[1] == dimension + 1:
+        block = ElementBlock(SIMPLEX_KINDS[dimension], vertices)
+        add_cell_data_groups(mesh, [block], {name: [values]})
     else:
-        mesh.notes.append(f"its tags {name} are skipped: they fit neither its cells nor its facets")
+        mesh.warnings.append(
+            f"its tags {name} are skipped: they fit neither its cells nor its facets"
+        )

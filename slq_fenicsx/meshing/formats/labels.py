@@ -1,57 +1,113 @@
-"""From the numbers by which files label nodes and elements to indices and groups."""
+"""Collecting elements into blocks, and grouping them by the integers that a file gives them."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from slq_fenicsx.meshing.elements import Block, FileGroup, FileMesh
+from slq_fenicsx.meshing.records import ElementBlock, FileGroup, FileMesh
 from slq_fenicsx.runtime.arrays import Indices
 
-_TAG_ARRAYS = ("gmsh:physical", "medit:ref", "MaterialIDs", "CellEntityIds", "mat_id")
-_NOT_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")
-_MOST_TAG_VALUES = 1000
+# The arrays of cell data in which common tools store tags, in order of preference.
+_KNOWN_TAG_ARRAYS = ("gmsh:physical", "medit:ref", "MaterialIDs", "CellEntityIds", "mat_id")
+# Integer arrays that tools write for their own bookkeeping.
+_BOOKKEEPING_ARRAYS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds")
+# A heuristic: an unknown array with more distinct values than this is a numbering, not a tag.
+_MAX_TAG_VALUES = 1000
 
 
-def labelled(blocks: list[Block], labels: Iterable[Indices]) -> dict[int, list[Block]]:
-    """The elements that carry each label."""
-    groups: dict[int, list[Block]] = {}
-    for block, values in zip(blocks, labels, strict=True):
-        order = np.argsort(values, kind="stable")
-        distinct, starts = np.unique(values[order], return_index=True)
-        for value, rows in zip(distinct, np.split(block.nodes[order], starts[1:]), strict=False):
-            groups.setdefault(int(value), []).append(Block(block.kind, rows))
+class LabelledElement(NamedTuple):
+    """One element with an integer attached, such as its physical group or its property number."""
+
+    kind: str
+    nodes: list[int]
+    label: int
+
+
+def collect_blocks(
+    elements: Iterable[LabelledElement],
+) -> tuple[list[ElementBlock], list[Indices]]:
+    """Collect elements into one block for each kind and number of nodes.
+
+    Returns:
+        The blocks, and for each block the labels of its elements, shape (elements,).
+    """
+    rows_by_type: dict[tuple[str, int], list[list[int]]] = {}
+    for kind, nodes, label in elements:
+        rows_by_type.setdefault((kind, len(nodes)), []).append([*nodes, label])
+
+    blocks = []
+    labels: list[Indices] = []
+    for (kind, node_count), rows in rows_by_type.items():
+        table = np.array(rows, dtype=np.int64)
+        blocks.append(ElementBlock(kind, table[:, :node_count]))
+        labels.append(table[:, node_count])
+    return blocks, labels
+
+
+def group_by_label(
+    blocks: list[ElementBlock], labels: Iterable[Indices]
+) -> dict[int, list[ElementBlock]]:
+    """Return the elements that carry each label, given one array of labels for each block."""
+    groups: dict[int, list[ElementBlock]] = {}
+    for block, block_labels in zip(blocks, labels, strict=True):
+        order = np.argsort(block_labels, kind="stable")
+        distinct_labels, starts = np.unique(block_labels[order], return_index=True)
+        nodes_by_label = np.split(block.nodes[order], starts[1:])
+        # An empty block has no labels, but is split into one empty part.
+        for label, nodes in zip(distinct_labels, nodes_by_label, strict=False):
+            groups.setdefault(int(label), []).append(ElementBlock(block.kind, nodes))
     return groups
 
 
-def add_arrays(mesh: FileMesh, blocks: list[Block], arrays: dict[str, list[NDArray]]) -> None:
-    """Integer cell data as tags: the likeliest array by number, and any other as "array:value"."""
-    usable = {}
-    for name, parts in arrays.items():
-        if name in _NOT_TAGS or [p.size for p in parts] != [len(b.nodes) for b in blocks]:
+def add_cell_data_groups(
+    mesh: FileMesh, blocks: list[ElementBlock], cell_data: dict[str, list[NDArray]]
+) -> None:
+    """Append to a mesh one group for each value of each integer array of cell data.
+
+    The groups of the main array are numbered by its values. That is the preferred one among the
+    known tag arrays, or else the only array. The groups of any other are named "array:value".
+
+    Args:
+        mesh: The mesh that gets the groups, and any warnings.
+        blocks: The elements that the data belong to.
+        cell_data: For the name of each array, its values on each block.
+    """
+    block_lengths = [len(block.nodes) for block in blocks]
+    tag_arrays = {}
+    for name, parts in cell_data.items():
+        has_one_value_per_element = [part.size for part in parts] == block_lengths
+        if name in _BOOKKEEPING_ARRAYS or not has_one_value_per_element:
             continue
+        # The empty list allows for a file without blocks.
         values = np.concatenate([[], *parts], axis=None)
-        known = name in _TAG_ARRAYS
-        if not (all(p.dtype.kind in "iu" for p in parts) or (known and (values % 1 == 0).all())):
+        is_known = name in _KNOWN_TAG_ARRAYS
+        has_integer_type = all(part.dtype.kind in "iu" for part in parts)
+        # Some tools store a known tag array as floats.
+        is_integer = has_integer_type or (is_known and (values % 1 == 0).all())
+        if not is_integer:
             continue
-        if known or len(np.unique(values)) <= _MOST_TAG_VALUES:
-            usable[name] = [part.ravel().astype(np.int64) for part in parts]
+        if is_known or len(np.unique(values)) <= _MAX_TAG_VALUES:
+            tag_arrays[name] = [part.ravel().astype(np.int64) for part in parts]
         else:
-            mesh.notes.append(f"its array {name} has over {_MOST_TAG_VALUES} values, so is no tag")
-    preferred = [name for name in _TAG_ARRAYS if name in usable]
-    numbered = preferred[:1] or (list(usable) if len(usable) == 1 else [])
-    for name, labels in usable.items():
-        for value, members in labelled(blocks, labels).items():
-            if name in numbered:
-                mesh.groups.append(FileGroup(value, None, members, array=name))
+            mesh.warnings.append(
+                f"its array {name} has over {_MAX_TAG_VALUES} values, so is no tag"
+            )
+
+    for name, labels in tag_arrays.items():
+        is_main_array = _is_main_array(name, list(tag_arrays))
+        for value, members in group_by_label(blocks, labels).items():
+            if is_main_array:
+                group = FileGroup(number=value, name=None, blocks=members, array_name=name)
             else:
-                mesh.groups.append(FileGroup(None, f"{name}:{value}", members))
+                group = FileGroup(number=None, name=f"{name}:{value}", blocks=members)
+            mesh.groups.append(group)
 
 
-def as_blocks(elements: Iterable[tuple[str, list[int], int]]) -> tuple[list[Block], list[Indices]]:
-    """From the kind, nodes and label of each element to blocks, and the labels of their rows."""
-    rows: dict[tuple[str, int], list[list[int]]] = {}
-    for kind, nodes, label in elements:
-        rows.setdefault((kind, len(nodes)), []).append([*nodes, label])
-    tables = [(kind, np.array(table, dtype=np.int64)) for (kind, _), table in rows.items()]
-    return [Block(kind, table[:, :-1]) for kind, table in tables], [t[:, -1] for _, t in tables]
+def _is_main_array(name: str, all_names: list[str]) -> bool:
+    """Return whether an array is the one whose values become tag numbers."""
+    for known_name in _KNOWN_TAG_ARRAYS:
+        if known_name in all_names:
+            return name == known_name
+    return len(all_names) == 1

@@ -1,14 +1,20 @@
-"""Medit's text files. meshio does not know those of higher order."""
+"""Medit's text files. meshio does not know those of higher order.
+
+A file is a series of keywords. One that lists nodes or elements is followed by their count, and
+then by a row for each, which ends with an integer *reference*.
+"""
 
 import re
 from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.meshing.elements import VERTICES, Block, FileMesh, MeshFileError
-from slq_fenicsx.meshing.formats.labels import add_arrays
+from slq_fenicsx.meshing.elements import VERTEX_COUNT
+from slq_fenicsx.meshing.formats.labels import add_cell_data_groups
+from slq_fenicsx.meshing.records import ElementBlock, FileMesh, MeshFileError
+from slq_fenicsx.runtime.arrays import Array
 
-_KINDS = {
+_KIND_BY_KEYWORD = {
     "edges": "line",
     "triangles": "triangle",
     "quadrilaterals": "quad",
@@ -20,52 +26,72 @@ _KINDS = {
     "hexaedra": "hexahedron",
 }
 # Hints for remeshing, and links to the geometry that was meshed.
-_HARMLESS = re.compile(
+_IGNORED_KEYWORDS = re.compile(
     r"meshversionformatted|end|identifier|geometry|corners|ridges|angleofcornerbound|subdomain\w+"
     r"|required\w+|normal\w+|tangent\w+|\w+ongeometric\w+"
 )
+_KEYWORD = re.compile(r"(?<!\S)([A-Za-z]\w{2,})(?!\S)")
+_COMMENT_OR_STRING = re.compile(r'#.*|"[^"\n]*"')
+# The ending of a keyword for higher-order elements, such as TrianglesP2.
+_ORDER_SUFFIX = re.compile(r"[pq]\d$")
+# How many characters at the start are searched for Medit's first keyword.
+_MEDIT_SEARCH_LENGTH = 4096
+# MFEM uses the same suffix, and names itself in its first line.
+_MFEM_SEARCH_LENGTH = 100
 
 
 def read_medit(path: Path, original: Path) -> FileMesh:
+    """Read a Medit .mesh file, whose element references become groups."""
     content = path.read_text(encoding="utf-8-sig", errors="replace")
-    text = re.sub(r'#.*|"[^"\n]*"', "", content)
-    if "meshversionformatted" not in text[:4096].lower():
-        whose = "an MFEM mesh; have MFEM write VTK" if "MFEM" in text[:100] else "not a Medit file"
-        raise MeshFileError(f"it is {whose}")
-    _, *pieces = re.split(r"(?<!\S)([A-Za-z]\w{2,})(?!\S)", text)
-    closed = pieces[-2].lower() == "end"
-    if not closed and not content.endswith("\n"):
+    text = _COMMENT_OR_STRING.sub("", content)
+    if "meshversionformatted" not in text[:_MEDIT_SEARCH_LENGTH].lower():
+        if "MFEM" in text[:_MFEM_SEARCH_LENGTH]:
+            raise MeshFileError("it is an MFEM mesh; have MFEM write VTK")
+        raise MeshFileError("it is not a Medit file")
+    _, *keywords_and_bodies = _KEYWORD.split(text)
+    keywords = keywords_and_bodies[::2]
+    bodies = keywords_and_bodies[1::2]
+    has_end = keywords[-1].lower() == "end"
+    if not has_end and not content.endswith("\n"):
         raise MeshFileError("it is truncated: it stops within a line")
 
-    mesh = FileMesh(np.zeros((0, 3)), [])
+    mesh = FileMesh(points=np.zeros((0, 3)), blocks=[])
     references = []
-    axes = 3
-    for keyword, body in zip(pieces[::2], pieces[1::2], strict=True):
+    dimension = 3
+    for keyword, body in zip(keywords, bodies, strict=True):
         name = keyword.lower()
-        family = re.sub(r"[pq]\d$", "", name)
+        name_without_order = _ORDER_SUFFIX.sub("", name)
         if name == "dimension":
-            axes = int(body)
+            dimension = int(body)
         elif name == "vertices":
-            mesh.points = _table(keyword, body, axes + 1)[:, :axes]
-        elif family in _KINDS:
-            width = VERTICES[_KINDS[family]] + 1 if family == name else None
-            rows = _table(keyword, body, width).astype(np.int64)
-            mesh.blocks.append(Block(_KINDS[family], rows[:, :-1] - 1))
+            table = _parse_table(keyword, body, width=dimension + 1)
+            mesh.points = table[:, :dimension]
+        elif name_without_order in _KIND_BY_KEYWORD:
+            kind = _KIND_BY_KEYWORD[name_without_order]
+            is_first_order = name == name_without_order
+            width = VERTEX_COUNT[kind] + 1 if is_first_order else None
+            rows = _parse_table(keyword, body, width).astype(np.int64)
+            node_labels = rows[:, :-1]
+            mesh.blocks.append(ElementBlock(kind, node_labels - 1))
             references.append(rows[:, -1])
-        elif not _HARMLESS.fullmatch(name):
+        elif not _IGNORED_KEYWORDS.fullmatch(name):
             raise MeshFileError(f"its keyword {keyword} is not supported")
-    add_arrays(mesh, mesh.blocks, {"medit:ref": references})
-    if not closed:
-        mesh.notes.append("it does not close with End, so check that none of it is missing")
+
+    add_cell_data_groups(mesh, mesh.blocks, {"medit:ref": references})
+    if not has_end:
+        mesh.warnings.append("it does not close with End, so check that none of it is missing")
     return mesh
 
 
-def _table(keyword: str, body: str, width: int | None) -> np.ndarray:
-    """Without a width, that of the last line."""
+def _parse_table(keyword: str, body: str, width: int | None) -> Array:
+    """Parse a count and so many rows of numbers. The width defaults to that of the last line."""
     numbers = np.fromstring(body, sep=" ")
-    width = width or len(body.strip().rpartition("\n")[2].split())
-    if len(numbers) == 0 or len(numbers) - 1 != numbers[0] * width:
+    if not width:
+        _, _, last_line = body.strip().rpartition("\n")
+        width = len(last_line.split())
+    entries = numbers[1:]
+    if len(numbers) == 0 or len(entries) != numbers[0] * width:
         raise MeshFileError(
             f"it is truncated or damaged: {keyword} does not hold what it announces"
         )
-    return numbers[1:].reshape(-1, width)
+    return entries.reshape(-1, width)

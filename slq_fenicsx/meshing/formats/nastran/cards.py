@@ -1,86 +1,169 @@
-"""The syntax: the bulk data as cards, from small, large or free fields."""
+"""The syntax of Nastran bulk data: cards in small-field, large-field or free-field format.
+
+A fixed-format line has 80 columns: 8 for the card's name or a continuation mark, 64 for data, and 8
+for the mark of the line that continues it. The data are eight small fields, or four large ones if
+the line's first field holds a star. A free-field line separates the same fields by commas.
+"""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from slq_fenicsx.meshing.elements import MeshFileError
+from slq_fenicsx.meshing.records import MeshFileError
 
-#: The name, then the fields. Those beyond the end are blank.
-type Card = list[str]
+_DATA_START_COLUMN = 8
+_DATA_END_COLUMN = 72
+_LINE_END_COLUMN = 80
+_TAB_WIDTH = 8
+_SMALL_FIELDS_PER_LINE = 8
+_LARGE_FIELDS_PER_LINE = 4
+# A line is in free-field format if it has a comma within this many columns.
+_FREE_FIELD_COLUMNS = 10
+# Blank fields appended to each card, so that any field can be read. CHEXA, the longest, has 22.
+_BLANK_FIELD_COUNT = 24
+# Includes that are nested more deeply than this are taken to be circular.
+_MAX_INCLUDE_DEPTH = 10
 
 _INCLUDE = re.compile(r"""(?im)^[ \t]*INCLUDE\b[ \t]*(?:'([^']*)'|"([^"]*)"|(\S+)).*$""")
-_MAIN_BULK = re.compile(r"BULK(\s+SUPER\s*=?\s*0+)?|SUPER\s*=?\s*0+")
+_ENDDATA = re.compile(r"(?m)^[ \t]*ENDDATA")
+_BEGIN = re.compile(r"(?m)^[ \t]*BEGIN\b([^$\n]*).*$")
+_CEND = re.compile(r"(?m)^[ \t]*CEND")
+# What follows BEGIN for the main bulk data, which is superelement 0.
+_MAIN_BULK_TITLE = re.compile(r"BULK(\s+SUPER\s*=?\s*0+)?|SUPER\s*=?\s*0+")
 _NUMBER = re.compile(r"\d+|[+-]?(\d+\.\d*|\.\d+)([ED]?[+-]?\d+)?|[+-]?\d+[ED][+-]?\d+|-\d+")
-_MOST_NESTING = 10
-_PADDING = 24
 
 
-def read_bulk(path: Path, folder: Path) -> tuple[str, bool]:
-    """The bulk data in capitals, and whether ENDDATA closes it. Included files lie in `folder`."""
-    text = _with_includes(path, folder, ()).upper()
-    deck, *closed = re.split(r"(?m)^[ \t]*ENDDATA", text)
-    _, *sections = pieces = re.split(r"(?m)^[ \t]*BEGIN\b([^$\n]*).*$", deck)
-    for title in sections[::2]:
-        if not _MAIN_BULK.fullmatch(title.strip()):
+class NastranCard(NamedTuple):
+    """A bulk data entry: its name, and the data fields of all its lines, followed by blank ones."""
+
+    name: str
+    fields: list[str]
+
+
+def read_bulk_data(path: Path, folder: Path) -> tuple[str, bool]:
+    """Return a deck's bulk data in capitals, and whether ENDDATA closes it.
+
+    Included files are sought in `folder`, and then beside the file that includes them.
+    """
+    text = _expand_includes(path, folder, ancestors=()).upper()
+    deck, *after_enddata = _ENDDATA.split(text)
+    has_enddata = bool(after_enddata)
+    preamble, *titles_and_bodies = _BEGIN.split(deck)
+    titles = [title.strip() for title in titles_and_bodies[::2]]
+    bodies = titles_and_bodies[1::2]
+    for title in titles:
+        if not _MAIN_BULK_TITLE.fullmatch(title):
             raise MeshFileError(
-                f"BEGIN {title.strip()} starts a superelement or another model, which is not "
+                f"BEGIN {title} starts a superelement or another model, which is not "
                 "supported; export the whole structure as one"
             )
-    if not closed and not text.endswith("\n"):
+    if not has_enddata and not text.endswith("\n"):
         raise MeshFileError("it is truncated, or not Nastran bulk data: there is no ENDDATA")
-    bulk = "\n".join(sections[1::2]) if sections else re.split(r"(?m)^[ \t]*CEND", pieces[0])[-1]
-    return bulk, bool(closed)
+    if bodies:
+        return "\n".join(bodies), has_enddata
+    # Without BEGIN BULK, all that follows the executive control section is bulk data.
+    return _CEND.split(preamble)[-1], has_enddata
 
 
-def _with_includes(path: Path, folder: Path, within: tuple[Path, ...]) -> str:
-    def included(statement: re.Match[str]) -> str:
-        name = re.sub(r"\s*\n\s*", "", "".join(statement.groups(""))).replace("\\", "/")
-        file = next((f for f in (folder / name, path.parent / name) if f.is_file()), None)
-        if file is None:
+def _expand_includes(path: Path, folder: Path, ancestors: tuple[Path, ...]) -> str:
+    """Return a file's text, with each INCLUDE replaced by the text of the file that it names."""
+
+    def included_text(statement: re.Match[str]) -> str:
+        # The name may be quoted in either way or not at all, and may run over several lines.
+        name = "".join(statement.groups(default=""))
+        name = re.sub(r"\s*\n\s*", "", name).replace("\\", "/")
+        candidates = (folder / name, path.parent / name)
+        included = next((candidate for candidate in candidates if candidate.is_file()), None)
+        if included is None:
             raise MeshFileError(f"INCLUDE needs {name}, which is missing")
-        if file in within or len(within) > _MOST_NESTING:
-            raise MeshFileError(f"INCLUDE goes round in a circle through {name}")
-        return _with_includes(file, folder, (*within, file))
+        if included in ancestors or len(ancestors) > _MAX_INCLUDE_DEPTH:
+            raise MeshFileError(f"INCLUDE is circular, through {name}")
+        return _expand_includes(included, folder, (*ancestors, included))
 
-    return _INCLUDE.sub(included, path.read_text(encoding="utf-8-sig", errors="replace"))
-
-
-def cards(bulk: str) -> Iterator[Card]:
-    lines = [line.partition("$")[0].expandtabs(8) for line in bulk.splitlines()]
-    lines = [line for line in lines if line.strip()]
-    card: Card = []
-    announced = ""
-    for line, following in zip(lines, [*lines[1:], ""], strict=False):
-        head = _head(line)
-        if head and head[0] not in "+*":
-            yield from [card + [""] * _PADDING] if card else []
-            card = [head.strip(" *")]
-        elif announced[1:] and head[1:] and announced[1:] != head[1:]:
-            raise MeshFileError(
-                f"its line {head} does not follow the card that it continues; sort it"
-            )
-        fields, announced = _fields(line, 4 if "*" in head else 8, _head(following))
-        card += fields if card else []
-    yield from [card + [""] * _PADDING] if card else []
+    return _INCLUDE.sub(included_text, path.read_text(encoding="utf-8-sig", errors="replace"))
 
 
-def _head(line: str) -> str:
-    return (line.partition(",")[0] if "," in line[:10] else line[:8]).strip()
+def parse_cards(bulk_data: str) -> Iterator[NastranCard]:
+    """Yield the cards of bulk data. Continuation lines must directly follow their card."""
+    lines = []
+    for line in bulk_data.splitlines():
+        data, _, _comment = line.partition("$")
+        if data.strip():
+            lines.append(data.expandtabs(_TAB_WIDTH))
+
+    card = None
+    expected_mark = ""
+    for line, next_line in zip(lines, [*lines[1:], ""], strict=False):
+        first_field = _first_field(line)
+        starts_card = first_field != "" and not first_field.startswith(("+", "*"))
+        if starts_card:
+            if card is not None:
+                yield _with_blank_fields(card)
+            card = NastranCard(first_field.strip(" *"), fields=[])
+        else:
+            _check_continuation_mark(first_field, expected_mark)
+
+        field_count = _LARGE_FIELDS_PER_LINE if "*" in first_field else _SMALL_FIELDS_PER_LINE
+        if _is_free_field(line):
+            fields, expected_mark = _split_free_fields(line, field_count, _first_field(next_line))
+        else:
+            fields, expected_mark = _split_fixed_fields(line, field_count)
+        if card is not None:
+            card.fields.extend(fields)
+    if card is not None:
+        yield _with_blank_fields(card)
 
 
-def _fields(line: str, count: int, next_head: str) -> tuple[list[str], str]:
-    """A line's data, and the mark with which it announces its continuation."""
-    if "," not in line[:10]:
-        width = 64 // count
-        return [line[k : k + width].strip() for k in range(8, 72, width)], line[72:80].strip()
-    fields = [field.strip() for field in line.split(",")[1:]]
+def parse_real(field: str) -> float:
+    """Parse a real field, in which 1.5-3 and 1.5D-3 stand for 1.5E-3. A blank one is 0."""
+    with_exponent_letter = re.sub(r"(?<=[\d.])([+-])", r"E\1", field.replace("D", "E"))
+    return float(with_exponent_letter or 0)
+
+
+def _with_blank_fields(card: NastranCard) -> NastranCard:
+    return NastranCard(card.name, card.fields + [""] * _BLANK_FIELD_COUNT)
+
+
+def _check_continuation_mark(mark: str, expected_mark: str) -> None:
+    """Refuse a line whose mark is not the announced one. The leading + or * does not count."""
+    identifier = mark[1:]
+    expected_identifier = expected_mark[1:]
+    if identifier and expected_identifier and identifier != expected_identifier:
+        raise MeshFileError(f"its line {mark} does not follow the card that it continues; sort it")
+
+
+def _is_free_field(line: str) -> bool:
+    return "," in line[:_FREE_FIELD_COLUMNS]
+
+
+def _first_field(line: str) -> str:
+    """Return the card name or the continuation mark with which a line starts."""
+    if _is_free_field(line):
+        first_field, _, _ = line.partition(",")
+        return first_field.strip()
+    return line[:_DATA_START_COLUMN].strip()
+
+
+def _split_fixed_fields(line: str, field_count: int) -> tuple[list[str], str]:
+    """Return a fixed-format line's data fields, and the mark that announces its continuation."""
+    width = (_DATA_END_COLUMN - _DATA_START_COLUMN) // field_count
+    starts = range(_DATA_START_COLUMN, _DATA_END_COLUMN, width)
+    fields = [line[start : start + width].strip() for start in starts]
+    return fields, line[_DATA_END_COLUMN:_LINE_END_COLUMN].strip()
+
+
+def _split_free_fields(line: str, field_count: int, next_mark: str) -> tuple[list[str], str]:
+    """Return a free-field line's data fields, and the mark that announces its continuation.
+
+    The fields are padded to a multiple of `field_count`. A surplus last field is a mark if it is
+    not a number, or if the next line starts with it, as with "+1". Otherwise it is data.
+    """
+    _, *fields = (field.strip() for field in line.split(","))
     mark = ""
-    if len(fields) > count and (fields[-1] == next_head or not _NUMBER.fullmatch(fields[-1])):
+    if len(fields) > field_count and (fields[-1] == next_mark or not _NUMBER.fullmatch(fields[-1])):
         mark = fields.pop()
-    return fields + [""] * (-len(fields) % count), mark if mark[:1] in ("+", "*") else ""
-
-
-def real(field: str) -> float:
-    """1.5-3 stands for 1.5E-3."""
-    return float(re.sub(r"(?<=[\d.])([+-])", r"E\1", field.replace("D", "E")) or 0)
+    if not mark.startswith(("+", "*")):
+        mark = ""
+    padding = -len(fields) % field_count
+    return fields + [""] * padding, mark
