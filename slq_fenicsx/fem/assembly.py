@@ -1,20 +1,20 @@
-"""From a problem to its `SecondOrderPlant`."""
+"""Assembly of a problem's time-invariant part: the plant, its cost, its actuators and sensors."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.fem.data import Loader
+from slq_fenicsx.fem.coefficients import constant_value
+from slq_fenicsx.fem.data import DataAssembler
 from slq_fenicsx.fem.devices import Load
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.fields.base import Nodes
 from slq_fenicsx.model.fields.formula import is_zero
 from slq_fenicsx.model.places import Device, OnAbsorber
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
 from slq_fenicsx.system.control import Actuators, Control, Distributed
@@ -22,9 +22,18 @@ from slq_fenicsx.system.cost import VELOCITY, Combination, Penalty
 from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 
+# The tolerance only governs the compression of data in time, so for one instant any value will do.
+_STEADY_NOISE_TOLERANCE = 1e-6
 
-class Loads(NamedTuple):
-    """A row for each device, and the integrals of their shapes and of the shapes' sizes."""
+
+class LoadBlock(NamedTuple):
+    """The loads of several devices, each with a shape function s.
+
+    Attributes:
+        block: One load in each row, shape (devices, owned unknowns).
+        totals: ∫ s for each device, or s at a point.
+        sizes: An approximation of ∫|s| for each device.
+    """
 
     block: Array
     totals: Array
@@ -32,121 +41,180 @@ class Loads(NamedTuple):
 
 
 class Assembly:
-    """The plant, and what is needed to take its results back to the mesh."""
+    """A problem discretised in space, with all that is needed to map results back to the mesh.
+
+    Construction is collective.
+
+    Attributes:
+        problem: The checked problem.
+        memory: The estimated bytes on all ranks, without the work arrays of a solution method.
+        operators: The matrices.
+        space: The unknowns.
+        solvers: The choice of linear solvers for matrices on that space.
+        loads: The assembler of the devices' loads.
+        actuators: The loads of the actuators, which are the columns of B.
+        disturbances: The loads of the disturbances, which are columns of F.
+        plant: MẌ + DẊ + KX = Bu with its cost and sensors, but without noise.
+    """
 
     def __init__(self, problem: CheckedProblem, petsc: PetscOptions, fields: bool = False) -> None:
+        """Assemble the plant. With `fields`, the memory must also hold one path at all steps."""
         self.problem = problem
-        mesh = problem.mesh
-        medium = problem.medium
-        demand = MemoryDemand(
-            problem.steps, len(problem.gamma), fields, medium.degree, medium.structure is not None
-        )
-        vertices = mesh.topology.index_map(0).size_global
-        available = machine_memory(mesh.comm)
-        #: Bytes, before the work arrays of a method.
-        self.memory = demand.require("mesh, time.steps", available, vertices, mesh.topology.dim)
+        self.memory = _checked_memory_estimate(problem, fields)
 
-        self.operators = operators = Operators(problem, petsc)
-        self.space = operators.space
-        self.solvers = operators.solvers
-        self.loads = operators.loads
-        self.actuators, self.disturbances = map(
-            self._loads, (problem.actuators, problem.disturbances)
-        )
+        self.operators = Operators(problem, petsc)
+        self.space = self.operators.space
+        self.solvers = self.operators.solvers
+        self.loads = self.operators.loads
+        self.actuators = self._load_block(problem.actuators)
+        self.disturbances = self._load_block(problem.disturbances)
         self.plant = SecondOrderPlant(
-            operators.body,
-            self._control(),
-            self._penalties(),
-            problem.alpha,
-            self._readers(problem.sensors),
-            goals=self._readers(problem.goals),
+            body=self.operators.body,
+            control=self._control(),
+            penalties=self._state_cost(),
+            alpha=problem.alpha,
+            sensors=self._outputs(problem.sensors),
+            goals=self._outputs(problem.goals),
             channels=problem.channels,
         )
 
-    def _loads(self, devices: list[Device]) -> Loads:
+    def with_steady_noise(self, projection: str) -> SecondOrderPlant:
+        """Return the plant with its noise matrix F, for an infinite horizon.
+
+        F has a load for each component of σ as it is at time 0, and then for each disturbance.
+        `projection` is the case key `solver.projection`.
+        """
+        problem = self.problem
+        if all(is_zero(component) for component in problem.sigma):
+            sigma_loads = self.space.zeros(len(problem.sigma))
+        else:
+            assembler = DataAssembler(problem, self.operators, projection, _STEADY_NOISE_TOLERANCE)
+            sigma_loads = self.operators.mass(assembler.sigma_at_start())
+        return replace(self.plant, noise=np.concatenate([sigma_loads, self.disturbances.block]))
+
+    def _load_block(self, devices: list[Device]) -> LoadBlock:
+        """Assemble the loads of some devices, and report the errors of all of them together."""
         complaints = Complaints()
         loads = []
         for device in devices:
             with complaints.gather():
                 loads.append(self._load(device))
         complaints.raise_any()
-        block = np.reshape([load.vector for load in loads], (len(loads), self.space.local_size))
-        return Loads(block, *np.reshape([load[1:] for load in loads], (-1, 2)).T)
-
-    def _load(self, device: Device) -> Load:
-        attachments = self.operators.attachments
-        channel = device.channel
-        if not (device.place is None or isinstance(device.place, OnAbsorber)):
-            # On a support, an accelerometer reads the base.
-            is_shaken = any(noise.is_base for noise in self.problem.channels.noise)
-            return self.loads(device, may_be_still=channel.is_inertial and is_shaken)
-        if not (shape := float(device.shape.values(Nodes(np.zeros((3, 1))))[0])):
-            raise InputError(f"{device.shape.key}: is zero")
-        if device.place is None:
-            weight = attachments.weight(self.loads.weight())
-            return Load(-shape * weight.vector, -shape * weight.total, abs(shape) * weight.size)
-        rows = attachments.bodies if channel.is_inertial else attachments.strokes
-        sign = -1 if device in self.problem.actuators else 1
-        return Load(sign * shape * rows[device.place.attachment], shape, abs(shape))
-
-    def with_steady_noise(self, projection: str) -> SecondOrderPlant:
-        """A row of F for each component of σ as it is at time 0, then for each disturbance."""
-        sigma = self.space.zeros(len(self.problem.sigma))
-        if not all(map(is_zero, self.problem.sigma)):
-            loader = Loader(self.problem, self.operators, projection, tolerance=1e-6)
-            sigma = self.operators.mass(loader.first_impulses())
-        return replace(self.plant, noise=np.concatenate([sigma, self.disturbances.block]))
-
-    def _penalties(self) -> tuple[Penalty, ...]:
-        """‖X − R‖² over the tracked region, and e times twice the energy in it."""
-        operators = self.operators
-        cells = self.problem.cost_cells
-        energy = self.problem.energy
-        if not self.problem.tracks:
-            return (Penalty(operators.plain_mass, weight=0.0, combination=Combination()),)
-        if cells is None:
-            plain = None if operators.density is None else Combination(1 / operators.density)
-            tracking = Penalty(operators.plain_mass, tracks=True, combination=plain)
-        else:
-            tracking = Penalty(operators.region_mass("cost.region", cells), tracks=True)
-        if not energy:
-            return (tracking,)
-        if cells is None:
-            kinetic = Penalty(operators.mass, energy, VELOCITY, combination=Combination(1))
-            return (
-                tracking,
-                kinetic,
-                Penalty(operators.stiffness, energy, combination=Combination(0, 1)),
-            )
-        mass = tracking.matrix
-        if operators.density != 1:
-            mass = operators.region_mass("cost.region", cells, with_density=True)
-        return (
-            tracking,
-            Penalty(mass, energy, VELOCITY),
-            Penalty(operators.region_stiffness(cells), energy),
+        return LoadBlock(
+            block=np.reshape([load.vector for load in loads], (len(loads), self.space.local_size)),
+            totals=np.array([load.shape_integral for load in loads]),
+            sizes=np.array([load.shape_l1_norm for load in loads]),
         )
 
+    def _load(self, device: Device) -> Load:
+        if device.place is None:
+            return self._base_excitation_load(device)
+        if isinstance(device.place, OnAbsorber):
+            return self._absorber_load(device, device.place.attachment)
+        # An accelerometer on a support is useful if the base moves, since it then reads that.
+        base_moves = any(noise.is_base for noise in self.problem.channels.noise)
+        reads_base = device.channel.is_inertial and base_moves
+        return self.loads.assemble(device, allow_on_support=reads_base)
+
+    def _base_excitation_load(self, device: Device) -> Load:
+        """Return the inertial force −ρa that an acceleration a of all supports causes."""
+        acceleration = _nonzero_magnitude(device)
+        inertia = self.operators.attachments.add_inertial_load(self.loads.inertial_load())
+        return Load(
+            vector=-acceleration * inertia.vector,
+            shape_integral=-acceleration * inertia.shape_integral,
+            shape_l1_norm=abs(acceleration) * inertia.shape_l1_norm,
+        )
+
+    def _absorber_load(self, device: Device, attachment: int) -> Load:
+        """Return the load of a device on an absorber's mass, or between that and the structure."""
+        magnitude = _nonzero_magnitude(device)
+        attachments = self.operators.attachments
+        rows = attachments.mass_rows if device.channel.is_inertial else attachments.strokes
+        # A positive control pushes the structure forwards, and so the absorber's mass backwards.
+        sign = -1 if device in self.problem.actuators else 1
+        vector = sign * magnitude * rows[attachment]
+        return Load(vector, shape_integral=magnitude, shape_l1_norm=abs(magnitude))
+
+    def _state_cost(self) -> tuple[Penalty, ...]:
+        """Build ‖X − target‖² plus `energy` times twice the energy, both over the cost's region."""
+        if not self.problem.tracks:
+            return (Penalty(self.operators.l2_mass, weight=0.0, combination=Combination()),)
+        if self.problem.cost_cells is None:
+            return self._state_cost_on_mesh()
+        return self._state_cost_on_region(self.problem.cost_cells)
+
+    def _state_cost_on_mesh(self) -> tuple[Penalty, ...]:
+        """Build the cost of the whole mesh, whose matrices can be multiples of M and K."""
+        operators = self.operators
+        density = operators.uniform_density
+        multiple_of_mass = None if density is None else Combination(mass=1 / density)
+        tracking = Penalty(operators.l2_mass, tracks=True, combination=multiple_of_mass)
+
+        energy_weight = self.problem.energy
+        if not energy_weight:
+            return (tracking,)
+        kinetic = Penalty(operators.mass, energy_weight, VELOCITY, combination=Combination(mass=1))
+        strain = Penalty(operators.stiffness, energy_weight, combination=Combination(stiffness=1))
+        return tracking, kinetic, strain
+
+    def _state_cost_on_region(self, cells: Indices) -> tuple[Penalty, ...]:
+        operators = self.operators
+        l2_mass = operators.region_l2_mass("cost.region", cells)
+        tracking = Penalty(l2_mass, tracks=True)
+
+        energy_weight = self.problem.energy
+        if not energy_weight:
+            return (tracking,)
+        if operators.uniform_density == 1:
+            mass = l2_mass
+        else:
+            mass = operators.region_mass("cost.region", cells)
+        kinetic = Penalty(mass, energy_weight, VELOCITY)
+        strain = Penalty(operators.region_stiffness(cells), energy_weight)
+        return tracking, kinetic, strain
+
     def _control(self) -> Control:
+        """Build the input matrix B, and the matrix E of the control's cost α uᵀEu."""
         problem = self.problem
         operators = self.operators
         if problem.actuators:
-            weights = ReplicatedMatrix(
-                np.array([device.channel.weight for device in problem.actuators])
-            )
-            return Actuators(weights, self.actuators.block, self.space)
-        if problem.control_facets is not None:
-            effort = operators.boundary_mass("control.boundary", problem.control_facets)
-        elif problem.control_cells is not None:
-            effort = operators.region_mass("control.region", problem.control_cells)
-        else:
-            return Distributed(
-                operators.plain_mass, share=operators.density and 1 / operators.density
-            )
-        return Distributed(effort, effort.diagonal() > 0)
+            weights = np.array([device.channel.weight for device in problem.actuators])
+            return Actuators(ReplicatedMatrix(weights), self.actuators.block, self.space)
 
-    def _readers(self, devices: list[Device]) -> Sensors | None:
+        if problem.control_facets is not None:
+            l2_mass = operators.boundary_l2_mass("control.boundary", problem.control_facets)
+        elif problem.control_cells is not None:
+            l2_mass = operators.region_l2_mass("control.region", problem.control_cells)
+        else:
+            density = operators.uniform_density
+            return Distributed(operators.l2_mass, share=None if density is None else 1 / density)
+        is_controlled = l2_mass.diagonal() > 0
+        return Distributed(l2_mass, is_controlled)
+
+    def _outputs(self, devices: list[Device]) -> Sensors | None:
+        """Build the output matrix of sensors or goals, each of which reads a weighted mean."""
         if not devices:
             return None
-        rows, totals, _ = self._loads(devices)
-        return Sensors.reading(rows / totals[:, None], self.space, [d.channel for d in devices])
+        loads = self._load_block(devices)
+        rows = loads.block / loads.totals[:, None]
+        return Sensors.reading(rows, self.space, [device.channel for device in devices])
+
+
+def _checked_memory_estimate(problem: CheckedProblem, stores_fields: bool) -> float:
+    """Estimate the bytes that set-up needs, and raise an `InputError` if the machine has fewer."""
+    mesh = problem.mesh
+    noise_count = len(problem.gamma)
+    bends = problem.medium.structure is not None
+    demand = MemoryDemand(problem.steps, noise_count, stores_fields, problem.medium.degree, bends)
+    vertex_count = mesh.topology.index_map(0).size_global
+    available = machine_memory(mesh.comm)
+    return demand.require("mesh, time.steps", available, vertex_count, mesh.topology.dim)
+
+
+def _nonzero_magnitude(device: Device) -> float:
+    """Return the shape of a device that has no place on the mesh, which is one number."""
+    magnitude = constant_value(device.shape)
+    if magnitude == 0:
+        raise InputError(f"{device.shape.key}: is zero")
+    return magnitude

@@ -1,4 +1,8 @@
-"""Masses, springs, dampers and absorbers, each of which adds a square to a matrix."""
+"""Lumped masses, springs, dampers and absorbers (tuned mass dampers) on the structure.
+
+If the row vector a gives a displacement from the unknowns, a mass m with that displacement adds the
+rank-one term m aᵀa to M. Springs and dampers add such terms to K and D.
+"""
 
 import numpy as np
 
@@ -6,71 +10,110 @@ from slq_fenicsx.fem.devices import DeviceLoads, Load
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.mounts import LumpedParameters
+from slq_fenicsx.model.places import Device
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints, InputError
 
 
 class Attachments:
-    """
+    """The attachments of a problem, with one entry or one row of a block for each.
+
+    A direct attachment moves with the structure, and its spring and damper go to the ground. The
+    mass of an absorber has an unknown of its own, and its spring and damper go to the structure.
+
     Attributes:
-        seats: For each, the row that reads the structure under it.
-        bodies: The row that reads where its mass is.
-        strokes: The row that reads how far its spring and its damper are stretched.
+        masses: The masses.
+        seats: The rows that give the structure's displacement at the point of attachment, or its
+            mean over the footprint.
+        mass_rows: The rows that give the displacement of each mass.
+        strokes: The rows that give the extension of each spring and damper.
     """
 
     def __init__(self, problem: CheckedProblem, space: FreeSpace, loads: DeviceLoads) -> None:
         self._space = space
         self._absorbers = problem.absorbers
+
         complaints = Complaints()
         self.seats = space.zeros(len(problem.attachments))
-        for seat, device in zip(self.seats, problem.attachments, strict=True):
+        for row, device in zip(self.seats, problem.attachments, strict=True):
             with complaints.gather():
-                load = loads(device, may_be_still=True)
-                seat[:] = load.vector / load.total
-                if (
-                    count := space.comm.allreduce(np.count_nonzero(seat))
-                ) > limits.ATTACHED_UNKNOWNS:
-                    raise InputError(
-                        f"{device.key}: its footprint joins {count:,} unknowns, and the limit is "
-                        f"{limits.ATTACHED_UNKNOWNS:,}; put so wide a mass into the density instead"
-                    )
+                row[:] = self._mean_displacement_row(device, loads)
         complaints.raise_any()
-        numbers = np.reshape([device.lumps for device in problem.attachments], (-1, 4)).T
-        self.masses, self.springs, self.dampers, self._hang = numbers
-        self.bodies = self.seats.copy()
+
+        parameters = [device.lumps for device in problem.attachments]
+        columns = np.reshape(parameters, (-1, len(LumpedParameters._fields))).T
+        self.masses, self._stiffnesses, self._dampings, is_absorber = columns
+        self._is_absorber = is_absorber.astype(bool)
+
+        absorber_rows = space.absorber_fields()
+        self.mass_rows = self.seats.copy()
+        self.mass_rows[self._absorbers] = absorber_rows
         self.strokes = self.seats.copy()
-        self.bodies[self._absorbers] = space.absorber_fields()
-        self.strokes[self._absorbers] = space.absorber_fields() - self.seats[self._absorbers]
+        self.strokes[self._absorbers] = absorber_rows - self.seats[self._absorbers]
 
-    def with_masses(self, mass: SparseMatrix, shares: Array | float = 1.0) -> SparseMatrix:
-        return mass.plus_squares(shares * self.masses, self.bodies)
-
-    def with_springs(self, stiffness: SparseMatrix, shares: Array | float = 1.0) -> SparseMatrix:
-        return stiffness.plus_squares(shares * self.springs, self.strokes)
-
-    def drag(self, friction: float, own_friction: Array, viscosity: float) -> tuple[Array, Array]:
-        """The weights and rows of what D holds besides friction · M + viscosity · K.
-
-        The medium's damping acts on masses and springs, by its friction there, but on no absorber.
-        """
-        on_masses = self.masses * (own_friction * (1 - self._hang) - friction)
-        on_strokes = self.dampers - viscosity * self.springs * self._hang
-        return np.append(on_masses, on_strokes), np.vstack([self.bodies, self.strokes])
+    def _mean_displacement_row(self, device: Device, loads: DeviceLoads) -> Array:
+        load = loads.assemble(device, allow_on_support=True)
+        row = load.vector / load.shape_integral
+        # The rank-one term is dense on the unknowns that the row involves.
+        coupled_count = self._space.comm.allreduce(np.count_nonzero(row))
+        if coupled_count > limits.ATTACHED_UNKNOWNS:
+            raise InputError(
+                f"{device.key}: its footprint joins {coupled_count:,} unknowns, and the limit is "
+                f"{limits.ATTACHED_UNKNOWNS:,}; put so wide a mass into the density instead"
+            )
+        return row
 
     @property
-    def grounded(self) -> Array:
-        """The rows of the springs to the ground."""
-        return self.seats[(self.springs > 0) & (self._hang == 0)]
+    def has_springs(self) -> bool:
+        """Whether any attachment adds to the stiffness matrix."""
+        return bool(self._stiffnesses.any())
 
-    def riding(self, fields: Array) -> Array:
-        """With each absorber where its spring is slack."""
+    @property
+    def ground_spring_rows(self) -> Array:
+        """The rows that give the extension of the springs to the ground."""
+        return self.seats[(self._stiffnesses > 0) & ~self._is_absorber]
+
+    def add_masses(self, mass: SparseMatrix, fractions: Array | float = 1.0) -> SparseMatrix:
+        """Return a mass matrix plus the attached masses, or a fraction of each."""
+        return mass.plus_squares(fractions * self.masses, self.mass_rows)
+
+    def add_springs(self, stiffness: SparseMatrix, fractions: Array | float = 1.0) -> SparseMatrix:
+        """Return a stiffness matrix plus the attached springs, or a fraction of each."""
+        return stiffness.plus_squares(fractions * self._stiffnesses, self.strokes)
+
+    def nonproportional_damping(
+        self, rayleigh_mass: float, rayleigh_stiffness: float, medium_damping: Array
+    ) -> tuple[Array, Array]:
+        """Return the attachments' part of D − rayleigh_mass · M − rayleigh_stiffness · K.
+
+        The medium's damping acts on direct masses and springs, but not on absorbers. So the
+        Rayleigh terms of the absorbers, which M and K bring in, are subtracted again.
+
+        Args:
+            rayleigh_mass: The constant coefficient of M in D.
+            rayleigh_stiffness: The coefficient of K in D.
+            medium_damping: The medium's mass-proportional damping at each attachment.
+
+        Returns:
+            Weights w and a block of rows a, which stand for the matrix Σ w aᵀa.
+        """
+        damping_of_masses = np.where(self._is_absorber, 0.0, medium_damping)
+        mass_weights = self.masses * (damping_of_masses - rayleigh_mass)
+        excess_of_springs = np.where(self._is_absorber, rayleigh_stiffness * self._stiffnesses, 0.0)
+        extension_weights = self._dampings - excess_of_springs
+        return np.append(mass_weights, extension_weights), np.vstack([self.mass_rows, self.strokes])
+
+    def with_relaxed_absorbers(self, fields: Array) -> Array:
+        """Move the absorbers' masses in each field so that their springs have no extension."""
         if not self._absorbers:
             return fields
-        strokes = self._space.sum(fields @ self.strokes[self._absorbers].T)
-        return fields - strokes @ self.bodies[self._absorbers]
+        extensions = self._space.sum(fields @ self.strokes[self._absorbers].T)
+        return fields - extensions @ self.mass_rows[self._absorbers]
 
-    def weight(self, of_medium: Load) -> Load:
-        """That of the medium, with all masses."""
-        total = of_medium.total + float(self.masses.sum())
-        return Load(of_medium.vector + self.masses @ self.bodies, total, total)
+    def add_inertial_load(self, medium_load: Load) -> Load:
+        """Add the attached masses to ∫ρφ, the medium's load under a unit acceleration."""
+        total_mass = medium_load.shape_integral + float(self.masses.sum())
+        vector = medium_load.vector + self.masses @ self.mass_rows
+        return Load(vector, shape_integral=total_mass, shape_l1_norm=total_mass)

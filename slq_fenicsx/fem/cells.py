@@ -1,25 +1,69 @@
-"""Cells as plain arrays: the place of a point in them, and their parts inside a box."""
+"""Mesh cells as plain arrays: their measures, the inverse map, and quadrature inside a box.
+
+None of this communicates, so a rank can also work on cells that it has gathered from others.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations, permutations
-from math import factorial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import basix
 import numpy as np
+from basix.finite_element import FiniteElement
 from dolfinx.mesh import Mesh
 
+from slq_fenicsx.fem.reference_cell import (
+    basis_gradients,
+    basis_values,
+    coordinate_element,
+    reference_quadrature,
+    reference_vertices,
+    tabulate,
+)
+from slq_fenicsx.fem.simplices import (
+    clip_to_box,
+    parallelotope_measures,
+    simplex_decomposition,
+    simplex_measures,
+)
 from slq_fenicsx.model.boundary import Facets
+from slq_fenicsx.model.places import Footprint
 from slq_fenicsx.runtime.arrays import Array, Indices
 
-_NEWTON_STEPS = 12
-_SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+#: The footprint that covers all of space, for integrals over entire cells.
+UNBOUNDED_FOOTPRINT = Footprint(np.zeros(3), np.full(3, np.inf))
+
+# The most Gauss-Newton steps that invert the map of a cell that is not affine. Empirical.
+_MAX_NEWTON_STEPS = 12
+# The iteration ends at a step of this length in reference coordinates.
+_NEWTON_TOLERANCE = 1e-9
+# Iterates stay within one cell width of the reference cell, since the map may fold further out.
+_NEWTON_RANGE = (-1.0, 2.0)
+
+_SIMPLEX_OF_DIMENSION = {
+    1: basix.CellType.interval,
+    2: basix.CellType.triangle,
+    3: basix.CellType.tetrahedron,
+}
 
 
-class Rule(NamedTuple):
-    """Quadrature points, each with its cell, its place in the reference cell, and its weight."""
+class Box(NamedTuple):
+    """The lowest and the highest corner of one axis-aligned box, or of several."""
+
+    low: Array
+    high: Array
+
+
+class MeshQuadrature(NamedTuple):
+    """A quadrature rule whose q points may differ from cell to cell.
+
+    Attributes:
+        cells: The cell of each point, shape (q,).
+        reference: The reference coordinates in that cell, shape (q, tdim).
+        x: The physical coordinates, shape (q, 3).
+        weights: The weights, which include the Jacobian determinant, shape (q,).
+    """
 
     cells: Indices
     reference: Array
@@ -27,23 +71,30 @@ class Rule(NamedTuple):
     weights: Array
 
 
+#: A function that gives its values at the points of a rule, shape (q,).
+type PointFunction = Callable[[MeshQuadrature], Array]
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """
+    """The geometry of some cells of one type.
+
     Attributes:
-        element: Of the geometry.
-        nodes: Shaped (cells, nodes of a cell, 3), the corners first.
+        element: The coordinate element, which maps the reference cell to each cell.
+        nodes: The coordinates of the geometry nodes, shape (cells, nodes of a cell, 3). In each
+            cell the vertices come first.
     """
 
-    element: Any
+    element: FiniteElement
     nodes: Array
 
     @classmethod
     def of(cls, mesh: Mesh, cells: Indices | None = None) -> "Cells":
-        """By default, all that this rank owns."""
-        nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(mesh.topology.dim).size_local]
-        element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-        return cls(element, mesh.geometry.x[nodes if cells is None else nodes[cells]])
+        """Copy the geometry of some of this rank's owned cells, by default of all."""
+        geometry_nodes = mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]
+        if cells is not None:
+            geometry_nodes = geometry_nodes[cells]
+        return cls(coordinate_element(mesh), mesh.geometry.x[geometry_nodes])
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -52,155 +103,182 @@ class Cells:
         return replace(self, nodes=self.nodes[cells])
 
     @cached_property
-    def _reference(self) -> Array:
-        return np.asarray(basix.geometry(self.element.cell_type))
+    def _reference_vertices(self) -> Array:
+        return reference_vertices(self.element.cell_type)
 
     @property
     def dimension(self) -> int:
-        return int(self._reference.shape[1])
-
-    @cached_property
-    def bounds(self) -> tuple[Array, Array]:
-        """The lowest and the highest corner of each cell's box, with the axes first."""
-        return np.ascontiguousarray(self.nodes.min(axis=1).T), np.ascontiguousarray(
-            self.nodes.max(axis=1).T
-        )
-
-    def near(self, low: Array, high: Array) -> Indices:
-        """The cells whose boxes meet this one."""
-        return np.flatnonzero(
-            ((self.bounds[0] <= high[:, None]) & (self.bounds[1] >= low[:, None])).all(axis=0)
-        )
-
-    def measures(self) -> Array:
-        """With straight edges, as for the perimeters."""
-        return _measures(self.nodes[:, _split(len(self._reference), self.dimension)]).sum(axis=1)
-
-    def perimeters(self) -> Array:
-        facets = basix.topology(self.element.cell_type)[self.dimension - 1]
-        return sum((_measures(self.nodes[:, facet]) for facet in facets), np.zeros(len(self)))
-
-    def mass_matrices(self, element: Any) -> Array:
-        places, weights = basix.make_quadrature(element.cell_type, 2 * element.degree + 2)
-        slopes = tabulate(self.element, places, 1)[1:]
-        basis = tabulate(element, places)[0]
-        tangents = np.einsum("dqv,cvx->cqdx", slopes, self.nodes - self.nodes[:, :1], optimize=True)
-        return np.einsum("cq,qi,qj->cij", weights * _spans(tangents), basis, basis, optimize=True)
-
-    def nearest(self, points: Array) -> tuple[Array, Array]:
-        """For a point of each cell's own: the place in the cell next to it, and the way there."""
-        sizes = np.linalg.norm(np.ptp(self.nodes, axis=1), axis=1)[:, None]
-        # Centring and scaling make the search independent of the mesh's units and position.
-        corners = (self.nodes - points[:, None]) / sizes[:, None]
-        is_simplex = len(self._reference) == self.dimension + 1
-        place = np.tile(self._reference.mean(axis=0), (len(self), 1))
-        for _ in range(1 if self._is_affine else _NEWTON_STEPS):
-            mapped = np.einsum("dcv,cvx->cxd", tabulate(self.element, place, 1), corners)
-            step = (np.linalg.pinv(mapped[..., 1:]) @ mapped[..., :1])[..., 0]
-            place = (place - step).clip(-1.0, 2.0)
-            if np.abs(step).max(initial=0.0) < 1e-9:
-                break
-        place = place.clip(0.0, 1.0)
-        if is_simplex:
-            place /= np.maximum(place.sum(axis=1, keepdims=True), 1.0)
-        return place, sizes * np.einsum("cv,cvx->cx", tabulate(self.element, place)[0], corners)
+        """The topological dimension."""
+        return int(self._reference_vertices.shape[1])
 
     @property
-    def _is_affine(self) -> bool:
-        return bool(self.element.dim == self.dimension + 1)
+    def _is_simplex(self) -> bool:
+        return len(self._reference_vertices) == self.dimension + 1
 
-    def rule(self, degree: int, low: Array, high: Array, among: Indices | None = None) -> Rule:
-        """For the parts of the cells inside a box. It is exact where their edges are straight."""
-        cells = self.near(low, high)
-        split = _split(len(self._reference), self.dimension)
-        cells = cells if among is None else np.intersect1d(cells, among)
-        corners = self.nodes[cells][:, split].reshape(-1, self.dimension + 1, 3)
-        # The places in the reference cell go along as further coordinates.
-        both = np.concatenate(
-            [corners, np.tile(self._reference[split], (len(cells), 1, 1))], axis=2
+    @property
+    def is_affine(self) -> bool:
+        """Whether the cells are simplices with straight edges."""
+        return self.element.dim == self.dimension + 1
+
+    @property
+    def _decomposition(self) -> Indices:
+        """The simplices that make up a cell, as rows of its vertex numbers."""
+        return simplex_decomposition(len(self._reference_vertices), self.dimension)
+
+    @cached_property
+    def bounding_boxes(self) -> Box:
+        """The bounding box of each cell's nodes. Both corners have the shape (3, cells)."""
+        return Box(
+            low=np.ascontiguousarray(self.nodes.min(axis=1).T),
+            high=np.ascontiguousarray(self.nodes.max(axis=1).T),
         )
-        pieces, parents = clipped(both, low, high)
-        places, weights = basix.make_quadrature(_SIMPLEX[self.dimension], degree)
-        points = np.column_stack([1 - places.sum(axis=1), places]) @ pieces
-        x, reference = np.split(points.reshape(-1, both.shape[2]), [3], axis=1)
-        owners = np.repeat(cells[parents // len(split)], len(places))
-        if not self._is_affine:
-            reference = self[owners].nearest(x)[0]
-        sizes = _measures(pieces[:, :, :3])
-        return Rule(owners, reference, x, np.outer(sizes, weights / weights.sum()).ravel())
+
+    def overlapping(self, low: Array, high: Array) -> Indices:
+        """Find the cells whose bounding boxes meet the box between two corners."""
+        boxes = self.bounding_boxes
+        overlaps_on_axis = (boxes.low <= high[:, None]) & (boxes.high >= low[:, None])
+        return np.flatnonzero(overlaps_on_axis.all(axis=0))
+
+    def diameters(self) -> Array:
+        """Return the length of the diagonal of each cell's bounding box."""
+        return np.asarray(np.linalg.norm(np.ptp(self.nodes, axis=1), axis=1))
+
+    def measures(self) -> Array:
+        """Return the length, area or volume of each cell, with its edges taken as straight."""
+        return simplex_measures(self.nodes[:, self._decomposition]).sum(axis=1)
+
+    def perimeters(self) -> Array:
+        """Return the summed measures of each 1D or 2D cell's facets, taken as straight."""
+        perimeters = np.zeros(len(self))
+        for facet in basix.topology(self.element.cell_type)[self.dimension - 1]:
+            perimeters += simplex_measures(self.nodes[:, facet])
+        return perimeters
+
+    def jacobian_determinants(self, reference: Array) -> Array:
+        """Return √det(JᵀJ) of the cell map at points of the reference cell, shape (cells, q)."""
+        gradients = basis_gradients(self.element, reference)
+        tangents = np.einsum(
+            "dqv,cvx->cqdx", gradients, self.nodes - self.nodes[:, :1], optimize=True
+        )
+        return parallelotope_measures(tangents)
+
+    def mass_matrices(self, element: FiniteElement) -> Array:
+        """Return ∫ φᵢφⱼ over each cell for the basis of an element, shape (cells, n, n)."""
+        # Two degrees more than φᵢφⱼ has allow for a Jacobian that varies.
+        rule = reference_quadrature(element.cell_type, 2 * element.degree + 2)
+        basis = basis_values(element, rule.points)
+        weights = rule.weights * self.jacobian_determinants(rule.points)
+        return np.einsum("cq,qi,qj->cij", weights, basis, basis, optimize=True)
+
+    def closest_points(self, points: Array) -> tuple[Array, Array]:
+        """Find in each cell a point close to the one that is given for that cell.
+
+        The cell map is inverted by Gauss-Newton steps, and the result is clipped to the reference
+        cell. For a point outside its cell, that only approximates the closest point.
+
+        Args:
+            points: One point for each cell, shape (cells, 3).
+
+        Returns:
+            The reference coordinates of the points found, shape (cells, tdim), and the vectors from
+            the given points to them, shape (cells, 3).
+        """
+        diameters = self.diameters()[:, None]
+        # Centring and scaling make the search independent of the mesh's units and position.
+        scaled_nodes = (self.nodes - points[:, None]) / diameters[:, None]
+
+        reference = np.tile(self._reference_vertices.mean(axis=0), (len(self), 1))
+        max_steps = 1 if self.is_affine else _MAX_NEWTON_STEPS
+        for _ in range(max_steps):
+            table = tabulate(self.element, reference, derivatives=1)
+            mapped = np.einsum("dcv,cvx->cxd", table, scaled_nodes)
+            residual = mapped[..., :1]
+            jacobian = mapped[..., 1:]
+            step = (np.linalg.pinv(jacobian) @ residual)[..., 0]
+            reference = (reference - step).clip(*_NEWTON_RANGE)
+            if np.abs(step).max(initial=0.0) < _NEWTON_TOLERANCE:
+                break
+
+        reference = reference.clip(0.0, 1.0)
+        if self._is_simplex:
+            reference /= np.maximum(reference.sum(axis=1, keepdims=True), 1.0)
+        basis = basis_values(self.element, reference)
+        offsets = diameters * np.einsum("cv,cvx->cx", basis, scaled_nodes)
+        return reference, offsets
+
+    def quadrature(
+        self, degree: int, footprint: Footprint, among: Indices | None = None
+    ) -> MeshQuadrature:
+        """Build a rule for the parts of the cells that lie inside a footprint.
+
+        The cells are split into simplices and clipped, so the rule is exact for polynomials up to
+        `degree` where the edges are straight. If `among` is given, only those cells are used.
+        """
+        box = footprint_box(footprint)
+        cells = self.overlapping(box.low, box.high)
+        if among is not None:
+            cells = np.intersect1d(cells, among)
+
+        # The reference coordinates are appended to the physical ones, and so are clipped with them.
+        decomposition = self._decomposition
+        physical = self.nodes[cells][:, decomposition].reshape(-1, self.dimension + 1, 3)
+        in_reference = np.tile(self._reference_vertices[decomposition], (len(cells), 1, 1))
+        simplices = np.concatenate([physical, in_reference], axis=2)
+        parts, parent_simplices = clip_to_box(simplices, box.low, box.high)
+        cell_of_simplex = np.repeat(cells, len(decomposition))
+
+        rule = reference_quadrature(_SIMPLEX_OF_DIMENSION[self.dimension], degree)
+        barycentric = np.column_stack([1 - rule.points.sum(axis=1), rule.points])
+        points = (barycentric @ parts).reshape(-1, 3 + self.dimension)
+        x, reference = np.split(points, [3], axis=1)
+        cell_of_point = np.repeat(cell_of_simplex[parent_simplices], len(rule.points))
+        if not self.is_affine:
+            reference, _ = self[cell_of_point].closest_points(x)
+
+        part_measures = simplex_measures(parts[:, :, :3])
+        weights = np.outer(part_measures, rule.weights / rule.weights.sum()).ravel()
+        return MeshQuadrature(cell_of_point, reference, x, weights)
+
+    def load_quadrature(
+        self, element_degree: int, footprint: Footprint, among: Indices | None = None
+    ) -> MeshQuadrature:
+        """Build a rule for ∫ f φ over a footprint, where f is about quadratic.
+
+        The basis functions φ have the degree `element_degree`.
+        """
+        # A tensor-product basis has that degree in each coordinate.
+        total_degree = element_degree if self._is_simplex else element_degree * self.dimension
+        return self.quadrature(total_degree + 2, footprint, among)
 
 
-def moments(rule: Rule, element: Any, weight: Callable[[Rule], Array]) -> tuple[Indices, Array]:
-    """The cells of a rule, and in each of them ∫ weight φ for the basis of an element."""
-    cells, position = np.unique(rule.cells, return_inverse=True)
-    parts = tabulate(element, rule.reference)[0] * (rule.weights * weight(rule))[:, None]
-    return cells, np.column_stack([np.bincount(position, part, len(cells)) for part in parts.T])
+def owned_cell_count(mesh: Mesh) -> int:
+    """Return the number of cells that this rank owns. They come before its ghost cells."""
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def footprint_box(footprint: Footprint) -> Box:
+    """Return the two corners of a footprint."""
+    half_size = footprint.size / 2
+    return Box(footprint.centre - half_size, footprint.centre + half_size)
+
+
+def cell_loads(
+    rule: MeshQuadrature, element: FiniteElement, function: PointFunction
+) -> tuple[Indices, Array]:
+    """Integrate a function against the basis of an element, cell by cell.
+
+    Returns:
+        The cells that the rule has points in, and ∫ f φ in each, shape (cells, basis functions).
+    """
+    cells, row_of_point = np.unique(rule.cells, return_inverse=True)
+    terms = basis_values(element, rule.reference) * (rule.weights * function(rule))[:, None]
+    columns = [np.bincount(row_of_point, column, len(cells)) for column in terms.T]
+    return cells, np.column_stack(columns)
 
 
 def facet_corners(mesh: Mesh, facets: Facets) -> Array:
-    """Shaped (facets, corners, 3)."""
-    vertices = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])[facets.sides]
-    return np.asarray(mesh.geometry.x[mesh.geometry.dofmaps[0][facets.cells[:, None], vertices]])
-
-
-def crosses(facets: Array, low: Array, high: Array) -> bool:
-    """Whether one of some facets, given by their corners, reaches into a box."""
-    margin = 1e-9 * np.where(np.isfinite(high), high - np.nan_to_num(low, neginf=0.0), 0.0)
-    low = low + margin
-    high = high - margin
-    corners = facets.shape[1]
-    facets = facets[((facets.min(axis=1) < high) & (facets.max(axis=1) > low)).all(axis=1)]
-    split = _split(corners, min(corners - 1, 2))
-    return bool(
-        len(facets) and len(clipped(facets[:, split].reshape(-1, split.shape[1], 3), low, high)[0])
-    )
-
-
-def clipped(simplices: Array, low: Array, high: Array) -> tuple[Array, Indices]:
-    """The parts inside a box, again as simplices, and the one that each came from."""
-    parents = np.arange(len(simplices))
-    sides = [(axis, low[axis], 1.0) for axis in range(3)] + [(k, high[k], -1.0) for k in range(3)]
-    for axis, plane, inwards in (side for side in sides if np.isfinite(side[1])):
-        # A simplex is cut in two at each of its edges that crosses the plane.
-        for i, j in combinations(range(simplices.shape[1]), 2):
-            first = simplices[:, i, axis] - plane
-            second = simplices[:, j, axis] - plane
-            cut = np.flatnonzero(first * second < 0)
-            share = (first[cut] / (first[cut] - second[cut]))[:, None]
-            halves = simplices[cut]
-            crossing = halves[:, i] + share * (halves[:, j] - halves[:, i])
-            crossing[:, axis] = plane
-            halves[:, i] = crossing
-            simplices = np.concatenate([simplices, halves])
-            parents = np.append(parents, parents[cut])
-            simplices[cut, j] = crossing
-        inside = (inwards * (simplices[:, :, axis] - plane) >= 0).all(axis=1)
-        simplices = simplices[inside]
-        parents = parents[inside]
-    return simplices, parents
-
-
-def tabulate(element: Any, at: Array, derivatives: int = 0) -> Array:
-    if len(at) == 0:
-        return np.zeros((1 + derivatives * at.shape[1], 0, element.dim))
-    return np.asarray(element.tabulate(derivatives, np.ascontiguousarray(at))[..., 0])
-
-
-def _split(corners: int, dimension: int) -> Indices:
-    """A cell as simplices. Those of a box each follow one way from its first corner to its last."""
-    if corners == dimension + 1:
-        return np.arange(corners)[None]
-    return np.array([np.cumsum([0, *way]) for way in permutations(2 ** np.arange(dimension))])
-
-
-def _spans(edges: Array) -> Array:
-    return np.asarray(np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(-1, -2)))))
-
-
-def _measures(simplices: Array) -> Array:
-    edges = simplices[..., 1:, :] - simplices[..., :1, :]
-    if edges.shape[-2] == 2:
-        # A Gram matrix would give a sliver of no area the root of a rounding error.
-        return np.asarray(np.linalg.norm(np.cross(edges[..., 0, :], edges[..., 1, :]), axis=-1) / 2)
-    sizes = np.abs(np.linalg.det(edges)) if edges.shape[-2] == 3 else _spans(edges)
-    return np.asarray(sizes / factorial(edges.shape[-2]))
+    """Return the coordinates of the vertices of some facets, shape (facets, vertices, 3)."""
+    vertices_of_side = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
+    vertices_in_cell = vertices_of_side[facets.sides]
+    geometry_nodes = mesh.geometry.dofmaps[0][facets.cells[:, None], vertices_in_cell]
+    return np.asarray(mesh.geometry.x[geometry_nodes])

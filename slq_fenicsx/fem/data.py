@@ -1,15 +1,27 @@
-"""From users' fields to `Data`: project shapes where a field separates, else every snapshot."""
+"""Projection of a problem's data: the initial state, the target, the source and the noise σ.
+
+Each field becomes a sum Σⱼ aⱼ(t) fⱼ of a few discrete shapes fⱼ with weights in time. There are
+three cases:
+
+- The field is *separable*, that is, known as such a sum. Only its shapes are projected.
+- It is deterministic but not separable. Every snapshot is projected, and the results are compressed
+  to low rank.
+- It depends on the Wiener process and is not separable. It is projected anew on each path.
+
+The source and σ are forces. They are stored as accelerations, which is M⁻¹ times their loads.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.projection import Projection, Projector
-from slq_fenicsx.fem.quadrature import Snapshot
-from slq_fenicsx.fem.space import VANISHING
+from slq_fenicsx.fem.snapshots import SnapshotSum, precomputed_snapshot, snapshots_along
+from slq_fenicsx.fem.space import DIRICHLET_TOLERANCE
 from slq_fenicsx.linalg.basis import compress
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.base import AtStart, Field, Nodes, TimeFactor, name_of
@@ -20,281 +32,376 @@ from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 from slq_fenicsx.system.data import Data, Noise, Series
 from slq_fenicsx.system.wiener import Wiener, wiener_process
 
-# A random σ gets one projection for all paths, or the choice would depend on future noise. It is
-# judged on one fixed path, stretched by these factors to reach values that real paths seldom do.
-_TRIAL_SCALES = (1.0, -1.0, 4.0, -4.0)
+# A random σ gets one kind of projection for all paths, or the choice would depend on future noise.
+# It is made on one fixed path, scaled by these factors to reach values that real paths seldom do.
+_TRIAL_PATH_SCALES = (1.0, -1.0, 4.0, -4.0)
+
+# Snapshots are compressed to this fraction of the solver's tolerance, so that it adds little error.
+_COMPRESSION_FRACTION = 1e-3
+# A tighter compression would keep shapes that are only round-off.
+_TIGHTEST_COMPRESSION = 1e-13
+# A loose tolerance of the solver still leaves the data this accurate.
+_LOOSEST_COMPRESSION = 1e-9
+
+# How many copies of each shape are allowed for in the estimate of memory. Empirical.
+_COPIES_OF_A_SHAPE = 3
+_BYTES_PER_FLOAT = 8
 
 
 @dataclass(frozen=True)
-class _Shapes:
-    """A projected field. Its weights in time depend on the Wiener process if it is random."""
+class _ProjectedField:
+    """A field as Σⱼ weights[n, j] shapes[j] at its n-th time.
+
+    Attributes:
+        shapes: A block of discrete fields.
+        weights: Maps Wiener paths of shape (..., times, m) to weights (..., times, shapes).
+    """
 
     shapes: Array
     weights: Callable[[Array], Array]
 
 
-class Loader:
+class _FieldAtTimes(NamedTuple):
+    """A field to project, the times at which it is needed, and its index if it is part of σ."""
+
+    field: Field
+    times: Array
+    noise_component: int | None = None
+
+
+class DataAssembler:
+    """Projects the data of one problem. All methods are collective."""
+
     def __init__(
-        self, problem: CheckedProblem, operators: Operators, rule: str, tolerance: float
+        self, problem: CheckedProblem, operators: Operators, projection: str, tolerance: float
     ) -> None:
+        """Prepare for the user's `solver.projection` and `solver.tolerance`."""
         self._problem = problem
         self._operators = operators
         self._comm = operators.space.comm
-        self._compression = float(np.clip(1e-3 * tolerance, 1e-13, 1e-9))
-        self.projector = Projector(operators, rule)
-        self._truncation = 0.0
-        self._memory = machine_memory(self._comm)
-        #: The random components of σ that do not separate, which each path must project anew.
-        self._pathwise: list[tuple[int, Projection]] = []
+        self._projector = Projector(operators, projection)
+        self._available_memory = machine_memory(self._comm)
+        self._compression_tolerance = float(
+            np.clip(_COMPRESSION_FRACTION * tolerance, _TIGHTEST_COMPRESSION, _LOOSEST_COMPRESSION)
+        )
+        self._compression_error = 0.0
+        self._mass_solver_error = 0.0
+        #: The projections of the components of σ that each path must project anew, by their index.
+        self._pathwise_projections: dict[int, Projection] = {}
 
     @property
     def error(self) -> float:
-        """The relative error of the data, from linear solves and dropped shapes."""
-        return max(self.projector.error, self._truncation)
+        """The relative error of the data so far, from linear solves and from compression."""
+        return max(self._projector.error, self._mass_solver_error, self._compression_error)
 
-    def first_impulses(self) -> Array:
-        """A row for each component of σ, as it is at time 0."""
-        impulses = []
-        start = np.zeros(1)
-        components = len(self._problem.gamma)
-        for field in self._problem.sigma:
-            part = self._project(
-                field if field.steady else AtStart(field.key, field, components), start, 0
-            )
-            impulses.append(part.weights(np.zeros((1, components))) @ part.shapes)
-        return np.concatenate(impulses)
+    def sigma_at_start(self) -> Array:
+        """Return a block with each component of σ at t = 0 and W = 0, as an acceleration."""
+        noise_count = len(self._problem.gamma)
+        times = np.zeros(1)
+        wiener = np.zeros((1, noise_count))
+        rows = []
+        for component in self._problem.sigma:
+            if component.steady:
+                at_start = component
+            else:
+                at_start = AtStart(component.key, component, noise_count)
+            projected = self._project(_FieldAtTimes(at_start, times))
+            rows.append(projected.weights(wiener) @ projected.shapes)
+        return np.concatenate(rows)
 
-    def data(self, disturbances: Array) -> Data:
-        """`disturbances` are their loads."""
+    def assemble(self, disturbance_loads: Array) -> Data:
+        """Project all data. Each of the disturbances' loads becomes a further component of σ."""
         problem = self._problem
-        complaints = Complaints()
-        times = problem.times
-        fields = [(problem.displacement, times[:1]), (problem.velocity, times[:1])]
-        fields += [(problem.target, times), (problem.source, times[:-1] + problem.tau / 2)]
-        fields += [(component, times[:-1]) for component in problem.sigma]
-        projected = []
-        for index, (field, when) in enumerate(fields):
-            with complaints.gather():
-                projected.append(self._project(field, when, component=index - 4))
-            self._require_room(sum(len(part.shapes) for part in projected))
-        complaints.raise_any()
+        displacement, velocity, target, source, *sigma = self._project_all_fields()
+        constant_weights = partial(_deterministic_weights, np.ones((problem.steps, 1)))
+        for acceleration in self._accelerations(disturbance_loads):
+            sigma.append(_ProjectedField(acceleration[None], constant_weights))
 
-        at_rest = np.zeros((problem.steps + 1, len(problem.gamma)))
-        displacement, velocity, target, source, *sigma = projected
-        steady = partial(_for_every_path, np.ones((problem.steps, 1)))
-        sigma += [_Shapes(impulse[None], steady) for impulse in self._kicks_of(disturbances)]
-        present = np.array([len(displacement.shapes), len(velocity.shapes)], dtype=bool)
+        # The weights of deterministic fields are the same on any path, such as this one.
+        zero_path = np.zeros((problem.steps + 1, len(problem.gamma)))
         return Data(
-            Series(
-                np.eye(2)[:, present],
-                self._operators.attachments.riding(
-                    np.concatenate([displacement.shapes, velocity.shapes])
-                ),
-            ),
-            Series(target.weights(at_rest), target.shapes),
-            Series(source.weights(at_rest[:-1]), source.shapes),
-            self._noise(sigma, at_rest[:-1]),
+            initial=self._initial_state(displacement, velocity),
+            target=Series(target.weights(zero_path), target.shapes),
+            source=Series(source.weights(zero_path[:-1]), source.shapes),
+            noise=self._noise(sigma, zero_path[:-1]),
         )
 
-    def _kicks_of(self, loads: Array) -> Array:
-        if not len(loads):
-            return loads
-        solver = self._operators.mass_solver
-        self.projector.error = max(self.projector.error, solver.error)
-        return solver(loads)
+    def _project_all_fields(self) -> list[_ProjectedField]:
+        """Project the displacement, the velocity, the target, the source, and then each σᵢ.
 
-    def _require_room(self, shapes: int) -> None:
-        """Data that do not separate can have a shape for every step, which no one knows before."""
-        per_shape = 3 * self._operators.space.size + self._comm.size * (
-            shapes + self._problem.steps
+        The errors in all of them are reported together.
+        """
+        problem = self._problem
+        times = problem.times
+        step_starts = times[:-1]
+        requests = [
+            _FieldAtTimes(problem.displacement, times[:1]),
+            _FieldAtTimes(problem.velocity, times[:1]),
+            _FieldAtTimes(problem.target, times),
+            _FieldAtTimes(problem.source, step_starts + problem.tau / 2),
+        ]
+        for index, component in enumerate(problem.sigma):
+            requests.append(_FieldAtTimes(component, step_starts, noise_component=index))
+
+        complaints = Complaints()
+        projected = []
+        for request in requests:
+            with complaints.gather():
+                projected.append(self._project(request))
+            self._require_memory(sum(len(field.shapes) for field in projected))
+        complaints.raise_any()
+        return projected
+
+    def _initial_state(self, displacement: _ProjectedField, velocity: _ProjectedField) -> Series:
+        """Join the initial fields, each of which has one shape, or none if it is zero."""
+        is_nonzero = np.array([len(displacement.shapes) > 0, len(velocity.shapes) > 0])
+        weights = np.eye(2)[:, is_nonzero]
+        shapes = np.concatenate([displacement.shapes, velocity.shapes])
+        return Series(weights, self._operators.attachments.with_relaxed_absorbers(shapes))
+
+    def _noise(self, sigma: list[_ProjectedField], zero_path: Array) -> Noise:
+        """Join the components of σ."""
+        shapes = np.concatenate([component.shapes for component in sigma])
+        shape_counts = [len(component.shapes) for component in sigma]
+        component_of_shape = np.repeat(np.arange(len(sigma)), shape_counts)
+        weight_functions = [component.weights for component in sigma]
+
+        def weights_on_path(increments: Array) -> Array:
+            wiener = wiener_process(increments)
+            return np.concatenate([weights(wiener) for weights in weight_functions], axis=-1)
+
+        if not self._problem.random_sigma:
+            return Noise(weights_on_path(zero_path), shapes, component_of_shape, len(sigma))
+
+        undefined_weights = np.full((len(zero_path), len(shapes)), np.nan)
+        # The P3 space is large, so nothing refers to this object unless the paths need it.
+        pathwise = self._pathwise_impulses if self._pathwise_projections else None
+        return Noise(
+            undefined_weights, shapes, component_of_shape, len(sigma), weights_on_path, pathwise
         )
-        advice = "use fewer components or steps, or write them as short sums of a(t)*f(x)"
-        require_memory(8 * shapes * per_shape, self._memory, "noise.sigma, cost.target", advice)
 
-    def _pathwise_kicks(self, increments: Array) -> Array:
-        """Σᵢ σᵢ(tₙ, W) ΔWₙ,ᵢ over the pathwise components, one row for each step."""
+    def _pathwise_impulses(self, increments: Array) -> Array:
+        """Return Σᵢ σᵢ(tₙ, W) ΔWₙ,ᵢ over the pathwise components, with a row for each step n."""
         times = self._problem.times[:-1]
         wiener = wiener_process(increments)
         impulses = self._operators.space.zeros(len(times))
-        for i, projection in self._pathwise:
-            snapshots = _snapshots(self._problem.sigma[i], times, wiener)
-            impulses += increments[:, i, None] * projection(snapshots)
+        for index, projection in self._pathwise_projections.items():
+            snapshots = snapshots_along(self._problem.sigma[index], times, wiener)
+            impulses += increments[:, index, None] * projection(snapshots)
         return impulses
 
-    def _noise(self, sigma: list[_Shapes], at_rest: Array) -> Noise:
-        shapes = np.concatenate([part.shapes for part in sigma])
-        component = np.repeat(np.arange(len(sigma)), [len(part.shapes) for part in sigma])
-        factors = [part.weights for part in sigma]
+    def _require_memory(self, shape_count: int) -> None:
+        """Check that so many shapes fit. Data that do not separate can need one for every step."""
+        # Every rank also holds the shapes' Gram matrix and their weights in time.
+        distributed_floats = _COPIES_OF_A_SHAPE * self._operators.space.size
+        replicated_floats = self._comm.size * (shape_count + self._problem.steps)
+        needed = _BYTES_PER_FLOAT * shape_count * (distributed_floats + replicated_floats)
+        advice = "use fewer components or steps, or write them as short sums of a(t)*f(x)"
+        require_memory(needed, self._available_memory, "noise.sigma, cost.target", advice)
 
-        def weights(increments: Array) -> Array:
-            wiener = wiener_process(increments)
-            return np.concatenate([factor(wiener) for factor in factors], axis=-1)
+    # The three ways to project a field.
 
-        if self._problem.random_sigma:
-            unknown = np.full((len(at_rest), len(shapes)), np.nan)
-            # The P3 space is large, so nothing refers to this loader unless paths need it.
-            others = self._pathwise_kicks if self._pathwise else None
-            return Noise(unknown, shapes, component, len(sigma), weights, others)
-        return Noise(weights(at_rest), shapes, component, len(sigma))
+    def _project(self, request: _FieldAtTimes) -> _ProjectedField:
+        field = request.field
+        times = request.times
+        trial_paths = self._trial_paths(field, len(times))
+        terms = field.terms()
+        if terms is not None:
+            return self._project_separable(field, terms, times, trial_paths)
+        if not field.random:
+            return self._project_snapshots(field, times, trial_paths)
 
-    def _project(self, field: Field, times: Array, component: int) -> _Shapes:
-        trials = self._trial_paths(field, len(times))
-        if (terms := field.terms()) is not None:
-            return self._project_terms(field, terms, times, trials)
-        vanishes = partial(self._snapshots_vanish, field, times, trials)
-        projection = self._for_continuous(field, vanishes)
-        blend = _Blend(field, times)
+        assert request.noise_component is not None, "only σ may depend on the Wiener process"
+        projection = self._choose_pathwise_projection(field, times, trial_paths)
+        self._pathwise_projections[request.noise_component] = projection
+        no_weights = partial(_deterministic_weights, np.zeros((len(times), 0)))
+        return _ProjectedField(self._operators.space.zeros(0), no_weights)
+
+    def _trial_paths(self, field: Field, time_count: int) -> Array:
+        """Return the Wiener paths on which a field's projection is chosen, (paths, times, m)."""
+        if not field.random:
+            return np.zeros((1, time_count, 0))
+        problem = self._problem
+        wiener = Wiener(problem.steps, problem.tau, len(problem.gamma))
+        path = wiener_process(wiener.draw(seed=0, paths=[0]))
+        return np.concatenate([scale * path for scale in _TRIAL_PATH_SCALES])
+
+    def _project_separable(
+        self, field: Field, terms: list[tuple[TimeFactor, Field]], times: Array, trial_paths: Array
+    ) -> _ProjectedField:
+        """Project the shapes of a field Σⱼ aⱼ(t, W) fⱼ(x), without the terms that are zero."""
+        factors = [factor for factor, _ in terms]
+        shapes = [shape for _, shape in terms]
+        with shared_errors(self._comm):
+            nodal = [shape.values(self._projector.nodes) for shape in shapes]
+        shape_norms = np.array([global_peak(self._comm, values) for values in nodal])
+
         if field.random:
-            self._require_room(len(times))
-            if not field.surely_continuous:
-                with shared_errors(self._comm):
-                    values = blend.evaluate(trials, self.projector.nodes)
-                if self.projector.has_jump(field, values, partial(blend.evaluate, trials)):
-                    projection = self._for_jumps(field)
-            self._pathwise.append((component, projection))
-            weights = np.zeros((len(times), 0))
-            shapes = self._operators.space.zeros(0)
+            # The trial paths may leave a factor's domain, and a factor that is zero on them need
+            # not be on others.
+            weights = _time_weights(factors, times, trial_paths)
+            weights = np.nan_to_num(weights, posinf=0, neginf=0).reshape(-1, len(terms))
+            used = np.flatnonzero(shape_norms > 0)
         else:
-            # Jumps are looked for afterwards, so that a continuous field is evaluated only once.
-            snapshots = projection(blend.recording(trials[0]))
-            if self.projector.has_jump(field, blend.total, partial(blend.evaluate, trials)):
-                snapshots = self._for_jumps(field)(_snapshots(field, times, trials[0]))
-            weights, shapes = compress(self._operators.plain_mass, snapshots, self._compression)
-            if len(shapes) < len(snapshots):
-                self._truncation = self._compression
-        return _Shapes(shapes, partial(_for_every_path, weights))
+            weights = _finite_time_weights(field.key, factors, times, trial_paths)
+            weights = weights.reshape(-1, len(terms))
+            used = np.flatnonzero((shape_norms > 0) & weights.any(axis=0))
 
-    def _for_continuous(self, field: Field, vanishes: Callable[[], bool]) -> Projection:
-        if self._enters_as_load(field):
-            return self._scaled(field, self.projector.l2)
-        return self._scaled(field, self.projector.for_continuous(field.key, vanishes))
+        largest_term = (np.abs(weights) * shape_norms).max()
+        boundary_norm = self._boundary_norm(weights, nodal)
+        vanishes = largest_term > 0 and boundary_norm <= DIRICHLET_TOLERANCE * largest_term
+        if field is self._problem.displacement and largest_term > 0 and not vanishes:
+            warn(
+                f"{field.key}: reaches {boundary_norm:.3g} on the fixed boundary, where the "
+                "displacement is held at 0; expect slow convergence near there"
+            )
 
-    def _for_jumps(self, field: Field) -> Projection:
-        if self._enters_as_load(field):
-            return self._scaled(field, self.projector.interior)
-        return self._scaled(field, self.projector.for_jumps(field.key))
+        if len(used) == 0:
+            projected = self._operators.space.zeros(0)
+        elif any(self._projector.has_jump(shapes[j], nodal[j]) for j in used):
+            projection = self._projection_if_discontinuous(field)
+            projected = projection(shapes[j].values for j in used)
+        else:
+            projection = self._projection_if_continuous(field, lambda: vanishes)
+            projected = projection(precomputed_snapshot(nodal[j]) for j in used)
+        used_factors = [factors[j] for j in used]
+        return _ProjectedField(
+            projected, partial(_finite_time_weights, field.key, used_factors, times)
+        )
+
+    def _boundary_norm(self, weights: Array, nodal: list[Array]) -> float:
+        """Return the largest |Σⱼ weights[n, j] nodal[j]| over all n and all fixed vertices."""
+        on_boundary = np.array([values[self._projector.fixed_vertices] for values in nodal])
+        local_norms = [np.abs(row @ on_boundary).max(initial=0.0) for row in weights]
+        return global_peak(self._comm, np.array(local_norms))
+
+    def _project_snapshots(self, field: Field, times: Array, trial_paths: Array) -> _ProjectedField:
+        """Project a deterministic field at every time, and compress the results to few shapes."""
+        (path,) = trial_paths
+        vanishes = partial(self._vanishes_on_boundary, field, times, trial_paths)
+        projection = self._projection_if_continuous(field, vanishes)
+
+        # Jumps are looked for afterwards, so that a continuous field is evaluated only once.
+        snapshot_sum = SnapshotSum(field, times)
+        projected = projection(snapshot_sum.recording_snapshots(path))
+        evaluate_sum = partial(snapshot_sum.evaluate, trial_paths)
+        if self._projector.has_jump(field, snapshot_sum.recorded, evaluate_sum):
+            projection = self._projection_if_discontinuous(field)
+            projected = projection(snapshots_along(field, times, path))
+
+        weights, shapes = compress(self._operators.l2_mass, projected, self._compression_tolerance)
+        if len(shapes) < len(projected):
+            self._compression_error = self._compression_tolerance
+        return _ProjectedField(shapes, partial(_deterministic_weights, weights))
+
+    def _choose_pathwise_projection(
+        self, field: Field, times: Array, trial_paths: Array
+    ) -> Projection:
+        """Choose the projection of a random field for all paths, from its values on trial paths."""
+        vanishes = partial(self._vanishes_on_boundary, field, times, trial_paths)
+        projection = self._projection_if_continuous(field, vanishes)
+        self._require_memory(len(times))
+        if field.surely_continuous:
+            return projection
+
+        evaluate_sum = partial(SnapshotSum(field, times).evaluate, trial_paths)
+        with shared_errors(self._comm):
+            values = evaluate_sum(self._projector.nodes)
+        if self._projector.has_jump(field, values, evaluate_sum):
+            return self._projection_if_discontinuous(field)
+        return projection
+
+    def _vanishes_on_boundary(self, field: Field, times: Array, trial_paths: Array) -> bool:
+        """Tell whether a field is always negligible on the fixed vertices, beside its maximum."""
+        nodes = self._projector.nodes
+        boundary_nodes = Nodes(nodes.x[:, self._projector.fixed_vertices])
+        boundary_norm = max(self._snapshot_norms(field, times, trial_paths, boundary_nodes))
+        # One large snapshot settles it, so usually few are evaluated on the whole mesh.
+        return any(
+            norm > 0 and boundary_norm <= DIRICHLET_TOLERANCE * norm
+            for norm in self._snapshot_norms(field, times, trial_paths, nodes)
+        )
+
+    def _snapshot_norms(
+        self, field: Field, times: Array, paths: Array, nodes: Nodes
+    ) -> Iterator[float]:
+        """Yield the maximum norm of the finite values at some nodes, for each path and time."""
+        for wiener in paths:
+            for time, wiener_now in zip(times, wiener, strict=True):
+                with shared_errors(self._comm):
+                    values = field.unchecked(nodes, float(time), wiener_now)
+                # A constant gives one number even on a rank that has none of the nodes.
+                if nodes.x.size == 0:
+                    values = np.zeros(0)
+                yield global_peak(self._comm, values[np.isfinite(values)])
+
+    # The choice of the projection, by the role of the field.
+
+    def _projection_if_continuous(
+        self, field: Field, vanishes_on_boundary: Callable[[], bool]
+    ) -> Projection:
+        if self._must_preserve_load(field):
+            projection = self._projector.l2_by_interpolation
+        else:
+            projection = self._projector.for_continuous_field(field.key, vanishes_on_boundary)
+        return self._divided_by_density(projection) if self._is_force(field) else projection
+
+    def _projection_if_discontinuous(self, field: Field) -> Projection:
+        if self._must_preserve_load(field):
+            projection = self._projector.l2_by_quadrature
+        else:
+            projection = self._projector.for_discontinuous_field(field.key)
+        return self._divided_by_density(projection) if self._is_force(field) else projection
 
     def _is_force(self, field: Field) -> bool:
+        """Tell whether a field is the source or a component of σ."""
         problem = self._problem
         return field not in (problem.displacement, problem.velocity, problem.target)
 
-    def _enters_as_load(self, field: Field) -> bool:
-        """As ∫fφ, which is what its L² projection keeps."""
-        varies = self._operators.density is None
-        return field is self._problem.source or (varies and self._is_force(field))
+    def _must_preserve_load(self, field: Field) -> bool:
+        """Tell whether a field enters by its load ∫fφ, which only the L² projection preserves."""
+        if field is self._problem.source:
+            return True
+        return self._operators.uniform_density is None and self._is_force(field)
 
-    def _scaled(self, field: Field, projection: Projection) -> Projection:
-        """From a force to what it does to the velocity."""
-        density = self._operators.density
-        plain_mass = self._operators.plain_mass
-        if density == 1 or not self._is_force(field):
+    def _divided_by_density(self, projection: Projection) -> Projection:
+        """Extend the projection of a force so that it gives the acceleration."""
+        density = self._operators.uniform_density
+        if density == 1:
             return projection
         if density is not None:
-            return lambda fields: projection(fields) / density
-        return lambda fields: self._kicks_of(plain_mass(projection(fields)))
+            return lambda snapshots: projection(snapshots) / density
+        l2_mass = self._operators.l2_mass
+        return lambda snapshots: self._accelerations(l2_mass(projection(snapshots)))
 
-    def _trial_paths(self, field: Field, steps: int) -> Array:
-        if not field.random:
-            return np.zeros((1, steps, 0))
-        wiener = Wiener(self._problem.steps, self._problem.tau, len(self._problem.gamma))
-        path = wiener_process(wiener.draw(seed=0, paths=[0]))
-        return np.concatenate([scale * path for scale in _TRIAL_SCALES])
-
-    def _project_terms(
-        self, field: Field, terms: list[tuple[TimeFactor, Field]], times: Array, trials: Array
-    ) -> _Shapes:
-        with shared_errors(self._comm):
-            values = [shape.values(self.projector.nodes) for _, shape in terms]
-        sizes = np.array([global_peak(self._comm, shape) for shape in values])
-        factors = [factor for factor, _ in terms]
-        weights = _weights(None if field.random else field.key, factors, times, trials)
-        weights = np.nan_to_num(weights, posinf=0, neginf=0).reshape(-1, len(terms))
-        size = (np.abs(weights) * sizes).max()
-        used = np.flatnonzero((sizes > 0) & (field.random | weights.any(axis=0)))
-
-        on_boundary = np.array([shape[self.projector.fixed] for shape in values])
-        peak = global_peak(self._comm, np.array([_peak(row @ on_boundary) for row in weights]))
-        vanishes = size > 0 and peak <= VANISHING * size
-        if field is self._problem.displacement and size > 0 and not vanishes:
-            warn(
-                f"{field.key}: reaches {peak:.3g} on the fixed boundary, where the displacement "
-                "is held at 0; expect slow convergence near there"
-            )
-        shapes = self._operators.space.zeros(0)
-        if any(self.projector.has_jump(terms[j][1], values[j]) for j in used):
-            shapes = self._for_jumps(field)(terms[j][1].values for j in used)
-        elif len(used):
-            projection = self._for_continuous(field, lambda: vanishes)
-            shapes = projection(_known(values[j]) for j in used)
-        return _Shapes(shapes, partial(_weights, field.key, [factors[j] for j in used], times))
-
-    def _snapshots_vanish(self, field: Field, times: Array, trials: Array) -> bool:
-        def peaks(nodes: Nodes) -> Iterator[float]:
-            for wiener in trials:
-                for time, now in zip(times, wiener, strict=True):
-                    with shared_errors(self._comm):
-                        values = field.unchecked(nodes, float(time), now)
-                    present = values if nodes.x.size else np.zeros(0)
-                    yield global_peak(self._comm, present[np.isfinite(present)])
-
-        nodes = self.projector.nodes
-        on_boundary = max(peaks(Nodes(nodes.x[:, self.projector.fixed])))
-        return any(size > 0 and on_boundary <= VANISHING * size for size in peaks(nodes))
+    def _accelerations(self, loads: Array) -> Array:
+        """Return M⁻¹ times a block of loads. For an empty block, M is not factored."""
+        if len(loads) == 0:
+            return loads
+        solver = self._operators.mass_solver
+        self._mass_solver_error = max(self._mass_solver_error, solver.error)
+        return solver(loads)
 
 
-class _Blend:
-    """A sum of a field's snapshots that has the jumps of them all: uneven weights cancel none."""
-
-    def __init__(self, field: Field, times: Array) -> None:
-        self._field = field
-        self._times = times
-        self._weights = 1 + np.random.default_rng(0).random(len(times))
-        self.total: Array = np.zeros(())
-
-    def recording(self, wiener: Array) -> Iterator[Snapshot]:
-        """The snapshots, which add their values to `total` when they are evaluated."""
-
-        def record(snapshot: Snapshot, weight: float, nodes: Nodes) -> Array:
-            values = snapshot(nodes)
-            if not self._field.surely_continuous:
-                self.total = self.total + weight * values
-            return values
-
-        snapshots = _snapshots(self._field, self._times, wiener)
-        return (partial(record, *pair) for pair in zip(snapshots, self._weights, strict=True))
-
-    def evaluate(self, trials: Array, nodes: Nodes) -> Array:
-        total = np.zeros(nodes.x.shape[1])
-        for wiener in trials:
-            for weight, time, now in zip(self._weights, self._times, wiener, strict=True):
-                values = self._field.unchecked(nodes, float(time), now)
-                total += weight * np.where(np.isfinite(values), values, 0.0)
-        return total
+def _deterministic_weights(weights: Array, wiener: Array) -> Array:
+    """Repeat weights of shape (times, shapes) for each of the paths (..., times, m)."""
+    path_shape = wiener.shape[:-2]
+    return np.broadcast_to(weights, (*path_shape, *weights.shape))
 
 
-def _snapshots(field: Field, times: Array, wiener: Array) -> Iterator[Snapshot]:
-    moments = zip(times, wiener, strict=True)
-    return (partial(field.values, time=float(time), wiener=now) for time, now in moments)
-
-
-def _known(values: Array) -> Snapshot:
-    return lambda nodes: values
-
-
-def _peak(values: Array) -> float:
-    return float(np.abs(values).max(initial=0.0))
-
-
-def _for_every_path(weights: Array, wiener: Array) -> Array:
-    return np.broadcast_to(weights, (*wiener.shape[:-2], *weights.shape))
-
-
-def _weights(key: str | None, factors: list[TimeFactor], times: Array, wiener: Array) -> Array:
-    """The factors in time, shaped (..., steps, terms). With a key, they must be finite."""
+def _time_weights(factors: list[TimeFactor], times: Array, wiener: Array) -> Array:
+    """Evaluate the factors aⱼ(t, W) on paths (..., times, m), shape (..., times, factors)."""
     weights = np.empty((*wiener.shape[:-1], len(factors)))
     for j, factor in enumerate(factors):
         weights[..., j] = factor(times, wiener)
-    if key is not None and not np.isfinite(weights).all():
-        at = tuple(np.argwhere(~np.isfinite(weights))[0])
-        raise InputError(f"{key}: is {name_of(weights[at])} at t = {times[at[-2]]:.6g}")
+    return weights
+
+
+def _finite_time_weights(key: str, factors: list[TimeFactor], times: Array, wiener: Array) -> Array:
+    """Compute `_time_weights`, and raise an `InputError` for `key` if one is not finite."""
+    weights = _time_weights(factors, times, wiener)
+    if not np.isfinite(weights).all():
+        first_bad = tuple(np.argwhere(~np.isfinite(weights))[0])
+        *_, step, _ = first_bad
+        raise InputError(f"{key}: is {name_of(weights[first_bad])} at t = {times[step]:.6g}")
     return weights

@@ -1,6 +1,10 @@
-"""The vectors of devices that have a place on the mesh."""
+"""The load vectors of actuators, disturbances, sensors and attachments on the mesh.
 
-from collections.abc import Callable
+A device has a shape function s. Its load is s φ(p) at a point p, and ∫ s φ over a footprint, a
+region or facets. If it acts on the curvature, as a piezo patch does, the load is −∫ s Δφ. Divided
+by ∫ s, the same vector is the row with which a sensor reads a field.
+"""
+
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -11,12 +15,22 @@ import ufl
 from dolfinx import fem, la
 
 from slq_fenicsx.fem import coefficients
-from slq_fenicsx.fem.cells import Cells, Rule, crosses, facet_corners, moments, tabulate
-from slq_fenicsx.fem.forms import facet_measure
-from slq_fenicsx.fem.media.bending import Bending
-from slq_fenicsx.fem.media.wave import Wave
+from slq_fenicsx.fem.cells import (
+    UNBOUNDED_FOOTPRINT,
+    Cells,
+    MeshQuadrature,
+    PointFunction,
+    cell_loads,
+    facet_corners,
+    footprint_box,
+)
+from slq_fenicsx.fem.forms import Weight, assemble_local_load, facet_measure
+from slq_fenicsx.fem.media.bending import BendingMedium
+from slq_fenicsx.fem.media.wave import WaveMedium
 from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.fem.probes import Probes
+from slq_fenicsx.fem.reference_cell import basis_values
+from slq_fenicsx.fem.simplices import any_facet_enters_box
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.model.boundary import Boundary, Facets
 from slq_fenicsx.model.fields.base import Nodes
@@ -28,62 +42,62 @@ from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.jit import compile_form
 from slq_fenicsx.runtime.parallel import global_peak, shared_errors
 
-# Of a device's whole load. A point on a fixed facet leaves the free vertices a rounding error.
-_NOTHING = 1e-9
-_EVERYWHERE = Footprint(np.zeros(3), np.full(3, np.inf))
+# A load whose entries are all below this fraction of ∫|s| is zero. A point on a fixed facet leaves
+# round-off on the free nodes.
+_NEGLIGIBLE_LOAD = 1e-9
+# Corners of a footprint are rounded to so many decimals in messages, which hides round-off.
+_PRINTED_DECIMALS = 12
 
 
 class Load(NamedTuple):
-    """A device's vector, and the integrals of its shape and of the shape's size."""
+    """The load of one device with the shape function s.
+
+    Attributes:
+        vector: The load on the owned unknowns.
+        shape_integral: ∫ s, or s at a point.
+        shape_l1_norm: Σⱼ |∫ s φⱼ| over all nodes, which approximates ∫|s|.
+    """
 
     vector: Array
-    total: float
-    size: float
-
-
-def footprint_rule(
-    cells: Cells, footprint: Footprint, degree: int, among: Indices | None = None
-) -> Rule:
-    """For elements of some degree, times a shape that is about quadratic."""
-    is_simplex = cells.element.cell_type.name in ("interval", "triangle", "tetrahedron")
-    half = footprint.size / 2
-    order = degree * (1 if is_simplex else cells.dimension) + 2
-    return cells.rule(order, footprint.centre - half, footprint.centre + half, among)
+    shape_integral: float
+    shape_l1_norm: float
 
 
 class DeviceLoads:
-    """A load is φ(point) or ∫ shape φ, or with curvature −∫ shape Δφ."""
+    """Assembles the loads of devices that have a place on the mesh. All methods are collective."""
 
     def __init__(
         self,
         space: FreeSpace,
-        sampler: coefficients.Sampler,
-        medium: Wave | Bending,
+        sampler: coefficients.FieldSampler,
+        medium: WaveMedium | BendingMedium,
         boundary: Boundary,
     ) -> None:
         self._space = space
         self._sampler = sampler
         self._medium = medium
         self._boundary = boundary
-        self._element = self._space.functions.element.basix_element
+        self._element = space.functions.element.basix_element
 
-    def __call__(self, device: Device, may_be_still: bool = False) -> Load:
-        """Of a device that has a place on the mesh."""
-        space = self._space
+    def assemble(self, device: Device, allow_on_support: bool = False) -> Load:
+        """Assemble the load of a device.
+
+        Raises:
+            InputError: If its shape is zero, or it touches only fixed nodes. With
+                `allow_on_support`, the latter gives a zero vector instead.
+        """
         if isinstance(device.place, list):
-            total = float(device.shape.values(Nodes(np.zeros((3, 1))))[0])
-            load = Load(
-                total * Probes(space, [device.place], device.key).as_block()[0], total, abs(total)
-            )
+            load = self._point_load(device, device.place)
         else:
-            force, part = self._integrals(device)
-            load = Load(
-                space.summed(part), *space.sum(np.array([force.sum(), np.abs(force).sum()]))
-            )
-        if load.size == 0:
+            load = self._distributed_load(device)
+        if load.shape_l1_norm == 0:
             raise InputError(f"{device.shape.key}: is zero wherever the actuator is")
-        if not device.curved and global_peak(space.comm, load.vector) <= _NOTHING * load.size:
-            if not may_be_still:
+        if device.curved:
+            return load
+
+        largest_entry = global_peak(self._space.comm, load.vector)
+        if largest_entry <= _NEGLIGIBLE_LOAD * load.shape_l1_norm:
+            if not allow_on_support:
                 raise InputError(
                     f"{device.key}: lies on the fixed boundary, where nothing moves, or so "
                     "near that all vertices around it are fixed"
@@ -91,146 +105,202 @@ class DeviceLoads:
             load.vector[:] = 0.0
         return load
 
-    def mean(self, device: Device, pieces: Pieces) -> float:
-        """Of a field, at a device's point or over its footprint."""
+    def mean_under(self, device: Device, pieces: Pieces) -> float:
+        """Return a piecewise field's value at a device's point, or its mean over the footprint."""
         mesh = self._space.mesh
         if isinstance(device.place, Footprint):
-            rule = footprint_rule(self._cells, device.place, self._space.degree)
+            rule = self._cells.load_quadrature(self._space.degree, device.place)
         else:
             point = np.array([device.place])
-            _, _, cells, reference = assign_points(mesh, point, device.key)
-            x = np.pad(point, ((0, 0), (0, 3 - point.size)))[: len(cells)]
-            rule = Rule(cells, reference, x, np.ones(len(cells)))
+            located = assign_points(mesh, point, device.key)
+            # The rule has one point on the rank that owns it, and none on the others.
+            x = np.pad(point, ((0, 0), (0, 3 - point.size)))[located.indices]
+            rule = MeshQuadrature(located.cells, located.reference, x, weights=np.ones(len(x)))
         with shared_errors(mesh.comm):
-            sums = np.array([rule.weights @ self._sampler.at(pieces, rule), rule.weights.sum()])
-        return float(np.divide(*self._space.sum(sums)))
+            local_integral = rule.weights @ self._sampler.evaluate(pieces, rule)
+        integral, measure = self._space.sum(np.array([local_integral, rule.weights.sum()]))
+        return float(integral / measure)
 
     def moment(self, device: Device) -> float:
-        """The mean of a patch's moment for a volt."""
-        return self(device).total / self(replace(device, in_volts=False)).total
+        """Return the bending moment per volt of a piezo patch, averaged over its footprint."""
+        moment_integral = self.assemble(device).shape_integral
+        # Without its data sheet, the patch has the shape 1.
+        footprint_measure = self.assemble(replace(device, in_volts=False)).shape_integral
+        return moment_integral / footprint_measure
 
-    def weight(self) -> Load:
-        """∫ρφ"""
-        part = self._assemble(self._medium.density, ufl.dx)
-        total = float(self._space.sum(np.array([part.sum()]))[0])
-        return Load(self._space.summed(part), total, total)
+    def inertial_load(self) -> Load:
+        """Return ∫ρφ, the medium's load under a uniform unit acceleration."""
+        local_load = self._local_load(self._medium.density, ufl.dx)
+        total_mass = float(self._space.sum(np.array([local_load.sum()]))[0])
+        vector = self._space.accumulate_load(local_load)
+        return Load(vector, shape_integral=total_mass, shape_l1_norm=total_mass)
 
-    def volumes(self) -> Array:
-        """∫φ for each unknown."""
-        return self._space.summed(self._assemble(1.0, ufl.dx))
+    def basis_integrals(self) -> Array:
+        """Return ∫φ for each owned unknown, which is the lumped mass matrix of unit density."""
+        return self._space.accumulate_load(self._local_load(1.0, ufl.dx))
 
     def by_cell(self, block: Array, curved: bool) -> Array:
-        """Fields, or their curvatures, as polynomials in the owned cells: (fields, cells, nodes).
+        """Express fields, or if `curved` their curvatures −Δu, as a polynomial in each owned cell.
 
-        A device's load on a field is the integral of its shape times these.
+        A device's load applied to a field is the integral of its shape times these polynomials.
+        The curvature includes the jumps of the slope between cells.
+
+        Returns:
+            The nodal values, shape (fields, owned cells, nodes of a cell).
         """
         space = self._space
-        values = space.nodal_values(block)
-        unknowns = space.cell_unknowns[: len(self._cells)]
+        nodal_fields = space.nodal_values(block)
+        cell_nodes = space.cell_nodes[: len(self._cells)]
         if not curved:
-            return values[:, unknowns]
-        field = fem.Function(space.functions)
-        broken = self._broken
-        form = compile_form(self._bending.curvature(ufl.TestFunction(broken), field), space.comm)
-        integrals = np.empty((*unknowns.shape, len(block)))
-        for k, field.x.array[:] in enumerate(values):
+            return nodal_fields[:, cell_nodes]
+
+        # The curvature is projected in L² on the discontinuous space, which decouples the cells.
+        field: fem.Function = fem.Function(space.functions)
+        test_space = self._discontinuous_space
+        curvature = self._bending.curvature_form(ufl.TestFunction(test_space), field)
+        form = compile_form(curvature, space.comm)
+        test_nodes = test_space.dofmap.list[: len(cell_nodes)]
+        integrals = np.empty((*cell_nodes.shape, len(block)))
+        for index, values in enumerate(nodal_fields):
+            field.x.array[:] = values
             vector = fem.assemble_vector(form)
             vector.scatter_reverse(la.InsertMode.add)
-            integrals[..., k] = vector.array[broken.dofmap.list[: len(unknowns)]]
-        return np.linalg.solve(self._cells.mass_matrices(self._element), integrals).transpose(
-            2, 0, 1
-        )
+            integrals[..., index] = vector.array[test_nodes]
+        projections = np.linalg.solve(self._cells.mass_matrices(self._element), integrals)
+        return projections.transpose(2, 0, 1)
 
     @cached_property
     def _cells(self) -> Cells:
         return Cells.of(self._space.mesh)
 
     @cached_property
-    def _broken(self) -> fem.FunctionSpace:
-        """The same elements, with nothing to join them."""
+    def _discontinuous_space(self) -> fem.FunctionSpace:
+        """The space with the elements of the unknowns, but no continuity between cells."""
         mesh = self._space.mesh
         degree = self._space.degree
         element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, discontinuous=True)
         return fem.functionspace(mesh, element)
 
     @property
-    def _bending(self) -> Bending:
-        assert isinstance(self._medium, Bending)
+    def _bending(self) -> BendingMedium:
+        """The medium, which is a plate or beam wherever a device acts on the curvature."""
+        assert isinstance(self._medium, BendingMedium)
         return self._medium
 
-    def _integrals(self, device: Device) -> tuple[Array, Array]:
-        """This rank's parts, at all its nodes, of ∫ shape φ and of the load."""
+    def _point_load(self, device: Device, point: list[float]) -> Load:
+        magnitude = coefficients.constant_value(device.shape)
+        (unit_load,) = Probes(self._space, [point], device.key).as_block()
+        return Load(magnitude * unit_load, shape_integral=magnitude, shape_l1_norm=abs(magnitude))
+
+    def _distributed_load(self, device: Device) -> Load:
         space = self._space
-        place = device.place
-        if isinstance(place, Facets):
-            shape = coefficients.on_facets(space.mesh, [(place.cells, device.shape)], place)
-            return (self._assemble(shape, facet_measure(space.mesh, place)),) * 2
-        if isinstance(place, Footprint):
-            cells = self._under(device, place)
-            box = place
-        elif device.curved:
-            cells = np.asarray(place)
-            box = _EVERYWHERE
-        else:
-            shape = self._sampler([(np.asarray(place), device.shape)])
-            return (self._assemble(shape, ufl.dx),) * 2
-        weight = self._at_points(device, cells)
-        with shared_errors(space.comm):
-            cells, parts = moments(
-                footprint_rule(self._cells, box, space.degree, cells), self._element, weight
-            )
-        force = np.bincount(
-            space.cell_unknowns[cells].ravel(), parts.ravel(), len(space.coordinates)
-        )
-        return force, self._of_moment(cells, parts, box, weight) if device.curved else force
+        shape_moments, local_load = self._local_integrals(device)
+        vector = space.accumulate_load(local_load)
+        local_sums = np.array([shape_moments.sum(), np.abs(shape_moments).sum()])
+        shape_integral, shape_l1_norm = space.sum(local_sums)
+        return Load(vector, shape_integral, shape_l1_norm)
 
-    def _under(self, device: Device, place: Footprint) -> Indices:
+    def _local_integrals(self, device: Device) -> tuple[Array, Array]:
+        """Return ∫ s φ and the load, over this rank's cells and at all its local nodes.
+
+        The two differ only for a device that acts on the curvature.
+        """
         mesh = self._space.mesh
-        half = place.size / 2
-        assign_points(mesh, [place.centre[: mesh.geometry.dim]], device.key)
-        low = place.centre - half
-        high = place.centre + half
-        if mesh.comm.allreduce(crosses(facet_corners(mesh, self._boundary.outline()), low, high)):
-            ends = [corner[: mesh.geometry.dim].round(12).tolist() for corner in (low, high)]
-            raise InputError(
-                f"{device.key}: the footprint from {ends[0]} to {ends[1]} leaves the mesh"
-            )
-        return self._cells.near(low, high).astype(np.int32)
+        place = device.place
+        if isinstance(place, Footprint):
+            return self._clipped_integrals(device, self._cells_under(device, place), place)
+        if isinstance(place, Facets):
+            shape = coefficients.facet_coefficient(mesh, [(place.cells, device.shape)], place)
+            local_load = self._local_load(shape, facet_measure(mesh, place))
+            return local_load, local_load
 
-    def _at_points(self, device: Device, cells: Indices) -> Callable[[Rule], Array]:
-        """Its shape, for rules in these cells."""
+        region = np.asarray(place)
+        if device.curved:
+            return self._clipped_integrals(device, region, UNBOUNDED_FOOTPRINT)
+        samples = self._sampler.sample([(region, device.shape)])
+        local_load = self._local_load(self._sampler.cell_coefficient(samples), ufl.dx)
+        return local_load, local_load
+
+    def _clipped_integrals(
+        self, device: Device, candidates: Indices, footprint: Footprint
+    ) -> tuple[Array, Array]:
+        """Compute `_local_integrals` over the parts of some cells that lie inside a footprint."""
+        space = self._space
+        shape = self._shape_function(device, candidates)
+        with shared_errors(space.comm):
+            cells, cell_moments = cell_loads(
+                self._cells.load_quadrature(space.degree, footprint, candidates),
+                self._element,
+                shape,
+            )
+        nodes = space.cell_nodes[cells]
+        shape_moments = np.bincount(nodes.ravel(), cell_moments.ravel(), len(space.coordinates))
+        if not device.curved:
+            return shape_moments, shape_moments
+        return shape_moments, self._curvature_load(cells, cell_moments, footprint, shape)
+
+    def _cells_under(self, device: Device, footprint: Footprint) -> Indices:
+        """Check that a footprint lies in the mesh, and find the owned cells that it may overlap."""
+        mesh = self._space.mesh
+        dimension = mesh.geometry.dim
+        # This raises an error if the centre is outside the mesh.
+        assign_points(mesh, [footprint.centre[:dimension]], device.key)
+
+        box = footprint_box(footprint)
+        outline = facet_corners(mesh, self._boundary.outline())
+        if mesh.comm.allreduce(any_facet_enters_box(outline, box.low, box.high)):
+            low = box.low[:dimension].round(_PRINTED_DECIMALS).tolist()
+            high = box.high[:dimension].round(_PRINTED_DECIMALS).tolist()
+            raise InputError(f"{device.key}: the footprint from {low} to {high} leaves the mesh")
+        return self._cells.overlapping(box.low, box.high).astype(np.int32)
+
+    def _shape_function(self, device: Device, cells: Indices) -> PointFunction:
+        """Return a device's shape as a function of quadrature points in the given cells."""
         shape = device.shape
         if device.patch and device.in_volts:
-            return partial(self._bending.sections.moment, device.patch)
-        if not isinstance(shape, UflField):
-            return lambda rule: shape.values(Nodes(np.ascontiguousarray(rule.x.T)))
-        # UFL can be read only at places that all cells share, so it goes by way of a polynomial.
-        places = self._sampler.places
-        nodal = np.zeros((len(self._cells), self._element.dim))
-        with shared_errors(self._space.comm):
-            values = shape.values(Nodes.in_cells(self._space.mesh, cells, places))
-        nodal[cells] = (
-            values.reshape(-1, len(places)) @ np.linalg.pinv(tabulate(self._element, places)[0]).T
-        )
-        return lambda rule: np.vecdot(nodal[rule.cells], tabulate(self._element, rule.reference)[0])
+            return partial(self._bending.sections.moment_per_volt, device.patch)
+        if isinstance(shape, UflField):
+            return self._polynomial_fit(shape, cells)
+        return lambda rule: coefficients.values_at(shape, rule.x)
 
-    def _of_moment(
-        self, cells: Indices, parts: Array, box: Footprint, shape: Callable[[Rule], Array]
+    def _polynomial_fit(self, shape: UflField, cells: Indices) -> PointFunction:
+        """Fit a polynomial in each cell, since UFL cannot be evaluated at arbitrary points."""
+        points = self._sampler.points
+        with shared_errors(self._space.comm):
+            values = shape.values(Nodes.in_cells(self._space.mesh, cells, points))
+        least_squares_fit = np.linalg.pinv(basis_values(self._element, points))
+        nodal = np.zeros((len(self._cells), self._element.dim))
+        nodal[cells] = values.reshape(-1, len(points)) @ least_squares_fit.T
+
+        def evaluate(rule: MeshQuadrature) -> Array:
+            return np.vecdot(nodal[rule.cells], basis_values(self._element, rule.reference))
+
+        return evaluate
+
+    def _curvature_load(
+        self, cells: Indices, cell_moments: Array, footprint: Footprint, shape: PointFunction
     ) -> Array:
-        """The shape is projected in each cell, so the load moves smoothly with a footprint."""
-        nodal = np.zeros((len(self._cells), self._element.dim))
-        sections = self._bending.sections
-        masses = self._cells[cells].mass_matrices(self._element)
-        nodal[cells] = np.linalg.solve(masses, parts[..., None])[..., 0]
-        with shared_errors(self._space.comm):
-            if len(cut := cells[sections.cut[cells]]):
-                nodal[cut] = sections.spread(cut, box, shape)[:, None]
-        weight = coefficients.by_cell(self._broken, nodal)
-        space = self._space
-        form = self._bending.curvature(weight, ufl.TestFunction(space.functions))
-        return np.array(fem.assemble_vector(compile_form(form, space.comm)).array)
+        """Assemble −∫ s Δφ at the local nodes, given ∫ s φ in each of the cells.
 
-    def _assemble(self, weight: coefficients.Coefficient | float, measure: ufl.Measure) -> Array:
+        The shape is first projected in L² on each cell's polynomials, so that the load depends
+        continuously on the position of the footprint.
+        """
         space = self._space
-        form = compile_form(weight * ufl.TestFunction(space.functions) * measure, space.comm)
-        return np.array(fem.assemble_vector(form).array)
+        nodal = np.zeros((len(self._cells), self._element.dim))
+        mass_matrices = self._cells[cells].mass_matrices(self._element)
+        nodal[cells] = np.linalg.solve(mass_matrices, cell_moments[..., None])[..., 0]
+
+        sections = self._bending.sections
+        with shared_errors(space.comm):
+            cut_cells = cells[sections.is_cut[cells]]
+            if len(cut_cells):
+                nodal[cut_cells] = sections.equivalent_moments(cut_cells, footprint, shape)[:, None]
+
+        projected_shape = coefficients.discontinuous_function(self._discontinuous_space, nodal)
+        form = self._bending.curvature_form(projected_shape, ufl.TestFunction(space.functions))
+        return assemble_local_load(space, form)
+
+    def _local_load(self, weight: Weight, measure: ufl.Measure) -> Array:
+        """Assemble ∫ weight φ over this rank's part of a measure, at all its local nodes."""
+        space = self._space
+        return assemble_local_load(space, weight * ufl.TestFunction(space.functions) * measure)

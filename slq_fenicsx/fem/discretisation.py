@@ -1,9 +1,9 @@
-"""From a problem to its `System`."""
+"""Discretisation of a finite-horizon problem in space and time."""
 
 from dataclasses import replace
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.data import Loader
+from slq_fenicsx.fem.data import DataAssembler
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
@@ -13,7 +13,11 @@ from slq_fenicsx.system.system import System
 
 
 class Discretisation(Assembly):
-    """With the steps and the data."""
+    """An `Assembly` with the time steps and the projected data of a finite horizon.
+
+    Attributes:
+        system: The fully discrete control problem, which is all that a solver sees.
+    """
 
     def __init__(
         self,
@@ -23,25 +27,36 @@ class Discretisation(Assembly):
         tolerance: float,
         fields: bool = True,
     ) -> None:
-        super().__init__(problem, petsc, fields)
-        plant = self.plant
-        loader = Loader(problem, self.operators, projection, tolerance)
-        if isinstance(plant.control, Actuators):
-            plant = replace(plant, control=replace(plant.control, densities=self._densities()))
-        data = loader.data(self.disturbances.block)
-        self.system = System(
-            plant, Dynamics(plant.body, problem.tau), problem.beta, data, problem.gamma
-        )
-        self._projection_error = loader.error
-        self.operators.drop_mass_solvers()
+        """Assemble the plant and project the data. This is collective.
 
-    def _densities(self) -> Array:
-        """Of the actuators' forces. Beyond degree 1, ∫φ can be zero."""
-        if self.space.degree == 1 and not (self.space.ties or self.space.absorbers):
-            return self.actuators.block / self.loads.volumes()
-        return self.operators.plain_mass_solver(self.actuators.block)
+        Args:
+            problem: The checked problem.
+            petsc: The user's options for the linear solvers.
+            projection: How data are projected: "auto", "ritz" or "l2".
+            tolerance: The relative tolerance of the solution, which limits the data's compression.
+            fields: Whether the memory must also hold the fields of one path at all steps.
+        """
+        super().__init__(problem, petsc, fields)
+        assembler = DataAssembler(problem, self.operators, projection, tolerance)
+        plant = self.plant
+        if isinstance(plant.control, Actuators):
+            control = replace(plant.control, densities=self._actuator_force_densities())
+            plant = replace(plant, control=control)
+        data = assembler.assemble(self.disturbances.block)
+        dynamics = Dynamics(plant.body, problem.tau)
+        self.system = System(plant, dynamics, problem.beta, data, problem.gamma)
+        self._data_error = assembler.error
+        self.operators.release_mass_solvers()
+
+    def _actuator_force_densities(self) -> Array:
+        """Turn the actuators' loads into fields, which the output shows as the control."""
+        space = self.space
+        # Mass lumping needs ∫φ > 0 for every unknown, which only plain P1 elements guarantee.
+        if space.degree == 1 and space.constraints is None and not space.absorber_count:
+            return self.actuators.block / self.loads.basis_integrals()
+        return self.operators.l2_mass_solver(self.actuators.block)
 
     @property
     def linear_solver_error(self) -> float:
-        """The relative error that inexact linear solves may add up to."""
-        return max(self._projection_error, self.problem.steps * self.solvers.step_error)
+        """An estimate of the relative error from inexact linear solves and compressed data."""
+        return max(self._data_error, self.problem.steps * self.solvers.step_error)

@@ -1,4 +1,4 @@
-"""Forms and measures that every medium needs, and their assembly."""
+"""The bilinear forms and integration measures that all media share, and their assembly."""
 
 import numpy as np
 import ufl
@@ -8,10 +8,14 @@ from dolfinx.mesh import Mesh, meshtags
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.model.boundary import Facets
-from slq_fenicsx.runtime.arrays import Indices
+from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.jit import compile_form
 
+#: A scalar factor of an integrand.
 type Weight = ufl.core.expr.Expr | float
+
+# The tag of the one subdomain that a restricted measure has.
+_SUBDOMAIN = 1
 
 
 def mass_form(
@@ -20,62 +24,69 @@ def mass_form(
     weight: Weight = 1.0,
     measure: ufl.Measure = ufl.dx,
 ) -> ufl.Form:
-    """∫ w u v"""
+    """Return the bilinear form ∫ weight u v, by default over all cells."""
     return weight * ufl.inner(ufl.TrialFunction(trial), ufl.TestFunction(test)) * measure
 
 
 def stiffness_form(trial: fem.FunctionSpace, test: fem.FunctionSpace, weight: Weight) -> ufl.Form:
-    """∫ w ∇u·∇v"""
+    """Return the bilinear form ∫ weight ∇u·∇v dx."""
     u = ufl.TrialFunction(trial)
     v = ufl.TestFunction(test)
     return weight * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
 
 
 def facet_measure(mesh: Mesh, facets: Facets) -> ufl.Measure:
-    entities = np.column_stack(facets).astype(np.int32).ravel()
-    return ufl.ds(1, domain=mesh, subdomain_data=[(1, entities)])
+    """Return the measure ds on some facets, each seen from the cell that it is listed with."""
+    cell_side_pairs = np.column_stack([facets.cells, facets.sides]).astype(np.int32).ravel()
+    return ufl.ds(_SUBDOMAIN, domain=mesh, subdomain_data=[(_SUBDOMAIN, cell_side_pairs)])
 
 
-def inner_measure(mesh: Mesh, without: Indices) -> ufl.Measure:
-    """All inner facets but some."""
-    facets = mesh.topology.index_map(dimension := mesh.topology.dim - 1)
-    kept = np.setdiff1d(np.arange(facets.size_local + facets.num_ghosts), without).astype(np.int32)
-    return ufl.dS(1, domain=mesh, subdomain_data=meshtags(mesh, dimension, kept, 1))
-
-
-def nodes_on(space: fem.FunctionSpace, entities: dict[int, Indices]) -> Indices:
-    """The local nodes of some entities, which are listed by their dimension."""
-    topology = space.mesh.topology
-    nodes = [np.zeros(0, dtype=np.int32)]
-    for dimension, some in entities.items():
-        if space.mesh.comm.allreduce(len(some)):
-            topology.create_connectivity(dimension, topology.dim)
-            nodes.append(fem.locate_dofs_topological(space, dimension, some.astype(np.int32)))
-    return np.unique(np.concatenate(nodes))
+def interior_facet_measure(mesh: Mesh, excluded: Indices) -> ufl.Measure:
+    """Return the measure dS on all interior facets but the excluded ones."""
+    dimension = mesh.topology.dim - 1
+    index_map = mesh.topology.index_map(dimension)
+    local_facets = np.arange(index_map.size_local + index_map.num_ghosts)
+    included = np.setdiff1d(local_facets, excluded).astype(np.int32)
+    tags = meshtags(mesh, dimension, included, _SUBDOMAIN)
+    return ufl.dS(_SUBDOMAIN, domain=mesh, subdomain_data=tags)
 
 
 def measure(mesh: Mesh, weight: Weight | None = None) -> float:
-    """The length, area or volume, or the integral of a weight."""
-    form = compile_form((fem.Constant(mesh, 1.0) if weight is None else weight) * ufl.dx, mesh.comm)
+    """Integrate a weight over the mesh on all ranks. Without one, give the mesh's measure."""
+    integrand = fem.Constant(mesh, 1.0) if weight is None else weight
+    form = compile_form(integrand * ufl.dx, mesh.comm)
     return float(mesh.comm.allreduce(fem.assemble_scalar(form)))
 
 
+def assemble_local_load(space: FreeSpace, form: ufl.Form) -> Array:
+    """Assemble a linear form over this rank's cells, at all its local nodes."""
+    return np.array(fem.assemble_vector(compile_form(form, space.comm)).array)
+
+
 def assemble(space: FreeSpace, form: ufl.Form) -> SparseMatrix:
-    """The matrix of a form, on the free unknowns."""
+    """Assemble a symmetric bilinear form on the unknowns. The rows of the absorbers are zero."""
     assembled = fem.assemble_matrix(compile_form(form, space.comm))
     assembled.scatter_reverse()
-    starts = assembled.indptr[: space.index_map.size_local + 1]
-    columns = assembled.index_map(1).local_to_global(assembled.indices[: starts[-1]])
-    values = assembled.data[: starts[-1]]
-    owned = len(starts) - 1
-    if space.ties:
+
+    # The owned rows in CSR form, with global column numbers.
+    owned_count = space.index_map.size_local
+    row_starts = assembled.indptr[: owned_count + 1]
+    entry_count = row_starts[-1]
+    columns = assembled.index_map(1).local_to_global(assembled.indices[:entry_count])
+    values = assembled.data[:entry_count]
+
+    if space.constraints is not None:
         from scipy import sparse
 
-        rows = sparse.csr_array((values, columns, starts), (owned, space.index_map.size_global))
-        rows = space.ties.condensed(rows).sorted_indices()
-        starts = rows.indptr
+        shape = (owned_count, space.index_map.size_global)
+        rows = sparse.csr_array((values, columns, row_starts), shape)
+        rows = space.constraints.condense_matrix(rows).sorted_indices()
+        row_starts = rows.indptr
         columns = rows.indices
         values = rows.data
-    starts = np.pad(starts, (0, space.own_absorbers), "edge")
-    kept = np.append(space.free, owned + np.arange(space.own_absorbers))
-    return SparseMatrix.of_rows(space, (starts, columns, values), kept)
+
+    # Repeating the last start appends an empty row for each absorber.
+    row_starts = np.pad(row_starts, (0, space.owned_absorber_count), "edge")
+    absorber_rows = owned_count + np.arange(space.owned_absorber_count)
+    unknown_rows = np.append(space.free, absorber_rows)
+    return SparseMatrix.of_rows(space, (row_starts, columns, values), unknown_rows)

@@ -1,6 +1,6 @@
-"""From a user's matrices to the `SecondOrderPlant` that the methods work on."""
+"""Conversion of a user's own matrices into the distributed plant that the methods work on."""
 
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,60 +16,111 @@ from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Penalty
 from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
-def plant_of(given: CheckedPlant) -> SecondOrderPlant:
-    matrices = given.matrices
-    owned = given.owned
-    space = Distribution(lasting_comm(given.comm), owned.stop - owned.start)
+# Nothing is known of the sparsity pattern, so the factor is taken to be as large as a 3D solid's.
+_ASSUMED_DIMENSION = 3
+# D is Rayleigh damping if each entry Dᵢⱼ is matched within this fraction of √(DᵢᵢDⱼⱼ), which is a
+# few dozen rounding errors.
+_RAYLEIGH_TOLERANCE = 1e-14
+# The normal equations lose digits, which one step of iterative refinement restores.
+_LEAST_SQUARES_PASSES = 2
+
+
+class _RayleighCoefficients(NamedTuple):
+    """The coefficients of D = mass · M + stiffness · K."""
+
+    mass: float
+    stiffness: float
+
+
+def plant_of(checked: CheckedPlant) -> SecondOrderPlant:
+    """Distribute a user's matrices by rows over the ranks. This is collective."""
+    owned = checked.owned
+    space = Distribution(lasting_comm(checked.comm), owned.stop - owned.start)
     prepare_petsc(space.comm)
+    body = _body(checked, space)
 
-    def shared_out(name: str) -> SparseMatrix:
-        mine = matrices[name][owned].sorted_indices()
-        return SparseMatrix.of_rows(
-            space, (mine.indptr, mine.indices, mine.data), np.arange(space.local_size)
-        )
+    penalties = []
+    for name, variable in (("displacement_cost", DISPLACEMENT), ("velocity_cost", VELOCITY)):
+        if name in checked.matrices:
+            penalties.append(Penalty(_distributed_matrix(checked, name, space), of=variable))
 
-    # Nothing is known of the pattern, so the factor is taken to be as large as that of a solid.
-    solvers = SolverChoice(space, Elements(3), {})
-    if (weights := _proportions(matrices)) is None:
-        body = Body(
-            shared_out("mass"), shared_out("stiffness"), drag=shared_out("damping"), solvers=solvers
-        )
-    else:
-        body = Body(shared_out("mass"), shared_out("stiffness"), *weights, solvers=solvers)
-    costs = {"displacement_cost": DISPLACEMENT, "velocity_cost": VELOCITY}
-    penalties = tuple(Penalty(shared_out(n), of=of) for n, of in costs.items() if n in matrices)
-    rows = {name: np.ascontiguousarray(block[:, owned]) for name, block in given.rows.items()}
-    channels = given.channels
-    sensors = Sensors.reading(rows["sensors"], space, channels.sensors, rows.get("on_velocity"))
-    goals = Sensors.reading(rows["goals"], space, channels.goals)
-    control = Actuators(ReplicatedMatrix(given.effort), rows["actuators"], space)
+    blocks = {name: np.ascontiguousarray(rows[:, owned]) for name, rows in checked.rows.items()}
+    channels = checked.channels
+    sensors = Sensors.reading(blocks["sensors"], space, channels.sensors, blocks.get("on_velocity"))
+    goals = Sensors.reading(blocks["goals"], space, channels.goals)
     return SecondOrderPlant(
-        body,
-        control,
-        penalties,
-        given.alpha,
-        sensors or None,
-        rows["noise"],
-        goals or None,
-        channels,
+        body=body,
+        control=Actuators(ReplicatedMatrix(checked.effort), blocks["actuators"], space),
+        penalties=tuple(penalties),
+        alpha=checked.alpha,
+        sensors=sensors if len(sensors) else None,
+        noise=blocks["noise"],
+        goals=goals if len(goals) else None,
+        channels=channels,
     )
 
 
-def _proportions(matrices: dict[str, Any]) -> tuple[float, float] | None:
-    """d and ν, if D = dM + νK to rounding in every entry. Then the modes do not couple."""
-    M, K, D = (matrices[name] for name in ("mass", "stiffness", "damping"))
-    parts = [part / (abs(part).max() or 1.0) for part in (M, K)]
-    gram = [[a.multiply(b).sum() for a in parts] for b in parts]
-    weights = np.zeros(2)
-    for _ in range(2):
-        rest = D - weights[0] * parts[0] - weights[1] * parts[1]
-        weights += np.linalg.lstsq(gram, [part.multiply(rest).sum() for part in parts])[0]
-    weights = weights.clip(min=0.0) / [abs(part).max() or 1.0 for part in (M, K)]
-    # Where there is no mass, the rounding of a weight that should be 0 is all that there is.
-    for friction, viscosity in weights * [[1, 1], [1, 0], [0, 1]]:
-        rest = (D - friction * M - viscosity * K).tocoo()
-        sizes = np.sqrt(D.diagonal())
-        if (np.abs(rest.data) <= 1e-14 * sizes[rest.row] * sizes[rest.col]).all():
-            return float(friction), float(viscosity)
+def _body(checked: CheckedPlant, space: Distribution) -> Body:
+    """Distribute M, K and D. Rayleigh damping is recognised, since it does not couple the modes."""
+    solvers = SolverChoice(space, Elements(_ASSUMED_DIMENSION), {})
+    matrices = checked.matrices
+    rayleigh = _rayleigh_coefficients(matrices["mass"], matrices["stiffness"], matrices["damping"])
+    mass = _distributed_matrix(checked, "mass", space)
+    stiffness = _distributed_matrix(checked, "stiffness", space)
+    if rayleigh is None:
+        damping = _distributed_matrix(checked, "damping", space)
+        return Body(mass, stiffness, nonproportional_damping=damping, solvers=solvers)
+    return Body(
+        mass,
+        stiffness,
+        rayleigh_mass=rayleigh.mass,
+        rayleigh_stiffness=rayleigh.stiffness,
+        solvers=solvers,
+    )
+
+
+def _distributed_matrix(checked: CheckedPlant, name: str, space: Distribution) -> SparseMatrix:
+    rows = checked.matrices[name][checked.owned].sorted_indices()
+    csr = (rows.indptr, rows.indices, rows.data)
+    return SparseMatrix.of_rows(space, csr, np.arange(space.local_size))
+
+
+def _rayleigh_coefficients(
+    M: "csr_array", K: "csr_array", D: "csr_array"
+) -> _RayleighCoefficients | None:
+    """Find non-negative coefficients that reproduce every entry of D to round-off, if any do."""
+    fit = _fit_rayleigh_damping(M, K, D)
+    # A coefficient that should be 0 comes out as round-off. That fails the test in rows where the
+    # other matrix is zero, such as those without mass, so each is also tried as exactly 0.
+    candidates = (fit, fit._replace(stiffness=0.0), fit._replace(mass=0.0))
+    root_diagonal = np.sqrt(D.diagonal())
+    for candidate in candidates:
+        residual = (D - candidate.mass * M - candidate.stiffness * K).tocoo()
+        allowed = _RAYLEIGH_TOLERANCE * root_diagonal[residual.row] * root_diagonal[residual.col]
+        if (np.abs(residual.data) <= allowed).all():
+            return candidate
     return None
+
+
+def _fit_rayleigh_damping(M: "csr_array", K: "csr_array", D: "csr_array") -> _RayleighCoefficients:
+    """Fit D by M and K in the Frobenius norm, and raise negative coefficients to 0."""
+    mass_scale = abs(M).max() or 1.0
+    stiffness_scale = abs(K).max() or 1.0
+    scaled_mass = M / mass_scale
+    scaled_stiffness = K / stiffness_scale
+
+    def inner_products(matrix: "csr_array") -> list[float]:
+        return [scaled_mass.multiply(matrix).sum(), scaled_stiffness.multiply(matrix).sum()]
+
+    gram = [inner_products(scaled_mass), inner_products(scaled_stiffness)]
+    solution = np.zeros(2)
+    for _ in range(_LEAST_SQUARES_PASSES):
+        of_mass, of_stiffness = solution
+        residual = D - of_mass * scaled_mass - of_stiffness * scaled_stiffness
+        correction, *_ = np.linalg.lstsq(gram, inner_products(residual))
+        solution += correction
+    of_mass, of_stiffness = solution.clip(min=0.0)
+    return _RayleighCoefficients(float(of_mass / mass_scale), float(of_stiffness / stiffness_scale))

@@ -1,86 +1,137 @@
-"""Finding out whether a field has a jump. A formula's syntax can only rule one out."""
+"""Numerical detection of jumps in a user's field.
 
-from collections.abc import Callable
-from itertools import product
+A field with a jump has no Ritz projection, and its interpolant is inaccurate. The syntax of a
+formula can rule a jump out, but cannot prove one, and a callable has no syntax to inspect.
+"""
 
 import numpy as np
 from dolfinx import fem, la
 
+from slq_fenicsx.fem.reference_cell import quadratic_fit_residual
+from slq_fenicsx.fem.snapshots import Snapshot
 from slq_fenicsx.model.fields.base import Nodes
 from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
 
-# Beside the size of the field. This lies above the rounding of single precision.
-_SMALLEST_JUMP = 1e-5
+#: Jumps below this fraction of a field's maximum norm are ignored. It lies above the round-off of
+#: single precision.
+SMALLEST_JUMP = 1e-5
+
+# Two cells agree at a node if they differ by less than this fraction of the maximum norm, which
+# allows for round-off in double precision.
+_CONTINUITY_TOLERANCE = 1e-10
+
+# The search covers about so many of the least smooth cells. Empirical.
 _SUSPECT_CELLS = 64
+# Cells that come this close to the last suspect's roughness are searched too, so that round-off
+# does not choose among equally rough ones.
+_TIE_FACTOR = 0.999
+# A cell is smooth if its roughness is below this fraction of the smallest jump. Empirical.
+_SMOOTH_FRACTION = 0.01
+
+# A jump is sought in the finite differences of this order, which vanish for quadratics.
+_DIFFERENCE_ORDER = 3
+# The points on a line. One difference spans 3 of their 12 intervals, so a zoom magnifies by 4.
+_POINTS_ON_LINE = 13
+# The number of zooms. The last line is 4⁻¹¹ of the first, which is still well above round-off.
 _ZOOMS = 12
-_SAMPLES = 13
-
-
-def beyond_quadratic(reference: Array) -> Array:
-    """The matrix that takes values at these places to what a quadratic fit leaves of them."""
-    powers = [p for p in product(range(3), repeat=reference.shape[1]) if sum(p) < 3]
-    monomials = np.prod(reference[:, None] ** np.array(powers), axis=2)
-    return np.eye(len(reference)) - monomials @ np.linalg.pinv(monomials)
+# A difference that shrinks by this factor in the second half of the zooms is no jump. That of a
+# jump varies by a factor of 2 at most, with the jump's position in the stencil.
+_DECAY_FACTOR = 5
 
 
 def differs_between_cells(
     comm: Comm, space: fem.FunctionSpace, nodes: Nodes, field: UflField, values: Array
 ) -> bool:
-    """Whether two cells see different values at a node of the space."""
-    agreed = la.vector(space.dofmap.index_map)
-    agreed.array[:] = values
-    agreed.scatter_forward()
+    """Tell whether two cells give different values at a node that they share. This is collective.
+
+    `nodes` are those of the continuous `space`, and `values` holds one cell's value at each.
+    """
+    owner_values: la.Vector = la.vector(space.dofmap.index_map)
+    owner_values.array[:] = values
+    owner_values.scatter_forward()
     with shared_errors(comm):
-        differences = field.in_cells(nodes) - agreed.array[nodes.numbers]
-    return global_peak(comm, differences) > 1e-10 * global_peak(comm, values)
+        differences = field.in_cells(nodes) - owner_values.array[nodes.numbers]
+    return global_peak(comm, differences) > _CONTINUITY_TOLERANCE * global_peak(comm, values)
 
 
-def survives_zooming(
-    comm: Comm, nodes: Nodes, values: Array, evaluate: Callable[[Nodes], Array]
-) -> bool:
-    """Whether a third difference keeps its size on ever shorter lines, as only a jump's does."""
-    least = _SMALLEST_JUMP * global_peak(comm, values)
-    starts, ends = _suspect_lines(comm, nodes, values, least)
+def has_jump_under_zoom(comm: Comm, nodes: Nodes, values: Array, snapshot: Snapshot) -> bool:
+    """Search for a jump by zooming in on the least smooth places. This is a collective heuristic.
+
+    On ever shorter lines, the third differences of a continuous function tend to zero, whereas
+    those across a jump keep their size.
+
+    Args:
+        comm: The communicator of the mesh.
+        nodes: The nodes of a space of degree 3 or more, with their numbering in the cells.
+        values: The function's values at those nodes.
+        snapshot: The function, which is evaluated at further points.
+    """
+    smallest_jump = SMALLEST_JUMP * global_peak(comm, values)
+    starts, ends = _suspect_lines(comm, nodes, values, smallest_jump)
     with shared_errors(comm):
-        found = _zoom(starts, ends, evaluate, least)
-    return bool(comm.allreduce(int(found)))
+        has_local_jump = _any_line_has_jump(starts, ends, snapshot, smallest_jump)
+    return bool(comm.allreduce(int(has_local_jump)))
 
 
-def _suspect_lines(comm: Comm, nodes: Nodes, values: Array, least: float) -> tuple[Array, Array]:
-    """In the cells that look least smooth: from the centre to the corners and the oddest node."""
+def _suspect_lines(
+    comm: Comm, nodes: Nodes, values: Array, smallest_jump: float
+) -> tuple[Array, Array]:
+    """Choose lines in the cells where a quadratic fits the values worst.
+
+    They run from the centroid to each vertex, and to the node with the largest residual.
+
+    Returns:
+        The starts and the ends of the lines, each of shape (3, lines).
+    """
     assert nodes.numbers is not None and nodes.reference is not None
-    oddness = np.abs(values[nodes.numbers] @ beyond_quadratic(nodes.reference))
-    worst = oddness.max(axis=1)
-    cells = np.argsort(-worst)[: 2 * _SUSPECT_CELLS]
-    # One bar for all ranks, so that the partition does not decide.
-    bar = np.sort(np.concatenate(comm.allgather(worst[cells])))[-_SUSPECT_CELLS:][0]
-    cells = cells[worst[cells] > max(0.999 * bar, 0.01 * least)]
-    corners = nodes.numbers[cells][:, np.isin(nodes.reference, (0, 1)).all(axis=1)]
-    oddest = nodes.numbers[cells, oddness[cells].argmax(axis=1)]
-    ends = nodes.x[:, np.column_stack([corners, oddest])]
-    starts = np.broadcast_to(ends[:, :, :-1].mean(axis=2, keepdims=True), ends.shape)
+    residuals = np.abs(values[nodes.numbers] @ quadratic_fit_residual(nodes.reference))
+    roughness = residuals.max(axis=1)
+    # Twice the number leaves room for ties.
+    cells = np.argsort(-roughness)[: 2 * _SUSPECT_CELLS]
+
+    # All ranks use one threshold, so that the result does not depend on the partition.
+    ranking = np.sort(np.concatenate(comm.allgather(roughness[cells])))
+    last_suspect_roughness = ranking[-_SUSPECT_CELLS:][0]
+    threshold = max(_TIE_FACTOR * last_suspect_roughness, _SMOOTH_FRACTION * smallest_jump)
+    cells = cells[roughness[cells] > threshold]
+
+    is_vertex = np.isin(nodes.reference, (0, 1)).all(axis=1)
+    vertices = nodes.numbers[cells][:, is_vertex]
+    worst_nodes = nodes.numbers[cells, residuals[cells].argmax(axis=1)]
+    ends = nodes.x[:, np.column_stack([vertices, worst_nodes])]
+    centroids = ends[:, :, :-1].mean(axis=2, keepdims=True)
+    starts = np.broadcast_to(centroids, ends.shape)
     return starts.reshape(3, -1), ends.reshape(3, -1)
 
 
-def _zoom(starts: Array, ends: Array, evaluate: Callable[[Nodes], Array], least: float) -> bool:
-    along = np.linspace(0, 1, _SAMPLES)
-    halfway = np.zeros(starts.shape[1])
+def _any_line_has_jump(
+    starts: Array, ends: Array, snapshot: Snapshot, smallest_jump: float
+) -> bool:
+    """Shrink each line repeatedly to its largest difference, and drop it once that has decayed."""
+    fractions = np.linspace(0, 1, _POINTS_ON_LINE)
+    largest_at_halfway = np.zeros(starts.shape[1])
     for zoom in range(_ZOOMS):
         if starts.size == 0:
             return False
         # In this form the ends are exact, and a jump on a facet shows only there.
-        x = starts[:, :, None] * (1 - along) + ends[:, :, None] * along
-        values = np.broadcast_to(evaluate(Nodes(x.reshape(3, -1))), x[0].size).reshape(x[0].shape)
+        x = starts[:, :, None] * (1 - fractions) + ends[:, :, None] * fractions
+        points = x.reshape(3, -1)
+        values = np.broadcast_to(snapshot(Nodes(points)), points.shape[1])
+        values = values.reshape(-1, _POINTS_ON_LINE)
         with np.errstate(invalid="ignore"):
-            differences = np.nan_to_num(np.abs(np.diff(values, 3)), posinf=0.0)
-        sizes = differences.max(axis=1)
+            differences = np.nan_to_num(np.abs(np.diff(values, _DIFFERENCE_ORDER)), posinf=0.0)
+
+        largest = differences.max(axis=1)
         if zoom == _ZOOMS // 2:
-            halfway = sizes
-        lines = np.flatnonzero((sizes > least) & (sizes > halfway / 5))
-        first = differences[lines].argmax(axis=1)
-        starts = x[:, lines, first]
-        ends = x[:, lines, first + 3]
-        halfway = halfway[lines]
+            largest_at_halfway = largest
+        persists = (largest > smallest_jump) & (largest > largest_at_halfway / _DECAY_FACTOR)
+        lines = np.flatnonzero(persists)
+
+        stencil_starts = differences[lines].argmax(axis=1)
+        stencil_ends = stencil_starts + _DIFFERENCE_ORDER
+        starts = x[:, lines, stencil_starts]
+        ends = x[:, lines, stencil_ends]
+        largest_at_halfway = largest_at_halfway[lines]
     return starts.size > 0

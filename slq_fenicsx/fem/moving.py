@@ -1,113 +1,183 @@
-"""The load of a device on a few fields, wherever the device is put.
+"""The load of a device on a few fields, as a function of the device's position.
 
-Every rank holds the cells in which it may move, so that ranks can try different places.
+This serves the optimisation of placement. Every rank holds all cells in which the device may move,
+so that the ranks can try different positions without communication.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.cells import Cells, crosses, facet_corners, moments, tabulate
-from slq_fenicsx.fem.devices import footprint_rule
-from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.fem.cells import Cells, cell_loads, facet_corners, footprint_box
+from slq_fenicsx.fem.coefficients import values_at
+from slq_fenicsx.fem.reference_cell import basis_values
+from slq_fenicsx.fem.simplices import any_facet_enters_box
 from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.model.places import Device, Footprint
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 
-_MOST_LATTICE = 200_000
+#: A position of shape (3,), and the device's load there on each field.
+type PositionAndLoad = tuple[Array, Array]
+
+# Limits the work where the region fills little of its bounding box, such as a curve in space.
+_MAX_LATTICE_POINTS = 200_000
+# Keeps round-off from adding a point to a side that is an integer multiple of the spacing.
+_LATTICE_ROUND_OFF = 1e-6
+# By default, a position outside the region is moved into it over at most the spacing of a lattice
+# with so many points. Empirical.
+_SNAP_LATTICE_POINTS = 100
+# A position within this fraction of that distance from a cell is inside it, up to round-off.
+_INSIDE_TOLERANCE = 1e-9
+# The user's position is feasible if it is moved by no more than this fraction of that distance.
+_INITIAL_POSITION_TOLERANCE = 1e-3
+
+
+class _PointInCell(NamedTuple):
+    """A point of the region, with its cell and its reference coordinates in that cell."""
+
+    x: Array
+    cell: int
+    reference: Array
 
 
 class MovableLoad:
-    """
+    """Evaluates the load of a point or footprint device anywhere in its allowed region.
+
+    Only the constructor is collective.
+
     Attributes:
-        given: Where the device is, with three coordinates.
-        low, high: The corners of a box that holds all places of its centre.
+        size: The sides of the footprint, shape (3,), or None for a point.
+        given: The position that the user gave, shape (3,).
+        low: The lowest corner of a box that holds all feasible positions, shape (3,).
+        high: The highest corner of that box, shape (3,).
     """
 
     def __init__(self, assembly: Assembly, device: Device, by_cell: Array, is_mean: bool) -> None:
-        """`by_cell` holds the fields, or their curvatures, as `DeviceLoads.by_cell` gives them."""
-        assert device.within is not None and isinstance(device.place, list | Footprint)
+        """Gather the region's cells on every rank.
+
+        Args:
+            assembly: The assembled problem.
+            device: A device with a region `within`.
+            by_cell: The fields or their curvatures, as `DeviceLoads.by_cell` gives them.
+            is_mean: Whether to divide the load by the footprint's measure, as for a sensor.
+        """
+        region = device.within
+        place = device.place
+        assert region is not None and isinstance(place, list | Footprint)
         if isinstance(device.shape, UflField):
             raise InputError(f"{device.shape.key}: must be a number or a formula, if it is to move")
-        problem = assembly.problem
-        comm = assembly.space.comm
-        place = device.place
-        self._device = device
+        self._shape = device.shape
         self._is_mean = is_mean
         self._element = assembly.space.functions.element.basix_element
-        mine = Cells.of(problem.mesh, device.within)
-        self._cells = replace(mine, nodes=np.concatenate(comm.allgather(mine.nodes)))
-        self._values = np.concatenate(comm.allgather(by_cell[:, device.within].transpose(1, 2, 0)))
-        walls = facet_corners(problem.mesh, problem.boundary.outline(device.within))
-        self._walls = np.concatenate(comm.allgather(walls))
 
-        self.size = place.size if isinstance(place, Footprint) else None
-        self.given = (
-            place.centre if isinstance(place, Footprint) else np.pad(place, (0, 3 - len(place)))
-        )
-        low = self._cells.bounds[0].min(axis=1)
-        high = self._cells.bounds[1].max(axis=1)
-        # A footprint may stick out of a curve or a surface across it, but not along it.
-        fills = self.size is not None and self._cells.dimension == problem.mesh.geometry.dim
-        half = np.nan_to_num(self.size / 2, posinf=0.0) if fills and self.size is not None else 0.0
-        self.low = low + half
-        self.high = np.maximum(high - half, low + half)
-        self._measure = float(self._cells.measures().sum())
-        self._reach = self.spacing(100)
+        def gathered(local: Array) -> Array:
+            return np.concatenate(assembly.space.comm.allgather(local))
+
+        mesh = assembly.problem.mesh
+        owned_cells = Cells.of(mesh, region)
+        self._cells = replace(owned_cells, nodes=gathered(owned_cells.nodes))
+        #: Shape (cells, nodes of a cell, fields).
+        self._nodal_values = gathered(by_cell[:, region].transpose(1, 2, 0))
+        self._outline = gathered(facet_corners(mesh, assembly.problem.boundary.outline(region)))
+
+        self.size: Array | None
+        if isinstance(place, Footprint):
+            self.size = place.size
+            self.given = place.centre
+        else:
+            self.size = None
+            self.given = np.pad(place, (0, 3 - len(place)))
+
+        # A footprint may stick out of a curve or a surface across it, so its box gets no margin.
+        margin = np.zeros(3)
+        if self.size is not None and self._cells.dimension == mesh.geometry.dim:
+            margin = np.nan_to_num(self.size / 2, posinf=0.0)
+        boxes = self._cells.bounding_boxes
+        self.low = boxes.low.min(axis=1) + margin
+        self.high = np.maximum(boxes.high.max(axis=1) - margin, self.low)
+
+        self._region_measure = float(self._cells.measures().sum())
+        self._snap_distance = self.spacing(_SNAP_LATTICE_POINTS)
 
     def spacing(self, count: int) -> float:
-        """Of a lattice with about so many points in the cells."""
-        return float((self._measure / count) ** (1 / self._cells.dimension))
+        """Return the spacing of a uniform lattice with about `count` points in the region."""
+        return float((self._region_measure / count) ** (1 / self._cells.dimension))
 
-    def lattice(self, count: int) -> list[tuple[Array, Array]]:
-        """About so many places that are allowed, evenly spread, each with its load."""
+    def lattice(self, count: int) -> list[PositionAndLoad]:
+        """Return about `count` evenly spread feasible positions, each with its load."""
         spacing = self.spacing(count)
-        sides = self.high - self.low
-        spacing = max(spacing, (np.prod(sides + spacing) / _MOST_LATTICE) ** (1 / 3))
-        axes = [
-            np.linspace(a, b, 1 + int(np.ceil((b - a) / spacing - 1e-6)))
-            for a, b in zip(self.low, self.high, strict=True)
-        ]
+        box_volume = np.prod(self.high - self.low + spacing)
+        spacing = max(spacing, (box_volume / _MAX_LATTICE_POINTS) ** (1 / 3))
+
+        axes = []
+        for low, high in zip(self.low, self.high, strict=True):
+            intervals = int(np.ceil((high - low) / spacing - _LATTICE_ROUND_OFF))
+            axes.append(np.linspace(low, high, intervals + 1))
         points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-        return [found for point in points if (found := self.at(point, reach=spacing / 2))]
+        candidates = (self.at(point, reach=spacing / 2) for point in points)
+        return [candidate for candidate in candidates if candidate is not None]
 
-    def at(self, wanted: Array, reach: float | None = None) -> tuple[Array, Array] | None:
-        """The nearest place in the cells and the load there, or None if it is not allowed."""
-        wanted = wanted.clip(self.low, self.high)
-        if (found := self._nearest(wanted, self._reach if reach is None else reach)) is None:
+    def at(self, wanted: Array, reach: float | None = None) -> PositionAndLoad | None:
+        """Move a position into the region, and evaluate the load there.
+
+        Args:
+            wanted: The position, shape (3,). It is first clipped to the box from `low` to `high`.
+            reach: How far it may then be moved. The default is a fraction of the region's size.
+
+        Returns:
+            The position in the region and the load, or None if the region is too far away or the
+            footprint would cross its outline.
+        """
+        max_distance = self._snap_distance if reach is None else reach
+        point = self._snap_to_region(wanted.clip(self.low, self.high), max_distance)
+        if point is None:
             return None
-        cell, reference, x = found
         if self.size is None:
-            basis = tabulate(self._element, reference[None])[0, 0]
-            return x, self._shape(x[None])[0] * basis @ self._values[cell]
-        if crosses(self._walls, x - self.size / 2, x + self.size / 2):
+            return point.x, self._point_load(point)
+
+        footprint = Footprint(point.x, self.size)
+        box = footprint_box(footprint)
+        if any_facet_enters_box(self._outline, box.low, box.high):
             return None
-        rule = footprint_rule(self._cells, Footprint(x, self.size), self._element.degree)
-        cells, parts = moments(rule, self._element, lambda rule: self._shape(rule.x))
-        load = np.tensordot(parts, self._values[cells], 2)
-        return x, load / rule.weights.sum() if self._is_mean else load
+        return point.x, self._footprint_load(footprint)
 
-    def own(self) -> tuple[Array, Array] | None:
-        """The same at the given place, if that itself is allowed."""
-        found = self.at(self.given)
-        return (
-            found if found and np.linalg.norm(found[0] - self.given) <= 1e-3 * self._reach else None
+    def own(self) -> PositionAndLoad | None:
+        """Return the user's position and the load there, or None if it is not feasible."""
+        snapped = self.at(self.given)
+        if snapped is None:
+            return None
+        position, _ = snapped
+        distance = np.linalg.norm(position - self.given)
+        return snapped if distance <= _INITIAL_POSITION_TOLERANCE * self._snap_distance else None
+
+    def _point_load(self, point: _PointInCell) -> Array:
+        (basis,) = basis_values(self._element, point.reference[None])
+        (magnitude,) = values_at(self._shape, point.x[None])
+        return (magnitude * basis) @ self._nodal_values[point.cell]
+
+    def _footprint_load(self, footprint: Footprint) -> Array:
+        rule = self._cells.load_quadrature(self._element.degree, footprint)
+        cells, moments = cell_loads(
+            rule, self._element, lambda points: values_at(self._shape, points.x)
         )
+        load = np.tensordot(moments, self._nodal_values[cells], axes=2)
+        return load / rule.weights.sum() if self._is_mean else load
 
-    def _shape(self, x: Array) -> Array:
-        return self._device.shape.values(Nodes(np.ascontiguousarray(x.T)))
-
-    def _nearest(self, point: Array, reach: float) -> tuple[int, Array, Array] | None:
-        for padding in (1e-9 * self._reach, reach):
-            if len(near := self._cells.near(point - padding, point + padding)):
-                places, ways = self._cells[near].nearest(np.tile(point, (len(near), 1)))
-                best = int(np.linalg.norm(ways, axis=1).argmin())
-                if (miss := np.linalg.norm(ways[best])) <= padding:
-                    return (
-                        int(near[best]),
-                        places[best],
-                        point + ways[best] * (miss > 1e-9 * self._reach),
-                    )
+    def _snap_to_region(self, x: Array, max_distance: float) -> _PointInCell | None:
+        """Find the closest point of the region, if there is one within `max_distance`."""
+        round_off = _INSIDE_TOLERANCE * self._snap_distance
+        # Most points are inside, and then the first, narrow search has few cells to try.
+        for radius in (round_off, max_distance):
+            nearby = self._cells.overlapping(x - radius, x + radius)
+            if len(nearby) == 0:
+                continue
+            reference, offsets = self._cells[nearby].closest_points(np.tile(x, (len(nearby), 1)))
+            best = int(np.linalg.norm(offsets, axis=1).argmin())
+            distance = np.linalg.norm(offsets[best])
+            if distance <= radius:
+                snapped = x + offsets[best] if distance > round_off else x
+                return _PointInCell(snapped, int(nearby[best]), reference[best])
         return None

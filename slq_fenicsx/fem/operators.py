@@ -1,4 +1,4 @@
-"""The matrices of a problem."""
+"""The mass, stiffness and damping matrices of a problem, and their parts on regions."""
 
 from functools import cached_property
 
@@ -8,143 +8,220 @@ from dolfinx import fem
 
 from slq_fenicsx.fem import coefficients
 from slq_fenicsx.fem.attachments import Attachments
+from slq_fenicsx.fem.constraints import PointConstraints
 from slq_fenicsx.fem.devices import DeviceLoads
-from slq_fenicsx.fem.forms import assemble, facet_measure, mass_form
-from slq_fenicsx.fem.media.bending import Bending
-from slq_fenicsx.fem.media.wave import Wave
-from slq_fenicsx.fem.rigid import rigid_motions
+from slq_fenicsx.fem.forms import Weight, assemble, facet_measure, mass_form
+from slq_fenicsx.fem.media.bending import BendingMedium
+from slq_fenicsx.fem.media.wave import WaveMedium
+from slq_fenicsx.fem.rigid import rigid_body_modes
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.fem.ties import Ties
 from slq_fenicsx.linalg.choice import SolverChoice
-from slq_fenicsx.linalg.kernel import Singular
+from slq_fenicsx.linalg.kernel import Kernel, Singular
 from slq_fenicsx.linalg.ksp import LinearSolver, PetscOptions
 from slq_fenicsx.linalg.sparse import SparseMatrix, prepare_petsc
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.wrapping import as_field
+from slq_fenicsx.model.regions import Pieces
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.memory import Elements
 from slq_fenicsx.system.body import Body
 
+# An eigenvalue of Kφ = λMφ above this is about to overflow double precision.
+_MAX_EIGENVALUE = 1e300
+
 
 class Operators:
-    """
+    """Assembles the matrices of MẌ + DẊ + KX on the unknowns. All methods are collective.
+
     Attributes:
-        plain_mass: ∫uv, the matrix of the L² norm.
-        mass: ∫ρuv, with any attached masses.
-        density: ρ, if it is constant and no mass is attached.
+        medium: The equation, which gives the forms.
+        space: The unknowns.
+        solvers: The choice of linear solvers for matrices on that space.
+        loads: The assembler of the devices' loads.
+        attachments: The lumped masses, springs, dampers and absorbers.
+        l2_mass: ∫uv, the Gram matrix of the L² inner product.
+        mass: M, which is ∫ρuv plus the attached masses.
+        uniform_density: The number ρ if M = ρ · `l2_mass`, and otherwise None.
+        stiffness: K, with the attached springs.
+        body: M, K and D together, with the rigid-body modes.
     """
 
     def __init__(self, problem: CheckedProblem, petsc: PetscOptions) -> None:
+        self._problem = problem
         mesh = problem.mesh
         degree = problem.medium.degree
-        structure = problem.medium.structure
-        self.sampler = coefficients.Sampler(mesh, degree)
-        self.medium = medium = (Bending if structure else Wave)(problem, self.sampler)
-        self._V = V = fem.functionspace(mesh, ("Lagrange", degree))
-        (fixed, held) = medium.supports(V)
-        posts = problem.supports.posts
-        ties = Ties.of(V, fixed, posts) if posts else None
-        self.space = space = FreeSpace(V, fixed, ties, len(problem.absorbers))
-        prepare_petsc(space.comm)
-        elements = Elements(mesh.topology.dim, degree, structure is not None)
-        self.solvers = SolverChoice(space, elements, petsc)
-        self._problem = problem
-        self.loads = DeviceLoads(space, self.sampler, medium, problem.boundary)
-        self.attachments = attachments = Attachments(problem, space, self.loads)
+        bends = problem.medium.structure is not None
+        self._sampler = coefficients.FieldSampler(mesh, degree)
+        medium_type = BendingMedium if bends else WaveMedium
+        self.medium: BendingMedium | WaveMedium = medium_type(problem, self._sampler)
 
-        self.plain_mass = assemble(space, mass_form(V, V))
-        self.density = float(medium.density) if isinstance(medium.density, fem.Constant) else None
-        if self.density is None:
-            self.mass = assemble(space, mass_form(V, V, medium.density))
-        else:
-            self.mass = self.plain_mass.times(self.density)
-        if attachments.masses.any():
-            self.mass = attachments.with_masses(self.mass)
-            self.density = None
-        self._rigid = None
-        if mesh.topology.dim < mesh.geometry.dim or not problem.boundary.covers(
-            problem.supports.fixed
-        ):
-            guided = problem.boundary.sides_of(problem.supports.guided)
-            self._rigid = rigid_motions(space, self.mass, medium.tilts, held, guided, attachments)
-        self.stiffness = self._stiffness(medium.stiffness(V))
-        friction, drag = self._damping(problem)
-        viscosity = problem.medium.viscosity
+        functions = fem.functionspace(mesh, ("Lagrange", degree))
+        dirichlet = self.medium.dirichlet_nodes(functions)
+        point_supports = problem.supports.posts
+        constraints = None
+        if point_supports:
+            constraints = PointConstraints.from_supports(functions, dirichlet.fixed, point_supports)
+        self.space = FreeSpace(functions, dirichlet.fixed, constraints, len(problem.absorbers))
+
+        prepare_petsc(self.space.comm)
+        self.solvers = SolverChoice(self.space, Elements(mesh.topology.dim, degree, bends), petsc)
+        self.loads = DeviceLoads(self.space, self._sampler, self.medium, problem.boundary)
+        self.attachments = Attachments(problem, self.space, self.loads)
+
+        self.l2_mass = self._weighted_mass(1.0)
+        self.mass, self.uniform_density = self._mass_and_uniform_density()
+        self._rigid_modes = self._find_rigid_modes(dirichlet.anchored)
+        self.stiffness = self._stiffness_with_springs(self.medium.stiffness_form(functions))
+        rayleigh_mass, nonproportional_damping = self._damping()
         self.body = Body(
-            self.mass, self.stiffness, friction, viscosity, drag, self.solvers, self._rigid
+            mass=self.mass,
+            stiffness=self.stiffness,
+            rayleigh_mass=rayleigh_mass,
+            rayleigh_stiffness=problem.medium.viscosity,
+            nonproportional_damping=nonproportional_damping,
+            solvers=self.solvers,
+            rigid=self._rigid_modes,
         )
-        if not 0 < self.body.highest_eigenvalue < 1e300:
+        if not 0 < self.body.highest_eigenvalue < _MAX_EIGENVALUE:
             raise InputError("mesh: has degenerate cells, or a size or speed beyond floating point")
 
     @cached_property
-    def plain_mass_solver(self) -> LinearSolver:
-        """Absorbers have no volume, and get no load. Any entry for them keeps it definite."""
-        own = np.full(
-            self.space.absorbers, self.plain_mass.typical_entry if self.space.absorbers else 0
-        )
-        return self.solvers.for_mass(
-            self.plain_mass.plus_squares(own, self.space.absorber_fields())
-        )
+    def l2_mass_solver(self) -> LinearSolver:
+        """The solver for `l2_mass`, which gives L² projections."""
+        matrix = self.l2_mass
+        if self.space.absorber_count:
+            # Absorbers have empty rows and get no load. Any diagonal entry makes it definite.
+            diagonal = np.full(self.space.absorber_count, matrix.typical_entry)
+            matrix = matrix.plus_squares(diagonal, self.space.absorber_fields())
+        return self.solvers.for_mass(matrix)
 
     @cached_property
     def mass_solver(self) -> LinearSolver:
-        return self.plain_mass_solver if self.density == 1 else self.solvers.for_mass(self.mass)
+        """The solver for M, which turns forces into accelerations."""
+        if self.uniform_density == 1:
+            return self.l2_mass_solver
+        return self.solvers.for_mass(self.mass)
 
-    def drop_mass_solvers(self) -> None:
-        """Their factors are large, and only the data need them."""
-        for name in ("plain_mass_solver", "mass_solver"):
+    def release_mass_solvers(self) -> None:
+        """Forget both mass solvers. Their factors are large, and only the data need them."""
+        for name in ("l2_mass_solver", "mass_solver"):
             self.__dict__.pop(name, None)
 
-    def _stiffness(self, form: ufl.Form, shares: Array | float = 1.0) -> SparseMatrix:
-        matrix = self.attachments.with_springs(assemble(self.space, form), shares)
-        return matrix if self._rigid is None else Singular(matrix, self._rigid)
+    def region_l2_mass(self, key: str, cells: Indices) -> SparseMatrix:
+        """Assemble ∫uv over some owned cells. `key` names the region in messages."""
+        matrix = self._weighted_mass(coefficients.indicator(self.space.mesh, cells))
+        self._require_free_node(key, matrix)
+        return matrix
 
-    def _damping(self, problem: CheckedProblem) -> tuple[float, SparseMatrix | None]:
-        """A constant d, and the rest of ∫ ρd u v dx + ∫ ρc u v ds."""
-        V = self._V
-        friction = 0.0
-        forms = []
-        damping = self.sampler(problem.medium.damping, coefficients.not_negative)
-        if isinstance(damping, fem.Constant):
-            friction = float(damping)
-        else:
-            forms.append(mass_form(V, V, self.medium.density * damping))
-        if isinstance(self.medium, Wave) and problem.absorbing_facets is not None:
-            forms.append(self.medium.absorption(V, problem.absorbing_facets))
-        drag = assemble(self.space, sum(forms)) if forms else None
-        own = [
-            friction
-            if isinstance(damping, fem.Constant)
-            else self.loads.mean(device, problem.medium.damping)
-            for device in problem.attachments
-        ]
-        weights, rows = self.attachments.drag(friction, np.array(own), problem.medium.viscosity)
-        if weights.any():
-            drag = (drag or SparseMatrix.zero(self.space)).plus_squares(weights, rows)
-        return friction, drag
-
-    def _shares_in(self, cells: Indices) -> Array:
-        """Of each attachment."""
-        inside = [(cells, as_field("", 1.0, self.space.mesh))]
-        return np.array([self.loads.mean(device, inside) for device in self._problem.attachments])
-
-    def region_mass(self, key: str, cells: Indices, with_density: bool = False) -> SparseMatrix:
-        inside = coefficients.indicator(self.space.mesh, cells)
-        form = mass_form(self._V, self._V, inside * self.medium.density if with_density else inside)
-        mass = self._not_all_fixed(key, assemble(self.space, form))
-        return self.attachments.with_masses(mass, self._shares_in(cells)) if with_density else mass
+    def region_mass(self, key: str, cells: Indices) -> SparseMatrix:
+        """Assemble the matrix of twice the kinetic energy in some owned cells, with attachments."""
+        in_region = coefficients.indicator(self.space.mesh, cells)
+        matrix = self._weighted_mass(in_region * self.medium.density)
+        self._require_free_node(key, matrix)
+        return self.attachments.add_masses(matrix, self._attachment_fractions(cells))
 
     def region_stiffness(self, cells: Indices) -> SparseMatrix:
-        inside = coefficients.indicator(self.space.mesh, cells)
-        return self._stiffness(self.medium.strain(self._V, inside), self._shares_in(cells))
+        """Assemble the matrix of twice the strain energy in some owned cells, with attachments."""
+        in_region = coefficients.indicator(self.space.mesh, cells)
+        form = self.medium.strain_energy_form(self.space.functions, in_region)
+        return self._stiffness_with_springs(form, self._attachment_fractions(cells))
 
-    def boundary_mass(self, key: str, facets: Facets) -> SparseMatrix:
-        form = mass_form(self._V, self._V, measure=facet_measure(self.space.mesh, facets))
-        return self._not_all_fixed(key, assemble(self.space, form))
+    def boundary_l2_mass(self, key: str, facets: Facets) -> SparseMatrix:
+        """Assemble ∫uv ds over some facets. `key` names them in messages."""
+        matrix = self._weighted_mass(1.0, facet_measure(self.space.mesh, facets))
+        self._require_free_node(key, matrix)
+        return matrix
 
-    def _not_all_fixed(self, key: str, mass: SparseMatrix) -> SparseMatrix:
-        if not self.space.comm.allreduce(int(mass.diagonal().any())):
+    def _weighted_mass(self, weight: Weight, measure: ufl.Measure = ufl.dx) -> SparseMatrix:
+        functions = self.space.functions
+        return assemble(self.space, mass_form(functions, functions, weight, measure))
+
+    def _mass_and_uniform_density(self) -> tuple[SparseMatrix, float | None]:
+        density = self.medium.density
+        if isinstance(density, fem.Constant):
+            uniform_density = float(density)
+            mass = self.l2_mass.times(uniform_density)
+        else:
+            uniform_density = None
+            mass = self._weighted_mass(density)
+        if self.attachments.masses.any():
+            return self.attachments.add_masses(mass), None
+        return mass, uniform_density
+
+    def _find_rigid_modes(self, anchored: Indices) -> Kernel | None:
+        problem = self._problem
+        # A curve or surface in space may be closed, so a fixed boundary need not restrain it.
+        is_manifold = problem.mesh.topology.dim < problem.mesh.geometry.dim
+        if not is_manifold and problem.boundary.covers(problem.supports.fixed):
+            return None
+        return rigid_body_modes(
+            self.space,
+            self.mass,
+            self.attachments,
+            can_tilt=self.medium.can_tilt,
+            anchored=anchored,
+            guided=problem.boundary.sides_of(problem.supports.guided),
+        )
+
+    def _stiffness_with_springs(
+        self, form: ufl.Form, spring_fractions: Array | float = 1.0
+    ) -> SparseMatrix:
+        """Assemble a stiffness form with the springs, exactly zero on the rigid-body modes."""
+        matrix = self.attachments.add_springs(assemble(self.space, form), spring_fractions)
+        if self._rigid_modes is None:
+            return matrix
+        return Singular(matrix, self._rigid_modes)
+
+    def _damping(self) -> tuple[float, SparseMatrix | None]:
+        """Split the damping matrix into Rayleigh damping and a non-proportional remainder.
+
+        D = ∫ ρd u v dx + ∫ ρc u v ds + νK + dampers, where d is the medium's damping, ν its
+        viscosity, and ds covers the absorbing boundary.
+
+        Returns:
+            The coefficient of M, which is d if that is constant and else 0, and the remainder
+            of D without νK, or None if nothing remains.
+        """
+        problem = self._problem
+        functions = self.space.functions
+        damping = self._sampler.cell_coefficient(
+            self._sampler.sample(problem.medium.damping, coefficients.require_nonnegative)
+        )
+
+        forms = []
+        if isinstance(damping, fem.Constant):
+            rayleigh_mass = float(damping)
+        else:
+            rayleigh_mass = 0.0
+            forms.append(mass_form(functions, functions, self.medium.density * damping))
+        if isinstance(self.medium, WaveMedium) and problem.absorbing_facets is not None:
+            forms.append(self.medium.absorbing_boundary_form(functions, problem.absorbing_facets))
+        remainder = assemble(self.space, sum(forms)) if forms else None
+
+        if isinstance(damping, fem.Constant):
+            at_attachments = np.full(len(problem.attachments), rayleigh_mass)
+        else:
+            at_attachments = self._means_at_attachments(problem.medium.damping)
+        weights, rows = self.attachments.nonproportional_damping(
+            rayleigh_mass, problem.medium.viscosity, at_attachments
+        )
+        if weights.any():
+            if remainder is None:
+                remainder = SparseMatrix.zero(self.space)
+            remainder = remainder.plus_squares(weights, rows)
+        return rayleigh_mass, remainder
+
+    def _means_at_attachments(self, pieces: Pieces) -> Array:
+        attachments = self._problem.attachments
+        return np.array([self.loads.mean_under(device, pieces) for device in attachments])
+
+    def _attachment_fractions(self, cells: Indices) -> Array:
+        """Return the fraction of each attachment's footprint, or point, that lies in some cells."""
+        one = as_field("", 1.0, self.space.mesh)
+        return self._means_at_attachments([(cells, one)])
+
+    def _require_free_node(self, key: str, region_matrix: SparseMatrix) -> None:
+        if not self.space.comm.allreduce(int(region_matrix.diagonal().any())):
             raise InputError(f"{key}: every vertex of the region is on the fixed boundary")
-        return mass

@@ -1,6 +1,9 @@
-"""The motions that strain nothing, and that the supports allow."""
+"""The rigid-body modes that the supports allow, which span the null space of K.
 
-from functools import partial
+They are constructed exactly, since round-off in K would give them a small frequency.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import la
@@ -12,106 +15,182 @@ from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.model.boundary import Facets
-from slq_fenicsx.runtime.arrays import Array, Indices, quotient
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.arrays import Array, Indices, Mask, quotient
+from slq_fenicsx.runtime.parallel import Comm, on_root
 
-# Each is a dense field. Those of further pieces are left to the estimate of rounding.
-_MOST_PIECES = 64
-# Of a squared distance from a line, beside the squared size of the piece. Files round their
-# coordinates to five or six digits.
-_COLLINEAR = 1e-8
+# Each mode is stored as a dense field, so only so many connected components get theirs. Those of
+# further components are left to the estimate of round-off.
+_MAX_COMPONENTS = 64
+# A motion is free if its squared violation of the supports is below this fraction of the largest.
+# So supports within about 10⁻⁴ of the component's size from a line count as collinear, which allows
+# for files that round their coordinates to five or six digits.
+_NULL_SPACE_TOLERANCE = 1e-8
 
 
-def rigid_motions(
+class _CandidateMotions(NamedTuple):
+    """The strain-free motions of one connected component, before the supports are imposed.
+
+    Attributes:
+        nodal: Their values at the local nodes, shape (motions, nodes).
+        guided_slopes: Their normal slopes on this rank's guided facets, shape (motions, facets).
+    """
+
+    nodal: Array
+    guided_slopes: Array
+
+
+def rigid_body_modes(
     space: FreeSpace,
     mass: Matrix,
-    tilts: bool,
-    held: Indices,
-    guided: Facets,
     attachments: Attachments,
+    *,
+    can_tilt: bool,
+    anchored: Indices,
+    guided: Facets,
 ) -> Kernel | None:
-    """The shift of each piece of the mesh, and its tilts if those strain nothing either.
+    """Compute an M-orthonormal basis of the rigid-body modes. This is collective.
 
-    A piece with one of the `held` local unknowns cannot move at all.
+    Args:
+        space: The unknowns, with their Dirichlet nodes and constraints.
+        mass: The mass matrix M.
+        attachments: The attachments, whose springs to the ground also restrain the motion.
+        can_tilt: Whether linear functions are free of strain, and not only constants.
+        anchored: Local nodes of which one is enough to restrain its whole connected component.
+        guided: The facets on which the normal slope is zero.
+
+    Returns:
+        The modes, or None if there are none.
     """
-    comm = space.comm
-    pieces = _pieces(space)
-    ties = space.ties
-    present, still = (
-        np.unique(np.concatenate(comm.allgather(np.unique(some))))
-        for some in (pieces, pieces[np.append(held, ties.rooted) if ties else held])
-    )
-    motions = [space.zeros(0)]
-    owned = space.index_map.size_local
-    for piece in np.setdiff1d(present, still)[:_MOST_PIECES]:
-        shapes = (pieces == piece)[None].astype(np.float64)
-        slopes = np.zeros((1, 0))
-        if tilts:
-            shapes, axes = _with_tilts(space, shapes[0])
-            own = pieces[space.cell_unknowns[guided.cells, 0]] == piece
-            slopes = _normals(space.mesh, Facets(guided.cells[own], guided.sides[own])) @ axes
-            slopes = np.pad(slopes.T / np.linalg.norm(slopes, axis=1), ((1, 0), (0, 0)))
-        local = np.hstack([shapes[:, space.fixed], slopes])
-        shared = space.sum(space.restricted(shapes) @ attachments.grounded.T)
-        if ties:
-            shared = np.hstack(
-                [shared, ties.at_tied(shapes[:, :owned]) - ties.values(shapes[:, :owned])]
-            )
-        gram = space.sum(local @ local.T) + shared @ shared.T
-        values, vectors = on_root(comm, partial(np.linalg.eigh, gram))
-        free = vectors[:, values <= _COLLINEAR * max(values[-1], 1.0)].T @ shapes
-        motions.append(_orthonormal(mass, attachments.riding(space.restricted(free))))
-    fields = np.concatenate(motions)
-    return Kernel(space, fields, mass(fields)) if len(fields) else None
+    labels = _component_labels(space)
+    if space.constraints is not None:
+        anchored = np.append(anchored, space.constraints.clamped_nodes)
+    all_components = _global_union(space.comm, labels)
+    anchored_components = _global_union(space.comm, labels[anchored])
+    floating_components = np.setdiff1d(all_components, anchored_components)
+
+    blocks = [space.zeros(0)]
+    for component in floating_components[:_MAX_COMPONENTS]:
+        in_component = labels == component
+        if can_tilt:
+            candidates = _translation_and_tilts(space, in_component, guided)
+        else:
+            translation = in_component[None].astype(np.float64)
+            candidates = _CandidateMotions(translation, guided_slopes=np.zeros((1, 0)))
+        motions = _unrestrained_motions(space, candidates, attachments)
+        blocks.append(_orthonormalise(mass, attachments.with_relaxed_absorbers(motions)))
+
+    modes = np.concatenate(blocks)
+    if len(modes) == 0:
+        return None
+    return Kernel(space, modes, mass(modes))
 
 
-def _pieces(space: FreeSpace) -> Indices:
-    """For each local unknown, the number of its connected piece of the mesh."""
+def _global_union(comm: Comm, labels: Indices) -> Indices:
+    return np.unique(np.concatenate(comm.allgather(np.unique(labels))))
+
+
+def _component_labels(space: FreeSpace) -> Indices:
+    """Label each local node with its connected component of the mesh, alike on all ranks."""
+    # On this rank, connect the first node of each cell to all the nodes of that cell.
+    cell_nodes = space.cell_nodes
+    node_count = len(space.coordinates)
+    first_nodes = np.repeat(cell_nodes[:, 0], cell_nodes.shape[1])
+    part_count, part_of_node = _connected_components(first_nodes, cell_nodes.ravel(), node_count)
+
+    # Name each local part by its highest global node number, as a float for `la.vector`.
+    global_nodes = space.index_map.local_to_global(np.arange(node_count, dtype=np.int32))
+    part_names = np.full(part_count, -1.0)
+    np.maximum.at(part_names, part_of_node, global_nodes.astype(np.float64))
+    local_names = part_names[part_of_node]
+
+    # A ghost node connects its part on this rank to its part on the rank that owns it.
+    owner_names: la.Vector = la.vector(space.index_map)
+    owner_names.array[:] = local_names
+    owner_names.scatter_forward()
+    local_links = np.unique(np.column_stack([local_names, owner_names.array]), axis=0)
+    links = np.concatenate(space.comm.allgather(local_links))
+    all_names, link_ends = np.unique(links, return_inverse=True)
+    starts, ends = link_ends.reshape(-1, 2).T
+    _, component_of_part = _connected_components(starts, ends, len(all_names))
+    return component_of_part[np.searchsorted(all_names, local_names)]
+
+
+def _connected_components(starts: Indices, ends: Indices, size: int) -> tuple[int, Indices]:
+    """Count the components of the graph with these edges, and label each of its vertices."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    cells = space.cell_unknowns
-    count = len(space.coordinates)
-    links = np.repeat(cells[:, 0], cells.shape[1]), cells.ravel()
-    parts, part = connected_components(coo_array((np.ones(cells.size), links), (count, count)))
-    labels = space.index_map.local_to_global(np.arange(count, dtype=np.int32)).astype(np.float64)
-    # Each part goes by one of its unknowns. The owners of ghosts tell which parts belong together.
-    first = np.full(parts, -1.0)
-    np.maximum.at(first, part, labels)
-    owners = la.vector(space.index_map)
-    owners.array[:] = first[part]
-    owners.scatter_forward()
-    pairs = np.unique(np.column_stack([first[part], owners.array]), axis=0)
-    every, ends = np.unique(np.concatenate(space.comm.allgather(pairs)), return_inverse=True)
-    ends = ends.reshape(-1, 2)
-    joined = connected_components(coo_array((np.ones(len(ends)), ends.T), (len(every),) * 2))[1]
-    return np.asarray(joined[np.searchsorted(every, first[part])])
+    adjacency = coo_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
+    return connected_components(adjacency)
 
 
-def _with_tilts(space: FreeSpace, inside: Array) -> tuple[Array, Array]:
-    """The shift and the tilts about the piece's own axes, all of about unit size, and their slopes.
+def _translation_and_tilts(
+    space: FreeSpace, in_component: Mask, guided: Facets
+) -> _CandidateMotions:
+    """Build a component's translation and its tilts along the principal axes, of size about 1."""
+    centre, tilt_gradients = _scaled_principal_axes(space, in_component)
+    translation = in_component.astype(np.float64)
+    tilts = translation * ((space.coordinates - centre) @ tilt_gradients).T
 
-    Across a flat mesh there is only the rounding of its coordinates, and that is no tilt.
+    on_component = in_component[space.cell_nodes[guided.cells, 0]]
+    facets = Facets(guided.cells[on_component], guided.sides[on_component])
+    slopes = _inward_normals(space.mesh, facets) @ tilt_gradients
+    unit_slopes = slopes.T / np.linalg.norm(slopes, axis=1)
+    return _CandidateMotions(
+        nodal=np.vstack([translation, tilts]),
+        # The translation has no slope, so it gets a first row of zeros.
+        guided_slopes=np.pad(unit_slopes, ((1, 0), (0, 0))),
+    )
+
+
+def _scaled_principal_axes(space: FreeSpace, in_component: Mask) -> tuple[Array, Array]:
+    """Return the centroid of a component's nodes, and its principal axes, shape (3, tdim).
+
+    Each axis is divided by the half-width along it, which is √(3 · variance) for uniform nodes.
     """
-    x = space.coordinates[: space.index_map.size_local][inside[: space.index_map.size_local] > 0]
-    count = space.comm.allreduce(len(x))
-    centre = space.sum(x.sum(axis=0)) / count
-    spread = space.sum((x - centre).T @ (x - centre)) / count
-    squares, axes = on_root(space.comm, lambda: np.linalg.eigh(spread))
-    along = slice(-space.mesh.topology.dim, None)
-    axes = axes[:, along] / np.sqrt(3 * squares[along])
-    return np.vstack([inside, inside * ((space.coordinates - centre) @ axes).T]), axes
+    owned_count = space.index_map.size_local
+    x = space.coordinates[:owned_count][in_component[:owned_count]]
+    node_count = space.comm.allreduce(len(x))
+    centre = space.sum(x.sum(axis=0)) / node_count
+    covariance = space.sum((x - centre).T @ (x - centre)) / node_count
+    variances, axes = on_root(space.comm, lambda: np.linalg.eigh(covariance))
+    # Across a flat mesh the variance is only round-off, so just the largest ones give tilts.
+    in_plane = slice(-space.mesh.topology.dim, None)
+    return centre, axes[:, in_plane] / np.sqrt(3 * variances[in_plane])
 
 
-def _normals(mesh: Mesh, facets: Facets) -> Array:
-    """Within the mesh, and of any length."""
+def _inward_normals(mesh: Mesh, facets: Facets) -> Array:
+    """Return normals of the facets of a 1D or 2D mesh, in its plane and not of unit length."""
     corners = facet_corners(mesh, facets)
-    inwards = Cells.of(mesh, facets.cells).nodes.mean(axis=1) - corners[:, 0]
-    along = corners[:, -1] - corners[:, 0]
-    return inwards - along * quotient(np.vecdot(inwards, along), np.vecdot(along, along))[:, None]
+    to_centroid = Cells.of(mesh, facets.cells).nodes.mean(axis=1) - corners[:, 0]
+    tangents = corners[:, -1] - corners[:, 0]
+    tangential_parts = quotient(np.vecdot(to_centroid, tangents), np.vecdot(tangents, tangents))
+    return to_centroid - tangents * tangential_parts[:, None]
 
 
-def _orthonormal(mass: Matrix, shapes: Array) -> Array:
-    gram = mass.inner(shapes, shapes)
-    values, vectors = on_root(mass.space.comm, lambda: np.linalg.eigh(gram))
-    return (vectors / np.sqrt(values)).T @ shapes
+def _unrestrained_motions(
+    space: FreeSpace, candidates: _CandidateMotions, attachments: Attachments
+) -> Array:
+    """Return a block of the combinations of the candidates that violate no support.
+
+    They are the null space of the Gram matrix of the candidates' violations.
+    """
+    nodal = candidates.nodal
+    # Each rank knows only its own part of the first kind of violations, but all of the second.
+    distributed = np.hstack([nodal[:, space.fixed], candidates.guided_slopes])
+    replicated = space.sum(space.restricted(nodal) @ attachments.ground_spring_rows.T)
+    if space.constraints is not None:
+        residuals = space.constraints.residuals(nodal[:, : space.index_map.size_local])
+        replicated = np.hstack([replicated, residuals])
+    gram = space.sum(distributed @ distributed.T) + replicated @ replicated.T
+
+    eigenvalues, eigenvectors = on_root(space.comm, lambda: np.linalg.eigh(gram))
+    is_free = eigenvalues <= _NULL_SPACE_TOLERANCE * max(eigenvalues[-1], 1.0)
+    return space.restricted(eigenvectors[:, is_free].T @ nodal)
+
+
+def _orthonormalise(mass: Matrix, fields: Array) -> Array:
+    """Return an M-orthonormal basis of the span of linearly independent fields."""
+    gram = mass.inner(fields, fields)
+    eigenvalues, eigenvectors = on_root(mass.space.comm, lambda: np.linalg.eigh(gram))
+    return (eigenvectors / np.sqrt(eigenvalues)).T @ fields

@@ -1,17 +1,19 @@
-"""The mass and the rigidity of a beam or plate with its patches, also where they jump in a cell.
+"""The cross-sections of a beam or plate with its patches, homogenised where they jump in a cell.
 
-There the moment is smooth and the curvature is not. So a cut cell gets the harmonic mean EI* of its
-rigidity, and a moment m on part of it acts as EI* · mean(m/EI) on all of it.
+Across a jump of the rigidity EI, the bending moment is smooth and the curvature is not. So a *cut*
+cell gets the harmonic mean EI* of its rigidity, and a moment m on part of it acts as
+EI* · mean(m/EI) on all of it.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.fem import coefficients
-from slq_fenicsx.fem.cells import Cells, Rule
+from slq_fenicsx.fem.cells import UNBOUNDED_FOOTPRINT, Cells, MeshQuadrature, PointFunction
+from slq_fenicsx.fem.media.theory import BendingTheory, CrossSection, PatchEffect, Properties
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.mounts import Layer
 from slq_fenicsx.model.places import Footprint
@@ -19,188 +21,226 @@ from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import shared_errors
 
-#: Beyond this ratio within a cell, a quadratic through the rigidity could turn negative.
-ROUGH = 1.5
-_SLIVER = 1e-6
+#: A coefficient whose values in one cell differ by more than this ratio is taken to jump there. A
+#: quadratic through them could turn negative. This is a heuristic.
+JUMP_RATIO = 1.5
 
-#: From the name of a property to its values at some points.
-type Reader = Callable[[str], Array]
-
-
-class CrossSection(NamedTuple):
-    """The mass for each length or area, the rigidity, and that times Poisson's ratio."""
-
-    mass: Array
-    rigidity: Array
-    crosswise: Array
+# A patch that covers less than this fraction of a cell, or all but this, ends on the cell's facet.
+_NEGLIGIBLE_COVERAGE = 1e-6
+# The degree of quadrature in cells where the host's properties are smooth. Empirical.
+_SMOOTH_DEGREE = 3
+# A patch may be as thick as its host, up to this relative round-off.
+_THICKNESS_TOLERANCE = 1e-9
 
 
-class Theory(ABC):
-    @abstractmethod
-    def host(self, read: Reader) -> CrossSection: ...
+class _PlacedPatch(NamedTuple):
+    """A patch, and the footprint that it covers."""
 
-    @abstractmethod
-    def depth(self, read: Reader) -> Array: ...
-
-    @abstractmethod
-    def patch(self, read: Reader, patch: Layer) -> tuple[CrossSection, Array]:
-        """What it adds, and its moment for a volt."""
-
-    @abstractmethod
-    def penalty_factor(self, degree: int, cell: str) -> float:
-        """The k in η = k · rigidity · perimeter/area that keeps K positive definite."""
-
-
-def bonded(host: Array, own: float, depth: Array, patch: Layer) -> tuple[Array, Array]:
-    """The added rigidity and the moment for a volt, from both stiffnesses in stretching.
-
-    One patch stretches in series with its host. Two in opposition leave the host unstretched.
-    """
-    pull = 2 * own if patch.sides == 2 else 1 / (1 / host + 1 / own)
-    lever = (depth + patch.thickness) / 2
-    added = patch.sides * own * patch.thickness**2 / 12 + pull * lever**2
-    return added, pull * lever * patch.d31 / patch.thickness
+    layer: Layer
+    footprint: Footprint
 
 
 class CrossSections:
-    """
+    """The cross-sections in this rank's owned cells. Only the constructor is collective.
+
     Attributes:
-        table: At the sampler's places in each owned cell, or one number for all.
-        cut: For each owned cell, whether its rigidity jumps inside.
+        samples: The cross-section with all patches, at the sampler's points. Each part has the
+            shape (owned cells, points), or () if it is constant.
+        is_cut: For each owned cell, whether the rigidity jumps inside it.
     """
 
     def __init__(
-        self, theory: Theory, problem: CheckedProblem, sampler: coefficients.Sampler
+        self, theory: BendingTheory, problem: CheckedProblem, sampler: coefficients.FieldSampler
     ) -> None:
         assert problem.medium.structure is not None
         self._theory = theory
         self._sampler = sampler
-        self._comm = problem.comm
-        self._properties = problem.medium.structure.properties
+        self._property_fields = problem.medium.structure.properties
         self._cells = Cells.of(problem.mesh)
         self._patches = [
-            (d.patch, d.place)
-            for d in problem.patched
-            if d.patch and isinstance(d.place, Footprint)
+            _PlacedPatch(device.patch, device.place)
+            for device in problem.patched
+            if device.patch and isinstance(device.place, Footprint)
         ]
-        self.sampled = {
-            name: sampler.simplified(
-                sampler.values(pieces, _CHECKS.get(name, coefficients.positive))
-            )
-            for name, pieces in self._properties.items()
+        self._property_samples = {
+            name: sampler.collapse_if_uniform(sampler.sample(pieces, _range_check(name)))
+            for name, pieces in self._property_fields.items()
         }
-        self.table = theory.host(self.sampled.__getitem__)
-        self._rough = self.cut = np.zeros(len(self._cells), dtype=bool)
-        if self.table.rigidity.ndim:
-            # A jump may clip a cell outside its quadrature points.
-            corners = theory.host(
-                lambda name: sampler.near_corners(self._properties[name])
-            ).rigidity
-            seen = np.hstack([self.table.rigidity, corners])
-            self._rough = self.cut = seen.max(axis=1) > ROUGH * seen.min(axis=1)
-        if self._patches or self.table.rigidity.ndim:
-            with shared_errors(self._comm):
-                self._laminate()
 
-    def _laminate(self) -> None:
-        shape = (len(self._cells), len(self._sampler.places))
+        host = theory.host_section(self.sampled_property)
+        self._host_jumps = self._find_jumps(host.rigidity)
+        self.is_cut = self._host_jumps
+        self.samples = host
+        if self._patches or host.rigidity.ndim > 0:
+            with shared_errors(problem.comm):
+                coverages = [self._coverage(patch.footprint) for patch in self._patches]
+                for coverage in coverages:
+                    self.is_cut = self.is_cut | _is_partly_covered(coverage)
+                self.samples = self._laminate(host, coverages)
+
+    def sampled_property(self, name: str) -> Array:
+        """Return a property of the host at the sampler's points, or one number if constant."""
+        return self._property_samples[name]
+
+    def moment_per_volt(self, patch: Layer, rule: MeshQuadrature) -> Array:
+        """Return the bending moment per volt of a patch, at the points of a rule."""
+        return self._patch_effect_at(rule, patch).moment_per_volt
+
+    def equivalent_moments(
+        self, cells: Indices, footprint: Footprint, moment: PointFunction
+    ) -> Array:
+        """Replace a moment m on a footprint by the uniform EI* · mean(m/EI) in some cut cells.
+
+        Both turn the one end of a beam's cell by the same angle against the other.
+        """
+
+        def curvature(rule: MeshQuadrature) -> Array:
+            return moment(rule) / self._rigidity_at(rule, self._patches)
+
+        rotations = self._integrate(curvature, cells, footprint)[cells]
+        # All samples of a cut cell are its harmonic mean.
+        mean_rigidities = self.samples.rigidity[cells, 0]
+        return mean_rigidities * rotations / self._cells[cells].measures()
+
+    def _find_jumps(self, rigidity: Array) -> Mask:
+        """Mark the cells in which the host's rigidity, given by its samples, jumps."""
+        if rigidity.ndim == 0:
+            return np.zeros(len(self._cells), dtype=bool)
+
+        # A jump may clip a cell outside its quadrature points.
+        def near_vertices(name: str) -> Array:
+            return self._sampler.sample_near_vertices(self._property_fields[name])
+
+        values = np.hstack([rigidity, self._theory.host_section(near_vertices).rigidity])
+        return values.max(axis=1) > JUMP_RATIO * values.min(axis=1)
+
+    def _coverage(self, footprint: Footprint) -> Array:
+        """Return the fraction of each owned cell that lies inside a footprint."""
+        all_cells = np.arange(len(self._cells))
+        return self._integrate(lambda rule: 1.0, all_cells, footprint) / self._cells.measures()
+
+    def _laminate(self, host: CrossSection, coverages: list[Array]) -> CrossSection:
+        """Add the patches to the host's samples, and homogenise the cells that are cut."""
+        shape = (len(self._cells), len(self._sampler.points))
+        mass = np.array(np.broadcast_to(host.mass, shape))
+        rigidity = np.array(np.broadcast_to(host.rigidity, shape))
+        poisson_rigidity = np.array(np.broadcast_to(host.poisson_rigidity, shape))
         measures = self._cells.measures()
-        mass, rigidity, crosswise = (np.array(np.broadcast_to(part, shape)) for part in self.table)
-        shares = [
-            self._integral(np.arange(shape[0]), box, lambda rule: 1.0) / measures
-            for _, box in self._patches
-        ]
-        for share in shares:
-            self.cut = self.cut | ((share > _SLIVER) & (share < 1 - _SLIVER))
-        cut = np.flatnonzero(self.cut)
-        rough = np.flatnonzero(self._rough)
-        mass[rough] = (self._integral(rough, None, lambda rule: self._host(rule).mass) / measures)[
-            rough, None
-        ]
-        compliance = self._integral(cut, None, lambda rule: 1 / self._rigidity(rule, 0))
-        for k, ((patch, box), share) in enumerate(zip(self._patches, shares, strict=True)):
-            self._require_thinner(patch, share > _SLIVER)
-            added = self._theory.patch(self.sampled.__getitem__, patch)[0]
-            for part, more in zip((mass, rigidity, crosswise), added, strict=True):
-                part += share[:, None] * more
 
-            def change(rule: Rule, k: int = k, patch: Layer = patch) -> Array:
-                before = self._rigidity(rule, k)
-                return (
-                    1 / (before + self._theory.patch(self._reader(rule), patch)[0].rigidity)
-                    - 1 / before
-                )
+        # Where the host jumps, its samples would give a poor integral of the mass.
+        jumping = np.flatnonzero(self._host_jumps)
+        cell_masses = self._integrate(lambda rule: self._host_at(rule).mass, jumping)
+        mass[jumping] = (cell_masses[jumping] / measures[jumping])[:, None]
 
-            compliance += self._integral(cut, box, change)
-        poisson = crosswise[cut].mean(axis=1) / rigidity[cut].mean(axis=1)
-        rigidity[cut] = (measures[cut] / compliance[cut])[:, None]
-        crosswise[cut] = poisson[:, None] * rigidity[cut]
-        self.table = CrossSection(mass, rigidity, crosswise)
+        for patch, coverage in zip(self._patches, coverages, strict=True):
+            self._require_thin_patch(patch.layer, is_covered=coverage > _NEGLIGIBLE_COVERAGE)
+            added = self._theory.patch_effect(self.sampled_property, patch.layer).added
+            mass += coverage[:, None] * added.mass
+            rigidity += coverage[:, None] * added.rigidity
+            poisson_rigidity += coverage[:, None] * added.poisson_rigidity
 
-    def _require_thinner(self, patch: Layer, covered: Mask) -> None:
-        depth = self._theory.depth(self.sampled.__getitem__)
-        least = (depth[covered].max(axis=1) if depth.ndim else depth).min(initial=np.inf)
-        if patch.thickness > (1 + 1e-9) * least:
+        cut = np.flatnonzero(self.is_cut)
+        poisson_ratios = poisson_rigidity[cut].mean(axis=1) / rigidity[cut].mean(axis=1)
+        harmonic_means = measures[cut] / self._compliance_integrals(cut)
+        rigidity[cut] = harmonic_means[:, None]
+        poisson_rigidity[cut] = poisson_ratios[:, None] * rigidity[cut]
+        return CrossSection(mass, rigidity, poisson_rigidity)
+
+    def _compliance_integrals(self, cells: Indices) -> Array:
+        """Return ∫ 1/EI over each of some cells.
+
+        Each patch's change of 1/EI is integrated over its own footprint, so that the rule follows
+        the patch's edges.
+        """
+        integrals = self._integrate(lambda rule: 1 / self._host_at(rule).rigidity, cells)
+        for index, patch in enumerate(self._patches):
+            earlier_patches = self._patches[:index]
+            change = partial(self._compliance_change, earlier_patches, patch.layer)
+            integrals += self._integrate(change, cells, patch.footprint)
+        return integrals[cells]
+
+    def _compliance_change(
+        self, earlier_patches: list[_PlacedPatch], patch: Layer, rule: MeshQuadrature
+    ) -> Array:
+        """Return the change of 1/EI when a patch is added to the host and the earlier patches."""
+        before = self._rigidity_at(rule, earlier_patches)
+        after = before + self._patch_effect_at(rule, patch).added.rigidity
+        return 1 / after - 1 / before
+
+    def _require_thin_patch(self, patch: Layer, is_covered: Mask) -> None:
+        """Raise an `InputError` if a patch is thicker than its host in all of a covered cell."""
+        thickness = self._theory.thickness(self.sampled_property)
+        if thickness.ndim > 0:
+            thickness = thickness[is_covered].max(axis=1)
+        thinnest = thickness.min(initial=np.inf)
+        if patch.thickness > (1 + _THICKNESS_TOLERANCE) * thinnest:
             raise InputError(
-                f"{patch.key}.thickness: {patch.thickness:g} is more than its host's {least:.4g}, "
-                "so it is no thin layer; check the unit"
+                f"{patch.key}.thickness: {patch.thickness:g} is more than its host's "
+                f"{thinnest:.4g}, so it is no thin layer; check the unit"
             )
 
-    def moment(self, patch: Layer, rule: Rule) -> Array:
-        """For a volt."""
-        return self._theory.patch(self._reader(rule), patch)[1]
+    def _properties_at(self, rule: MeshQuadrature) -> Properties:
+        def evaluate(name: str) -> Array:
+            samples = self.sampled_property(name)
+            if samples.ndim == 0:
+                return samples
+            return self._sampler.evaluate(self._property_fields[name], rule)
 
-    def spread(
-        self, cells: Indices, box: Footprint | None, moment: Callable[[Rule], Array]
-    ) -> Array:
-        """For some cut cells: the moment on all of each that does what this one does in the box."""
-        bends = self._integral(
-            cells, box, lambda rule: moment(rule) / self._rigidity(rule, len(self._patches))
-        )
-        return self.table.rigidity[cells, 0] * bends[cells] / self._cells[cells].measures()
+        return evaluate
 
-    def _reader(self, rule: Rule) -> Reader:
-        def read(name: str) -> Array:
-            known = self.sampled[name]
-            return self._sampler.at(self._properties[name], rule) if known.ndim else known
+    def _host_at(self, rule: MeshQuadrature) -> CrossSection:
+        return self._theory.host_section(self._properties_at(rule))
 
-        return read
+    def _patch_effect_at(self, rule: MeshQuadrature, patch: Layer) -> PatchEffect:
+        return self._theory.patch_effect(self._properties_at(rule), patch)
 
-    def _host(self, rule: Rule) -> CrossSection:
-        return self._theory.host(self._reader(rule))
-
-    def _rigidity(self, rule: Rule, patches: int) -> Array:
-        """With the first so many patches."""
-        rigidity = self._host(rule).rigidity
-        for patch, box in self._patches[:patches]:
-            inside = (np.abs(rule.x - box.centre) <= box.size / 2).all(axis=1)
-            rigidity = rigidity + inside * self._theory.patch(self._reader(rule), patch)[0].rigidity
+    def _rigidity_at(self, rule: MeshQuadrature, patches: list[_PlacedPatch]) -> Array:
+        """Return the rigidity of the host with some of the patches, at the points of a rule."""
+        rigidity = self._host_at(rule).rigidity
+        for layer, footprint in patches:
+            is_covered = (np.abs(rule.x - footprint.centre) <= footprint.size / 2).all(axis=1)
+            added_rigidity = self._patch_effect_at(rule, layer).added.rigidity
+            rigidity = rigidity + np.where(is_covered, added_rigidity, 0.0)
         return rigidity
 
-    def _integral(
-        self, cells: Indices, box: Footprint | None, values: Callable[[Rule], Array | float]
+    def _integrate(
+        self,
+        integrand: Callable[[MeshQuadrature], Array | float],
+        cells: Indices,
+        footprint: Footprint = UNBOUNDED_FOOTPRINT,
     ) -> Array:
-        """For each owned cell: over its part in the box, if it is one of these cells."""
-        total = np.zeros(len(self._cells))
-        for rule in self._rules(cells, box or Footprint(np.zeros(3), np.full(3, np.inf))):
-            total += np.bincount(rule.cells, rule.weights * values(rule), len(total))
-        return total
+        """Integrate over the part of each of some cells that lies inside a footprint.
 
-    def _rules(self, cells: Indices, box: Footprint) -> Iterator[Rule]:
-        rough = self._rough[cells]
-        for some, degree in (
-            (cells[rough], coefficients.FINE_DEGREE[self._cells.dimension]),
-            (cells[~rough], 3),
-        ):
-            if len(some):
-                yield self._cells.rule(
-                    degree, box.centre - box.size / 2, box.centre + box.size / 2, some
-                )
+        The result has an entry for every owned cell, which is zero for those not listed.
+        """
+        integrals = np.zeros(len(self._cells))
+        for rule in self._quadratures(cells, footprint):
+            integrals += np.bincount(rule.cells, rule.weights * integrand(rule), len(integrals))
+        return integrals
 
-
-def _is_poisson(key: str, values: Array) -> None:
-    if len(wrong := values[(values <= -1) | (values > 0.5)]):
-        raise InputError(f"{key}: must be above −1 and at most 0.5, not {wrong[0]:g}")
+    def _quadratures(self, cells: Indices, footprint: Footprint) -> Iterator[MeshQuadrature]:
+        """Yield a fine rule for the cells where the host jumps, and a coarse one for the rest."""
+        jumps = self._host_jumps[cells]
+        if jumps.any():
+            degree = coefficients.JUMP_RESOLVING_DEGREE[self._cells.dimension]
+            yield self._cells.quadrature(degree, footprint, among=cells[jumps])
+        if not jumps.all():
+            yield self._cells.quadrature(_SMOOTH_DEGREE, footprint, among=cells[~jumps])
 
 
-_CHECKS = {"poisson": _is_poisson, "tension": coefficients.not_negative}
+def _is_partly_covered(coverage: Array) -> Mask:
+    return (coverage > _NEGLIGIBLE_COVERAGE) & (coverage < 1 - _NEGLIGIBLE_COVERAGE)
+
+
+def _range_check(property_name: str) -> coefficients.RangeCheck:
+    if property_name == "poisson":
+        return _require_poisson_ratio
+    if property_name == "tension":
+        return coefficients.require_nonnegative
+    return coefficients.require_positive
+
+
+def _require_poisson_ratio(key: str, values: Array) -> None:
+    out_of_range = values[(values <= -1) | (values > 0.5)]
+    if len(out_of_range):
+        raise InputError(f"{key}: must be above −1 and at most 0.5, not {out_of_range[0]:g}")

@@ -1,50 +1,56 @@
-"""The wave equation: ρẌ = ∇·(ρc²∇X)."""
+"""The scalar wave equation ρẌ = ∇·(ρc²∇X), with the density ρ and the wave speed c."""
 
 import ufl
 from dolfinx import fem
 
-from slq_fenicsx.fem import coefficients
-from slq_fenicsx.fem.forms import Weight, facet_measure, mass_form, nodes_on, stiffness_form
+from slq_fenicsx.fem import coefficients, forms
+from slq_fenicsx.fem.media.dirichlet import DirichletNodes, nodes_on_entities
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.runtime.arrays import Indices
 
 
-class Wave:
-    #: Whether a tilt strains nothing.
-    tilts = False
+class WaveMedium:
+    """The coefficients and forms of the wave equation.
 
-    def __init__(self, problem: CheckedProblem, sampler: coefficients.Sampler) -> None:
+    Attributes:
+        density: The coefficient ρ.
+        modulus: The coefficient ρc².
+        can_tilt: Whether linear functions are free of strain. Here only constants are.
+    """
+
+    can_tilt = False
+
+    def __init__(self, problem: CheckedProblem, sampler: coefficients.FieldSampler) -> None:
         self._problem = problem
         medium = problem.medium
-        density = sampler.values(medium.density, coefficients.positive)
-        self.density = sampler.coefficient(sampler.simplified(density))
-        #: ρc²
-        self.modulus = self.density * sampler(medium.speed, coefficients.positive) ** 2
+        density_samples = sampler.sample(medium.density, coefficients.require_positive)
+        self.density = sampler.cell_coefficient(sampler.collapse_if_uniform(density_samples))
+        speed_samples = sampler.sample(medium.speed, coefficients.require_positive)
+        self.modulus = self.density * sampler.cell_coefficient(speed_samples) ** 2
 
-    def supports(self, space: fem.FunctionSpace) -> tuple[Indices, Indices]:
-        """The unknowns that are zero, and those of them that leave their piece no rigid motion."""
-        held = self._problem.supports
+    def dirichlet_nodes(self, space: fem.FunctionSpace) -> DirichletNodes:
+        """Find the nodes on the supported vertices, facets and cells."""
+        supports = self._problem.supports
         dimension = space.mesh.topology.dim
-        fixed = nodes_on(
-            space, {0: held.vertices} | {dimension - 1: held.fixed, dimension: held.cells}
-        )
-        return fixed, fixed
+        # In 1D the facets take the entry of dimension 0, and they include all supported vertices.
+        entities = {0: supports.vertices, dimension - 1: supports.fixed, dimension: supports.cells}
+        fixed = nodes_on_entities(space, entities)
+        return DirichletNodes(fixed=fixed, anchored=fixed)
 
-    def stiffness(self, space: fem.FunctionSpace) -> ufl.Form:
-        return stiffness_form(space, space, self.modulus)
+    def stiffness_form(self, space: fem.FunctionSpace) -> ufl.Form:
+        """Return ∫ ρc² ∇u·∇v dx."""
+        return forms.stiffness_form(space, space, self.modulus)
 
-    def strain(self, space: fem.FunctionSpace, inside: Weight) -> ufl.Form:
-        """Twice the energy of strain in some cells."""
-        return stiffness_form(space, space, inside * self.modulus)
+    def strain_energy_form(self, space: fem.FunctionSpace, indicator: forms.Weight) -> ufl.Form:
+        """Return the form of twice the strain energy in the region with this indicator function."""
+        return forms.stiffness_form(space, space, indicator * self.modulus)
 
-    def absorption(self, space: fem.FunctionSpace, facets: Facets) -> ufl.Form:
-        """∫ ρc u v ds"""
+    def absorbing_boundary_form(self, space: fem.FunctionSpace, facets: Facets) -> ufl.Form:
+        """Return ∫ ρc u v ds, the damping of the first-order absorbing condition c ∂ₙX = −Ẋ."""
         mesh = space.mesh
         medium = self._problem.medium
-        # A jump inside a cell can make its polynomial overshoot.
-        density, speed = (
-            ufl.max_value(coefficients.on_facets(mesh, pieces, facets), 0.0)
-            for pieces in (medium.density, medium.speed)
-        )
-        return mass_form(space, space, density * speed, facet_measure(mesh, facets))
+        density = coefficients.facet_coefficient(mesh, medium.density, facets)
+        speed = coefficients.facet_coefficient(mesh, medium.speed, facets)
+        # The polynomial of a coefficient that jumps inside a cell can undershoot zero.
+        impedance = ufl.max_value(density, 0.0) * ufl.max_value(speed, 0.0)
+        return forms.mass_form(space, space, impedance, forms.facet_measure(mesh, facets))
