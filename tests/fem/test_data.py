@@ -1,4 +1,4 @@
-"""Projections, probes, and the kinds of data."""
+"""The choice of projection, the forms in which data can be given, and probes."""
 
 from dataclasses import replace
 
@@ -18,21 +18,24 @@ from dolfinx.mesh import (
 )
 
 import slq_fenicsx as slq
-from slq_fenicsx.runtime import jit
 from support import WORLD, assert_close, distance, small_problem, unit_mesh
 
 pytestmark = pytest.mark.parallel
-X = np.linspace(0, 1, 5)
+
+# The vertices of the mesh of four cells on which most tests here run.
+VERTICES = np.linspace(0, 1, 5)
 
 
 def target_at_vertices(target, **options):
+    """Return the local vertices, and the projected target there, shape (times, vertices)."""
     solution = slq.solve(small_problem(unit_mesh(1, 4), target=target), **options)
     x = solution.space.tabulate_dof_coordinates()[:, 0]
     return x, solution.path().target.values
 
 
 @pytest.mark.parametrize("target", ["1e-12*sin(pi*x)", lambda t, x: 1e-12 * np.sin(np.pi * x[0])])
-def test_a_vanishing_field_gets_the_ritz_projection_which_interpolates_in_1d(target):
+def test_a_field_that_vanishes_on_the_boundary_gets_the_ritz_projection(target):
+    """The Ritz projection in 1D is the interpolant."""
     x, values = target_at_vertices(target)
     np.testing.assert_allclose(1e12 * values[0], np.sin(np.pi * x), atol=1e-12)
 
@@ -40,26 +43,29 @@ def test_a_vanishing_field_gets_the_ritz_projection_which_interpolates_in_1d(tar
 @pytest.mark.parametrize("target", [1e-12, lambda t, x: 1e-12, "1e-12*(x+t-t)^0"])
 def test_a_constant_gets_the_l2_projection(target):
     x, values = target_at_vertices(target)
-    expected = np.interp(x, X, [0, 9 / 7, 6 / 7, 9 / 7, 0])
+    expected = np.interp(x, VERTICES, [0, 9 / 7, 6 / 7, 9 / 7, 0])
     np.testing.assert_allclose(1e12 * values[0], expected, atol=1e-12)
 
 
-def test_the_choice_is_made_once_for_all_times():
+def test_one_projection_is_chosen_for_all_times():
+    """This target vanishes on the boundary at time 0 only."""
     target = "sin(pi*x) + t"
-    in_l2 = target_at_vertices(target, projection="l2")[1]
-    np.testing.assert_allclose(target_at_vertices(target)[1], in_l2, atol=1e-14)
+    _, in_l2 = target_at_vertices(target, projection="l2")
+    _, automatic = target_at_vertices(target)
+    np.testing.assert_allclose(automatic, in_l2, atol=1e-14)
 
 
-def test_a_forced_ritz_projection_warns_of_what_it_destroys():
+def test_a_forced_ritz_projection_of_a_constant_is_zero_and_warns():
     with pytest.warns(slq.SlqWarning, match="Ritz projection differs"):
         _, values = target_at_vertices(1.0, projection="ritz")
     np.testing.assert_allclose(values, 0, atol=1e-13)
 
 
-def test_all_kinds_of_data_agree():
+def test_formulas_agree_with_functions_constants_and_callables():
     mesh = unit_mesh(2, 4)
-    quadratic, cellwise = (fem.Function(fem.functionspace(mesh, e)) for e in [("P", 2), ("DG", 0)])
+    quadratic = fem.Function(fem.functionspace(mesh, ("P", 2)))
     quadratic.interpolate(lambda x: x[0] * x[1])
+    cellwise = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     cellwise.interpolate(lambda x: np.where(x[0] < 0.5, 1.0, 2.0))
     formulas = {
         "velocity": "x*y",
@@ -73,8 +79,9 @@ def test_all_kinds_of_data_agree():
         "sigma": [fem.Constant(mesh, 2.0), lambda t, x, W: W[0] * x[1]],
         "speed": cellwise,
     }
-    first, second = (slq.solve(small_problem(mesh, **data)).path() for data in (formulas, objects))
-    assert distance(first, second) < 1e-9
+    from_formulas = slq.solve(small_problem(mesh, **formulas)).path()
+    from_objects = slq.solve(small_problem(mesh, **objects)).path()
+    assert distance(from_formulas, from_objects) < 1e-9
 
 
 def test_tags_and_conditions_agree():
@@ -83,49 +90,54 @@ def test_tags_and_conditions_agree():
     cells = np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
     halves = meshtags(mesh, 2, cells, np.where(np.isin(cells, left), 1, 2).astype(np.int32))
     edge = meshtags(mesh, 1, locate_entities_boundary(mesh, 1, lambda x: x[0] < 1e-9), 7)
-    conditions = small_problem(
+    by_conditions = small_problem(
         mesh,
         control_region="x<0.5",
         cost_region="x>0.5",
         fixed="x<1e-9",
         speed="where(x<0.5, 2, 1+y)",
     )
-    tags = replace(
-        conditions,
+    by_tags = replace(
+        by_conditions,
         tags=halves,
         control_region=[1],
         cost_region=2,
         fixed=edge,
         speed={1: 2, 2: "1+y"},
     )
-    assert distance(slq.solve(tags, paths=1).path(), slq.solve(conditions, paths=1).path()) < 1e-9
+    path_by_tags = slq.solve(by_tags, paths=1).path()
+    path_by_conditions = slq.solve(by_conditions, paths=1).path()
+    assert distance(path_by_tags, path_by_conditions) < 1e-9
+
     with pytest.raises(slq.InputError, match="hold one value"):
-        replace(conditions, control_region=halves)
+        replace(by_conditions, control_region=halves)
     with pytest.raises(slq.InputError, match="16 cells have none of the listed tags"):
-        replace(tags, speed={1: 2})
+        replace(by_tags, speed={1: 2})
 
 
 def test_the_control_is_zero_outside_its_region():
     solution = slq.solve(small_problem(unit_mesh(1, 4), control_region="x < 0.5"))
-    control = solution.sample(1, probes=X).control[0]
-    assert control[:, 1:3].all() and not control[:, 3:].any()
+    control = solution.sample(1, probes=VERTICES).control[0]
+    assert control[:, (VERTICES > 0) & (VERTICES <= 0.5)].all()
+    assert not control[:, VERTICES > 0.5].any()
 
 
-def test_ranks_meet_at_free_vertices_on_a_line_without_ghosts():
+def test_vertices_between_ranks_are_free_on_a_line_without_ghosts():
     mesh = create_unit_interval(WORLD, 6, ghost_mode=GhostMode.none)
     assert slq.solve(small_problem(mesh)).dofs == 5
 
 
-def test_a_piece_that_is_fixed_nowhere_falls_back_to_l2():
+def test_a_floating_component_of_the_mesh_falls_back_to_the_l2_projection():
     x = np.array([[0.0], [0.5], [1], [2], [2.5], [3]])
     cells = np.array([[0, 1], [1, 2], [3, 4], [4, 5]])
-    mine = slice(None if WORLD.rank == 0 else 0)
-    mesh = create_mesh(
-        WORLD, cells[mine], basix.ufl.element("P", "interval", 1, shape=(1,)), x[mine]
-    )
+    if WORLD.rank != 0:
+        x = x[:0]
+        cells = cells[:0]
+    mesh = create_mesh(WORLD, cells, basix.ufl.element("P", "interval", 1, shape=(1,)), x)
     with pytest.warns(slq.SlqWarning, match="fixed nowhere"):
         solution = slq.solve(small_problem(mesh, fixed="x < 0.1", displacement="x"))
-    assert_close(solution.sample(1, probes=[1, 2.2]).displacement[0, 0], [1, 2.2], 1e-12)
+    initial_values = solution.sample(1, probes=[1, 2.2]).displacement[0, 0]
+    assert_close(initial_values, [1, 2.2], 1e-12)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
@@ -133,21 +145,28 @@ def test_probes_are_exact_for_linear_fields_on_distorted_cells(cell):
     mesh = create_unit_square(WORLD, 3, 3, CellType[cell])
     x = mesh.geometry.x
     x[:, 0] += 0.3 * x[:, 0] * (1 - x[:, 0]) * (1 + x[:, 1])
-    points = np.vstack([np.random.default_rng(0).random((20, 2)), [[0, 0], [1, 0.5], [1, 1]]])
+    interior_points = np.random.default_rng(0).random((20, 2))
+    boundary_points = [[0, 0], [1, 0.5], [1, 1]]
+    points = np.vstack([interior_points, boundary_points])
     solution = slq.solve(small_problem(mesh, fixed="none", displacement="1+2*x-y"))
-    assert_close(solution.sample(1, probes=points).displacement[0, 0], 1 + points @ [2, -1], 1e-11)
+    initial_values = solution.sample(1, probes=points).displacement[0, 0]
+    assert_close(initial_values, 1 + points @ [2, -1], 1e-11)
 
 
 def test_the_number_of_forms_does_not_depend_on_steps_or_data(monkeypatch):
-    compiled = []
-    form = fem.form
-    monkeypatch.setattr(
-        jit.fem, "form", lambda f, **k: compiled.append(f.signature()) or form(f, **k)
-    )
+    signatures = []
+    compile_form = fem.form
+
+    def record_and_compile(form, **options):
+        signatures.append(form.signature())
+        return compile_form(form, **options)
+
+    monkeypatch.setattr(fem, "form", record_and_compile)
     slq.solve(small_problem(steps=2, displacement="x*(1-x)*y*(1-y)"))
-    first = list(compiled)
+    of_first_problem = list(signatures)
+    signatures.clear()
     slq.solve(
         small_problem(steps=9, displacement="sin(pi*x)*y*(1-y)", sigma=["x", "y", "t"], speed=3)
     )
-    assert len(first) == 4
-    assert compiled == 2 * first
+    assert len(of_first_problem) == 4
+    assert signatures == of_first_problem

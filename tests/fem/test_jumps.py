@@ -1,4 +1,4 @@
-"""Data with jumps get their L² projection, whatever their kind and the number of ranks."""
+"""Data with jumps get their L² projection, however they are given and on any number of ranks."""
 
 from mpi4py import MPI
 
@@ -13,42 +13,57 @@ from support import WORLD, assert_close, small_problem, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
+# These forms of a field mention the time, so they cannot be an initial condition.
+TIME_DEPENDENT_FORMS = ("formula that does not separate", "callable in time")
 
-def kinds(mesh, low, high):
-    """The indicator of a box, in each way that a user can give it."""
+
+def box_indicators(mesh, low, high):
+    """Return the indicator function of a box, in each form that a user can give it in."""
 
     def inside(x):
-        return 1.0 * ((low[:, None] < x[: len(low)]) & (x[: len(low)] <= high[:, None])).all(axis=0)
+        coordinates = x[: len(low)]
+        is_within_sides = (low[:, None] < coordinates) & (coordinates <= high[:, None])
+        return is_within_sides.all(axis=0).astype(float)
 
     cellwise = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    x = ufl.SpatialCoordinate(mesh)
     cellwise.interpolate(inside)
-    # Ghost values are often stale.
+    # Ghost values are often stale, so they must not be used.
     cellwise.x.array[cellwise.x.index_map.size_local :] = 9
-    sides = list(zip(low.tolist(), high.tolist(), strict=True))
-    formula = " and ".join(f"{a!r} <= {v} < {b!r}" for v, (a, b) in zip("xyz", sides, strict=False))
-    tests = [ufl.And(x[k] > a, x[k] < b) for k, (a, b) in enumerate(sides)]
+
+    x = ufl.SpatialCoordinate(mesh)
+    text_conditions = []
+    ufl_factors = []
+    for axis, (start, end) in enumerate(zip(low.tolist(), high.tolist(), strict=True)):
+        variable = "xyz"[axis]
+        text_conditions.append(f"{start!r} <= {variable} < {end!r}")
+        ufl_factors.append(ufl.conditional(ufl.And(x[axis] > start, x[axis] < end), 1.0, 0.0))
+    formula = " and ".join(text_conditions)
     return {
         "formula": formula,
         "formula that does not separate": f"({formula})*(x+t+1)^0",
         "callable": inside,
         "callable in time": lambda t, x: inside(x),
-        "UFL": np.prod([ufl.conditional(test, 1.0, 0.0) for test in tests]),
+        "UFL": np.prod(ufl_factors),
         "Function": cellwise,
     }
 
 
-def moments(mesh, target):
-    """Of the projected target. An L² projection keeps them, since 1 and x are in the space."""
-    projected = (
-        slq.solve(small_problem(mesh, steps=1, fixed="none", target=target)).path().target[0]
-    )
-    weights = (1, ufl.SpatialCoordinate(mesh)[0])
-    return [WORLD.allreduce(fem.assemble_scalar(fem.form(projected * w * ufl.dx))) for w in weights]
+def projected_moments(mesh, target):
+    """Return ∫f and ∫xf of the projected target f.
+
+    The L² projection preserves both, since 1 and x are in the space.
+    """
+    solution = slq.solve(small_problem(mesh, steps=1, fixed="none", target=target))
+    projected = solution.path().target[0]
+
+    def integral(weight):
+        return WORLD.allreduce(fem.assemble_scalar(fem.form(projected * weight * ufl.dx)))
+
+    return [integral(1), integral(ufl.SpatialCoordinate(mesh)[0])]
 
 
 @pytest.mark.parametrize(
-    "make",
+    "make_mesh",
     [
         lambda: unit_mesh(1, 5),
         lambda: unit_mesh(2, 5),
@@ -57,53 +72,63 @@ def moments(mesh, target):
     ],
     ids=["line", "triangles", "quadrilaterals", "tetrahedra"],
 )
-def test_a_jump_along_facets_is_exact(make):
-    mesh = make()
-    volume = 0.4**mesh.topology.dim
-    ones = np.ones(mesh.topology.dim)
-    for target in kinds(mesh, 0.2 * ones, 0.6 * ones).values():
-        assert moments(mesh, target) == pytest.approx([volume, 0.4 * volume], rel=1e-12)
+def test_a_jump_along_facets_is_integrated_exactly(make_mesh):
+    mesh = make_mesh()
+    dimension = mesh.topology.dim
+    volume = 0.4**dimension
+    indicators = box_indicators(mesh, low=np.full(dimension, 0.2), high=np.full(dimension, 0.6))
+    for target in indicators.values():
+        assert projected_moments(mesh, target) == pytest.approx([volume, 0.4 * volume], rel=1e-12)
 
 
 def test_a_jump_through_cells_is_resolved():
     area = np.pi * 0.3**2
-    found = moments(unit_mesh(2, 6), "hypot(x-0.45, y-0.5) < 0.3")
-    assert found == pytest.approx([area, 0.45 * area], rel=2e-3)
+    moments = projected_moments(unit_mesh(2, 6), "hypot(x-0.45, y-0.5) < 0.3")
+    assert moments == pytest.approx([area, 0.45 * area], rel=2e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_rough_data_give_one_answer_on_any_number_of_ranks(seed):
-    random = np.random.default_rng(seed)
-    dimension = 2 if seed else 1
+def costs_with_box_data(mesh, low, high):
+    """Solve problems whose data are a box's indicator in each form, and one with a random jump."""
     costs = []
-    # On facets for odd seeds, and anywhere for even ones.
-    low, high = random.integers([[1], [3]], [[3], [5]], (2, dimension)) / 6
-    low = low + (seed % 2 == 0) * random.uniform(-0.1, 0.1, dimension)
-    for comm in (WORLD, MPI.COMM_SELF):
-        mesh = unit_mesh(dimension, 6, comm)
-        for name, field in kinds(mesh, low, high).items():
-            static = field if "time" not in name and "separate" not in name else 0
-            problem = small_problem(mesh, steps=2, velocity=static, target=field, sigma=field)
-            costs.append(slq.solve(problem).expected_cost)
-        random_sigma = small_problem(mesh, steps=2, sigma=f"x+W1/9 < {high[0]} and x > {low[0]}")
-        costs.append(slq.solve(random_sigma).path().cost)
-    assert_close(*np.split(np.array(costs), 2), 1e-11)
+    for form, field in box_indicators(mesh, low, high).items():
+        velocity = 0 if form in TIME_DEPENDENT_FORMS else field
+        problem = small_problem(mesh, steps=2, velocity=velocity, target=field, sigma=field)
+        costs.append(slq.solve(problem).expected_cost)
+    random_sigma = f"x+W1/9 < {high[0]} and x > {low[0]}"
+    costs.append(slq.solve(small_problem(mesh, steps=2, sigma=random_sigma)).path().cost)
+    return costs
 
 
 @pytest.mark.parametrize(
-    ("target", "kind"),
+    ("seed", "dimension", "on_facets"), [(0, 1, False), (1, 2, True), (2, 2, False), (3, 2, True)]
+)
+def test_discontinuous_data_give_one_answer_on_any_number_of_ranks(seed, dimension, on_facets):
+    cells = 6
+    random = np.random.default_rng(seed)
+    low, high = random.integers([[1], [3]], [[3], [5]], (2, dimension)) / cells
+    if not on_facets:
+        low = low + random.uniform(-0.1, 0.1, dimension)
+    parallel = costs_with_box_data(unit_mesh(dimension, cells, WORLD), low, high)
+    serial = costs_with_box_data(unit_mesh(dimension, cells, MPI.COMM_SELF), low, high)
+    assert_close(parallel, serial, 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("target", "projection"),
     [
         ("where(x < 0.5, x, 1-x)", "ritz"),
         (lambda x: np.sqrt(np.abs(x[0] * (1 - x[0]) * (x[0] - 0.3))), "ritz"),
         (lambda t, x: np.sin(40 * np.pi * x[0]), "ritz"),
-        (lambda x: np.sin(np.pi * x[0]) * (1 + 0.01 * (x[0] > 0.4)), "l2"),
-        (lambda t, x: np.sin(np.pi * x[0]) * (1 + (t > 0.9) * (x[0] > 0.4)), "l2"),
+        (lambda x: np.sin(np.pi * x[0]) * np.where(x[0] > 0.4, 1.01, 1), "l2"),
+        (lambda t, x: np.sin(np.pi * x[0]) * np.where((t > 0.9) & (x[0] > 0.4), 2, 1), "l2"),
         ("sin(pi*x)*abs(x-0.4)/(x-0.4)", "l2"),
     ],
+    ids=["kink", "cusp", "oscillation", "small jump", "late jump", "jump by division"],
 )
-def test_only_a_true_jump_rules_out_the_ritz_projection(target, kind):
+def test_only_a_true_jump_rules_out_the_ritz_projection(target, projection):
     problem = small_problem(unit_mesh(1, 8), velocity=0, sigma=0, target=target)
-    assert slq.solve(problem).expected_cost == slq.solve(problem, projection=kind).expected_cost
-    if kind == "l2":
+    automatic = slq.solve(problem)
+    assert automatic.expected_cost == slq.solve(problem, projection=projection).expected_cost
+    if projection == "l2":
         with pytest.warns(slq.SlqWarning, match="has a jump"):
             slq.solve(problem, projection="ritz")
