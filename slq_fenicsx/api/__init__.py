@@ -1,1 +1,1 @@
-"""The public functions, each with what it returns."""
+"""The public functions `solve`, `modes`, `design` and `place`, and the results that they return."""

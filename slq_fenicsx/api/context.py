@@ -1,4 +1,4 @@
-"""What every public function does before its work."""
+"""The environment in which every public function computes."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +13,14 @@ from slq_fenicsx.solvers.settings import Settings
 
 @contextmanager
 def working_with(settings: Settings) -> Iterator[Settings]:
-    if fault := foreign_launch(MPI.COMM_WORLD.size):
-        raise InputError(fault)
+    """Check the MPI launch, limit each rank's BLAS threads, and yield the settings unchanged.
+
+    Raises:
+        InputError: The processes were started by the launcher of another MPI library, so that
+            each one is a separate one-rank job.
+    """
+    launch_error = foreign_launch(MPI.COMM_WORLD.size)
+    if launch_error:
+        raise InputError(launch_error)
     with fair_threads(settings.comm):
         yield settings

@@ -1,4 +1,4 @@
-"""The one way from a `Problem` or a `Plant` to the `SecondOrderPlant` of `modes`, `design` and `place`."""
+"""The time-invariant plant on which `modes`, `design` and `place` work, and its checks."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -16,84 +16,133 @@ from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.plant import SecondOrderPlant
 
+#: A validated model: a `Problem` on a mesh, or a `Plant` of matrices.
 type Checked = CheckedProblem | CheckedPlant
 
-# A basis of this many fields is enough for most plants, and is copied once as it grows.
-_USUAL_FIELDS = 500
+_BYTES_PER_FLOAT = 8.0
+# Vectors for which a design must have memory. The value is empirical: it covers the reduced basis
+# of most plants, which is copied once as it grows.
+_TYPICAL_BASIS_VECTORS = 500
 
 
 class StationaryPlant(NamedTuple):
-    """A rig whose noise goes on unchanged for ever, and the mesh behind it, if there is one."""
+    """A second-order plant that is driven by stationary noise over an infinite horizon.
+
+    Attributes:
+        plant: The matrices, the devices and the load vectors of the noise.
+        assembly: The finite element model behind the plant, or None for a `Plant` of matrices.
+    """
 
     plant: SecondOrderPlant
     assembly: Assembly | None
 
     @classmethod
     def of(
-        cls, given: Checked, settings: Settings, fields: int, key: str, advice: str
+        cls, model: Checked, settings: Settings, fields: int, key: str, advice: str
     ) -> "StationaryPlant":
-        """With room for so many fields, or else that advice."""
-        if isinstance(given, CheckedPlant):
-            return cls(plant_of(given), None)
-        assembly = Assembly(given, settings.petsc)
-        needed = (
-            assembly.memory + assembly.solvers.factor_bytes + 8.0 * assembly.space.size * fields
-        )
-        require_memory(needed, machine_memory(settings.comm), key, advice)
+        """Assemble the plant of a validated model, and check that the work on it fits in memory.
+
+        Args:
+            model: The problem or plant.
+            settings: The solver's options.
+            fields: The number of full-size vectors that the caller will store.
+            key: The input that the error names if there is too little memory.
+            advice: The remedy that this error suggests.
+        """
+        if isinstance(model, CheckedPlant):
+            return cls(plant_of(model), None)
+        assembly = Assembly(model, settings.petsc)
+        vector_bytes = _BYTES_PER_FLOAT * assembly.space.size * fields
+        needed_bytes = assembly.memory + assembly.solvers.factor_bytes + vector_bytes
+        require_memory(needed_bytes, machine_memory(settings.comm), key, advice)
         return cls(assembly.with_steady_noise(settings.projection), assembly)
 
     @classmethod
-    def for_control(cls, given: Checked, settings: Settings) -> "StationaryPlant":
-        """Without components of the noise that are zero."""
+    def for_control(cls, model: Checked, settings: Settings) -> "StationaryPlant":
+        """Assemble the plant for controller synthesis, without noise components that are zero."""
         plant, assembly = cls.of(
-            given, settings, _USUAL_FIELDS, "mesh", "use a coarser one, or more nodes"
+            model,
+            settings,
+            fields=_TYPICAL_BASIS_VECTORS,
+            key="mesh",
+            advice="use a coarser one, or more nodes",
         )
         assert plant.noise is not None
-        channels = plant.channels
-        if not len(kept := np.flatnonzero(plant.body.space.sum(np.abs(plant.noise).sum(axis=1)))):
+        noise_norms = plant.body.space.sum(np.abs(plant.noise).sum(axis=1))
+        nonzero = np.flatnonzero(noise_norms)
+        if len(nonzero) == 0:
             raise InputError("noise: is zero everywhere, so there is nothing to control")
+
+        channels = plant.channels
         checks.integer("actuators (length)", len(channels.actuators), 1, limits.DESIGN_DEVICES)
         checks.integer("sensors (length)", len(channels.sensors), 0, limits.DESIGN_DEVICES)
-        checks.integer("noise (components)", len(kept), 1, limits.DESIGN_NOISES)
+        checks.integer("noise (components)", len(nonzero), 1, limits.DESIGN_NOISES)
+
         channels = replace(
             channels,
-            noise=[channels.noise[k] for k in kept.tolist()],
-            base_acceleration=channels.base_acceleration[:, kept],
+            noise=[channels.noise[component] for component in nonzero.tolist()],
+            base_acceleration=channels.base_acceleration[:, nonzero],
         )
-        return cls(replace(plant, noise=plant.noise[kept], channels=channels), assembly)
+        return cls(replace(plant, noise=plant.noise[nonzero], channels=channels), assembly)
 
 
-def require_controllable(given: Checked, needs_sensors: bool) -> None:
+def require_controllable(model: Checked, needs_sensors: bool) -> None:
+    """Raise `InputError` unless the model poses an infinite-horizon control problem.
+
+    That needs actuators, a cost, stationary additive noise and, for output feedback, sensors.
+    Only the input is checked: this is no test of controllability in Kalman's sense.
+    """
     complaints = Complaints()
-    channels = given.channels
+    channels = model.channels
     if not channels.actuators:
         complaints.add("actuators: there are none; add an [[actuators]] table")
     if needs_sensors and not channels.sensors:
         complaints.add(
-            "sensors: there are none, so a controller has nothing to go by; add a [[sensors]] "
+            "sensors: there are none, so a controller has no measurements; add a [[sensors]] "
             "table, or use slq solve, whose control may see the whole state"
         )
-    key = "cost.alpha" if isinstance(given, CheckedProblem) else "alpha, effort"
-    if not given.alpha and not channels.all_limited:
+    if not model.alpha and not channels.all_limited:
+        key = "cost.alpha" if isinstance(model, CheckedProblem) else "alpha, effort"
         complaints.add(f"{key}: is required, unless every actuator has a limit")
-    if isinstance(given, CheckedProblem):
-        _require_steady(given, complaints)
-    elif not (channels.goals or given.matrices.keys() & {"displacement_cost", "velocity_cost"}):
-        complaints.add("goals, displacement_cost, velocity_cost: give at least one of them")
+
+    if isinstance(model, CheckedProblem):
+        _check_noise_is_stationary(model, complaints)
+    else:
+        _check_state_has_cost(model, complaints)
     complaints.raise_any()
 
+    if isinstance(model, CheckedProblem):
+        _warn_of_deterministic_data(model)
 
-def _require_steady(problem: CheckedProblem, complaints: Complaints) -> None:
+
+def _check_noise_is_stationary(problem: CheckedProblem, complaints: Complaints) -> None:
+    """Complain unless there is noise, and it is additive with a constant, deterministic σ."""
     if problem.gamma.any():
         complaints.add("noise.gamma: must be 0 here; slq solve takes multiplicative noise")
-    for key in dict.fromkeys(field.key for field in problem.sigma if not field.steady):
+    # Components that come from one formula have the same key, which is reported once.
+    unsteady_keys = dict.fromkeys(field.key for field in problem.sigma if not field.steady)
+    for key in unsteady_keys:
         complaints.add(
             f"{key}: varies in time or is random, but must be steady here; give its root mean "
             "square, or use slq solve"
         )
     if all(map(is_zero, problem.sigma)) and not problem.disturbances:
         complaints.add("noise: there is none; give noise.sigma or a [[disturbances]] table")
-    complaints.raise_any()
-    data = problem.target, problem.source, problem.displacement, problem.velocity
-    if ignored := [field.key for field in data if not is_zero(field)]:
-        warn(f"{', '.join(ignored)}: is ignored, since only the steady answer to noise counts here")
+
+
+def _check_state_has_cost(plant: CheckedPlant, complaints: Complaints) -> None:
+    """Complain if the cost of a plant of matrices has no term in its state."""
+    has_state_weight = "displacement_cost" in plant.matrices or "velocity_cost" in plant.matrices
+    if not plant.channels.goals and not has_state_weight:
+        complaints.add("goals, displacement_cost, velocity_cost: give at least one of them")
+
+
+def _warn_of_deterministic_data(problem: CheckedProblem) -> None:
+    """Warn that a target, a source and an initial state do not enter the stationary cost."""
+    fields = (problem.target, problem.source, problem.displacement, problem.velocity)
+    ignored_keys = [field.key for field in fields if not is_zero(field)]
+    if ignored_keys:
+        warn(
+            f"{', '.join(ignored_keys)}: is ignored, since only the stationary response to noise "
+            "counts here"
+        )
