@@ -1,1 +1,1 @@
-"""Case files and tables of increments, as people save them."""
+"""Case files and tables of Wiener increments: reading, validation, and building a `Problem`."""

@@ -1,4 +1,4 @@
-"""From a case file to a problem that is ready to solve."""
+"""From a case file to its mesh, its `Problem`, and a job that is ready to solve."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -10,9 +10,13 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.api.solve.run import Prepared, prepare
 from slq_fenicsx.case.increments import read_increments
-from slq_fenicsx.case.schema import Case, validate
+from slq_fenicsx.case.overrides import apply_override
+from slq_fenicsx.case.schema import Case
 from slq_fenicsx.case.toml import read_tables
+from slq_fenicsx.case.validation import validate_case
+from slq_fenicsx.case.values import as_list
 from slq_fenicsx.controllers.finite import Controller
+from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.meshing.reading import load_mesh
 from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
@@ -25,69 +29,111 @@ from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.spectrum import spectrum_table
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints
+from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 
 def read_case(comm: Comm, path: Path, overrides: Iterable[str] = (), timed: bool = True) -> Case:
-    """Read on rank 0. File names in the result are absolute. `timed` is for a run in time."""
+    """Read and validate a case file on rank 0, and give every rank the result.
+
+    Args:
+        comm: The ranks that take part.
+        path: The TOML file.
+        overrides: Assignments such as "time.steps=40", as after `--set`.
+        timed: Whether the case will be solved over a finite horizon, and so needs [time].
+
+    Returns:
+        The case, in which file names are absolute and each PSD table is given by its rows.
+    """
 
     def read() -> Case:
         complaints = Complaints()
-        case = validate(read_tables(path, overrides, complaints), complaints, timed)
-        case.mesh.file = _beside(path, case.mesh.file)
-        case.mesh.tags = case.mesh.tags and [str(_beside(path, name)) for name in case.mesh.tags]
-        case.sampling.increments = _beside(path, case.sampling.increments)
-        case.control.controller = _beside(path, case.control.controller)
-        for k, table in enumerate(case.disturbances):
-            if isinstance(table.spectrum, str):
-                # As rows, the case in an output folder needs no other file.
-                file = _beside(path, table.spectrum)
-                table.spectrum = spectrum_table(f"disturbances[{k}].spectrum", file).tolist()
+        tables = read_tables(path, complaints)
+        for override in overrides:
+            with complaints.gather():
+                apply_override(tables, override)
+        case = validate_case(tables, complaints, timed)
+        _make_file_names_absolute(case, path.parent)
+        _load_psd_tables(case, path.parent)
         return case
 
     return on_root(comm, read)
 
 
-def _beside(case_file: Path, name: str | None) -> str | None:
-    if name is None:
-        return None
+def _absolute_path(folder: Path, name: str) -> str:
     # A case written on Windows has backslashes.
-    return str((case_file.parent / name.strip().replace("\\", "/")).absolute())
+    relative = name.strip().replace("\\", "/")
+    return str((folder / relative).absolute())
 
 
-def as_toml(case: Case) -> str:
+def _make_file_names_absolute(case: Case, folder: Path) -> None:
+    if case.mesh.file is not None:
+        case.mesh.file = _absolute_path(folder, case.mesh.file)
+    if case.mesh.tags is not None:
+        case.mesh.tags = [_absolute_path(folder, name) for name in case.mesh.tags]
+    if case.sampling.increments is not None:
+        case.sampling.increments = _absolute_path(folder, case.sampling.increments)
+    if case.control.controller is not None:
+        case.control.controller = _absolute_path(folder, case.control.controller)
+
+
+def _load_psd_tables(case: Case, folder: Path) -> None:
+    """Replace the name of each PSD file by its rows, so that an output folder can hold them."""
+    for index, disturbance in enumerate(case.disturbances):
+        if isinstance(disturbance.spectrum, str):
+            file = _absolute_path(folder, disturbance.spectrum)
+            disturbance.spectrum = spectrum_table(f"disturbances[{index}].spectrum", file).tolist()
+
+
+def case_to_toml(case: Case) -> str:
+    """Return the text of a case file that `read_case` reads back as the same case."""
     tables = case.model_dump(exclude_none=True)
     return tomli_w.dumps({name: table for name, table in tables.items() if table != []})
 
 
 def build_mesh(comm: Comm, case: Case, timed: bool = True) -> tuple[Mesh, list[Tag]]:
+    """Read or generate the mesh of a case, and return it with its tags.
+
+    A mesh on which the run would not fit in memory is refused before it is built. The time steps
+    count towards that memory only if `timed` is true.
+    """
     table = case.mesh
-    bends = bool(case.plate or case.beam)
-    degree = table.degree or default_degree(bends)
+    # The forms of plates and beams have integrals over interior facets, which need ghost cells.
+    has_bending = case.plate is not None or case.beam is not None
+    degree = table.degree or default_degree(has_bending)
+    steps = case.steps if timed else 0
     demand = MemoryDemand(
-        case.steps * timed, case.components, case.output.wants_path, degree, bends
+        steps, case.noise_components, case.output.needs_full_path, degree, has_bending
     )
     if table.file is not None:
-        files = [Path(name) for name in (table.file, *(table.tags or ()))]
-        return load_mesh(files, comm, table.refine, demand, ghosts=bends)
+        tag_files = table.tags or []
+        files = [Path(name) for name in (table.file, *tag_files)]
+        return load_mesh(files, comm, table.refine, demand, ghosts=has_bending)
+
     dimension = SHAPES[str(table.shape)]
-    cells = [count << table.refine for count in _per_axis(table.cells or 1, dimension)]
-    vertices = math.prod(count + 1.0 for count in cells)
+    cells = [count * 2**table.refine for count in _per_axis(table.cells or 1, dimension)]
+    size = _per_axis(table.size or 1.0, dimension)
+    vertex_count = math.prod(count + 1.0 for count in cells)
     key = "mesh.cells, mesh.refine, time.steps" if table.refine else "mesh.cells, time.steps"
-    demand.require(key, machine_memory(comm), vertices, dimension)
-    return shape_mesh(comm, cells, _per_axis(table.size or 1.0, dimension), ghosts=bends), []
+    demand.require(key, machine_memory(comm), vertex_count, dimension)
+    return shape_mesh(comm, cells, size, ghosts=has_bending), []
 
 
-def _per_axis[T](given: T | list[T], dimension: int) -> list[T]:
-    listed = given if isinstance(given, list) else [given]
-    return listed * (dimension // len(listed))
+def _per_axis[T](value: T | list[T], dimension: int) -> list[T]:
+    """Return a value for each axis, from either one for all axes or one for each."""
+    listed = as_list(value)
+    return listed * dimension if len(listed) == 1 else listed
 
 
 def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
-    plate = Plate(**case.plate.model_dump()) if case.plate else None
+    """Translate the tables of a case into the arguments of a `Problem`, which checks them."""
+    structure: Plate | Beam | None = None
+    if case.plate:
+        structure = Plate(**case.plate.model_dump())
+    elif case.beam:
+        structure = Beam(**case.beam.model_dump())
     return Problem(
         mesh,
         final_time=case.time.final if case.time else None,
@@ -115,7 +161,7 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         sensors=[Sensor(**table.model_dump()) for table in case.sensors],
         degree=case.mesh.degree,
         density=case.medium.density,
-        structure=Beam(**case.beam.model_dump()) if case.beam else plate,
+        structure=structure,
         clamped=case.boundary.clamped,
         disturbances=[Disturbance(**table.model_dump()) for table in case.disturbances],
         damping_ratio=case.medium.damping_ratio,
@@ -127,15 +173,36 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
     )
 
 
-def build_untimed(comm: Comm, case: Case) -> tuple[Problem, list[Tag]]:
-    """For the commands that take no steps, whatever [time] says."""
+def without_horizon(case: Case) -> Case:
+    """Return a shallow copy of a case without its [time] table."""
+    return case.model_copy(update={"time": None})
+
+
+def build_stationary_problem(comm: Comm, case: Case) -> Problem:
+    """Build the mesh and the problem for a command that ignores [time], such as `slq design`."""
     mesh, tags = build_mesh(comm, case, timed=False)
-    return build_problem(case.model_copy(update={"time": None}), mesh, tags), tags
+    return build_problem(without_horizon(case), mesh, tags)
+
+
+def load_controller(comm: Comm, case: Case) -> Controller | StationaryController | None:
+    """Load the saved controller that the case names, if it names one."""
+    file = case.control.controller
+    if file is None:
+        return None
+    return on_root(comm, lambda: Controller.load(file))
 
 
 @dataclass(frozen=True)
 class Job:
-    """A case that has passed every check."""
+    """A finite-horizon case that is valid, assembled and ready to solve.
+
+    Attributes:
+        case: The case as it will run.
+        tags: The tags of its mesh.
+        prepared: The discrete problem, and the method that was chosen for it.
+        increments: The Wiener increments of the only path, shape (N, components + sensors), or
+            None if paths are sampled.
+    """
 
     case: Case
     tags: list[Tag]
@@ -143,39 +210,53 @@ class Job:
     increments: Array | None
 
 
-def build_job(comm: Comm, case: Case, callback: Callable[[Progress], object] | None = None) -> Job:
+def build_job(
+    comm: Comm,
+    case: Case,
+    callback: Callable[[Progress], object] | None = None,
+    mesh_and_tags: tuple[Mesh, list[Tag]] | None = None,
+) -> Job:
+    """Load the files of a case, assemble it and choose a method. Errors are raised together.
+
+    Args:
+        comm: The ranks that take part.
+        case: The case. If it has a table of increments, its `sampling.paths` is set to 1.
+        callback: Receives the progress of this work, and of the solve.
+        mesh_and_tags: The result of `build_mesh`, if the caller already has it.
+    """
     complaints = Complaints()
     increments = None
-    if (file := case.sampling.increments) is not None:
+    if case.sampling.increments is not None:
         case.sampling.paths = 1
-        shape = case.steps, case.components + len(case.sensors)
+        file = Path(case.sampling.increments)
+        columns = case.noise_components + len(case.sensors)
         with complaints.gather():
-            increments = on_root(comm, lambda: read_increments(Path(file), *shape))
+            increments = on_root(comm, lambda: read_increments(file, case.steps, columns))
+
     controller = None
-    if (saved := case.control.controller) is not None:
-        with complaints.gather():
-            controller = on_root(comm, lambda: Controller.load(saved))
     with complaints.gather():
-        mesh, tags = build_mesh(comm, case)
+        controller = load_controller(comm, case)
+
+    with complaints.gather():
+        mesh, tags = mesh_and_tags or build_mesh(comm, case)
         with complaints.gather():
+            # Refuses probes outside the mesh.
             assign_points(mesh, case.output.probes)
         problem = build_problem(case, mesh, tags)
         # Exact statistics take the same work as any number of paths.
         paths = None if case.output.statistics else case.sampling.paths
-        options = case.solver.model_dump()
-        settings = Settings(comm, paths=paths, callback=callback, **options)
-        prepared = prepare(
-            problem, settings, controller, None if case.output.wants_path else case.output.probes
-        )
-        if (
-            case.output.statistics
-            and case.sampling.paths < 2
-            and not prepared.plan.exact_statistics
-        ):
-            complaints.add(
-                "output.statistics: with a random σ, saturation, or gradient descent under "
-                "multiplicative noise, statistics are sampled, which needs sampling.paths of 2 "
-                "or more"
-            )
+        settings = Settings(comm, paths=paths, callback=callback, **case.solver.model_dump())
+        only_at_points = None if case.output.needs_full_path else case.output.probes
+        prepared = prepare(problem, settings, controller, only_at_points)
+        _require_paths_for_statistics(case, prepared)
     complaints.raise_any()
-    return Job(case, tags, prepared, increments)
+    return Job(case=case, tags=tags, prepared=prepared, increments=increments)
+
+
+def _require_paths_for_statistics(case: Case, prepared: Prepared) -> None:
+    """Refuse to estimate a standard deviation from a single path."""
+    if case.output.statistics and case.sampling.paths < 2 and not prepared.plan.exact_statistics:
+        raise InputError(
+            "output.statistics: with a random σ, saturation, or gradient descent under "
+            "multiplicative noise, statistics are sampled, which needs sampling.paths of 2 or more"
+        )

@@ -1,9 +1,10 @@
-"""Tables of increments ΔW: delimited text or .npy."""
+"""Reading the Wiener increments ΔW of one path, from delimited text or a .npy file."""
 
 import io
 import re
 import unicodedata
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,85 +15,146 @@ from slq_fenicsx.runtime.tables import Row, data_columns, numbers, rows_of
 from slq_fenicsx.runtime.text import as_number, decode, read_bytes
 from slq_fenicsx.system.wiener import checked_increments
 
+_NPY_SIGNATURE = b"\x93NUMPY"
+# Letters, a number, and perhaps a unit in brackets: "dw2" or "δw_2 (m/s)".
+_NUMBERED_HEADING = re.compile(r"(?P<letters>\D*?)[\W_]*(?P<number>\d{1,4})\W*(?:[(\[].*)?")
+
+
+class _ComponentHeading(NamedTuple):
+    """A column heading that numbers a noise component: "dW2" has the letters "dw" and number 2."""
+
+    letters: str
+    number: int
+
 
 def read_increments(path: Path, steps: int, components: int) -> Array:
+    """Read a table of increments with shape (steps, components).
+
+    `components` counts the increments ΔW of the process noise and ΔZ of the sensors together.
+    """
+    where = f"increments: {path}"
     content = read_bytes("increments", path, limits.INCREMENTS_FILE_BYTES)
-    if content.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-        try:
-            table = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-        except Exception as error:
-            raise InputError(
-                f"increments: {path} is not a .npy array of numbers: {error}"
-            ) from None
+    if content.startswith(_NPY_SIGNATURE) or path.suffix.lower() == ".npy":
+        table = _parse_npy(where, content)
     else:
-        table = _text_table(path, decode(f"increments: {path}", content), steps, components)
+        table = _parse_text(where, decode(where, content), steps, components)
     return checked_increments(table, steps, components)
 
 
-def _text_table(path: Path, text: str, steps: int, components: int) -> Array:
-    headings, rows = _split_headings(
-        path, rows_of(f"increments: {path}", text, components), steps, components
-    )
-    if len(rows) == steps + 1 and _count_columns(rows[0][1], components):
+def _parse_npy(where: str, content: bytes) -> Array:
+    try:
+        return np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except Exception as error:
+        raise InputError(f"{where} is not a .npy array of numbers: {error}") from None
+
+
+def _parse_text(where: str, text: str, steps: int, components: int) -> Array:
+    """Parse delimited text, and sort its columns by their headings. `where` starts each message.
+
+    Data frames write a first row and a first column that only count. Either one is dropped if the
+    table would be too large with it.
+    """
+    headings, rows = _split_headings(where, rows_of(where, text, components), steps, components)
+    if len(rows) == steps + 1 and _row_counts_columns(rows[0], components):
         headings = rows[0]
         rows = rows[1:]
-    columns = data_columns(f"increments: {path}", rows, components)
-    table = numbers(f"increments: {path}", rows, columns)
-    if len(columns) == components + 1 and [f"{n:g}" for n in table[:, 0]] in _numberings(steps):
-        table = table[:, 1:]
-        columns = columns[1:]
+
+    columns = data_columns(where, rows, components)
+    table = numbers(where, rows, columns)
+    if len(columns) == components + 1:
+        first_column = [f"{value:g}" for value in table[:, 0]]
+        if _is_counting(first_column, steps):
+            table = table[:, 1:]
+            columns = columns[1:]
+
     if headings is None or len(columns) != components:
         return table
-    return table[:, _order(path, headings, columns)]
+    return table[:, _column_order(where, headings, columns)]
 
 
 def _split_headings(
-    path: Path, rows: list[Row], steps: int, components: int
+    where: str, rows: list[Row], steps: int, components: int
 ) -> tuple[Row | None, list[Row]]:
-    """The line that names the columns, if any, and the rows of numbers."""
-    for first, (_, cells) in enumerate(rows):
-        count = sum(as_number(cell) is not None for cell in cells)
-        # A row with some numbers is a title only if the table is long enough without it.
-        if count >= components or (count and len(rows) - first <= steps):
-            titles = [row for row in rows[:first] if len(_component_names(row[1])) >= components]
-            return (titles[-1] if titles else None), rows[first:]
-    raise InputError(f"increments: {path} holds no rows of numbers")
+    """Return the last title row that numbers all components, if any, and the rows of numbers."""
+    first_data_row = _find_first_data_row(where, rows, steps, components)
+    headings = None
+    for title in rows[:first_data_row]:
+        _, cells = title
+        if len(_component_headings(cells)) >= components:
+            headings = title
+    return headings, rows[first_data_row:]
 
 
-def _count_columns(cells: list[str], components: int) -> bool:
-    counted = [cell for cell in cells if cell.isdecimal()]
-    return sorted(counted, key=int) in _numberings(components)
+def _find_first_data_row(where: str, rows: list[Row], steps: int, components: int) -> int:
+    for index, (_, cells) in enumerate(rows):
+        numeric_cells = [cell for cell in cells if as_number(cell) is not None]
+        if len(numeric_cells) >= components:
+            return index
+        # A row with too few numbers is a title only if the table is long enough without it.
+        if numeric_cells and len(rows) - index <= steps:
+            return index
+    raise InputError(f"{where} holds no rows of numbers")
 
 
-def _component_names(cells: list[str]) -> dict[int, tuple[str, int]]:
-    """By column, the letters and the number of headings such as dW2 and ΔW_2 (m/s)."""
-    names = (unicodedata.normalize("NFKC", cell).lower() for cell in cells)
-    found = (re.fullmatch(r"(\D*?)[\W_]*(\d{1,4})\W*(?:[(\[].*)?", name) for name in names)
-    return {k: (match[1], int(match[2])) for k, match in enumerate(found) if match}
+def _row_counts_columns(row: Row, components: int) -> bool:
+    """Tell whether the integers in a row number the components, in any order."""
+    _, cells = row
+    integers = [cell for cell in cells if cell.isdecimal()]
+    return _is_counting(sorted(integers, key=int), components)
 
 
-def _order(path: Path, headings: Row, columns: list[int]) -> list[int]:
-    """By the headings where they number the components, and else by position."""
-    line, cells = headings
-    named = _component_names(cells)
-    positions = list(range(len(columns)))
-    # Headings that are split at spaces need not stand above their columns.
-    above = [named[k] for k in columns] if named.keys() >= {*columns} else list(named.values())
-    if len(above) != len(columns):
-        return positions
-    families = list(dict.fromkeys(letters for letters, _ in above))
+def _is_counting(cells: list[str], count: int) -> bool:
+    """Tell whether the cells read 0 … count − 1 or 1 … count. A single cell proves nothing."""
+    if count <= 1:
+        return False
+    from_zero = [str(number) for number in range(count)]
+    from_one = [str(number) for number in range(1, count + 1)]
+    return cells in (from_zero, from_one)
+
+
+def _component_headings(cells: list[str]) -> dict[int, _ComponentHeading]:
+    """Return the cells that number a component, by their column."""
+    headings = {}
+    for column, cell in enumerate(cells):
+        # NFKC turns subscripts into plain digits.
+        match = _NUMBERED_HEADING.fullmatch(unicodedata.normalize("NFKC", cell).lower())
+        if match:
+            headings[column] = _ComponentHeading(match["letters"], int(match["number"]))
+    return headings
+
+
+def _column_order(where: str, heading_row: Row, columns: list[int]) -> list[int]:
+    """Return the permutation that sorts the data columns into W1, W2, …, Z1, Z2, ….
+
+    It is the identity unless every column has a numbered heading.
+    """
+    line_number, cells = heading_row
+    heading_by_column = _component_headings(cells)
+    identity = list(range(len(columns)))
+    if all(column in heading_by_column for column in columns):
+        headings = [heading_by_column[column] for column in columns]
+    else:
+        # Headings that were split at spaces need not stand above their columns.
+        headings = list(heading_by_column.values())
+    if len(headings) != len(columns):
+        return identity
+
+    # Headings with the same letters form a family. That of the sensors' noise Z comes last.
+    families = list(dict.fromkeys(heading.letters for heading in headings))
     families.sort(key=lambda letters: "z" in letters)
-    order = sorted(positions, key=lambda k: (families.index(above[k][0]), above[k][1]))
-    for family in families:
-        own = sorted(number for letters, number in above if letters == family)
-        if order != positions and own != list(range(own[0] > 0, own[-1] + 1)):
-            raise InputError(
-                f"increments: {path}, line {line}: the headings are out of order, and do not "
-                "number the components 1, 2, …; renumber them"
-            )
+    sort_keys = [(families.index(heading.letters), heading.number) for heading in headings]
+    order = sorted(identity, key=lambda position: sort_keys[position])
+
+    if order != identity and not all(_is_consecutive(family, headings) for family in families):
+        raise InputError(
+            f"{where}, line {line_number}: the headings are out of order, and do not "
+            "number the components 1, 2, …; renumber them"
+        )
     return order
 
 
-def _numberings(count: int) -> list[list[str]]:
-    """A surplus first row or column that only counts is what data frames write, and is dropped."""
-    return [[str(first + k) for k in range(count)] for first in (0, 1) if count > 1]
+def _is_consecutive(family: str, headings: list[_ComponentHeading]) -> bool:
+    """Tell whether the headings with these letters count from 0 or 1, without gap or repeat."""
+    family_numbers = sorted(heading.number for heading in headings if heading.letters == family)
+    start = 0 if family_numbers[0] == 0 else 1
+    return family_numbers == list(range(start, start + len(family_numbers)))

@@ -1,7 +1,9 @@
-"""The keys of a case file, with their types and defaults."""
+"""The tables and keys of a case file, with their types and defaults.
 
-import re
-from collections.abc import Mapping
+docs/case-file.md says what each key means. The order of the fields is the order in which a case is
+written, and in which its errors are reported. `validation.py` words those errors.
+"""
+
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import (
@@ -9,186 +11,235 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
 )
 
 from slq_fenicsx.case import values
-from slq_fenicsx.case.toml import Tables
 from slq_fenicsx.case.values import (
+    Boolean,
+    Coefficient,
     FileName,
     Name,
     NotNegative,
+    NotNegativeCoefficient,
     Number,
+    NumberList,
     Positive,
+    PositiveCoefficient,
     Region,
-    SpaceField,
-    Switch,
-    TimeField,
+    SpaceExpression,
+    SpaceTimeExpression,
+    choice_reader,
+    integer_reader,
+    one_or_list,
 )
 from slq_fenicsx.linalg.ksp import checked_options
 from slq_fenicsx.meshing.shapes import SHAPES
 from slq_fenicsx.model.checking import component_count
 from slq_fenicsx.model.devices import DISTURBANCE_KINDS, KINDS
 from slq_fenicsx.model.mounts import ATTACHMENT_KINDS
-from slq_fenicsx.runtime import checks, defaults, limits
-from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion
+from slq_fenicsx.runtime import defaults, limits
+from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.signals.channels import QUANTITIES
 from slq_fenicsx.solvers.settings import METHODS, MODES, PROJECTIONS
 
-Read = BeforeValidator
-Piecewise = float | str | dict[str, float | str]
-PositiveField = Annotated[Piecewise, Read(values.medium(checks.positive))]
-NotNegativeField = Annotated[Piecewise, Read(values.medium(checks.not_negative))]
+# Only keeps the count within 64 bits. The estimate of memory sets the real limit.
+_MAX_CELLS_PER_AXIS = 2**62
+
+CellCounts = Annotated[
+    int | list[int], BeforeValidator(one_or_list(integer_reader(1, _MAX_CELLS_PER_AXIS)))
+]
+MeshSize = Annotated[float | list[float], BeforeValidator(one_or_list(values.read_positive))]
+FootprintSize = Annotated[
+    float | list[float], BeforeValidator(one_or_list(values.read_not_negative))
+]
+QuantityName = Annotated[str, BeforeValidator(choice_reader(QUANTITIES))]
 
 
 class CaseTable(BaseModel):
+    """A table of a case file, in which an unknown key is an error."""
+
+    # Validators are built on first use, which shortens the start-up.
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
 
 class MeshTable(CaseTable):
-    shape: Annotated[str, Read(values.choice(SHAPES))] | None = None
-    cells: Annotated[int | list[int], Read(values.one_or_list(values.whole(1, 2**62)))] | None = (
-        None
-    )
-    size: Annotated[float | list[float], Read(values.one_or_list(values.positive))] | None = None
+    """The [mesh] table: a built-in shape or a mesh file, and the degree of the elements."""
+
+    shape: Annotated[str, BeforeValidator(choice_reader(SHAPES))] | None = None
+    cells: CellCounts | None = None
+    size: MeshSize | None = None
     file: FileName | None = None
-    tags: Annotated[list[str], Read(values.file_names)] | None = None
-    refine: Annotated[int, Read(values.whole(0, limits.REFINEMENTS))] = 0
-    degree: Annotated[int, Read(values.whole(1, limits.DEGREE))] | None = None
+    tags: Annotated[list[str], BeforeValidator(values.read_file_names)] | None = None
+    refine: Annotated[int, BeforeValidator(integer_reader(0, limits.REFINEMENTS))] = 0
+    degree: Annotated[int, BeforeValidator(integer_reader(1, limits.DEGREE))] | None = None
 
     @model_validator(mode="after")
-    def _shape_or_file(self) -> Self:
+    def _require_shape_or_file(self) -> Self:
         if self.file is not None:
-            if (self.shape, self.cells, self.size) != (None, None, None):
+            if self.shape is not None or self.cells is not None or self.size is not None:
                 raise InputError(".file: replaces shape, cells and size; give one or the other")
-        elif self.tags:
+            return self
+        if self.tags:
             raise InputError(".tags: needs mesh.file, whose tags they are")
-        elif self.shape is None:
+        if self.shape is None:
             raise InputError(": needs a shape and cells, or a file")
-        elif self.cells is None:
+        if self.cells is None:
             raise InputError(".cells: is required with a shape")
-        else:
-            self.size = 1.0 if self.size is None else self.size
-            for name, given in (("cells", self.cells), ("size", self.size)):
-                if isinstance(given, list) and len(given) not in (1, SHAPES[self.shape]):
-                    raise InputError(
-                        f".{name}: a {self.shape} takes one number or {SHAPES[self.shape]}, "
-                        f"not {len(given)}"
-                    )
+        if self.size is None:
+            self.size = 1.0
+
+        dimension = SHAPES[self.shape]
+        for key, per_axis in (("cells", self.cells), ("size", self.size)):
+            if isinstance(per_axis, list) and len(per_axis) not in (1, dimension):
+                raise InputError(
+                    f".{key}: a {self.shape} takes one number or {dimension}, not {len(per_axis)}"
+                )
         return self
 
 
 class TimeTable(CaseTable):
+    """The [time] table: the horizon T and the number N of steps."""
+
     final: Positive
-    steps: Annotated[int, Read(values.whole(1, limits.STEPS))]
+    steps: Annotated[int, BeforeValidator(integer_reader(1, limits.STEPS))]
 
 
 class InitialTable(CaseTable):
-    displacement: SpaceField = 0.0
-    velocity: SpaceField = 0.0
+    """The [initial] table: the state at time 0."""
+
+    displacement: SpaceExpression = 0.0
+    velocity: SpaceExpression = 0.0
 
 
 class NoiseTable(CaseTable):
-    count: Annotated[int, Read(values.whole(1, limits.NOISE_COMPONENTS))] | None = None
-    gamma: Annotated[float | list[float], Read(values.one_or_list(values.number))] = 0.0
+    """The [noise] table: the coefficients in Σᵢ (σᵢ + γᵢX) dWᵢ."""
+
+    count: Annotated[int, BeforeValidator(integer_reader(1, limits.NOISE_COMPONENTS))] | None = None
+    gamma: Annotated[float | list[float], BeforeValidator(one_or_list(values.read_number))] = 0.0
     sigma: float | str | list[float | str] = 0.0
 
     @field_validator("sigma", mode="before")
     @classmethod
-    def _expressions(cls, sigma: Any, info: ValidationInfo) -> Any:
+    def _read_sigma(cls, sigma: Any, info: ValidationInfo) -> Any:
+        """Read the formulas of σ, which may use W1 … Wm for the m components."""
         try:
             count = component_count(sigma, info.data["gamma"], info.data["count"])
         except (KeyError, InputError):
-            # That fault is reported on its own.
+            # The bad count or gamma is reported on its own, so allow any component here.
             count = limits.NOISE_COMPONENTS
-        return values.one_or_list(values.expression(timed=True, components=count))(sigma)
+        read_expression = values.expression_reader(timed=True, components=count)
+        return one_or_list(read_expression)(sigma)
 
     @model_validator(mode="after")
-    def _counted(self) -> Self:
+    def _fill_in_count(self) -> Self:
         self.count = component_count(self.sigma, self.gamma, self.count)
         return self
 
 
 class CostTable(CaseTable):
+    """The [cost] table: the weights, the target and the region of the quadratic cost."""
+
     alpha: Positive | None = None
     beta: NotNegative = 0.0
-    target: TimeField = 0.0
+    target: SpaceTimeExpression = 0.0
     region: Region | None = None
     energy: NotNegative = 0.0
 
 
 class ForcingTable(CaseTable):
-    source: TimeField = 0.0
+    """The [forcing] table: the deterministic force."""
+
+    source: SpaceTimeExpression = 0.0
 
 
 class ControlTable(CaseTable):
+    """The [control] table: where a distributed control acts, or a controller to evaluate."""
+
     region: Region = "all"
     boundary: Region | None = None
     controller: FileName | None = None
 
 
 class PatchTable(CaseTable):
+    """The inline table `patch`: the size and material of a piezoelectric patch."""
+
     thickness: Positive
     young: Positive
     density: Positive
     poisson: Number | None = None
     d31: Number | None = None
-    sides: Annotated[int, Read(values.whole(1, 2))] = 1
+    sides: Annotated[int, BeforeValidator(integer_reader(1, 2))] = 1
     width: Positive | None = None
 
 
 class PointTable(CaseTable):
+    """The keys of anything that has a name, and sits at a point or on a footprint around it."""
+
     name: Name | None = None
-    point: Annotated[list[float], Read(values.point)] | None = None
-    size: Annotated[float | list[float], Read(values.one_or_list(values.not_negative))] | None = (
-        None
-    )
+    point: NumberList | None = None
+    size: FootprintSize | None = None
 
 
 class DeviceTable(PointTable):
+    """The keys that actuators, sensors, disturbances and goals have in common."""
+
     region: Region | None = None
     boundary: Region | None = None
-    filter: Annotated[float | str, Read(values.rational)] | None = None
+    filter: Annotated[float | str, BeforeValidator(values.read_transfer_function)] | None = None
 
 
 class DisturbanceTable(DeviceTable):
-    shape: SpaceField | None = None
-    kind: Annotated[str, Read(values.choice(DISTURBANCE_KINDS))] = "force"
+    """A [[disturbances]] table: a random load or base motion, white or coloured."""
+
+    shape: SpaceExpression | None = None
+    kind: Annotated[str, BeforeValidator(choice_reader(DISTURBANCE_KINDS))] = "force"
     rms: Positive | None = None
-    spectrum: Annotated[str | list[list[float]], Read(values.rows_or_file)] | None = None
+    spectrum: (
+        Annotated[str | list[list[float]], BeforeValidator(values.read_rows_or_file_name)] | None
+    ) = None
 
 
 class MountedTable(DeviceTable):
+    """The keys that actuators and sensors have in common."""
+
     on: Name | None = None
-    patch: Annotated[PatchTable, Read(values.lower_keys)] | None = None
+    patch: Annotated[PatchTable, BeforeValidator(values.read_inline_table)] | None = None
     within: Region | None = None
 
 
 class ActuatorTable(MountedTable):
-    shape: SpaceField | None = None
-    kind: Annotated[str, Read(values.choice(KINDS))] = "force"
+    """An [[actuators]] table: one control input."""
+
+    shape: SpaceExpression | None = None
+    kind: Annotated[str, BeforeValidator(choice_reader(KINDS))] = "force"
     weight: Positive = 1.0
     limit: Positive | None = None
     saturation: Positive | None = None
 
 
 class SensorTable(MountedTable):
-    quantity: Annotated[str, Read(values.choice(QUANTITIES))] = "displacement"
+    """A [[sensors]] table: one noisy measurement."""
+
+    quantity: QuantityName = "displacement"
     noise: Positive
 
 
 class GoalTable(DeviceTable):
+    """A [[goals]] table: one performance output, with a weight or a limit on its RMS."""
+
     on: Name | None = None
-    quantity: Annotated[str, Read(values.choice(QUANTITIES))] = "displacement"
+    quantity: QuantityName = "displacement"
     weight: NotNegative | None = None
     limit: Positive | None = None
 
 
 class AttachmentTable(PointTable):
-    kind: Annotated[str, Read(values.choice(ATTACHMENT_KINDS))] = "direct"
+    """An [[attachments]] table: a lumped mass, spring and dashpot, or a tuned mass damper."""
+
+    kind: Annotated[str, BeforeValidator(choice_reader(ATTACHMENT_KINDS))] = "direct"
     mass: NotNegative = 0.0
     stiffness: NotNegative = 0.0
     damping: NotNegative = 0.0
@@ -196,13 +247,17 @@ class AttachmentTable(PointTable):
 
 
 class SupportTable(CaseTable):
-    point: Annotated[list[float] | str, Read(values.point_or_tag)] | None = None
+    """A [[supports]] table: a point, facets or cells at which the displacement is zero."""
+
+    point: Annotated[list[float] | str, BeforeValidator(values.read_point_or_tag)] | None = None
     facets: Region | None = None
     region: Region | None = None
-    clamped: Switch = False
+    clamped: Boolean = False
 
 
 class BoundaryTable(CaseTable):
+    """The [boundary] table: the facets of each boundary condition; `fixed` is Dirichlet."""
+
     fixed: Region | None = None
     clamped: Region | None = None
     guided: Region | None = None
@@ -210,79 +265,95 @@ class BoundaryTable(CaseTable):
 
 
 class MediumTable(CaseTable):
-    speed: PositiveField = 1.0
-    density: PositiveField = 1.0
-    damping: NotNegativeField = 0.0
+    """The [medium] table: the wave speed, the density and the Rayleigh damping."""
+
+    speed: PositiveCoefficient = 1.0
+    density: PositiveCoefficient = 1.0
+    damping: NotNegativeCoefficient = 0.0
     viscosity: NotNegative = 0.0
     damping_ratio: NotNegative | None = None
-    damping_frequencies: Annotated[list[float], Read(values.point)] | None = None
+    damping_frequencies: NumberList | None = None
 
 
 class PlateTable(CaseTable):
-    young: PositiveField
-    poisson: Annotated[Piecewise, Read(values.medium(checks.number))]
-    density: PositiveField
-    thickness: PositiveField
-    tension: NotNegativeField = 0.0
+    """The [plate] table: the material and thickness of a Kirchhoff plate."""
+
+    young: PositiveCoefficient
+    poisson: Coefficient
+    density: PositiveCoefficient
+    thickness: PositiveCoefficient
+    tension: NotNegativeCoefficient = 0.0
 
 
 class BeamTable(CaseTable):
-    young: PositiveField
-    density: PositiveField
-    area: PositiveField
-    inertia: PositiveField
-    tension: NotNegativeField = 0.0
+    """The [beam] table: the material and cross-section of an Euler-Bernoulli beam."""
+
+    young: PositiveCoefficient
+    density: PositiveCoefficient
+    area: PositiveCoefficient
+    inertia: PositiveCoefficient
+    tension: NotNegativeCoefficient = 0.0
 
 
 class DesignTable(CaseTable):
-    order: Annotated[int, Read(values.whole(1, limits.ORDER))] | None = None
+    """The [design] table: the specification of a time-invariant controller."""
+
+    order: Annotated[int, BeforeValidator(integer_reader(1, limits.ORDER))] | None = None
     peak: Positive = defaults.PEAK_SENSITIVITY
     uncertainty: NotNegative = defaults.UNCERTAINTY
     sample_time: NotNegative = 0.0
-    delay: Annotated[int, Read(values.whole(0, limits.DELAY))] = 0
+    delay: Annotated[int, BeforeValidator(integer_reader(0, limits.DELAY))] = 0
 
 
 class SolverTable(CaseTable):
-    method: Annotated[str, Read(values.choice(METHODS))] = defaults.AUTOMATIC
+    """The [solver] table, whose keys are passed by name to `Settings`."""
+
+    method: Annotated[str, BeforeValidator(choice_reader(METHODS))] = defaults.AUTOMATIC
     tolerance: Positive = defaults.TOLERANCE
-    iterations: Annotated[int, Read(values.whole(0, limits.ITERATIONS))] | None = None
+    iterations: Annotated[int, BeforeValidator(integer_reader(0, limits.ITERATIONS))] | None = None
     kappa: Positive | None = None
-    projection: Annotated[str, Read(values.choice(PROJECTIONS))] = defaults.AUTOMATIC
-    modes: Annotated[str, Read(values.choice(MODES))] = defaults.AUTOMATIC
+    projection: Annotated[str, BeforeValidator(choice_reader(PROJECTIONS))] = defaults.AUTOMATIC
+    modes: Annotated[str, BeforeValidator(choice_reader(MODES))] = defaults.AUTOMATIC
     memory: Positive | None = None
     petsc: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("petsc", mode="before")
     @classmethod
-    def _options(cls, options: Any) -> Any:
+    def _check_petsc_options(cls, options: Any) -> Any:
         checked_options(options)
         return options
 
 
 class SamplingTable(CaseTable):
-    paths: Annotated[int, Read(values.whole(1, limits.PATHS))] = 1
-    seed: Annotated[int, Read(values.whole(0))] = 0
+    """The [sampling] table: the Monte Carlo paths, or the increments of a single path."""
+
+    paths: Annotated[int, BeforeValidator(integer_reader(1, limits.PATHS))] = 1
+    seed: Annotated[int, BeforeValidator(integer_reader(0))] = 0
     increments: FileName | None = None
 
 
 class OutputTable(CaseTable):
+    """The [output] table: what a run writes."""
+
     probes: Annotated[
         list[list[float]],
-        Read(values.points),
+        BeforeValidator(values.read_points),
         Field(default_factory=list, max_length=limits.PROBES),
     ]
-    fields: Switch = True
-    every: Annotated[int, Read(values.whole(1))] = 1
-    statistics: Switch = False
-    uncontrolled: Switch = False
+    fields: Boolean = True
+    every: Annotated[int, BeforeValidator(integer_reader(1))] = 1
+    statistics: Boolean = False
+    uncontrolled: Boolean = False
 
     @property
-    def wants_path(self) -> bool:
-        """Whether path 0 is needed on the whole mesh."""
+    def needs_full_path(self) -> bool:
+        """Whether the first Monte Carlo path is needed on the entire mesh, not only at probes."""
         return self.fields or self.uncontrolled
 
 
 class Case(CaseTable):
+    """A validated case file, with every default filled in."""
+
     mesh: MeshTable
     time: TimeTable | None = None
     initial: InitialTable
@@ -298,85 +369,31 @@ class Case(CaseTable):
     solver: SolverTable
     sampling: SamplingTable
     output: OutputTable
-    actuators: Annotated[list[ActuatorTable], Read(values.tables)]
-    sensors: Annotated[list[SensorTable], Read(values.tables)]
-    disturbances: Annotated[list[DisturbanceTable], Read(values.tables)]
-    goals: Annotated[list[GoalTable], Read(values.tables)]
-    supports: Annotated[list[SupportTable], Read(values.tables)]
-    attachments: Annotated[list[AttachmentTable], Read(values.tables)]
+    actuators: Annotated[list[ActuatorTable], BeforeValidator(values.read_repeated_tables)]
+    sensors: Annotated[list[SensorTable], BeforeValidator(values.read_repeated_tables)]
+    disturbances: Annotated[list[DisturbanceTable], BeforeValidator(values.read_repeated_tables)]
+    goals: Annotated[list[GoalTable], BeforeValidator(values.read_repeated_tables)]
+    supports: Annotated[list[SupportTable], BeforeValidator(values.read_repeated_tables)]
+    attachments: Annotated[list[AttachmentTable], BeforeValidator(values.read_repeated_tables)]
 
     @property
     def steps(self) -> int:
+        """The number N of time steps, or 0 without a [time] table."""
         return self.time.steps if self.time else 0
 
     @property
-    def components(self) -> int:
+    def noise_components(self) -> int:
+        """The number of Wiener processes: those of σ, and one for each disturbance."""
         return (self.noise.count or 1) + len(self.disturbances)
 
 
-#: The model of each table, also of those that are repeated.
+def _table_model(annotation: Any) -> Any:
+    """Return the class T from the annotation `T`, `T | None` or `list[T]`."""
+    arguments = get_args(annotation)
+    return arguments[0] if arguments else annotation
+
+
+#: The class of each table by its name. A repeated table has the class of one entry.
 TABLES: dict[str, Any] = {
-    name: (get_args(field.annotation) or [field.annotation])[0]
-    for name, field in Case.model_fields.items()
+    name: _table_model(field.annotation) for name, field in Case.model_fields.items()
 }
-
-
-def validate(tables: Tables, complaints: Complaints, timed: bool) -> Case:
-    """Raises for every fault at once, together with those already found."""
-    defaults: Tables = {
-        name: {} for name, field in Case.model_fields.items() if field.is_required()
-    }
-    if timed:
-        defaults["time"] = {}
-        cost = tables.get("cost", {})
-        actuators = tables.get("actuators")
-        # Limits can stand in for a price, which the problem decides.
-        if isinstance(cost, dict) and "alpha" not in cost and not actuators:
-            complaints.add("cost.alpha: is required")
-    if "plate" in tables and "beam" in tables:
-        complaints.add("plate, beam: give one or the other")
-    try:
-        case = Case.model_validate(defaults | tables)
-    except ValidationError as error:
-        for fault in error.errors():
-            for line in _describe(fault):
-                complaints.add(line)
-    complaints.raise_any()
-    return case
-
-
-def _describe(fault: Mapping[str, Any]) -> list[str]:
-    table, *inner = fault["loc"]
-    entry = f"[{inner.pop(0)}]" if inner and isinstance(inner[0], int) else ""
-    key = ".".join([table + entry, *map(str, inner[: 2 if inner[:1] == ["patch"] else 1])])
-    match fault["type"]:
-        case "missing":
-            return [f"{key}: is required"]
-        case "extra_forbidden":
-            return [f"{key}: is not a known {'key' if '.' in key else 'table'}{_nearest(key)}"]
-        case "model_type" if inner:
-            return [f"{key}: must be a table, as in patch = {{ thickness = 2e-4, ... }}"]
-        case "model_type":
-            return [f"{key}: must be a table, written {f'[[{table}]]' if entry else f'[{table}]'}"]
-        case "value_error":
-            lines = str(fault["ctx"]["error"]).splitlines()
-            return [key + line if line[0] in ":.[" else line for line in lines]
-    return [f"{key}: {fault['msg']}"]
-
-
-def _nearest(key: str) -> str:
-    known = [f"{table}.{name}" for table, model in TABLES.items() for name in model.model_fields]
-    table, _, name = re.sub(r"\[\d+\]", "", key).rpartition(".")
-    if table.endswith(".patch"):
-        return (
-            suggestion(name, PatchTable.model_fields)
-            or f"; it has {', '.join(PatchTable.model_fields)}"
-        )
-    if not table and name + "s" in TABLES:
-        return f"; did you mean [[{name}s]]?"
-    if misplaced := [other for other in known if other.endswith(f".{name}")]:
-        return f"; did you mean {' or '.join(misplaced)}?"
-    if not table:
-        return suggestion(name, Case.model_fields) or f"; there are {', '.join(Case.model_fields)}"
-    siblings = [other.partition(".")[2] for other in known if other.startswith(f"{table}.")]
-    return suggestion(name, siblings) or f"; [{table}] has {', '.join(siblings)}"

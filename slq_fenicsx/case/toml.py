@@ -1,8 +1,7 @@
-"""From a case file and its overrides to plain tables."""
+"""A forgiving TOML reader, which turns a case file into plain dictionaries."""
 
 import re
 import tomllib
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,128 +11,104 @@ from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.errors import Complaints, InputError
 from slq_fenicsx.runtime.text import decode, read_bytes
 
+#: Parsed TOML that has not been validated.
 type Tables = dict[str, Any]
 
-_TYPOGRAPHY = str.maketrans(
+# Characters that word processors and PDF files put in place of ASCII.
+_TYPOGRAPHY_TO_ASCII = str.maketrans(
     dict.fromkeys("“”„", '"')
     | dict.fromkeys("‘’", "'")
     | dict.fromkeys("−–", "-")
     | dict.fromkeys("\xa0\u202f\u2009\u3000", " ")
-    | dict.fromkeys("\u200b\ufeff")
+    | dict.fromkeys("\u200b\ufeff", None)
 )
-_BARE_VALUE = re.compile(r"""(\s*[\w.\- ]+=)\s*([^\s"'\[{#][^"'#]*?)\s*(#.*)?""")
-_MOST_REPAIRS = 200
-_REPEATED = ("actuators", "sensors", "disturbances", "goals", "supports", "attachments")
-_PLACES = ("point", "region", "boundary", "facets", "on")
+# A line `key = value  # comment`, whose value is no quoted string, list or inline table.
+_UNQUOTED_ASSIGNMENT = re.compile(
+    r"""(?P<key_and_equals>\s*[\w.\- ]+=)\s*(?P<value>[^\s"'\[{#][^"'#]*?)\s*(#.*)?"""
+)
+# The file is parsed again after each repair, so this bounds the time that a bad file can take.
+_MAX_REPAIRS = 200
+# An error quotes this much of the bad line, to keep the message short.
+_QUOTED_CHARACTERS = 60
 
 
-def read_tables(path: Path, overrides: Iterable[str], complaints: Complaints) -> Tables:
-    text = decode(str(path), read_bytes("case", path, limits.CASE_FILE_BYTES))
-    tables = _folded(_parse(path, text), complaints)
-    for override in overrides:
-        with complaints.gather():
-            _override(tables, override)
-    return tables
+def read_tables(path: Path, complaints: Complaints) -> Tables:
+    """Parse a case file, and put the names of its tables and keys in lower case."""
+    content = read_bytes("case", path, limits.CASE_FILE_BYTES)
+    tables = _parse_with_repairs(path, decode(str(path), content))
+    return _lower_case_names(tables, complaints)
 
 
-def _parse(path: Path, text: str) -> Tables:
-    """Where a line is not TOML but has one plain meaning, take that."""
+def _parse_with_repairs(path: Path, text: str) -> Tables:
+    """Parse TOML, and repair each invalid line that has only one plausible meaning."""
     lines = text.split("\n")
-    for _ in range(_MOST_REPAIRS):
+    for _ in range(_MAX_REPAIRS):
         try:
-            return tomllib.loads("\n".join([*lines, ""]))
+            return tomllib.loads("\n".join(lines) + "\n")
         except RecursionError:
             raise InputError(f"{path}: its lists are nested too deeply") from None
         except ValueError as error:
             cause = str(error)
-            where = re.search(r"at line (\d+)", cause)
-            if where is None or (index := int(where[1]) - 1) >= len(lines):
-                raise InputError(f"{path}: is not valid TOML: {cause}") from None
-            if (repaired := _repair(lines[index])) == lines[index]:
-                hint = "; write paths with / or in single quotes" if "\\" in repaired else ""
-                cause = f"{cause.partition(' (at')[0]} in {repaired.strip()[:60]!r}{hint}"
-                raise InputError(f"{path}, line {index + 1}: not valid TOML: {cause}") from None
-            lines[index] = repaired
+
+        location = re.search(r"at line (\d+)", cause)
+        if location is None or int(location[1]) > len(lines):
+            break
+        line_number = int(location[1])
+        line = lines[line_number - 1]
+        repaired = _repair_line(line)
+        if repaired == line:
+            raise _syntax_error(path, line_number, line, cause)
+        lines[line_number - 1] = repaired
     raise InputError(f"{path}: is not valid TOML: {cause}")
 
 
-def _repair(line: str) -> str:
-    if (typed := line.translate(_TYPOGRAPHY)) != line:
-        return typed
+def _syntax_error(path: Path, line_number: int, line: str, cause: str) -> InputError:
+    cause_without_location, _, _ = cause.partition(" (at")
+    excerpt = line.strip()[:_QUOTED_CHARACTERS]
+    hint = "; write paths with / or in single quotes" if "\\" in line else ""
+    return InputError(
+        f"{path}, line {line_number}: not valid TOML: {cause_without_location} in {excerpt!r}{hint}"
+    )
+
+
+def _repair_line(line: str) -> str:
+    """Replace typographic characters, or else quote a bare value, or else change nothing."""
+    retyped = line.translate(_TYPOGRAPHY_TO_ASCII)
+    if retyped != line:
+        return retyped
+    assignment = _UNQUOTED_ASSIGNMENT.fullmatch(line)
+    if assignment is None:
+        return line
     # An unquoted value is a string, as it is after --set. The schema decides what it means.
-    if bare := _BARE_VALUE.fullmatch(line):
-        return bare[1] + tomli_w.dumps({"v": bare[2]}).partition("=")[2].rstrip()
-    return line
+    _, _, quoted_value = tomli_w.dumps({"key": assignment["value"]}).partition("=")
+    return assignment["key_and_equals"] + quoted_value.rstrip()
 
 
-def _folded(tables: Tables, complaints: Complaints, prefix: str = "") -> Tables:
-    """With the names of tables and keys in lower case. Deeper names are the user's own."""
-    folded: Tables = {}
-    for given, value in tables.items():
-        if (name := given.strip().lower()) in folded:
+def _lower_case_names(tables: Tables, complaints: Complaints, prefix: str = "") -> Tables:
+    """Put the names of tables and of their keys in lower case.
+
+    Deeper names, such as mesh tags, are the user's own and keep their case. `prefix` is empty at
+    the top level, and such as "time." or "sensors[0]." inside a table.
+    """
+    is_top_level = not prefix
+    lowered: Tables = {}
+    for original_name, value in tables.items():
+        name = original_name.strip().lower()
+        if name in lowered:
             complaints.add(f"{prefix}{name}: is given twice, in different letter case")
-        if isinstance(value, dict) and not prefix:
-            value = _folded(value, complaints, f"{name}.")
-        elif isinstance(value, list) and not prefix:
-            value = [
-                _folded(entry, complaints, f"{name}[{k}].") if isinstance(entry, dict) else entry
-                for k, entry in enumerate(value)
-            ]
-        folded[name] = value
-    return folded
+        lowered[name] = _lower_case_keys(name, value, complaints) if is_top_level else value
+    return lowered
 
 
-def _override(tables: Tables, override: str) -> None:
-    key, equals, text = override.partition("=")
-    names = [name.strip() for name in re.sub(r"^(\s*\w+)\[(\d+)\]", r"\1.\2", key).split(".", 2)]
-    repeated = names[0].lower() in _REPEATED
-    if not equals or (len(names) < 2 and not repeated) or not all(names):
-        raise InputError(f"--set: {override!r} must look like table.key=value")
-    names[:2] = [name.lower() for name in names[:2]]
-    try:
-        (value,) = tomllib.loads(f"value = {text}").values()
-    except (ValueError, RecursionError):
-        value = text.strip()
-    if repeated:
-        _override_repeated(tables, [name.lower() for name in names], value)
-        return
-    table = tables
-    for name in names[:-1]:
-        if not isinstance(table.get(name), dict):
-            table[name] = {}
-        table = table[name]
-    table[names[-1]] = value
-    replaced = {"mesh.file": ("shape", "cells", "size"), "mesh.shape": ("file", "tags")}
-    for name in replaced.get(".".join(names), ()):
-        table.pop(name, None)
-
-
-def _override_repeated(tables: Tables, names: list[str], value: Any) -> None:
-    """All of the tables, a key in each of them, or a key in one."""
-    kind, *inner = names
-    if not inner:
-        tables[kind] = value
-        return
-    # Only a patch has keys of its own.
-    *inner, last = ".".join(inner).split(".")
-    if inner[-1:] == ["patch"]:
-        inner, last, value = inner[:-1], "patch", {last: value}
-    inner = [*inner, last]
-    entries = tables.get(kind, [])
-    entries = [
-        e for e in (entries if isinstance(entries, list) else [entries]) if isinstance(e, dict)
-    ]
-    chosen = [entry for k, entry in enumerate(entries) if inner[:-1] in ([], [str(k)])]
-    if not chosen or inner[-1].isdecimal():
-        raise InputError(
-            f"--set: the case has {len(entries)} {kind}. Write {kind}.KEY for all of them, or "
-            f"{kind}[0].KEY for the first"
-        )
-    for entry in chosen:
-        if inner[-1] in _PLACES:
-            for place in _PLACES:
-                entry.pop(place, None)
-            if inner[-1] != "point":
-                entry.pop("size", None)
-        is_patch = isinstance(value, dict) and isinstance(entry.get(last), dict)
-        entry[last] = entry[last] | value if is_patch else value
+def _lower_case_keys(name: str, value: Any, complaints: Complaints) -> Any:
+    """Put the keys of a top-level table, or of each of an array of tables, in lower case."""
+    if isinstance(value, dict):
+        return _lower_case_names(value, complaints, f"{name}.")
+    if not isinstance(value, list):
+        return value
+    entries = []
+    for index, entry in enumerate(value):
+        if isinstance(entry, dict):
+            entry = _lower_case_names(entry, complaints, f"{name}[{index}].")
+        entries.append(entry)
+    return entries

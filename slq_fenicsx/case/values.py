@@ -1,4 +1,9 @@
-"""The types of a case file's values. Messages start with a colon; the schema adds the key."""
+"""Readers for the values of a case file, and the pydantic types that are made of them.
+
+A reader takes whatever TOML gave, and returns the value in its normal form or raises `InputError`.
+It does not know its key, so its message starts with ":" or with a list index such as "[2]:".
+`validation.py` puts the key in front.
+"""
 
 import re
 from collections.abc import Callable, Collection
@@ -17,12 +22,17 @@ from slq_fenicsx.runtime.text import UNDECODED, as_number, could_be_thousands, p
 
 type Reader = Callable[[Any], Any]
 
-_SWITCHES = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(
-    ("false", "no", "off", "0"), False
-)
+_NO_KEY = ""
+_TRUE_WORDS = ("true", "yes", "on", "1")
+_FALSE_WORDS = ("false", "no", "off", "0")
+# `int` raises for a very long string of digits, so one of this length is read as a float.
+_TOO_MANY_DIGITS = 100
+# The smallest integer of TOML, which has 64 bits.
+_SMALLEST_TAG = -(2**63)
 
 
-def text(value: object) -> str:
+def read_text(value: object) -> str:
+    """Read a string, and refuse characters that could not be decoded."""
     if not isinstance(value, str):
         raise InputError(f": must be text in quotes, not {value!r}")
     if re.search(f"[{UNDECODED}\0\ud800-\udfff]", value):
@@ -30,68 +40,113 @@ def text(value: object) -> str:
     return value
 
 
-def number(value: object) -> float:
-    """Also from text such as "1e-2", "0,5" or "2*pi"."""
-    if isinstance(value, str):
-        if could_be_thousands(value):
-            raise InputError(f": the comma in {value!r} could mark decimals or thousands")
-        literal = as_number(text(value))
-        value = float(evaluate(parse("", value, ()), {})) if literal is None else literal
-    return checks.number("", value)
+def read_number(value: object) -> float:
+    """Read a finite number, also from text such as "1e-2", "0,5" or "2*pi"."""
+    if not isinstance(value, str):
+        return checks.number(_NO_KEY, value)
+    if could_be_thousands(value):
+        raise InputError(f": the comma in {value!r} could mark decimals or thousands")
+    number = as_number(read_text(value))
+    if number is None:
+        constant_formula = parse(_NO_KEY, value, ())
+        number = float(evaluate(constant_formula, {}))
+    return checks.number(_NO_KEY, number)
 
 
-def positive(value: object) -> float:
-    return checks.positive("", number(value))
+def read_positive(value: object) -> float:
+    """Read a number that is greater than 0."""
+    return checks.positive(_NO_KEY, read_number(value))
 
 
-def not_negative(value: object) -> float:
-    return checks.not_negative("", number(value))
+def read_not_negative(value: object) -> float:
+    """Read a number that is 0 or more."""
+    return checks.not_negative(_NO_KEY, read_number(value))
 
 
-def whole(least: int, most: float = float("inf")) -> Reader:
+def read_boolean(value: object) -> bool:
+    """Read true or false, also from words such as "yes" and "off"."""
+    word = plain(str(value)).lower()
+    if word in _TRUE_WORDS:
+        return True
+    if word in _FALSE_WORDS:
+        return False
+    raise InputError(f": must be true or false, not {value!r}")
+
+
+def integer_reader(minimum: int, maximum: float = float("inf")) -> Reader:
+    """Make a reader of an integer in a closed range. It also takes "60" and 60.0."""
+
     def read(value: object) -> int:
-        if isinstance(value, str) and value.strip().isdecimal() and len(value) < 100:
+        # Digits do not go through a float, which would round a large seed.
+        if isinstance(value, str) and value.strip().isdecimal() and len(value) < _TOO_MANY_DIGITS:
             value = int(value)
-        return checks.integer("", value if isinstance(value, int) else number(value), least, most)
+        if not isinstance(value, int):
+            value = read_number(value)
+        return checks.integer(_NO_KEY, value, minimum, maximum)
 
     return read
 
 
-def choice(choices: Collection[str]) -> Reader:
+def choice_reader(choices: Collection[str]) -> Reader:
+    """Make a reader of one of the given words, in any letter case."""
+
     def read(value: object) -> str:
-        checks.one_of("", word := plain(text(value)).lower(), choices)
+        word = plain(read_text(value)).lower()
+        checks.one_of(_NO_KEY, word, choices)
         return word
 
     return read
 
 
-def switch(value: object) -> bool:
-    if (word := plain(str(value)).lower()) not in _SWITCHES:
-        raise InputError(f": must be true or false, not {value!r}")
-    return _SWITCHES[word]
+def expression_reader(*, timed: bool = False, components: int = 0) -> Reader:
+    """Make a reader of a number or a formula in x, y and z. A formula is checked, and kept as text.
 
+    Args:
+        timed: Whether the formula may also use the time t.
+        components: The number m of noise components, if it may use i and W1 … Wm.
+    """
 
-def expression(*, timed: bool = False, components: int = 0) -> Reader:
     def read(value: object) -> float | str:
-        if not isinstance(value, str) or as_number(value) is not None:
-            if not isinstance(value, str | int | float):
-                raise InputError(f": must be a number or an expression in quotes, not {value!r}")
-            return number(value)
-        parse("", text(value), formula_variables(timed=timed, components=components))
-        return value
+        if _is_formula(value):
+            formula = read_text(value)
+            parse(_NO_KEY, formula, formula_variables(timed=timed, components=components))
+            return formula
+        if not isinstance(value, str | int | float):
+            raise InputError(f": must be a number or an expression in quotes, not {value!r}")
+        return read_number(value)
 
     return read
 
 
-def one_or_list(read_one: Reader) -> Reader:
+def coefficient_reader(check_number: Callable[[str, object], float]) -> Reader:
+    """Make a reader of a material coefficient: an expression, or a table of them by cell tag.
+
+    `check_number` is applied to a plain number. Formulas and tables are checked on the mesh.
+    """
+    read_expression = expression_reader()
+
+    def read(value: object) -> Any:
+        if isinstance(value, dict):
+            return {read_text(tag): read_expression(piece) for tag, piece in value.items()}
+        expression = read_expression(value)
+        if isinstance(expression, str):
+            return expression
+        return check_number(_NO_KEY, expression)
+
+    return read
+
+
+def one_or_list(read_item: Reader) -> Reader:
+    """Make a reader of one item or a list of items, which reports all bad items together."""
+
     def read(value: object) -> Any:
         if not isinstance(value, list):
-            return read_one(value)
+            return read_item(value)
         complaints = Complaints()
         items = []
         for index, item in enumerate(value):
             try:
-                items.append(read_one(item))
+                items.append(read_item(item))
             except InputError as error:
                 for line in str(error).splitlines():
                     complaints.add(f"[{index}]{line}")
@@ -101,8 +156,8 @@ def one_or_list(read_one: Reader) -> Reader:
     return read
 
 
-def tables(value: object) -> Any:
-    """[[name]], which may be repeated. A single [name] means the same as one of those."""
+def read_repeated_tables(value: object) -> Any:
+    """Read an array of tables, written [[name]]. A single [name] counts as an array of one."""
     if isinstance(value, dict):
         return [value] if value else []
     if not isinstance(value, list):
@@ -110,85 +165,108 @@ def tables(value: object) -> Any:
     return value
 
 
-def name(value: object) -> str:
-    return str(value) if type(value) is int else text(value)
+def read_inline_table(value: object) -> Any:
+    """Put the keys of a nested table in lower case. Anything else is left to pydantic."""
+    if not isinstance(value, dict):
+        return value
+    table = {key.strip().lower(): item for key, item in value.items()}
+    if len(table) < len(value):
+        raise InputError(": has a key twice, in different letter case")
+    return table
 
 
-def file_names(value: object) -> Any:
-    return one_or_list(text)(value if isinstance(value, list) else [value])
+def read_name(value: object) -> str:
+    """Read the name of a device, which may be an integer without quotes."""
+    return str(value) if type(value) is int else read_text(value)
 
 
-def _tag(value: Any) -> str | int:
-    return text(value) if isinstance(value, str) else whole(-(2**63))(value)
+def read_file_names(value: object) -> Any:
+    """Read one file name or several, as a list."""
+    return one_or_list(read_text)(as_list(value))
 
 
-def region(value: object) -> Any:
+def read_region(value: object) -> Any:
+    """Read a set of cells or facets: a tag, a list of tags, or a condition such as "x < 0.5"."""
     if not isinstance(value, str) or is_tag_name(value):
-        return one_or_list(_tag)(value)
-    if not is_condition(parse("", text(value), formula_variables())):
+        return one_or_list(_read_tag)(value)
+    formula = parse(_NO_KEY, read_text(value), formula_variables())
+    if not is_condition(formula):
         raise InputError(": must be a condition such as x < 0.5, or a list of tags")
     return value
 
 
-def medium(check: Callable[[str, object], float]) -> Reader:
-    """An expression, or a table of them by cell tags."""
-
-    def read(value: object) -> Any:
-        if isinstance(value, dict):
-            return {text(tag): expression()(field) for tag, field in value.items()}
-        field = expression()(value)
-        return field if isinstance(field, str) else check("", field)
-
-    return read
+def read_number_list(value: object) -> Any:
+    """Read one number or several, such as the coordinates of a point, as a list."""
+    return one_or_list(read_number)(as_list(value))
 
 
-def point(value: object) -> Any:
-    return one_or_list(number)(value if isinstance(value, list) else [value])
-
-
-def point_or_tag(value: object) -> Any:
+def read_point_or_tag(value: object) -> Any:
+    """Read the coordinates of a point, or else the name of a tag of vertices."""
     try:
-        return point(value)
+        return read_number_list(value)
     except InputError:
-        if isinstance(
-            label := value[0] if isinstance(value, list) and len(value) == 1 else value, str
-        ):
-            return text(label)
+        match value:
+            case str(tag) | [str(tag)]:
+                return read_text(tag)
         raise
 
 
-def rational(value: object) -> float | str:
-    if not isinstance(value, str) or as_number(value) is not None:
-        return number(value)
-    as_filter("", text(value))
-    return value
-
-
-def rows_or_file(value: object) -> Any:
-    return text(value) if isinstance(value, str) else one_or_list(one_or_list(number))(value)
-
-
-def lower_keys(value: object) -> Any:
-    if not isinstance(value, dict):
-        return value
-    if len(folded := {key.strip().lower(): item for key, item in value.items()}) < len(value):
-        raise InputError(": has a key twice, in different letter case")
-    return folded
-
-
-def points(value: object) -> list[list[float]]:
+def read_points(value: object) -> list[list[float]]:
+    """Read a list of points. A plain number in it is a point on the x axis."""
     if not isinstance(value, list):
         raise InputError(": must be a list of points, such as [[0.5, 0.5]]")
-    rows = one_or_list(one_or_list(number))(value)
-    return [row if isinstance(row, list) else [row] for row in rows]
+    return [as_list(point) for point in _read_rows(value)]
 
 
-Number = Annotated[float, BeforeValidator(number)]
-Name = Annotated[str, BeforeValidator(name)]
-Positive = Annotated[float, BeforeValidator(positive)]
-NotNegative = Annotated[float, BeforeValidator(not_negative)]
-Switch = Annotated[bool, BeforeValidator(switch)]
-FileName = Annotated[str, BeforeValidator(text)]
-SpaceField = Annotated[float | str, BeforeValidator(expression())]
-TimeField = Annotated[float | str, BeforeValidator(expression(timed=True))]
-Region = Annotated[str | int | list[str | int], BeforeValidator(region)]
+def read_transfer_function(value: object) -> float | str:
+    """Read a filter: a gain, or a rational formula in s, which is checked and kept as text."""
+    if not _is_formula(value):
+        return read_number(value)
+    formula = read_text(value)
+    as_filter(_NO_KEY, formula)
+    return formula
+
+
+def read_rows_or_file_name(value: object) -> Any:
+    """Read a table of numbers, or the name of the file that holds it."""
+    return read_text(value) if isinstance(value, str) else _read_rows(value)
+
+
+def as_list(value: Any) -> list[Any]:
+    """Return a list as it is, and put anything else into a list of one."""
+    return value if isinstance(value, list) else [value]
+
+
+def _is_formula(value: object) -> bool:
+    return isinstance(value, str) and as_number(value) is None
+
+
+def _read_tag(value: object) -> str | int:
+    if isinstance(value, str):
+        return read_text(value)
+    return integer_reader(_SMALLEST_TAG)(value)
+
+
+def _read_rows(value: object) -> Any:
+    read_row = one_or_list(read_number)
+    return one_or_list(read_row)(value)
+
+
+Number = Annotated[float, BeforeValidator(read_number)]
+Positive = Annotated[float, BeforeValidator(read_positive)]
+NotNegative = Annotated[float, BeforeValidator(read_not_negative)]
+NumberList = Annotated[list[float], BeforeValidator(read_number_list)]
+Boolean = Annotated[bool, BeforeValidator(read_boolean)]
+Name = Annotated[str, BeforeValidator(read_name)]
+FileName = Annotated[str, BeforeValidator(read_text)]
+Region = Annotated[str | int | list[str | int], BeforeValidator(read_region)]
+
+SpaceExpression = Annotated[float | str, BeforeValidator(expression_reader())]
+SpaceTimeExpression = Annotated[float | str, BeforeValidator(expression_reader(timed=True))]
+
+_Piecewise = float | str | dict[str, float | str]
+Coefficient = Annotated[_Piecewise, BeforeValidator(coefficient_reader(checks.number))]
+PositiveCoefficient = Annotated[_Piecewise, BeforeValidator(coefficient_reader(checks.positive))]
+NotNegativeCoefficient = Annotated[
+    _Piecewise, BeforeValidator(coefficient_reader(checks.not_negative))
+]

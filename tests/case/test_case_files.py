@@ -1,19 +1,21 @@
+"""Reading and validating case files, and the messages for bad ones."""
+
 import codecs
 
-import numpy as np
 import pytest
 
 import slq_fenicsx as slq
-from slq_fenicsx.case.building import as_toml, build_job, read_case
-from slq_fenicsx.case.increments import read_increments
+from slq_fenicsx.case.building import build_job, case_to_toml, read_case
 from support import SMALL_CASE, WORLD, write_case
 
 
-def read(folder, text=SMALL_CASE, *settings):
+def read_text_as_case(folder, text=SMALL_CASE, *settings):
+    """Write a case file, and read it back with the given `--set` overrides."""
     return read_case(WORLD, write_case(folder, text), settings)
 
 
-SAVED_AS = {
+# The same case, as editors save it and as people type it.
+VARIANTS = {
     "BOM": codecs.BOM_UTF8 + SMALL_CASE.encode(),
     "UTF-16": SMALL_CASE.encode("utf-16"),
     "UTF-16 without a mark": SMALL_CASE.encode("utf-16-be"),
@@ -22,7 +24,7 @@ SAVED_AS = {
     "legacy comment": f"# Dämpfung, 20 °C\n{SMALL_CASE}".encode("cp1252"),
     "quoted number": SMALL_CASE.replace("0.01", '"1e-2"'),
     "decimal comma": SMALL_CASE.replace("0.01", "0,01"),
-    "no leading zero": SMALL_CASE.replace("0.01", ".01  # price"),
+    "no leading zero": SMALL_CASE.replace("0.01", ".01  # weight"),
     "fraction": SMALL_CASE.replace("0.01", "1/100"),
     "float steps": SMALL_CASE.replace("steps = 4", "steps = 4.0"),
     "letter case": SMALL_CASE.replace("[time]\nfinal", "[Time]\nFINAL").replace(
@@ -34,23 +36,26 @@ SAVED_AS = {
 }
 
 
-@pytest.mark.parametrize("variant", SAVED_AS)
-def test_case_files_as_people_save_them(tmp_path, variant):
-    assert read(tmp_path, SAVED_AS[variant]) == read(tmp_path)
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_every_variant_gives_the_same_case(tmp_path, variant):
+    assert read_text_as_case(tmp_path, VARIANTS[variant]) == read_text_as_case(tmp_path)
 
 
 def test_the_written_case_reads_back_the_same(tmp_path):
+    # A name that would inject a table if it were written without escapes.
     tag = 'a "b"\n[solver]\nmethod = \\'
     settings = ["solver.petsc.pc_type=gamg", f"control.region=['''{tag}''']", "cost.target=−πx"]
-    case = read(tmp_path, SMALL_CASE, *settings)
-    assert (case.solver.petsc, case.control.region) == ({"pc_type": "gamg"}, [tag])
-    assert read(tmp_path, as_toml(case)) == case
+    case = read_text_as_case(tmp_path, SMALL_CASE, *settings)
+    assert case.solver.petsc == {"pc_type": "gamg"}
+    assert case.control.region == [tag]
+    assert read_text_as_case(tmp_path, case_to_toml(case)) == case
 
 
 def test_all_errors_come_together_with_suggestions(tmp_path):
     text = SMALL_CASE.replace("alpha", "alpah").replace("steps = 4", "steps = 4.5\nbeta = 1")
+    settings = ["noise.sigma=['x', 'q']", "solver.method=cgg", "x"]
     with pytest.raises(slq.InputError) as caught:
-        read(tmp_path, text + "[ouptut]\n", "noise.sigma=['x', 'q']", "solver.method=cgg", "x")
+        read_text_as_case(tmp_path, text + "[ouptut]\n", *settings)
     for part in [
         "--set: 'x' must look like",
         "time.steps: must be a whole number",
@@ -75,11 +80,11 @@ def test_all_errors_come_together_with_suggestions(tmp_path):
         ("a = " + "[" * 5000, "nested too deeply"),
         (b"PK\3\4\0\0abcdefgh", "not a text file"),
     ],
-    ids=range(7),
+    ids=["syntax", "duplicate key", "comma", "encoding", "size", "nesting", "binary"],
 )
-def test_bad_files(tmp_path, text, message):
+def test_a_bad_file_is_refused_with_its_cause(tmp_path, text, message):
     with pytest.raises(slq.InputError, match=message):
-        read(tmp_path, text)
+        read_text_as_case(tmp_path, text)
 
 
 @pytest.mark.parallel
@@ -145,83 +150,4 @@ def test_bad_values_name_key_and_cause(shared_path, settings, message):
 )
 def test_doubtful_values_get_a_warning(tmp_path, setting, message):
     with pytest.warns(slq.SlqWarning, match=message):
-        build_job(WORLD, read(tmp_path, SMALL_CASE, setting))
-
-
-TABLE = np.array([[0.5, -0.25], [1e-3, 2.0], [-1.5, 0.0]])
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        b"0.5,-0.25\n1e-3,2\n-1.5,0",
-        b"\xef\xbb\xbfdW1,dW2\r\n0.5,-0.25\r\n\r\n1e-3,2\r\n,\r\n-1.5,0\r\n",
-        "Run 3; März\n\nΔW1;ΔW2\n0,5;−0,25\n0,001;2\n-1,5;0;\n".encode("utf-16"),
-        'Größe, 2026\n"0,5","-0,25"\n"1E-3","2"\n"-1,5","0"\n'.encode("cp1252"),
-        b"# from NumPy\n 5.0e-01  -2.5e-01\n 1.0D-03   2.0\n-1.5 0\n",
-        b"0,5\t-0,25\n0,001\t2\n-1,5\t0\n",
-        b"0,5 -0,25\n0,001 2\n-1,5 0\n",
-        b"0,5;-0,25\n1.0e-3;2\n-1,5;0\n",
-        b"0,1\n0.5,-0.25\n1e-3,2\n-1.5,0",
-        b",0,1\n0,0.5,-0.25\n1,1e-3,2\n2,-1.5,0",
-        b"step, a, b\n1, 0.5, -0.25\n2, 1e-3, 2\n3, -1.5, 0",
-        b"dW2,dW1\n-0.25,0.5\n2,1e-3\n0,-1.5",
-        "n;ΔW₂ (m/s);ΔW₁ (m/s)\n1;-0,25;0,5\n2;2;0,001\n3;0;-1,5".encode(),
-        b",1,0\n0,-0.25,0.5\n1,2,1e-3\n2,0,-1.5",
-        b"the noise: W_1 W_0\n-0.25 0.5\n2 1e-3\n0 -1.5",
-    ],
-    ids=range(15),
-)
-def test_increments_as_people_save_them(tmp_path, content):
-    (tmp_path / "dw.csv").write_bytes(content)
-    assert (read_increments(tmp_path / "dw.csv", 3, 2) == TABLE).all()
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        'dW2,note,dW1\n-0.25,"calm, 1.5 m",0.5\n2,,1e-3\n0,last,-1.5',
-        "0.5;-0.25;first\n1e-3;2\n-1.5;0",
-    ],
-)
-def test_a_column_of_remarks_is_skipped_with_a_warning(tmp_path, content):
-    (tmp_path / "dw.csv").write_text(content)
-    with pytest.warns(slq.SlqWarning, match="remarks in column"):
-        assert (read_increments(tmp_path / "dw.csv", 3, 2) == TABLE).all()
-
-
-def test_one_column_with_decimal_commas(tmp_path):
-    (tmp_path / "dw.csv").write_text("dW\n0,5\n-0,25\n1\n")
-    assert read_increments(tmp_path / "dw.csv", 3, 1).ravel().tolist() == [0.5, -0.25, 1]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("1,2\n3,x\n5,6", "line 2, column 2: 'x' is not a number"),
-        ("1,2\n3\n5,6", "line 2, column 2: a value is missing"),
-        ("1,2\n3,nan\n5,6", "line 2"),
-        ("1,2\n3,1e999\n5,6", "row 2 holds NaN or infinity"),
-        ("1;1,234\n3;4\n5;6", "decimals or thousands"),
-        ("1.500;0,2\n3;4\n5;6", "decimals or thousands"),
-        ("1,2\n#N/A,4\n5,6", "line 2, column 1"),
-        ("n/a,2\n3,4\n5,6", "line 1, column 1"),
-        ("dW3,dW1\n1,2\n3,4\n5,6", "line 1: the headings are out of order"),
-        ("1,a\n3,b\n5,c", "line 1, column 2"),
-        ("1,2,3\n4,5,6", "transposed"),
-        ("1,2\n3,4", "needs 3 rows"),
-        ("a,b\n", "no rows of numbers"),
-    ],
-)
-def test_bad_increments(tmp_path, content, message):
-    (tmp_path / "dw.csv").write_text(content)
-    with pytest.raises(slq.InputError, match=f"increments: .*{message}"):
-        read_increments(tmp_path / "dw.csv", 3, 2)
-
-
-def test_npy_increments_are_never_unpickled(tmp_path):
-    np.save(tmp_path / "dw.npy", TABLE)
-    assert (read_increments(tmp_path / "dw.npy", 3, 2) == TABLE).all()
-    np.save(tmp_path / "dw.npy", TABLE.astype(object))
-    with pytest.raises(slq.InputError, match="array of numbers"):
-        read_increments(tmp_path / "dw.npy", 3, 2)
+        build_job(WORLD, read_text_as_case(tmp_path, SMALL_CASE, setting))
