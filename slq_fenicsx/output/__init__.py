@@ -1,1 +1,1 @@
-"""Files for people and for ParaView."""
+"""The output folders of the commands, ParaView files, and the exported plant."""

@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from slq_fenicsx.case.schema import Case
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.problem import without_repeated_warnings
 from slq_fenicsx.output.paraview import Frame, write_frames
-from slq_fenicsx.output.record import description, write_case
+from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none, write_case
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import write_columns
 from slq_fenicsx.runtime.arrays import Array
@@ -19,79 +18,137 @@ from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.signals.fitting import Fit
 from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
-FILES = (
-    *("summary.json", "case.toml", "controller.mat", "spectra.csv", "responses.npz", "setup.npz"),
-    *("controller.h", "disturbances.npz"),
-    *("rms.pvd", "rms/step000000_rank0.vtu"),
+#: The files that the command may write, which must not clash with the user's.
+FILE_NAMES = (
+    "summary.json",
+    "case.toml",
+    "controller.mat",
+    "spectra.csv",
+    "responses.npz",
+    "setup.npz",
+    "controller.h",
+    "disturbances.npz",
+    "rms.pvd",
+    "rms/step000000_rank0.vtu",
 )
-_FIGURES = ("cost", "uncontrolled_cost", "optimal_cost", "worst_cost", "peak", "error_estimate")
-_LISTS = ("actuator_rms", "goal_rms", "uncontrolled_goal_rms", "clipped_share")
+
+# A fitted PSD is tabulated this factor beyond both ends of its table, to show how it falls off.
+_PSD_PLOT_MARGIN = 3
+# Enough frequencies for a smooth curve.
+_PSD_PLOT_POINTS = 1000
 
 
-def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -> dict[str, Any]:
-    """All but the summary, whose content is returned."""
+def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -> JsonObject:
+    """Write every file of a design but summary.json, and return the content of that one."""
     comm = assembly.space.comm
-    case = case.model_copy(deep=True)
     controller = design.controller
-    if judged := case.control.controller is not None:
-        case.control.controller = "controller.mat"
-    on_root(comm, lambda: write_case(folder, case))
+    saved_case = case.model_copy(deep=True)
+    if case.control.controller is not None:
+        # The folder's own copy, so that its case repeats the analysis.
+        saved_case.control.controller = "controller.mat"
+    on_root(comm, lambda: write_case(folder, saved_case))
+
     on_root(comm, lambda: controller.save(folder / "controller.mat"))
     if controller.tau:
-        # The design has judged the rounding in its loop, which says more than the controller alone.
+        # The design has analysed round-off in the closed loop, which supersedes the warning that
+        # `save_c` gives for the controller alone.
         with without_repeated_warnings():
             on_root(comm, lambda: controller.save_c(folder / "controller.h"))
-    if fits := [noise.fit for noise in assembly.problem.channels.noise if noise.fit]:
-        on_root(comm, lambda: _write_fits(folder / "disturbances.npz", fits))
+
+    fits = [noise.fit for noise in assembly.problem.channels.noise if noise.fit]
+    if fits:
+        on_root(comm, lambda: _write_psd_fits(folder / "disturbances.npz", fits))
     write_setup(folder / "setup.npz", assembly.problem)
+
+    # An unstable loop has no stationary response.
     if math.isfinite(design.cost):
         spectra = design.spectra(case.output.probes)
         on_root(comm, lambda: _write_spectra(folder, spectra))
         if case.output.fields:
-            arrays = {f.name: f.x.array for f in (design.rms(), design.rms(controlled=False))}
-            write_frames(folder / "rms.pvd", assembly.space.functions, [Frame(0, 0.0, arrays)])
-    return description("design", assembly) | {
-        "judged": judged,
+            _write_rms_fields(folder / "rms.pvd", assembly, design)
+    return _summarise(case, assembly, design)
+
+
+def _summarise(case: Case, assembly: Assembly, design: Design) -> JsonObject:
+    return common_summary("design", assembly) | {
+        "judged": case.control.controller is not None,
         "stable": design.stable,
         "stability": design.stability,
         "converged": design.converged,
         "shortfall": design.shortfall,
-        **{name: _finite(getattr(design, name)) for name in _FIGURES},
-        **{name: list(map(_finite, getattr(design, name))) for name in _LISTS},
+        "cost": finite_or_none(design.cost),
+        "uncontrolled_cost": finite_or_none(design.uncontrolled_cost),
+        "optimal_cost": finite_or_none(design.optimal_cost),
+        "worst_cost": finite_or_none(design.worst_cost),
+        "peak": finite_or_none(design.peak),
+        "error_estimate": finite_or_none(design.error_estimate),
+        "actuator_rms": [finite_or_none(rms) for rms in design.actuator_rms],
+        "goal_rms": [finite_or_none(rms) for rms in design.goal_rms],
+        "uncontrolled_goal_rms": [finite_or_none(rms) for rms in design.uncontrolled_goal_rms],
+        "clipped_share": [finite_or_none(fraction) for fraction in design.clipped_share],
         "order": design.order,
-        "sample_time": controller.tau,
-        "delay": controller.delay,
+        "sample_time": design.controller.tau,
+        "delay": design.controller.delay,
         "uncertainty": case.design.uncertainty,
         "checked_up_to": design.checked_up_to,
-        "cost_by_order": {order: _finite(cost) for order, cost in design.cost_by_order.items()},
-        "cost_by_shift": {shift: _finite(cost) for shift, cost in design.cost_by_shift().items()},
+        "cost_by_order": _finite_costs(design.cost_by_order),
+        "cost_by_shift": _finite_costs(design.cost_by_shift()),
     }
 
 
-def _write_fits(file: Path, fits: list[Fit]) -> None:
-    """For each: its table, and rows of a frequency, the table's density and the filter's."""
+def _finite_costs[Key](costs: dict[Key, float]) -> dict[Key, float | None]:
+    return {key: finite_or_none(cost) for key, cost in costs.items()}
+
+
+def _write_rms_fields(file: Path, assembly: Assembly, design: Design) -> None:
+    """Write the RMS displacement with and without control, for ParaView."""
+    functions = (design.rms(), design.rms(controlled=False))
+    arrays = {function.name: function.x.array for function in functions}
+    write_frames(file, assembly.space.functions, [Frame(step=0, time=0.0, arrays=arrays)])
+
+
+def _write_psd_fits(file: Path, fits: list[Fit]) -> None:
+    """Write each PSD table as `table_k`, and its comparison with the filter as `fit_k`.
+
+    The columns of `fit_k` are the frequency, the table's PSD and the fitted filter's PSD.
+    """
     arrays: dict[str, Array] = {}
-    for k, fit in enumerate(fits):
-        given = fit.table[:, 0]
-        frequencies = np.union1d(np.geomspace(given[0] / 3, 3 * given[-1], 1000), given)
-        densities = fit.density(frequencies), fit.filter.density(frequencies)
-        arrays |= {f"table_{k}": fit.table, f"fit_{k}": np.column_stack([frequencies, *densities])}
+    for index, fit in enumerate(fits):
+        table_frequencies = fit.table[:, 0]
+        lowest = table_frequencies[0] / _PSD_PLOT_MARGIN
+        highest = _PSD_PLOT_MARGIN * table_frequencies[-1]
+        frequencies = np.union1d(np.geomspace(lowest, highest, _PSD_PLOT_POINTS), table_frequencies)
+        table_psd = fit.density(frequencies)
+        filter_psd = fit.filter.density(frequencies)
+        arrays[f"table_{index}"] = fit.table
+        arrays[f"fit_{index}"] = np.column_stack([frequencies, table_psd, filter_psd])
     np.savez(file, allow_pickle=False, **arrays)
 
 
-def _finite(value: float | None) -> float | None:
-    return float(value) if value is not None and math.isfinite(value) else None
-
-
 def _write_spectra(folder: Path, spectra: Spectra) -> None:
-    columns = [("frequency", spectra.frequencies), ("sensitivity", spectra.sensitivity)]
-    columns += [("cost", spectra.cost), ("uncontrolled_cost", spectra.uncontrolled_cost)]
-    for kind in ("probe", "goal"):
-        both = (getattr(spectra, f"{prefix}{kind}s").T for prefix in ("", "uncontrolled_"))
-        for k, pair in enumerate(zip(*both, strict=True)):
-            columns += zip((f"{kind}_{k}", f"uncontrolled_{kind}_{k}"), pair, strict=True)
+    """Write the PSDs to spectra.csv, and the complex frequency responses to responses.npz."""
+    columns = [
+        ("frequency", spectra.frequencies),
+        ("sensitivity", spectra.sensitivity),
+        ("cost", spectra.cost),
+        ("uncontrolled_cost", spectra.uncontrolled_cost),
+        *_psd_columns("probe", spectra.probes, spectra.uncontrolled_probes),
+        *_psd_columns("goal", spectra.goals, spectra.uncontrolled_goals),
+    ]
     write_columns(folder / "spectra.csv", columns)
-    responses = {"plant": spectra.plant, "controller": spectra.controller}
     np.savez(
-        folder / "responses.npz", allow_pickle=False, frequencies=spectra.frequencies, **responses
+        folder / "responses.npz",
+        allow_pickle=False,
+        frequencies=spectra.frequencies,
+        plant=spectra.plant,
+        controller=spectra.controller,
     )
+
+
+def _psd_columns(kind: str, controlled: Array, uncontrolled: Array) -> list[tuple[str, Array]]:
+    """Return two named columns for each output, from PSDs of shape (frequencies, outputs)."""
+    columns = []
+    for index in range(controlled.shape[1]):
+        columns.append((f"{kind}_{index}", controlled[:, index]))
+        columns.append((f"uncontrolled_{kind}_{index}", uncontrolled[:, index]))
+    return columns

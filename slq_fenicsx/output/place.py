@@ -8,45 +8,67 @@ import numpy as np
 from slq_fenicsx.api.place.run import Placement
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.output.record import description, write_case
+from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none, write_case
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.runtime.parallel import on_root
 
-FILES = ("summary.json", "case.toml", "maps.npz", "setup.npz")
+#: The files that the command writes, which must not clash with the user's.
+FILE_NAMES = ("summary.json", "case.toml", "maps.npz", "setup.npz")
 
 
 def write_placement(
     folder: Path, case: Case, assembly: Assembly, placement: Placement
-) -> dict[str, Any]:
-    """All but the summary, whose content is returned."""
+) -> JsonObject:
+    """Write every file of a placement but summary.json, and return the content of that one."""
     comm = assembly.space.comm
+    placed_case = _case_with_new_points(case, placement.problem)
+    on_root(comm, lambda: write_case(folder, placed_case))
+    on_root(comm, lambda: _write_cost_maps(folder / "maps.npz", placement))
+    write_setup(folder / "setup.npz", assembly.problem)
+
+    moves = [
+        {
+            "kind": cost_map.kind,
+            "name": cost_map.name,
+            "old": cost_map.old.tolist(),
+            "new": cost_map.new.tolist(),
+        }
+        for cost_map in placement.maps
+    ]
+    return common_summary("place", assembly) | {
+        "seed": case.sampling.seed,
+        "converged": placement.shortfall is None,
+        # The relative error may be infinite, which JSON cannot hold.
+        "error_estimate": min(placement.error_estimate, 1.0),
+        "given_cost": finite_or_none(placement.given_cost),
+        "optimal_cost": finite_or_none(placement.optimal_cost),
+        "uncontrolled_cost": finite_or_none(placement.uncontrolled_cost),
+        "moves": moves,
+    }
+
+
+def _case_with_new_points(case: Case, placed_problem: Problem) -> Case:
+    """Return a copy of the case in which each movable device is at its optimised point."""
     case = case.model_copy(deep=True)
-    problem = placement.problem
     tables: list[Any] = [*case.actuators, *case.sensors, *case.attachments]
-    devices: list[Any] = [*problem.actuators, *problem.sensors, *problem.attachments]
+    devices: list[Any] = [
+        *placed_problem.actuators,
+        *placed_problem.sensors,
+        *placed_problem.attachments,
+    ]
     for table, device in zip(tables, devices, strict=True):
         if table.within is not None:
             table.point = np.asarray(device.point).tolist()
-    # A controller for the old places is not the one to judge at the new.
+    # A controller that was designed for the old points does not suit the new ones.
     case.control.controller = None
-    maps = {
-        f"{name}_{k}": getattr(one, name)
-        for k, one in enumerate(placement.maps)
-        for name in ("points", "costs")
-    }
-    on_root(comm, lambda: write_case(folder, case))
-    on_root(comm, lambda: np.savez(folder / "maps.npz", **maps))
-    write_setup(folder / "setup.npz", assembly.problem)
-    return description("place", assembly) | {
-        "seed": case.sampling.seed,
-        "converged": placement.shortfall is None,
-        "error_estimate": min(placement.error_estimate, 1.0),
-        **{
-            name: cost if np.isfinite(cost := getattr(placement, name)) else None
-            for name in ("given_cost", "optimal_cost", "uncontrolled_cost")
-        },
-        "moves": [
-            {"kind": one.kind, "name": one.name, "old": one.old.tolist(), "new": one.new.tolist()}
-            for one in placement.maps
-        ],
-    }
+    return case
+
+
+def _write_cost_maps(file: Path, placement: Placement) -> None:
+    """Write candidate points for movable device k as `points_k`, and their costs as `costs_k`."""
+    arrays: dict[str, Any] = {}
+    for index, cost_map in enumerate(placement.maps):
+        arrays[f"points_{index}"] = cost_map.points
+        arrays[f"costs_{index}"] = cost_map.costs
+    np.savez(file, **arrays)

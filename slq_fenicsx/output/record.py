@@ -1,6 +1,7 @@
-"""What every output folder holds: summary.json, and the case as it ran."""
+"""The files that every output folder holds: summary.json, and the case as it ran."""
 
 import json
+import math
 import platform
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,25 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from slq_fenicsx.case.building import as_toml
+from slq_fenicsx.case.building import case_to_toml
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.linalg.sparse import petsc_version
 from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.version import __version__
 
+#: The version of the layout of an output folder, which summary.json states.
 FORMAT = 1
-_MOST_ROWS = 100
+
+#: The content of a JSON file, such as summary.json.
+type JsonObject = dict[str, Any]
+
+# A PSD table with more rows gets its own file, so that case.toml stays within its size limit.
+_MAX_INLINE_PSD_ROWS = 100
 
 
-def description(command: str, assembly: Assembly) -> dict[str, Any]:
-    """The start of a summary."""
+def common_summary(command: str, assembly: Assembly) -> JsonObject:
+    """Return the entries with which the summary of every command starts."""
     problem = assembly.problem
     return {
         "format": FORMAT,
@@ -30,30 +37,34 @@ def description(command: str, assembly: Assembly) -> dict[str, Any]:
         "degree": assembly.space.degree,
         "dofs": assembly.space.size,
         "ranks": assembly.space.comm.size,
-        "actuators": [device.name for device in problem.actuators],
-        "sensors": [device.name for device in problem.sensors],
-        "goals": [device.name for device in problem.goals],
-        "spectra": spectra_facts(problem.channels),
-        "versions": versions(),
+        "actuators": [actuator.name for actuator in problem.actuators],
+        "sensors": [sensor.name for sensor in problem.sensors],
+        "goals": [goal.name for goal in problem.goals],
+        "spectra": describe_psd_fits(problem.channels),
+        "versions": library_versions(),
     }
 
 
-def spectra_facts(channels: Channels) -> list[dict[str, Any]]:
-    """Of the filters that stand for tables, before any scaling by `rms` or `shape`."""
+def describe_psd_fits(channels: Channels) -> list[JsonObject]:
+    """Describe each shaping filter that was fitted to a PSD table.
+
+    The RMS values are those before any scaling by the disturbance's `rms` or `shape`.
+    """
     return [
         {
             "name": noise.name,
-            "order": fit.filter.order,
-            "error_db": fit.error,
-            "rms": fit.filter.rms(),
-            "table_rms": fit.table_rms,
+            "order": noise.fit.filter.order,
+            "error_db": noise.fit.error,
+            "rms": noise.fit.filter.rms(),
+            "table_rms": noise.fit.table_rms,
         }
         for noise in channels.noise
-        if (fit := noise.fit)
+        if noise.fit
     ]
 
 
-def versions() -> dict[str, str]:
+def library_versions() -> dict[str, str]:
+    """Return the versions of this package, of its main libraries and of Python."""
     return {
         "slq_fenicsx": __version__,
         "dolfinx": dolfinx.__version__,
@@ -63,15 +74,28 @@ def versions() -> dict[str, str]:
     }
 
 
-def write_json(file: Path, content: dict[str, Any]) -> None:
+def finite_or_none(value: float | None) -> float | None:
+    """Return a finite number as a float, and else None, since JSON has no infinity or NaN."""
+    if value is None or not math.isfinite(value):
+        return None
+    return float(value)
+
+
+def write_json(file: Path, content: JsonObject) -> None:
+    """Write strict JSON, in which an infinity or a NaN is an error."""
     file.write_text(json.dumps(content, indent=2, allow_nan=False) + "\n")
 
 
 def write_case(folder: Path, case: Case) -> None:
-    """A measured spectrum gets a file of its own, or the case could pass the limit on its size."""
-    case = case.model_copy(deep=True)
-    for k, table in enumerate(case.disturbances):
-        if isinstance(rows := table.spectrum, list) and len(rows) > _MOST_ROWS:
-            table.spectrum = f"spectrum_{k}.txt"
-            np.savetxt(folder / table.spectrum, rows, "%.17g")
-    (folder / "case.toml").write_text(as_toml(case), encoding="utf-8")
+    """Write case.toml, and spectrum_k.txt for each long PSD table. The case is not changed."""
+    disturbances = []
+    for index, disturbance in enumerate(case.disturbances):
+        rows = disturbance.spectrum
+        if isinstance(rows, list) and len(rows) > _MAX_INLINE_PSD_ROWS:
+            file_name = f"spectrum_{index}.txt"
+            # 17 digits give back the same double.
+            np.savetxt(folder / file_name, rows, "%.17g")
+            disturbance = disturbance.model_copy(update={"spectrum": file_name})
+        disturbances.append(disturbance)
+    text = case_to_toml(case.model_copy(update={"disturbances": disturbances}))
+    (folder / "case.toml").write_text(text, encoding="utf-8")

@@ -1,9 +1,7 @@
 """The output folder of `slq solve`."""
 
-import math
 import shutil
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,63 +12,82 @@ from slq_fenicsx.case.building import Job
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.controllers import matlab
 from slq_fenicsx.output.paraview import write_paraview
-from slq_fenicsx.output.record import description, write_case
+from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none, write_case
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import SampleTables, write_probe_statistics, write_running_costs
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.runtime.parallel import on_root, shared_errors
+from slq_fenicsx.solvers.engine import STATISTICS
 from slq_fenicsx.solvers.settings import Progress
 
-_BYTES_PER_ROW = 70
+# Rough lengths of a row of costs.csv, and of a row of the tables of probes and devices.
+_BYTES_PER_COST_ROW = 20.0
+_BYTES_PER_SIGNAL_ROW = 70
+_BYTES_PER_FLOAT = 8
+_BYTES_PER_INDEX = 4
+# In a ParaView frame: three coordinates, the displacement, velocity, control and target.
+_FLOATS_PER_NODE = 7
 
 
-class PathTotals:
-    """Over all paths: the cost, the goals' squares, and whether a control was clipped."""
+class MonteCarloAverages:
+    """Running means and variances over the sampled paths, for the summary.
+
+    Attributes:
+        costs: The cost of a path.
+        goal_mean_squares: The mean square in time of each performance output.
+        saturated_fractions: The fraction of the steps in which each actuator is at its saturation.
+        has_saturation: Whether any control is clipped, as only a time-invariant controller's is.
+    """
 
     def __init__(self, job: Job) -> None:
         self._saturation = job.prepared.discrete.problem.channels.saturation
-        self.clips = job.prepared.stationary is not None and np.isfinite(self._saturation).any()
+        is_time_invariant = job.prepared.stationary is not None
+        self.has_saturation = is_time_invariant and np.isfinite(self._saturation).any()
         self.costs = RunningMoments()
-        self.goals = RunningMoments()
-        self.clipped = RunningMoments()
+        self.goal_mean_squares = RunningMoments()
+        self.saturated_fractions = RunningMoments()
 
     def add(self, batch: Samples) -> None:
+        """Include a batch of paths."""
         self.costs.add(batch.costs)
-        self.goals.add(np.mean(batch.goals**2, axis=1))
-        self.clipped.add(np.mean(np.abs(batch.actuators) >= self._saturation, axis=1))
+        self.goal_mean_squares.add(np.mean(batch.goals**2, axis=1))
+        is_saturated = np.abs(batch.actuators) >= self._saturation
+        self.saturated_fractions.add(np.mean(is_saturated, axis=1))
 
 
 def file_names(case: Case) -> list[str]:
-    """Those that a run may write, so that a clash with other files is found before the work."""
-    return [
-        *("summary.json", "case.toml", "probes.csv", "costs.csv"),
-        *("solution.pvd", "solution/step000000_rank0.vtu", "statistics.csv", "increments.txt"),
-        *(["running_costs.csv"] if case.output.wants_path else []),
-        *(["setup.npz"] if case.output.fields or case.actuators else []),
-        *(["actuators.csv"] if case.actuators else []),
-        *(["sensors.csv", "controller.mat"] if case.sensors else []),
-        *(["goals.csv"] if case.goals else []),
+    """Return the files that a run may write, which must not clash with the user's."""
+    names = [
+        "summary.json",
+        "case.toml",
+        "probes.csv",
+        "costs.csv",
+        "solution.pvd",
+        "solution/step000000_rank0.vtu",
+        "statistics.csv",
+        "increments.txt",
     ]
+    if case.output.needs_full_path:
+        names.append("running_costs.csv")
+    if _needs_setup_file(case):
+        names.append("setup.npz")
+    if case.actuators:
+        names.append("actuators.csv")
+    if case.sensors:
+        names += ["sensors.csv", "controller.mat"]
+    if case.goals:
+        names.append("goals.csv")
+    return names
 
 
-def require_disk(job: Job, folder: Path) -> None:
-    """Refuse at once output that cannot fit."""
-    case = job.case
-    topology = job.prepared.problem.mesh.topology
-    rows = (case.steps + 1) * (
-        len(case.output.probes) + len(case.actuators) + len(case.sensors) + len(case.goals)
-    )
-    needed = case.sampling.paths * (20.0 + _BYTES_PER_ROW * rows)
-    if job.prepared.stationary is None:
-        needed += 8.0 * case.steps**2 * len(case.actuators) * len(case.sensors)
-    if case.output.fields:
-        finer = job.prepared.discrete.space.degree**topology.dim
-        vertices, cells = (finer * topology.index_map(d).size_global for d in (0, topology.dim))
-        step = vertices * 8 * (
-            7 + 6 * case.output.statistics + case.output.uncontrolled
-        ) + cells * 4 * (topology.dim + 2)
-        needed += step * len(kept_steps(case.steps, case.output.every))
+def _needs_setup_file(case: Case) -> bool:
+    return case.output.fields or bool(case.actuators)
+
+
+def require_disk_space(job: Job, folder: Path) -> None:
+    """Refuse a run whose output would not fit on the disk, before it is solved."""
+    needed = _estimate_output_bytes(job)
     free = on_root(job.prepared.settings.comm, lambda: shutil.disk_usage(folder).free)
     if needed > free:
         raise InputError(
@@ -79,35 +96,108 @@ def require_disk(job: Job, folder: Path) -> None:
         )
 
 
-def write_results(job: Job, solution: Solution, folder: Path) -> tuple[PathTotals, bool | None]:
-    """All but the summary. Returns what the paths come to, and whether any statistics are exact."""
+def _estimate_output_bytes(job: Job) -> float:
+    case = job.case
+    signals = len(case.output.probes) + len(case.actuators) + len(case.sensors) + len(case.goals)
+    rows_per_path = (case.steps + 1) * signals
+    total = case.sampling.paths * (_BYTES_PER_COST_ROW + _BYTES_PER_SIGNAL_ROW * rows_per_path)
+    if job.prepared.stationary is None:
+        # A finite-horizon controller has a gain from every reading to every control.
+        total += _BYTES_PER_FLOAT * case.steps**2 * len(case.actuators) * len(case.sensors)
+    if case.output.fields:
+        total += _estimate_frame_bytes(job) * len(kept_steps(case.steps, case.output.every))
+    return total
+
+
+def _estimate_frame_bytes(job: Job) -> int:
+    """Estimate the size of one ParaView frame, as for a mesh of simplices."""
+    output = job.case.output
+    topology = job.prepared.problem.mesh.topology
+    subcells_per_cell = job.prepared.discrete.space.degree**topology.dim
+    nodes = subcells_per_cell * topology.index_map(0).size_global
+    subcells = subcells_per_cell * topology.index_map(topology.dim).size_global
+
+    floats_per_node = _FLOATS_PER_NODE
+    if output.statistics:
+        floats_per_node += len(STATISTICS)
+    if output.uncontrolled:
+        floats_per_node += 1
+    # Its dim + 1 vertices, and its offset.
+    indices_per_subcell = topology.dim + 2
+    node_bytes = nodes * _BYTES_PER_FLOAT * floats_per_node
+    cell_bytes = subcells * _BYTES_PER_INDEX * indices_per_subcell
+    return node_bytes + cell_bytes
+
+
+def write_solution(folder: Path, job: Job, solution: Solution) -> JsonObject:
+    """Sample the paths, write every file but summary.json, and return the content of that one."""
     case = job.case
     comm = job.prepared.settings.comm
-    sampling = case.sampling
-    output = case.output
-    exact = None
-    on_root(comm, lambda: _write_inputs(job, folder))
-    if "setup.npz" in file_names(case):
+    on_root(comm, lambda: _write_inputs(folder, job))
+    if _needs_setup_file(case):
         write_setup(folder / "setup.npz", job.prepared.discrete.problem)
     if case.sensors:
         try:
             on_root(comm, lambda: solution.controller().save(folder / "controller.mat"))
         except matlab.TooLarge as error:
             warn(f"{error}. All other results are kept; slq design makes small controllers")
-    tally = _write_samples(job, solution, folder)
-    if output.statistics:
+
+    averages = _write_samples(folder, job, solution)
+    statistics_kind = None
+    if case.output.statistics:
         at_probes = solution.probe_statistics(
-            output.probes, paths=sampling.paths, seed=sampling.seed
+            case.output.probes, paths=case.sampling.paths, seed=case.sampling.seed
         )
-        exact = at_probes.exact
+        statistics_kind = "exact" if at_probes.exact else "sampled"
         file = folder / "statistics.csv"
         on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
-    if output.wants_path:
-        _write_first_path(job, solution, folder)
-    return tally, exact
+    if case.output.needs_full_path:
+        _write_first_path(folder, job, solution)
+    return _summarise(job, solution, averages, statistics_kind)
 
 
-def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
+def _write_inputs(folder: Path, job: Job) -> None:
+    """Write a case that repeats the run from the folder's own increments and controller."""
+    case = job.case.model_copy(deep=True)
+    if job.increments is not None:
+        case.sampling.increments = "increments.txt"
+        np.savetxt(folder / case.sampling.increments, job.increments, "%.17e")
+    if case.control.controller is not None:
+        case.control.controller = "controller.mat"
+    write_case(folder, case)
+
+
+def _write_samples(folder: Path, job: Job, solution: Solution) -> MonteCarloAverages:
+    """Sample the paths in batches, write their tables, and return their averages."""
+    comm = job.prepared.settings.comm
+    case = job.case
+    tables = None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            tables = SampleTables(
+                folder,
+                solution.times,
+                probes=len(case.output.probes),
+                actuators=len(case.actuators),
+                sensors=len(case.sensors),
+                goals=len(case.goals),
+            )
+
+    paths = case.sampling.paths if job.increments is None else None
+    averages = MonteCarloAverages(job)
+    batches = solution.sample_batches(
+        paths, case.sampling.seed, case.output.probes, increments=job.increments
+    )
+    for batch in batches:
+        averages.add(batch)
+        with shared_errors(comm):
+            if tables is not None:
+                tables.append(batch)
+    return averages
+
+
+def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
+    """Compute path 0 on the entire mesh, and write its stage costs and its ParaView files."""
     sampling = job.case.sampling
     output = job.case.output
     settings = job.prepared.settings
@@ -116,17 +206,17 @@ def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
         statistics = solution.statistics(
             every=output.every, paths=sampling.paths, seed=sampling.seed
         )
-    path = solution.path(
-        sampling.seed if job.increments is None else None, increments=job.increments
-    )
+
+    seed = sampling.seed if job.increments is None else None
+    path = solution.path(seed, increments=job.increments)
     costs = {"cost": path.running_costs}
     uncontrolled = None
     if output.uncontrolled:
         uncontrolled = solution.path(increments=path.increments, controlled=False)
         costs["uncontrolled_cost"] = uncontrolled.running_costs
-    on_root(
-        settings.comm, lambda: write_running_costs(folder / "running_costs.csv", path.times, costs)
-    )
+    costs_file = folder / "running_costs.csv"
+    on_root(settings.comm, lambda: write_running_costs(costs_file, path.times, costs))
+
     if output.fields:
         write_paraview(
             folder / "solution.pvd",
@@ -138,64 +228,36 @@ def _write_first_path(job: Job, solution: Solution, folder: Path) -> None:
         )
 
 
-def _write_inputs(job: Job, folder: Path) -> None:
-    case = job.case.model_copy(deep=True)
-    if job.increments is not None:
-        case.sampling.increments = "increments.txt"
-        np.savetxt(folder / case.sampling.increments, job.increments, "%.17e")
-    if case.control.controller is not None:
-        case.control.controller = "controller.mat"
-    write_case(folder, case)
+def _summarise(
+    job: Job, solution: Solution, averages: MonteCarloAverages, statistics_kind: str | None
+) -> JsonObject:
+    sampled_cost = averages.costs.as_cost()
+    saturated_fractions = None
+    if averages.has_saturation:
+        saturated_fractions = averages.saturated_fractions.mean.tolist()
+    cost_history_kind = None
+    if solution.cost_history:
+        cost_history_kind = "estimated" if solution.expected_cost is None else "exact"
 
-
-def _write_samples(job: Job, solution: Solution, folder: Path) -> PathTotals:
-    comm = job.prepared.settings.comm
-    case = job.case
-    with shared_errors(comm):
-        tables = None
-        if comm.rank == 0:
-            counts = (
-                len(case.output.probes),
-                len(case.actuators),
-                len(case.sensors),
-                len(case.goals),
-            )
-            tables = SampleTables(folder, solution.times, *counts)
-    paths = case.sampling.paths if job.increments is None else None
-    tally = PathTotals(job)
-    for batch in solution.sample_batches(
-        paths, case.sampling.seed, case.output.probes, increments=job.increments
-    ):
-        tally.add(batch)
-        with shared_errors(comm):
-            if tables is not None:
-                tables.append(batch)
-    return tally
-
-
-def summary(job: Job, solution: Solution, tally: PathTotals, exact: bool | None) -> dict[str, Any]:
-    estimate = solution.error_estimate
-    cost = tally.costs.as_cost()
-    history = "exact" if solution.expected_cost is not None else "estimated"
-    return description("solve", job.prepared.discrete) | {
+    return common_summary("solve", job.prepared.discrete) | {
         "method": solution.method,
         "method_reason": job.prepared.plan.reason,
         "steps": job.case.steps,
-        "paths": cost.paths,
+        "paths": sampled_cost.paths,
         "seed": job.case.sampling.seed,
         "converged": solution.converged,
         "iterations": solution.iterations,
         "kappa": solution.kappa,
         "modes": solution.modes,
-        "error_estimate": estimate if math.isfinite(estimate) else None,
+        "error_estimate": finite_or_none(solution.error_estimate),
         "expected_cost": solution.expected_cost,
         "uncontrolled_cost": solution.uncontrolled_cost,
         "full_state_cost": solution.full_state_cost,
         "optimal_cost": solution.optimal_cost,
-        "sampled_cost": {"mean": cost.mean, "standard_error": cost.standard_error},
-        "goal_rms": np.sqrt(tally.goals.mean).tolist(),
-        "clipped_share": tally.clipped.mean.tolist() if tally.clips else None,
+        "sampled_cost": {"mean": sampled_cost.mean, "standard_error": sampled_cost.standard_error},
+        "goal_rms": np.sqrt(averages.goal_mean_squares.mean).tolist(),
+        "clipped_share": saturated_fractions,
         "cost_history": solution.cost_history,
-        "cost_history_kind": history if solution.cost_history else None,
-        "statistics": {True: "exact", False: "sampled", None: None}[exact],
+        "cost_history_kind": cost_history_kind,
+        "statistics": statistics_kind,
     }

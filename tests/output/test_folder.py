@@ -1,4 +1,4 @@
-"""Output folders that several jobs can see."""
+"""Output folders that several jobs, perhaps on several hosts, use at the same time."""
 
 import fcntl
 import os
@@ -10,7 +10,8 @@ import slq_fenicsx as slq
 from slq_fenicsx.output.folder import output_folder, recover
 from support import WORLD, contents, run_python
 
-ABANDON = """
+# Makes a staging folder, prints its name and exits. A second argument replaces the host's name.
+ABANDON_SCRIPT = """
 import pathlib, socket, sys
 from slq_fenicsx.runtime.ownership import owned_folder
 if sys.argv[2]:
@@ -19,17 +20,25 @@ print(owned_folder(pathlib.Path(sys.argv[1]), ".slq-partial-").name)
 """
 
 
-def test_only_a_dead_run_on_this_host_is_cleared_away(tmp_path, monkeypatch):
+def abandon_staging_folder(parent, host=""):
+    """Return the name of a new staging folder whose process has ended."""
+    return run_python("-c", ABANDON_SCRIPT, parent, host).stdout.strip()
+
+
+def test_only_the_staging_folder_of_a_dead_run_on_this_host_is_deleted(tmp_path, monkeypatch):
+    # File locks do not hold across the nodes of some clusters, so nothing may rely on them.
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)
-    hosts = ("", f"not-{socket.gethostname()}")
-    dead, foreign = (run_python("-c", ABANDON, tmp_path, host).stdout.strip() for host in hosts)
-    assert (tmp_path / dead).exists()
-    with output_folder(WORLD, tmp_path / "out", [], False) as living:
+    on_this_host = abandon_staging_folder(tmp_path)
+    on_another_host = abandon_staging_folder(tmp_path, host=f"not-{socket.gethostname()}")
+    assert (tmp_path / on_this_host).exists()
+
+    with output_folder(WORLD, tmp_path / "out", names=[], overwrite=False) as files:
+        still_running = files.parent.name
         recover(tmp_path / "other")
-        assert {file.name for file in tmp_path.iterdir()} == {foreign, living.parent.name}
+        assert {file.name for file in tmp_path.iterdir()} == {on_another_host, still_running}
 
 
-def test_the_last_renames_of_a_run_from_anywhere_are_completed_in_time(tmp_path):
+def test_the_last_renames_of_an_unknown_owner_are_completed_once_its_journal_is_old(tmp_path):
     staging = tmp_path / ".slq-partial-0123456789ab"
     (staging / "files").mkdir(parents=True)
     (staging / "files/summary.json").write_text("{}")
@@ -42,7 +51,8 @@ def test_the_last_renames_of_a_run_from_anywhere_are_completed_in_time(tmp_path)
 
 
 def run_while_the_folder_appears(folder, their_file):
-    with output_folder(WORLD, folder, ["summary.json"], False) as files:
+    """Write an output folder, while another job creates it with one file of its own."""
+    with output_folder(WORLD, folder, names=["summary.json"], overwrite=False) as files:
         (files / "summary.json").write_text("ours")
         folder.mkdir()
         (folder / their_file).write_text("theirs")
@@ -58,7 +68,5 @@ def test_a_finished_run_that_finds_its_place_taken_is_kept(tmp_path):
         run_while_the_folder_appears(tmp_path / "out", "summary.json")
     (kept,) = tmp_path.glob("out-kept-*")
     assert str(kept) in str(caught.value)
-    assert [(f / "summary.json").read_text() for f in (kept, tmp_path / "out")] == [
-        "ours",
-        "theirs",
-    ]
+    assert (kept / "summary.json").read_text() == "ours"
+    assert (tmp_path / "out/summary.json").read_text() == "theirs"
