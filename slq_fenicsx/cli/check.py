@@ -1,118 +1,225 @@
-"""`slq check`"""
+"""`slq check`: validate a case, and describe its mesh, devices, method and memory."""
 
 import json
+import math
 from argparse import Namespace
+from typing import NamedTuple
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
-from slq_fenicsx.case.building import build_job, build_untimed, read_case
+from slq_fenicsx.case.building import (
+    Job,
+    build_job,
+    build_mesh,
+    build_problem,
+    read_case,
+    without_horizon,
+)
 from slq_fenicsx.case.schema import Case
-from slq_fenicsx.cli.console import Console
-from slq_fenicsx.cli.devices import device_facts, device_rows, fitted_spectra, held_facts, held_row
+from slq_fenicsx.cli.console import Console, Rows
+from slq_fenicsx.cli.devices import (
+    count_supports,
+    describe_devices,
+    device_rows,
+    format_supports,
+    psd_fit_rows,
+)
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.forms import measure
 from slq_fenicsx.fem.points import assign_points
 from slq_fenicsx.linalg.ksp import checked_options
+from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.problem import checked
-from slq_fenicsx.runtime.errors import warn
+from slq_fenicsx.output.record import JsonObject
+from slq_fenicsx.runtime.errors import Complaints, InputError, warn
 from slq_fenicsx.runtime.memory import GB
+from slq_fenicsx.runtime.parallel import Comm
+from slq_fenicsx.solvers.plan import Plan
 from slq_fenicsx.solvers.spectrum import TOLERANCE, first_elastic_mode
 from slq_fenicsx.system.body import Body
 
+_MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
+
+
+class _AssembledCase(NamedTuple):
+    """A case that has been assembled, but not solved.
+
+    Attributes:
+        assembly: Its finite element model.
+        tags: The tags of its mesh.
+        plan: The method that `slq solve` would use, or None if the case is not one for `solve`.
+        memory_bytes: The estimated memory, on all ranks together.
+    """
+
+    assembly: Assembly
+    tags: list[Tag]
+    plan: Plan | None
+    memory_bytes: float
+
+    @classmethod
+    def from_job(cls, job: Job) -> "_AssembledCase":
+        prepared = job.prepared
+        return cls(prepared.discrete, job.tags, prepared.plan, prepared.memory)
+
 
 def run(options: Namespace, console: Console) -> None:
-    comm = console.comm
-    case = read_case(comm, options.case, options.set, timed=False)
-    assembly: Assembly
-    if _is_for_solve(case):
-        job = build_job(comm, case)
-        assembly = job.prepared.discrete
-        named = job.tags
-        plan = job.prepared.plan
-        memory = job.prepared.memory
+    """Assemble the case, and print its description as a table or as JSON."""
+    case = read_case(console.comm, options.case, options.set, timed=False)
+    assembled = _assemble(console.comm, case)
+    report = _describe(console.comm, case, assembled)
+    report["warnings"] = console.warnings
+    if options.json:
+        console.print(json.dumps(report, indent=2))
     else:
-        problem, named = build_untimed(comm, case)
-        assign_points(problem.mesh, case.output.probes)
-        assembly = Assembly(checked(problem), checked_options(case.solver.petsc))
-        plan = None
-        assembly.with_steady_noise(case.solver.projection)
-        memory = assembly.memory + assembly.solvers.factor_bytes
+        console.print_rows(_report_rows(report, case, assembled))
+
+
+def _assemble(comm: Comm, case: Case) -> _AssembledCase:
+    """Assemble a case as `slq solve` would, or else as a time-invariant plant."""
+    has_devices = any([case.actuators, case.sensors, case.disturbances, case.goals])
+    if case.time and not has_devices:
+        # Only devices can rule out `solve`. This way, its memory is checked before a mesh is built.
+        return _AssembledCase.from_job(build_job(comm, case))
+
+    mesh, tags = build_mesh(comm, case, timed=False)
+    complaints = Complaints()
+    with complaints.gather():
+        # Refuses probes outside the mesh.
+        assign_points(mesh, case.output.probes)
+    with complaints.gather():
+        assembled = _assemble_on_mesh(comm, case, mesh, tags)
+    complaints.raise_any()
+    return assembled
+
+
+def _assemble_on_mesh(comm: Comm, case: Case, mesh: Mesh, tags: list[Tag]) -> _AssembledCase:
+    problem = checked(build_problem(without_horizon(case), mesh, tags))
+    if _is_for_solve(case, problem):
+        return _AssembledCase.from_job(build_job(comm, case, mesh_and_tags=(mesh, tags)))
+
+    assembly = Assembly(problem, checked_options(case.solver.petsc))
+    # Projecting σ shows the errors that it has only on the mesh.
+    assembly.with_steady_noise(case.solver.projection)
+    memory_bytes = assembly.memory + assembly.solvers.factor_bytes
+    return _AssembledCase(assembly, tags, plan=None, memory_bytes=memory_bytes)
+
+
+def _is_for_solve(case: Case, problem: CheckedProblem) -> bool:
+    """Tell whether a case is meant for `slq solve` as it stands.
+
+    A [time] table does not settle that: a case for `slq design` may have one too, to simulate the
+    controller once it is designed.
+    """
+    if case.time is None:
+        return False
+    has_rms_limits = any(math.isfinite(actuator.limit) for actuator in problem.channels.actuators)
+    if has_rms_limits and not problem.alpha:
+        return False
+    if case.control.controller:
+        return True
+    try:
+        problem.require_plain_devices("slq solve", "use slq design")
+    except InputError:
+        return False
+    return True
+
+
+def _describe(comm: Comm, case: Case, assembled: _AssembledCase) -> JsonObject:
+    """Return the report that `--json` prints, but for its warnings. Collective."""
+    assembly = assembled.assembly
+    plan = assembled.plan
     mesh = assembly.problem.mesh
-    attached = float(assembly.operators.attachments.masses.sum())
-    weighs = case.plate or case.beam or case.medium.density != 1 or attached
     dimension = mesh.topology.dim
-    tags = [
-        {
-            "kind": {dimension: "cell", dimension - 1: "facet"}.get(tag.dimension, "node"),
-            "dimension": tag.dimension,
-            "number": tag.number,
-            "name": tag.name,
-            "count": comm.allreduce(
-                int(np.sum(tag.entities < mesh.topology.index_map(tag.dimension).size_local))
-            ),
-        }
-        for tag in named
-    ]
-    facts = {
+    attached_mass = float(assembly.operators.attachments.masses.sum())
+    # Mass and frequency help to spot a wrong unit. They say nothing of a dimensionless case.
+    has_units = bool(case.plate or case.beam or case.medium.density != 1 or attached_mass)
+
+    tags = [_describe_tag(comm, mesh, tag) for tag in assembled.tags]
+    mesh_measure = measure(mesh)
+    mass = None
+    if has_units:
+        mass = measure(mesh, assembly.operators.medium.density) + attached_mass
+    return {
         "dimension": dimension,
         "geometric_dimension": mesh.geometry.dim,
         "cell_type": mesh.topology.cell_name(),
         "cells": mesh.topology.index_map(dimension).size_global,
         "dofs": assembly.space.size,
-        "measure": measure(mesh),
+        "measure": mesh_measure,
         "tags": tags,
-        "mass": measure(mesh, assembly.operators.medium.density) + attached if weighs else None,
-        "attached_mass": attached,
-        "held": held_facts(assembly.problem),
-        **device_facts(assembly),
-        "first_frequency": _first_frequency(assembly.plant.body) if weighs else None,
-        "method": plan and plan.method,
-        "method_reason": plan and plan.reason,
-        "memory_gb": memory / GB,
-        "warnings": console.warnings,
+        "mass": mass,
+        "attached_mass": attached_mass,
+        "held": count_supports(assembly.problem),
+        **describe_devices(assembly),
+        "first_frequency": _first_frequency(assembly.plant.body) if has_units else None,
+        "method": plan.method if plan else None,
+        "method_reason": plan.reason if plan else None,
+        "memory_gb": assembled.memory_bytes / GB,
     }
-    if options.json:
-        console.say(json.dumps(facts, indent=2))
-        return
-    listed = {
-        f"{kind} tags": ", ".join(
-            f"{tag}: {entry['count']}"
-            for tag, entry in zip(named, tags, strict=True)
-            if entry["kind"] == kind
-        )
-        or (None if kind == "node" else "none")
-        for kind in ("cell", "facet", "node")
-    }
-    console.table(
-        {
-            "mesh": f"{facts['cells']:,} {facts['cell_type']} cells in {mesh.geometry.dim}D",
-            ("length", "area", "volume")[dimension - 1]: f"{facts['measure']:.6g}",
-            "free unknowns": f"{facts['dofs']:,}",
-            **listed,
-            "held": held_row(facts["held"], case),
-            "mass": facts["mass"]
-            and f"{facts['mass']:.6g}" + f", of which {attached:.6g} is attached" * bool(attached),
-            "first frequency": facts["first_frequency"] and f"{facts['first_frequency']:.5g}",
-            **device_rows(facts),
-            **fitted_spectra(assembly.problem.channels),
-            "method": plan and f"{plan.method} ({plan.reason})",
-            "memory": f"about {facts['memory_gb']:.2g} GB",
-        }
-    )
 
 
-def _is_for_solve(case: Case) -> bool:
-    """One that only `design` takes may still have a [time], to run its controller."""
-    devices = (*case.actuators, *case.sensors, *case.disturbances)
-    has_hardware = case.goals or any(d.filter is not None for d in devices)
-    has_hardware = has_hardware or any(d.kind == "base" or d.spectrum for d in case.disturbances)
-    is_priced = case.cost.alpha or not any(a.limit for a in case.actuators)
-    return bool(case.time and is_priced and (case.control.controller or not has_hardware))
+def _describe_tag(comm: Comm, mesh: Mesh, tag: Tag) -> JsonObject:
+    """Describe a tag, with the number of its entities on all ranks together."""
+    if tag.dimension == mesh.topology.dim:
+        kind = "cell"
+    elif tag.dimension == mesh.topology.dim - 1:
+        kind = "facet"
+    else:
+        kind = "node"
+    is_owned = tag.entities < mesh.topology.index_map(tag.dimension).size_local
+    return {
+        "kind": kind,
+        "dimension": tag.dimension,
+        "number": tag.number,
+        "name": tag.name,
+        "count": comm.allreduce(int(np.count_nonzero(is_owned))),
+    }
 
 
 def _first_frequency(body: Body) -> float:
-    """After those of any rigid motions."""
-    lowest = first_elastic_mode(body)
-    if lowest.error(body) > TOLERANCE:
-        warn("mesh: is so fine that rounding spoils its first frequency; use a coarser one")
-    return float(np.sqrt(lowest.eigenvalues[-1]) / (2 * np.pi))
+    """Return the lowest natural frequency in Hz, apart from those of rigid-body modes."""
+    eigenpairs = first_elastic_mode(body)
+    if eigenpairs.error(body) > TOLERANCE:
+        warn("mesh: is so fine that round-off corrupts its first frequency; use a coarser one")
+    omega = np.sqrt(eigenpairs.eigenvalues[-1])
+    return float(omega / (2 * np.pi))
+
+
+def _report_rows(report: JsonObject, case: Case, assembled: _AssembledCase) -> Rows:
+    """Format the report for the terminal."""
+    cells = f"{report['cells']:,} {report['cell_type']} cells"
+    rows = {
+        "mesh": f"{cells} in {report['geometric_dimension']}D",
+        _MEASURE_NAMES[report["dimension"]]: f"{report['measure']:.6g}",
+        "free unknowns": f"{report['dofs']:,}",
+        **_tag_rows(assembled.tags, report["tags"]),
+        "held": format_supports(report["held"], case),
+    }
+    if report["mass"] is not None:
+        rows["mass"] = f"{report['mass']:.6g}"
+        if report["attached_mass"]:
+            rows["mass"] += f", of which {report['attached_mass']:.6g} is attached"
+    if report["first_frequency"] is not None:
+        rows["first frequency"] = f"{report['first_frequency']:.5g}"
+    rows |= device_rows(report)
+    rows |= psd_fit_rows(report["spectra"])
+    if report["method"] is not None:
+        rows["method"] = f"{report['method']} ({report['method_reason']})"
+    rows["memory"] = f"about {report['memory_gb']:.2g} GB"
+    return rows
+
+
+def _tag_rows(tags: list[Tag], descriptions: list[JsonObject]) -> Rows:
+    """List the tags of each kind with their sizes. The row of node tags is left out if empty."""
+    rows = {"cell tags": "none", "facet tags": "none"}
+    for kind in ("cell", "facet", "node"):
+        entries = [
+            f"{tag}: {description['count']}"
+            for tag, description in zip(tags, descriptions, strict=True)
+            if description["kind"] == kind
+        ]
+        if entries:
+            rows[f"{kind} tags"] = ", ".join(entries)
+    return rows

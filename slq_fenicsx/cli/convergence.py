@@ -1,65 +1,80 @@
-"""`slq convergence`"""
+"""`slq convergence`: measure strong errors and observed orders of convergence."""
 
-import time
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
-from slq_fenicsx.case.building import read_case
+from slq_fenicsx.case.schema import Case
 from slq_fenicsx.cli.console import Console
-from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.record import versions, write_case, write_json
+from slq_fenicsx.cli.workflow import CaseWorkflow
+from slq_fenicsx.output.record import JsonObject, library_versions, write_case, write_json
 from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.studies.convergence import convergence_study
 from slq_fenicsx.studies.strong_error import NORMS
 
-_FILES = ("convergence.json", "convergence.png", "case.toml")
-_LABELS = {"time": "steps", "space": "dofs", "iterations": "iterations"}
+_FILE_NAMES = ("convergence.json", "convergence.png", "case.toml")
+# The entry of a level that measures its size, for each axis of refinement.
+_SIZE_KEYS = {"time": "steps", "space": "dofs", "iterations": "iterations"}
 
 
 def run(options: Namespace, console: Console) -> None:
+    """Run a convergence study, write its folder, and print its table."""
     comm = console.comm
-    axis = options.axis
-    case = read_case(comm, options.case, options.set)
+    folder_suffix = f"convergence-in-{options.axis}"
+    workflow = CaseWorkflow(options, console, folder_suffix=folder_suffix, timed=True)
+    case = workflow.case
     if case.sampling.increments is not None:
         warn("sampling.increments: has no effect on a convergence study, which samples its paths")
         case.sampling.increments = None
-    folder = options.output or Path(f"{options.case.stem}-convergence-in-{axis}")
-    with output_folder(comm, folder, _FILES, options.overwrite) as staging:
-        study = convergence_study(comm, case, axis, options.levels, options.paths, console.progress)
-        study |= {"seconds": time.perf_counter() - console.started, "versions": versions()}
 
-        def write() -> None:
-            write_json(staging / "convergence.json", study)
-            write_case(staging, case)
-            try:
-                from slq_fenicsx.figures.convergence import draw_convergence
-            except ImportError as error:
-                warn(f"convergence.png needs {error.name}: pip install matplotlib")
-            else:
-                draw_convergence(study, staging)
+    with workflow.staging(_FILE_NAMES) as staging:
+        study = convergence_study(
+            comm, case, options.axis, options.levels, options.paths, console.progress
+        )
+        study["seconds"] = console.elapsed_seconds()
+        study["versions"] = library_versions()
+        on_root(comm, lambda: _write_study(staging, case, study))
 
-        on_root(comm, write)
-    console.columns(_table(study))
-    console.say(f"\nResults are in {folder} ({study['seconds']:.1f} s).")
+    console.print_table(_error_table(study))
+    console.print(f"\nResults are in {workflow.folder_and_time(study)}.")
 
 
-def _table(study: dict[str, Any]) -> list[list[str]]:
-    def order(value: float | None) -> str:
-        return "" if value is None else f"{value:.3g}"
+def _write_study(folder: Path, case: Case, study: JsonObject) -> None:
+    write_json(folder / "convergence.json", study)
+    write_case(folder, case)
+    try:
+        from slq_fenicsx.figures.convergence import draw_convergence
+    except ImportError as error:
+        warn(f"convergence.png needs {error.name}: pip install matplotlib")
+    else:
+        draw_convergence(study, folder)
 
-    label = _LABELS[study["axis"]]
-    measure = "rate" if label == "iterations" else "order"
-    rows = [[label, *(cell for name in NORMS for cell in (name, measure))]]
-    for level in study["levels"]:
-        rows.append([str(level[label])])
-        for name in NORMS:
-            error = f"{level['errors'][name]:.3e} ± {level['standard_errors'][name]:.0e}"
-            rows[-1] += [error, order((level["orders"] or {}).get(name))]
-    for title, orders in (
-        ("fitted", study["orders"]),
-        ("proved", dict.fromkeys(NORMS, study["proved_order"])),
-    ):
-        rows.append([title, *(cell for name in NORMS for cell in ("", order(orders[name])))])
-    return rows
+
+def _error_table(study: JsonObject) -> list[list[str]]:
+    """Tabulate the error and the observed order in each norm, with a row for each level."""
+    size_key = _SIZE_KEYS[study["axis"]]
+    # Iterations converge like exp(−rℓ), which has a rate r and no order.
+    order_heading = "rate" if study["axis"] == "iterations" else "order"
+    headings = [size_key]
+    fitted_row = ["fitted"]
+    proved_row = ["proved"]
+    for norm in NORMS:
+        headings += [norm, order_heading]
+        fitted_row += ["", _format_order(study["orders"][norm])]
+        proved_row += ["", _format_order(study["proved_order"])]
+    level_rows = [_level_row(level, size_key) for level in study["levels"]]
+    return [headings, *level_rows, fitted_row, proved_row]
+
+
+def _level_row(level: JsonObject, size_key: str) -> list[str]:
+    # The first level has no orders, since they compare a level with the one before.
+    orders = level["orders"] or {}
+    row = [str(level[size_key])]
+    for norm in NORMS:
+        row.append(f"{level['errors'][norm]:.3e} ± {level['standard_errors'][norm]:.0e}")
+        row.append(_format_order(orders.get(norm)))
+    return row
+
+
+def _format_order(order: float | None) -> str:
+    return "" if order is None else f"{order:.3g}"

@@ -1,86 +1,116 @@
-"""Rows for the terminal that say what holds a structure, and what its devices are."""
-
-from typing import Any
+"""Descriptions of the supports and devices of a problem, as JSON and as rows for the terminal."""
 
 import numpy as np
 
 from slq_fenicsx.case.schema import Case
+from slq_fenicsx.cli.console import Rows
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.output.record import spectra_facts
-from slq_fenicsx.signals.channels import Channels
+from slq_fenicsx.output.record import JsonObject, describe_psd_fits
 
 
-def held_facts(problem: CheckedProblem) -> dict[str, Any]:
-    """Counts of facets, but for the points."""
+def count_supports(problem: CheckedProblem) -> JsonObject:
+    """Count the facets under each boundary condition, and the supported points. Collective."""
     supports = problem.supports
-    count = problem.boundary.count
-    held = np.concatenate([supports.fixed, supports.clamped, supports.guided])
-    vertices = supports.vertices < problem.mesh.topology.index_map(0).size_local
+    boundary = problem.boundary
+    fixed_but_not_clamped = np.setdiff1d(supports.fixed, supports.clamped)
+    supported = np.concatenate([supports.fixed, supports.clamped, supports.guided])
+    is_owned_vertex = supports.vertices < problem.mesh.topology.index_map(0).size_local
+    owned_vertex_count = int(np.count_nonzero(is_owned_vertex))
     return {
-        "fixed": count(np.setdiff1d(supports.fixed, supports.clamped)),
-        "clamped": count(supports.clamped),
-        "guided": count(supports.guided),
-        "free": count() - count(held[problem.boundary.is_outer(held)]),
-        "points": len(supports.posts) + problem.comm.allreduce(int(vertices.sum())),
+        "fixed": boundary.count(fixed_but_not_clamped),
+        "clamped": boundary.count(supports.clamped),
+        "guided": boundary.count(supports.guided),
+        # Supported facets may lie inside the mesh, and those are no part of its boundary.
+        "free": boundary.count() - boundary.count(supported[boundary.is_outer(supported)]),
+        "points": len(supports.posts) + problem.comm.allreduce(owned_vertex_count),
         "by_default": supports.by_default,
     }
 
 
-def held_row(facts: dict[str, Any], case: Case) -> str:
-    words = {"fixed": "simply supported" if case.plate or case.beam else "fixed"}
-    parts = []
-    for kind in filter(facts.get, ("fixed", "clamped", "guided", "free")):
-        stated = getattr(case.boundary, kind, None)
-        stated = ", ".join(map(str, stated)) if isinstance(stated, list) else stated
-        where = "" if stated in (None, "none") else f" ({stated})"
-        parts.append(f"{facts[kind]:,} facet(s) {words.get(kind, kind)}{where}")
-    parts += [f"{facts['points']:,} point(s)"] * bool(facts["points"])
-    default = "; that is only the default, since no support is given" * facts["by_default"]
-    return (", ".join(parts) or "nothing") + default
+def format_supports(counts: JsonObject, case: Case) -> str:
+    """Put the result of `count_supports` in a line, with the regions that the case names."""
+    fixed_wording = "simply supported" if case.plate or case.beam else "fixed"
+    wordings = {
+        "fixed": fixed_wording + _format_region(case.boundary.fixed),
+        "clamped": "clamped" + _format_region(case.boundary.clamped),
+        "guided": "guided" + _format_region(case.boundary.guided),
+        "free": "free",
+    }
+    parts = [
+        f"{counts[kind]:,} facet(s) {wording}" for kind, wording in wordings.items() if counts[kind]
+    ]
+    if counts["points"]:
+        parts.append(f"{counts['points']:,} point(s)")
+    line = ", ".join(parts) or "nothing"
+    if counts["by_default"]:
+        line += "; that is only the default, since no support is given"
+    return line
 
 
-def device_facts(assembly: Assembly) -> dict[str, Any]:
+def _format_region(region: str | int | list[str | int] | None) -> str:
+    if isinstance(region, list):
+        region = ", ".join(map(str, region))
+    return "" if region in (None, "none") else f" ({region})"
+
+
+def describe_devices(assembly: Assembly) -> JsonObject:
+    """Describe the piezoelectric actuators, the filters and the fitted PSDs of a problem."""
     problem = assembly.problem
-    kinds = ("actuator", "disturbance", "sensor", "goal")
+    moments_per_volt = {
+        actuator.name: assembly.loads.moment(actuator)
+        for actuator in problem.actuators
+        if actuator.in_volts
+    }
     return {
-        "moments_for_a_volt": {
-            d.name: assembly.loads.moment(d) for d in problem.actuators if d.in_volts
-        },
-        "filters": [
-            {
-                "kind": kind,
-                "name": d.name,
-                "order": d.channel.filter.order,
-                "corners": d.channel.filter.corners,
-            }
-            for kind in kinds
-            for d in getattr(problem, f"{kind}s")
-            if d.channel.filter.order and not d.channel.fit
-        ],
-        "spectra": spectra_facts(problem.channels),
+        "moments_for_a_volt": moments_per_volt,
+        "filters": _describe_filters(problem),
+        "spectra": describe_psd_fits(problem.channels),
     }
 
 
-def device_rows(facts: dict[str, Any]) -> dict[str, str]:
-    rows = {
-        f"moment of {name}": f"{moment:.4g} for a volt"
-        for name, moment in facts["moments_for_a_volt"].items()
+def _describe_filters(problem: CheckedProblem) -> list[JsonObject]:
+    """Describe each filter that has states and was given as a formula, not fitted to a PSD."""
+    devices_by_kind = {
+        "actuator": problem.actuators,
+        "disturbance": problem.disturbances,
+        "sensor": problem.sensors,
+        "goal": problem.goals,
     }
-    for one in facts["filters"]:
-        name = (
-            one["name"] if one["name"].startswith(one["kind"]) else f"{one['kind']} {one['name']}"
-        )
-        corners = ", ".join(f"{corner:g}" for corner in one["corners"])
-        rows[f"filter of {name}"] = f"order {one['order']}, corners at the frequencies {corners}"
+    return [
+        {
+            "kind": kind,
+            "name": device.name,
+            "order": device.channel.filter.order,
+            "corners": device.channel.filter.corners,
+        }
+        for kind, devices in devices_by_kind.items()
+        for device in devices
+        if device.channel.filter.order and not device.channel.fit
+    ]
+
+
+def device_rows(description: JsonObject) -> Rows:
+    """Format the moments and the filters from the result of `describe_devices`."""
+    rows = {}
+    for name, moment in description["moments_for_a_volt"].items():
+        rows[f"moment of {name}"] = f"{moment:.4g} for a volt"
+    for entry in description["filters"]:
+        name = entry["name"]
+        # A default name, such as "sensor 0", already says what kind of device it is.
+        if not name.startswith(entry["kind"]):
+            name = f"{entry['kind']} {name}"
+        corners = ", ".join(f"{corner:g}" for corner in entry["corners"])
+        rows[f"filter of {name}"] = f"order {entry['order']}, corners at the frequencies {corners}"
     return rows
 
 
-def fitted_spectra(channels: Channels) -> dict[str, str]:
+def psd_fit_rows(fits: list[JsonObject]) -> Rows:
+    """Format the result of `describe_psd_fits`: how well each filter matches its PSD table."""
     return {
-        f"spectrum of {one['name']}": (
-            f"order {one['order']}, within {one['error_db']:.2f} dB of the table; RMS "
-            f"{one['rms']:.4g}, and the table's {one['table_rms']:.4g}"
+        f"spectrum of {fit['name']}": (
+            f"order {fit['order']}, within {fit['error_db']:.2f} dB of the table; RMS "
+            f"{fit['rms']:.4g}, and the table's {fit['table_rms']:.4g}"
         )
-        for one in spectra_facts(channels)
+        for fit in fits
     }

@@ -1,4 +1,4 @@
-"""`slq export`"""
+"""`slq export`: write the matrices of the plant to a .mat file."""
 
 import os
 from argparse import Namespace
@@ -16,27 +16,34 @@ from slq_fenicsx.solvers.settings import Settings
 
 
 def run(options: Namespace, console: Console) -> None:
+    """Discretise the case, and write its matrices and data."""
     comm = console.comm
     case = read_case(comm, options.case, options.set, timed=False)
     file = options.output or Path(f"{options.case.stem}.mat")
-    on_root(comm, lambda: _check_free(file, options.overwrite))
+    on_root(comm, lambda: _check_output_file(file, options.overwrite))
     settings = Settings(comm, **case.solver.model_dump())
-    case.output.fields = case.output.uncontrolled = False
-    # Without steps of the case's own, the data are those of one step.
-    timed = case.time is not None
-    case.time = case.time or TimeTable(final=1.0, steps=1)
-    problem = checked(build_problem(case, *build_mesh(comm, case)))
+
+    # No path is computed, so the estimate of memory must not count one.
+    case.output.fields = False
+    case.output.uncontrolled = False
+    has_horizon = case.time is not None
+    if not has_horizon:
+        # The data need some time grid, so they become those of a single step.
+        case.time = TimeTable(final=1.0, steps=1)
+
+    mesh, tags = build_mesh(comm, case)
+    problem = checked(build_problem(case, mesh, tags))
     problem.require_plain_devices(
         "the exported plant", "leave them out, and connect them in your own tool"
     )
     discrete = Discretisation(
         problem, settings.petsc, settings.projection, settings.tolerance, fields=False
     )
-    write_plant(file, discrete, timed)
-    console.say(f"Wrote {file}, with {discrete.space.size:,} unknowns.")
+    write_plant(file, discrete, has_horizon)
+    console.print(f"Wrote {file}, with {discrete.space.size:,} unknowns.")
 
 
-def _check_free(file: Path, overwrite: bool) -> None:
+def _check_output_file(file: Path, overwrite: bool) -> None:
     if file.suffix.lower() != ".mat" or file.is_dir():
         raise InputError(f"--output: must be a file that ends in .mat, not {file}")
     if os.path.lexists(file) and not overwrite:

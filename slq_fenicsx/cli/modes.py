@@ -1,52 +1,49 @@
-"""`slq modes`"""
+"""`slq modes`: find the natural modes, and how the devices and the noise couple to them."""
 
 from argparse import Namespace
-from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.api.context import working_with
 from slq_fenicsx.api.modes import Modes, find_modes
-from slq_fenicsx.case.building import build_untimed, read_case
+from slq_fenicsx.case.building import build_stationary_problem
 from slq_fenicsx.cli.console import Console
+from slq_fenicsx.cli.workflow import CaseWorkflow
 from slq_fenicsx.model.problem import checked
-from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.modes import FILES, write_modes
+from slq_fenicsx.output.modes import FILE_NAMES, write_modes
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.solvers.settings import Settings
 
-_MOST_COLUMNS = 8
+# More would make the table too wide for a terminal. modes.csv has all of them.
+_MAX_COUPLING_COLUMNS = 8
 
 
 def run(options: Namespace, console: Console) -> None:
-    comm = console.comm
+    """Compute the lowest modes, write their folder, and print their table."""
     count = checks.integer("--count", options.count, 1, limits.MODES)
-    case = read_case(comm, options.case, options.set, timed=False)
-    folder = options.output or Path(f"{options.case.stem}-modes")
-    with (
-        output_folder(comm, folder, FILES, options.overwrite) as staging,
-        working_with(
-            Settings(comm, callback=console.progress, **case.solver.model_dump())
-        ) as settings,
-    ):
-        modes, assembly = find_modes(checked(build_untimed(comm, case)[0]), count, settings)
+    workflow = CaseWorkflow(options, console, folder_suffix="modes", timed=False)
+    case = workflow.case
+
+    with workflow.staging(FILE_NAMES) as staging, workflow.solver_settings() as settings:
+        problem = checked(build_stationary_problem(console.comm, case))
+        modes, assembly = find_modes(problem, count, settings)
         assert assembly is not None
-        console.seal(staging, facts := write_modes(staging, case, assembly, modes))
-    console.columns(_table(modes, [*facts["actuators"], *facts["sensors"], *modes.noise_names]))
+        summary = write_modes(staging, case, assembly, modes)
+        workflow.write_summary(staging, summary)
+
+    coupling_names = [*summary["actuators"], *summary["sensors"], *modes.noise_names]
+    console.print_table(_mode_table(modes, coupling_names))
     for remark in modes.remarks:
-        console.say(f"remark: {remark}")
-    console.say(f"\nResults are in {folder} ({facts['seconds']:.1f} s).")
-    if modes.shortfall:
-        raise SolverError(f"{modes.shortfall}. The results in {folder} are marked so")
+        console.print(f"remark: {remark}")
+    console.print(f"\nResults are in {workflow.folder_and_time(summary)}.")
+    workflow.fail_on_shortfall(modes.shortfall)
 
 
-def _table(modes: Modes, names: list[str]) -> list[list[str]]:
-    couplings = np.hstack([modes.actuators, modes.sensors, modes.noise])[:, :_MOST_COLUMNS]
-    rows = [["mode", "frequency", "damping", *names[:_MOST_COLUMNS]]]
-    for k, (frequency, ratio) in enumerate(
-        zip(modes.frequencies, modes.damping_ratios, strict=True)
-    ):
-        damping = "rigid" if np.isnan(ratio) else f"{100 * ratio:.3g}%"
-        rows.append([str(k + 1), f"{frequency:.6g}", damping, *(f"{c:.3g}" for c in couplings[k])])
-    return rows
+def _mode_table(modes: Modes, coupling_names: list[str]) -> list[list[str]]:
+    """Tabulate each mode's frequency, damping ratio, and couplings to devices and noise."""
+    couplings = np.hstack([modes.actuators, modes.sensors, modes.noise])
+    table = [["mode", "frequency", "damping", *coupling_names[:_MAX_COUPLING_COLUMNS]]]
+    for index, frequency in enumerate(modes.frequencies):
+        damping_ratio = modes.damping_ratios[index]
+        damping = "rigid" if np.isnan(damping_ratio) else f"{100 * damping_ratio:.3g}%"
+        coupling_cells = [f"{value:.3g}" for value in couplings[index, :_MAX_COUPLING_COLUMNS]]
+        table.append([str(index + 1), f"{frequency:.6g}", damping, *coupling_cells])
+    return table

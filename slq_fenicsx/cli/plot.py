@@ -1,6 +1,7 @@
-"""`slq plot`"""
+"""`slq plot`: draw the figures of a finished run into its folder."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.runtime.errors import SlqError
@@ -8,12 +9,14 @@ from slq_fenicsx.runtime.parallel import on_root
 
 
 def run(options: Namespace, console: Console) -> None:
-    def draw() -> None:
-        try:
-            from slq_fenicsx.figures.folder import draw_folder
-        except ImportError as error:
-            raise SlqError(f"figures need {error.name}: pip install matplotlib") from None
-        for file in draw_folder(options.folder):
-            console.say(str(file))
+    """Draw the figures on rank 0, and print the name of each file."""
+    on_root(console.comm, lambda: _draw(options.folder, console))
 
-    on_root(console.comm, draw)
+
+def _draw(folder: Path, console: Console) -> None:
+    try:
+        from slq_fenicsx.figures.folder import draw_folder
+    except ImportError as error:
+        raise SlqError(f"figures need {error.name}: pip install matplotlib") from None
+    for file in draw_folder(folder):
+        console.print(str(file))

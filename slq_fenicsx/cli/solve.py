@@ -1,70 +1,95 @@
-"""`slq solve`"""
+"""`slq solve`: find the optimal control over a finite horizon, or evaluate a given controller."""
 
 from argparse import Namespace
-from pathlib import Path
-from typing import Any
 
-from slq_fenicsx.case.building import build_job, read_case
-from slq_fenicsx.cli.console import Console
-from slq_fenicsx.output.folder import output_folder
-from slq_fenicsx.output.solve import file_names, require_disk, summary, write_results
-from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.case.building import build_job
+from slq_fenicsx.cli.console import Console, Rows
+from slq_fenicsx.cli.workflow import CaseWorkflow
+from slq_fenicsx.output.record import JsonObject
+from slq_fenicsx.output.solve import file_names, require_disk_space, write_solution
+
+# Costs that differ by a smaller fraction count as equal, since that may be round-off.
+_COST_ROUND_OFF = 1e-12
+# The exact costs in the summary, in the order in which they are printed.
+_COST_LABELS = {
+    "expected_cost": "expected cost",
+    "optimal_cost": "optimal cost",
+    "full_state_cost": "full-state cost",
+    "uncontrolled_cost": "uncontrolled cost",
+}
 
 
 def run(options: Namespace, console: Console) -> None:
-    comm = console.comm
-    case = read_case(comm, options.case, options.set)
+    """Solve the case, write its folder, and print its costs."""
+    workflow = CaseWorkflow(options, console, folder_suffix="results", timed=True)
+    case = workflow.case
     if options.increments is not None:
         case.sampling.increments = str(options.increments)
     if options.controller is not None:
         case.control.controller = str(options.controller)
-    folder = options.output or Path(f"{options.case.stem}-results")
-    with output_folder(comm, folder, file_names(case), options.overwrite) as staging:
-        job = build_job(comm, case, console.progress)
-        require_disk(job, staging)
+
+    with workflow.staging(file_names(case)) as staging:
+        job = build_job(console.comm, case, console.progress)
+        require_disk_space(job, staging)
         solution = job.prepared.solve()
-        facts = summary(job, solution, *write_results(job, solution, staging))
-        console.seal(staging, facts)
-    console.table(
-        _readable(facts, case.control.controller is not None)
-        | {"results": f"{folder} ({facts['seconds']:.1f} s)"}
-    )
-    if solution.shortfall:
-        raise SolverError(f"{solution.shortfall}. The results in {folder} are marked so")
+        summary = write_solution(staging, job, solution)
+        workflow.write_summary(staging, summary)
+
+    rows = _method_rows(summary)
+    rows |= _exact_cost_rows(summary, has_given_controller=case.control.controller is not None)
+    rows |= _monte_carlo_rows(summary)
+    rows["results"] = workflow.folder_and_time(summary)
+    console.print_rows(rows)
+    workflow.fail_on_shortfall(solution.shortfall)
 
 
-def _readable(facts: dict[str, Any], judged: bool) -> dict[str, object]:
-    def cost(value: float | None) -> str | None:
-        return None if value is None else f"{value:.10g}"
+def _method_rows(summary: JsonObject) -> Rows:
+    """Return the rows on the method, the size of the problem, and the accuracy reached."""
+    method = f"{summary['method']} ({summary['method_reason']})"
+    if summary["modes"]:
+        method += f", {summary['modes']} modes"
+    if summary["iterations"]:
+        method += f", {summary['iterations']} iterations"
+    if summary["kappa"]:
+        method += f", κ = {summary['kappa']:.4g}"
 
-    sampled = facts["sampled_cost"]
-    estimate = facts["error_estimate"]
-    spread = "" if facts["paths"] == 1 else f" ± {sampled['standard_error']:.2g}"
-    work = [f"{facts[name]} {name}" for name in ("modes", "iterations") if facts[name]]
-    work += [f"κ = {facts['kappa']:.4g}"] if facts["kappa"] else []
-    state = "converged" if facts["converged"] else "not the optimum"
-    verdict = ""
-    if judged and facts["expected_cost"] is not None:
-        worse = facts["expected_cost"] > (1 + 1e-12) * facts["uncontrolled_cost"]
-        verdict = f" with the given controller{', which does worse than none' if worse else ''}"
-    return {
-        "method": ", ".join([f"{facts['method']} ({facts['method_reason']})", *work]),
-        "size": f"{facts['dofs']:,} unknowns, {facts['steps']} steps, {facts['ranks']} rank(s)",
-        "error estimate": f"{estimate:.1e}, {state}" if estimate is not None else state,
-        "expected cost": (expected := cost(facts["expected_cost"])) and expected + verdict,
-        "optimal cost": cost(facts["optimal_cost"]),
-        "full-state cost": cost(facts["full_state_cost"]),
-        "uncontrolled cost": cost(facts["uncontrolled_cost"]),
-        "sampled cost": f"{sampled['mean']:.6g}{spread} over {facts['paths']:,} path(s)",
-        "statistics": facts["statistics"],
-        **{
-            f"sampled RMS of {name}": f"{rms:.4g}"
-            for name, rms in zip(facts["goals"], facts["goal_rms"], strict=True)
-        },
-        "clipped": facts["clipped_share"]
-        and ", ".join(
-            f"{name} in {share:.2%}"
-            for name, share in zip(facts["actuators"], facts["clipped_share"], strict=True)
-        )
-        + " of the samples, so costs and statistics are sampled",
+    size = f"{summary['dofs']:,} unknowns, {summary['steps']} steps, {summary['ranks']} rank(s)"
+    accuracy = "converged" if summary["converged"] else "not the optimum"
+    if summary["error_estimate"] is not None:
+        accuracy = f"{summary['error_estimate']:.1e}, {accuracy}"
+    return {"method": method, "size": size, "error estimate": accuracy}
+
+
+def _exact_cost_rows(summary: JsonObject, has_given_controller: bool) -> Rows:
+    """Return a row for each expected cost that is known without sampling."""
+    rows = {
+        label: f"{summary[key]:.10g}"
+        for key, label in _COST_LABELS.items()
+        if summary[key] is not None
     }
+    if has_given_controller and summary["expected_cost"] is not None:
+        rows["expected cost"] += " with the given controller"
+        if summary["expected_cost"] > (1 + _COST_ROUND_OFF) * summary["uncontrolled_cost"]:
+            rows["expected cost"] += ", which does worse than none"
+    return rows
+
+
+def _monte_carlo_rows(summary: JsonObject) -> Rows:
+    """Return the rows on the sampled paths: their cost, their RMS outputs and any saturation."""
+    sampled_cost = summary["sampled_cost"]
+    estimate = f"{sampled_cost['mean']:.6g}"
+    if summary["paths"] > 1:
+        estimate += f" ± {sampled_cost['standard_error']:.2g}"
+    rows = {"sampled cost": f"{estimate} over {summary['paths']:,} path(s)"}
+
+    if summary["statistics"] is not None:
+        rows["statistics"] = summary["statistics"]
+    for name, rms in zip(summary["goals"], summary["goal_rms"], strict=True):
+        rows[f"sampled RMS of {name}"] = f"{rms:.4g}"
+    if summary["clipped_share"]:
+        fractions = ", ".join(
+            f"{name} in {fraction:.2%}"
+            for name, fraction in zip(summary["actuators"], summary["clipped_share"], strict=True)
+        )
+        rows["clipped"] = f"{fractions} of the samples, so costs and statistics are sampled"
+    return rows

@@ -1,4 +1,4 @@
-"""Failures end cleanly, and lose nothing."""
+"""A run that fails or is killed ends with one message, and destroys no earlier results."""
 
 import errno
 import json
@@ -6,6 +6,7 @@ import os
 import pathlib
 import signal
 import time
+from typing import NamedTuple
 
 import pytest
 
@@ -28,21 +29,32 @@ from support import (
 )
 
 
+class FinishedRun(NamedTuple):
+    """A run of `slq solve`: its case file, its command line, its folder, and the files in that."""
+
+    case: pathlib.Path
+    arguments: list
+    folder: pathlib.Path
+    files: dict[str, bytes]
+
+
 @pytest.fixture
 def earlier(tmp_path):
-    """The arguments that made a finished run, its folder, and its contents."""
-    out = tmp_path / "out"
-    arguments = ["solve", write_case(tmp_path), "-o", out, "-q"]
+    """A finished run, which a test then tries to replace."""
+    case = write_case(tmp_path)
+    folder = tmp_path / "out"
+    arguments = ["solve", case, "-o", folder, "-q"]
     assert slq_here(*arguments) == 0
-    return arguments, out, contents(out)
+    return FinishedRun(case=case, arguments=arguments, folder=folder, files=contents(folder))
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("bad", [overrides("initial.velocity=1/(1-x)"), ["--no-such-flag"]])
 def test_bad_input_gets_one_message_and_status_2(tmp_path, ranks, bad):
-    done = run_slq("solve", write_case(tmp_path), "-o", tmp_path / "out", *bad, ranks=ranks)
-    assert (done.returncode, done.stderr.count("error:")) == (2, 1)
-    assert "Traceback" not in done.stderr
+    result = run_slq("solve", write_case(tmp_path), "-o", tmp_path / "out", *bad, ranks=ranks)
+    assert result.returncode == 2
+    assert result.stderr.count("error:") == 1
+    assert "Traceback" not in result.stderr
     assert [file.name for file in tmp_path.iterdir()] == ["small.toml"]
 
 
@@ -50,20 +62,25 @@ def test_a_rank_that_fails_alone_ends_the_others(tmp_path):
     script = """
 import sys
 from slq_fenicsx.cli.main import MPI, main
-from slq_fenicsx.linalg.sparse import Sparse
+from slq_fenicsx.linalg.sparse import SparseMatrix
 if MPI.COMM_WORLD.rank == 1:
-    Sparse.__call__ = lambda *_: bytearray(2**60)
+    SparseMatrix.__call__ = lambda *_: bytearray(2**60)
 sys.exit(main())
 """
-    done = run_python("-c", script, "solve", write_case(tmp_path), "-o", tmp_path / "out", ranks=2)
-    assert done.returncode != 0
-    assert done.stderr.count("error: on rank 1: out of memory") == done.stderr.count("error:") == 1
+    result = run_python(
+        "-c", script, "solve", write_case(tmp_path), "-o", tmp_path / "out", ranks=2
+    )
+    assert result.returncode != 0
+    assert (
+        result.stderr.count("error: on rank 1: out of memory") == result.stderr.count("error:") == 1
+    )
     assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.parallel
 def test_users_code_that_fails_on_one_rank_raises_on_all():
     def last_rank_fails(_):
+        """Divide by zero on the last rank only."""
         return 1 / (WORLD.size - 1 - WORLD.rank)
 
     with pytest.raises(slq.InputError, match=r"cost\.target: .*ZeroDivisionError"):
@@ -74,8 +91,9 @@ def test_users_code_that_fails_on_one_rank_raises_on_all():
 
 def test_a_foreign_launcher_is_detected_before_anything_is_written(tmp_path):
     env = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0", "PMIX_RANK": "0"}
-    done = run_slq("solve", write_case(tmp_path), "-o", tmp_path / "out", env=env)
-    assert (done.returncode, "2 separate one-rank copies" in done.stderr) == (2, True)
+    result = run_slq("solve", write_case(tmp_path), "-o", tmp_path / "out", env=env)
+    assert result.returncode == 2
+    assert "2 separate one-rank copies" in result.stderr
     assert not (tmp_path / "out").exists()
 
 
@@ -105,11 +123,10 @@ def test_a_failed_linear_solve_is_an_error_with_advice(petsc, message):
         slq.solve(small_problem(), petsc=petsc)
 
 
-def test_loose_linear_solves_do_not_pass_for_converged():
+def test_loose_linear_solves_are_not_reported_as_converged():
+    loose = {"pc_type": "none", "ksp_rtol": 1e-4}
     with pytest.warns(slq.SlqWarning, match="linear solves are too inexact"):
-        solution = slq.solve(
-            small_problem(), method="cg", petsc={"pc_type": "none", "ksp_rtol": 1e-4}
-        )
+        solution = slq.solve(small_problem(), method="cg", petsc=loose)
     assert not solution.converged
 
 
@@ -127,22 +144,22 @@ def test_overflow_is_an_error(options):
     ],
 )
 def test_an_unconverged_run_keeps_its_results_and_exits_1(tmp_path, capsys, settings):
-    assert (
-        slq_here("solve", write_case(tmp_path), "-o", tmp_path / "out", *overrides(*settings)) == 1
-    )
+    case = write_case(tmp_path)
+    assert slq_here("solve", case, "-o", tmp_path / "out", *overrides(*settings)) == 1
     assert capsys.readouterr().err.count("not converged") == 1
     assert read_summary(tmp_path / "out")["converged"] is False
 
 
 def test_only_overwrite_replaces_a_run_and_other_files_stay(earlier):
-    arguments, out, before = earlier
-    assert slq_here(*arguments) == 2
-    assert contents(out) == before
-    for name in ("notes.txt", "solution/mine.vtu"):
-        (out / name).write_text("mine")
-    assert slq_here(*arguments, "--overwrite", *overrides("output.fields=false")) == 0
+    assert slq_here(*earlier.arguments) == 2
+    assert contents(earlier.folder) == earlier.files
+
+    user_files = {"notes.txt", "solution/mine.vtu"}
+    for name in user_files:
+        (earlier.folder / name).write_text("mine")
+    assert slq_here(*earlier.arguments, "--overwrite", *overrides("output.fields=false")) == 0
     written = {"summary.json", "case.toml", "probes.csv", "costs.csv", folders.MANIFEST}
-    assert set(contents(out)) == {"notes.txt", "solution/mine.vtu", *written}
+    assert set(contents(earlier.folder)) == user_files | written
 
 
 def test_a_users_file_with_one_of_our_names_is_never_replaced(tmp_path, capsys):
@@ -153,93 +170,106 @@ def test_a_users_file_with_one_of_our_names_is_never_replaced(tmp_path, capsys):
     assert contents(tmp_path) == before
 
 
-def test_the_list_of_own_files_cannot_reach_outside(earlier):
-    arguments, out, _ = earlier
-    names = json.loads((out / folders.MANIFEST).read_text())
-    (out / folders.MANIFEST).write_text(json.dumps([*names, "../small.toml", str(arguments[1])]))
-    assert slq_here(*arguments, "--overwrite") == 0
-    assert arguments[1].exists()
+def test_the_manifest_cannot_claim_files_outside_the_folder(earlier):
+    manifest = earlier.folder / folders.MANIFEST
+    names = json.loads(manifest.read_text())
+    manifest.write_text(json.dumps([*names, "../small.toml", str(earlier.case)]))
+    assert slq_here(*earlier.arguments, "--overwrite") == 0
+    assert earlier.case.exists()
 
 
 def test_a_full_disk_leaves_the_earlier_run(earlier, monkeypatch, capsys):
-    def full(*_):
+    def fail_with_full_disk(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    arguments, out, before = earlier
-    monkeypatch.setattr(SampleTables, "append", full)
-    assert slq_here(*arguments, "--overwrite") == 1
+    monkeypatch.setattr(SampleTables, "append", fail_with_full_disk)
+    assert slq_here(*earlier.arguments, "--overwrite") == 1
     assert "No space left" in capsys.readouterr().err
-    assert contents(out) == before
+    assert contents(earlier.folder) == earlier.files
 
 
-def wait_for(condition):
-    deadline = time.monotonic() + 120
+def wait_for(condition, timeout_seconds=120):
+    deadline = time.monotonic() + timeout_seconds
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.005)
 
 
+def restore_default_sigint():
+    """Undo a shell's ignoring of Ctrl-C in background jobs, of which the tests may be one."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @pytest.mark.parametrize(
-    ("number", "ranks"),
+    ("signal_number", "ranks"),
     [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGTERM, 1), (signal.SIGKILL, 1)],
 )
-def test_a_signal_leaves_the_earlier_run(earlier, number, ranks):
-    arguments, out, before = earlier
-    endless = overrides("sampling.paths=20000000", "output.probes=[]")
-    # A shell has its background jobs ignore Ctrl-C, and the tests may be one.
-    listen = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    process = start(
-        "-m", "slq_fenicsx", *arguments, "--overwrite", *endless, ranks=ranks, preexec_fn=listen
-    )
-    wait_for(lambda: list(out.glob(".slq-partial-*/files/costs.csv")))
-    process.send_signal(number)
+def test_a_signal_leaves_the_earlier_run(earlier, signal_number, ranks):
+    long_run = overrides("sampling.paths=20000000", "output.probes=[]")
+    command = ["-m", "slq_fenicsx", *earlier.arguments, "--overwrite", *long_run]
+    process = start(*command, ranks=ranks, preexec_fn=restore_default_sigint)
+    wait_for(lambda: list(earlier.folder.glob(".slq-partial-*/files/costs.csv")))
+    process.send_signal(signal_number)
     assert finish(process).returncode != 0
-    assert {k: v for k, v in contents(out).items() if not k.startswith(".slq-partial")} == before
+    files_outside_staging = {
+        name: content
+        for name, content in contents(earlier.folder).items()
+        if not name.startswith(".slq-partial")
+    }
+    assert files_outside_staging == earlier.files
+
+    def recovery_removes_the_staging_folder():
+        folders.recover(earlier.folder)
+        return contents(earlier.folder) == earlier.files
+
     # An aborted rank can outlive mpirun for a moment.
-    wait_for(lambda: folders.recover(out) or contents(out) == before)
+    wait_for(recovery_removes_the_staging_folder)
 
 
 def test_a_kill_amid_the_final_renames_is_completed_later(earlier, monkeypatch):
-    arguments, out, before = earlier
-    replace = pathlib.Path.replace
+    original_replace = pathlib.Path.replace
     moved = []
 
-    def killed_at_the_third(source, target):
+    def exit_at_the_third_move(source, target):
         moved.append(source)
         if len(moved) == 3:
             raise SystemExit
-        return replace(source, target)
+        return original_replace(source, target)
 
-    monkeypatch.setattr(pathlib.Path, "replace", killed_at_the_third)
+    monkeypatch.setattr(pathlib.Path, "replace", exit_at_the_third_move)
     with pytest.raises(SystemExit):
-        slq_here(*arguments, "--overwrite", *overrides("sampling.seed=7"))
-    assert not (out / "summary.json").exists()
+        slq_here(*earlier.arguments, "--overwrite", *overrides("sampling.seed=7"))
+    assert not (earlier.folder / "summary.json").exists()
+
     monkeypatch.setattr(folders, "owner_is_dead", lambda staging: True)
-    folders.recover(out)
-    assert (read_summary(out)["seed"], set(contents(out))) == (7, set(before))
+    folders.recover(earlier.folder)
+    assert read_summary(earlier.folder)["seed"] == 7
+    assert set(contents(earlier.folder)) == set(earlier.files)
 
 
-def test_a_run_killed_while_compiling_does_not_poison_the_cache(tmp_path):
-    cache = {"XDG_CACHE_HOME": str(tmp_path / "cache")}
+def test_a_run_killed_while_compiling_does_not_corrupt_the_form_cache(tmp_path):
+    cache = tmp_path / "cache"
+    env = {"XDG_CACHE_HOME": str(cache)}
     arguments = ["solve", write_case(tmp_path), "-o", tmp_path / "out"]
-    (compiler := tmp_path / "stuck-cc").write_text(
-        f"#!/bin/sh\ntouch {tmp_path}/compiling\nsleep 100\n"
-    )
-    compiler.chmod(0o755)
-    process = start("-m", "slq_fenicsx", *arguments, env=cache | {"CC": str(compiler)})
+    hanging_compiler = tmp_path / "stuck-cc"
+    hanging_compiler.write_text(f"#!/bin/sh\ntouch {tmp_path}/compiling\nsleep 100\n")
+    hanging_compiler.chmod(0o755)
+
+    process = start("-m", "slq_fenicsx", *arguments, env=env | {"CC": str(hanging_compiler)})
     wait_for((tmp_path / "compiling").exists)
     os.killpg(process.pid, signal.SIGKILL)
     finish(process)
-    assert list((tmp_path / "cache").rglob("*.c")) and not list(
-        (tmp_path / "cache").rglob("*.cached")
-    )
-    done = run_slq(*arguments, env=cache)
-    assert done.returncode == 0, done.stderr
-    assert not [*tmp_path.glob(".slq-partial-*"), *tmp_path.rglob(".compiling-*")]
+    assert list(cache.rglob("*.c"))
+    assert not list(cache.rglob("*.cached"))
+
+    result = run_slq(*arguments, env=env)
+    assert result.returncode == 0, result.stderr
+    assert not list(tmp_path.glob(".slq-partial-*"))
+    assert not list(tmp_path.rglob(".compiling-*"))
 
 
 def test_ranks_may_drop_a_solution_at_different_times():
-    """As they do when a traceback, or the garbage collector, holds on to a part of it."""
+    """This happens when a traceback or the garbage collector keeps a part alive on one rank."""
     script = """
 from support import WORLD, slq, small_problem
 petsc = {"pc_type": "jacobi"}
@@ -248,14 +278,15 @@ held = solution._system.body.mass.matrix if WORLD.rank == 0 else None
 del solution
 print(slq.solve(small_problem()).converged)
 """
-    done = run_python("-c", script, ranks=2, cwd=ROOT / "tests", timeout=60)
-    assert done.stdout.count("True") == 2, done.stderr
+    result = run_python("-c", script, ranks=2, cwd=ROOT / "tests", timeout=60)
+    assert result.stdout.count("True") == 2, result.stderr
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_repeated_solves_leak_nothing(ranks):
-    done = run_python(ROOT / "tests/many_solves.py", ranks=ranks)
-    assert done.returncode == 0, done.stderr
-    early, late = map(json.loads, done.stdout.splitlines())
-    assert early["free communicators"] > 1000 and early["objects"] > 0
+    result = run_python(ROOT / "tests/many_solves.py", ranks=ranks)
+    assert result.returncode == 0, result.stderr
+    early, late = map(json.loads, result.stdout.splitlines())
+    assert early["free communicators"] > 1000
+    assert early["objects"] > 0
     assert late == early

@@ -1,0 +1,41 @@
+"""`slq check` names a method for the cases that `slq solve` can run."""
+
+import json
+
+import pytest
+
+from support import SMALL_CASE, overrides, read_summary, slq_here, write_case
+
+CASE = f"""{SMALL_CASE}
+[[actuators]]
+point = 0.3
+"""
+
+
+def method_named_by_check(case, settings, capsys):
+    assert slq_here("check", case, "--json", *settings) == 0
+    return json.loads(capsys.readouterr().out)["method"]
+
+
+@pytest.mark.parametrize("identity", ["1", '"1"'])
+def test_a_filter_of_one_counts_as_no_filter(tmp_path, capsys, identity):
+    case = write_case(tmp_path, CASE)
+    settings = overrides(f"actuators.filter={identity}")
+    method = method_named_by_check(case, settings, capsys)
+    assert slq_here("solve", case, "-o", tmp_path / "out", *settings) == 0
+    assert method == read_summary(tmp_path / "out")["method"]
+
+
+@pytest.mark.parametrize("setting", ["actuators.filter=1/(1+s)", "goals=[{point=0.5}]"])
+def test_a_case_that_only_design_takes_has_no_method(tmp_path, capsys, setting):
+    case = write_case(tmp_path, CASE)
+    assert method_named_by_check(case, overrides(setting), capsys) is None
+    assert slq_here("solve", case, "-o", tmp_path / "out", *overrides(setting)) == 2
+
+
+def test_a_bad_probe_and_a_bad_device_are_reported_together(tmp_path, capsys):
+    settings = overrides("output.probes=[[2]]", "actuators.point=3")
+    assert slq_here("check", write_case(tmp_path, CASE), *settings) == 2
+    stderr = capsys.readouterr().err
+    assert "output.probes:" in stderr
+    assert "actuators[0].point:" in stderr
