@@ -1,188 +1,129 @@
-"""The methods `gradient` and `cg` for additive noise: the paper's algorithm, at full order."""
+"""The routes of the methods "gradient" and "cg" for additive noise: what they accept and need."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
-import numpy as np
-
-from slq_fenicsx.runtime.arrays import Array, Indices
-from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
-from slq_fenicsx.solvers.artificial.optimisers import (
-    Iterate,
-    Outcome,
-    conjugate_gradients,
-    gradient_descent,
+from slq_fenicsx.solvers.artificial.solver import (
+    WORK_BLOCKS,
+    ArtificialIterateSolver,
+    chunk_bytes,
+    field_bytes,
 )
-from slq_fenicsx.solvers.artificial.subproblems import SubproblemLayout, Subproblems, chunk_slices
-from slq_fenicsx.solvers.artificial.superposition import Superposition, UnitImpulses
-from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report
+from slq_fenicsx.solvers.engine import Engine, PathwiseEngine
 from slq_fenicsx.solvers.route import ResourceEstimate, Route
-from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.system.data import Series
-from slq_fenicsx.system.paths import Trajectory, simulate, uncontrolled_cost
-from slq_fenicsx.system.system import System
 
-_DEFAULT_CAP = 10_000
-# An optimiser holds up to this many blocks with the controls' layout.
-_WORK_BLOCKS = 6
+# The constants of the resource estimates are empirical. Times serve only to compare routes.
+
+# Sampling by superposition advances all responses at once, with this many fields for each.
+_FIELDS_PER_RESPONSE = 8
+# Each rank also holds the responses' Gram matrix and two temporaries, in double precision.
+_BYTES_PER_GRAM_ENTRY = 24
+# The number of iterations is guessed as this plus the square root of the condition number.
+_BASE_ITERATIONS = 10
+# The guess is capped, since that of the condition number is crude.
+_MAX_GUESSED_ITERATIONS = 500
+# The mean problem and the fixed cost of a sweep count as this many impulse problems.
+_OVERHEAD_IN_PROBLEMS = 8
+# A time step takes this many times as long as its linear solve.
+_STEP_TO_SOLVE_TIME = 1.5
 
 
-class _ArtificialIterates(Route):
+class _ArtificialIterateRoute(Route):
+    """The common part of the two methods that optimise the subproblems of Algorithm 5.2."""
+
     def objections(self) -> Iterator[str]:
+        """Refuse sensors, since these methods need the whole state."""
         if self.system.sensors is not None:
             yield f'solver.method: "{self.method}" cannot work from sensors; use "feedback"'
 
-    @property
-    def _superposes(self) -> bool:
-        """The unit kicks take as long as m paths, and exist only if σ is not random."""
-        noise = self.system.data.noise
-        paths = self.settings.paths
-        return not noise.random and (paths is None or paths >= noise.count)
-
     def estimate(self) -> ResourceEstimate:
-        system = self.system
-        settings = self.settings
-        noise = self.system.data.noise
-        steps = system.steps
-        field = 8 * system.space.size
-        impulses = steps if len(noise.shapes) or noise.random else 0
-        paths = settings.paths or 1
-        memory = self.solvers.factor_bytes + _WORK_BLOCKS * steps * field
-        if self._superposes:
-            impulses = impulses * noise.count
-            paths = 1
-            memory += 8 * impulses * field + 24 * settings.comm.size * impulses**2
-        memory += min(2 * _chunk_bytes(settings), _WORK_BLOCKS * impulses * steps / 2 * field)
-
-        weight = sum(term.weights.sum() for term in system.terms)
-        condition = weight * (steps * system.tau) ** 3 / system.alpha
-        solves = min(10 + condition**0.5, 500) * steps * (impulses * paths + 8)
-        return ResourceEstimate(memory, 1.5 * solves * self.solvers.solve_seconds)
+        """Estimate the memory and the time of the solve, by a heuristic."""
+        return ResourceEstimate(self._estimate_bytes(), self._estimate_seconds())
 
     def solve(self) -> Engine:
-        solver = _Solver(self.system, self.settings, self.method)
-        if self._superposes:
-            return solver.superposition()
-        return PathwiseEngine(self.system, solver.report, solver.path, self.settings.budget)
+        """Solve for all paths at once if that is cheaper, and otherwise each when it is needed."""
+        solver = ArtificialIterateSolver(self.system, self.settings, self.method)
+        if self._uses_superposition:
+            return solver.solve_unit_impulses()
+        return PathwiseEngine(self.system, solver.report, solver.solve_path, self.settings.budget)
+
+    @property
+    def _uses_superposition(self) -> bool:
+        """Whether to solve the N·m unit impulse problems, instead of N problems for each path.
+
+        They take as long as m paths, and exist only if σ is deterministic.
+        """
+        noise = self.system.data.noise
+        if noise.random:
+            return False
+        return self.settings.paths is None or self.settings.paths >= noise.count
+
+    @property
+    def _impulse_problem_count(self) -> int:
+        """The number of impulse problems: in all with superposition, and otherwise of one path."""
+        noise = self.system.data.noise
+        if not len(noise.shapes) and not noise.random:
+            return 0
+        if self._uses_superposition:
+            return self.system.steps * noise.count
+        return self.system.steps
+
+    def _estimate_bytes(self) -> float:
+        steps = self.system.steps
+        field = field_bytes(self.system)
+        problems = self._impulse_problem_count
+
+        mean_problem_bytes = WORK_BLOCKS * steps * field
+        memory = self.solvers.factor_bytes + mean_problem_bytes
+        if self._uses_superposition:
+            response_bytes = _FIELDS_PER_RESPONSE * problems * field
+            gram_bytes = _BYTES_PER_GRAM_ENTRY * self.settings.comm.size * problems**2
+            memory += response_bytes + gram_bytes
+        # An impulse problem lasts for half of the steps on average.
+        unchunked_bytes = WORK_BLOCKS * problems * steps / 2 * field
+        return memory + min(2 * chunk_bytes(self.settings), unchunked_bytes)
+
+    def _estimate_seconds(self) -> float:
+        system = self.system
+        final_time = system.steps * system.tau
+        state_weight = sum(term.weights.sum() for term in system.terms)
+        # Over a time T, a control of unit norm moves a free mass by about T^(3/2).
+        condition_number = state_weight * final_time**3 / system.alpha
+        iterations = min(_BASE_ITERATIONS + condition_number**0.5, _MAX_GUESSED_ITERATIONS)
+
+        problems = self._impulse_problem_count
+        if not self._uses_superposition:
+            problems *= self.settings.paths or 1
+        # Each iteration sweeps forwards and backwards, over half of the steps on average.
+        linear_solves = iterations * system.steps * (problems + _OVERHEAD_IN_PROBLEMS)
+        return _STEP_TO_SOLVE_TIME * linear_solves * self.solvers.solve_seconds
 
 
-class GradientDescent(_ArtificialIterates):
+class GradientDescent(_ArtificialIterateRoute):
+    """Gradient descent with the fixed step size 1/κ, which reproduces the paper's iterates."""
+
     method = "gradient"
     name = "the paper's Algorithm 5.2"
 
     def applies(self) -> bool:
+        """Take additive noise only. Algorithm 5.1, for γ ≠ 0, is a modal route."""
         return not self.system.multiplicative
 
 
-class ConjugateGradients(_ArtificialIterates):
+class ConjugateGradients(_ArtificialIterateRoute):
+    """Conjugate gradients on the same subproblems, which reach the optimum in far fewer steps."""
+
     method = "cg"
     name = "conjugate gradients on artificial iterates"
 
     def applies(self) -> bool:
+        """Take every problem, so that `objections` can explain a refusal."""
         return True
 
     def objections(self) -> Iterator[str]:
+        """Refuse sensors and multiplicative noise."""
         yield from super().objections()
         if self.system.multiplicative:
             yield (
                 'solver.method: "cg" needs additive noise, but noise.gamma ≠ 0; use "feedback", '
                 "which gives the exact optimum"
-            )
-
-
-def _chunk_bytes(settings: Settings) -> float:
-    """For the work on one chunk, and as much again for results. More would not be faster."""
-    return min(settings.budget / 2, 2**30 * settings.comm.size)
-
-
-class _Solver:
-    def __init__(self, system: System, settings: Settings, method: str) -> None:
-        self._system = system
-        self._settings = settings
-        self._method = method
-        self._counted = method == "gradient" and settings.iterations is not None
-        self._cap = _DEFAULT_CAP if settings.iterations is None else settings.iterations
-        self.report = report = Report()
-        self._yardstick = ReferenceNorm(system)
-        if method == "gradient":
-            report.kappa = settings.kappa or self._yardstick.lipschitz
-        if not system.data.noise.random:
-            report.uncontrolled_cost = uncontrolled_cost(system)
-
-        mean = Subproblems.mean(system)
-        self._mean_layout, self._mean = mean.layout, self._optimise(mean, "mean")
-        self._record(self._mean.outcome)
-        self._paths_solved = 0
-        self._path_sum = Outcome(np.zeros(1), 0.0, 0.0)
-
-    def superposition(self) -> Superposition:
-        system = self._system
-        impulses = UnitImpulses.of(self._system.data.noise)
-        engine = Superposition(system, self.report, impulses, _chunk_bytes(self._settings))
-        engine.add(self._mean_layout, self._mean)
-        total = self._mean.outcome
-        for layout, solved in self._solve_kicks(impulses.steps, impulses):
-            engine.add(layout, solved)
-            # Increments are independent with variance τ, so expectations add up with that weight.
-            total = total.plus(solved.outcome, system.tau)
-        self._record(total)
-        self.report.cost_history = total.costs.tolist()
-        self.report.expected_cost = self.report.cost_history[-1]
-        return engine
-
-    def path(self, increments: Array) -> Trajectory:
-        steps = self._system.steps
-        impulses = self._system.data.noise.impulses(increments)
-        control = self._mean.controls.copy()
-        adjoint = self._mean.adjoints.copy()
-        total = self._mean.outcome
-        for layout, solved in self._solve_kicks(np.arange(steps), impulses):
-            total = total.plus(solved.outcome)
-            for n in range(layout.first, steps):
-                control[n] += solved.controls[layout.rows(n)].sum(axis=0)
-                adjoint[n] += solved.adjoints[layout.rows(n)].sum(axis=0)
-        self._record(total)
-        # Products of different subproblems have mean zero, so this estimates the expected cost.
-        self._paths_solved = self._paths_solved + 1
-        self._path_sum = self._path_sum.plus(total)
-        self.report.cost_history = (self._path_sum.costs / self._paths_solved).tolist()
-        return replace(simulate(self._system, control, increments), adjoint=adjoint)
-
-    def _solve_kicks(
-        self, starts: Indices, impulses: Series | UnitImpulses
-    ) -> Iterator[tuple[SubproblemLayout, Iterate]]:
-        system = self._system
-        rows = _chunk_bytes(self._settings) / (_WORK_BLOCKS * 8 * system.space.size)
-        chunks = list(chunk_slices(starts, system.steps, rows))
-        for number, chunk in enumerate(chunks, start=1):
-            problems = Subproblems(system, starts[chunk], impulses[chunk])
-            yield problems.layout, self._optimise(problems, f"noise {number}/{len(chunks)}")
-
-    def _optimise(self, problems: Subproblems, stage: str) -> Iterate:
-        def monitor(done: int, error: float | None) -> None:
-            total = self._cap if self._counted else None
-            self._settings.report_progress(Progress(f"{self._method}, {stage}", done, total, error))
-
-        tolerance = self._settings.tolerance
-        if self.report.kappa is None:
-            return conjugate_gradients(problems, self._cap, tolerance, monitor, self._yardstick)
-        aim = None if self._counted else tolerance
-        return gradient_descent(
-            problems, self.report.kappa, self._cap, aim, monitor, self._yardstick
-        )
-
-    def _record(self, outcome: Outcome) -> None:
-        """A report holds the worst of the paths so far, and the mean's figures before the first."""
-        report = self.report
-        error = outcome.error(self._yardstick)
-        report.iterations = max(report.iterations, len(outcome.costs) - 1)
-        report.error = max(report.error, error) if report.cost_history else error
-        report.shortfall = None
-        if not self._counted and not report.error <= self._settings.tolerance:
-            report.shortfall = (
-                f"{self._method} stopped after {report.iterations} iterations; raise "
-                "solver.iterations"
-                if report.iterations >= self._cap
-                else "rounding errors keep the gradient from falling further; raise "
-                "solver.tolerance"
             )

@@ -1,167 +1,225 @@
-"""The artificial iterates of Algorithm 5.2, as independent deterministic problems.
+"""The artificial iterates of Algorithm 5.2, as independent deterministic control problems.
 
-The algorithm keeps a copy of the state for each k, which feels the noise of steps n < k only. The
-difference of copies j + 1 and j starts with the kick of step j, has target zero, and may be
-controlled from step j + 1 on. A path is the mean problem plus these differences, and conditional
-expectations given Fₙ are the partial sums over j < n.
+For each k = 0 … N, the algorithm keeps a copy of the state that is driven by the noise of the
+steps n < k only. The adjoint of copy k is then the conditional expectation, given Fₖ, of the true
+adjoint. Since the equations are linear, the copies split into:
+
+- the *mean problem*, which is copy 0: the initial state, the source and the target, but no noise;
+- an *impulse problem* for each step j, which is copy j + 1 minus copy j. It is at rest until it
+  receives the noise impulse Σᵢ σᵢ(tⱼ) ΔWⱼ,ᵢ in step j. Its target is zero, and it is controlled
+  from step j + 1 on, when that increment is known.
+
+A path is the mean problem plus all impulse problems. A conditional expectation given Fₙ is the
+mean problem plus the impulse problems with j < n.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
-from slq_fenicsx.system.cost import DISPLACEMENT
+from slq_fenicsx.solvers.artificial.layout import MEAN_START, SubproblemLayout
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 from slq_fenicsx.system.system import System
-
-#: The step at which the mean problem starts, which is before every kick.
-MEAN = -1
-
-
-class SubproblemLayout:
-    """Where the controls of subproblems lie in one block: step by step, and in each step one row
-    for every subproblem that has started before it. Subproblems are ordered by their start.
-    """
-
-    def __init__(self, starts: Indices, steps: int) -> None:
-        self.count = len(starts)
-        self.first = max(int(starts[0]), 0)
-        #: For n = 0 … N, how many have started before step n.
-        self.started = np.searchsorted(starts, np.arange(steps + 1))
-        self._offsets = np.concatenate([[0], np.cumsum(self.started[:-1])])
-        self.size = int(self._offsets[-1])
-
-    def rows(self, step: int) -> slice:
-        return slice(int(self._offsets[step]), int(self._offsets[step + 1]))
-
-    def owners(self) -> Indices:
-        """The subproblem of each row."""
-        return np.arange(self.size) - np.repeat(self._offsets[:-1], self.started[:-1])
 
 
 class Subproblems:
-    """The mean problem, or some kick problems, advanced together."""
+    """The mean problem, or several impulse problems that are advanced together.
+
+    Controls, adjoints and gradients are blocks whose rows are ordered by `layout`. Costs and inner
+    products have one entry for each subproblem, and computing them is collective.
+
+    Args:
+        system: The discrete stochastic problem.
+        starts: The step at which each subproblem starts, in ascending order.
+        impulses: The impulse that starts each, shape (subproblems, unknowns). None for the mean.
+    """
 
     def __init__(self, system: System, starts: Indices, impulses: Array | None) -> None:
         self.system = system
-        self._kicks = impulses
-        self._at_rest = system.with_data(system.data.noise_only())
         self.layout = SubproblemLayout(starts, system.steps)
-        self._owners = self.layout.owners()
+        self._impulses = impulses
+        #: The system with zero initial state, source and target.
+        self._homogeneous = system.with_data(system.data.noise_only())
+        self._subproblem_of_row = self.layout.subproblem_of_each_row()
+        self._steps = range(self.layout.first_step, system.steps)
 
     @classmethod
     def mean(cls, system: System) -> "Subproblems":
-        return cls(system, np.array([MEAN]), None)
+        """Return the mean problem of a system."""
+        return cls(system, np.array([MEAN_START]), None)
 
     def zeros(self) -> Array:
-        return self.system.control.effort.space.zeros(self.layout.size)
+        """Return a new block with the zero control of every subproblem."""
+        return self.system.control.effort.space.zeros(self.layout.row_count)
 
-    def for_rows(self, numbers: Array) -> Array:
-        """One number per subproblem, as a column that scales their controls."""
-        return numbers[self._owners, None]
+    def expand_to_rows(self, numbers: Array) -> Array:
+        """Turn one number for each subproblem into a column that scales a block of controls."""
+        return numbers[self._subproblem_of_row, None]
 
     def inner(self, left: Array, right: Array) -> Array:
-        """τ Σₙ UₙᵀEZₙ for each subproblem."""
+        """Return the inner product τ Σₙ leftₙᵀ E rightₙ of two controls of each subproblem."""
         effort = self.system.control.effort
-        local = np.zeros(self.layout.count)
+        local_sums = np.zeros(self.layout.count)
         # Step by step, since a product of the whole block would not stay in the cache.
-        for rows in map(self.layout.rows, range(self.layout.first, self.system.steps)):
-            local[: rows.stop - rows.start] += row_dots(left[rows], effort(right[rows]))
-        return self.system.tau * effort.space.sum(local)
+        for n in self._steps:
+            rows = self.layout.rows(n)
+            controlled = self.layout.started[n]
+            local_sums[:controlled] += row_dots(left[rows], effort(right[rows]))
+        return self.system.tau * effort.space.sum(local_sums)
 
     def gradient(self, controls: Array, adjoints: Array) -> Array:
-        """αUₙ − Y2ₙ₊₁, as far as the control reaches."""
+        """Return the gradient αUₙ − E⁻¹BᵀY2ₙ₊₁ of the cost with respect to `inner`.
+
+        In the paper, the control acts everywhere, and E⁻¹Bᵀ is the identity.
+        """
         gradient = self.system.alpha * controls
         gradient -= self.system.control.load_adjoint(adjoints)
         return gradient
 
-    def descend(self, controls: Array, adjoints: Array, lengths: Array) -> None:
-        """Take each subproblem's gradient times its length from the controls, a step at a time."""
-        for rows in map(self.layout.rows, range(self.layout.first, self.system.steps)):
+    def descend(self, controls: Array, adjoints: Array, step_sizes: Array) -> None:
+        """Update U ← U − step size · gradient in place, with a step size for each subproblem."""
+        # Step by step, so that the gradient never takes the memory of a whole block.
+        for n in self._steps:
+            rows = self.layout.rows(n)
             gradient = self.gradient(controls[rows], adjoints[rows])
-            gradient *= lengths[: len(gradient), None]
+            gradient *= step_sizes[: len(gradient), None]
             controls[rows] -= gradient
 
-    def evaluate(self, controls: Array, spent: Array | None = None) -> tuple[Array, Array]:
-        """Each subproblem's cost, and the adjoints Y2ₙ₊₁ laid out like the controls.
+    def evaluate(self, controls: Array, workspace: Array | None = None) -> tuple[Array, Array]:
+        """Solve the state equation forwards and the adjoint equation backwards.
 
-        They overwrite `spent`, which are earlier adjoints.
+        Args:
+            controls: The controls of all subproblems.
+            workspace: The adjoints of an earlier call, to be overwritten by the new ones.
+
+        Returns:
+            The cost of each subproblem, and the block of adjoints Y2ₙ₊₁.
         """
-        system = self.system if self._kicks is None else self._at_rest
-        costs, gradients = self._sweep_state(system, controls, self._kicks, spent)
-        return costs, self._sweep_adjoint(gradients)
+        is_mean = self._impulses is None
+        system = self.system if is_mean else self._homogeneous
+        costs, cost_derivatives = self._sweep_state(system, controls, self._impulses, workspace)
+        return costs, self._sweep_adjoint(cost_derivatives)
 
     def hessian(self, directions: Array) -> Array:
-        """The gradient of the same problems without their data."""
-        _, gradients = self._sweep_state(self._at_rest, directions, None)
-        return self.gradient(directions, self._sweep_adjoint(gradients))
+        """Apply the Hessian of the cost to a block of controls.
+
+        The cost is quadratic, so this is the gradient of the same problems with all data zero.
+        """
+        _, cost_derivatives = self._sweep_state(self._homogeneous, directions, impulses=None)
+        return self.gradient(directions, self._sweep_adjoint(cost_derivatives))
 
     def _sweep_state(
-        self, system: System, controls: Array, impulses: Array | None, spent: Array | None = None
+        self,
+        system: System,
+        controls: Array,
+        impulses: Array | None,
+        workspace: Array | None = None,
     ) -> tuple[Array, dict[int, Array]]:
-        """The cost, and its derivatives in the state at each step's end, laid out like controls."""
-        layout = self.layout
-        costs = np.zeros(self.layout.count)
-        gradients = {} if spent is None else {DISPLACEMENT: spent}
-        for of in {term.of for term in system.terms} - gradients.keys():
-            gradients[of] = system.space.zeros(layout.size)
-        efforts = np.zeros(layout.count)
-        X, V = system.data.initial[:][:, None][:, : layout.started[0]]
-        costs[: len(X)] = system.stage_cost(0, X, V).values()
-        for n in range(layout.first, system.steps):
-            rows = layout.rows(n)
-            (controlled, moving) = layout.started[n : n + 2]
-            starting = (
-                system.space.zeros(moving - controlled)
-                if impulses is None
-                else impulses[controlled:moving]
-            )
-            loads = system.control.load(controls[rows])
-            efforts[:controlled] += system.control.squares(controls[rows], loads)
-            X, V = advance(system, n, X, V, loads, starting)
-            price = system.stage_cost(n + 1, X, V)
-            costs[:moving] += price.values()
-            price.write_gradients({of: block[rows] for of, block in gradients.items()})
-        efforts = system.alpha * system.tau / 2 * system.control.effort.space.sum(efforts)
-        return system.space.sum(costs) + efforts, gradients
+        """Solve the state equation (4.3), and keep of the states only what the adjoint needs.
 
-    def _sweep_adjoint(self, gradients: dict[int, Array]) -> Array:
-        """Proposition 5.1. The adjoints take the place of the slopes."""
+        Returns:
+            The cost of each subproblem, and the derivatives of the stage costs with respect to
+            the DISPLACEMENT and, if the cost depends on it, the VELOCITY. Each is a block whose
+            rows of step n hold the derivative at step n + 1.
+        """
         layout = self.layout
-        adjoints = gradients[DISPLACEMENT]
-        state = [self.system.space.zeros(layout.count) for _ in range(2)]
-        for n in reversed(range(layout.first, self.system.steps)):
+        cost_derivatives = self._allocate_cost_derivatives(workspace)
+        # Both hold this rank's part only, until the end.
+        state_costs = np.zeros(layout.count)
+        squared_controls = np.zeros(layout.count)
+
+        # Only the mean problem exists at time 0. Impulse problems begin with empty blocks.
+        X, V = initial_state(system)
+        X = X[: layout.started[0]]
+        V = V[: layout.started[0]]
+        state_costs[: len(X)] = system.stage_cost(0, X, V).values()
+
+        for n in self._steps:
             rows = layout.rows(n)
-            state = [part[: layout.started[n]] for part in state]
-            for of, slope in gradients.items():
-                state[of] -= slope[rows]
-            *state, adjoints[rows] = self.system.dynamics.step_back(*state)
+            controlled = layout.started[n]
+            started = layout.started[n + 1]
+            if impulses is None:
+                new_impulses = system.space.zeros(started - controlled)
+            else:
+                new_impulses = impulses[controlled:started]
+
+            loads = system.control.load(controls[rows])
+            squared_controls[:controlled] += system.control.squares(controls[rows], loads)
+            X, V = advance(system, n, X, V, loads, new_impulses)
+
+            stage_cost = system.stage_cost(n + 1, X, V)
+            state_costs[:started] += stage_cost.values()
+            stage_cost.write_gradients(
+                {variable: block[rows] for variable, block in cost_derivatives.items()}
+            )
+
+        control_space = system.control.effort.space
+        control_costs = system.alpha * system.tau / 2 * control_space.sum(squared_controls)
+        return system.space.sum(state_costs) + control_costs, cost_derivatives
+
+    def _allocate_cost_derivatives(self, workspace: Array | None) -> dict[int, Array]:
+        """Return a block for each of DISPLACEMENT and VELOCITY that the cost depends on."""
+        blocks = {}
+        if workspace is not None:
+            blocks[DISPLACEMENT] = workspace
+        for term in self.system.terms:
+            if term.of not in blocks:
+                blocks[term.of] = self.system.space.zeros(self.layout.row_count)
+        return blocks
+
+    def _sweep_adjoint(self, cost_derivatives: dict[int, Array]) -> Array:
+        """Solve the adjoint equation of Proposition 5.1, and return the block of Y2ₙ₊₁.
+
+        To save a block, the result overwrites the derivatives with respect to the displacement.
+        """
+        layout = self.layout
+        step_back = self.system.dynamics.step_back
+        adjoints = cost_derivatives[DISPLACEMENT]
+        # Minus the derivatives of the remaining cost with respect to X and V: the paper's sign.
+        costate_X = self.system.space.zeros(layout.count)
+        costate_V = self.system.space.zeros(layout.count)
+        for n in reversed(self._steps):
+            rows = layout.rows(n)
+            # Going backwards, a subproblem drops out once it has no control left.
+            controlled = layout.started[n]
+            costate_X = costate_X[:controlled]
+            costate_V = costate_V[:controlled]
+            costate_X -= cost_derivatives[DISPLACEMENT][rows]
+            if VELOCITY in cost_derivatives:
+                costate_V -= cost_derivatives[VELOCITY][rows]
+            costate_X, costate_V, adjoints[rows] = step_back(costate_X, costate_V)
         return adjoints
+
+
+def initial_state(system: System) -> tuple[Array, Array]:
+    """Return the initial displacement and velocity, each as a block with one row."""
+    both_fields = system.data.initial[:]
+    X, V = both_fields[:, np.newaxis]
+    return X, V
 
 
 def advance(
     system: System, step: int, X: Array, V: Array, loads: Array, impulses: Array
 ) -> tuple[Array, Array]:
-    """One step of the subproblems that have started, and of new ones that these kicks start.
+    """Advance the running subproblems by one time step, and start new ones from rest.
 
-    If the system has a source, the first is the mean. The loads are overwritten.
+    Args:
+        system: The system. If it has a source, the first row must be the mean problem.
+        step: The index n of the step.
+        X: The displacements of the running subproblems.
+        V: Their velocities.
+        loads: Their control loads BUₙ, which may be overwritten.
+        impulses: One row for each subproblem that starts in this step.
+
+    Returns:
+        The displacements and velocities at step n + 1, with the new subproblems last.
     """
     if len(system.data.source.shapes):
-        loads[:1] += system.body.mass(system.data.source[step][None])
+        source = system.data.source[step]
+        loads[:1] += system.body.mass(source[np.newaxis])
     if len(impulses):
-        rest = np.zeros_like(impulses)
-        X = np.concatenate([X, rest])
-        V = np.concatenate([V, rest])
+        at_rest = np.zeros_like(impulses)
+        X = np.concatenate([X, at_rest])
+        V = np.concatenate([V, at_rest])
+        # An impulse η acts as the load Mη/τ over one step.
         loads = np.concatenate([loads, system.body.mass(impulses / system.tau)])
     return system.dynamics.step(X, V, load=loads)
-
-
-def chunk_slices(starts: Indices, steps: int, most_rows: float) -> Iterator[slice]:
-    """Consecutive groups of kick problems with at most so many rows, and at least one problem."""
-    rows = np.concatenate([[0], np.cumsum(steps - starts)])
-    first = 0
-    while first < len(starts):
-        last = int(np.searchsorted(rows, rows[first] + most_rows, side="right")) - 1
-        last = max(last, first + 1)
-        yield slice(first, last)
-        first = last

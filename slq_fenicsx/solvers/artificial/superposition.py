@@ -1,4 +1,10 @@
-"""Any number of paths from the responses to the N·m unit kicks, since all is linear in ΔW."""
+"""Paths and exact statistics by superposition of the responses to unit noise increments.
+
+With additive noise and a deterministic σ, every iterate is affine in the increments. So the
+impulse problems are solved once, for each step j and component i with ΔWⱼ,ᵢ = 1. Then
+
+    path = mean problem + Σⱼ Σᵢ ΔWⱼ,ᵢ · impulse problem (j, i)
+"""
 
 from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
@@ -7,8 +13,9 @@ import numpy as np
 
 from slq_fenicsx.linalg.store import KeptBlock, OutOfCoreStore
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
+from slq_fenicsx.solvers.artificial.layout import MEAN_START, SubproblemLayout
 from slq_fenicsx.solvers.artificial.optimisers import Iterate
-from slq_fenicsx.solvers.artificial.subproblems import MEAN, SubproblemLayout, advance
+from slq_fenicsx.solvers.artificial.subproblems import advance, initial_state
 from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
 from slq_fenicsx.system.data import Noise, Series
 from slq_fenicsx.system.paths import Trajectory, simulate
@@ -17,94 +24,166 @@ from slq_fenicsx.system.system import State, System
 
 @dataclass(frozen=True)
 class UnitImpulses:
-    """The σᵢ(tⱼ) that are not zero, ordered by j."""
+    """The impulses σᵢ(tⱼ) that unit increments cause, ordered by j, without those that are zero.
+
+    Attributes:
+        steps: The step j of each impulse.
+        components: The component i of each impulse.
+        noise: The noise from which slicing forms the fields, as they are needed.
+    """
 
     steps: Indices
     components: Indices
     noise: Noise
 
     @classmethod
-    def of(cls, noise: Noise) -> "UnitImpulses":
-        present = (noise.weights != 0) @ (noise.component[:, None] == np.arange(noise.count))
-        steps, components = np.nonzero(present)
+    def from_noise(cls, noise: Noise) -> "UnitImpulses":
+        """List the pairs (j, i) for which a shape of σᵢ has a nonzero weight at step j."""
+        step_uses_shape = noise.weights != 0
+        shape_is_in_component = noise.component[:, None] == np.arange(noise.count)
+        # The product of Boolean matrices is true where any shape links a step to a component.
+        step_uses_component = step_uses_shape @ shape_is_in_component
+        steps, components = np.nonzero(step_uses_component)
         return cls(steps, components, noise)
 
     def __getitem__(self, chunk: slice) -> Array:
-        own = self.components[chunk, None] == self.noise.component
-        return Series(own * self.noise.weights[self.steps[chunk]], self.noise.shapes)[:]
+        """Return the fields of consecutive impulses, shape (impulses, unknowns)."""
+        shape_is_in_impulse = self.components[chunk, None] == self.noise.component
+        weights_at_step = self.noise.weights[self.steps[chunk]]
+        impulses = Series(shape_is_in_impulse * weights_at_step, self.noise.shapes)
+        return impulses[:]
 
 
 @dataclass(frozen=True)
-class _Chunk:
+class _StoredChunk:
+    """The solution of some consecutive subproblems, held in memory or in a temporary file."""
+
     layout: SubproblemLayout
     controls: KeptBlock
     adjoints: KeptBlock
 
+    def controls_at(self, step: int) -> Array:
+        return self.controls[self.layout.rows(step)]
+
+    def adjoints_at(self, step: int) -> Array:
+        return self.adjoints[self.layout.rows(step)]
+
 
 class Superposition(Engine):
-    """Keeps the controls only. States follow from them by one more sweep."""
+    """An engine that combines the solved mean and unit impulse problems into any path.
 
-    def __init__(self, system: System, report: Report, impulses: UnitImpulses, room: float) -> None:
+    Only their controls and adjoints are stored. The states follow by one more forward sweep.
+
+    Args:
+        system: The discrete problem.
+        report: The report of the solve.
+        impulses: The unit impulses whose solutions will be added.
+        memory_bytes: How much may stay in memory, on all ranks together. The rest goes to a file.
+    """
+
+    def __init__(
+        self, system: System, report: Report, impulses: UnitImpulses, memory_bytes: float
+    ) -> None:
         super().__init__(system, report)
-        self._kicks = impulses
-        self._shelf = OutOfCoreStore(system.space.comm, room)
-        self._layout = SubproblemLayout(np.append(MEAN, impulses.steps), system.steps)
-        self._chunks: list[_Chunk] = []
+        self._impulses = impulses
+        self._store = OutOfCoreStore(system.space.comm, memory_bytes)
+        self._layout = SubproblemLayout(np.append(MEAN_START, impulses.steps), system.steps)
+        self._chunks: list[_StoredChunk] = []
 
     def add(self, layout: SubproblemLayout, solved: Iterate) -> None:
-        """Take the next subproblems, the mean first."""
-        keep = self._shelf.keep
-        self._chunks.append(_Chunk(layout, keep(solved.controls), keep(solved.adjoints)))
-
-    def _factors(self, increments: Array) -> Array:
-        """How much of each subproblem is in a path: 1 of the mean, and ΔW of each kick."""
-        drawn = increments[..., self._kicks.steps, self._kicks.components]
-        return np.concatenate([np.ones((*drawn.shape[:-1], 1)), drawn], axis=-1)
-
-    def _controls(self, step: int) -> Array:
-        return np.concatenate([c.controls[c.layout.rows(step)] for c in self._chunks])
-
-    def _adjoints(self, step: int) -> Array:
-        return np.concatenate([c.adjoints[c.layout.rows(step)] for c in self._chunks])
+        """Store the next solved subproblems: first the mean, then the impulses in their order."""
+        controls = self._store.keep(solved.controls)
+        adjoints = self._store.keep(solved.adjoints)
+        self._chunks.append(_StoredChunk(layout, controls, adjoints))
 
     def trajectory(self, increments: Array) -> Trajectory:
-        factors = self._factors(increments)
-        started = self._layout.started[:-1]
-        control = np.array([factors[:k] @ self._controls(n) for n, k in enumerate(started)])
-        adjoint = np.array([factors[:k] @ self._adjoints(n) for n, k in enumerate(started)])
+        """Return the path with these increments, shape (N, m)."""
+        coefficients = self._coefficients(increments)
+        control = self.system.control.effort.space.zeros(self.system.steps)
+        adjoint = self.system.space.zeros(self.system.steps)
+        for n in range(self.system.steps):
+            # Only earlier increments enter, which makes the sums conditional expectations.
+            known = coefficients[: self._layout.started[n]]
+            control[n] = known @ self._controls_at(n)
+            adjoint[n] = known @ self._adjoints_at(n)
         return replace(simulate(self.system, control, increments), adjoint=adjoint)
 
-    def _responses(self) -> Iterator[State]:
-        """At each step, the three quantities of the subproblems that have started."""
-        system = self.system
-        started = self._layout.started
-        X, V = system.data.initial[:][:, None]
-        for n in range(system.steps):
-            yield State(X, V, U := self._controls(n))
-            impulses = self._kicks[started[n] - 1 : started[n + 1] - 1]
-            X, V = advance(system, n, X, V, system.control.load(U), impulses)
-        yield State(X, V, system.control.effort.space.zeros(len(X)))
-
     def sampler(self, view: View, paths: int) -> Sampler:
+        """Return a function that gives the costs and viewed values of paths by matrix products.
+
+        A path with the coefficients c costs ½ cᵀGc, where G is the Gram matrix of the subproblems'
+        solutions in the inner product of the cost.
+        """
         system = self.system
-        # A path's cost is a quadratic form in its factors.
+        mean_row = slice(1)
         gram = np.zeros((self._layout.count, self._layout.count))
-        seen = []
+        # For each step, an array of shape (3, started subproblems, points).
+        viewed_responses = []
         for n, (X, V, U) in enumerate(self._responses()):
-            part = gram[: len(U), : len(U)]
-            part += system.space.sum(system.stage_cost(n, X, V, tracking=slice(1)).gram())
-            part += system.alpha * system.tau * system.control.effort.inner(U, U)
-            seen.append(view(X, V, U))
+            started = len(U)
+            gram_of_started = gram[:started, :started]
+            gram_of_started += system.space.sum(
+                system.stage_cost(n, X, V, tracking=mean_row).gram()
+            )
+            gram_of_started += system.alpha * system.tau * system.control.effort.inner(U, U)
+            viewed_responses.append(view(X, V, U))
 
         def sample(increments: Array) -> tuple[Array, Array]:
-            factors = self._factors(increments)
-            values = np.array([factors[:, : step.shape[1]] @ step for step in seen])
-            return row_dots(factors @ gram, factors) / 2, values.transpose(2, 0, 1, 3)
+            coefficients = self._coefficients(increments)
+            values = np.array(
+                [
+                    coefficients[:, :started] @ responses
+                    for started, responses in zip(
+                        self._layout.started, viewed_responses, strict=True
+                    )
+                ]
+            )
+            costs = row_dots(coefficients @ gram, coefficients) / 2
+            # From (steps, 3, paths, points) to (paths, steps, 3, points).
+            return costs, values.transpose(2, 0, 1, 3)
 
         return sample
 
     def moments(self, view: View, steps: Container[int]) -> Moments:
+        """Yield the exact mean and variance at each of the given steps.
+
+        The increments are independent with variance τ, so the variance is τ times the sum of the
+        squared responses to the unit impulses.
+        """
         for n, state in enumerate(self._responses()):
             if n in steps:
                 values = view(*state)
-                yield values[:, 0], self.system.tau * np.sum(values[:, 1:] ** 2, axis=1)
+                mean = values[:, 0]
+                impulse_responses = values[:, 1:]
+                yield mean, self.system.tau * np.sum(impulse_responses**2, axis=1)
+
+    def _coefficients(self, increments: Array) -> Array:
+        """Return each subproblem's factor in a path: 1 for the mean, and ΔWⱼ,ᵢ for an impulse.
+
+        Increments of shape (..., N, m) give coefficients of shape (..., subproblems).
+        """
+        of_impulses = increments[..., self._impulses.steps, self._impulses.components]
+        of_mean = np.ones((*of_impulses.shape[:-1], 1))
+        return np.concatenate([of_mean, of_impulses], axis=-1)
+
+    def _controls_at(self, step: int) -> Array:
+        """Return the control of each subproblem that has started before a step."""
+        return np.concatenate([chunk.controls_at(step) for chunk in self._chunks])
+
+    def _adjoints_at(self, step: int) -> Array:
+        """Return the adjoint of each subproblem that has started before a step."""
+        return np.concatenate([chunk.adjoints_at(step) for chunk in self._chunks])
+
+    def _responses(self) -> Iterator[State]:
+        """Yield X, V and U at the steps 0 … N, with a row for each subproblem that has started."""
+        system = self.system
+        # The layout counts the mean problem too.
+        impulses_before = self._layout.started - 1
+        X, V = initial_state(system)
+        for n in range(system.steps):
+            U = self._controls_at(n)
+            yield State(X, V, U)
+            new_impulses = self._impulses[impulses_before[n] : impulses_before[n + 1]]
+            X, V = advance(system, n, X, V, system.control.load(U), new_impulses)
+        no_control = system.control.effort.space.zeros(len(X))
+        yield State(X, V, no_control)
