@@ -1,8 +1,13 @@
-"""Judging a reduced optimum, by running its control on the full system.
+"""An a posteriori error bound for a reduced optimum, from running its control at full order.
 
-The reduced control is optimal, so its own gradient has conditional mean zero. The true gradient is
-then E[ε | Fₙ], where ε is what the pathwise gradient gains at full order. The Hessian is at least
-α, so by Jensen's inequality ‖U − U*‖ ≤ ‖ε‖/α in mean square, for any γ.
+Let ε be the pathwise gradient of the full problem minus that of the reduced problem. The reduced
+control U is optimal, so its own pathwise gradient has conditional mean zero, and the true gradient
+is E[ε | Fₙ]. The Hessian is at least α, so by Jensen's inequality
+
+    ‖U − U*‖ ≤ ‖ε‖/α        in mean square, for any γ.
+
+The mean squares are Monte Carlo estimates from a few trial paths. The errors on those paths are
+also kept as snapshots, since they show which directions the bases lack.
 """
 
 from dataclasses import dataclass, replace
@@ -19,42 +24,66 @@ from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.system.paths import ForwardBackwardSweep
 from slq_fenicsx.system.system import System
 
-#: Of each quantity in one trial, at most so many are compared, and kept to grow from.
-MOST_SNAPSHOTS = 1200
-_ROUNDING = 1e-13
+#: The most snapshots of one quantity that one trial keeps. Their Gram matrix is dense.
+MAX_SNAPSHOTS = 1200
+# This fraction of the gradient's adjoint term is put down to round-off, which no basis removes.
+_GRADIENT_ROUND_OFF = 1e-13
+# The number of trial paths that are also run without control. Empirical.
+_UNCONTROLLED_PATHS = 2
 
 
 @dataclass(frozen=True)
 class Miss:
-    """An error: its relative size, and snapshots of it with squared norms that add up to about 1.
+    """The error of one quantity of the reduced model: its size, and snapshots of it.
 
-    They serve only to find directions, for which single precision is enough and much faster.
+    The snapshots serve only to find new basis directions, for which single precision is enough
+    and much faster. To stay within its range, they are normalised so that their squared norms add
+    up to at most 1, and scaled by √s, where s is a typical entry of the norm's matrix.
+
+    Attributes:
+        size: The relative error, which sets the weight of these snapshots among others.
+        rows: The snapshots times √s, shape (snapshots, unknowns).
+        weighed: The norm's matrix times the snapshots, divided by √s, in the same shape.
     """
 
     size: float
-    #: Times the root of the norm's typical entry, and the matrix times them, divided by that.
     rows: NDArray[np.float32]
     weighed: NDArray[np.float32]
 
 
 @dataclass(frozen=True)
 class ErrorBound:
+    """The estimated error of a reduced optimum, with the snapshots to enlarge its bases from.
+
+    Attributes:
+        paths: The number of trial paths behind the estimate.
+        error: The root-mean-square relative error.
+        state_errors: The errors of quantities that the basis of states has to represent.
+        control_errors: The errors of the gradient, which the basis of controls has to represent.
+    """
+
     paths: int
     error: float
-    states: list[Miss]
-    controls: list[Miss]
+    state_errors: list[Miss]
+    control_errors: list[Miss]
 
     @property
-    def snapshots(self) -> int:
-        return sum(len(miss.rows) for miss in self.controls)
+    def snapshot_count(self) -> int:
+        """The number of snapshots that are kept of each quantity."""
+        return sum(len(error.rows) for error in self.control_errors)
 
-    def plus(self, other: "ErrorBound", most_snapshots: int) -> "ErrorBound":
+    def merged_with(self, other: "ErrorBound", max_snapshots: int) -> "ErrorBound":
+        """Pool two estimates. The other's snapshots are dropped if there would be too many."""
         paths = self.paths + other.paths
-        error = np.sqrt((self.paths * self.error**2 + other.paths * other.error**2) / paths)
-        if self.snapshots + other.snapshots > most_snapshots:
-            return replace(self, paths=paths, error=float(error))
+        mean_square = (self.paths * self.error**2 + other.paths * other.error**2) / paths
+        error = float(np.sqrt(mean_square))
+        if self.snapshot_count + other.snapshot_count > max_snapshots:
+            return replace(self, paths=paths, error=error)
         return ErrorBound(
-            paths, float(error), self.states + other.states, self.controls + other.controls
+            paths=paths,
+            error=error,
+            state_errors=self.state_errors + other.state_errors,
+            control_errors=self.control_errors + other.control_errors,
         )
 
 
@@ -64,99 +93,157 @@ def judge(
     policy: Feedback,
     increments: Array,
     reference_norm: ReferenceNorm,
-    first_only: bool,
+    first_control_only: bool,
 ) -> ErrorBound:
-    """`first_only` asks for the error of the first control alone, and not of the states."""
-    small = reduction.system
-    states = reduction.modes.basis
-    controls = reduction.controls
-    reduced = ForwardBackwardSweep.of(small, policy.control, increments)
-    lifted = controls.lift(reduced.control)
-    exact = ForwardBackwardSweep.of(full, lambda n, *_: lifted[n], increments)
-    some = _some_rows(full.steps * len(increments))
+    """Estimate the error of a reduced optimum on some trial paths.
 
-    pulled = small.control.load_adjoint(_rows(reduced.adjoint))
-    control = _miss(
-        full.control.effort, full.control.load_adjoint(_rows(exact.adjoint)), controls, pulled, some
+    The estimate is the relative bound on the control's error, plus the larger of the relative
+    errors of displacement and velocity.
+
+    Args:
+        full: The full-order system.
+        reduction: The reduced system and its bases.
+        policy: The optimal feedback of the reduced system.
+        increments: The Wiener increments of the trial paths, shape (paths, N, m).
+        reference_norm: The norm that the control's error is relative to.
+        first_control_only: Whether only the control of step 0 is wanted, as by a feedback law.
+            The bound is then relative to that control, and the states' errors do not count.
+    """
+    reduced_paths = ForwardBackwardSweep.of(reduction.system, policy.control, increments)
+    lifted_controls = reduction.controls.lift(reduced_paths.control)
+    full_paths = ForwardBackwardSweep.of(full, lambda n, *_: lifted_controls[n], increments)
+    kept_rows = _choose_snapshots(full.steps * len(increments))
+
+    # Both gradients have the same term αU, so ε is the difference of their adjoint terms.
+    reduced_adjoint_term = reduction.system.control.load_adjoint(_as_rows(reduced_paths.adjoint))
+    gradient_error = _absolute_error(
+        norm=full.control.effort,
+        exact=full.control.load_adjoint(_as_rows(full_paths.adjoint)),
+        basis=reduction.controls,
+        coordinates=reduced_adjoint_term,
+        kept_rows=kept_rows,
     )
-    unexplained = max(control.size - _ROUNDING * float(np.linalg.norm(pulled)), 0.0)
-    size = reference_norm(*_control_and_cost(small, reduced, 1 if first_only else None))
-    bound = float(np.sqrt(quotient(np.array([full.tau * unexplained**2]), size))[0]) / full.alpha
+    round_off = _GRADIENT_ROUND_OFF * float(np.linalg.norm(reduced_adjoint_term))
+    squared_epsilon = full.tau * max(gradient_error.size - round_off, 0.0) ** 2
+    squared_reference = _squared_reference_norm(
+        reduction.system, reduced_paths, reference_norm, first_control_only
+    )
+    relative_epsilon = np.sqrt(quotient(np.array([squared_epsilon]), squared_reference))
+    control_bound = float(relative_epsilon[0]) / full.alpha
 
-    def miss_of(name: str) -> Miss:
-        theirs, ours = (_rows(getattr(s, name)[-full.steps :])[some] for s in (exact, reduced))
-        miss = _miss(full.body.mass, theirs, states, ours)
-        return replace(miss, size=_ratio(miss.size, ours))
+    def state_error(exact: Array, reduced: Array) -> Miss:
+        # The initial state, where a quantity has one, lies in the basis and is left out.
+        exact = _as_rows(exact[-full.steps :])
+        reduced = _as_rows(reduced[-full.steps :])
+        return _relative_state_error(full, reduction, exact[kept_rows], reduced[kept_rows])
 
-    X = miss_of("displacement")
-    V = miss_of("velocity")
-    # The adjoint matters only through the control. The displacement lies near the velocities' span.
-    misses = [replace(miss_of("adjoint"), size=bound), V, *([X] if X.size > V.size else [])]
-    error = bound if first_only else bound + max(X.size, V.size)
-    if full.multiplicative and not first_only:
-        misses.append(_uncontrolled_miss(full, reduction, increments[:2]))
-        error = max(error, misses[-1].size)
-    return ErrorBound(len(increments), error, misses, [replace(control, size=bound)])
+    displacement_error = state_error(full_paths.displacement, reduced_paths.displacement)
+    velocity_error = state_error(full_paths.velocity, reduced_paths.velocity)
+    adjoint_error = state_error(full_paths.adjoint, reduced_paths.adjoint)
+
+    # The adjoint matters only through the control, so its snapshots get the weight of that bound.
+    state_errors = [replace(adjoint_error, size=control_bound), velocity_error]
+    # The displacement lies near the span of the velocities, so it is needed only if it is worse.
+    if displacement_error.size > velocity_error.size:
+        state_errors.append(displacement_error)
+
+    error = control_bound
+    if not first_control_only:
+        error += max(displacement_error.size, velocity_error.size)
+        # With multiplicative noise, the uncontrolled cost is computed in the basis too.
+        if full.multiplicative:
+            uncontrolled = _uncontrolled_error(full, reduction, increments[:_UNCONTROLLED_PATHS])
+            state_errors.append(uncontrolled)
+            error = max(error, uncontrolled.size)
+    return ErrorBound(
+        paths=len(increments),
+        error=error,
+        state_errors=state_errors,
+        control_errors=[replace(gradient_error, size=control_bound)],
+    )
 
 
-def _control_and_cost(
-    small: System, paths: ForwardBackwardSweep, steps: int | None
-) -> tuple[Array, Array]:
-    """Summed over the paths: τ Σ ‖uₙ‖² for so many steps, and the cost."""
+def _squared_reference_norm(
+    reduced: System,
+    paths: ForwardBackwardSweep,
+    reference_norm: ReferenceNorm,
+    first_control_only: bool,
+) -> Array:
+    """Return the squared reference norm of the reduced control, summed over paths, shape (1,)."""
     states = enumerate(zip(paths.displacement, paths.velocity, strict=True))
-    cost = sum(small.stage_cost(n, X, V).values().sum() for n, (X, V) in states)
-    cost += small.efforts(_rows(paths.control)).sum()
-    return np.array([small.tau * np.sum(paths.control[:steps] ** 2)]), np.array([cost])
+    cost = sum(reduced.stage_cost(n, X, V).values().sum() for n, (X, V) in states)
+    cost += reduced.efforts(_as_rows(paths.control)).sum()
+    controls = paths.control[:1] if first_control_only else paths.control
+    # The basis of controls is orthonormal, so the norm is that of the coordinates.
+    squared_norm = reduced.tau * np.sum(controls**2)
+    return reference_norm(np.array([squared_norm]), np.array([cost]))
 
 
-def _uncontrolled_miss(full: System, reduction: Reduction, increments: Array) -> Miss:
-    """Under multiplicative noise, the uncontrolled cost comes from the basis too."""
-    some = _some_rows(full.steps * len(increments))
+def _uncontrolled_error(full: System, reduction: Reduction, increments: Array) -> Miss:
+    """Return the relative error of the reduced displacement on paths without control."""
+    kept_rows = _choose_snapshots(full.steps * len(increments))
 
     def displacements(system: System) -> Array:
-        nothing = system.control.effort.space.zeros(len(increments))
-        states = [state.displacement for state in system.march(lambda *_: nothing, increments)]
-        return np.concatenate(states[1:])[some]
+        no_control = system.control.effort.space.zeros(len(increments))
+        states = system.march(lambda *_: no_control, increments)
+        at_each_step = [state.displacement for state in states]
+        return np.concatenate(at_each_step[1:])[kept_rows]
 
-    ours = displacements(reduction.system)
-    miss = _miss(full.body.mass, displacements(full), reduction.modes.basis, ours)
-    return replace(miss, size=_ratio(miss.size, ours))
+    coordinates = displacements(reduction.system)
+    return _relative_state_error(full, reduction, displacements(full), coordinates)
 
 
-def _miss(
+def _relative_state_error(
+    full: System, reduction: Reduction, exact: Array, coordinates: Array
+) -> Miss:
+    """Compare full-order states with reduced ones in the M-norm, relative to the reduced ones."""
+    error = _absolute_error(full.body.mass, exact, reduction.modes.basis, coordinates)
+    # The basis of states is orthonormal, so the norm is that of the coordinates.
+    reduced_norm = np.linalg.norm(coordinates)
+    relative_size = quotient(np.array(error.size), np.array(reduced_norm))
+    return replace(error, size=float(relative_size))
+
+
+def _absolute_error(
     norm: Matrix,
     exact: Array,
     basis: Basis,
     coordinates: Array,
-    some: Indices | slice = slice(None),
+    kept_rows: Indices | slice = slice(None),
 ) -> Miss:
-    """With its absolute size."""
-    rows = basis.lift(coordinates)
-    rows -= exact
-    weighed = norm(rows)
-    size = float(np.sqrt(max(require_finite(norm.space.sum(row_dots(rows, weighed))).sum(), 0.0)))
-    # Whatever the units, both blocks are scaled into the range of single precision.
-    root = np.sqrt(norm.typical_entry)
-    scaled = (
-        single(block[some], factor / (size or 1.0))
-        for block, factor in ((rows, root), (weighed, 1 / root))
+    """Compare full-order fields with reduced ones, row by row.
+
+    The size of the result is absolute and covers all rows. Only `kept_rows` become snapshots.
+    """
+    errors = basis.lift(coordinates)
+    errors -= exact
+    matrix_times_errors = norm(errors)
+    squared_norms = require_finite(norm.space.sum(row_dots(errors, matrix_times_errors)))
+    size = float(np.sqrt(max(squared_norms.sum(), 0.0)))
+
+    scale = np.sqrt(norm.typical_entry)
+    divisor = size or 1.0
+    return Miss(
+        size=size,
+        rows=single(errors[kept_rows], scale / divisor),
+        weighed=single(matrix_times_errors[kept_rows], 1 / scale / divisor),
     )
-    return Miss(size, *scaled)
 
 
 def single(block: Array, factor: float = 1.0) -> NDArray[np.float32]:
+    """Return factor · block in single precision, without a temporary in double precision."""
     return np.multiply(block, factor, out=np.empty(block.shape, np.float32), casting="same_kind")
 
 
-def _some_rows(count: int) -> Indices | slice:
-    if count <= MOST_SNAPSHOTS:
+def _choose_snapshots(count: int) -> Indices | slice:
+    """Choose at most `MAX_SNAPSHOTS` of `count` rows, at random but alike on every rank."""
+    if count <= MAX_SNAPSHOTS:
         return slice(None)
-    return np.sort(np.random.default_rng(count).permutation(count)[:MOST_SNAPSHOTS])
+    shuffled = np.random.default_rng(count).permutation(count)
+    return np.sort(shuffled[:MAX_SNAPSHOTS])
 
 
-def _rows(stack: Array) -> Array:
-    return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
-
-
-def _ratio(size: float, coordinates: Array) -> float:
-    return float(quotient(np.array(size), np.array(np.linalg.norm(coordinates))))
+def _as_rows(stack: Array) -> Array:
+    """Reshape (steps, paths, unknowns) into a block with a row for each step of each path."""
+    steps, paths, unknowns = stack.shape
+    return stack.reshape(steps * paths, unknowns)

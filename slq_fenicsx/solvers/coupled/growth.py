@@ -1,123 +1,221 @@
-"""Growing the bases of states and controls until the error bound meets the tolerance."""
+"""Greedy growth of the bases of states and controls, until the error bound meets the tolerance.
 
+Each round solves the reduced problem, estimates its error on trial paths, and adds the leading
+singular vectors of the error's snapshots to the bases. How many paths to try and how many vectors
+to add are heuristics with empirical constants.
+"""
+
+import itertools
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.coupled.bases import Bases
-from slq_fenicsx.solvers.coupled.bound import MOST_SNAPSHOTS, ErrorBound, judge
-from slq_fenicsx.solvers.coupled.memory import SNAPSHOTS_PER_FIELD, MemoryModel
+from slq_fenicsx.solvers.coupled.bound import MAX_SNAPSHOTS, ErrorBound, judge
+from slq_fenicsx.solvers.coupled.memory import MAX_TRIAL_PATHS, SNAPSHOTS_PER_FIELD, MemoryModel
 from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.system import System
 
-# The trial paths do not depend on the user's seed, and none is used twice.
-_SEED = 20251028
-# No result is accepted on fewer paths, or on fewer steps of all paths together.
-_JUDGING_PATHS = 4
-_JUDGING_STEPS = 480
+# Trial paths take consecutive seeds from here, so they are fresh and independent of the user's.
+_FIRST_TRIAL_SEED = 20251028
+# A first look at the error, on this many paths, decides how many more are needed.
+_PILOT_PATHS = 2
+# A result is accepted on about this many time steps of all trial paths together.
+_ACCEPTANCE_STEPS = 480
+# Long paths still need a few independent samples.
+_MIN_ACCEPTANCE_PATHS = 4
+# Short paths are not multiplied beyond this.
+_MAX_ACCEPTANCE_PATHS = 16
+
+# A round may add this many times the present number of fields.
+_GROWTH_FACTOR = 2
+# A small basis may grow by this many fields at once, which saves rounds.
+_SMALL_BASIS_GROWTH = 100
+# Above this error, the decay so far does not predict the size that is needed.
+_ASYMPTOTIC_ERROR = 0.1
+# The last round is taken to have divided the error by at least this, so that stagnation
+# gives a finite prediction.
+_MIN_ERROR_REDUCTION = 1.1
+# The prediction aims at this fraction of the tolerance, so that a slight excess needs no new round.
+_TARGET_FRACTION = 0.7
+
+# The fraction of the tolerance that truncating the new control shapes may use up.
+_CONTROL_TOLERANCE_FRACTION = 0.1
+# One round does not try to leave less than this fraction of the gradient's error unresolved.
+_MIN_UNRESOLVED_FRACTION = 0.005
+# One round leaves no more than this fraction of it unresolved.
+_MAX_UNRESOLVED_FRACTION = 0.5
+# This stands in for an error of zero in a division.
+_TINY_ERROR = 1e-300
 
 
 @dataclass(frozen=True)
 class ReducedOptimum:
+    """The optimal feedback of a reduced system.
+
+    Attributes:
+        reduction: The reduced system and its bases.
+        policy: Its optimal feedback.
+        error: The estimated relative error against the full-order optimum.
+        shortfall: Why that error exceeds the tolerance, if it does.
+    """
+
     reduction: Reduction
     policy: CoupledRiccati
     error: float = 0.0
     shortfall: str | None = None
 
 
-def grow(
-    system: System, settings: Settings, enough: float = np.inf, first_only: bool = False
+def solve_on_growing_bases(
+    system: System,
+    settings: Settings,
+    max_modes: float = np.inf,
+    first_control_only: bool = False,
 ) -> ReducedOptimum | None:
-    """None if the basis would pass `enough` fields, beyond which all modes serve better."""
-    growth = _Growth(system, settings, first_only)
-    while growth.bases.sizes[0] <= enough:
-        if optimum := growth.round():
+    """Grow the bases until the reduced optimum meets the tolerance, or they can grow no further.
+
+    Args:
+        system: The full-order system.
+        settings: The tolerance, the memory budget and the progress callback.
+        max_modes: The size of the basis of states beyond which to give up.
+        first_control_only: Whether only the control of step 0 has to be accurate.
+
+    Returns:
+        The last reduced optimum, or None if the basis has exceeded `max_modes`.
+    """
+    growth = _Growth(system, settings, first_control_only)
+    while growth.mode_count <= max_modes:
+        optimum = growth.run_round()
+        if optimum is not None:
             return optimum
     return None
 
 
 class _Growth:
-    def __init__(self, system: System, settings: Settings, first_only: bool) -> None:
+    """The state of the greedy iteration: the bases, and the size and error of the last round."""
+
+    def __init__(self, system: System, settings: Settings, first_control_only: bool) -> None:
         self._system = system
         self._settings = settings
-        self._first_only = first_only
-        self.bases = Bases(system)
-        self._yardstick = ReferenceNorm(system)
-        self._most_controls = control_count(system.control)
-        self._seeds = count(_SEED)
-        #: The size and the error of the round before.
-        self._last = 0, np.inf
-
-    def round(self) -> ReducedOptimum | None:
-        """Solve, judge, and either end or grow."""
-        reduction = self.bases.reduction()
-        before = self.bases.sizes
-        policy = CoupledRiccati(reduction.system)
-        verdict = self._judge(reduction, policy)
-        self._settings.report_progress(Progress("coupled modes", before[0], error=verdict.error))
-        if verdict.error <= self._settings.tolerance:
-            return ReducedOptimum(reduction, policy, verdict.error)
-        self._extend(verdict)
-        self._last = before[0], verdict.error
-        if self.bases.sizes != before:
-            return None
-        cause = "rounding errors keep the error bound from falling; raise solver.tolerance"
-        shortfall = cause if self._room() else self._settings.out_of_memory(before[0])
-        return ReducedOptimum(reduction, policy, verdict.error, shortfall)
-
-    def _judge(self, reduction: Reduction, policy: CoupledRiccati) -> ErrorBound:
-        """Two paths show how many are needed: to accept the result, or to grow from."""
-        system = self._system
-        verdict = None
-        wanted = 2 if _is_noisy(self._system) else 1
-        most = self._growth(np.inf)
-        at_once = self._footprint.paths(self._settings.budget, most)
-        while True:
-            paths = range(min(wanted - (verdict.paths if verdict else 0), at_once))
-            increments = system.wiener.draw(next(self._seeds), paths)
-            further = judge(
-                system, reduction, policy, increments, self._yardstick, self._first_only
-            )
-            kept = int(SNAPSHOTS_PER_FIELD * most) + system.steps
-            verdict = verdict.plus(further, kept) if verdict else further
-            if verdict.error <= self._settings.tolerance:
-                wanted = max(_JUDGING_PATHS, min(_JUDGING_STEPS // system.steps, 16))
-            else:
-                snapshots = min(SNAPSHOTS_PER_FIELD * self._growth(verdict.error), MOST_SNAPSHOTS)
-                wanted = min(round(snapshots / system.steps), 64)
-            if verdict.paths >= wanted or not _is_noisy(system):
-                return verdict
+        self._first_control_only = first_control_only
+        self._bases = Bases(system)
+        self._reference_norm = ReferenceNorm(system)
+        self._max_controls = control_count(system.control)
+        self._has_noise = len(system.data.noise.shapes) > 0 or system.multiplicative
+        self._seeds = itertools.count(_FIRST_TRIAL_SEED)
+        self._previous_mode_count = 0
+        self._previous_error = np.inf
 
     @property
-    def _footprint(self) -> MemoryModel:
-        return MemoryModel(self._system, *self.bases.sizes, self._most_controls)
+    def mode_count(self) -> int:
+        """The number of fields in the basis of states."""
+        modes, _ = self._bases.sizes
+        return modes
 
-    def _room(self) -> int:
-        return self._footprint.room(self._settings.budget)
+    def run_round(self) -> ReducedOptimum | None:
+        """Solve the reduced problem. Return it if it is final, or else enlarge the bases."""
+        settings = self._settings
+        reduction = self._bases.reduction()
+        sizes_before = self._bases.sizes
+        modes = self.mode_count
+        policy = CoupledRiccati(reduction.system)
+        bound = self._estimate_error(reduction, policy)
+        settings.report_progress(Progress("coupled modes", modes, error=bound.error))
+        if bound.error <= settings.tolerance:
+            return ReducedOptimum(reduction, policy, bound.error)
 
-    def _growth(self, error: float) -> int:
-        """How many fields to add. The error falls about as a power of their number."""
-        size = self.bases.sizes[0]
-        (last_size, last_error) = self._last
-        most = min(max(2 * size, 100), self._room())
-        if error > 0.1 or not last_size or last_error == np.inf:
-            return most
-        power = np.log(size / last_size) / np.log(max(last_error / error, 1.1))
-        goal = size * (error / (0.7 * self._settings.tolerance)) ** min(power, 1.0)
-        return int(np.clip(goal - size, min(4 + size / 10, most), most))
+        self._extend(bound)
+        self._previous_mode_count = modes
+        self._previous_error = bound.error
+        if self._bases.sizes != sizes_before:
+            return None
 
-    def _extend(self, verdict: ErrorBound) -> None:
-        most = self._growth(verdict.error)
-        states = self.bases.new_states(verdict.states, most)
-        # Control shapes cost the most, and the bound needs only a small part of the tolerance.
-        wanted = 0.1 * self._settings.tolerance / max(verdict.controls[0].size, 1e-300)
-        controls = self.bases.new_controls(verdict.controls, most, np.clip(wanted, 0.005, 0.5))
-        self.bases.extend(states, controls)
+        if self._fields_that_fit() > 0:
+            shortfall = "rounding errors keep the error bound from falling; raise solver.tolerance"
+        else:
+            shortfall = settings.out_of_memory(modes)
+        return ReducedOptimum(reduction, policy, bound.error, shortfall)
 
+    def _estimate_error(self, reduction: Reduction, policy: CoupledRiccati) -> ErrorBound:
+        """Run batches of trial paths until there are enough to accept the result or to grow."""
+        system = self._system
+        max_new_fields = self._max_new_fields()
+        max_snapshots = int(SNAPSHOTS_PER_FIELD * max_new_fields) + system.steps
+        batch_size = self._memory_model().paths_that_fit(self._settings.budget, max_new_fields)
 
-def _is_noisy(system: System) -> bool:
-    return bool(len(system.data.noise.shapes)) or system.multiplicative
+        def run_batch(missing_paths: int) -> ErrorBound:
+            paths = range(min(missing_paths, batch_size))
+            return judge(
+                full=system,
+                reduction=reduction,
+                policy=policy,
+                increments=system.wiener.draw(next(self._seeds), paths),
+                reference_norm=self._reference_norm,
+                first_control_only=self._first_control_only,
+            )
+
+        if not self._has_noise:
+            return run_batch(1)
+        bound = run_batch(_PILOT_PATHS)
+        while True:
+            missing_paths = self._paths_needed(bound.error) - bound.paths
+            if missing_paths <= 0:
+                return bound
+            bound = bound.merged_with(run_batch(missing_paths), max_snapshots)
+
+    def _paths_needed(self, error: float) -> int:
+        """Return how many trial paths confirm this error, or give the snapshots to reduce it."""
+        steps = self._system.steps
+        if error <= self._settings.tolerance:
+            paths = min(_ACCEPTANCE_STEPS // steps, _MAX_ACCEPTANCE_PATHS)
+            return max(_MIN_ACCEPTANCE_PATHS, paths)
+        snapshots = min(SNAPSHOTS_PER_FIELD * self._new_field_count(error), MAX_SNAPSHOTS)
+        return min(round(snapshots / steps), MAX_TRIAL_PATHS)
+
+    def _memory_model(self) -> MemoryModel:
+        modes, controls = self._bases.sizes
+        return MemoryModel(self._system, modes, controls, self._max_controls)
+
+    def _fields_that_fit(self) -> int:
+        return self._memory_model().fields_that_fit(self._settings.budget)
+
+    def _max_new_fields(self) -> int:
+        """Return the most fields that this round may add to each basis."""
+        limit = max(_GROWTH_FACTOR * self.mode_count, _SMALL_BASIS_GROWTH)
+        return min(limit, self._fields_that_fit())
+
+    def _new_field_count(self, error: float) -> int:
+        """Predict how many more fields bring this error down to the tolerance.
+
+        The heuristic fits size ∝ error^(−exponent) through this round and the last.
+        """
+        modes = self.mode_count
+        max_new_fields = self._max_new_fields()
+        has_previous_round = self._previous_mode_count > 0 and self._previous_error != np.inf
+        if error > _ASYMPTOTIC_ERROR or not has_previous_round:
+            return max_new_fields
+
+        error_reduction = max(self._previous_error / error, _MIN_ERROR_REDUCTION)
+        exponent = np.log(modes / self._previous_mode_count) / np.log(error_reduction)
+        target_error = _TARGET_FRACTION * self._settings.tolerance
+        modes_needed = modes * (error / target_error) ** min(exponent, 1.0)
+        # A round costs a whole recursion, so it adds at least a tenth of the basis and a few more.
+        min_new_fields = min(4 + modes / 10, max_new_fields)
+        return int(np.clip(modes_needed - modes, min_new_fields, max_new_fields))
+
+    def _extend(self, bound: ErrorBound) -> None:
+        """Add the leading directions of the errors to both bases."""
+        count = self._new_field_count(bound.error)
+        new_states = self._bases.new_states(bound.state_errors, count)
+
+        # Control shapes are the most expensive, so no more are added than the tolerance needs.
+        control_error = max(bound.control_errors[0].size, _TINY_ERROR)
+        allowed_error = _CONTROL_TOLERANCE_FRACTION * self._settings.tolerance
+        unresolved_fraction = np.clip(
+            allowed_error / control_error, _MIN_UNRESOLVED_FRACTION, _MAX_UNRESOLVED_FRACTION
+        )
+        new_controls = self._bases.new_controls(bound.control_errors, count, unresolved_fraction)
+        self._bases.extend(new_states, new_controls)

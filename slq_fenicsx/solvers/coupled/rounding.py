@@ -1,4 +1,4 @@
-"""What rounding has done to the recursion, in which very cheap control cancels large numbers."""
+"""An estimate of round-off in the Riccati recursion, where cheap control causes cancellation."""
 
 from dataclasses import replace
 
@@ -9,31 +9,58 @@ from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.rounding import HARMLESS, TWIN_MARGIN
+from slq_fenicsx.system.system import System
 
-_UNIT = 1 + 1 / np.pi
+# Any factor near 1 serves that changes all the digits, as a power of two would not.
+_COST_SCALE = 1 + 1 / np.pi
 
 
-def recursion_error(policy: CoupledRiccati, tolerance: float) -> float:
-    """Where a bound leaves doubt, the cost in another unit shows it: that rounds differently."""
+def recursion_round_off(policy: CoupledRiccati, tolerance: float) -> float:
+    """Estimate the relative error that round-off has caused in a feedback law, by a heuristic.
+
+    A cheap a priori estimate is returned if it is far below the tolerance. Otherwise the recursion
+    is repeated with the cost scaled by a constant. That has the same optimum in exact arithmetic,
+    so the difference between the two results is a sample of the round-off.
+    """
     system = policy.system
-    plant = policy.system.plant
-    if (bound := EPSILON * system.steps * policy.condition) <= HARMLESS * tolerance:
-        return bound
-    penalties = tuple(replace(p, weight=_UNIT * p.weight) for p in plant.penalties)
-    plant = replace(plant, penalties=penalties, alpha=_UNIT * plant.alpha)
+    a_priori_error = EPSILON * system.steps * policy.condition
+    if a_priori_error <= HARMLESS * tolerance:
+        return a_priori_error
+
     try:
-        twin = CoupledRiccati(replace(system, plant=plant, beta=_UNIT * system.beta))
+        scaled_policy = CoupledRiccati(_with_scaled_cost(system))
     except SolverError:
+        # Round-off alone decides whether the recursion breaks down, so no digit can be trusted.
         return 1.0
+
+    errors = [_control_difference(policy, scaled_policy)]
+    if not system.data.noise.random:
+        cost_difference = scaled_policy.expected_cost / _COST_SCALE - policy.expected_cost
+        relative_difference = quotient(np.array(cost_difference), np.array(policy.expected_cost))
+        errors.append(float(abs(relative_difference)))
+    return TWIN_MARGIN * float(np.max(errors))
+
+
+def _with_scaled_cost(system: System) -> System:
+    """Return the system with every weight of its cost multiplied by `_COST_SCALE`."""
+    plant = system.plant
+    penalties = tuple(
+        replace(penalty, weight=_COST_SCALE * penalty.weight) for penalty in plant.penalties
+    )
+    scaled_plant = replace(plant, penalties=penalties, alpha=_COST_SCALE * plant.alpha)
+    return replace(system, plant=scaled_plant, beta=_COST_SCALE * system.beta)
+
+
+def _control_difference(policy: CoupledRiccati, other_policy: CoupledRiccati) -> float:
+    """Return the relative difference between the controls of two policies on one fixed path."""
+    system = policy.system
     increments = system.wiener.draw(0, [0])[0]
     path = policy.trajectory(increments)
-    other = twin.trajectory(increments)
-    squares = [
-        np.array([system.tau * np.sum(U**2)]) for U in (path.control, path.control - other.control)
-    ]
-    size = ReferenceNorm(system)(squares[0], np.array([path.cost(system)]))
-    errors = [np.sqrt(quotient(squares[1], size))[0]]
-    if not system.data.noise.random:
-        costs = np.array([twin.expected_cost / _UNIT - policy.expected_cost, policy.expected_cost])
-        errors.append(abs(quotient(costs[0], costs[1])))
-    return TWIN_MARGIN * float(np.max(errors))
+    other_path = other_policy.trajectory(increments)
+
+    squared_norm = system.tau * np.sum(path.control**2)
+    squared_difference = system.tau * np.sum((path.control - other_path.control) ** 2)
+    reference_norm = ReferenceNorm(system)
+    squared_reference = reference_norm(np.array([squared_norm]), np.array([path.cost(system)]))
+    relative_difference = np.sqrt(quotient(np.array([squared_difference]), squared_reference))
+    return float(relative_difference[0])

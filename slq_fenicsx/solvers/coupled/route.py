@@ -1,4 +1,4 @@
-"""The method `feedback` for coupled modes: on all of them, or on grown bases."""
+"""The route of the method "feedback" for coupled modes: on all modes, or on grown bases."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,36 +9,33 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.memory import memory_fault
-from slq_fenicsx.solvers.coupled import riccati
-from slq_fenicsx.solvers.coupled.growth import ReducedOptimum, grow
-from slq_fenicsx.solvers.coupled.memory import MemoryModel
+from slq_fenicsx.solvers.coupled.growth import ReducedOptimum, solve_on_growing_bases
 from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
-from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati, riccati_bytes
-from slq_fenicsx.solvers.coupled.rounding import recursion_error
+from slq_fenicsx.solvers.coupled.resources import estimate_all_modes, estimate_grown_bases
+from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati, reduced_uncontrolled_cost
+from slq_fenicsx.solvers.coupled.rounding import recursion_round_off
 from slq_fenicsx.solvers.engine import Engine, Law, Report
-from slq_fenicsx.solvers.modes import dense_bytes
 from slq_fenicsx.solvers.reduced import ReducedEngine
-from slq_fenicsx.solvers.route import (
-    SECONDS_PER_FLOP,
-    FeedbackRoute,
-    ResourceEstimate,
-    random_sigma_objections,
-)
+from slq_fenicsx.solvers.route import FeedbackRoute, ResourceEstimate, random_sigma_objections
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.paths import Deferred, Trajectory, uncontrolled_cost
 from slq_fenicsx.system.system import System
 
-# Once a basis holds this share of all modes, its further rounds would cost more than the rest.
-_WORTHWHILE_SHARE = 0.6
+# Once a basis holds this fraction of all modes, further rounds cost more than taking all of them.
+_MAX_BASIS_FRACTION = 0.6
 
 
 class CoupledFeedback(FeedbackRoute):
+    """Optimal state feedback by a matrix Riccati recursion, for modes that do not decouple."""
+
     name = "coupled Riccati recursion"
 
     def applies(self) -> bool:
+        """Take problems with coupled modes whose control sees the whole state."""
         return not self.system.plant.decouples and self.system.sensors is None
 
     def objections(self) -> Iterator[str]:
+        """Refuse a random σ that no basis can hold, and all modes if they do not fit in memory."""
         system = self.system
         settings = self.settings
         yield from random_sigma_objections(system)
@@ -47,101 +44,91 @@ class CoupledFeedback(FeedbackRoute):
                 'solver.method: with coupled modes, "feedback" needs a random σ written as a sum '
                 'of a(t, W)*f(x); use "cg"'
             )
-        advice = 'use "krylov" or "auto", or raise solver.memory'
-        if settings.modes == "dense" and (
-            fault := memory_fault(self._whole.memory, settings.budget, "solver.modes", advice)
-        ):
-            yield fault
-
-    def _recursion_seconds(self, modes: float, controls: float) -> float:
-        dense_step = self.system.body.nonproportional_damping is not None
-        flops = modes**2 * (500 + 8 * controls + 8 * modes * dense_step) + 8 * modes * controls**2
-        return self.system.steps * (SECONDS_PER_FLOP * flops / 2 + 2e-4)
-
-    @cached_property
-    def _whole(self) -> ResourceEstimate:
-        system = self.system
-        controls = control_count(self.system.control)
-        unknowns = system.space.size
-        ranks = system.space.comm.size
-        memory = dense_bytes(unknowns) + ranks * riccati_bytes(system.steps, unknowns, controls)
-        seconds = self._recursion_seconds(unknowns, controls) + 15 * SECONDS_PER_FLOP * unknowns**3
-        return ResourceEstimate(memory, seconds if memory <= self.settings.budget else np.inf)
-
-    @cached_property
-    def _grown(self) -> ResourceEstimate:
-        """The size is a fit to runs with a control region, and grows with the digits asked for."""
-        system = self.system
-        budget = self.settings.budget
-        unknowns = self.system.space.size
-        digits = np.log10(self.settings.tolerance) / -6
-        modes = min(unknowns, 2.4 * digits**2 * (system.data.rank + 2) * (system.steps + 8))
-        controls = min(control_count(system.control), modes / 4)
-        snapshots = np.clip(modes, system.steps, 8 * system.steps)
-        flops = unknowns * 10 * (modes + 3 * snapshots) ** 2
-        seconds = 2 * self._recursion_seconds(modes, controls) + SECONDS_PER_FLOP * flops
-        seconds += 8 * 2 * (snapshots + 4 * system.steps) * self.solvers.solve_seconds
-        most = control_count(system.control)
-        paths = int(np.ceil(snapshots / system.steps))
-        last_round = MemoryModel(system, 0.6 * modes, controls, most).bytes(paths, 0.4 * modes)
-        memory = self.solvers.factor_bytes + min(last_round, budget)
-        fits = MemoryModel(system, modes / 2, controls / 2, most).bytes(1, modes / 20) <= budget
-        return ResourceEstimate(memory, seconds if fits else np.inf)
-
-    @property
-    def _dense(self) -> bool:
-        if self.settings.modes != "auto":
-            return self.settings.modes == "dense"
-        return self._whole.seconds < self._grown.seconds
+        if settings.modes == "dense":
+            needed = self._all_modes_estimate.memory
+            advice = 'use "krylov" or "auto", or raise solver.memory'
+            message = memory_fault(needed, settings.budget, "solver.modes", advice)
+            if message:
+                yield message
 
     def estimate(self) -> ResourceEstimate:
-        return self._whole if self._dense else self._grown
+        """Estimate the memory and the time of the variant that `solve` would start with."""
+        return self._all_modes_estimate if self._uses_all_modes else self._grown_bases_estimate
 
     def solve(self) -> Engine:
+        """Find the optimal feedback, its error estimate and the expected costs."""
         system = self.system
-        settings = self.settings
-        optimum = None
-        if not self._dense:
-            may_switch = settings.modes == "auto" and self._whole.memory <= settings.budget
-            enough = _WORTHWHILE_SHARE * system.space.size if may_switch else np.inf
-            optimum = grow(system, settings, enough)
-        optimum = _with_rounding(optimum or _on_all_modes(system, settings), settings)
+        optimum = _with_round_off(self._find_optimum(), self.settings)
         reduced = optimum.reduction.system
         report = Report(error=optimum.error, modes=reduced.space.size, shortfall=optimum.shortfall)
         if not system.data.noise.random:
             report.expected_cost = optimum.policy.expected_cost
-            report.uncontrolled_cost = (
-                riccati.uncontrolled_cost(reduced)
-                if system.multiplicative
-                else uncontrolled_cost(system)
-            )
+            if system.multiplicative:
+                report.uncontrolled_cost = reduced_uncontrolled_cost(reduced)
+            else:
+                report.uncontrolled_cost = uncontrolled_cost(system)
         return _CoupledEngine(system, report, optimum)
 
     def law(self) -> Law:
+        """Return the optimal control as a function of the step and of any full-order state."""
         system = self.system.for_law()
-        silent = replace(self.settings, callback=None)
-        if self._dense and self._whole.memory <= silent.budget:
-            return partial(_control, _accurate(_on_all_modes(system, silent), silent))
-        return partial(_first_control, system, silent)
+        silent_settings = replace(self.settings, callback=None)
+        if self._uses_all_modes and self._all_modes_estimate.memory <= silent_settings.budget:
+            optimum = _solve_on_all_modes(system, silent_settings)
+            return partial(_control_from_gains, _require_accurate(optimum, silent_settings))
+        return partial(_control_from_new_bases, system, silent_settings)
+
+    def _find_optimum(self) -> ReducedOptimum:
+        """Grow bases if that should be faster, and fall back on all modes if they get too large."""
+        system = self.system
+        settings = self.settings
+        if not self._uses_all_modes:
+            max_modes = np.inf
+            if settings.modes == "auto" and self._all_modes_estimate.memory <= settings.budget:
+                max_modes = _MAX_BASIS_FRACTION * system.space.size
+            optimum = solve_on_growing_bases(system, settings, max_modes)
+            if optimum is not None:
+                return optimum
+        return _solve_on_all_modes(system, settings)
+
+    @property
+    def _uses_all_modes(self) -> bool:
+        if self.settings.modes != "auto":
+            return self.settings.modes == "dense"
+        return self._all_modes_estimate.seconds < self._grown_bases_estimate.seconds
+
+    @cached_property
+    def _all_modes_estimate(self) -> ResourceEstimate:
+        return estimate_all_modes(self.system, self.settings)
+
+    @cached_property
+    def _grown_bases_estimate(self) -> ResourceEstimate:
+        return estimate_grown_bases(self.system, self.settings, self.solvers)
 
 
 class _CoupledEngine(ReducedEngine):
+    """An engine that runs the reduced feedback, and computes an adjoint only when it is read."""
+
     def __init__(self, system: System, report: Report, optimum: ReducedOptimum) -> None:
         reduction = optimum.reduction
         self._riccati = optimum.policy
         super().__init__(system, report, optimum.policy, reduction.modes.basis, reduction.controls)
-        if not optimum.shortfall and (report.modes, len(reduction.controls)) == (
-            system.space.size,
-            control_count(system.control),
-        ):
-            self.law = partial(_control, optimum)
+        if not optimum.shortfall:
+            has_all_controls = len(reduction.controls) == control_count(system.control)
+            has_all_modes = report.modes == system.space.size
+            # The gains hold for every state only if nothing was truncated.
+            if has_all_modes and has_all_controls:
+                self.law = partial(_control_from_gains, optimum)
 
     def _adjoint(self, path: Trajectory) -> Deferred:
+        """Defer the adjoint of a reduced path, since it costs a whole recursion."""
         rotation = self._states.rotation
         return Deferred(lambda: self._riccati.adjoint(path) @ rotation, self._states.fields)
 
 
-def _on_all_modes(system: System, settings: Settings) -> ReducedOptimum:
+def _solve_on_all_modes(system: System, settings: Settings) -> ReducedOptimum:
+    """Run the recursion in the complete eigenbasis, which has no truncation error."""
+
     def monitor(done: int) -> None:
         settings.report_progress(Progress("Riccati recursion", done, system.steps))
 
@@ -149,28 +136,42 @@ def _on_all_modes(system: System, settings: Settings) -> ReducedOptimum:
     return ReducedOptimum(reduction, CoupledRiccati(reduction.system, monitor))
 
 
-def _control(optimum: ReducedOptimum, step: int, state: Array) -> Array:
-    X, V = optimum.reduction.modes.coordinates(state)[:, None]
+def _control_from_gains(optimum: ReducedOptimum, step: int, state: Array) -> Array:
+    """Apply the reduced feedback to a full-order state, whose two rows are X and V."""
+    coordinates = optimum.reduction.modes.coordinates(state)
+    X, V = coordinates[:, np.newaxis]
     return optimum.reduction.controls.lift(optimum.policy.control(step, X, V))
 
 
-def _first_control(system: System, settings: Settings, step: int, state: Array) -> Array:
-    """A grown basis holds only the states that optimal paths reach, so each state grows its own."""
-    optimum = grow(system.since(step, state), settings, first_only=True)
+def _control_from_new_bases(system: System, settings: Settings, step: int, state: Array) -> Array:
+    """Solve the problem that remains from a state, and return its first control.
+
+    A grown basis holds only the states that optimal paths reach, so each state needs its own.
+    """
+    remaining_problem = system.since(step, state)
+    optimum = solve_on_growing_bases(remaining_problem, settings, first_control_only=True)
     assert optimum is not None
-    return _control(_accurate(optimum, settings), 0, state)
+    return _control_from_gains(_require_accurate(optimum, settings), 0, state)
 
 
-def _with_rounding(optimum: ReducedOptimum, settings: Settings) -> ReducedOptimum:
-    error = settings.comm.bcast(recursion_error(optimum.policy, settings.tolerance))
-    if error <= optimum.error:
+def _with_round_off(optimum: ReducedOptimum, settings: Settings) -> ReducedOptimum:
+    """Replace the error estimate by that of the recursion's round-off, if that is larger."""
+    # Ranks may round differently, but must all decide alike.
+    round_off = settings.comm.bcast(recursion_round_off(optimum.policy, settings.tolerance))
+    if round_off <= optimum.error:
         return optimum
-    cause = "control is so cheap that rounding spoils the recursion; raise cost.alpha"
-    return replace(optimum, error=error, shortfall=cause if error > settings.tolerance else None)
+    shortfall = None
+    if round_off > settings.tolerance:
+        shortfall = (
+            "control is so cheap that rounding errors dominate the recursion; raise cost.alpha"
+        )
+    return replace(optimum, error=round_off, shortfall=shortfall)
 
 
-def _accurate(optimum: ReducedOptimum, settings: Settings) -> ReducedOptimum:
-    if (optimum := _with_rounding(optimum, settings)).shortfall:
+def _require_accurate(optimum: ReducedOptimum, settings: Settings) -> ReducedOptimum:
+    """Return the optimum with round-off accounted for, or raise if it exceeds the tolerance."""
+    optimum = _with_round_off(optimum, settings)
+    if optimum.shortfall:
         raise SolverError(
             f"the feedback law is accurate to {optimum.error:.1e} only: {optimum.shortfall}"
         )
