@@ -1,1 +1,1 @@
-"""Checks that users can run on their own problems."""
+"""Numerical checks for a user's own problem: convergence studies, and the Taylor test."""

@@ -1,7 +1,8 @@
-"""Observed orders in time, space and iterations."""
+"""Convergence studies: the observed orders in the time step, the mesh size and the iterations."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,16 +19,31 @@ from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
 from slq_fenicsx.runtime.parallel import Comm, global_peak, lasting_comm
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.studies.strong_error import NORMS, strong_errors
+from slq_fenicsx.studies.strong_error import NORMS, MonteCarloEstimate, SolvedLevel, strong_errors
 
-_DEFAULT_LEVELS = {1: 4, 2: 3, 3: 2}
-_FIRST_ITERATIONS = 4
-_PROVED_ORDER = {"time": 0.5, "space": 1.0}
+# A refinement multiplies the unknowns by 2^dimension, so higher dimensions get fewer levels.
+_DEFAULT_LEVELS_BY_DIMENSION = {1: 4, 2: 3, 3: 2}
+# A study in iterations refines nothing, so its default does not depend on the dimension.
+_DEFAULT_ITERATION_LEVELS = 4
+# An order needs two errors.
+_MIN_LEVELS = 2
+# This many doublings already multiply the work by thousands.
+_MAX_LEVELS = 12
+# A study in iterations starts from this iterate, and doubles the count at each level.
+_FIRST_ITERATION_COUNT = 4
+# The orders in τ and in h of Theorem 5.3.
+_PROVED_ORDERS = {"time": 0.5, "space": 1.0}
 
 
 @dataclass(frozen=True)
-class _Level:
-    """Doublings of the case's steps and mesh, and an iterate in place of the optimum."""
+class _Refinement:
+    """How one level of a study differs from the case.
+
+    Attributes:
+        time: How often the number of time steps is doubled.
+        space: How often the mesh is refined uniformly.
+        iterations: The iterate of gradient descent to take, or None for the optimum.
+    """
 
     time: int = 0
     space: int = 0
@@ -42,114 +58,162 @@ def convergence_study(
     paths: int,
     report_progress: Callable[[Progress], None],
 ) -> dict[str, Any]:
-    """The content of convergence.json. The reference is the optimum, on a finer level still."""
+    """Solve a case on several levels, and measure their strong errors against a reference.
+
+    The reference is the optimum. In time and in space, it is on a level finer than all the others.
+
+    Args:
+        comm: The communicator, over which the call is collective.
+        case: The case, which is the coarsest level.
+        axis: What to refine: "time", "space" or "iterations".
+        count: The number of levels besides the reference, or None for a default.
+        paths: The number of Brownian paths, which all levels share.
+        report_progress: The progress callback.
+
+    Returns:
+        The content of convergence.json.
+    """
     checks.integer("--paths", paths, 2, limits.PATHS)
     if case.control.controller is not None:
         raise InputError(
-            "control.controller: a study is of the optimum; judge a controller with slq solve"
+            "control.controller: a convergence study is of the optimal control; evaluate a given "
+            "controller with slq solve"
         )
-    meshes = {0: build_mesh(comm, case)}
-    dimension = meshes[0][0].topology.dim
-    default = 4 if axis == "iterations" else _DEFAULT_LEVELS[dimension]
-    count = checks.integer("--levels", default if count is None else count, 2, 12)
-    # One doubling beyond the last level overstates the last order, but costs far less than two.
-    beyond = count + (1 if dimension == 1 else 0)
-    reference, *levels = {
-        "time": [_Level(time=k) for k in (beyond, *range(count))],
-        "space": [_Level(space=k) for k in (beyond, *range(count))],
-        "iterations": [
-            _Level(),
-            *(_Level(iterations=_FIRST_ITERATIONS << k) for k in range(count)),
-        ],
-    }[axis]
+    coarsest_mesh, tags = build_mesh(comm, case)
+    meshes = {0: (coarsest_mesh, tags)}
+    refinements = _refinements(axis, count, coarsest_mesh.topology.dim)
 
-    # The reference goes first, since it is the one that may not fit.
     prepared = [
-        _prepare(comm, case, level, meshes, paths, report_progress)
-        for level in (reference, *levels)
+        _prepare(comm, case, refinement, meshes, paths, report_progress)
+        for refinement in refinements
     ]
-    needed = sum(one.memory for one in prepared)
-    require_memory(needed, machine_memory(comm), "--levels", "use fewer, or a coarser case")
-    solutions = [one.solve() for one in prepared]
-    _require_accurate(solutions)
-    with fair_threads(lasting_comm(comm)):
-        finest, *engines = ((s._discrete.space, s._engine) for s in solutions)
-        errors = strong_errors(
-            engines,
-            finest,
-            paths,
-            case.sampling.seed,
-            lambda k: report_progress(Progress("paths", k, paths)),
-        )
-    _require_accurate(solutions)
+    needed_bytes = sum(level.memory for level in prepared)
+    require_memory(needed_bytes, machine_memory(comm), "--levels", "use fewer, or a coarser case")
+    solutions = [level.solve() for level in prepared]
+    reference, *levels = solutions
 
-    rows = [
-        _describe(solution)
-        | {
-            "errors": {name: estimate.value for name, estimate in found.items()},
-            "standard_errors": {name: e.standard_error for name, e in found.items()},
-        }
-        for solution, found in zip(solutions[1:], errors, strict=True)
-    ]
-    kappa = solutions[-1].kappa
-    proved = _PROVED_ORDER.get(axis) or _proved_rate(
-        prepared[0].discrete.problem.alpha, kappa or np.inf
-    )
-    for previous, row in zip([None, *rows], rows, strict=False):
-        row["orders"] = previous and _orders(axis, [previous, row])
+    _require_converged(solutions)
+    with fair_threads(lasting_comm(comm)):
+        errors = strong_errors(
+            levels=[_solved_level(solution) for solution in levels],
+            reference=_solved_level(reference),
+            paths=paths,
+            seed=case.sampling.seed,
+            monitor=lambda done: report_progress(Progress("paths", done, paths)),
+        )
+    # A method that works path by path has only now done most of its solves.
+    _require_converged(solutions)
+
+    rows = _level_rows(axis, levels, errors)
+    if axis == "iterations":
+        alpha = prepared[0].discrete.problem.alpha
+        proved_order = _proved_decay_rate(alpha, levels[-1].kappa or np.inf)
+    else:
+        proved_order = _PROVED_ORDERS[axis]
     return {
         "format": 1,
         "axis": axis,
         "paths": paths,
         "seed": case.sampling.seed,
         "levels": rows,
-        "reference": _describe(solutions[0]),
-        "orders": _orders(axis, rows),
-        "proved_order": proved,
+        "reference": _describe(reference),
+        "orders": _fitted_orders(axis, rows),
+        "proved_order": proved_order,
     }
+
+
+def _refinements(axis: str, count: int | None, dimension: int) -> list[_Refinement]:
+    """List the reference, and then the levels from coarse to fine.
+
+    The reference comes first, since it is the one that may not fit in memory.
+    """
+    if count is None and axis == "iterations":
+        count = _DEFAULT_ITERATION_LEVELS
+    elif count is None:
+        count = _DEFAULT_LEVELS_BY_DIMENSION[dimension]
+    count = checks.integer("--levels", count, _MIN_LEVELS, _MAX_LEVELS)
+
+    if axis == "iterations":
+        iterates = [_Refinement(iterations=_FIRST_ITERATION_COUNT * 2**k) for k in range(count)]
+        return [_Refinement(), *iterates]
+
+    # A reference one doubling beyond the last level overstates the last order, but costs far less
+    # than one that is two beyond. Only one dimension can afford two.
+    reference_doublings = count + 1 if dimension == 1 else count
+    doublings = [reference_doublings, *range(count)]
+    if axis == "time":
+        return [_Refinement(time=k) for k in doublings]
+    return [_Refinement(space=k) for k in doublings]
 
 
 def _prepare(
     comm: Comm,
     case: Case,
-    level: _Level,
+    refinement: _Refinement,
     meshes: dict[int, tuple[Mesh, list[Tag]]],
     paths: int,
     report_progress: Callable[[Progress], None],
 ) -> Prepared:
+    """Discretise one level. `meshes` caches the mesh and tags for each number of refinements."""
     case = case.model_copy(deep=True)
     assert case.time is not None
-    case.time.steps <<= level.time
-    case.mesh.refine += level.space
-    if level.space not in meshes:
-        meshes[level.space] = build_mesh(comm, case)
+    case.time.steps *= 2**refinement.time
+    case.mesh.refine += refinement.space
+    if refinement.space not in meshes:
+        meshes[refinement.space] = build_mesh(comm, case)
+    mesh, tags = meshes[refinement.space]
+
     settings = Settings(
         lasting_comm(comm), paths=paths, callback=report_progress, **case.solver.model_dump()
     )
-    if level.iterations is not None:
-        settings = replace(settings, method="gradient", iterations=level.iterations)
+    if refinement.iterations is not None:
+        settings = replace(settings, method="gradient", iterations=refinement.iterations)
     elif settings.method == "gradient":
+        # This level needs the optimum, and not the iterate that the case may ask for.
         settings = replace(settings, method="auto", iterations=None, kappa=None)
     else:
         settings = replace(settings, kappa=None)
-    return prepare(build_problem(case, *meshes[level.space]), settings)
+    return prepare(build_problem(case, mesh, tags), settings)
 
 
-def _require_accurate(solutions: list[Solution]) -> None:
+def _solved_level(solution: Solution) -> SolvedLevel:
+    return SolvedLevel(solution._discrete.space, solution._engine)
+
+
+def _require_converged(solutions: list[Solution]) -> None:
+    """Raise if a solver's own error could distort the errors that the study measures."""
     for solution in solutions:
         if solution.shortfall:
             steps = solution.problem.steps
             raise SolverError(f"{solution.dofs} unknowns, {steps} steps: {solution.shortfall}")
 
 
+def _level_rows(
+    axis: str, levels: list[Solution], errors: list[dict[str, MonteCarloEstimate]]
+) -> list[dict[str, Any]]:
+    """Describe each level, with its errors and its orders against the level before."""
+    rows = []
+    for solution, estimates in zip(levels, errors, strict=True):
+        row = _describe(solution)
+        row["errors"] = {name: estimates[name].value for name in NORMS}
+        row["standard_errors"] = {name: estimates[name].standard_error for name in NORMS}
+        row["orders"] = None
+        rows.append(row)
+    for previous_row, row in pairwise(rows):
+        row["orders"] = _fitted_orders(axis, [previous_row, row])
+    return rows
+
+
 def _describe(solution: Solution) -> dict[str, Any]:
+    """Return the resolution, the method and the cost of one solution, for convergence.json."""
     mesh = solution.problem.mesh
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+    dimension = mesh.topology.dim
+    owned_cells = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
     return {
         "steps": len(solution.times) - 1,
         "tau": float(solution.times[1]),
         "dofs": solution.dofs,
-        "h": global_peak(mesh.comm, mesh.h(mesh.topology.dim, cells)),
+        "h": global_peak(mesh.comm, mesh.h(dimension, owned_cells)),
         "iterations": solution.iterations,
         "method": solution.method,
         "kappa": solution.kappa,
@@ -157,19 +221,31 @@ def _describe(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _proved_rate(alpha: float, kappa: float) -> float | None:
-    """r in (1 − α/κ)^(ℓ/2) = exp(−rℓ)."""
-    return float(-np.log1p(-alpha / kappa) / 2) if alpha < kappa else None
+def _proved_decay_rate(alpha: float, kappa: float) -> float | None:
+    """Return r in Theorem 5.3's bound (1 − α/κ)^(ℓ/2) = exp(−rℓ), or None if κ ≤ α."""
+    if kappa <= alpha:
+        return None
+    return float(-np.log1p(-alpha / kappa) / 2)
 
 
-def _orders(axis: str, rows: list[dict[str, Any]]) -> dict[str, float | None]:
-    """Least-squares fits of p in τᵖ or hᵖ, or of r in exp(−rℓ). An error of 0 has no order."""
+def _fitted_orders(axis: str, rows: list[dict[str, Any]]) -> dict[str, float | None]:
+    """Fit p in τᵖ or hᵖ, or r in exp(−rℓ), to each norm's errors by least squares.
+
+    A norm in which an error is zero has no order, and gets None.
+    """
     if axis == "iterations":
         abscissae = -np.array([row["iterations"] for row in rows], dtype=np.float64)
+    elif axis == "time":
+        abscissae = np.log([row["tau"] for row in rows])
     else:
-        abscissae = np.log([row["tau" if axis == "time" else "h"] for row in rows])
-    errors = {name: np.array([row["errors"][name] for row in rows]) for name in NORMS}
-    return {
-        name: float(np.polyfit(abscissae, np.log(values), 1)[0]) if values.all() else None
-        for name, values in errors.items()
-    }
+        abscissae = np.log([row["h"] for row in rows])
+
+    orders: dict[str, float | None] = {}
+    for name in NORMS:
+        errors = np.array([row["errors"][name] for row in rows])
+        if errors.all():
+            slope, _ = np.polyfit(abscissae, np.log(errors), deg=1)
+            orders[name] = float(slope)
+        else:
+            orders[name] = None
+    return orders
