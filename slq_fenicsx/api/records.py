@@ -1,4 +1,4 @@
-"""What a `Solution` hands out: paths, samples and statistics."""
+"""The records that a `Solution` returns: fields over time, paths, samples and statistics."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,25 +13,36 @@ from slq_fenicsx.system.paths import Deferred
 
 
 class History(Sequence[fem.Function]):
-    """One dolfinx Function for each time step. Indexing makes a new one, without communication.
+    """A field over time: a sequence with one DOLFINx Function for each time step.
+
+    `history[n]` builds a new Function, and a slice gives a list of them. `Modes` uses the same
+    class, with a mode shape in place of each step. A History comes from the library, and is not
+    meant to be constructed by users.
 
     Attributes:
         space: The Lagrange space of the Functions.
-        values: The nodal values, shaped (steps, this rank's nodes with ghosts).
+
+    Note:
+        Nothing here communicates, so one MPI rank may use a History without the others.
     """
 
     def __init__(self, space: FreeSpace, name: str, block: Array | Deferred) -> None:
         self._free_space = space
         self._name = name
         self.space: fem.FunctionSpace = space.functions
-        self._values: Array | Callable[[], Array] = (
-            space.deferred_values(*block)
-            if isinstance(block, Deferred)
-            else space.nodal_values(block)
-        )
+        #: The nodal values, or a function that computes them when they are first read.
+        self._values: Array | Callable[[], Array]
+        if isinstance(block, Deferred):
+            self._values = space.deferred_values(block.mixing, block.fields)
+        else:
+            self._values = space.nodal_values(block)
 
     @property
     def values(self) -> Array:
+        """The nodal values, shape (steps, this rank's nodes including ghosts).
+
+        A field that is costly and seldom wanted, such as an adjoint, is computed on first use.
+        """
         if callable(self._values):
             self._values = self._values()
         return self._values
@@ -41,6 +52,7 @@ class History(Sequence[fem.Function]):
         self._values = values
 
     def __len__(self) -> int:
+        """Return the number of time steps that the history holds."""
         return len(self.values)
 
     @overload
@@ -48,33 +60,56 @@ class History(Sequence[fem.Function]):
     @overload
     def __getitem__(self, step: slice) -> list[fem.Function]: ...
     def __getitem__(self, step: int | slice) -> fem.Function | list[fem.Function]:
+        """Return a new Function with the field at one step, or a list of them for a slice.
+
+        Raises:
+            IndexError: If the step is out of range.
+        """
         if isinstance(step, slice):
-            return [self[n] for n in range(len(self))[step]]
+            all_steps = range(len(self))
+            return [self[n] for n in all_steps[step]]
         return self._free_space.function(self.values[step], self._name)
 
+    def __repr__(self) -> str:
+        # Reading `values` or the length would start a deferred computation.
+        if callable(self._values):
+            return f"<History of {self._name}: not yet computed>"
+        return f"<History of {self._name}: values of shape {np.shape(self._values)}>"
 
-def _nothing() -> Array:
+
+def _empty_array() -> Array:
     return np.zeros(0)
+
+
+def _device_counts(actuators: Array, readings: Array, goals: Array) -> list[str]:
+    """Return "sensors=2" and the like for the kinds of device that there are, for a repr."""
+    signals = {"actuators": actuators, "sensors": readings, "goals": goals}
+    return [f"{kind}={values.shape[-1]}" for kind, values in signals.items() if values.shape[-1]]
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """The controlled system under one realisation of the noise.
+    """The system under one realisation of the noise, as `Solution.path` returns it.
+
+    N is the number of time steps, m that of the noise components, p that of the actuators and q
+    that of the sensors. Fields are distributed like the mesh. Every MPI rank holds the other
+    attributes in full.
 
     Attributes:
-        times: t₀ … t_N.
-        increments: ΔW and then the sensors' ΔZ, shaped (N, m + q).
-        cost: The cost on this path.
-        displacement: X₀ … X_N.
-        velocity: V₀ … V_N.
-        control: U₀ … U_{N−1}.
-        adjoint: E[Y2ₙ₊₁ | Fₙ] for n = 0 … N−1. At the optimum it is αUₙ where the control acts.
-            The impulse responses do not give it, and then it is None, as it is without control.
-        target: The projected target R₀ … R_N.
-        actuators: The actuators' controls, shaped (N, p). `control` is their force density.
-        readings: The sensors' readings, shaped (N, q).
-        running_costs: What each of the steps 0 … N adds to the cost.
-        goals: Their values, shaped (N, goals).
+        times: The times t₀ … t_N, shape (N + 1,).
+        increments: The Wiener increments ΔW of the process noise, and then ΔZ of the sensor
+            noise, shape (N, m + q).
+        cost: The cost of this path.
+        displacement: The N + 1 fields X₀ … X_N.
+        velocity: The N + 1 fields V₀ … V_N.
+        control: The N fields U₀ … U_{N−1}. With actuators, this is their force density.
+        adjoint: The N fields E[Y2ₙ₊₁ | Fₙ], which at the optimum equal αUₙ where the control
+            acts. It is None without control, and for the method of impulse responses.
+        target: The N + 1 fields R₀ … R_N of the projected target.
+        actuators: The controls of the actuators, shape (N, p).
+        readings: The readings of the sensors, including their noise, shape (N, q).
+        running_costs: What each of the steps 0 … N adds to the cost, shape (N + 1,).
+        goals: The values of the goals (performance outputs), shape (N, goals).
     """
 
     times: Array
@@ -85,15 +120,30 @@ class Path:
     control: History
     adjoint: History | None
     target: History
-    actuators: Array = field(default_factory=_nothing)
-    readings: Array = field(default_factory=_nothing)
-    running_costs: Array = field(default_factory=_nothing)
-    goals: Array = field(default_factory=_nothing)
+    actuators: Array = field(default_factory=_empty_array)
+    readings: Array = field(default_factory=_empty_array)
+    running_costs: Array = field(default_factory=_empty_array)
+    goals: Array = field(default_factory=_empty_array)
+
+    def __repr__(self) -> str:
+        entries = [
+            f"steps={len(self.times) - 1}",
+            f"final_time={self.times[-1]:.6g}",
+            f"cost={self.cost:.6g}",
+            *_device_counts(self.actuators, self.readings, self.goals),
+        ]
+        return f"<Path: {', '.join(entries)}>"
 
 
 @dataclass(frozen=True)
 class SampledCost:
-    """The mean cost of some paths. One path has no standard error."""
+    """A Monte Carlo estimate of the expected cost, as `Solution.sampled_cost` returns it.
+
+    Attributes:
+        paths: The number of sampled paths.
+        mean: The mean of their costs.
+        standard_error: The standard error of that mean, or None for a single path.
+    """
 
     paths: int
     mean: float
@@ -102,27 +152,58 @@ class SampledCost:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """The costs of some paths, and their values at probes, shaped (paths, steps, probes).
+    """The costs and point values of Monte Carlo paths, as `Solution.sample` returns them.
 
-    `actuators`, `readings` and `goals` are shaped (paths, N, devices of that kind).
+    N is the number of time steps. Every MPI rank holds all the paths.
+
+    Attributes:
+        costs: The cost of each path, shape (paths,).
+        displacement: X₀ … X_N at the probes, shape (paths, N + 1, probes).
+        velocity: V₀ … V_N at the probes, shape (paths, N + 1, probes).
+        control: U₀ … U_{N−1} at the probes, shape (paths, N, probes).
+        actuators: The controls of the actuators, shape (paths, N, actuators).
+        readings: The readings of the sensors, including their noise, shape (paths, N, sensors).
+        goals: The values of the goals (performance outputs), shape (paths, N, goals).
     """
 
     costs: Array
     displacement: Array
     velocity: Array
     control: Array
-    actuators: Array = field(default_factory=_nothing)
-    readings: Array = field(default_factory=_nothing)
-    goals: Array = field(default_factory=_nothing)
+    actuators: Array = field(default_factory=_empty_array)
+    readings: Array = field(default_factory=_empty_array)
+    goals: Array = field(default_factory=_empty_array)
+
+    def __repr__(self) -> str:
+        paths, steps, probes = self.control.shape
+        entries = [
+            f"paths={paths}",
+            f"steps={steps}",
+            f"probes={probes}",
+            *_device_counts(self.actuators, self.readings, self.goals),
+        ]
+        if paths:
+            entries.append(f"mean_cost={self.costs.mean():.6g}")
+        return f"<Samples: {', '.join(entries)}>"
 
 
 @dataclass(frozen=True, eq=False)
 class Statistics[T]:
-    """Means and standard deviations: Histories for fields, and arrays (steps, probes) at probes.
+    """Pointwise means and standard deviations of the controlled system.
+
+    From `Solution.statistics`, each of the six is a `History`. From `Solution.probe_statistics`,
+    each is an array with a column for each probe. Those of the displacement and the velocity have
+    an entry for each of `steps`. Those of the control have one fewer, as there is none at step N.
 
     Attributes:
-        exact: Whether they are free of sampling error.
-        steps: The steps that they are for. The control has none at step N.
+        exact: Whether the values are free of Monte Carlo error.
+        steps: The time steps that the entries belong to, from 0 up to N.
+        displacement_mean: The mean of the displacement X.
+        displacement_std: The standard deviation of the displacement X.
+        velocity_mean: The mean of the velocity V.
+        velocity_std: The standard deviation of the velocity V.
+        control_mean: The mean of the control U.
+        control_std: The standard deviation of the control U.
     """
 
     exact: bool
@@ -134,28 +215,52 @@ class Statistics[T]:
     control_mean: T
     control_std: T
 
+    def __repr__(self) -> str:
+        kind = "exact" if self.exact else "sampled"
+        if isinstance(self.displacement_mean, np.ndarray):
+            where = f"probes={self.displacement_mean.shape[-1]}"
+        else:
+            where = "fields"
+        when = f"at {len(self.steps)} of the steps 0 to {self.steps[-1]}"
+        return f"<Statistics: {kind}, {where}, {when}>"
+
 
 class RunningMoments:
-    """Mean and variance over batches, in constant memory and without cancellation."""
+    """The sample mean and variance of data that arrive in batches, in constant memory.
+
+    Each batch is centred on its own mean before it is merged, which avoids the cancellation in
+    E[x²] − E[x]².
+
+    Attributes:
+        count: The number of samples so far.
+        mean: Their mean, in the shape of one sample.
+    """
 
     def __init__(self) -> None:
         self.count = 0
         self.mean: Array = np.zeros(())
-        self._squares: Array = np.zeros(())
+        self._squared_deviations: Array = np.zeros(())
 
     def add(self, batch: Array) -> None:
-        mean = batch.mean(axis=0)
-        total = self.count + len(batch)
-        shift = mean - self.mean
-        between = shift**2 * (self.count * len(batch) / total)
-        self._squares = self._squares + np.sum((batch - mean) ** 2, axis=0) + between
-        self.mean = self.mean + shift * (len(batch) / total)
-        self.count = total
+        """Take in further samples, which lie along the first axis."""
+        batch_mean = batch.mean(axis=0)
+        new_count = self.count + len(batch)
+        mean_difference = batch_mean - self.mean
+        between_batches = mean_difference**2 * (self.count * len(batch) / new_count)
+        self._squared_deviations = (
+            self._squared_deviations + np.sum((batch - batch_mean) ** 2, axis=0) + between_batches
+        )
+        self.mean = self.mean + mean_difference * (len(batch) / new_count)
+        self.count = new_count
 
     @property
     def variance(self) -> Array:
-        return self._squares / (self.count - 1)
+        """The unbiased sample variance, which needs at least two samples."""
+        return self._squared_deviations / (self.count - 1)
 
     def as_cost(self) -> SampledCost:
-        error = float(np.sqrt(self.variance / self.count)) if self.count > 1 else None
-        return SampledCost(self.count, float(self.mean), error)
+        """Return the mean and its standard error, where each sample is the cost of one path."""
+        standard_error = None
+        if self.count > 1:
+            standard_error = float(np.sqrt(self.variance / self.count))
+        return SampledCost(self.count, float(self.mean), standard_error)
