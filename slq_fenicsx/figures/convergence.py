@@ -1,4 +1,4 @@
-"""The plot of a convergence study."""
+"""The figure of `slq convergence`: strong errors by level, beside the proved order."""
 
 from pathlib import Path
 from typing import Any
@@ -6,37 +6,52 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import NullLocator
 
-from slq_fenicsx.figures.style import panels, save
+from slq_fenicsx.figures.style import save, single_panel
 
-_AXES = {"time": ("tau", "τ"), "space": ("h", "h"), "iterations": ("iterations", "iterations ℓ")}
-_NORMS = {
+# For each axis of a study, the entry of a level that is plotted along x.
+_ABSCISSA_KEYS = {"time": "tau", "space": "h", "iterations": "iterations"}
+_ABSCISSA_LABELS = {"time": "τ", "space": "h", "iterations": "iterations ℓ"}
+_NORM_LABELS = {
     "control": "U in L²(0,T; L²)",
     "displacement_gradient": "∇X in L², worst time",
     "velocity": "V in L², worst time",
 }
+# The theorem's constant is unknown, so its line starts this factor above the largest error.
+_THEOREM_OFFSET = 1.4
 
 
 def draw_convergence(study: dict[str, Any], folder: Path) -> None:
-    (key, symbol) = _AXES[study["axis"]]
+    """Write convergence.png into a folder, from the content of convergence.json."""
+    axis = study["axis"]
     levels = study["levels"]
-    measure = "rate" if key == "iterations" else "order"
-    title = f"Convergence in {study['axis']}: {study['paths']} coupled paths"
-    figure, [[axes]] = panels(1, 1, title, size=(6.5, 4.6))
-    x = np.array([level[key] for level in levels])
-    highest = 0.0
-    for name, label in _NORMS.items():
-        if (order := study["orders"][name]) is not None:
-            errors, bars = (
-                [lv[kind][name] for lv in levels] for kind in ("errors", "standard_errors")
-            )
-            label = f"{label}: {measure} {order:.3g}"
-            axes.errorbar(x, errors, bars, marker="o", markersize=4, capsize=4, label=label)
-            highest = max(highest, errors[0])
-    axes.set(xscale="log", xlabel=symbol, ylabel="root-mean-square error ± standard error")
-    if highest > 0:
-        if (proved := study["proved_order"]) is not None:
-            shape = np.exp(-proved * (x - x[0])) if key == "iterations" else (x / x[0]) ** proved
-            axes.plot(x, 1.4 * highest * shape, "k--", label=f"Theorem 5.3: {measure} {proved:.3g}")
+    x = np.array([level[_ABSCISSA_KEYS[axis]] for level in levels])
+    # Errors fall as a power of τ or h, but exponentially in the iterations.
+    measure = "rate" if axis == "iterations" else "order"
+    title = f"Convergence in {axis}: {study['paths']} coupled paths"
+    figure, axes = single_panel(title, (6.5, 4.6))
+
+    largest_first_error = 0.0
+    for name, norm_label in _NORM_LABELS.items():
+        order = study["orders"][name]
+        if order is None:
+            continue
+        errors = [level["errors"][name] for level in levels]
+        standard_errors = [level["standard_errors"][name] for level in levels]
+        label = f"{norm_label}: {measure} {order:.3g}"
+        axes.errorbar(x, errors, standard_errors, marker="o", markersize=4, capsize=4, label=label)
+        largest_first_error = max(largest_first_error, errors[0])
+    axes.set(
+        xscale="log",
+        xlabel=_ABSCISSA_LABELS[axis],
+        ylabel="root-mean-square error ± standard error",
+    )
+
+    if largest_first_error > 0:
+        proved = study["proved_order"]
+        if proved is not None:
+            decay = np.exp(-proved * (x - x[0])) if axis == "iterations" else (x / x[0]) ** proved
+            label = f"Theorem 5.3: {measure} {proved:.3g}"
+            axes.plot(x, _THEOREM_OFFSET * largest_first_error * decay, "k--", label=label)
         axes.set_yscale("log")
         figure.legend(loc="outside lower center", ncols=2)
     axes.set_xticks(x, [f"{value:.3g}" for value in x])

@@ -1,22 +1,33 @@
-"""The figures of `slq modes`."""
+"""The figure of `slq modes`: a gallery of the mode shapes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from slq_fenicsx.figures.fields import Panel, draw_gallery
-from slq_fenicsx.figures.saved import Part
+from slq_fenicsx.figures.fields import GalleryPanel, draw_gallery
+from slq_fenicsx.figures.saved import SetupPart
+from slq_fenicsx.figures.style import Drawing
 
-_MOST_MODES = 24
+# More panels than this would not fit on a page.
+_MAX_MODES = 24
 
 
 def mode_drawings(
-    folder: Path, summary: dict[str, Any], parts: list[Part]
-) -> Iterator[Callable[[Path], None]]:
-    shown = [
-        Panel(k, "shape", f"mode {k + 1}: " + (f"f = {frequency:.4g}" if frequency else "rigid"))
-        for k, frequency in enumerate(summary["frequencies"][:_MOST_MODES])
-    ]
-    if (fields := folder / "modes.pvd").is_file():
-        dimension = summary["geometric_dimension"]
-        yield lambda to: draw_gallery(fields, shown, None, parts, dimension, to / "modes.png")
+    folder: Path, summary: dict[str, Any], parts: list[SetupPart]
+) -> Iterator[Drawing]:
+    """Yield the drawing of modes.png, if `slq modes` wrote the shapes to this folder."""
+    panels = []
+    for index, frequency in enumerate(summary["frequencies"][:_MAX_MODES]):
+        description = f"f = {frequency:.4g}" if frequency else "rigid"
+        title = f"mode {index + 1}: {description}"
+        panels.append(GalleryPanel(frame=index, array="shape", title=title))
+
+    pvd_file = folder / "modes.pvd"
+    if not pvd_file.is_file():
+        return
+    dimension = summary["geometric_dimension"]
+
+    def draw(destination: Path) -> None:
+        draw_gallery(pvd_file, panels, parts, dimension, destination / "modes.png")
+
+    yield draw

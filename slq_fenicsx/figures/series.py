@@ -1,4 +1,4 @@
-"""Figures from a run's tables: costs, probe histories and histograms."""
+"""Figures from the tables of `slq solve`: the cost history, probe histories and histograms."""
 
 from pathlib import Path
 from typing import Any
@@ -7,97 +7,153 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from slq_fenicsx.figures.saved import SavedRun
-from slq_fenicsx.figures.style import LABELS, panels, save, with_spread
+from slq_fenicsx.figures.style import (
+    LABELS,
+    MeanAndStd,
+    format_point,
+    legend_below,
+    panel_grid,
+    plot_path_with_statistics,
+    save,
+    single_panel,
+)
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import QUANTITIES
 
-_MOST_PROBES = 6
+# Each probe takes a column, so only the first few are shown.
+_MAX_PROBES = 6
+# With this many iterates, their markers would merge into a thick line.
+_CROWDED_ITERATES = 60
+# A cost history that falls by more than this factor gets a logarithmic scale.
+_LOG_SCALE_RATIO = 30
+# A histogram spans at least this fraction of its values' size. Without noise they differ by
+# round-off only, which is too narrow a range for bins.
+_MIN_RELATIVE_SPAN = 1e-6
+# The number of bins is the square root of that of the paths, but at least this.
+_MIN_BINS = 5
+# More bins than this would be too thin to read.
+_MAX_BINS = 50
 
 
 def draw_series(run: SavedRun, folder: Path) -> None:
+    """Write histograms.png, and cost.png and probes.png if the run has iterates and probes."""
     if run.summary["cost_history"]:
-        _cost_history(run, folder / "cost.png")
-    if run.points:
-        _probe_histories(run, folder / "probes.png")
-    _histograms(run, folder / "histograms.png")
+        _draw_cost_history(run, folder / "cost.png")
+    if run.probes:
+        _draw_probe_histories(run, folder / "probes.png")
+    _draw_histograms(run, folder / "histograms.png")
 
 
-def _cost_history(run: SavedRun, file: Path) -> None:
+def _draw_cost_history(run: SavedRun, file: Path) -> None:
     costs = np.array(run.summary["cost_history"])
-    figure, [[axes]] = panels(1, 1, f"Cost per iteration of {run.summary['method']}", size=(6, 3.6))
-    axes.plot(costs, marker="o" if len(costs) < 60 else None, markersize=4)
+    figure, axes = single_panel(f"Cost per iteration of {run.summary['method']}", (6, 3.6))
+    axes.plot(costs, marker="o" if len(costs) < _CROWDED_ITERATES else None, markersize=4)
     axes.set(xlabel="iteration", ylabel=f"expected cost ({run.summary['cost_history_kind']})")
-    if costs.min() > 0 and costs.max() > 30 * costs.min():
+    if costs.min() > 0 and costs.max() > _LOG_SCALE_RATIO * costs.min():
         axes.set_yscale("log")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
     save(figure, file)
 
 
-def _shown_points(run: SavedRun) -> tuple[list[str], str]:
-    """Names for the probes that fit in a figure, and a remark if some do not."""
-    names = [f"({', '.join(f'{x:g}' for x in point)})" for point in run.points[:_MOST_PROBES]]
-    hidden = len(run.points) > len(names)
-    return names, f"; the first {len(names)} of {len(run.points)} probes" if hidden else ""
+def _draw_probe_histories(run: SavedRun, file: Path) -> None:
+    """Draw path 0 and the statistics over time, with a row per quantity and a column per probe."""
+    quantities = ["displacement", "velocity"]
+    if _probes_see_control(run):
+        quantities.append("control")
+    if run.probe_statistics is None:
+        source = f"{len(run.probe_values['displacement']):,} path(s)"
+    else:
+        source = f"{run.summary.get('statistics')} statistics"
+    probe_names = _probe_names(run)
+    title = f"At the probes: {source}{_omitted_probes_remark(run)}"
+    figure, grid = panel_grid(len(quantities), len(probe_names), title, sharex=True, sharey="row")
 
-
-def _control_shows(run: SavedRun) -> bool:
-    """It does not at probes that lie outside its region."""
-    return bool(run.values[:, :-1, :_MOST_PROBES, 2].any())
-
-
-def _probe_histories(run: SavedRun, file: Path) -> None:
-    moments = run.statistics
-    source = f"{run.summary.get('statistics')} statistics"
-    if moments is None:
-        source = f"{len(run.values):,} path(s)"
-        if len(run.values) > 1:
-            moments = np.stack([run.values.mean(axis=0), run.values.std(axis=0, ddof=1)], axis=-1)
-    names, remark = _shown_points(run)
-    figure, grid = panels(
-        2 + _control_shows(run),
-        len(names),
-        f"At the probes: {source}{remark}",
-        sharex=True,
-        sharey="row",
-    )
-    for (row, probe), axes in np.ndenumerate(grid):
-        pair = None if moments is None else tuple(moments[:, probe, row].T)
-        with_spread(axes, run.times, run.values[0, :, probe, row], pair)
-        axes.set(xlabel="t", ylabel=LABELS[QUANTITIES[row]], title="" if row else names[probe])
-        axes.label_outer()
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    for row, quantity in zip(grid, quantities, strict=True):
+        for probe, axes in enumerate(row):
+            first_path = run.probe_values[quantity][0, :, probe]
+            statistics = _statistics_at_probe(run, quantity, probe)
+            plot_path_with_statistics(axes, run.times, first_path, statistics)
+            axes.set(xlabel="t", ylabel=LABELS[quantity])
+            axes.label_outer()
+    for axes, name in zip(grid[0], probe_names, strict=True):
+        axes.set_title(name)
+    legend_below(figure, grid[0, 0], columns=3)
     save(figure, file)
 
 
-def _histograms(run: SavedRun, file: Path) -> None:
-    names, remark = _shown_points(run)
-    title = f"Distribution over the paths{remark}"
-    figure, grid = panels(2 + _control_shows(run) if names else 1, max(len(names), 1), title)
-    top = grid[0, 0].get_gridspec()[0, :]
+def _statistics_at_probe(run: SavedRun, quantity: str, probe: int) -> MeanAndStd | None:
+    """Return the statistics that the run wrote, or else those of its paths, if it has several."""
+    if run.probe_statistics is not None:
+        mean, std = run.probe_statistics[quantity]
+        return MeanAndStd(mean[:, probe], std[:, probe])
+    paths = run.probe_values[quantity][:, :, probe]
+    return MeanAndStd.from_paths(paths) if len(paths) > 1 else None
+
+
+def _draw_histograms(run: SavedRun, file: Path) -> None:
+    """Draw the distribution of the cost, and below it those of X and U at each probe."""
+    probe_names = _probe_names(run)
+    shows_control = _probes_see_control(run)
+    rows = 1
+    if probe_names:
+        rows = 3 if shows_control else 2
+    title = f"Distribution over the paths{_omitted_probes_remark(run)}"
+    figure, grid = panel_grid(rows, max(len(probe_names), 1), title)
+
+    # One panel for the cost replaces the whole first row.
+    first_row = grid[0, 0].get_gridspec()[0, :]
     for axes in grid[0]:
         axes.remove()
-    axes = figure.add_subplot(top)
-    _histogram(axes, run.costs, f"cost of a path ({len(run.costs):,} paths)")
-    if (expected := run.summary["expected_cost"]) is not None:
-        axes.axvline(expected, color="C3", label="exact expected cost")
-        axes.legend()
-    for probe, name in enumerate(names):
-        # The last control is 0 when β is, so the control is shown where it varies most.
-        widest = int(run.values[:, :-1, probe, 2].std(axis=0).argmax())
-        for axes, symbol, quantity, step in zip(
-            grid[1:, probe], "XU", (0, 2), (-1, widest), strict=False
-        ):
-            label = f"{symbol} at {name}, t = {run.times[step]:.4g}"
-            _histogram(axes, run.values[:, step, probe, quantity], label)
+    cost_axes = figure.add_subplot(first_row)
+    _plot_histogram(cost_axes, run.costs, f"cost of a path ({len(run.costs):,} paths)")
+    if run.summary["expected_cost"] is not None:
+        cost_axes.axvline(run.summary["expected_cost"], color="C3", label="exact expected cost")
+        cost_axes.legend()
+
+    for probe, name in enumerate(probe_names):
+        final_displacements = run.probe_values["displacement"][:, -1, probe]
+        label = f"X at {name}, t = {run.times[-1]:.4g}"
+        _plot_histogram(grid[1, probe], final_displacements, label)
+        if shows_control:
+            # The last control is zero if β is, so the control is shown when it varies most.
+            controls = _controls_at_probes(run)[:, :, probe]
+            step = int(controls.std(axis=0).argmax())
+            label = f"U at {name}, t = {run.times[step]:.4g}"
+            _plot_histogram(grid[2, probe], controls[:, step], label)
     save(figure, file)
 
 
-def _histogram(axes: Any, values: Array, label: str) -> None:
-    # Without noise the values differ by rounding only, which is too narrow a range for bins.
-    width = max(np.ptp(values), 1e-6 * np.abs(values).max()) or 1.0
+def _plot_histogram(axes: Any, values: Array, label: str) -> None:
+    span = max(np.ptp(values), _MIN_RELATIVE_SPAN * np.abs(values).max()) or 1.0
     middle = (values.min() + values.max()) / 2
-    bins = int(np.clip(np.sqrt(len(values)), 5, 50)) | 1
-    axes.hist(values, bins, (middle - 0.51 * width, middle + 0.51 * width), edgecolor="white")
+    # A little more than half, so that round-off cannot put the extremes outside the bins.
+    half_range = 0.51 * span
+    bins = int(np.clip(np.sqrt(len(values)), _MIN_BINS, _MAX_BINS))
+    # With an odd number, equal values fall in the middle of a bin and not on an edge.
+    if bins % 2 == 0:
+        bins += 1
+    axes.hist(values, bins, (middle - half_range, middle + half_range), edgecolor="white")
     axes.set(xlabel=label, ylabel="paths")
     axes.locator_params(axis="x", nbins=5)
+
+
+def _probe_names(run: SavedRun) -> list[str]:
+    """Name the probes that are shown by their coordinates."""
+    return [format_point(point) for point in run.probes[:_MAX_PROBES]]
+
+
+def _omitted_probes_remark(run: SavedRun) -> str:
+    """Return the end of a title that says that some probes are not shown, or an empty string."""
+    if len(run.probes) <= _MAX_PROBES:
+        return ""
+    return f"; the first {_MAX_PROBES} of {len(run.probes)} probes"
+
+
+def _controls_at_probes(run: SavedRun) -> Array:
+    """Return U₀ … U_{N−1} at the probes that are shown, shape (paths, N, probes)."""
+    return run.probe_values["control"][:, :-1, :_MAX_PROBES]
+
+
+def _probes_see_control(run: SavedRun) -> bool:
+    """Tell whether the control is nonzero at any probe shown. It is zero outside its region."""
+    return bool(_controls_at_probes(run).any())

@@ -1,40 +1,48 @@
-"""The picture of the set-up: boundaries, regions, actuators and sensors."""
+"""The figure of the set-up: the mesh's outline, with its boundaries, regions and devices."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import PathPatch
-from matplotlib.path import Path as MplPath
+from matplotlib.path import Path as MatplotlibPath
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
 
-from slq_fenicsx.figures.saved import Part
-from slq_fenicsx.figures.style import panels, save
+from slq_fenicsx.figures.saved import SetupPart
+from slq_fenicsx.figures.style import save, single_panel
 from slq_fenicsx.runtime.arrays import Array
 
-#: For each kind of part: its colour, and its marker where it is a point.
+
+class PartStyle(NamedTuple):
+    """The colour of one kind of part, and its Matplotlib marker where it is a point."""
+
+    colour: str
+    marker: str
+
+
+#: The style of each kind of part, in every figure that marks it.
 STYLES = {
-    "mesh": ("0.6", "|"),
-    "tracked region": ("#f0c000", "s"),
-    "control region": ("#d55e00", "s"),
-    "fixed": ("black", "s"),
-    "clamped": ("#3b4cc0", "s"),
-    "guided": ("#17becf", "s"),
-    "held region": ("black", "s"),
-    "support": ("black", "P"),
-    "attachment": ("#555555", "s"),
-    "absorber": ("#6a3d9a", "h"),
-    "goal": ("#e69f00", "*"),
-    "disturbance": ("#9e7b5a", "X"),
-    "absorbing": ("#56b4e9", "D"),
-    "controlled boundary": ("#d55e00", "^"),
-    "actuator": ("#c2185b", "^"),
-    "sensor": ("#00875a", "o"),
+    "mesh": PartStyle("0.6", "|"),
+    "tracked region": PartStyle("#f0c000", "s"),
+    "control region": PartStyle("#d55e00", "s"),
+    "fixed": PartStyle("black", "s"),
+    "clamped": PartStyle("#3b4cc0", "s"),
+    "guided": PartStyle("#17becf", "s"),
+    "held region": PartStyle("black", "s"),
+    "support": PartStyle("black", "P"),
+    "attachment": PartStyle("#555555", "s"),
+    "absorber": PartStyle("#6a3d9a", "h"),
+    "goal": PartStyle("#e69f00", "*"),
+    "disturbance": PartStyle("#9e7b5a", "X"),
+    "absorbing": PartStyle("#56b4e9", "D"),
+    "controlled boundary": PartStyle("#d55e00", "^"),
+    "actuator": PartStyle("#c2185b", "^"),
+    "sensor": PartStyle("#00875a", "o"),
 }
-#: A sensor is drawn after an actuator and within it, so that both show in one place.
-SIZES = {
+# In points. A sensor is drawn after an actuator and fits inside it, so that both show in one place.
+_MARKER_SIZES = {
     "support": 12,
     "attachment": 13,
     "absorber": 22,
@@ -43,95 +51,171 @@ SIZES = {
     "actuator": 15,
     "sensor": 7,
 }
-_MOST_NAMES = 24
+_DEFAULT_MARKER_SIZE = 10
+# In points. Parts can share an edge, so kinds that are drawn later are narrower.
+_LINE_WIDTHS = {"mesh": 1.0, "tracked region": 10.0, "actuator": 3.0, "sensor": 2.0}
+_DEFAULT_LINE_WIDTH = 5.0
+# These kinds are named below their place and the others above, so that collocated pairs are clear.
+_KINDS_NAMED_BELOW = ("sensor", "disturbance", "attachment")
+# More names than this would cover the picture.
+_MAX_NAMES = 24
+# Names closer than this fraction of the set-up's size are stacked in a column.
+_NAME_STACKING_DISTANCE = 0.02
 
 
-def draw_setup(parts: list[Part], dimension: int, folder: Path) -> None:
-    parts = [part for part in parts if len(part.corners)]
+def marker_size(kind: str) -> float:
+    """Return the size, in points, of the marker of one kind of part."""
+    return _MARKER_SIZES.get(kind, _DEFAULT_MARKER_SIZE)
+
+
+def draw_setup(parts: list[SetupPart], dimension: int, folder: Path) -> None:
+    """Write setup.png, for a mesh of this geometric dimension."""
+    parts = [part for part in parts if part.piece_count]
     points = np.concatenate([part.corners.reshape(-1, 3) for part in parts])
-    low = points.min(axis=0)
-    sizes = np.ptp(points, axis=0)
-    in_space = dimension == 3
-    height = 5.0 if in_space else np.clip(5.5 * sizes[1] / (sizes[0] or 1), 1.3, 5.5) + 1.0
-    options = {"projection": "3d", "computed_zorder": False} if in_space else {}
-    figure, [[axes]] = panels(1, 1, "The set-up", size=(7.0, height), subplot_kw=options)
-    if dimension == 1:
-        axes.plot([low[0], low[0] + sizes[0]], [0, 0], color=STYLES["mesh"][0])
-    keys = {part.kind: _draw(axes, part, 3 if in_space else 2) for part in parts}
-    named = [part for part in parts if part.name][:_MOST_NAMES]
-    _name(axes, named, 3 if in_space else 2, near=0.02 * sizes.max())
+    lower_corner = points.min(axis=0)
+    extent = np.ptp(points, axis=0)
+    # A 1D mesh is drawn in the plane, along y = 0.
+    plot_dimension = max(dimension, 2)
 
-    sizes = np.maximum(sizes, 0.05 * sizes.max())
-    for name, start, size in zip("xyz"[:dimension], low, sizes, strict=False):
-        margin = 0.02 * size if in_space else 0.07 * sizes.max()
-        axes.set(**{f"{name}label": name, f"{name}lim": (start - margin, start + size + margin)})
-    if in_space:
-        axes.set_box_aspect(sizes, zoom=0.92)
+    x_extent, y_extent, _ = extent
+    if dimension == 3:
+        height = 5.0
+        axes_options = {"projection": "3d", "computed_zorder": False}
+    else:
+        # The figure follows the aspect ratio of the mesh, within limits.
+        height = np.clip(5.5 * y_extent / (x_extent or 1), 1.3, 5.5) + 1.0
+        axes_options = {}
+    figure, axes = single_panel("The set-up", (7.0, height), subplot_kw=axes_options)
+
+    if dimension == 1:
+        left = lower_corner[0]
+        axes.plot([left, left + x_extent], [0, 0], color=STYLES["mesh"].colour)
+    legend_handles = {}
+    for part in parts:
+        legend_handles[part.kind] = _draw_part(axes, part, plot_dimension)
+    named_parts = [part for part in parts if part.name]
+    stacking_distance = _NAME_STACKING_DISTANCE * extent.max()
+    _write_names(axes, named_parts[:_MAX_NAMES], plot_dimension, stacking_distance)
+    _set_view(axes, dimension, lower_corner, extent)
+
+    legend_handles.pop("mesh", None)
+    if legend_handles:
+        figure.legend(
+            legend_handles.values(),
+            legend_handles.keys(),
+            loc="outside lower center",
+            ncols=4,
+            frameon=False,
+        )
+    save(figure, folder / "setup.png")
+
+
+def _set_view(axes: Any, dimension: int, lower_corner: Array, extent: Array) -> None:
+    """Label the axes, and fit them to a bounding box, to scale and with a margin."""
+    # A flat or slender body still needs some depth in every direction.
+    extent = np.maximum(extent, 0.05 * extent.max())
+    for name, start, length in zip("xyz"[:dimension], lower_corner, extent, strict=False):
+        margin = 0.02 * length if dimension == 3 else 0.07 * extent.max()
+        limits = (start - margin, start + length + margin)
+        axes.set(**{f"{name}label": name, f"{name}lim": limits})
+    if dimension == 3:
+        axes.set_box_aspect(extent, zoom=0.92)
         axes.locator_params(nbins=4)
         axes.grid(False)
-        axes.view_init(28, 45)
+        axes.view_init(elev=28, azim=45)
     elif dimension == 2:
         axes.set_aspect("equal")
     else:
         axes.set(yticks=[], ylim=(-1, 1.5))
-    keys.pop("mesh", None)
-    if keys:
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=4, frameon=False)
-    save(figure, folder / "setup.png")
 
 
-def _draw(axes: Any, part: Part, dimension: int) -> Line2D:
-    """Returns its key for the legend."""
-    (colour, marker) = STYLES[part.kind]
-    corners = part.corners[:, :, :dimension]
-    if corners.shape[1] == 1:
-        style = {"markersize": SIZES.get(part.kind, 10), "markeredgecolor": "white", "zorder": 5}
-        axes.plot(*corners[:, 0].T, marker, color=colour, **style)
-        return Line2D([], [], color=colour, marker=marker, markersize=8, linestyle="")
-    if corners.shape[1] == 2:
-        # Parts can share an edge, so each later kind is narrower.
-        width = {"mesh": 1.0, "tracked region": 10.0, "actuator": 3.0, "sensor": 2.0}.get(
-            part.kind, 5.0
-        )
-        lines: Any = Line3DCollection if dimension == 3 else LineCollection
-        axes.add_collection(lines(corners, colors=colour, linewidths=width, capstyle="round"))
-        return Line2D([], [], color=colour, linewidth=4)
-    alpha = 0.1 if part.kind == "mesh" else 0.35
-    # A footprint is one rectangle, or the faces of a box, where a region has many cells.
-    if part.name and corners.shape[:2] in ((1, 4), (6, 4)):
-        for ring in corners[:, [0, 1, 2, 3, 0]]:
-            axes.plot(*ring.T, color=colour, linewidth=1.2)
+def _draw_part(axes: Any, part: SetupPart, dimension: int) -> Line2D:
+    """Draw a part on 2D or 3D axes, and return its handle for the legend."""
+    if part.is_points:
+        return _draw_points(axes, part, dimension)
+    if part.is_segments:
+        return _draw_segments(axes, part, dimension)
+    return _draw_polygons(axes, part, dimension)
+
+
+def _draw_points(axes: Any, part: SetupPart, dimension: int) -> Line2D:
+    style = STYLES[part.kind]
+    points = part.corners[:, 0, :dimension]
+    axes.plot(
+        *points.T,
+        style.marker,
+        color=style.colour,
+        markersize=marker_size(part.kind),
+        markeredgecolor="white",
+        zorder=5,
+    )
+    return Line2D([], [], color=style.colour, marker=style.marker, markersize=8, linestyle="")
+
+
+def _draw_segments(axes: Any, part: SetupPart, dimension: int) -> Line2D:
+    colour = STYLES[part.kind].colour
+    segments = part.corners[:, :, :dimension]
+    width = _LINE_WIDTHS.get(part.kind, _DEFAULT_LINE_WIDTH)
+    collection: Any = Line3DCollection if dimension == 3 else LineCollection
+    axes.add_collection(collection(segments, colors=colour, linewidths=width, capstyle="round"))
+    return Line2D([], [], color=colour, linewidth=4)
+
+
+def _draw_polygons(axes: Any, part: SetupPart, dimension: int) -> Line2D:
+    colour = STYLES[part.kind].colour
+    polygons = part.corners[:, :, :dimension]
+    opacity = 0.1 if part.kind == "mesh" else 0.35
+    is_footprint = part.name and (part.is_rectangle or part.is_box)
+    if is_footprint:
+        for corners in polygons:
+            closed_outline = np.vstack([corners, corners[0]])
+            axes.plot(*closed_outline.T, color=colour, linewidth=1.2)
+
     if dimension == 3:
-        axes.add_collection(
-            Poly3DCollection(
-                corners, facecolors=colour, alpha=alpha, linewidths=0, antialiaseds=False
-            )
+        faces = Poly3DCollection(
+            polygons, facecolors=colour, alpha=opacity, linewidths=0, antialiaseds=False
         )
+        axes.add_collection(faces)
     else:
-        # As one path that turns one way, the cells show no seams.
-        clockwise = np.linalg.det(corners[:, 1:3] - corners[:, :1]) < 0
-        corners = np.where(clockwise[:, None, None], corners[:, ::-1], corners)
-        outline = MplPath.make_compound_path_from_polys(corners)
-        axes.add_artist(PathPatch(outline, facecolor=colour, alpha=alpha, linewidth=0))
-    return Line2D([], [], color=colour, alpha=alpha + 0.1, linewidth=9)
+        # As one path of polygons with the same orientation, the cells show no seams.
+        path = MatplotlibPath.make_compound_path_from_polys(_counterclockwise(polygons))
+        axes.add_artist(PathPatch(path, facecolor=colour, alpha=opacity, linewidth=0))
+    return Line2D([], [], color=colour, alpha=opacity + 0.1, linewidth=9)
 
 
-def _name(axes: Any, parts: list[Part], dimension: int, near: float) -> None:
-    """Sensors and disturbances below, and others above. Names at one place stand in a column."""
-    taken: list[tuple[bool, Array]] = []
+def _counterclockwise(polygons: Array) -> Array:
+    """Reverse the convex polygons that run clockwise, in an array (polygons, corners, 2)."""
+    from_first_corner = polygons[:, 1:3] - polygons[:, :1]
+    is_clockwise = np.linalg.det(from_first_corner) < 0
+    return np.where(is_clockwise[:, None, None], polygons[:, ::-1], polygons)
+
+
+def _write_names(
+    axes: Any, parts: list[SetupPart], dimension: int, stacking_distance: float
+) -> None:
+    """Write each part's name above or below it. Names at one place are stacked in a column."""
+    anchors_above: list[Array] = []
+    anchors_below: list[Array] = []
     for part in parts:
-        place = part.centre[:dimension]
-        heights = part.corners[:, :, dimension - 1]
-        above = part.kind not in ("sensor", "disturbance", "attachment")
+        is_above = part.kind not in _KINDS_NAMED_BELOW
+        anchor = part.centre[:dimension]
+        # A disturbance may cover the whole mesh, so its name stays at its centre.
         if part.kind != "disturbance":
-            place[-1] = heights.max() if above else heights.min()
-        taken.append((above, place))
-        gap = "\n" * sum(side == above and np.abs(at - place).max() <= near for side, at in taken)
-        text = part.name + gap if above else gap + part.name
-        style = {
-            "ha": "center",
-            "va": "bottom" if above else "top",
-            "linespacing": 1.0,
-            "zorder": 6,
-        }
-        axes.text(*place, text, color=STYLES[part.kind][0], parse_math=False, **style)
+            heights = part.corners[:, :, dimension - 1]
+            anchor[-1] = heights.max() if is_above else heights.min()
+
+        # One blank line clears the marker, and one more each earlier name at this place.
+        anchors = anchors_above if is_above else anchors_below
+        neighbours = [at for at in anchors if np.abs(at - anchor).max() <= stacking_distance]
+        anchors.append(anchor)
+        gap = "\n" * (1 + len(neighbours))
+        axes.text(
+            *anchor,
+            part.name + gap if is_above else gap + part.name,
+            color=STYLES[part.kind].colour,
+            parse_math=False,
+            horizontalalignment="center",
+            verticalalignment="bottom" if is_above else "top",
+            linespacing=1.0,
+            zorder=6,
+        )
