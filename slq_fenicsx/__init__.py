@@ -1,14 +1,25 @@
 """Optimal control of the stochastic wave equation with FEniCSx.
 
-The names below are the whole public interface. The modules behind them may change.
+A `Problem` states a linear-quadratic control problem for a membrane, beam or plate on a mesh, and
+a `Plant` states one by its matrices. Four functions work on them:
+
+    solve    the optimal control over a finite horizon, or the cost of a given controller
+    modes    natural frequencies and mode shapes
+    design   a time-invariant controller of low order (fixed-order H₂ synthesis)
+    place    positions for actuators and sensors
+
+Units are the user's own. "Hz" stands for cycles per unit of the user's time.
+
+The names in `__all__` are the whole public interface. The modules behind them may change.
 """
 
 import importlib as _importlib
 import typing as _typing
 
-from slq_fenicsx.runtime.stack import load_stack as _load_stack
+from slq_fenicsx.runtime.dependencies import import_fenicsx as _import_fenicsx
 
-_load_stack()
+# This must precede every other import of MPI, DOLFINx or PETSc.
+_import_fenicsx()
 
 # ruff: noqa: E402
 from slq_fenicsx.api.modes import Modes, modes
@@ -35,8 +46,8 @@ if _typing.TYPE_CHECKING:
     from slq_fenicsx.api.place.run import Placement, place
     from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
-# Start-up is most of a small solve, so these wait until they are asked for.
-_ON_DEMAND = {
+# The module of each name that is imported on first use, since start-up is most of a small solve.
+_LAZY_IMPORTS = {
     "Design": "api.design.result",
     "design": "api.design.run",
     "Placement": "api.place.run",
@@ -85,10 +96,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name not in _ON_DEMAND:
+    """Import a lazily loaded public name."""
+    if name not in _LAZY_IMPORTS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(_importlib.import_module(f"{__name__}.{_ON_DEMAND[name]}"), name)
+    module = _importlib.import_module(f"{__name__}.{_LAZY_IMPORTS[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:
+    """List the names of the package, including those not yet imported."""
     return sorted({*globals(), *__all__})

@@ -1,4 +1,4 @@
-"""`python -m slq_fenicsx` is `slq`."""
+"""Entry point of `python -m slq_fenicsx`, which runs the `slq` command."""
 
 import sys
 

@@ -1,1 +1,1 @@
-"""Errors, checks, MPI, the machine and the compiler: nothing about waves."""
+"""Infrastructure that knows nothing of waves: errors, checks, MPI, the machine, the form cache."""

@@ -1,57 +1,86 @@
-"""The exceptions and the warning that the package raises."""
+"""The exceptions and warnings of the package, and helpers that raise them."""
 
 import difflib
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from types import FrameType
+
+# A warning is never attributed to these packages: our own, and those through which its functions
+# are called or call each other (`dataclasses.replace`, `cached_property`, an optimiser's callback).
+_LIBRARY_PACKAGES = frozenset(
+    {"slq_fenicsx", "contextlib", "copy", "dataclasses", "functools", "pydantic", "scipy"}
+)
 
 
 class SlqError(Exception):
-    """The base of every error that this package raises on purpose."""
+    """The base class of every error that this package raises on purpose."""
 
 
 class InputError(SlqError, ValueError):
-    """Bad input. Each line of the message names a key and what is wrong with it."""
+    """Invalid input. Each line of the message names a key or argument, and what is wrong."""
 
 
 class SolverError(SlqError, RuntimeError):
-    """A solve failed on input that looked valid."""
+    """A computation failed on input that looked valid, as by overflow or a failed linear solve."""
 
 
 class SlqWarning(UserWarning):
-    """The run goes on, but its result may not be what was meant."""
+    """The run continues, but its result may not be what was meant.
+
+    The warning is attributed to the line of the user's code that called the package.
+    """
 
 
 class NotConverged(SlqWarning):
-    """A result is less accurate than was asked for."""
+    """A result is less accurate than the requested tolerance."""
 
 
 def warn(message: str, category: type[SlqWarning] = SlqWarning) -> None:
-    warnings.warn(message, category, stacklevel=2)
+    """Issue a warning that points at the innermost line of the user's code on the call stack."""
+    # The option `skip_file_prefixes` cannot do this: a dataclass's `__init__` has no file.
+    frame = inspect.currentframe()
+    stacklevel = 1
+    while frame is not None and frame.f_back is not None and _is_library_frame(frame):
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, category, stacklevel=stacklevel)
+
+
+def _is_library_frame(frame: FrameType) -> bool:
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    # The generated `__init__` of a user's own dataclass runs in the user's module.
+    is_generated_by_dataclass = frame.f_code.co_qualname.startswith("__create_fn__.")
+    return package in _LIBRARY_PACKAGES or is_generated_by_dataclass
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about a misspelt word: the nearest known one, if any is near."""
-    close = difflib.get_close_matches(word, list(known), n=1)
-    return f"; did you mean {close[0]}?" if close else ""
+    """Return "; did you mean …?" with the known word nearest to a misspelt one, or else ""."""
+    matches = difflib.get_close_matches(word, list(known), n=1)
+    return f"; did you mean {matches[0]}?" if matches else ""
 
 
 class Complaints:
-    """Gathers input errors, so that the user hears of all of them at once."""
+    """A collector of input errors, which reports all of them together in one `InputError`."""
 
     def __init__(self) -> None:
         self._lines: list[str] = []
 
     def add(self, line: str) -> None:
+        """Record one error, in the form "key: what is wrong"."""
         self._lines.append(line)
 
     @contextmanager
     def gather(self) -> Iterator[None]:
+        """Record an `InputError` that the body raises, and continue after the body."""
         try:
             yield
         except InputError as error:
             self._lines.extend(str(error).splitlines())
 
     def raise_any(self) -> None:
+        """Raise an `InputError` with a line for each distinct error, if any was recorded."""
         if self._lines:
-            raise InputError("\n".join(dict.fromkeys(self._lines)))
+            distinct_lines = dict.fromkeys(self._lines)
+            raise InputError("\n".join(distinct_lines))

@@ -1,72 +1,105 @@
-"""Noticing a launcher that belongs to another MPI library. It starts separate one-rank copies,
-which would all solve the same problem and write the same files.
+"""Detection of an `mpirun` or `srun` that belongs to another MPI library than mpi4py's.
 
-This module is imported before MPI is.
+Such a *foreign* launcher starts separate one-rank copies of the program, which would all solve the
+same problem and write the same files.
+
+This module is imported before MPI is, and must not import it.
 """
 
 import os
 import sys
 from pathlib import Path
+from typing import NamedTuple
 
-# The size and rank that Open MPI, MPICH and Intel MPI, MVAPICH, and srun give their processes.
-_LAUNCHERS = (
-    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    ("PMI_SIZE", "PMI_RANK"),
-    ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-)
-_hidden: dict[str, str] = {}
+# The environment variables for the number of processes, each with the one for the rank.
+_RANK_VARIABLE_BY_SIZE_VARIABLE = {
+    "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",  # Open MPI
+    "PMI_SIZE": "PMI_RANK",  # MPICH and Intel MPI
+    "MV2_COMM_WORLD_SIZE": "MV2_COMM_WORLD_RANK",  # MVAPICH
+    "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",  # srun
+}
+# What `hide_unusable_launcher` has taken out of the environment.
+_hidden_variables: dict[str, str] = {}
 
 
-def _launch() -> tuple[str, int, int]:
-    """The variable that gives the number of processes, that number, and which one this is."""
-    variables = _hidden | os.environ
-    for size, rank in _LAUNCHERS:
-        if variables.get(size, "").isdecimal():
-            return size, int(variables[size]), int(variables.get(rank) or 0)
-    return "", 1, 0
+class _Launch(NamedTuple):
+    """What the launcher says: how many processes it started, and which of them this one is."""
+
+    size_variable: str
+    size: int
+    rank: int
+
+
+def _read_launch() -> _Launch:
+    variables = _hidden_variables | os.environ
+    for size_variable, rank_variable in _RANK_VARIABLE_BY_SIZE_VARIABLE.items():
+        size = variables.get(size_variable, "")
+        if size.isdecimal():
+            rank = variables.get(rank_variable) or 0
+            return _Launch(size_variable, int(size), int(rank))
+    return _Launch(size_variable="", size=1, rank=0)
 
 
 def launcher_rank() -> int:
-    return _launch()[2]
+    """Return this process's rank according to the launcher, or 0 without one."""
+    return _read_launch().rank
 
 
 def foreign_launch(world_size: int) -> str | None:
-    """What went wrong, if the launcher is foreign."""
-    variable, copies, _ = _launch()
-    if world_size > 1 or copies <= 1:
+    """Return an error message if several processes were launched but MPI sees one, or else None."""
+    launch = _read_launch()
+    if world_size > 1 or launch.size <= 1:
         return None
-    mpirun = f"the mpirun in {sys.prefix}/bin"
-    if variable.startswith("SLURM"):
+    own_mpirun = f"the mpirun in {sys.prefix}/bin"
+    if launch.size_variable.startswith("SLURM"):
         return (
-            f"srun: it started {copies} separate one-rank copies, because it does not speak to "
-            f"this MPI library. Use `srun --mpi=pmi2`, or {mpirun}. For one process in an "
-            f"interactive shell, or if separate copies are meant, unset {variable}"
+            f"srun: it started {launch.size} separate one-rank copies, because it does not speak "
+            f"to this MPI library. Use `srun --mpi=pmi2`, or {own_mpirun}. For one process in an "
+            f"interactive shell, or if separate copies are meant, unset {launch.size_variable}"
         )
     return (
-        f"mpirun: the launcher started {copies} separate one-rank copies, because it belongs to "
-        f"another MPI library than mpi4py. Use {mpirun}, or unset {variable} if separate copies "
-        "are meant"
+        f"mpirun: the launcher started {launch.size} separate one-rank copies, because it belongs "
+        f"to another MPI library than mpi4py. Use {own_mpirun}, or unset {launch.size_variable} if "
+        "separate copies are meant"
     )
 
 
-def is_command() -> bool:
-    """Whether this process is `slq`, and not a user's script."""
+def is_slq_command() -> bool:
+    """Return whether this process is `slq` or `python -m slq_fenicsx`, and not a user's script."""
     arguments = getattr(sys, "argv", [""])
-    module = sys.orig_argv[-len(arguments)] if arguments[0] == "-m" else ""
-    return Path(arguments[0]).name == "slq" or module.removeprefix("-m") == "slq_fenicsx"
+    if arguments[0] == "-m":
+        # While Python imports the package of `-m module`, only `orig_argv` names the module.
+        module = sys.orig_argv[-len(arguments)]
+        return module.removeprefix("-m") == "slq_fenicsx"
+    return Path(arguments[0]).name == "slq"
 
 
-def let_mpi_start() -> None:
-    """Hide the launcher where MPI would abort or hang before anyone could explain why."""
-    prefixes: tuple[str, ...] = ()
-    # PyPI's MPICH does not speak PMIx, as Open MPI and `srun --mpi=pmix` do.
-    if any(Path(sys.prefix).glob("lib/libmpi.so.12*")) and (
-        "OMPI_COMM_WORLD_SIZE" in os.environ or any(Path(sys.prefix).glob("lib/*/*/mpich-*-info"))
-    ):
-        prefixes = ("PMIX_",)
-    # In an interactive shell of several tasks, MPI would wait for the others.
-    if is_command() and {"-h", "--help", "--version"} & {*sys.argv[1:]}:
+def hide_unusable_launcher() -> None:
+    """Remove the launcher's variables where they would make MPI abort or hang as it starts.
+
+    MPI then starts with one rank, and `foreign_launch` can explain what is wrong.
+    """
+    prefixes: tuple[str, ...]
+    if is_slq_command() and {"-h", "--help", "--version"}.intersection(sys.argv[1:]):
+        # In an interactive shell of several tasks, MPI would wait for the other tasks.
         prefixes = ("PMIX_", "PMI_", "OMPI_", "SLURM_")
-    for name in [name for name in os.environ if name.startswith(prefixes)]:
-        _hidden[name] = os.environ.pop(name)
+    elif _mpich_cannot_use_pmix():
+        prefixes = ("PMIX_",)
+    else:
+        return
+    for name in list(os.environ):
+        if name.startswith(prefixes):
+            _hidden_variables[name] = os.environ.pop(name)
+
+
+def _mpich_cannot_use_pmix() -> bool:
+    """Return whether the environment's MPI is MPICH, and either from PyPI or under Open MPI.
+
+    PyPI's MPICH does not speak PMIx, the protocol of Open MPI and of `srun --mpi=pmix`.
+    """
+    environment = Path(sys.prefix)
+    has_mpich = any(environment.glob("lib/libmpi.so.12*"))
+    if not has_mpich:
+        return False
+    is_under_open_mpi = "OMPI_COMM_WORLD_SIZE" in os.environ
+    return is_under_open_mpi or any(environment.glob("lib/*/*/mpich-*-info"))

@@ -1,4 +1,4 @@
-"""How much memory there is, and how much a run needs at least."""
+"""The memory that a run may use, and heuristic estimates of what it needs before it starts."""
 
 import math
 from typing import NamedTuple
@@ -6,45 +6,89 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.machine import address_space, node_memory, share_of_node
+from slq_fenicsx.runtime.machine import address_space_limit, node_allocation, node_memory
 from slq_fenicsx.runtime.parallel import Comm
 
 GB = 1e9
+_FLOAT_BYTES = 8
+
+# The sizes below are empirical, and meant to be on the safe side.
+# Python with its libraries loaded.
 _PROCESS_BYTES = 0.15 * GB
-# By dimension: mesh, matrices and the P3 space that data pass through, on the safe side.
+# The mesh, the P1 matrices and the P3 space that data pass through, by dimension.
 _SETUP_BYTES_PER_VERTEX = {1: 900, 2: 2_300, 3: 14_000}
-# For higher degrees: an entry of M and of K, with the copies that assembly and factoring make.
-_BYTES_PER_ENTRY = 100
+# For higher degrees: an entry of M and of K, with the copies that assembly and factorisation make.
+_BYTES_PER_MATRIX_ENTRY = 100
+# The factors by which coupling across facets widens a matrix row, and enlarges a Cholesky factor.
+_BENDING_ROW_GROWTH = 2
+_BENDING_FILL_GROWTH = 3
+# The arrays with a field for each time step that a stored path takes.
+_HISTORIES_PER_PATH = 4
+# One Wiener increment, with its working copies.
+_BYTES_PER_INCREMENT = 32
 
 
 def machine_memory(comm: Comm) -> float:
-    """Bytes on all the nodes of a run, supposing that its ranks need equal shares."""
-    mine = min(node_memory() / share_of_node(comm).ranks, address_space())
-    return float(comm.size * comm.allreduce(mine, MPI.MIN))
+    """Return the bytes available on all nodes together, if all ranks need the same. Collective."""
+    own_bytes = min(node_memory() / node_allocation(comm).ranks, address_space_limit())
+    return float(comm.size * comm.allreduce(own_bytes, MPI.MIN))
 
 
 class Elements(NamedTuple):
-    """The kind of elements, as far as it decides the memory."""
+    """A heuristic model of the memory that a kind of finite element takes.
+
+    Attributes:
+        dimension: The topological dimension of the mesh.
+        degree: The polynomial degree.
+        bends: Whether unknowns are coupled across facets, as in plates and beams. That makes
+            matrix rows and the separators of a factorisation wider.
+    """
 
     dimension: int
     degree: int = 1
-    #: Whether unknowns are coupled across facets, which makes rows and separators wider.
     bends: bool = False
 
     def factor_bytes(self, unknowns: float) -> float:
-        """The size of a sparse Cholesky factor under nested dissection."""
-        fill = {1: 8.0, 2: 4.0 * math.log2(unknowns + 2), 3: 14.0 * unknowns ** (1 / 3)}
-        return 8 * unknowns * fill[self.dimension] * (3 if self.bends else 1)
+        """Estimate the size of a sparse Cholesky factor under nested dissection.
+
+        For n unknowns it has O(n), O(n log n) and O(n^(4/3)) entries in one, two and three
+        dimensions. The constants are empirical.
+        """
+        entries_per_unknown = {
+            1: 8.0,
+            2: 4.0 * math.log2(unknowns + 2),
+            3: 14.0 * unknowns ** (1 / 3),
+        }
+        size = _FLOAT_BYTES * unknowns * entries_per_unknown[self.dimension]
+        return size * _BENDING_FILL_GROWTH if self.bends else size
+
+    @property
+    def unknowns_per_vertex(self) -> int:
+        """The approximate number of unknowns for each vertex of the mesh."""
+        return self.degree**self.dimension
 
     @property
     def setup_bytes_per_vertex(self) -> float:
-        row = (self.degree + 2) ** self.dimension * (2 if self.bends else 1) * (self.degree > 1)
-        wider = _BYTES_PER_ENTRY * row * self.degree**self.dimension
-        return float(_SETUP_BYTES_PER_VERTEX[self.dimension] + wider)
+        """The estimated bytes of mesh, spaces and matrices for each vertex."""
+        size = _SETUP_BYTES_PER_VERTEX[self.dimension]
+        if self.degree > 1:
+            entries_per_row = (self.degree + 2) ** self.dimension
+            if self.bends:
+                entries_per_row *= _BENDING_ROW_GROWTH
+            size += _BYTES_PER_MATRIX_ENTRY * entries_per_row * self.unknowns_per_vertex
+        return float(size)
 
 
 class MemoryDemand(NamedTuple):
-    """What a run asks of a mesh, whichever method it takes."""
+    """The sizes, other than the mesh, that decide the memory which every solver route needs.
+
+    Attributes:
+        steps: The number of time steps.
+        components: The number of noise components.
+        fields: Whether the fields of a path are stored at every step.
+        degree: The polynomial degree of the elements.
+        bends: Whether the structure is a plate or a beam.
+    """
 
     steps: int = 1
     components: int = 1
@@ -53,21 +97,32 @@ class MemoryDemand(NamedTuple):
     bends: bool = False
 
     def require(self, key: str, available: float, vertices: float, dimension: int) -> float:
-        """Returns the bytes for set-up, noise, and any fields of one path."""
-        per_unknown = 8 * (4 * (self.steps + 1) * self.fields + self.components)
-        per_vertex = Elements(dimension, self.degree, self.bends).setup_bytes_per_vertex
-        per_vertex += per_unknown * self.degree**dimension
-        needed = _PROCESS_BYTES + vertices * per_vertex + 32 * self.steps * self.components
+        """Return the estimated bytes for set-up, noise and any stored path on a mesh of this size.
+
+        Raises:
+            InputError: If that exceeds the `available` bytes. The message starts with `key`.
+        """
+        elements = Elements(dimension, self.degree, self.bends)
+        stored_fields = self.components
+        if self.fields:
+            stored_fields += _HISTORIES_PER_PATH * (self.steps + 1)
+        bytes_per_vertex = elements.setup_bytes_per_vertex
+        bytes_per_vertex += _FLOAT_BYTES * stored_fields * elements.unknowns_per_vertex
+        increment_bytes = _BYTES_PER_INCREMENT * self.steps * self.components
+        needed = _PROCESS_BYTES + vertices * bytes_per_vertex + increment_bytes
         require_memory(needed, available, key, "use a coarser mesh, fewer steps or more nodes")
         return needed
 
 
 def require_memory(needed: float, available: float, key: str, advice: str) -> None:
-    if fault := memory_fault(needed, available, key, advice):
-        raise InputError(fault)
+    """Raise an `InputError` with the key and the advice if more bytes are needed than available."""
+    message = memory_fault(needed, available, key, advice)
+    if message is not None:
+        raise InputError(message)
 
 
 def memory_fault(needed: float, available: float, key: str, advice: str) -> str | None:
+    """Return an error message if more bytes are needed than are available, or else None."""
     if needed <= available:
         return None
     return (

@@ -1,9 +1,14 @@
-"""Tables of numbers in text, however they were saved."""
+"""Reading tables of numbers from text, as spreadsheets, pandas or an editor save them.
+
+The delimiter, the decimal mark, title rows and index columns are all recognised by heuristics. What
+remains ambiguous is refused. An argument `where` is the start of any message: the key and the file.
+"""
 
 import csv
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,113 +16,213 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.text import as_number, could_be_thousands, decode, plain, read_bytes
 
-# Not a spreadsheet's #N/A or #DIV/0!, which stand for a number that is missing.
+# A comment starts with #. A spreadsheet's #N/A or #DIV/0! is none: it stands for a missing number.
 _COMMENT = re.compile(r'[\s"]*#(?!N/A|[A-Z/0]+[!?])')
-# A line's number in the file, and its cells.
-type Row = tuple[int, list[str]]
+# Any character but white space, delimiters and quotes.
+_CONTENT = re.compile(r"[^\s,;|\"'\u200b]")
+# A message quotes at most this many characters of a cell.
+_QUOTED_LENGTH = 40
+
+
+class Row(NamedTuple):
+    """A row of a table: the number of its line in the file, from 1, and the text of its cells."""
+
+    line: int
+    cells: list[str]
 
 
 def read_columns(
     key: str, path: Path, limit: int, names: tuple[str, str], first: Sequence[str]
 ) -> Array:
-    """Two columns of any length. A heading that starts with a word of `first` marks the first."""
+    """Read a file with two columns of numbers, below any titles and beside any index column.
+
+    Args:
+        key: The name by which the user knows the file, for messages.
+        path: The file.
+        limit: The largest size of the file in bytes.
+        names: What the two columns hold, for messages.
+        first: Lower-case words with which the first column's heading may start. If only the
+            heading of the file's second column does, the columns are swapped.
+
+    Returns:
+        The numbers, of shape (rows, 2).
+    """
     where = f"{key}: {path}"
-    rows = rows_of(where, decode(where, read_bytes(key, path, limit)), 2)
-    counts = [sum(as_number(cell) is not None for cell in cells) for _, cells in rows]
-    # A title may hold a number among its words, but a row that starts with one is the table's.
-    starts = [
-        k for k, (_, cells) in enumerate(rows) if counts[k] > 1 or as_number(cells[0]) is not None
-    ]
-    if not starts:
-        raise InputError(f"{where} holds no rows of numbers")
-    # So is one just above that looks like it, but for a spoilt cell.
-    start = starts[0]
-    start -= bool(start and counts[start - 1] and len(rows[start - 1][1]) == len(rows[start][1]))
-    titles = rows[:start]
-    rows = rows[start:]
-    if [cell for cell in rows[0][1] if cell] == ["0", "1"] and len(rows[0][1]) > 2:
+    text = decode(where, read_bytes(key, path, limit))
+    all_rows = rows_of(where, text, 2)
+    start = _first_data_row(where, all_rows)
+    titles = all_rows[:start]
+    rows = all_rows[start:]
+    if _is_pandas_header(rows[0]):
         rows = rows[1:]
+
     columns = data_columns(where, rows, 2)
     table = numbers(where, rows, columns)
-    if len(columns) == 3 and (table[:, 0] - np.arange(len(table)) == (table[0, 0] == 1)).all():
+    if len(columns) == 3 and _counts_rows(table[:, 0]):
         table = table[:, 1:]
         columns = columns[1:]
     if len(columns) != 2:
         raise InputError(
             f"{where} has {len(columns)} columns, but needs two: {' and '.join(names)}"
         )
-    headings = titles[-1][1] if titles and len(titles[-1][1]) > columns[1] else []
-    marked = [plain(headings[k]).lower().startswith(tuple(first)) for k in columns if headings]
-    return table[:, ::-1] if marked == [False, True] else table
+    if titles and _columns_are_swapped(titles[-1].cells, columns, tuple(first)):
+        return table[:, ::-1]
+    return table
+
+
+def _first_data_row(where: str, rows: list[Row]) -> int:
+    """Return the index of the first row that is not a title."""
+    for index, row in enumerate(rows):
+        # A title may hold one number among its words, but does not start with it.
+        if _count_numbers(row) > 1 or as_number(row.cells[0]) is not None:
+            if index > 0 and _is_damaged_data_row(rows[index - 1], len(row.cells)):
+                # It is kept, so that its bad cell is reported and the row not silently dropped.
+                return index - 1
+            return index
+    raise InputError(f"{where} holds no rows of numbers")
+
+
+def _count_numbers(row: Row) -> int:
+    return sum(1 for cell in row.cells if as_number(cell) is not None)
+
+
+def _is_damaged_data_row(row: Row, table_width: int) -> bool:
+    return _count_numbers(row) > 0 and len(row.cells) == table_width
+
+
+def _is_pandas_header(row: Row) -> bool:
+    """Return whether this is ",0,1", which pandas writes above an index and two unnamed columns."""
+    filled_cells = [cell for cell in row.cells if cell]
+    return filled_cells == ["0", "1"] and len(row.cells) > 2
+
+
+def _counts_rows(column: Array) -> bool:
+    """Return whether a column is 0, 1, 2, … or 1, 2, 3, …"""
+    first_index = 1 if column[0] == 1 else 0
+    return bool((column - np.arange(len(column)) == first_index).all())
+
+
+def _columns_are_swapped(headings: list[str], columns: list[int], words: tuple[str, ...]) -> bool:
+    """Return whether only the right column's heading starts with one of the words."""
+    left, right = columns
+    if right >= len(headings):
+        return False
+
+    def matches(column: int) -> bool:
+        return plain(headings[column]).lower().startswith(words)
+
+    return matches(right) and not matches(left)
 
 
 def rows_of(where: str, text: str, components: int) -> list[Row]:
-    """Without blank rows and comments."""
-    lines = [
-        (number, line)
+    """Split a text into rows of cells, leaving out blank rows and comments.
+
+    `components` is the expected number of columns, which helps to recognise decimal commas.
+    """
+    lines = {
+        number: line
         for number, line in enumerate(text.split("\n"), start=1)
-        if re.search(r"[^\s,;|\"'\u200b]", line) and not _COMMENT.match(line)
-    ]
+        if _CONTENT.search(line) and not _COMMENT.match(line)
+    }
     # Titles may hold any punctuation, so the last row with a digit decides.
-    sample = next((line for _, line in reversed(lines) if re.search(r"\d", line)), "")
-    delimiter = _delimiter(sample, components)
+    sample = next((line for line in reversed(lines.values()) if re.search(r"\d", line)), "")
+    delimiter = _guess_delimiter(sample, components)
     try:
-        return [(number, _cells(line, delimiter)) for number, line in lines]
+        return [Row(number, _split_cells(line, delimiter)) for number, line in lines.items()]
     except csv.Error as error:
         raise InputError(f"{where} is not a table: {error}") from None
 
 
-def data_columns(where: str, rows: list[Row], components: int) -> list[int]:
-    """Without empty columns, and without surplus ones that hold no number at all."""
-    width = max(len(cells) for _, cells in rows)
-    columns = [[cells[k] for _, cells in rows if k < len(cells) and cells[k]] for k in range(width)]
-    numeric = [k for k, cells in enumerate(columns) if any(as_number(c) is not None for c in cells)]
-    filled = [k for k, cells in enumerate(columns) if cells]
-    if len(numeric) < components:
-        return filled
-    if remarks := [str(k + 1) for k in filled if k not in numeric]:
-        warn(f"{where}: skipping the remarks in column {', '.join(remarks)}")
-    return numeric
-
-
-def _delimiter(line: str, components: int) -> str | None:
-    """None stands for white space."""
+def _guess_delimiter(line: str, expected_columns: int) -> str | None:
+    """Return the character that separates the cells of a line, or None for white space."""
     unquoted = re.sub(r'"[^"]*"', "0", line)
-    for delimiter in ";\t|":
-        if delimiter in (unquoted.strip() if delimiter == "\t" else unquoted):
-            return delimiter
+    if ";" in unquoted:
+        return ";"
+    if "\t" in unquoted.strip():
+        return "\t"
+    if "|" in unquoted:
+        return "|"
+    # In "0,5 1,5" the commas are decimal marks, but in "0, 5" one is a delimiter.
     words = line.split()
-    decimal_commas = len(words) == components and all(as_number(w) is not None for w in words)
-    if decimal_commas and not re.search(r",(\s|$)", line):
+    words_are_the_numbers = len(words) == expected_columns and all(
+        as_number(word) is not None for word in words
+    )
+    a_word_ends_in_a_comma = re.search(r",(\s|$)", line)
+    if words_are_the_numbers and not a_word_ends_in_a_comma:
         return None
-    return "," if "," in unquoted or '"' in line else None
+    if "," in unquoted or '"' in line:
+        return ","
+    return None
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
+def _split_cells(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         return line.split()
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip().strip("'") for cell in cells]
 
 
+def data_columns(where: str, rows: list[Row], components: int) -> list[int]:
+    """Return the indices of the columns that hold data, of which `components` are expected.
+
+    Empty columns are left out. Columns without any number are left out with a warning, provided
+    that enough others remain.
+    """
+    filled = []
+    numeric = []
+    for column in range(max(len(cells) for _, cells in rows)):
+        texts = [cells[column] for _, cells in rows if column < len(cells)]
+        if any(texts):
+            filled.append(column)
+        if any(as_number(text) is not None for text in texts):
+            numeric.append(column)
+    if len(numeric) < components:
+        return filled
+    skipped = [str(column + 1) for column in filled if column not in numeric]
+    if skipped:
+        warn(f"{where}: skipping the remarks in column {', '.join(skipped)}")
+    return numeric
+
+
 def numbers(where: str, rows: list[Row], filled: list[int]) -> Array:
+    """Parse the columns with the indices `filled` into an array of shape (rows, columns).
+
+    Raises:
+        InputError: If a cell is empty, is no number, or has an ambiguous decimal mark.
+    """
     table = np.empty((len(rows), len(filled)))
     for (line, cells), values in zip(rows, table, strict=True):
-        for column, k in enumerate(filled):
-            cell = cells[k] if k < len(cells) else ""
-            if (number := as_number(cell)) is None:
-                fault = f"{cell[:40]!r} is not a number" if cell else "a value is missing"
-                raise InputError(f"{where}, line {line}, column {k + 1}: {fault}")
-            values[column] = number
+        for position, column in enumerate(filled):
+            cell = cells[column] if column < len(cells) else ""
+            number = as_number(cell)
+            if number is None:
+                cause = (
+                    f"{cell[:_QUOTED_LENGTH]!r} is not a number" if cell else "a value is missing"
+                )
+                raise InputError(f"{where}, line {line}, column {column + 1}: {cause}")
+            values[position] = number
+    _refuse_ambiguous_marks(where, rows, filled)
+    return table
 
-    every = [(line, cell) for line, cells in rows for cell in (cells[k] for k in filled)]
-    commas, points = ([item for item in every if mark in item[1]] for mark in ",.")
-    doubtful = [item for item in commas + points if could_be_thousands(item[1].replace(".", ","))]
-    # A mark is doubtful beside the other one, and a comma also if no cell shows what it means.
-    if commas and doubtful and (points or doubtful == commas):
-        line, cell = doubtful[0]
+
+def _refuse_ambiguous_marks(where: str, rows: list[Row], columns: list[int]) -> None:
+    """Raise if the mark in a cell such as 1,234 or 1.234 might separate thousands.
+
+    That is so if the table uses both marks, or if it uses commas and no cell shows their meaning.
+    """
+    located_cells = [(line, cells[column]) for line, cells in rows for column in columns]
+    with_comma = [(line, cell) for line, cell in located_cells if "," in cell]
+    if not with_comma:
+        return
+    with_point = [(line, cell) for line, cell in located_cells if "." in cell]
+    ambiguous = [
+        (line, cell)
+        for line, cell in with_comma + with_point
+        if could_be_thousands(cell.replace(".", ","))
+    ]
+    if ambiguous and (with_point or ambiguous == with_comma):
+        line, cell = ambiguous[0]
         raise InputError(
             f"{where}, line {line}: the mark in {plain(cell)!r} could separate "
             "decimals or thousands; use decimal points throughout"
         )
-    return table

@@ -1,4 +1,4 @@
-"""Text and numbers, however they were saved."""
+"""Reading text files and numbers in any common encoding, line ending and notation."""
 
 import codecs
 import re
@@ -7,21 +7,28 @@ from pathlib import Path
 
 from slq_fenicsx.runtime.errors import InputError
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = {
+#: Replaces the bytes of a legacy code page, which do no harm in comments and headings.
+UNDECODED = "\ufffd"
+
+# The byte order mark of UTF-32 LE begins with that of UTF-16 LE, so it must be tried first.
+_ENCODING_BY_BYTE_ORDER_MARK = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-#: Stands for bytes of a legacy code page, which do no harm in comments and headings.
-UNDECODED = "\ufffd"
+# So many bytes at the start of a file are examined to recognise UTF-16 without a byte order mark.
+_SAMPLE_BYTES = 200
+# A number with a decimal point or comma, and an exponent with e or with Fortran's d.
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([ed][+-]?\d+)?", re.IGNORECASE | re.ASCII)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_DASHES = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\u200b\ufeff"))
+_NUMBER_WITH_THOUSANDS_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Turns the minus sign, dashes and hyphens into "-", and deletes characters of zero width.
+_TO_ASCII = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\u200b\ufeff"))
+_SUPERSCRIPT_DIGITS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 
 def read_bytes(key: str, path: Path, limit: int) -> bytes:
+    """Read a file of at most `limit` bytes, or raise an `InputError` that starts with `key`."""
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
@@ -33,27 +40,45 @@ def read_bytes(key: str, path: Path, limit: int) -> bytes:
 
 
 def decode(key: str, content: bytes) -> str:
-    """With plain newlines."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
-    even = content[0:200:2]
-    odd = content[1:200:2]
-    if encoding == "utf-8" and max(even.count(0), odd.count(0)) > len(even) / 2:
-        encoding = "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
-    text = content.decode(encoding, errors="replace").lstrip("\ufeff").rstrip("\x1a\0")
+    """Decode UTF-8, UTF-16 or UTF-32, and turn every line ending into a line feed.
+
+    Raises:
+        InputError: If the content is binary. The message starts with `key`.
+    """
+    text = content.decode(_guess_encoding(content), errors="replace")
+    # Drop a byte order mark, and DOS's end-of-file character or padding.
+    text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{key}: is not a text file; save it as plain text (CSV, for a table)")
     return re.sub(r"\r+\n|\r", "\n", text)
 
 
+def _guess_encoding(content: bytes) -> str:
+    for mark, encoding in _ENCODING_BY_BYTE_ORDER_MARK.items():
+        if content.startswith(mark):
+            return encoding
+    # In UTF-16, every other byte of ASCII text is zero.
+    even_bytes = content[0:_SAMPLE_BYTES:2]
+    odd_bytes = content[1:_SAMPLE_BYTES:2]
+    even_zeros = even_bytes.count(0)
+    odd_zeros = odd_bytes.count(0)
+    if max(even_zeros, odd_zeros) > len(even_bytes) / 2:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    return "utf-8"
+
+
 def plain(text: str) -> str:
-    """Without typographic signs and surrounding space."""
-    # Superscripts are spared, or 10² would become 102.
-    kept = "".join(c if c in "⁰¹²³⁴⁵⁶⁷⁸⁹" else unicodedata.normalize("NFKC", c) for c in text)
-    return kept.translate(_DASHES).strip()
+    """Replace typographic characters by their plain equivalents, and strip surrounding space."""
+    # Superscripts are kept, or 10² would become 102.
+    normalised = "".join(
+        character if character in _SUPERSCRIPT_DIGITS else unicodedata.normalize("NFKC", character)
+        for character in text
+    )
+    return normalised.translate(_TO_ASCII).strip()
 
 
 def as_number(text: str) -> float | None:
-    """A number with a decimal point or a decimal comma, or None."""
+    """Parse a number with a decimal point or a decimal comma. Return None if the text is none."""
     text = text.strip() if text.isascii() else plain(text)
     if not _NUMBER.fullmatch(text):
         return None
@@ -61,4 +86,5 @@ def as_number(text: str) -> float | None:
 
 
 def could_be_thousands(text: str) -> bool:
-    return _THOUSANDS.fullmatch(plain(text)) is not None
+    """Return whether the text is a number like 1,234, whose comma might separate thousands."""
+    return _NUMBER_WITH_THOUSANDS_COMMA.fullmatch(plain(text)) is not None
