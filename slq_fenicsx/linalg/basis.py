@@ -1,4 +1,4 @@
-"""Fields that are orthonormal in the norm of a matrix."""
+"""Bases that are orthonormal in the inner product (x, y) = xᵀMy of a positive definite matrix."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,16 +10,30 @@ from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.parallel import on_root
 
+# A pass of Gram-Schmidt amplifies round-off by the ratio of a block's squared lengths before and
+# after it. This much is accepted where the error is made only once. The value is empirical.
+ISOLATED_AMPLIFICATION = 1e3
+# Against all earlier fields, the error compounds from block to block, so far less is accepted.
+_COMPOUNDING_AMPLIFICATION = 2.0
+# Eigenvalues of a Gram matrix below this fraction of the largest, some 50 ε, are round-off.
 _GRAM_RESOLUTION = 1e-14
-_MOST_PASSES = 12
-# A pass magnifies rounding by the ratio of a block's squared lengths before and after it.
-# Against all earlier fields this compounds from block to block, so little of it is allowed.
-ONCE = 1e3
-COMPOUNDED = 2.0
+# A few passes normally suffice, so this many mean that the inner product is broken.
+_MAX_PASSES = 12
+# A full buffer grows by this factor. It is small, since a basis may take most of the memory.
+_BUFFER_GROWTH = 1.25
+# `compress` takes this many snapshots at a time, since a block costs the cube of its row count.
+_SNAPSHOTS_PER_BLOCK = 64
 
 
 class Extension(NamedTuple):
-    """A block as `old @ fields + new @ added`, with the matrix times what is added."""
+    """A block of b fields, decomposed as `old @ fields + new @ added`.
+
+    Attributes:
+        old: Its coordinates in the k orthonormal fields that were given, shape (b, k).
+        new: Its coordinates in the added fields, shape (b, a) with a ≤ b.
+        added: A block of a orthonormal fields, which are orthogonal to the given ones.
+        norm_times_added: The matrix of the inner product times each added field.
+    """
 
     old: Array
     new: Array
@@ -32,107 +46,166 @@ def orthonormalise(
     block: Array,
     fields: Array,
     negligible: float,
-    magnification: float = COMPOUNDED,
-    weighed_fields: Array | None = None,
+    max_amplification: float = _COMPOUNDING_AMPLIFICATION,
+    norm_times_fields: Array | None = None,
 ) -> Extension:
-    """What is new in a block beside some orthonormal fields. The block is overwritten.
+    """Orthonormalise a block against some orthonormal fields, and within itself.
 
-    Block Gram-Schmidt, repeated until a pass magnifies rounding by less than `magnification`.
-    Directions that hold less than `negligible` of the block are dropped. The matrix times the
-    fields saves a product, if it is at hand.
+    This is block Gram-Schmidt with reorthogonalisation. Each pass subtracts the projection on
+    `fields`, and normalises the remainder by the eigendecomposition of its Gram matrix. Passes are
+    repeated until one amplifies round-off little enough.
+
+    Args:
+        norm: The matrix of the inner product.
+        block: The fields to be orthonormalised. It is overwritten.
+        fields: A block of orthonormal fields, which may have no rows.
+        negligible: A direction is dropped as dependent if the block's component along it has at
+            most this norm. The threshold is absolute.
+        max_amplification: The last pass may remove at most about this multiple of the squared
+            length that it leaves.
+        norm_times_fields: `norm(fields)`, if it is at hand. That saves one product.
+
+    Raises:
+        SolverError: If the passes do not converge, or the numbers overflow.
     """
     space = norm.space
+    # Throughout, the original block equals `old @ fields + new @ block`.
     old = np.zeros((len(block), len(fields)))
     new = np.eye(len(block))
-    weighed = norm(block) if weighed_fields is None else block
-    for _ in range(_MOST_PASSES):
-        local = weighed @ fields.T if weighed_fields is None else block @ weighed_fields.T
-        overlap = space.sum(local)
+    if norm_times_fields is None:
+        norm_times_block = norm(block)
+    for _ in range(_MAX_PASSES):
+        if norm_times_fields is None:
+            overlap = space.sum(norm_times_block @ fields.T)
+        else:
+            overlap = space.sum(block @ norm_times_fields.T)
         block -= overlap @ fields
         old += new @ overlap
-        weighed = norm(block)
-        gram = require_finite(space.sum(weighed @ block.T))
-        squares, directions = on_root(space.comm, partial(np.linalg.eigh, gram))
+
+        # Small decompositions are made on one rank, so that all ranks get the same signs and sizes.
+        norm_times_block = norm(block)
+        gram = require_finite(space.sum(norm_times_block @ block.T))
+        squared_lengths, directions = on_root(space.comm, partial(np.linalg.eigh, gram))
+        shortest = squared_lengths[0]
+        longest = squared_lengths[-1]
         removed = np.sum(overlap**2, axis=1).max(initial=0.0)
-        settled = squares[0] > squares[-1] / ONCE + removed / magnification
-        # What a Gram matrix cannot resolve is magnified now, and measured in the next pass.
-        lengths = np.sqrt(np.maximum(squares, _GRAM_RESOLUTION * max(squares[-1], 0.0)))
+        is_last_pass = shortest > longest / ISOLATED_AMPLIFICATION + removed / max_amplification
+
+        # What the Gram matrix cannot resolve is scaled up now, and measured in the next pass.
+        lengths = np.sqrt(np.maximum(squared_lengths, _GRAM_RESOLUTION * max(longest, 0.0)))
         new = new @ directions * lengths
-        if settled:
-            left, weights, right = on_root(space.comm, partial(_thin_svd, new))
-            kept = weights > negligible
-            new = (left * weights)[:, kept]
-            mixing = right[kept] @ (directions / lengths).T
+        if is_last_pass:
+            # The normalised block is now orthonormal, so the SVD of `new` reveals the rank.
+            left, singular_values, right = on_root(space.comm, partial(_thin_svd, new))
+            kept = singular_values > negligible
+            new = (left * singular_values)[:, kept]
+            transform = right[kept] @ (directions / lengths).T
         else:
             kept = np.linalg.norm(new, axis=0) > negligible
             new = new[:, kept]
-            mixing = (directions[:, kept] / lengths[kept]).T
-        block = mixing @ block
-        weighed = mixing @ weighed
-        if settled or not kept.any():
-            return Extension(old, new, block, weighed)
+            transform = (directions[:, kept] / lengths[kept]).T
+        block = transform @ block
+        norm_times_block = transform @ norm_times_block
+        if is_last_pass or not kept.any():
+            return Extension(old=old, new=new, added=block, norm_times_added=norm_times_block)
     raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
 
 
 class GrowingBlock:
-    """Rows that are added over time. Those that are expected but never come take no memory."""
+    """A block to which rows can be appended, like a list.
+
+    Room for `expected` rows is reserved at the start. It takes no memory until it is written to.
+
+    Attributes:
+        size: The number of rows so far.
+    """
 
     def __init__(self, width: int, expected: int = 0) -> None:
-        self._rows = np.empty((expected, width))
+        self._buffer = np.empty((expected, width))
         self.size = 0
 
     @property
     def rows(self) -> Array:
-        return self._rows[: self.size]
+        """A view of the rows so far, shape (size, width)."""
+        return self._buffer[: self.size]
 
     def append(self, block: Array) -> None:
-        end = self.size + len(block)
-        if end > len(self._rows):
-            larger = np.empty((max(end, int(1.25 * self.size)), self._rows.shape[1]))
+        """Copy the rows of a block to the end."""
+        new_size = self.size + len(block)
+        if new_size > len(self._buffer):
+            capacity = max(new_size, int(_BUFFER_GROWTH * self.size))
+            larger = np.empty((capacity, self._buffer.shape[1]))
             larger[: self.size] = self.rows
-            self._rows = larger
-        self._rows[self.size : end] = block
-        self.size = end
+            self._buffer = larger
+        self._buffer[self.size : new_size] = block
+        self.size = new_size
 
 
 class OrthonormalBasis:
+    """A growing basis, orthonormal in the matrix `norm`, with room for `expected` fields."""
+
     def __init__(self, norm: Matrix, expected: int = 0) -> None:
         self._norm = norm
-        self._block = GrowingBlock(norm.space.local_size, expected)
-        self._grams: dict[Matrix, Array] = {}
+        self._fields = GrowingBlock(norm.space.local_size, expected)
+        self._gram_cache: dict[Matrix, Array] = {}
 
     @property
     def size(self) -> int:
-        return self._block.size
+        """The number of fields in the basis."""
+        return self._fields.size
 
     @property
     def fields(self) -> Array:
-        return self._block.rows
+        """The basis, as a block."""
+        return self._fields.rows
 
     def extend(self, block: Array, negligible: float) -> Array:
-        """Add what is new in a block, and return its coordinates in the enlarged basis."""
-        old, new, added, _ = orthonormalise(self._norm, np.array(block), self.fields, negligible)
-        self._block.append(added)
-        return np.hstack([old, new])
+        """Enlarge the basis to span a block, but for components with a norm up to `negligible`.
+
+        Returns:
+            The block's coordinates in the enlarged basis, shape (len(block), size).
+        """
+        extension = orthonormalise(self._norm, np.array(block), self.fields, negligible)
+        self._fields.append(extension.added)
+        return np.hstack([extension.old, extension.new])
 
     def gram(self, matrix: Matrix) -> Array:
-        """A matrix's products between the fields. Only those of new fields are computed."""
-        old = self._grams.get(matrix, np.zeros((0, 0)))
-        new = matrix.inner(self.fields[len(old) :], self.fields)
-        self._grams[matrix] = np.block([[old, new[:, : len(old)].T], [new]])
-        return self._grams[matrix]
+        """Return the Gram matrix φᵢᵀAφⱼ of the basis in a symmetric matrix A, shape (size, size).
+
+        Only the rows of the fields added since the last call with this matrix are computed.
+        """
+        known = self._gram_cache.get(matrix, np.zeros((0, 0)))
+        new_rows = matrix.inner(self.fields[len(known) :], self.fields)
+        new_columns = new_rows[:, : len(known)].T
+        gram = np.block([[known, new_columns], [new_rows]])
+        self._gram_cache[matrix] = gram
+        return gram
+
+
+def compress(mass: Matrix, snapshots: Array, tolerance: float) -> tuple[Array, Array]:
+    """Compute the proper orthogonal decomposition (POD) of a block of snapshots.
+
+    Components below `tolerance` times the norm of the largest snapshot are dropped.
+
+    Returns:
+        Weights of shape (snapshots, r), and a block of r fields that are orthonormal in `mass`,
+        the most important first. The snapshots are approximately `weights @ fields`.
+    """
+    negligible = tolerance * np.sqrt(mass.squared_norms(snapshots).max())
+    basis = OrthonormalBasis(mass, len(snapshots))
+    parts = [
+        basis.extend(snapshots[first : first + _SNAPSHOTS_PER_BLOCK], negligible)
+        for first in range(0, len(snapshots), _SNAPSHOTS_PER_BLOCK)
+    ]
+    # Earlier snapshots have no component along the fields that were added later.
+    coordinates = np.vstack([_pad_columns(part, basis.size) for part in parts])
+    left, singular_values, right = on_root(mass.space.comm, partial(_thin_svd, coordinates))
+    return left * singular_values, right @ basis.fields
+
+
+def _pad_columns(matrix: Array, width: int) -> Array:
+    return np.pad(matrix, ((0, 0), (0, width - matrix.shape[1])))
 
 
 def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     return np.linalg.svd(matrix, full_matrices=False)
-
-
-def compress(mass: Matrix, snapshots: Array, tolerance: float) -> tuple[Array, Array]:
-    """Weights and few shapes, the most important first, whose product is the snapshots."""
-    negligible = tolerance * np.sqrt(mass.squared_norms(snapshots).max())
-    basis = OrthonormalBasis(mass, len(snapshots))
-    # A block costs the cube of its width.
-    parts = [basis.extend(snapshots[k : k + 64], negligible) for k in range(0, len(snapshots), 64)]
-    coordinates = np.vstack([np.pad(p, ((0, 0), (0, basis.size - p.shape[1]))) for p in parts])
-    left, sizes, right = on_root(mass.space.comm, lambda: _thin_svd(coordinates))
-    return left * sizes, right @ basis.fields

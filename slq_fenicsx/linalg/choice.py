@@ -1,4 +1,8 @@
-"""The choice of linear solver for each matrix, and what it costs."""
+"""The choice of linear solver for each matrix of a problem, and an estimate of what it costs.
+
+The rules are heuristics with empirical thresholds. docs/parallel.md states them, and
+`scripts/benchmark --only solvers` times the candidates.
+"""
 
 from typing import Any
 
@@ -20,87 +24,163 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.runtime.memory import Elements, machine_memory
 
-# In 3D, beyond these sizes, an iteration is done before a factorisation: docs/performance.md.
-_DIRECT_MASS_UNKNOWNS = 5_000
-_DIRECT_STIFFNESS_UNKNOWNS = 50_000
-# By dimension: up to these sizes, PETSc's own Cholesky solves a few fields sooner than MUMPS.
-_OWN_UNKNOWNS = {1: np.inf, 2: 25_000, 3: 2_000}
-# MUMPS has a high cost for each call, but wins on more fields and numbers than these.
-_OWN_FIELDS = 12
-_OWN_NUMBERS = 30_000
-_FACTOR_SHARE_OF_MEMORY = 0.25
-_REPLICATED_BYTES = 1e9
+# In 3D, beyond this size, CG finishes the few solves of an L² projection before a factorisation.
+_MAX_DIRECT_MASS_UNKNOWNS_3D = 5_000
+# The corresponding size for a Ritz projection, where CG needs multigrid.
+_MAX_DIRECT_STIFFNESS_UNKNOWNS_3D = 50_000
+# By dimension: up to these sizes, PETSc's own Cholesky solves a few loads sooner than MUMPS.
+_MAX_PETSC_CHOLESKY_UNKNOWNS = {1: np.inf, 2: 25_000, 3: 2_000}
+# MUMPS has a high cost for each call, but wins on a block with more loads than this on each rank,
+_WIDE_BLOCK_LOADS = 12
+# provided that they have more entries than this in all.
+_WIDE_BLOCK_ENTRIES = 30_000
+# Cholesky factors may take this fraction of the memory. The rest is for bases and paths.
+_FACTOR_MEMORY_FRACTION = 0.25
+# A factor below this size may be held by every rank.
+_MAX_REPLICATED_FACTOR_BYTES = 1e9
+# The time of a solve is modelled as one pass over the factor, plus a fixed overhead.
 _SECONDS_PER_FACTOR_BYTE = 7e-11
+_SECONDS_PER_SOLVE_OVERHEAD = 3e-6
 
 
 class SolverChoice:
-    """
+    """A factory of linear solvers for the matrices on one space. Its methods are collective.
+
+    It decides between a Cholesky factorisation and preconditioned CG, between PETSc's own Cholesky
+    and MUMPS, and whether each rank holds the entire factor. The user's `petsc` options override
+    the defaults.
+
     Attributes:
-        factor_bytes: Of the time step's factors, on all ranks together.
-        solve_seconds: A rough time for one field, which serves only to compare methods.
-        step_error: The largest relative error of the solvers for time steps so far.
+        factor_bytes: The estimated size of the time step's factors, on all ranks together.
+        solve_seconds: A rough time for one solve, which serves only to compare methods.
+        step_error: The largest relative error of the time-step solvers that were created so far.
     """
 
     def __init__(self, space: Distribution, elements: Elements, petsc: PetscOptions) -> None:
-        dimension = elements.dimension
         self._space = space
-        self._dimension = dimension
-        self._petsc = petsc
-        factor = elements.factor_bytes(space.size)
+        self._dimension = elements.dimension
+        self._user_options = petsc
+
         ranks = space.comm.size
-        room = _FACTOR_SHARE_OF_MEMORY * machine_memory(space.comm)
-        self._replicate = ranks > 1 and not petsc and factor < min(_REPLICATED_BYTES, room / ranks)
-        self._direct = factor < room and (ranks == 1 or self._replicate or has_mumps())
-        alone = self._replicate or (ranks == 1 and not petsc)
-        self._own = alone and space.size <= _OWN_UNKNOWNS[dimension]
-        copies = (ranks if self._replicate else 1) * (2 if self._own and dimension > 1 else 1)
-        self.factor_bytes = self._direct * factor * copies
-        self.solve_seconds = _SECONDS_PER_FACTOR_BYTE * factor + 3e-6
+        one_factor_bytes = elements.factor_bytes(space.size)
+        budget = _FACTOR_MEMORY_FRACTION * machine_memory(space.comm)
+        fits_on_every_rank = one_factor_bytes < min(_MAX_REPLICATED_FACTOR_BYTES, budget / ranks)
+        self._replicate = ranks > 1 and not petsc and fits_on_every_rank
+        # PETSc's own factorisations are sequential, so a distributed factor needs MUMPS.
+        is_sequential = ranks == 1 or self._replicate
+        self._can_factorise = one_factor_bytes < budget and (is_sequential or has_mumps())
+        is_small = space.size <= _MAX_PETSC_CHOLESKY_UNKNOWNS[self._dimension]
+        self._prefer_petsc_cholesky = is_sequential and not petsc and is_small
+
+        copies = ranks if self._replicate else 1
+        if self._prefer_petsc_cholesky and self._dimension > 1:
+            # Wide blocks get a second factor, from MUMPS.
+            copies *= 2
+        self.factor_bytes = one_factor_bytes * copies if self._can_factorise else 0.0
+        self.solve_seconds = (
+            _SECONDS_PER_FACTOR_BYTE * one_factor_bytes + _SECONDS_PER_SOLVE_OVERHEAD
+        )
         self.step_error = 0.0
 
     def for_steps(self, matrix: SparseMatrix, kernel: Kernel | None) -> Solve:
-        """A small matrix may get two factors: one for narrow blocks, and one for wide ones."""
-        made: dict[bool, LinearSolver] = {}
+        """Return a solver for the matrix of a time step, which is factorised on first use.
+
+        A small matrix may get two factors: PETSc's for narrow blocks, and MUMPS's for wide ones.
+        """
+        solvers: dict[str, LinearSolver] = {}
 
         def solve(loads: Array) -> Array:
-            # Once MUMPS has made its factor, it pays for narrower blocks too.
-            fields = len(loads) / self._space.comm.size * (2 if False in made else 1)
-            wide = fields > _OWN_FIELDS and fields * self._space.size > _OWN_NUMBERS
-            if (own := self._own and (self._dimension == 1 or not wide)) not in made:
-                made[own] = self._solver("the time-step matrix", matrix, JACOBI, own, kernel=kernel)
-                self.step_error = max(self.step_error, made[own].error)
-            return made[own](loads)
+            petsc_cholesky = self._suits_petsc_cholesky(len(loads), "default" in solvers)
+            kind = "petsc" if petsc_cholesky else "default"
+            if kind not in solvers:
+                solvers[kind] = self._create_solver(
+                    "the time-step matrix", matrix, JACOBI, petsc_cholesky, null_space=kernel
+                )
+                self.step_error = max(self.step_error, solvers[kind].error)
+            return solvers[kind](loads)
 
         return solve
 
+    def _suits_petsc_cholesky(self, load_count: int, has_mumps_factor: bool) -> bool:
+        """Return whether PETSc's own Cholesky should solve a block of this many loads."""
+        loads_per_rank = load_count / self._space.comm.size
+        if has_mumps_factor:
+            # Once its factor exists, MUMPS pays for blocks half as wide.
+            loads_per_rank *= 2
+        is_wide = (
+            loads_per_rank > _WIDE_BLOCK_LOADS
+            and loads_per_rank * self._space.size > _WIDE_BLOCK_ENTRIES
+        )
+        return self._prefer_petsc_cholesky and (self._dimension == 1 or not is_wide)
+
     def for_modes(self, matrix: SparseMatrix, kernel: Kernel | None) -> Solve:
-        """K with a small shift, and many loads."""
-        return self._solver("the stiffness matrix", matrix, MULTIGRID, self._own, kernel=kernel)
+        """Return a solver for K plus a small multiple of M, as in a shift-invert eigensolver."""
+        return self._create_solver(
+            "the stiffness matrix",
+            matrix,
+            MULTIGRID,
+            self._prefer_petsc_cholesky,
+            null_space=kernel,
+        )
 
     def for_statics(self, stiffness: Any) -> Solve:
-        """K itself, which may be a user's, and so need not be definite."""
-        solver = self._solver("the stiffness matrix", stiffness, MULTIGRID, self._own)
-        if count := solver.negative_pivots():
-            raise SolverError(f"its factor has {count} negative pivot(s)")
+        """Return a solver for many static responses K⁻¹f, where K is a `SparseMatrix`.
+
+        Raises:
+            SolverError: If K turns out to be indefinite, as a user's own matrix may.
+        """
+        solver = self._create_solver(
+            "the stiffness matrix", stiffness, MULTIGRID, self._prefer_petsc_cholesky
+        )
+        negative_pivots = solver.negative_pivots()
+        if negative_pivots:
+            raise SolverError(f"its factor has {negative_pivots} negative pivot(s)")
         return solver
 
     def for_mass(self, matrix: SparseMatrix) -> LinearSolver:
-        return self._solver("the mass matrix", matrix, JACOBI, self._own, _DIRECT_MASS_UNKNOWNS)
+        """Return a solver for a mass matrix with few loads, as in an L² projection."""
+        return self._create_solver(
+            "the mass matrix",
+            matrix,
+            JACOBI,
+            self._prefer_petsc_cholesky,
+            max_direct_unknowns_3d=_MAX_DIRECT_MASS_UNKNOWNS_3D,
+        )
 
     def for_stiffness(self, matrix: SparseMatrix) -> LinearSolver:
-        name = "the stiffness matrix"
-        return self._solver(name, matrix, MULTIGRID, self._own, _DIRECT_STIFFNESS_UNKNOWNS)
+        """Return a solver for a stiffness matrix with few loads, as in a Ritz projection."""
+        return self._create_solver(
+            "the stiffness matrix",
+            matrix,
+            MULTIGRID,
+            self._prefer_petsc_cholesky,
+            max_direct_unknowns_3d=_MAX_DIRECT_STIFFNESS_UNKNOWNS_3D,
+        )
 
-    def _solver(
+    def _create_solver(
         self,
         name: str,
         matrix: SparseMatrix,
-        iterative: PetscOptions,
-        own: bool,
-        direct_in_3d: float = np.inf,
-        kernel: Kernel | None = None,
+        preconditioner: PetscOptions,
+        petsc_cholesky: bool,
+        max_direct_unknowns_3d: float = np.inf,
+        null_space: Kernel | None = None,
     ) -> LinearSolver:
-        direct = self._direct and (self._dimension < 3 or self._space.size <= direct_in_3d)
-        default = (OWN_CHOLESKY if own else DIRECT) if direct else iterative
-        replicate = direct and self._replicate
-        return LinearSolver(name, matrix, self._dimension, default, self._petsc, replicate, kernel)
+        """Create a direct solver where that pays, and else CG with the given preconditioner."""
+        is_large_3d = self._dimension >= 3 and self._space.size > max_direct_unknowns_3d
+        is_direct = self._can_factorise and not is_large_3d
+        if not is_direct:
+            default_options = preconditioner
+        elif petsc_cholesky:
+            default_options = OWN_CHOLESKY
+        else:
+            default_options = DIRECT
+        return LinearSolver(
+            name,
+            matrix,
+            self._dimension,
+            default_options,
+            self._user_options,
+            replicate=is_direct and self._replicate,
+            null_space=null_space,
+        )

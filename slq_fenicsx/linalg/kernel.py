@@ -1,6 +1,7 @@
-"""Matrices and solves that treat a known null space exactly.
+"""Products and solves that treat a known null space exactly, by projection and deflation.
 
-Rounding in an assembled stiffness matrix would give a rigid motion a frequency.
+The null space is that of the stiffness matrix: the rigid-body motions. Round-off in the assembled
+matrix would otherwise give them a spurious natural frequency.
 """
 
 from dataclasses import dataclass
@@ -14,39 +15,63 @@ from slq_fenicsx.runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """Fields Z that are orthonormal in M, and M times them."""
+    """A basis Z of a null space with ZᵀMZ = I, and the projector P = I − ZZᵀM that removes it.
+
+    Attributes:
+        space: The distribution of the unknowns over the ranks.
+        fields: The columns of Z, as a block.
+        mass_times_fields: The columns of MZ, as a block.
+    """
 
     space: Distribution
     fields: Array
     mass_times_fields: Array
 
     def __len__(self) -> int:
+        """Return the dimension of the null space."""
         return len(self.fields)
 
     def off_fields(self, block: Array) -> Array:
-        """Without their parts along Z."""
-        return block - self.space.sum(block @ self.mass_times_fields.T) @ self.fields
+        """Return Px for each field x, which is x without its component in the null space."""
+        coordinates = self.space.sum(block @ self.mass_times_fields.T)
+        return block - coordinates @ self.fields
 
     def off_loads(self, block: Array) -> Array:
-        """Without what would drive Z."""
-        return block - self.space.sum(block @ self.fields.T) @ self.mass_times_fields
+        """Return Pᵀf for each load f, which is f without the part that excites the null space."""
+        resultants = self.space.sum(block @ self.fields.T)
+        return block - resultants @ self.mass_times_fields
 
     def deflated(self, solve: Solve, images: Array) -> Solve:
-        """For a matrix that takes Z to exactly these images, from a solve that is wrong along Z."""
-        coarse = np.linalg.inv(self.space.sum(images @ self.fields.T))
+        """Correct a solver for a symmetric matrix A that is inaccurate along Z.
 
-        def exact(loads: Array) -> Array:
-            along = self.space.sum(loads @ self.fields.T) @ coarse
-            rest = solve(loads - along @ images)
-            return rest + (along - self.space.sum(rest @ images.T) @ coarse) @ self.fields
+        With the coarse matrix E = ZᵀAZ and Q = I − AZE⁻¹Zᵀ, the result applies
 
-        return exact
+            A⁻¹ = QᵀA⁻¹Q + ZE⁻¹Zᵀ
+
+        in which Qᵀ removes any error of the inner solve that lies along Z.
+
+        Args:
+            solve: The solver for A.
+            images: The exact columns of AZ, as a block.
+        """
+        coarse_inverse = np.linalg.inv(self.space.sum(images @ self.fields.T))
+
+        def deflated_solve(loads: Array) -> Array:
+            coarse_solution = self.space.sum(loads @ self.fields.T) @ coarse_inverse
+            remainder = solve(loads - coarse_solution @ images)
+            coarse_error = self.space.sum(remainder @ images.T) @ coarse_inverse
+            return remainder + (coarse_solution - coarse_error) @ self.fields
+
+        return deflated_solve
 
 
 class Singular(SparseMatrix):
+    """An assembled matrix K with a known null space, whose products are computed as PᵀKPx."""
+
     def __init__(self, assembled: SparseMatrix, kernel: Kernel) -> None:
         super().__init__(assembled.space, assembled.matrix)
-        self._kernel = kernel
+        self._null_space = kernel
 
     def __call__(self, block: Array) -> Array:
-        return self._kernel.off_loads(super().__call__(self._kernel.off_fields(block)))
+        product = super().__call__(self._null_space.off_fields(block))
+        return self._null_space.off_loads(product)

@@ -1,45 +1,63 @@
-"""A block Krylov space of A = (M + K/shift)⁻¹M, grown from some shapes.
+"""The block Lanczos process for the operator A = S·M, which is self-adjoint in the M inner product.
 
-The Lanczos process orthogonalises each block against the two before it only. In floating point the
-basis then loses its orthogonality altogether. Yet functions of A applied to the starting shapes
-stay accurate, as do their inner products: repeated Ritz values only delay convergence. So the basis
-need not be kept, except where its fields are wanted.
+S is a linear solver, typically (M + K/shift)⁻¹. The eigenvectors of A are then those of Kφ = λMφ,
+with the eigenvalues 1/(1 + λ/shift).
+
+Plain Lanczos orthogonalises each block against the two before it only. In floating point the basis
+then loses its orthogonality altogether. Yet functions of A applied to the starting fields stay
+accurate, as do their inner products: repeated Ritz values only delay convergence. So the basis need
+not be stored, except where its values are wanted. Full reorthogonalisation is an option.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.basis import ONCE, Extension, GrowingBlock, orthonormalise
+from slq_fenicsx.linalg.basis import (
+    ISOLATED_AMPLIFICATION,
+    Extension,
+    GrowingBlock,
+    orthonormalise,
+)
 from slq_fenicsx.linalg.matrix import Matrix, Solve
 from slq_fenicsx.runtime.arrays import Array, Indices, quotient
 from slq_fenicsx.runtime.parallel import on_root
 
-_NEGLIGIBLE = 1e-13
+# A direction of this relative size, a few hundred ε, is round-off and is dropped as dependent.
+_DEFLATION_TOLERANCE = 1e-13
 
 
 @dataclass(frozen=True)
 class RitzPairs:
-    """A φᵢ = values[i] φᵢ + Σₐ residuals[i, a] Fₐ, where the Fₐ are the frontier's fields."""
+    """The k Ritz pairs (θᵢ, φᵢ) of A on a Krylov space.
+
+    They satisfy Aφᵢ = θᵢφᵢ + Σₐ residuals[i, a] Fₐ, where the Fₐ are the fields of the next Lanczos
+    block.
+
+    Attributes:
+        values: The Ritz values θᵢ in ascending order, shape (k,).
+        rotation: Row i holds the coordinates of φᵢ in the Lanczos basis, shape (k, k).
+        residuals: The coordinates of each residual in the next block, shape (k, its fields).
+        coordinates: The coordinates of the starting fields in the φᵢ, shape (starting fields, k).
+    """
 
     values: Array
-    #: Row i holds the coordinates of φᵢ in the basis.
     rotation: Array
     residuals: Array
-    #: Of the shapes that the space was started from.
     coordinates: Array
 
 
 @dataclass(frozen=True)
 class KrylovStorage:
-    """What is kept of each field of the basis.
+    """What a `KrylovSpace` stores of each field of its basis.
 
     Attributes:
-        loads: Its products with the rows of this block.
-        columns: Its values at these unknowns, or None for all.
-        orthogonal: Whether it is kept orthogonal to all fields before it, which needs all columns.
+        loads: A block. The dot products of the field with its rows are stored.
+        columns: The local unknowns at which the field's values are stored, or None for all.
+        orthogonal: Whether to reorthogonalise against all earlier fields, which needs all columns.
             Only then does the process end when the space is exhausted.
-        expected: For so many fields there is room from the start.
+        expected: The number of fields for which room is reserved at the start.
     """
 
     loads: Array
@@ -48,85 +66,153 @@ class KrylovStorage:
     expected: int = 0
 
 
+class _BlockRow(NamedTuple):
+    """A block row of the projected operator: zero but for `entries` at `first_column`."""
+
+    first_column: int
+    entries: Array
+
+
 class KrylovSpace:
-    """A has been applied to the first `size` fields. The rest, the frontier, is what was new in
-    their images. It narrows as directions turn out dependent, and is empty in an invariant space.
+    """A block Krylov space span{F, AF, A²F, …}, which grows by one block with each `expand`.
+
+    Beside the basis, it holds the *next block*: what was new in the image of the last one. That
+    block narrows as directions turn out dependent, and is empty once the space is invariant.
+
+    Args:
+        mass: The matrix M.
+        solve: The solver S.
+        shapes: The starting fields F, as a block. They may be dependent, or zero.
+        capacity: The largest number of fields in the basis and the next block together.
+        storage: What to store of each field.
+
+    Attributes:
+        size: The number of fields in the basis, to all of which A has been applied.
     """
 
     def __init__(
-        self, mass: Matrix, solve: Solve, shapes: Array, capacity: int, keeping: KrylovStorage
+        self, mass: Matrix, solve: Solve, shapes: Array, capacity: int, storage: KrylovStorage
     ) -> None:
         self._mass = mass
         self._solve = solve
-        self._keeping = keeping
-        space = self._mass.space
-        self._columns = slice(None) if keeping.columns is None else keeping.columns
-        # Room for the first expansion, without which there would be no result at all.
+        self._storage = storage
+        self._stored_columns = slice(None) if storage.columns is None else storage.columns
+        # There must be room for the first expansion, or there would be no result at all.
         self._capacity = max(capacity, 2 * len(shapes))
-        expected = min(self._capacity, keeping.expected)
-        self._rows = GrowingBlock(shapes[:, self._columns].shape[1], expected)
-        self._products = GrowingBlock(len(keeping.loads), expected)
-        #: The last two blocks, and M times them. They take turns, so that neither is ever moved.
-        self._recent = np.zeros((2, 2, len(shapes), space.local_size))
-        #: For each block: the first field in its image, and the image's coordinates from there.
-        self._images: list[tuple[int, Array]] = []
-        self.size = self._end = 0
-        self._coordinates = np.zeros((len(shapes), 0))
-        if (norms := np.sqrt(self._mass.squared_norms(shapes))[:, None]).any():
-            start = orthonormalise(self._mass, quotient(shapes, norms), shapes[:0], _NEGLIGIBLE)
-            self._coordinates = norms * start.new
-            self._append(start)
+        expected = min(self._capacity, storage.expected)
+        self._stored_values = GrowingBlock(shapes[:, self._stored_columns].shape[1], expected)
+        self._load_products = GrowingBlock(len(storage.loads), expected)
+        # The last two blocks, padded with zero rows, and M times them. Block j goes to slot j % 2,
+        # so that neither is ever moved.
+        self._recent, self._mass_times_recent = np.zeros((2, 2, len(shapes), mass.space.local_size))
+        self._block_rows: list[_BlockRow] = []
+        self.size = 0
+        self._next_block_size = 0
+
+        self._start_coordinates = np.zeros((len(shapes), 0))
+        norms = np.sqrt(mass.squared_norms(shapes))[:, None]
+        if norms.any():
+            no_fields = shapes[:0]
+            first = orthonormalise(mass, quotient(shapes, norms), no_fields, _DEFLATION_TOLERANCE)
+            self._start_coordinates = norms * first.new
+            self._set_next_block(first)
 
     @property
     def fields(self) -> Array:
-        return self._rows.rows[: self.size]
+        """The values of the basis at the stored columns, shape (size, columns)."""
+        return self._stored_values.rows[: self.size]
 
     @property
     def products(self) -> Array:
-        return self._mass.space.sum(self._products.rows[: self.size])
+        """The dot products of the basis with the given loads, shape (size, loads). Collective."""
+        return self._mass.space.sum(self._load_products.rows[: self.size])
 
     @property
     def can_grow(self) -> bool:
-        return 0 < self._end - self.size <= self._capacity - self._end
+        """Whether the space is not yet invariant, and the capacity allows another expansion."""
+        free = self._capacity - self.size - self._next_block_size
+        return 0 < self._next_block_size <= free
+
+    @property
+    def _next_slot(self) -> int:
+        """The slot of the next block among the two recent ones."""
+        return len(self._block_rows) % 2
 
     def expand(self) -> None:
-        turn = len(self._images) % 2
-        width = self._end - self.size
-        loads = self._recent[1, turn, :width]
+        """Take a Lanczos step: add the next block to the basis, and find its successor."""
+        loads = self._mass_times_recent[self._next_slot, : self._next_block_size]
         images = self._solve(loads)
-        negligible = _NEGLIGIBLE * self._mass.space.sum(np.einsum("fi,fi->f", loads, images)).max()
-        if self._keeping.orthogonal:
-            found = orthonormalise(self._mass, images, self._rows.rows, negligible)
-            self._images.append((0, np.hstack([found.old, found.new])))
+        # The largest Rayleigh quotient (x, Ax) in the block sets the scale of round-off.
+        scale = self._mass.space.sum(np.einsum("fi,fi->f", loads, images)).max()
+        negligible = _DEFLATION_TOLERANCE * scale
+        if self._storage.orthogonal:
+            extension, block_row = self._orthogonalise_against_all(images, negligible)
         else:
-            # By symmetry, an image is orthogonal to all but its own block and the one before.
-            fields, weighed = self._recent.reshape(2, 2 * self._recent.shape[2], images.shape[1])
-            found = orthonormalise(self._mass, images, fields, negligible, ONCE, weighed)
-            before = len(self._images[-1][1]) if self._images else 0
-            old = np.split(found.old, 2, axis=1)
-            coordinates = [old[1 - turn][:, :before], old[turn][:, :width], found.new]
-            self._images.append((self.size - before, np.hstack(coordinates)))
-        self.size = self._end
-        self._append(found)
+            extension, block_row = self._orthogonalise_against_recent(images, negligible)
+        self._block_rows.append(block_row)
+        self.size += self._next_block_size
+        self._set_next_block(extension)
 
-    def _append(self, found: Extension) -> None:
-        count = len(found.added)
-        place = self._recent[:, len(self._images) % 2]
-        place[0, :count] = found.added
-        place[1, :count] = found.norm_times_added
-        place[:, count:] = 0.0
-        self._end += count
-        self._rows.append(found.added[:, self._columns])
-        self._products.append(found.added @ self._keeping.loads.T)
+    def _orthogonalise_against_all(
+        self, images: Array, negligible: float
+    ) -> tuple[Extension, _BlockRow]:
+        extension = orthonormalise(self._mass, images, self._stored_values.rows, negligible)
+        return extension, _BlockRow(0, np.hstack([extension.old, extension.new]))
+
+    def _orthogonalise_against_recent(
+        self, images: Array, negligible: float
+    ) -> tuple[Extension, _BlockRow]:
+        """Use the three-term recurrence: by symmetry, the images are orthogonal to older blocks."""
+        slots, rows_per_slot, unknowns = self._recent.shape
+        as_one_block = (slots * rows_per_slot, unknowns)
+        extension = orthonormalise(
+            self._mass,
+            images,
+            self._recent.reshape(as_one_block),
+            negligible,
+            max_amplification=ISOLATED_AMPLIFICATION,
+            norm_times_fields=self._mass_times_recent.reshape(as_one_block),
+        )
+        previous_size = len(self._block_rows[-1].entries) if self._block_rows else 0
+        previous_slot = 1 - self._next_slot
+        coordinates_by_slot = np.split(extension.old, slots, axis=1)
+        subdiagonal = coordinates_by_slot[previous_slot][:, :previous_size]
+        diagonal = coordinates_by_slot[self._next_slot][:, : self._next_block_size]
+        entries = np.hstack([subdiagonal, diagonal, extension.new])
+        return extension, _BlockRow(self.size - previous_size, entries)
+
+    def _set_next_block(self, extension: Extension) -> None:
+        count = len(extension.added)
+        slot = self._next_slot
+        self._recent[slot, :count] = extension.added
+        self._recent[slot, count:] = 0.0
+        self._mass_times_recent[slot, :count] = extension.norm_times_added
+        self._mass_times_recent[slot, count:] = 0.0
+        self._next_block_size = count
+        self._stored_values.append(extension.added[:, self._stored_columns])
+        self._load_products.append(extension.added @ self._storage.loads.T)
 
     def ritz_pairs(self) -> RitzPairs:
-        size = self.size
-        images = np.zeros((self.size, self._end))
-        row = 0
-        for first, block in self._images:
-            images[row : row + len(block), first : first + block.shape[1]] = block
-            row += len(block)
+        """Solve the eigenproblem of A projected on the basis (Rayleigh-Ritz). Collective."""
+        images = self._image_coordinates()
+        projected = images[:, : self.size]
+        on_next_block = images[:, self.size :]
         comm = self._mass.space.comm
-        values, vectors = on_root(comm, lambda: np.linalg.eigh(images[:, :size], UPLO="U"))
-        coordinates = self._coordinates @ vectors[: self._coordinates.shape[1]]
-        return RitzPairs(values, vectors.T, vectors.T @ images[:, size:], coordinates)
+        values, vectors = on_root(comm, lambda: np.linalg.eigh(projected, UPLO="U"))
+        first_block_size = self._start_coordinates.shape[1]
+        return RitzPairs(
+            values=values,
+            rotation=vectors.T,
+            residuals=vectors.T @ on_next_block,
+            coordinates=self._start_coordinates @ vectors[:first_block_size],
+        )
+
+    def _image_coordinates(self) -> Array:
+        """Return the matrix whose row i is A times field i, in the basis and the next block."""
+        images = np.zeros((self.size, self.size + self._next_block_size))
+        first_row = 0
+        for first_column, entries in self._block_rows:
+            height, width = entries.shape
+            images[first_row : first_row + height, first_column : first_column + width] = entries
+            first_row += height
+        return images

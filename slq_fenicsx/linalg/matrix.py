@@ -1,4 +1,7 @@
-"""Symmetric matrices that act on blocks, whether of finite elements or of a few modes."""
+"""The interface of symmetric matrices that act on blocks, and its small dense implementation.
+
+Solvers are written against `Matrix`, so they serve finite elements and reduced models alike.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,12 +15,18 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, row_dots
 from slq_fenicsx.runtime.parallel import Comm, global_peak, global_sum
 
-#: From a block of loads to a new block of solutions.
+#: A linear solver: from a block of loads (right-hand sides) to a new block of solutions.
 type Solve = Callable[[Array], Array]
 
 
 class Distribution:
-    """How the columns of a block are spread over ranks."""
+    """How the unknowns, which are the columns of a block, are divided among MPI ranks.
+
+    Attributes:
+        comm: The ranks.
+        local_size: The number of unknowns that this rank owns.
+        size: The number of unknowns on all ranks together.
+    """
 
     def __init__(self, comm: Comm, local_size: int) -> None:
         self.comm = comm
@@ -26,50 +35,71 @@ class Distribution:
 
     @classmethod
     def replicated(cls, size: int) -> "Distribution":
-        """Every rank holds every column."""
+        """Return the distribution in which every rank holds all the unknowns."""
         return Distribution(MPI.COMM_SELF, size)
 
     def zeros(self, rows: int) -> Array:
+        """Return a block of zero fields, shape (rows, local_size)."""
         return np.zeros((rows, self.local_size))
 
     def sum(self, local: Array) -> Array:
+        """Sum an array elementwise over the ranks, as to complete dot products. Collective."""
         return global_sum(self.comm, local)
 
 
 class Matrix(ABC):
+    """A symmetric matrix A. Its methods are collective over the ranks of its space.
+
+    Attributes:
+        space: The distribution of its rows and columns.
+    """
+
     space: Distribution
 
     @abstractmethod
     def __call__(self, block: Array) -> Array:
-        """The matrix times each field. The result is a new block."""
+        """Return Ax for each field x, as a new block."""
 
     @abstractmethod
-    def plus(self, factor: float, other: Self) -> Self: ...
+    def plus(self, factor: float, other: Self) -> Self:
+        """Return the new matrix A + factor · other."""
 
     @abstractmethod
-    def diagonal(self) -> Array: ...
+    def diagonal(self) -> Array:
+        """Return the diagonal entries that this rank owns, shape (local_size,)."""
 
     @abstractmethod
     def dense(self) -> Array:
-        """The whole matrix, on the first rank of its space."""
+        """Return A as an array on the first rank of its space. Other ranks get no rows."""
 
     @cached_property
     def typical_entry(self) -> float:
+        """The largest absolute value on the diagonal, which serves as the scale of A."""
         return global_peak(self.space.comm, self.diagonal())
 
     def add_to(self, dense: Array, factor: float) -> None:
+        """Add factor · A to an array, in place."""
         dense += factor * self.dense()
 
     def squared_norms(self, block: Array) -> Array:
+        """Return xᵀAx for each field x, shape (len(block),)."""
         return self.space.sum(row_dots(block, self(block)))
 
     def inner(self, left: Array, right: Array) -> Array:
-        """Of each row of one block with each of the other. The left should be the shorter."""
+        """Return xᵀAy for all fields x of `left` and y of `right`, shape (len(left), len(right)).
+
+        A is applied to `left`, which should therefore be the block with fewer rows.
+        """
         return self.space.sum(self(left) @ right.T)
 
 
 class ReplicatedMatrix(Matrix):
-    """A matrix that every rank holds. With values in one dimension, it is diagonal."""
+    """A small dense or diagonal matrix, of which every rank holds a copy.
+
+    Attributes:
+        values: The entries, shape (n, n), or only the diagonal, shape (n,).
+        is_diagonal: Whether `values` is only the diagonal.
+    """
 
     def __init__(self, values: Array) -> None:
         self.space = Distribution.replicated(len(values))
@@ -78,6 +108,7 @@ class ReplicatedMatrix(Matrix):
 
     @classmethod
     def identity(cls, size: int) -> "ReplicatedMatrix":
+        """Return the identity matrix, stored as a diagonal."""
         return cls(np.ones(size))
 
     def __call__(self, block: Array) -> Array:
@@ -101,4 +132,7 @@ class ReplicatedMatrix(Matrix):
             super().add_to(dense, factor)
 
     def inverse(self) -> "ReplicatedMatrix":
-        return ReplicatedMatrix(1 / self.values if self.is_diagonal else np.linalg.inv(self.values))
+        """Return the explicit inverse, which can serve as a `Solve`."""
+        if self.is_diagonal:
+            return ReplicatedMatrix(1 / self.values)
+        return ReplicatedMatrix(np.linalg.inv(self.values))

@@ -1,4 +1,4 @@
-"""Dense triangular matrices, which say that nothing depends on the future."""
+"""Dense lower triangular matrices. With rows and columns ordered in time, they are causal maps."""
 
 import numpy as np
 
@@ -7,21 +7,33 @@ from slq_fenicsx.runtime.errors import SolverError
 
 
 def causal(steps: int, shape: tuple[int, ...], delay: int) -> Mask:
-    """The entries whose column belongs to a step at least `delay` before that of their row."""
-    rows, columns = (np.repeat(np.arange(steps), size // steps) for size in shape)
-    return rows[:, None] - delay >= columns
+    """Return the mask of a block lower triangular matrix with steps × steps equal blocks.
+
+    An entry is True if its column's time step is at least `delay` before its row's.
+    """
+    row_count, column_count = shape
+    step_of_row = np.repeat(np.arange(steps), row_count // steps)
+    step_of_column = np.repeat(np.arange(steps), column_count // steps)
+    return step_of_row[:, None] - delay >= step_of_column
 
 
 def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
+    """Solve Lx = right for a lower triangular L, or Lᵀx = right if `transposed`."""
     from scipy.linalg import solve_triangular
 
     if right.size == 0:
         return right
-    return np.asarray(solve_triangular(lower, right, int(transposed), True, check_finite=False))
+    trans = "T" if transposed else "N"
+    return np.asarray(solve_triangular(lower, right, trans=trans, lower=True, check_finite=False))
 
 
 def cholesky(hessian: Array) -> Array:
-    """Of a Hessian in the controls, which only rounding can keep from being definite."""
+    """Return the lower Cholesky factor of the cost's Hessian with respect to the controls.
+
+    Raises:
+        SolverError: If the Hessian is not finite, or not positive definite. As the control weight
+            α is positive, only round-off can cause the latter.
+    """
     try:
         return np.linalg.cholesky(require_finite(hessian))
     except np.linalg.LinAlgError:
