@@ -1,1 +1,1 @@
-"""Linear systems of a few states: controllers, and the filters on devices."""
+"""Small linear time-invariant (LTI) systems: controllers, and the filters on devices."""

@@ -1,8 +1,12 @@
-"""All of a device but its place: a name, a quantity, a filter, and what it may cost.
+"""The signal side of the devices: their names, measured quantities, filters, weights and limits.
 
-white noise → filter → disturbance ┐              ┌ sensor's quantity → filter → + ρŻ → y
-                                   ├→ structure →┤
-                u → filter → force ┘              └ goal's quantity → filter → z
+A *channel* is one scalar input or output of the structure. Where its device sits is no part of it.
+
+    white noise → filter → disturbance ┐             ┌ sensor's quantity → filter → + ρŻ → y
+                                       ├→ structure →┤
+                    u → filter → force ┘             └ goal's quantity → filter → z
+
+Here u is the control, y the measurement with white noise ρŻ, and z a performance output (a goal).
 """
 
 from collections.abc import Sequence
@@ -19,33 +23,45 @@ from slq_fenicsx.signals.lti import LTISystem
 
 
 class Quantity(NamedTuple):
-    """What is read: the displacement or one of its derivatives in time, or their curvature."""
+    """What a sensor or a performance output measures, in terms of the displacement.
+
+    Attributes:
+        derivatives: The number of derivatives in time.
+        curved: Whether it is the curvature of the displacement, and not its value.
+    """
 
     derivatives: int
     curved: bool = False
 
 
 QUANTITIES = {
-    "displacement": Quantity(0),
-    "velocity": Quantity(1),
-    "curvature": Quantity(0, curved=True),
-    "acceleration": Quantity(2),
+    "displacement": Quantity(derivatives=0),
+    "velocity": Quantity(derivatives=1),
+    "curvature": Quantity(derivatives=0, curved=True),
+    "acceleration": Quantity(derivatives=2),
 }
 
 
 def default_name(kind: str, index: int) -> str:
+    """Return the name of a device that the user has not named, such as "sensor 0"."""
     return f"{kind} {index}"
 
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """
+    """One scalar input or output: an actuator, a noise component, a sensor or a goal.
+
     Attributes:
+        name: What messages and output files call it.
+        filter: Its transfer function: an actuator's or a sensor's dynamics, the shaping filter of
+            a noise component, or the frequency weighting of a goal.
+        quantity: What a sensor or a goal measures, as a key of `QUANTITIES`.
         weight: The weight of an actuator or a goal in the cost.
         noise_density: The amplitude ρ of a sensor's white noise.
-        limit: On the root mean square.
-        is_base: Whether it is noise that accelerates the supports.
-        fit: Of the table that its filter stands for.
+        limit: The largest root mean square (RMS) allowed for an actuator or a goal.
+        saturation: The magnitude at which an actuator's control is clipped.
+        is_base: Whether it is base excitation: noise that accelerates the supports.
+        fit: The tabulated PSD from which the filter was fitted, if there is one.
     """
 
     name: str
@@ -60,25 +76,47 @@ class Channel:
 
     @property
     def state_variable(self) -> int:
-        """0 for the displacement, and 1 for the velocity, from which accelerations are made."""
+        """The part of the state that is read: 0 for the displacement, and 1 for the velocity.
+
+        An acceleration is made from the velocity, by its filter.
+        """
         return min(QUANTITIES[self.quantity].derivatives, 1)
 
     @property
     def is_plain(self) -> bool:
+        """Whether the signal acts or is read directly: without a filter, and not by the base."""
         return self.filter.is_one and not self.is_base
 
     @property
     def is_inertial(self) -> bool:
+        """Whether it measures an acceleration."""
         return QUANTITIES[self.quantity].derivatives == 2
+
+
+class FilterStateChannels(NamedTuple):
+    """The index of the channel to which each state of the filters belongs.
+
+    Attributes:
+        inputs: For the states of the input filters, counting actuators and then noise components.
+        outputs: For the states of the output filters, counting sensors and then goals.
+    """
+
+    inputs: Indices
+    outputs: Indices
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """
+    """All inputs and outputs of a plant, with their filters as two LTI systems.
+
     Attributes:
-        noise: One for each component.
-        base_acceleration: From the signals of the noise to the supports' acceleration, as each sensor and
-            then each goal feels it. Without a moving base it is zero.
+        actuators: The control inputs.
+        noise: The disturbance inputs, one for each component of the noise.
+        sensors: The measured outputs.
+        goals: The performance outputs.
+        base_acceleration: The matrix from the filtered noise to the acceleration of the supports,
+            as each sensor and then each goal feels it. Its shape is (sensors + goals, noise), and
+            it is zero without base excitation.
     """
 
     actuators: Sequence[Channel] = ()
@@ -88,49 +126,79 @@ class Channels:
     base_acceleration: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
+    def input_channels(self) -> tuple[Channel, ...]:
+        """The actuators, and then the noise components."""
+        return (*self.actuators, *self.noise)
+
+    @property
+    def output_channels(self) -> tuple[Channel, ...]:
+        """The sensors, and then the goals."""
+        return (*self.sensors, *self.goals)
+
+    @property
     def every(self) -> tuple[Channel, ...]:
-        return *self.actuators, *self.noise, *self.sensors, *self.goals
+        """All channels: actuators, noise components, sensors and goals, in that order."""
+        return self.input_channels + self.output_channels
 
     @property
     def all_limited(self) -> bool:
-        return bool(self.actuators) and all(np.isfinite(a.limit) for a in self.actuators)
+        """Whether there are actuators, and each of them has an RMS limit."""
+        has_limit = [np.isfinite(actuator.limit) for actuator in self.actuators]
+        return bool(has_limit) and all(has_limit)
 
     @property
     def limits(self) -> Array:
-        """Of the actuators, and then of the goals. They are infinite where there is none."""
+        """The RMS limits of the actuators and then of the goals, infinite where there is none."""
         return np.array([channel.limit for channel in (*self.actuators, *self.goals)])
 
     @property
     def weights(self) -> Array:
+        """The weight of each goal in the cost."""
         return np.array([goal.weight for goal in self.goals])
 
     @property
     def saturation(self) -> Array:
+        """The saturation level of each actuator, infinite where there is none."""
         return np.array([actuator.saturation for actuator in self.actuators])
 
     @cached_property
     def inputs(self) -> LTISystem:
-        """From the controls and the white noise to the signals that multiply their loads."""
-        return LTISystem.side_by_side([c.filter.realised for c in (*self.actuators, *self.noise)])
+        """The input filters: from controls and white noise to the amplitudes of their loads."""
+        return _filter_bank(self.input_channels)
 
     @cached_property
     def outputs(self) -> LTISystem:
-        """From each displacement or velocity, and then the signals of the noise, to y and z.
+        """The output filters, which give y without its noise, and then z.
 
-        With H = c(s − a)⁻¹b and cb = 0, the velocity enters by ab and gives H·Ẍ. The displacement
-        would cancel digits at low frequencies, and the force at high ones.
+        Their inputs are the displacement or velocity that each output channel reads, and then the
+        filtered noise, through which accelerometers feel the base.
+
+        An acceleration's filter H(s) = c(s − a)⁻¹b has cb = 0, so that sH(s) = c(s − a)⁻¹ab. It is
+        therefore driven by the velocity, through ab. Using the displacement instead would cancel
+        digits at low frequencies, and using the force would at high ones.
         """
-        channels = (*self.sensors, *self.goals)
-        A, B, C, D = LTISystem.side_by_side([channel.filter.realised for channel in channels])
-        inertial = np.array([channel.is_inertial for channel in channels], dtype=bool)
-        moving = np.hstack([np.where(inertial, A @ B, B), B * inertial @ self.base_acceleration])
-        return LTISystem(A, moving, C, np.pad(D, ((0, 0), (0, len(self.noise)))))
+        A, B, C, D = _filter_bank(self.output_channels)
+        is_acceleration = np.array(
+            [channel.is_inertial for channel in self.output_channels], dtype=bool
+        )
+        B_motion = np.where(is_acceleration, A @ B, B)
+        B_base = (B * is_acceleration) @ self.base_acceleration
+        D_padded = np.pad(D, ((0, 0), (0, len(self.noise))))
+        return LTISystem(A, np.hstack([B_motion, B_base]), C, D_padded)
 
     @cached_property
-    def state_channels(self) -> tuple[Indices, Indices]:
-        """The channel of each state of `inputs`, and of `outputs`."""
-        first, second = (
-            np.repeat(np.arange(len(side)), np.array([c.filter.order for c in side], dtype=int))
-            for side in ((*self.actuators, *self.noise), (*self.sensors, *self.goals))
+    def state_channels(self) -> FilterStateChannels:
+        """The channel of each state of the input filters, and of the output filters."""
+        return FilterStateChannels(
+            _channel_of_each_state(self.input_channels),
+            _channel_of_each_state(self.output_channels),
         )
-        return first, second
+
+
+def _filter_bank(channels: Sequence[Channel]) -> LTISystem:
+    return LTISystem.side_by_side([channel.filter.realised for channel in channels])
+
+
+def _channel_of_each_state(channels: Sequence[Channel]) -> Indices:
+    orders = np.array([channel.filter.order for channel in channels], dtype=int)
+    return np.repeat(np.arange(len(channels)), orders)

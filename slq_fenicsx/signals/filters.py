@@ -1,4 +1,8 @@
-"""Rational functions of s, kept as their roots, since polynomials lose the digits of sharp ones."""
+"""Scalar continuous-time transfer functions, in zero-pole-gain form.
+
+The roots are stored because polynomial coefficients lose the digits of sharp resonances.
+Frequencies are in Hz, and `omega` is an angular frequency.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,13 +14,18 @@ from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.signals.triangular import Triangular
 
-# Roots this close are one, and a coefficient this small beside its terms has cancelled.
-_ROUNDING = 1e-13
+# A relative difference this small, a few hundred ε, is round-off: two such roots are equal, such an
+# imaginary part is zero, and a sum this small beside its terms has cancelled.
+_ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
 class Filter:
-    """gain · Π(s − zeros) / Π(s − poles)"""
+    """The transfer function H(s) = gain · Π(s − zeros) / Π(s − poles).
+
+    Complex roots come in conjugate pairs. `*` connects two filters in series and `+` in parallel,
+    and both cancel a zero against an equal pole.
+    """
 
     zeros: Complex
     poles: Complex
@@ -24,160 +33,232 @@ class Filter:
 
     @classmethod
     def constant(cls, gain: float) -> "Filter":
+        """Return the filter H(s) = gain."""
         return cls(np.zeros(0, dtype=complex), np.zeros(0, dtype=complex), gain)
 
     @property
     def order(self) -> int:
+        """The number of poles."""
         return len(self.poles)
 
     @property
     def relative_degree(self) -> int:
-        """At high frequencies it falls as this power of 1/s."""
+        """The number of poles minus that of zeros. At high frequencies, H is O(s^−this)."""
         return len(self.poles) - len(self.zeros)
 
     @property
     def is_one(self) -> bool:
-        return not (self.order or len(self.zeros)) and self.gain == 1
+        """Whether H(s) = 1."""
+        return len(self.poles) == 0 and len(self.zeros) == 0 and self.gain == 1
 
     @property
     def corners(self) -> list[float]:
-        """The frequencies of its poles, in cycles per unit of time."""
-        return sorted({float(f"{rate / (2 * np.pi):.4g}") for rate in np.abs(self.poles)})
+        """The distinct corner frequencies |pole|/2π in Hz, to four digits, in ascending order."""
+        frequencies = np.abs(self.poles) / (2 * np.pi)
+        return sorted({float(f"{frequency:.4g}") for frequency in frequencies})
 
     def __mul__(self, other: "Filter") -> "Filter":
         zeros = np.append(self.zeros, other.zeros)
         poles = np.append(self.poles, other.poles)
-        return Filter(_without(zeros, poles), _without(poles, zeros), self.gain * other.gain)
+        return Filter(
+            zeros=_remove_roots(zeros, poles),
+            poles=_remove_roots(poles, zeros),
+            gain=self.gain * other.gain,
+        )
 
     def __add__(self, other: "Filter") -> "Filter":
-        ours = _without(self.poles, other.poles)
-        theirs = _without(other.poles, self.poles)
-        roots = np.append(self.zeros, theirs), np.append(other.zeros, ours)
-        unit = _typical(np.concatenate(roots))
-        degree = max(map(len, roots))
-        terms = np.zeros((2, degree + 1))
-        for term, gain, some in zip(terms, (self.gain, other.gain), roots, strict=True):
-            term[degree - len(some) :] = (
-                gain * unit ** (len(some) - degree) * np.poly(some / unit).real
-            )
-        total = terms.sum(axis=0)
-        total = np.trim_zeros(total * (np.abs(total) > _ROUNDING * np.abs(terms).sum(axis=0)), "f")
-        if not len(total):
+        # Over the least common denominator, each numerator gains the poles that only the other has.
+        only_own_poles = _remove_roots(self.poles, other.poles)
+        only_other_poles = _remove_roots(other.poles, self.poles)
+        own_roots = np.append(self.zeros, only_other_poles)
+        other_roots = np.append(other.zeros, only_own_poles)
+
+        # The numerators are added as polynomials in s/unit, whose coefficients are well scaled.
+        unit = _geometric_mean_magnitude(np.concatenate([own_roots, other_roots]))
+        degree = max(len(own_roots), len(other_roots))
+        terms = np.array(
+            [
+                _scaled_polynomial(self.gain, own_roots, unit, degree),
+                _scaled_polynomial(other.gain, other_roots, unit, degree),
+            ]
+        )
+        numerator = terms.sum(axis=0)
+        is_significant = np.abs(numerator) > _ROUND_OFF * np.abs(terms).sum(axis=0)
+        numerator = np.trim_zeros(numerator * is_significant, "f")
+        if not len(numerator):
             return Filter.constant(0.0)
-        gain = total[0] * unit ** (degree + 1 - len(total))
-        return Filter(unit * np.roots(total) + 0j, np.append(self.poles, theirs), gain) * ONE
+
+        cancelled_degrees = degree + 1 - len(numerator)
+        total = Filter(
+            zeros=unit * np.roots(numerator) + 0j,
+            poles=np.append(self.poles, only_other_poles),
+            gain=numerator[0] * unit**cancelled_degrees,
+        )
+        # The product cancels any new zero that equals a pole.
+        return total * ONE
 
     def reciprocal(self) -> "Filter":
-        return Filter(self.poles, self.zeros, 1 / self.gain)
+        """Return 1/H."""
+        return Filter(zeros=self.poles, poles=self.zeros, gain=1 / self.gain)
 
     def times(self, factor: float) -> "Filter":
+        """Return factor · H."""
         return Filter(self.zeros, self.poles, factor * self.gain)
 
     def density(self, frequencies: Array) -> Array:
-        """One-sided, of what it makes of white noise."""
+        """Return 2|H(2πif)|², the one-sided PSD of the response to unit white noise, at f in Hz."""
         s = 2j * np.pi * frequencies[:, None]
-        logs = np.log(np.abs(s - self.zeros)).sum(axis=1) - np.log(np.abs(s - self.poles)).sum(
-            axis=1
-        )
-        return np.asarray(2 * np.exp(2 * (logs + np.log(abs(self.gain)))))
+        # Products of many factors could overflow, so their logarithms are summed.
+        log_numerator = np.log(np.abs(s - self.zeros)).sum(axis=1)
+        log_denominator = np.log(np.abs(s - self.poles)).sum(axis=1)
+        log_magnitude = log_numerator - log_denominator + np.log(abs(self.gain))
+        return np.asarray(2 * np.exp(2 * log_magnitude))
 
     def rms(self) -> float:
-        """Of what it makes of white noise. It must fall."""
-        upper, right, left = (system := self.realised).schur
-        B = left @ system.B
-        C = system.C @ right
-        spread = Triangular(np.zeros(0), upper).lyapunov(-B @ B.conj().T)
-        return float(np.sqrt((C @ spread @ C.conj().T).real.item()))
+        """Return the RMS of the response to unit white noise, which is the H₂ norm.
+
+        The filter must be stable and strictly proper.
+        """
+        system = self.realised
+        schur = system.schur
+        B = schur.left @ system.B
+        C = system.C @ schur.right
+        covariance = Triangular.from_block(schur.upper).lyapunov(-B @ B.conj().T)
+        variance = (C @ covariance @ C.conj().T).real.item()
+        return float(np.sqrt(variance))
 
     @cached_property
     def realised(self) -> LTISystem:
-        """As a chain of sections, each with states of the size of its input."""
-        chain = LTISystem.static(np.eye(1))
-        unit = _typical(self.poles)
+        """A state-space realisation of a stable, proper filter.
+
+        It is a cascade of sections of first and second order. Each is scaled so that its states
+        and its output are of the size of its input, and the overall gain is applied last.
+        """
+        cascade = LTISystem.static(np.eye(1))
+        unit = _geometric_mean_magnitude(self.poles)
         gain = self.gain / unit**self.relative_degree
-        for zeros, poles in _sections(self.zeros / unit, self.poles / unit):
-            section, size = _section(zeros, poles, unit)
-            chain = chain.then(section)
-            gain = gain * size
-        return chain.scaled(np.array([[gain]]), np.eye(1))
+        for zeros, poles in _group_into_sections(self.zeros / unit, self.poles / unit):
+            section, section_gain = _realise_section(zeros, poles, unit)
+            cascade = cascade.then(section)
+            gain = gain * section_gain
+        return cascade.scaled(outputs=np.array([[gain]]), inputs=np.eye(1))
 
 
+#: The filter H(s) = 1.
 ONE = Filter.constant(1.0)
-S = Filter(np.zeros(1, dtype=complex), np.zeros(0, dtype=complex), 1.0)
+#: The Laplace variable, H(s) = s.
+S = Filter(zeros=np.zeros(1, dtype=complex), poles=np.zeros(0, dtype=complex), gain=1.0)
 
 
 def lowpass(frequency: float, order: int) -> Filter:
-    """Butterworth's."""
-    rate = np.float64(2 * np.pi * frequency)
-    poles = -rate * np.exp(1j * np.pi * np.arange(1 - order, order, 2) / (2 * order))
-    return Filter(poles[:0], poles, rate**order)
+    """Return the Butterworth low-pass filter with this cut-off frequency in Hz."""
+    omega = np.float64(2 * np.pi * frequency)
+    # The poles are evenly spaced on the left half of the circle of radius ω.
+    poles = -omega * np.exp(1j * np.pi * np.arange(1 - order, order, 2) / (2 * order))
+    return Filter(zeros=np.zeros(0, dtype=complex), poles=poles, gain=omega**order)
 
 
 def highpass(frequency: float, order: int) -> Filter:
-    return Filter(np.zeros(order, dtype=complex), lowpass(frequency, order).poles, 1.0)
+    """Return the Butterworth high-pass filter with this cut-off frequency in Hz."""
+    return Filter(
+        zeros=np.zeros(order, dtype=complex), poles=lowpass(frequency, order).poles, gain=1.0
+    )
 
 
 def bandpass(frequency: float, damping: float) -> Filter:
-    rate = 2 * np.pi * frequency
-    return Filter(
-        S.zeros, quadratic_roots(np.array([rate]), np.array([damping])), 2 * damping * rate
-    )
+    """Return 2ζωs / (s² + 2ζωs + ω²), for a centre frequency in Hz and the damping ratio ζ."""
+    omega = 2 * np.pi * frequency
+    poles = quadratic_roots(np.array([omega]), np.array([damping]))
+    return Filter(zeros=S.zeros, poles=poles, gain=2 * damping * omega)
 
 
-def quadratic_roots(rates: Array, dampings: Array) -> Complex:
-    """Of each s² + 2ζωs + ω²."""
-    far = -dampings - np.sqrt(dampings**2 - 1 + 0j)
-    return np.append(rates * far, rates * np.where(dampings < 1, far.conj(), 1 / far))
+def quadratic_roots(omegas: Array, damping_ratios: Array) -> Complex:
+    """Return one root of each s² + 2ζωs + ω², followed by the other root of each."""
+    first = -damping_ratios - np.sqrt(damping_ratios**2 - 1 + 0j)
+    # In units of ω the roots' product is 1, which gives the smaller real one without cancellation.
+    second = np.where(damping_ratios < 1, first.conj(), 1 / first)
+    return np.append(omegas * first, omegas * second)
 
 
-def _sections(zeros: Complex, poles: Complex) -> Iterator[tuple[Complex, Complex]]:
-    """One or two poles at a time, with the nearest zeros. SciPy's zpk2sos fails on some."""
-    free = _in_pairs(poles)
-    for some in _in_pairs(zeros):
-        rate = np.abs(some).mean().clip(min=np.abs(poles).min())
-        misses = [abs(np.log(_typical(p) / rate)) if len(p) >= len(some) else np.inf for p in free]
-        yield some, free.pop(int(np.argmin(misses)))
-    yield from ((zeros[:0], some) for some in free)
+def _scaled_polynomial(gain: float, roots: Complex, unit: float, degree: int) -> Array:
+    """Return the degree + 1 coefficients of gain · Π(s − roots) / unit^degree, in s/unit."""
+    coefficients = np.zeros(degree + 1)
+    leading_zeros = degree - len(roots)
+    coefficients[leading_zeros:] = gain * unit**-leading_zeros * np.poly(roots / unit).real
+    return coefficients
 
 
-def _in_pairs(roots: Complex) -> list[Complex]:
-    """Conjugates, then real neighbours, and perhaps a last one alone."""
-    is_real = np.abs(roots.imag) <= _ROUNDING * np.abs(roots)
-    real = np.sort(roots.real[is_real])[::-1]
-    pairs = [np.array([root, root.conjugate()]) for root in roots[~is_real & (roots.imag > 0)]]
-    return pairs + [real[k : k + 2] for k in range(0, len(real), 2)]
+def _group_into_sections(zeros: Complex, poles: Complex) -> Iterator[tuple[Complex, Complex]]:
+    """Yield the zeros and the one or two poles of each section.
+
+    Zeros go with the poles that are nearest in magnitude. SciPy's zpk2sos fails on some filters.
+    """
+    unused_poles = _pair_roots(poles)
+    for section_zeros in _pair_roots(zeros):
+        # Zeros at or near the origin go with the slowest poles.
+        omega = np.abs(section_zeros).mean().clip(min=np.abs(poles).min())
+        distances = np.full(len(unused_poles), np.inf)
+        for index, candidate in enumerate(unused_poles):
+            if len(candidate) >= len(section_zeros):
+                distances[index] = abs(np.log(_geometric_mean_magnitude(candidate) / omega))
+        yield section_zeros, unused_poles.pop(int(np.argmin(distances)))
+    no_zeros = zeros[:0]
+    for section_poles in unused_poles:
+        yield no_zeros, section_poles
 
 
-def _section(zeros: Complex, poles: Complex, unit: float) -> tuple[LTISystem, float]:
-    """Of roots in s/unit, and the factor that has been taken out of it."""
-    top, bottom = (
-        np.append(np.zeros(2 - len(r)), np.poly(r).real if len(r) else 1.0) for r in (zeros, poles)
-    )
-    if bottom[0]:
-        rate = np.sqrt(bottom[2])
-        direct = top[0]
-        A = np.array([[-bottom[1], -rate], [rate, 0.0]])
-        B = np.array([[rate], [0.0]])
-        C = (top[1:] - direct * bottom[1:]) / [rate, rate**2]
+def _pair_roots(roots: Complex) -> list[Complex]:
+    """Group roots into conjugate pairs, then neighbouring real ones, and perhaps one left over."""
+    is_real = np.abs(roots.imag) <= _ROUND_OFF * np.abs(roots)
+    upper_roots = roots[~is_real & (roots.imag > 0)]
+    conjugate_pairs = [np.array([root, root.conjugate()]) for root in upper_roots]
+    real_roots = np.sort(roots.real[is_real])[::-1]
+    real_pairs = [real_roots[first : first + 2] for first in range(0, len(real_roots), 2)]
+    return conjugate_pairs + real_pairs
+
+
+def _realise_section(zeros: Complex, poles: Complex, unit: float) -> tuple[LTISystem, float]:
+    """Realise (b₂p² + b₁p + b₀) / (a₂p² + a₁p + a₀), given by its roots in p = s/unit.
+
+    Returns:
+        The section with ‖[C D]‖ = 1, and the gain that was divided out to make it so.
+    """
+    b2, b1, b0 = _monic_coefficients(zeros)
+    _, a1, a0 = _monic_coefficients(poles)
+    if len(poles) == 2:
+        omega = np.sqrt(a0)
+        feedthrough = b2
+        A = np.array([[-a1, -omega], [omega, 0.0]])
+        B = np.array([[omega], [0.0]])
+        C = np.array([(b1 - feedthrough * a1) / omega, (b0 - feedthrough * a0) / omega**2])
     else:
-        rate = bottom[2]
-        direct = top[1]
-        A = np.array([[-rate]])
-        B = np.array([[rate]])
-        C = top[2:] / rate - direct
-    size = float(np.linalg.norm([*C, direct]))
-    return LTISystem(unit * A, unit * B, C[None] / size, np.array([[direct / size]])), size
+        omega = a0
+        feedthrough = b1
+        A = np.array([[-omega]])
+        B = np.array([[omega]])
+        C = np.array([b0 / omega - feedthrough])
+    gain = float(np.linalg.norm([*C, feedthrough]))
+    section = LTISystem(unit * A, unit * B, C[None] / gain, np.array([[feedthrough / gain]]))
+    return section, gain
 
 
-def _typical(roots: Complex) -> np.float64:
-    sizes = np.abs(roots[roots != 0])
-    return np.exp(np.log(sizes).mean()) if len(sizes) else np.float64(1.0)
+def _monic_coefficients(roots: Complex) -> Array:
+    """Return the coefficients of p², p and 1 in Π(p − roots), for up to two roots."""
+    coefficients = np.poly(roots).real if len(roots) else 1.0
+    return np.append(np.zeros(2 - len(roots)), coefficients)
 
 
-def _without(roots: Complex, others: Complex) -> Complex:
-    """Each of the others takes away one that equals it."""
+def _geometric_mean_magnitude(roots: Complex) -> np.float64:
+    """Return the geometric mean of the magnitudes of the nonzero roots, or 1 if there are none."""
+    magnitudes = np.abs(roots[roots != 0])
+    if not len(magnitudes):
+        return np.float64(1.0)
+    return np.exp(np.log(magnitudes).mean())
+
+
+def _remove_roots(roots: Complex, others: Complex) -> Complex:
+    """Return the multiset difference: each of `others` removes one root that equals it."""
     for other in others:
-        roots = np.delete(
-            roots, np.flatnonzero(np.abs(roots - other) <= _ROUNDING * abs(other))[:1]
-        )
+        matches = np.flatnonzero(np.abs(roots - other) <= _ROUND_OFF * abs(other))
+        roots = np.delete(roots, matches[:1])
     return roots

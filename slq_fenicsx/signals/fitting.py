@@ -1,5 +1,16 @@
-"""A filter of least phase whose output has the spectral density of a table."""
+"""Fitting a stable, minimum-phase shaping filter to a tabulated power spectral density (PSD).
 
+The target PSD is linear between the rows of the table on log-log axes, and falls off as f^±6 beyond
+its ends. The model is a product of quadratics qₖ(s) = s² + 2ζₖωₖs + ωₖ²:
+
+    log PSD(ω) = c + 6 log ω + Σₖ signₖ log |qₖ(iω)|²
+
+where the sign is 1 in the numerator and −1 in the denominator. The parameters c, log ωₖ and log ζₖ
+are fitted by nonlinear least squares, and the order grows greedily. That is a heuristic: it need
+not find the best fit, nor the lowest order. The tuning constants are empirical.
+"""
+
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,22 +20,78 @@ from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.signals.filters import Filter, quadratic_roots
 
-#: In dB.
+#: A fit is acceptable if its largest error is at most this many dB.
 CLOSE_ENOUGH = 0.3
-_DECIBELS = 10 / np.log(10)
-# Beyond the table, the density falls as this power of the frequency.
-_TAILS = 6
-_DAMPINGS = (5e-4, 100.0)
-_POINTS = 300
-_MOST_ROWS = 1500
-_PATIENCE = 4
+# The search aims a little lower, since it measures the error at finitely many frequencies.
+_TARGET_ERROR_DB = 0.9 * CLOSE_ENOUGH
+# Minimax refinement is tried only on fits this close, since it is costly.
+_MINIMAX_THRESHOLD_DB = 4 * CLOSE_ENOUGH
+# A higher order must reduce the error to this fraction to be worth its states.
+_REQUIRED_ERROR_RATIO = 0.97
+# The search ends once the order exceeds that of the best fit by more than this.
+_MAX_UNPRODUCTIVE_ORDER = 8
+# From the natural logarithm of a ratio of powers to decibels.
+_DECIBELS_PER_LOG = 10 / np.log(10)
+
+# The filter has this many zeros at s = 0, and as many more poles than zeros.
+_ROLL_OFF_ORDER = 3
+# So beyond the table, the PSD falls as this power of the frequency.
+_TAIL_EXPONENT = 2 * _ROLL_OFF_ORDER
+
+# Bounds on ζ, which keep the filter strictly stable and the two roots of a quadratic finite.
+_MIN_DAMPING_RATIO = 5e-4
+_MAX_DAMPING_RATIO = 100.0
+# log ω may lie this far outside the table.
+_MAX_LOG_OMEGA_OVERHANG = 5
+# The starting values of log ζ for the poles at the two ends of the table, and in its middle.
+_START_LOG_DAMPING_AT_ENDS = -0.5
+_START_LOG_DAMPING_IN_MIDDLE = 0.0
+# An added pair of quadratics is tried from each of these log ζ, from broad to sharp.
+_START_LOG_DAMPINGS_OF_NEW_PAIR = (-0.7, -2.0, -3.5)
+
+# The fit uses this many frequencies evenly spaced in log f across the table,
+_UNIFORM_POINTS = 300
+# at most this many of the table's own, with the midpoints between them,
+_MAX_TABLE_POINTS = 1500
+# and these distances in log f beyond either end.
+_TAIL_OFFSETS = np.geomspace(0.005, 7, 40)
+# The error is measured on a finer grid of this many points,
+_CHECK_POINTS = 40 * _UNIFORM_POINTS
+# which reaches this far beyond the table in log f,
+_CHECK_OVERHANG = 3
+# and at these multiples of ζ around each log ω, since a sharp quadratic could hide between points.
+_RESONANCE_OFFSETS = np.linspace(-3, 3, 49)
+
+# Least squares stops early, since each fit is only a candidate or a step of an outer iteration.
+_LEAST_SQUARES_TOLERANCE = 1e-4
+_LEAST_SQUARES_EVALUATIONS = 40
+# The number of reweightings in Lawson's algorithm.
+_LAWSON_ITERATIONS = 8
+# This is added to each residual, so that a point where the error changes sign keeps some weight.
+_LAWSON_RESIDUAL_OFFSET = 0.003
+# No weight falls below this fraction of the mean.
+_LAWSON_MIN_WEIGHT = 0.01
+
+# Where f·PSD changes by less than this fraction between two rows, it is integrated as a constant.
+_CONSTANT_SEGMENT = 1e-9
+
+# The layout of the vector of parameters: c, and then log ω and log ζ of each quadratic in turn.
+_LOG_SCALE = 0
+_QUADRATICS = slice(1, None)
+_LOG_OMEGAS = slice(1, None, 2)
+_LOG_DAMPINGS = slice(2, None, 2)
+# The signs of quadratics.
+_NUMERATOR = 1
+_DENOMINATOR = -1
 
 
 class Fit(NamedTuple):
-    """
+    """A tabulated PSD, and the shaping filter that makes approximately that PSD of white noise.
+
     Attributes:
-        table: Rows of a frequency and a one-sided density.
-        error: The largest miss in dB, also beyond the table's ends.
+        table: Rows of a frequency in Hz and a one-sided PSD, shape (rows, 2).
+        filter: The fitted filter.
+        error: The largest error of its PSD in dB, also beyond the table's ends.
     """
 
     table: Array
@@ -32,145 +99,252 @@ class Fit(NamedTuple):
     error: float
 
     def density(self, frequencies: Array) -> Array:
-        """Of the table."""
-        return np.exp(_target(np.log(self.table), np.log(frequencies)))
+        """Return the table's PSD at frequencies in Hz: interpolated, or on its tails."""
+        return np.exp(_target_log_psd(np.log(self.table), np.log(frequencies)))
 
     @property
     def table_rms(self) -> float:
-        logs = np.log(self.table)
-        ends = self.table.prod(axis=1)
-        rises = np.diff(logs.sum(axis=1))
-        means = np.where(
-            np.abs(rises) > 1e-9, np.diff(ends) / np.where(rises, rises, 1.0), ends[1:]
-        )
-        inside = means @ np.diff(logs[:, 0])
-        return float(np.sqrt(inside + ends[0] / (_TAILS + 1) + ends[-1] / (_TAILS - 1)))
+        """The RMS of a signal with the table's PSD, including its tails."""
+        # ∫ PSD df = ∫ g d(log f), where g = f·PSD is exponential in log f between two rows. Its
+        # mean over such a segment is the logarithmic mean Δg / Δlog g.
+        log_table = np.log(self.table)
+        g = self.table.prod(axis=1)
+        log_g_changes = np.diff(log_table.sum(axis=1))
+        divisors = np.where(log_g_changes == 0, 1.0, log_g_changes)
+        means = np.where(np.abs(log_g_changes) > _CONSTANT_SEGMENT, np.diff(g) / divisors, g[1:])
+        within_table = means @ np.diff(log_table[:, 0])
+        lower_tail = g[0] / (_TAIL_EXPONENT + 1)
+        upper_tail = g[-1] / (_TAIL_EXPONENT - 1)
+        return float(np.sqrt(within_table + lower_tail + upper_tail))
 
 
 @lru_cache(maxsize=16)
 def fitted(rows: tuple[tuple[float, ...], ...]) -> Fit:
-    """It starts from s³ over three quadratics, and adds a pair of them at the largest miss."""
+    """Fit a shaping filter to a PSD.
+
+    Args:
+        rows: Pairs of a frequency in Hz and a one-sided PSD. All are positive, and the frequencies
+            ascend. They are tuples so that the result can be cached.
+    """
     table = np.array(rows)
-    logs = np.log(table)
-    centre = (logs[0] + logs[-1]) / 2
-    fitter = _Fitter(logs - centre)
-    (low, high) = logs[[0, -1], 0] - centre[0]
-    start = np.array([0.0, low, -0.5, (low + high) / 2, 0.0, high, -0.5])
-    best = shape = fitter.refined(start, np.array([-1, -1, -1]))
-    while best.error > 0.9 * CLOSE_ENOUGH and shape.order + 2 <= limits.FILTER_ORDER:
-        signs = np.append(shape.signs, [1, -1])
-        starts = (
-            np.append(shape.numbers, [shape.worst, sharp] * 2) for sharp in (-0.7, -2.0, -3.5)
-        )
-        shape = min((fitter.refined(one, signs) for one in starts), key=lambda one: one.mean_square)
-        levelled = fitter.levelled(shape) if shape.error < 4 * CLOSE_ENOUGH else shape
-        if levelled.error < 0.97 * best.error or levelled.error <= 0.9 * CLOSE_ENOUGH:
-            best = levelled
-        elif shape.order > best.order + 2 * _PATIENCE:
-            break
-    unit = 2 * np.pi * np.exp(centre[0])
-    (rates, dampings) = np.exp(best.numbers[1:].reshape(-1, 2).T)
-    zeros, poles = (
-        unit * quadratic_roots(rates[s], dampings[s]) for s in (best.signs > 0, best.signs < 0)
+    log_table = np.log(table)
+    # Centring both logarithms makes the fit independent of the units.
+    centre = (log_table[0] + log_table[-1]) / 2
+    best = _search_orders(_LogPsdFitter(log_table - centre))
+
+    log_frequency_unit, log_psd_unit = centre
+    omega_unit = 2 * np.pi * np.exp(log_frequency_unit)
+    omegas, damping_ratios = np.exp(best.parameters[_QUADRATICS].reshape(-1, 2).T)
+
+    def roots(sign: int) -> Array:
+        chosen = best.signs == sign
+        return omega_unit * quadratic_roots(omegas[chosen], damping_ratios[chosen])
+
+    # A one-sided PSD is 2|H|².
+    scale = np.sqrt(np.exp(best.parameters[_LOG_SCALE] + log_psd_unit) / 2)
+    shaping_filter = Filter(
+        zeros=np.append(roots(_NUMERATOR), np.zeros(_ROLL_OFF_ORDER)),
+        poles=roots(_DENOMINATOR),
+        gain=scale * omega_unit**_ROLL_OFF_ORDER,
     )
-    gain = np.sqrt(np.exp(best.numbers[0] + centre[1]) / 2) * unit**3
-    return Fit(table, Filter(np.append(zeros, np.zeros(3)), poles, gain), best.error)
+    return Fit(table, shaping_filter, best.error_db)
 
 
-class _Shape(NamedTuple):
-    """
+class _PsdModel(NamedTuple):
+    """A fitted model of the log PSD, with its errors on the fine grid.
+
     Attributes:
-        numbers: The logarithm of a factor, and then log ω and log ζ of each quadratic.
-        signs: 1 for a quadratic above the bar, and −1 for one below.
-        worst: The log frequency of the largest miss.
+        parameters: c, and then log ω and log ζ of each quadratic.
+        signs: 1 for each quadratic in the numerator, and −1 for each in the denominator.
+        mean_square_error: The mean square of the error in log PSD.
+        error_db: The largest error in dB.
+        worst_log_frequency: Where the largest error is.
     """
 
-    numbers: Array
+    parameters: Array
     signs: Array
-    mean_square: float
-    error: float
-    worst: float
+    mean_square_error: float
+    error_db: float
+    worst_log_frequency: float
 
     @property
     def order(self) -> int:
-        return 2 * int(np.sum(self.signs < 0))
+        """The number of poles."""
+        return 2 * int(np.count_nonzero(self.signs == _DENOMINATOR))
 
 
-class _Fitter:
-    """All in logarithms."""
+def _search_orders(fitter: "_LogPsdFitter") -> _PsdModel:
+    """Raise the order by two at a time, until the fit is close enough or stops improving."""
+    model = fitter.fit_lowest_order()
+    best = model
+    while best.error_db > _TARGET_ERROR_DB and model.order + 2 <= limits.FILTER_ORDER:
+        model = fitter.add_quadratic_pair(model)
+        candidate = model
+        if model.error_db < _MINIMAX_THRESHOLD_DB:
+            candidate = fitter.refine_minimax(model)
+        is_better = candidate.error_db < _REQUIRED_ERROR_RATIO * best.error_db
+        if is_better or candidate.error_db <= _TARGET_ERROR_DB:
+            best = candidate
+        elif model.order > best.order + _MAX_UNPRODUCTIVE_ORDER:
+            break
+    return best
 
-    def __init__(self, table: Array) -> None:
-        self._table = table
-        (low, high) = table[[0, -1], 0]
-        rows = table[:: -(-len(table) // _MOST_ROWS), 0]
-        steps = np.geomspace(0.005, 7, 40)
-        evenly = np.linspace(low, high, _POINTS)
-        self._points = np.concatenate(
-            [evenly, rows, (rows[1:] + rows[:-1]) / 2, low - steps, high + steps]
+
+class _LogPsdFitter:
+    """Fits of the model to a table of log frequency and log PSD. All points are log frequencies."""
+
+    def __init__(self, log_table: Array) -> None:
+        self._log_table = log_table
+        table_points = log_table[:, 0]
+        self._low = table_points[0]
+        self._high = table_points[-1]
+        stride = math.ceil(len(table_points) / _MAX_TABLE_POINTS)
+        thinned = table_points[::stride]
+        self._fit_points = np.concatenate(
+            [
+                np.linspace(self._low, self._high, _UNIFORM_POINTS),
+                thinned,
+                (thinned[1:] + thinned[:-1]) / 2,
+                self._low - _TAIL_OFFSETS,
+                self._high + _TAIL_OFFSETS,
+            ]
         )
-        self._finer = np.concatenate(
-            [np.linspace(low - 3, high + 3, 40 * _POINTS), table[:, 0], self._points]
+        fine_grid = np.linspace(
+            self._low - _CHECK_OVERHANG, self._high + _CHECK_OVERHANG, _CHECK_POINTS
         )
+        self._check_points = np.concatenate([fine_grid, table_points, self._fit_points])
 
-    def refined(self, start: Array, signs: Array, weights: Array | float = 1.0) -> _Shape:
-        from scipy.optimize import least_squares
+    def fit_lowest_order(self) -> _PsdModel:
+        """Fit s³ over three quadratics, which start at the table's ends and in its middle."""
+        quadratics = [
+            (self._low, _START_LOG_DAMPING_AT_ENDS),
+            ((self._low + self._high) / 2, _START_LOG_DAMPING_IN_MIDDLE),
+            (self._high, _START_LOG_DAMPING_AT_ENDS),
+        ]
+        log_scale = 0.0
+        signs = np.full(len(quadratics), _DENOMINATOR)
+        return self._fit_least_squares(np.append(log_scale, quadratics), signs)
 
-        (low, high) = self._table[[0, -1], 0]
-        points = self._points
-        sides = [(low - 5, np.log(_DAMPINGS[0])), (high + 5, np.log(_DAMPINGS[1]))]
-        lowest, highest = (
-            np.append(end, side * len(signs))
-            for end, side in zip((-np.inf, np.inf), sides, strict=True)
-        )
-        found = least_squares(
-            lambda numbers: weights * self._misses(numbers, signs, points),
-            start.clip(lowest, highest),
-            lambda numbers: (weights * _slopes(numbers, signs, points)).T,
-            (lowest, highest),
-            ftol=1e-4,
-            max_nfev=40,
-        )
-        # A sharp quadratic could hide between the points.
-        rates = found.x[1::2, None]
-        widths = np.exp(found.x[2::2, None]).clip(max=1.0)
-        finer = np.append(self._finer, rates + widths * np.linspace(-3, 3, 49))
-        misses = np.abs(self._misses(found.x, signs, finer))
-        worst = float(finer[misses.argmax()])
-        return _Shape(
-            found.x, signs, float(np.mean(misses**2)), float(_DECIBELS * misses.max()), worst
-        )
+    def add_quadratic_pair(self, model: _PsdModel) -> _PsdModel:
+        """Refit with two more zeros and poles, which start out cancelling at the largest error."""
+        signs = np.append(model.signs, [_NUMERATOR, _DENOMINATOR])
+        candidates = []
+        for log_damping in _START_LOG_DAMPINGS_OF_NEW_PAIR:
+            quadratic = (model.worst_log_frequency, log_damping)
+            start = np.append(model.parameters, [quadratic, quadratic])
+            candidates.append(self._fit_least_squares(start, signs))
+        return min(candidates, key=lambda candidate: candidate.mean_square_error)
 
-    def levelled(self, shape: _Shape) -> _Shape:
-        """With the largest miss lowered, by Lawson's weights."""
-        best = shape
-        weights = np.ones(len(self._points))
-        for _ in range(8):
-            weights *= np.abs(self._misses(shape.numbers, shape.signs, self._points)) + 0.003
-            weights = (weights / weights.mean()).clip(min=0.01)
-            shape = self.refined(shape.numbers, shape.signs, np.sqrt(weights))
-            best = min(best, shape, key=lambda one: one.error)
+    def refine_minimax(self, model: _PsdModel) -> _PsdModel:
+        """Lower the largest error by Lawson's algorithm: iteratively reweighted least squares."""
+        best = model
+        weights = np.ones(len(self._fit_points))
+        for _ in range(_LAWSON_ITERATIONS):
+            residuals = self._residuals(model.parameters, model.signs, self._fit_points)
+            weights *= np.abs(residuals) + _LAWSON_RESIDUAL_OFFSET
+            weights = (weights / weights.mean()).clip(min=_LAWSON_MIN_WEIGHT)
+            model = self._fit_least_squares(model.parameters, model.signs, np.sqrt(weights))
+            if model.error_db < best.error_db:
+                best = model
         return best
 
-    def _misses(self, numbers: Array, signs: Array, points: Array) -> Array:
-        apart, damped, _ = _terms(numbers, points)
-        ours = numbers[0] + _TAILS * points + signs @ np.log(apart**2 + damped)
-        return np.asarray(ours - _target(self._table, points))
+    def _fit_least_squares(
+        self, start: Array, signs: Array, weights: Array | float = 1.0
+    ) -> _PsdModel:
+        """Minimise Σ (weight · residual)² over the fitting points, from starting parameters."""
+        from scipy.optimize import least_squares
+
+        lower, upper = self._parameter_bounds(len(start))
+        result = least_squares(
+            lambda parameters: weights * self._residuals(parameters, signs, self._fit_points),
+            start.clip(lower, upper),
+            jac=lambda parameters: (weights * _gradients(parameters, signs, self._fit_points)).T,
+            bounds=(lower, upper),
+            ftol=_LEAST_SQUARES_TOLERANCE,
+            max_nfev=_LEAST_SQUARES_EVALUATIONS,
+        )
+        return self._measure_errors(result.x, signs)
+
+    def _parameter_bounds(self, count: int) -> tuple[Array, Array]:
+        lower = np.full(count, -np.inf)
+        lower[_LOG_OMEGAS] = self._low - _MAX_LOG_OMEGA_OVERHANG
+        lower[_LOG_DAMPINGS] = np.log(_MIN_DAMPING_RATIO)
+        upper = np.full(count, np.inf)
+        upper[_LOG_OMEGAS] = self._high + _MAX_LOG_OMEGA_OVERHANG
+        upper[_LOG_DAMPINGS] = np.log(_MAX_DAMPING_RATIO)
+        return lower, upper
+
+    def _measure_errors(self, parameters: Array, signs: Array) -> _PsdModel:
+        log_omegas = parameters[_LOG_OMEGAS, None]
+        half_widths = np.exp(parameters[_LOG_DAMPINGS, None]).clip(max=1.0)
+        points = np.append(self._check_points, log_omegas + half_widths * _RESONANCE_OFFSETS)
+        errors = np.abs(self._residuals(parameters, signs, points))
+        return _PsdModel(
+            parameters=parameters,
+            signs=signs,
+            mean_square_error=float(np.mean(errors**2)),
+            error_db=float(_DECIBELS_PER_LOG * errors.max()),
+            worst_log_frequency=float(points[errors.argmax()]),
+        )
+
+    def _residuals(self, parameters: Array, signs: Array, points: Array) -> Array:
+        """Return the model's log PSD minus the target's, at each point."""
+        quadratics = _evaluate_quadratics(parameters, points)
+        log_psd = (
+            parameters[_LOG_SCALE]
+            + _TAIL_EXPONENT * points
+            + signs @ np.log(quadratics.squared_magnitude)
+        )
+        return np.asarray(log_psd - _target_log_psd(self._log_table, points))
 
 
-def _terms(numbers: Array, points: Array) -> tuple[Array, Array, Array]:
-    """ωₖ² − ω², (2ζωₖω)² and ωₖ², for each quadratic and point."""
-    own = np.exp(2 * numbers[1::2, None])
-    squares = np.exp(2 * points)
-    return own - squares, 4 * np.exp(2 * numbers[2::2, None]) * own * squares, own
+class _QuadraticValues(NamedTuple):
+    """The parts of qₖ(iω), with a row for each quadratic and a column for each ω.
+
+    Attributes:
+        real: The real part ωₖ² − ω².
+        imaginary_squared: The squared imaginary part (2ζₖωₖω)².
+        natural_squared: ωₖ², as one column.
+    """
+
+    real: Array
+    imaginary_squared: Array
+    natural_squared: Array
+
+    @property
+    def squared_magnitude(self) -> Array:
+        """|qₖ(iω)|²."""
+        return self.real**2 + self.imaginary_squared
 
 
-def _slopes(numbers: Array, signs: Array, points: Array) -> Array:
-    apart, damped, own = _terms(numbers, points)
-    slopes = np.stack([4 * apart * own + 2 * damped, 2 * damped], axis=1)
-    slopes *= (signs[:, None] / (apart**2 + damped))[:, None]
-    return np.vstack([np.ones(len(points)), slopes.reshape(-1, len(points))])
+def _evaluate_quadratics(parameters: Array, points: Array) -> _QuadraticValues:
+    natural_squared = np.exp(2 * parameters[_LOG_OMEGAS, None])
+    damping_squared = np.exp(2 * parameters[_LOG_DAMPINGS, None])
+    omega_squared = np.exp(2 * points)
+    return _QuadraticValues(
+        real=natural_squared - omega_squared,
+        imaginary_squared=4 * damping_squared * natural_squared * omega_squared,
+        natural_squared=natural_squared,
+    )
 
 
-def _target(table: Array, points: Array) -> Array:
-    beyond = np.abs(points - points.clip(*table[[0, -1], 0]))
-    return np.asarray(np.interp(points, *table.T) - _TAILS * beyond)
+def _gradients(parameters: Array, signs: Array, points: Array) -> Array:
+    """Return the derivatives of the model's log PSD, shape (parameters, points)."""
+    quadratics = _evaluate_quadratics(parameters, points)
+    # The derivatives of |qₖ|², which the chain rule turns into those of signₖ log |qₖ|².
+    by_log_damping = 2 * quadratics.imaginary_squared
+    by_log_omega = 4 * quadratics.real * quadratics.natural_squared + by_log_damping
+    chain_factor = signs[:, None] / quadratics.squared_magnitude
+    gradients = np.empty((len(parameters), len(points)))
+    gradients[_LOG_SCALE] = 1.0
+    gradients[_LOG_OMEGAS] = by_log_omega * chain_factor
+    gradients[_LOG_DAMPINGS] = by_log_damping * chain_factor
+    return gradients
+
+
+def _target_log_psd(log_table: Array, points: Array) -> Array:
+    """Interpolate a table of log frequency and log PSD, and continue it by its tails."""
+    log_frequencies, log_psds = log_table.T
+    distance_outside = np.abs(points - points.clip(log_frequencies[0], log_frequencies[-1]))
+    interpolated = np.interp(points, log_frequencies, log_psds)
+    return np.asarray(interpolated - _TAIL_EXPONENT * distance_outside)

@@ -1,8 +1,9 @@
-"""A small system in state space."""
+"""Small linear time-invariant (LTI) systems in state-space form."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,9 +11,29 @@ from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.signals.triangular import Triangular
 
 
+class SchurDecomposition(NamedTuple):
+    """A = right @ upper @ left, where `upper` is upper triangular and left @ right = I.
+
+    A is balanced first, so `right` is a unitary matrix with scaled rows.
+    """
+
+    upper: Complex
+    right: Complex
+    left: Complex
+
+
 @dataclass(frozen=True, eq=False)
 class LTISystem:
-    """ẋ or xₙ₊₁ = Ax + By, and u = Cx + Dy."""
+    """The system ẋ = Ax + Bu, or xₙ₊₁ = Axₙ + Buₙ, with the output y = Cx + Du.
+
+    Whether time is continuous or discrete is up to its user. It unpacks as `A, B, C, D = system`.
+
+    Attributes:
+        A: The state matrix, shape (states, states). There may be no states.
+        B: The input matrix, shape (states, inputs).
+        C: The output matrix, shape (outputs, states).
+        D: The feedthrough, shape (outputs, inputs).
+    """
 
     A: Array
     B: Array
@@ -24,79 +45,118 @@ class LTISystem:
 
     @classmethod
     def static(cls, D: Array) -> "LTISystem":
-        return cls(np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((len(D), 0)), D)
+        """Return the static gain y = Du, which has no states."""
+        outputs, inputs = D.shape
+        return cls(A=np.zeros((0, 0)), B=np.zeros((0, inputs)), C=np.zeros((outputs, 0)), D=D)
 
     @classmethod
     def side_by_side(cls, parts: Sequence["LTISystem"]) -> "LTISystem":
-        return cls(*(_along_diagonal([getattr(part, name) for part in parts]) for name in "ABCD"))
+        """Join independent systems into one, with their inputs, states and outputs concatenated."""
+        return cls(
+            A=_block_diagonal([part.A for part in parts]),
+            B=_block_diagonal([part.B for part in parts]),
+            C=_block_diagonal([part.C for part in parts]),
+            D=_block_diagonal([part.D for part in parts]),
+        )
 
     def then(self, other: "LTISystem") -> "LTISystem":
-        A = _along_diagonal([self.A, other.A])
-        A[len(self.A) :, : len(self.A)] = other.B @ self.C
+        """Return the series connection in which this system's output drives `other`."""
+        own_states = len(self.A)
+        A = _block_diagonal([self.A, other.A])
+        A[own_states:, :own_states] = other.B @ self.C
         B = np.vstack([self.B, other.B @ self.D])
         C = np.hstack([other.D @ self.C, other.C])
         return LTISystem(A, B, C, other.D @ self.D)
 
     def scaled(self, outputs: Array, inputs: Array) -> "LTISystem":
-        """For the outputs times a matrix, from inputs that are first multiplied by another."""
+        """Return the system whose transfer matrix is `outputs @ G @ inputs`, if G is this one's."""
         return LTISystem(self.A, self.B @ inputs, outputs @ self.C, outputs @ self.D @ inputs)
 
     def balanced(self) -> "LTISystem":
-        """With B and C of one size, whatever the units."""
+        """Scale all states by one factor, so that ‖B‖ = ‖C‖ whatever the units.
+
+        The transfer matrix is unchanged. This is not a balanced realisation in the Gramians' sense.
+        """
         if not (self.B.any() and self.C.any()):
             return self
         factor = np.sqrt(np.linalg.norm(self.C) / np.linalg.norm(self.B))
         return LTISystem(self.A, factor * self.B, self.C / factor, self.D)
 
     def in_schur_form(self, origin: float = 0.0) -> "LTISystem":
-        """Balanced and triangular but for 2×2 blocks, so that rounding stays near each pole.
+        """Return an equivalent system whose A is in scaled real Schur form.
 
-        The origin is where slow poles gather: 0, or 1 for samples.
+        A is then triangular but for 2 × 2 blocks, so rounding its entries moves each pole little.
+
+        Args:
+            origin: Where slow poles cluster: 0 in continuous time, and 1 in discrete time. It is
+                subtracted during the decomposition, which keeps their distances from it accurate.
         """
-        from scipy.linalg import matrix_balance, schur
+        from scipy.linalg import schur
 
         if not len(self.A):
             return self
-        centre = origin * np.eye(len(self.A))
-        A, (before, _) = matrix_balance(self.A - centre, permute=False, separate=True)
-        A, basis = schur(A)
-        A, (after, _) = matrix_balance(A, permute=False, separate=True)
-        B = basis.T @ (self.B / before[:, None])
-        C = self.C * before @ basis
-        return LTISystem(A + centre, B / after[:, None], C * after, self.D).balanced()
+        shift = origin * np.eye(len(self.A))
+        A, first_scales = _balance(self.A - shift)
+        A, schur_vectors = schur(A)
+        A, second_scales = _balance(A)
+        B = schur_vectors.T @ (self.B / first_scales[:, None])
+        C = (self.C * first_scales) @ schur_vectors
+        return LTISystem(
+            A + shift, B / second_scales[:, None], C * second_scales, self.D
+        ).balanced()
 
     def tustin(self, step: float) -> "LTISystem":
-        """With s = (2/h)(z − 1)/(z + 1)."""
-        back = np.linalg.inv(np.eye(len(self.A)) - step / 2 * self.A)
-        B = step * back @ self.B
-        return LTISystem(2 * back - np.eye(len(back)), B, self.C @ back, self.D + self.C @ B / 2)
+        """Discretise by the bilinear (Tustin) transform s = (2/step)(z − 1)/(z + 1)."""
+        identity = np.eye(len(self.A))
+        inverse = np.linalg.inv(identity - step / 2 * self.A)
+        B = step * inverse @ self.B
+        return LTISystem(
+            A=2 * inverse - identity, B=B, C=self.C @ inverse, D=self.D + self.C @ B / 2
+        )
 
     @cached_property
-    def schur(self) -> tuple[Complex, Complex, Complex]:
-        """U, R and L, with A = RUL, LR = I, and U upper triangular."""
-        from scipy.linalg import matrix_balance, schur
+    def schur(self) -> SchurDecomposition:
+        """The complex Schur decomposition of A, after balancing."""
+        from scipy.linalg import schur
 
         if not len(self.A):
-            return (self.A.astype(complex),) * 3
-        A, (scales, _) = matrix_balance(self.A, permute=False, separate=True)
-        upper, basis = schur(A, "complex")
-        return upper, scales[:, None] * basis, basis.conj().T / scales
+            empty = self.A.astype(complex)
+            return SchurDecomposition(empty, empty, empty)
+        A, scales = _balance(self.A)
+        upper, unitary = schur(A, "complex")
+        return SchurDecomposition(
+            upper=upper, right=scales[:, None] * unitary, left=unitary.conj().T / scales
+        )
 
     @property
     def poles(self) -> Complex:
-        return self.schur[0].diagonal()
+        """The eigenvalues of A."""
+        return self.schur.upper.diagonal()
 
     def response(self, points: Complex) -> Complex:
-        """C (z − A)⁻¹ B + D at each point."""
+        """Return C(z − A)⁻¹B + D at each complex point z, shape (points, outputs, inputs)."""
         upper, right, left = self.schur
-        form = Triangular(np.zeros(0), upper)
-        return form.response(self.C @ right, left @ self.B, points) + self.D
+        return Triangular.from_block(upper).response(self.C @ right, left @ self.B, points) + self.D
 
 
-def _along_diagonal(blocks: Sequence[Array]) -> Array:
-    """As SciPy's block_diag, whose import would slow the start of every solve."""
-    ends = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
-    whole = np.zeros(ends[-1])
-    for block, start, end in zip(blocks, ends, ends[1:], strict=False):
-        whole[start[0] : end[0], start[1] : end[1]] = block
-    return whole
+def _balance(A: Array) -> tuple[Array, Array]:
+    """Return T⁻¹AT with rows and columns of similar norms, and the diagonal of T."""
+    from scipy.linalg import matrix_balance
+
+    balanced, (scales, _) = matrix_balance(A, permute=False, separate=True)
+    return balanced, scales
+
+
+def _block_diagonal(blocks: Sequence[Array]) -> Array:
+    """Return what SciPy's block_diag does, whose import would slow the start of every solve."""
+    row_count = sum(block.shape[0] for block in blocks)
+    column_count = sum(block.shape[1] for block in blocks)
+    matrix = np.zeros((row_count, column_count))
+    row = 0
+    column = 0
+    for block in blocks:
+        height, width = block.shape
+        matrix[row : row + height, column : column + width] = block
+        row += height
+        column += width
+    return matrix

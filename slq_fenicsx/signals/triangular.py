@@ -1,6 +1,7 @@
-"""A matrix whose resolvent, exponential and Lyapunov equation are cheap.
+"""A state matrix in a form that makes its resolvent, exponential and Lyapunov equation cheap.
 
-Equal filters leave a system without enough eigenvectors, so some poles stay in a triangular block.
+A diagonal form would be cheapest, but need not exist: equal filters in series give repeated poles
+without enough eigenvectors. So those poles stay in a triangular block.
 """
 
 from typing import NamedTuple
@@ -11,90 +12,145 @@ from slq_fenicsx.runtime.arrays import Complex
 
 
 class Triangular(NamedTuple):
-    """diag(diagonal, block), where the block is upper triangular, or else lower."""
+    """The complex n × n matrix A = diag(Λ, T), with a diagonal Λ and a triangular T.
+
+    Attributes:
+        diagonal: The diagonal of Λ, shape (d,).
+        block: T, shape (n − d, n − d). Either part may be empty.
+        is_upper: Whether T is upper triangular, and not lower.
+    """
 
     diagonal: Complex
     block: Complex
     is_upper: bool = True
 
+    @classmethod
+    def from_block(cls, block: Complex, is_upper: bool = True) -> "Triangular":
+        """Return the matrix that consists of a triangular block alone."""
+        return cls(np.zeros(0), block, is_upper)
+
     @property
     def poles(self) -> Complex:
+        """The eigenvalues of A, which are its diagonal entries."""
         return np.append(self.diagonal, self.block.diagonal())
 
     @property
     def T(self) -> "Triangular":
+        """The transpose, without conjugation."""
         return Triangular(self.diagonal, self.block.T, not self.is_upper)
 
     def conj(self) -> "Triangular":
+        """Return the elementwise complex conjugate."""
         return Triangular(self.diagonal.conj(), self.block.conj(), self.is_upper)
 
     def plus(self, number: float) -> "Triangular":
+        """Return A + number · I."""
         block = self.block + number * np.eye(len(self.block))
         return Triangular(self.diagonal + number, block, self.is_upper)
 
     def times(self, matrix: Complex) -> Complex:
-        size = len(self.diagonal)
+        """Return the product A @ matrix, for a matrix with n rows."""
+        split = len(self.diagonal)
         product = self.poles[:, None] * matrix
-        product[size:] = self.block @ matrix[size:]
+        product[split:] = self.block @ matrix[split:]
         return product
 
     def expm1(self, time: float) -> "Triangular":
-        """exp(At) − I, with all its digits also for slow poles."""
+        """Return exp(At) − I, without the cancellation that subtracting I causes for slow poles."""
         from scipy.linalg import expm
 
-        block = scaled = time * self.block
-        if size := len(block):
-            padded = np.block([[scaled, scaled], [np.zeros((size, 2 * size))]])
-            block = (np.triu if self.is_upper else np.tril)(expm(padded)[:size, size:])
+        size = len(self.block)
+        block = time * self.block
+        if size:
+            # The exponential of [[X, X], [0, 0]] has exp(X) − I as its upper right block.
+            augmented = np.block([[block, block], [np.zeros((size, 2 * size))]])
+            corner = expm(augmented)[:size, size:]
+            block = np.triu(corner) if self.is_upper else np.tril(corner)
         return Triangular(np.expm1(time * self.diagonal), block, self.is_upper)
 
     def divide(self, rows: Complex, points: Complex) -> Complex:
-        """rows · (z − A)⁻¹ for each point z. The rows may differ from point to point."""
-        size = len(self.diagonal)
-        quotients = rows * (1 / (points[:, None, None] - self.poles))
-        if count := len(self.block):
-            order = slice(None, None, 1 if self.is_upper else -1)
-            block = self.block[order, order]
-            given = rows[..., size:][..., order]
-            found = np.empty((count, *quotients.shape[:2]), dtype=complex)
-            for k in range(count):
-                known = np.tensordot(block[:k, k], found[:k], 1)
-                found[k] = (given[..., k] + known) / (points - block[k, k])[:, None]
-            quotients[..., size:] = found[order].transpose(1, 2, 0)
-        return quotients
+        """Multiply row vectors from the right by the resolvent (z − A)⁻¹, at each point z.
+
+        Args:
+            rows: Shape (r, n), or (points, r, n) if they differ from point to point.
+            points: The complex points z.
+
+        Returns:
+            The products, shape (points, r, n).
+        """
+        split = len(self.diagonal)
+        # This is right for Λ. The columns of T are overwritten below.
+        products = rows * (1 / (points[:, None, None] - self.poles))
+        size = len(self.block)
+        if size:
+            # Reversing the order of the states makes a lower triangular block an upper one.
+            order = slice(None) if self.is_upper else slice(None, None, -1)
+            upper = self.block[order, order]
+            right_sides = rows[..., split:][..., order]
+            # Substitution in x(z − T) = b, entry by entry, for all points and rows at once.
+            solution = np.empty((size, *products.shape[:2]), dtype=complex)
+            for k in range(size):
+                known = np.tensordot(upper[:k, k], solution[:k], 1)
+                solution[k] = (right_sides[..., k] + known) / (points - upper[k, k])[:, None]
+            products[..., split:] = solution[order].transpose(1, 2, 0)
+        return products
 
     def solve(self, columns: Complex) -> Complex:
-        """A⁻¹ times them."""
-        return -self.T.divide(columns.T, np.zeros(1))[0].T
+        """Return A⁻¹ @ columns, for a matrix with n rows."""
+        # The resolvent at z = 0 is −A⁻¹.
+        (transposed,) = self.T.divide(columns.T, np.zeros(1))
+        return -transposed.T
 
     def response(self, C: Complex, B: Complex, points: Complex) -> Complex:
-        """C (z − A)⁻¹ B at each point."""
-        size = len(self.diagonal)
-        residues = (C.T[:size, :, None] * B[:size, None]).reshape(size, len(C) * B.shape[1])
-        total = 1 / (points[:, None] - self.diagonal) @ residues
-        total = total.reshape(len(points), len(C), B.shape[1])
+        """Return C(z − A)⁻¹B at each complex point z, shape (points, outputs, inputs)."""
+        split = len(self.diagonal)
+        outputs = len(C)
+        inputs = B.shape[1]
+        # Λ gives the partial fractions Σₖ cₖbₖᵀ/(z − λₖ), which are summed by one matrix product.
+        residues = (C.T[:split, :, None] * B[:split, None]).reshape(split, outputs * inputs)
+        total = (1 / (points[:, None] - self.diagonal)) @ residues
+        total = total.reshape(len(points), outputs, inputs)
         if len(self.block):
-            seen = self._replace(diagonal=self.diagonal[:0]).divide(C[:, size:], points)
-            total += np.tensordot(seen, B[size:], 1)
+            C_times_resolvent = self._block_alone().divide(C[:, split:], points)
+            total += np.tensordot(C_times_resolvent, B[split:], 1)
         return total
 
     def lyapunov(self, hermitian: Complex) -> Complex:
-        """X, such that AX + XAᴴ is this."""
-        size = len(self.diagonal)
+        """Solve the Lyapunov equation AX + XAᴴ = hermitian for X. There is no minus sign."""
+        split = len(self.diagonal)
         poles = self.poles
+        # This is right where both the row and the column belong to Λ. The rest is overwritten.
         X = hermitian / (poles[:, None] + poles.conj())
-        if len(self.block):
-            from scipy.linalg.lapack import ztrsyl
+        if not len(self.block):
+            return X
+        from scipy.linalg.lapack import ztrsyl
 
-            adjoint = self._replace(diagonal=poles[:0]).conj().T
-            X[:size, size:] = -adjoint.divide(hermitian[:size, None, size:], -self.diagonal)[:, 0]
-            X[size:, :size] = X[:size, size:].conj().T
-            upper, sides = (self.block, "NC") if self.is_upper else (adjoint.block, "CN")
-            corner, scale, _ = ztrsyl(upper, upper, hermitian[size:, size:], *sides)
-            X[size:, size:] = corner / scale
+        # Row k of the off-diagonal block solves x(λₖ + Tᴴ) = h, by the resolvent of Tᴴ at −λₖ.
+        adjoint = self._block_alone().conj().T
+        one_row_per_pole = hermitian[:split, None, split:]
+        X[:split, split:] = -adjoint.divide(one_row_per_pole, -self.diagonal)[:, 0]
+        X[split:, :split] = X[:split, split:].conj().T
+
+        # LAPACK's Sylvester solver takes upper triangular matrices, and "C" for their adjoints.
+        right_side = hermitian[split:, split:]
+        if self.is_upper:
+            corner, scale, _ = ztrsyl(self.block, self.block, right_side, "N", "C")
+        else:
+            corner, scale, _ = ztrsyl(adjoint.block, adjoint.block, right_side, "C", "N")
+        X[split:, split:] = corner / scale
         return X
 
-    def integral(self, hermitian: Complex, rise: "Triangular") -> Complex:
-        """∫ exp(At) X exp(Aᴴt) dt, up to the time at which exp(At) − I is the rise."""
-        half = rise.times(hermitian)
-        return self.lyapunov(half + half.conj().T + rise.times(half.conj().T))
+    def integral(self, hermitian: Complex, expm1: "Triangular") -> Complex:
+        """Return the finite-time Gramian ∫₀ʰ exp(At) W exp(Aᴴt) dt of a Hermitian matrix W.
+
+        With E = exp(Ah) − I, it solves AX + XAᴴ = EW + WEᴴ + EWEᴴ.
+
+        Args:
+            hermitian: W.
+            expm1: E, as `self.expm1(h)` returns it.
+        """
+        EW = expm1.times(hermitian)
+        return self.lyapunov(EW + EW.conj().T + expm1.times(EW.conj().T))
+
+    def _block_alone(self) -> "Triangular":
+        return self._replace(diagonal=self.diagonal[:0])

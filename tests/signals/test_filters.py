@@ -1,4 +1,4 @@
-"""Filters as formulas and as systems, and filters that are fitted to tables."""
+"""Filters given as formulas or as LTI systems, and shaping filters fitted to tabulated PSDs."""
 
 import control
 import numpy as np
@@ -11,8 +11,10 @@ from slq_fenicsx.model.filters import as_filter
 from slq_fenicsx.model.spectrum import fit_spectrum, spectrum_table
 from support import WORLD, unit_mesh
 
+# The points s = iω at which frequency responses are compared.
 S = 2j * np.pi * np.geomspace(0.1, 3e3, 60)
-TABLES = [
+# Rows of a frequency in Hz and a one-sided PSD.
+PSD_TABLES = [
     [[20, 0.026], [50, 0.16], [800, 0.16], [2000, 0.026]],
     [[5, 5e-5], [12, 1e-2], [100, 1e-2], [200, 1e-3]],
     [[1e6, 1e-20], [3e6, 1e-20]],
@@ -20,17 +22,21 @@ TABLES = [
 
 
 def butter(order, frequency, kind="low"):
-    return signal.freqs_zpk(
-        *signal.butter(order, 2 * np.pi * frequency, kind, True, "zpk"), S.imag
-    )[1]
+    """Return the response of SciPy's Butterworth filter at the points S."""
+    omega = 2 * np.pi * frequency
+    zeros, poles, gain = signal.butter(order, omega, kind, analog=True, output="zpk")
+    _, response = signal.freqs_zpk(zeros, poles, gain, S.imag)
+    return response
 
 
 def band(frequency, damping):
-    return 1 / (1 + (S / (2 * np.pi * frequency) + 2 * np.pi * frequency / S) / (2 * damping))
+    """Return the response of a second-order band-pass filter at the points S."""
+    omega = 2 * np.pi * frequency
+    return 1 / (1 + (S / omega + omega / S) / (2 * damping))
 
 
 @pytest.mark.parametrize(
-    ("given", "right", "order"),
+    ("definition", "expected", "order"),
     [
         ("lowpass(250, 7)", butter(7, 250), 7),
         ("HIGHPASS(3, 1) * lowpass(120)", butter(1, 3, "high") * butter(2, 120), 3),
@@ -53,11 +59,11 @@ def band(frequency, damping):
         ),
     ],
 )
-def test_its_realisation_has_its_response(given, right, order):
-    found = as_filter("filter", given)
-    A, B, C, D = found.realised
-    ours = (C @ np.linalg.solve(S[:, None, None] * np.eye(order) - A, B[None]) + D).ravel()
-    np.testing.assert_allclose(ours, right, rtol=1e-8, atol=1e-13 * np.abs(right).max())
+def test_the_realisation_of_a_filter_has_its_frequency_response(definition, expected, order):
+    A, B, C, D = as_filter("filter", definition).realised
+    states = np.linalg.solve(S[:, None, None] * np.eye(order) - A, B[None])
+    response = (C @ states + D).ravel()
+    np.testing.assert_allclose(response, expected, rtol=1e-8, atol=1e-13 * np.abs(expected).max())
 
 
 @pytest.mark.parametrize(
@@ -87,16 +93,16 @@ def test_its_realisation_has_its_response(given, right, order):
         ({"kind": "base"}, "takes no place"),
     ],
 )
-def test_refusals(disturbance, message):
+def test_an_invalid_filter_or_spectrum_is_refused(disturbance, message):
     with pytest.raises(slq.InputError, match=message):
         slq.Problem(unit_mesh(1, 2), disturbances=[slq.Disturbance(point=0.5, **disturbance)])
 
 
-@pytest.mark.parametrize("shape", [None, "lowpass(100, 1)"])
-def test_an_acceleration_needs_a_filter_that_falls(shape):
+@pytest.mark.parametrize("definition", [None, "lowpass(100, 1)"])
+def test_an_acceleration_needs_a_filter_of_relative_degree_two(definition):
     with pytest.raises(slq.InputError, match=r"goals\[0\].filter: an acceleration.*lowpass"):
         slq.Problem(
-            unit_mesh(1, 2), goals=[slq.Goal(point=0.5, quantity="acceleration", filter=shape)]
+            unit_mesh(1, 2), goals=[slq.Goal(point=0.5, quantity="acceleration", filter=definition)]
         )
 
 
@@ -107,26 +113,32 @@ def test_a_name_may_hold_any_space_or_emoji_but_no_line_break():
             slq.Problem(unit_mesh(1, 2), actuators=[slq.Actuator(point=0.5, name=name)])
 
 
-@pytest.mark.parametrize("table", TABLES)
-def test_a_table_is_met_within_three_tenths_of_a_decibel(table):
+@pytest.mark.parametrize("table", PSD_TABLES)
+def test_the_fitted_psd_matches_the_table_within_three_tenths_of_a_decibel(table):
     fit = fit_spectrum("spectrum", table, WORLD)
-    (f, density) = np.transpose(table)
+    frequencies, densities = np.transpose(table)
 
-    def given(x):
-        return (
-            np.exp(np.interp(np.log(x), np.log(f), np.log(density)))
-            * np.minimum(1, np.minimum(x / f[0], f[-1] / x)) ** 6
-        )
+    def table_psd(f):
+        interpolated = np.exp(np.interp(np.log(f), np.log(frequencies), np.log(densities)))
+        tails = np.minimum(1, np.minimum(f / frequencies[0], frequencies[-1] / f)) ** 6
+        return interpolated * tails
 
-    x = np.geomspace(f[0] / 10, 10 * f[-1], 5000)
-    ours = 2 * np.abs(control.ss(*fit.filter.realised)(2j * np.pi * x)) ** 2
-    assert np.abs(10 * np.log10(ours / given(x))).max() <= fit.error * 1.01 <= 0.3
-    square = quad(lambda t: given(np.exp(t)) * np.exp(t), *np.log(x[[0, -1]]), points=np.log(f))[0]
-    assert fit.table_rms == pytest.approx(square**0.5, rel=1e-5)
+    grid = np.geomspace(frequencies[0] / 10, 10 * frequencies[-1], 5000)
+    fitted_psd = 2 * np.abs(control.ss(*fit.filter.realised)(2j * np.pi * grid)) ** 2
+    error_db = np.abs(10 * np.log10(fitted_psd / table_psd(grid))).max()
+    assert error_db <= fit.error * 1.01 <= 0.3
+
+    variance, _ = quad(
+        lambda log_f: table_psd(np.exp(log_f)) * np.exp(log_f),
+        np.log(grid[0]),
+        np.log(grid[-1]),
+        points=np.log(frequencies),
+    )
+    assert fit.table_rms == pytest.approx(variance**0.5, rel=1e-5)
     assert fit.filter.rms() == pytest.approx(fit.table_rms, rel=0.01)
 
 
-def test_a_ragged_table_warns():
+def test_a_table_that_is_too_rough_to_fit_gives_a_warning():
     table = np.column_stack([np.arange(1, 61), np.random.default_rng(0).lognormal(size=60)])
     with pytest.warns(slq.SlqWarning, match="is off by up to .* dB, and its RMS is"):
         assert fit_spectrum("spectrum", table, WORLD).error > 0.3
@@ -141,7 +153,7 @@ def test_a_ragged_table_warns():
         (",0,1\n0,20,0.026\n1,50,0.16\n", "utf-8-sig"),
     ],
 )
-def test_its_file_is_read_as_people_save_it(tmp_path, text, encoding):
+def test_a_psd_file_is_read_in_common_formats(tmp_path, text, encoding):
     (tmp_path / "psd.csv").write_bytes(text.encode(encoding))
     assert spectrum_table("spectrum", tmp_path / "psd.csv").tolist() == [[20, 0.026], [50, 0.16]]
 
@@ -156,7 +168,7 @@ def test_its_file_is_read_as_people_save_it(tmp_path, text, encoding):
         ("Hz\n", "no rows"),
     ],
 )
-def test_a_file_that_is_not_understood_is_refused(tmp_path, text, message):
+def test_a_malformed_psd_file_is_refused(tmp_path, text, message):
     (tmp_path / "psd.csv").write_text(text)
     with pytest.raises(slq.InputError, match=message):
         spectrum_table("spectrum", tmp_path / "psd.csv")
