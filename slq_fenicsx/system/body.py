@@ -1,4 +1,4 @@
-"""Mass, damping and stiffness: a structure without devices, cost or time."""
+"""The mass, damping and stiffness matrices of a structure, without devices, cost or time steps."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,15 +12,25 @@ from slq_fenicsx.linalg.matrix import Distribution, Matrix, Solve
 from slq_fenicsx.runtime.arrays import EPSILON
 from slq_fenicsx.runtime.parallel import global_peak
 
+# The largest eigenvalue is taken as this multiple of max Kᵢᵢ/Mᵢᵢ, which is itself a lower bound.
+# For P1 elements on a uniform 1D mesh, the two are 12/h² and 3/h².
+_HIGHEST_EIGENVALUE_FACTOR = 4
+# Beside K, the weight of M is kept at least this many times above round-off. It is empirical.
+_MASS_SAFETY_FACTOR = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Body:
-    """MẌ + DẊ + KX, with D = friction M + viscosity K + drag.
+    """The operator MẌ + DẊ + KX, with the damping D = aM + bK + D₀.
 
     Attributes:
-        nonproportional_damping: Whatever damping couples the modes.
-        solvers: None for matrices that are small enough to invert.
-        rigid: The motions that K is known not to resist.
+        mass: M.
+        stiffness: K.
+        rayleigh_mass: The Rayleigh coefficient a.
+        rayleigh_stiffness: The Rayleigh coefficient b.
+        nonproportional_damping: D₀, which couples the modes, or None.
+        solvers: The factory of sparse solvers, or None for matrices small enough to invert.
+        rigid: The rigid-body motions, which are the known null space of K, or None.
     """
 
     mass: Matrix
@@ -33,42 +43,68 @@ class Body:
 
     @property
     def space(self) -> Distribution:
+        """The distribution of the unknowns over the ranks."""
         return self.mass.space
 
     @cached_property
     def highest_eigenvalue(self) -> float:
-        """A rough bound on λ in Kφ = λMφ."""
+        """A heuristic bound on λ in Kφ = λMφ. Massless unknowns make it huge."""
         with np.errstate(all="ignore"):
             ratios = np.nan_to_num(self.stiffness.diagonal() / self.mass.diagonal(), nan=np.inf)
-        return 4 * global_peak(self.space.comm, ratios)
+        return _HIGHEST_EIGENVALUE_FACTOR * global_peak(self.space.comm, ratios)
 
     @cached_property
     def typical_eigenvalue(self) -> float:
-        """ε times this is about what rounding in K adds to the λ of a mode that fills the mesh."""
-        traces = self.space.sum(np.array([m.diagonal().sum() for m in (self.stiffness, self.mass)]))
-        return float(traces[0] / traces[1])
+        """trace K / trace M.
+
+        Round-off in K moves the eigenvalue of a mode that fills the mesh by about ε times this.
+        """
+        local_traces = np.array([self.stiffness.diagonal().sum(), self.mass.diagonal().sum()])
+        stiffness_trace, mass_trace = self.space.sum(local_traces)
+        return float(stiffness_trace / mass_trace)
 
     def solver(
-        self, of_mass: float, of_stiffness: float, of_drag: float = 0.0, for_steps: bool = True
+        self,
+        mass_weight: float,
+        stiffness_weight: float,
+        damping_weight: float = 0.0,
+        for_steps: bool = True,
     ) -> Solve:
-        """For a sum of the matrices with these weights."""
-        rigid = self.rigid
-        nonproportional_damping = self.nonproportional_damping if of_drag else None
-        # Where rounding would swamp the mass, a little more of it keeps the factor definite.
-        least = 16 * EPSILON * self.typical_eigenvalue * of_stiffness if rigid else 0.0
-        matrix: Any = self.mass.plus(of_stiffness, self.stiffness)
-        if more_mass := max(of_mass, least) - 1:
-            matrix = matrix.plus(more_mass, self.mass)
-        if nonproportional_damping is not None:
-            matrix = matrix.plus(of_drag, nonproportional_damping)
+        """Return a solver for mass_weight · M + stiffness_weight · K + damping_weight · D₀.
+
+        Rigid-body motions are solved for exactly, by deflation.
+
+        Args:
+            mass_weight: The weight of M.
+            stiffness_weight: The weight of K.
+            damping_weight: The weight of the non-proportional damping alone.
+            for_steps: Whether the matrix is that of a time step, in which M dominates. Otherwise K
+                does, as in an eigensolver. This decides the kind of sparse solver.
+        """
+        damping = self.nonproportional_damping if damping_weight else None
+        matrix: Any = self.mass.plus(stiffness_weight, self.stiffness)
+        extra_mass = max(mass_weight, self._least_mass_weight(stiffness_weight)) - 1
+        if extra_mass:
+            matrix = matrix.plus(extra_mass, self.mass)
+        if damping is not None:
+            matrix = matrix.plus(damping_weight, damping)
+
         if self.solvers is None:
             return matrix.inverse()
-        solve = (self.solvers.for_steps if for_steps else self.solvers.for_modes)(matrix, rigid)
-        if rigid is None:
+        if for_steps:
+            solve = self.solvers.for_steps(matrix, self.rigid)
+        else:
+            solve = self.solvers.for_modes(matrix, self.rigid)
+        if self.rigid is None:
             return solve
-        images = of_mass * rigid.mass_times_fields + (
-            0.0
-            if nonproportional_damping is None
-            else of_drag * nonproportional_damping(rigid.fields)
-        )
-        return rigid.deflated(solve, images)
+
+        # K adds nothing to the product of the matrix with the rigid-body motions.
+        damping_forces = 0.0 if damping is None else damping_weight * damping(self.rigid.fields)
+        matrix_times_rigid = mass_weight * self.rigid.mass_times_fields + damping_forces
+        return self.rigid.deflated(solve, matrix_times_rigid)
+
+    def _least_mass_weight(self, stiffness_weight: float) -> float:
+        """Return the weight of M that keeps the sum definite despite round-off in a singular K."""
+        if not self.rigid:
+            return 0.0
+        return _MASS_SAFETY_FACTOR * EPSILON * self.typical_eigenvalue * stiffness_weight

@@ -1,4 +1,4 @@
-"""How a control u enters: by the load Bu, at the price α uᵀEu."""
+"""How a control u enters the problem: as the load Bu, with the running cost ½ α uᵀEu."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,7 +11,12 @@ from slq_fenicsx.runtime.arrays import Array, Mask, row_dots
 
 @dataclass(frozen=True, eq=False)
 class Control(ABC):
-    #: E. Its space is that of the blocks of controls.
+    """The input matrix B and the control weight E. Methods take blocks, with one u in each row.
+
+    Attributes:
+        effort: E, the inner product of controls. Its space is that of the blocks of controls.
+    """
+
     effort: Matrix
 
     @property
@@ -21,33 +26,40 @@ class Control(ABC):
 
     @property
     def mass_multiple(self) -> float | None:
-        """s, if B = E = sM."""
+        """The number s if B = E = sM, so that the control does not couple the modes, or None."""
         return None
 
     @abstractmethod
     def load(self, controls: Array) -> Array:
-        """Bu"""
+        """Return the load Bu of each control."""
 
     def squares(self, controls: Array, loads: Array) -> Array:
-        """This rank's part of uᵀEu for each row, given Bu."""
+        """Return this rank's part of uᵀEu for each control. Its load Bu may save a product."""
         return row_dots(controls, self.effort(controls))
 
     @abstractmethod
     def load_adjoint(self, adjoints: Array) -> Array:
-        """E⁻¹Bᵀy: the gradient in u, from that in the load."""
+        """Return E⁻¹Bᵀy for each row y.
+
+        If y is a gradient with respect to the load, this is the gradient with respect to u in the
+        inner product of E.
+        """
 
     @abstractmethod
     def field(self, controls: Array) -> Array:
-        """What users see as the control on the mesh."""
+        """Return each control as a field on the mesh, as it is shown to users."""
 
 
 @dataclass(frozen=True, eq=False)
 class Distributed(Control):
-    """A field on some place, with B = E = the mass matrix of that place."""
+    """A control that is a field on a region or a boundary, whose mass matrix is both B and E.
 
-    #: The unknowns that carry a control, or None if all do.
+    Attributes:
+        support: The unknowns that carry a control, or None if all do.
+        share: The number s if B = E = sM, as for control everywhere and a constant density.
+    """
+
     support: Mask | None = None
-    #: Of M, if the place is everywhere and the density is constant.
     share: float | None = None
 
     @property
@@ -65,6 +77,7 @@ class Distributed(Control):
         return row_dots(controls, loads)
 
     def load_adjoint(self, adjoints: Array) -> Array:
+        # E⁻¹Bᵀ is the identity on the support.
         return adjoints if self.support is None else adjoints * self.support
 
     def field(self, controls: Array) -> Array:
@@ -73,12 +86,16 @@ class Distributed(Control):
 
 @dataclass(frozen=True, eq=False)
 class Actuators(Control):
-    """A few numbers, which every rank holds, each with a load of its own. E is diagonal."""
+    """A control of a few amplitudes, each with a fixed load. Every rank holds them. E is diagonal.
 
-    #: The columns of B, as a block.
+    Attributes:
+        loads: The columns of B, as a block with a row for each actuator.
+        states: The distribution of the structure's unknowns, which are the columns of `loads`.
+        densities: The force density of each actuator as a block, if it is to be shown on a mesh.
+    """
+
     loads: Array
     states: Distribution
-    #: Of their forces, as a block, if they are to be shown on a mesh.
     densities: Array | None = None
 
     def load(self, controls: Array) -> Array:
@@ -88,4 +105,5 @@ class Actuators(Control):
         return self.states.sum(adjoints @ self.loads.T) / self.effort.diagonal()
 
     def field(self, controls: Array) -> Array:
-        return controls @ (self.loads if self.densities is None else self.densities)
+        shapes = self.loads if self.densities is None else self.densities
+        return controls @ shapes

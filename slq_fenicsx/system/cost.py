@@ -1,4 +1,8 @@
-"""The cost of the state, as a sum of squares. Every solver derives what it needs from these."""
+"""The cost of the state, as a weighted sum of squared norms ‖Y‖² = YᵀQY.
+
+A `Penalty` is one summand in continuous time, a `Term` is that summand on the time grid, and a
+`StageCost` is all of them evaluated on some states. Every solver derives what it needs from these.
+"""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -9,12 +13,13 @@ import numpy as np
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, row_dots
 
+# The two state variables, as indices into the pair (X, V).
 DISPLACEMENT = 0
 VELOCITY = 1
 
 
 class Combination(NamedTuple):
-    """A matrix as a sum of M and K with these weights."""
+    """The coefficients of a matrix Q = mass · M + stiffness · K, which is diagonal in the modes."""
 
     mass: float = 0.0
     stiffness: float = 0.0
@@ -22,12 +27,15 @@ class Combination(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """½ weight ‖Y‖² for each unit of time, in the norm of a matrix.
+    """The running cost ½ weight · YᵀQY, per unit of time.
 
     Attributes:
-        of: Whether Y is the displacement or the velocity.
-        tracks: Whether the target is taken away from it, and it counts at the final time too.
-        combination: What the matrix is, if it does not couple the modes.
+        matrix: Q.
+        weight: The factor in front.
+        of: Whether Y is the `DISPLACEMENT` or the `VELOCITY`.
+        tracks: Whether it is a tracking term: the target is subtracted from Y, and the term also
+            counts at the final time, with the weight β.
+        combination: Q in terms of M and K, or None if Q couples the modes.
     """
 
     matrix: Matrix
@@ -38,7 +46,14 @@ class Penalty:
 
 
 class Term(NamedTuple):
-    """A penalty over the steps: ½ Σₙ weights[n] ‖Yₙ‖² for n = 0 … N."""
+    """A penalty summed over the time grid: ½ Σₙ weights[n] YₙᵀQYₙ, for n = 0 … N.
+
+    Attributes:
+        matrix: Q.
+        weights: τ times the penalty's weight for n < N, and then the terminal weight.
+        of: Whether Y is the `DISPLACEMENT` or the `VELOCITY`.
+        tracks: Whether the target is subtracted from Y.
+    """
 
     matrix: Matrix
     weights: Array
@@ -46,44 +61,64 @@ class Term(NamedTuple):
     tracks: bool
 
 
-class Square(NamedTuple):
-    """A term on some states: its weight, Y, and the matrix times Y."""
+class EvaluatedTerm(NamedTuple):
+    """A term of the cost, evaluated on a block of states.
 
-    of: int
+    Attributes:
+        state_variable: Whether the term depends on the `DISPLACEMENT` or the `VELOCITY`.
+        weight: A scalar if all rows are at one time step, or else one weight for each row.
+        residual: The block of Y: the state variable, less any target.
+        matrix_times_residual: The block of QY.
+    """
+
+    state_variable: int
     weight: Array
     residual: Array
     matrix_times_residual: Array
 
 
 class StageCost(NamedTuple):
-    """All terms on the rows of a block. Values are this rank's parts of them."""
+    """All terms of the cost on a block of states.
 
-    squares: list[Square]
+    Nothing here communicates: values and Gram matrices are this rank's parts of sums over ranks.
+    """
+
+    terms: list[EvaluatedTerm]
 
     def values(self) -> Array:
-        return reduce(
-            np.add,
-            (s.weight / 2 * row_dots(s.residual, s.matrix_times_residual) for s in self.squares),
+        """Return Σ ½ weight · YᵀQY for each row."""
+        costs = (
+            term.weight / 2 * row_dots(term.residual, term.matrix_times_residual)
+            for term in self.terms
         )
+        return reduce(np.add, costs)
 
     def gram(self) -> Array:
-        """At one step: the quadratic form that prices any combination of the rows, twice over."""
-        return np.sum(
-            [s.weight * (s.matrix_times_residual @ s.residual.T) for s in self.squares], axis=0
-        )
+        """Return the Gram matrix G = Σ weight · YᵢᵀQYⱼ of the rows, which must be at one step.
+
+        The linear combination of the residuals with the coefficients c costs ½ cᵀGc.
+        """
+        grams = [
+            term.weight * (term.matrix_times_residual @ term.residual.T) for term in self.terms
+        ]
+        return np.sum(grams, axis=0)
 
     def gradients(self) -> dict[int, Array]:
-        """At one step: the derivatives in those of X and V that the cost depends on."""
+        """Return the gradient Σ weight · QY for each state variable that the cost depends on.
+
+        All rows must be at one step. The keys are `DISPLACEMENT` and `VELOCITY`.
+        """
         gradients = {
-            square.of: np.empty_like(square.matrix_times_residual) for square in self.squares
+            term.state_variable: np.empty_like(term.matrix_times_residual) for term in self.terms
         }
         self.write_gradients(gradients)
         return gradients
 
     def write_gradients(self, blocks: dict[int, Array]) -> None:
-        """The same into given blocks, for as many of the rows as they have."""
-        for of, block in blocks.items():
-            first, *others = (square for square in self.squares if square.of == of)
-            np.multiply(first.weight, first.matrix_times_residual[: len(block)], out=block)
-            for square in others:
-                block += square.weight * square.matrix_times_residual[: len(block)]
+        """Write each state variable's gradient into its block, for as many rows as that has."""
+        for state_variable, block in blocks.items():
+            rows = len(block)
+            first, *others = (term for term in self.terms if term.state_variable == state_variable)
+            np.multiply(first.weight, first.matrix_times_residual[:rows], out=block)
+            for term in others:
+                block += term.weight * term.matrix_times_residual[:rows]

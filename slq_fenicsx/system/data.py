@@ -1,4 +1,4 @@
-"""The data of a problem as a few shapes in space, with weights in time.
+"""A problem's data in separated form: a few fields in space, the *shapes*, with weights in time.
 
 Everything here is linear in the shapes, so the same classes hold nodal and modal coordinates.
 """
@@ -8,26 +8,41 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, Indices
+from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
 class Series:
-    """Fields fₙ = Σⱼ weights[n, j] shapes[j]."""
+    """A sequence of fields of low rank: fₙ = Σⱼ weights[n, j] shapes[j].
+
+    Attributes:
+        weights: Shape (length of the sequence, r).
+        shapes: A block of r fields.
+    """
 
     weights: Array
     shapes: Array
 
     def __getitem__(self, steps: int | slice) -> Array:
+        """Return the field at one step, or the block of fields at a range of steps."""
         return self.weights[steps] @ self.shapes
 
 
 @dataclass(frozen=True)
 class Noise:
-    """σᵢ(tₙ) = Σⱼ weights[n, j] shapes[j], over the j with component[j] = i.
+    """The additive noise σᵢ(tₙ) = Σⱼ weights[n, j] shapes[j], summed over the j of component i.
 
-    For a random σ, `random_weights` gives each path's weights from its increments. Components that
-    have no such form have `other_impulses`, which gives one path's Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for all n.
+    In step n it changes the velocity by the *impulse* Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ.
+
+    Attributes:
+        weights: Shape (N, r).
+        shapes: A block of r fields.
+        component: The component i to which each shape belongs, shape (r,).
+        count: The number m of components.
+        random_weights: For a σ that depends on the Wiener process, a function from increments of
+            shape (..., N, m) to the weights of shape (..., N, r) that replace `weights`.
+        other_impulses: For random components that have no separated form, a function from one
+            path's increments to the block of their impulses in all N steps.
     """
 
     weights: Array
@@ -39,63 +54,88 @@ class Noise:
 
     @classmethod
     def of_impulses(cls, impulses: Series) -> "Noise":
-        """One component that gives these kicks when every increment is 1."""
-        return cls(impulses.weights, impulses.shapes, np.zeros(len(impulses.shapes), dtype=int), 1)
+        """Return the noise of one component that gives these impulses if every increment is 1."""
+        component = np.zeros(len(impulses.shapes), dtype=int)
+        return cls(impulses.weights, impulses.shapes, component, count=1)
 
     @property
     def random(self) -> bool:
+        """Whether σ depends on the Wiener process."""
         return self.random_weights is not None
 
     @property
     def has_shapes(self) -> bool:
-        """Whether the shapes are all of σ."""
+        """Whether all of σ is in separated form, so that the shapes span every impulse."""
         return self.other_impulses is None
 
+    @property
+    def same_component(self) -> Mask:
+        """Which pairs of shapes are driven by the same increment, shape (r, r)."""
+        return self.component[:, None] == self.component
+
     def only(self, shapes: Indices) -> "Noise":
-        """With some of its shapes."""
-        every = self.random_weights
-        some = every and (lambda increments: every(increments)[..., shapes])
-        return Noise(
-            self.weights[:, shapes], self.shapes[shapes], self.component[shapes], self.count, some
+        """Return the part of the noise that consists of the shapes with these indices."""
+        subset = Noise(
+            weights=self.weights[:, shapes],
+            shapes=self.shapes[shapes],
+            component=self.component[shapes],
+            count=self.count,
+        )
+        all_weights = self.random_weights
+        if all_weights is None:
+            return subset
+        return replace(
+            subset, random_weights=lambda increments: all_weights(increments)[..., shapes]
         )
 
     def sigma(self, step: int) -> Array:
-        """All components at one step, shaped (m, unknowns)."""
-        selector = np.arange(self.count)[:, None] == self.component
-        return (selector * self.weights[step]) @ self.shapes
+        """Return σᵢ(tₙ) at one step, as a block with a row for each of the m components."""
+        belongs_to_component = np.arange(self.count)[:, None] == self.component
+        return (belongs_to_component * self.weights[step]) @ self.shapes
 
     def expected_square(self, step: int, gram: Array) -> float:
-        """Σᵢ (σᵢ, σᵢ) at one step, in the inner product that gives the shapes this Gram matrix."""
-        correlated = self.component[:, None] == self.component
-        return float(self.weights[step] @ (correlated * gram) @ self.weights[step])
+        """Return Σᵢ ‖σᵢ(tₙ)‖² at one step, in the norm that gives the shapes this Gram matrix."""
+        weights = self.weights[step]
+        return float(weights @ (self.same_component * gram) @ weights)
 
     def impulse_weights(self, increments: Array) -> Array:
-        """The weights of the shapes in Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ, for increments shaped (..., N, m)."""
+        """Return the shapes' weights (..., N, r) in the impulses, for increments (..., N, m)."""
         weights = self.weights if self.random_weights is None else self.random_weights(increments)
         return weights * increments[..., self.component]
 
     def impulses(self, increments: Array) -> Series:
-        """Σᵢ σᵢ(tₙ) ΔWₙ,ᵢ for n = 0 … N−1 on one path."""
-        impulses = Series(self.impulse_weights(increments), self.shapes)
+        """Return the impulses of steps 0 … N−1 on one path, whose increments have shape (N, m)."""
+        separated = Series(self.impulse_weights(increments), self.shapes)
         if self.other_impulses is None:
-            return impulses
-        return Series(np.eye(len(increments)), impulses[:] + self.other_impulses(increments))
+            return separated
+        # Each step's impulse becomes a shape of its own.
+        return Series(np.eye(len(increments)), separated[:] + self.other_impulses(increments))
 
     def along(self, increments: Array) -> Callable[[int], Array]:
-        """The same on several paths: from a step to a block with a row for each path."""
+        """Return a function from a step to its impulses, as a block with a row for each path.
+
+        The increments have shape (paths, N, m).
+        """
         if self.other_impulses is not None:
-            each = [self.impulses(path).shapes for path in increments]
-            return lambda step: np.array([impulses[step] for impulses in each])
-        weights = np.ascontiguousarray(self.impulse_weights(increments).swapaxes(0, 1))
-        return lambda step: weights[step] @ self.shapes
+            impulses_by_path = [self.impulses(path).shapes for path in increments]
+            return lambda step: np.array([impulses[step] for impulses in impulses_by_path])
+        weights_by_step = np.ascontiguousarray(self.impulse_weights(increments).swapaxes(0, 1))
+        return lambda step: weights_by_step[step] @ self.shapes
 
 
 @dataclass(frozen=True)
 class Data:
-    #: Two rows of weights: the displacement and the velocity at time 0.
+    """The initial state, the target, the source and the additive noise of a problem.
+
+    Attributes:
+        initial: Two fields: the displacement and the velocity at time 0.
+        target: The displacement to be tracked, at steps 0 … N.
+        source: The forcing f, at the middle of each of the N steps.
+        noise: σ, at the start of each of the N steps.
+    """
+
     initial: Series
     target: Series
-    #: At the middle of each step.
     source: Series
     noise: Noise
 
@@ -105,40 +145,53 @@ class Data:
 
     @property
     def shapes(self) -> Array:
+        """The shapes of the initial state, the target, the source and the noise, in one block."""
         return np.concatenate([part.shapes for part in self._parts])
 
     @property
     def rank(self) -> int:
+        """The number of shapes in all. They need not be independent."""
         return sum(len(part.shapes) for part in self._parts)
 
     def with_shapes(self, shapes: Array) -> "Data":
-        """The same data in other coordinates."""
+        """Return the data in other coordinates, given all of `self.shapes` in those coordinates."""
         ends = np.cumsum([len(part.shapes) for part in self._parts])
         initial, target, source, noise, _ = np.split(shapes, ends)
         return Data(
-            replace(self.initial, shapes=initial),
-            replace(self.target, shapes=target),
-            replace(self.source, shapes=source),
-            replace(self.noise, shapes=noise),
+            initial=replace(self.initial, shapes=initial),
+            target=replace(self.target, shapes=target),
+            source=replace(self.source, shapes=source),
+            noise=replace(self.noise, shapes=noise),
         )
 
     def since(self, step: int, state: Array) -> "Data":
-        """For the rest of the time, from a displacement and a velocity. σ must not be random."""
+        """Return the data from a step onwards. σ must not be random.
+
+        The new initial `state` is a block of two rows: the displacement and the velocity.
+        """
         return Data(
-            Series(np.eye(2), state),
-            replace(self.target, weights=self.target.weights[step:]),
-            replace(self.source, weights=self.source.weights[step:]),
-            replace(self.noise, weights=self.noise.weights[step:]),
+            initial=Series(np.eye(2), state),
+            target=replace(self.target, weights=self.target.weights[step:]),
+            source=replace(self.source, weights=self.source.weights[step:]),
+            noise=replace(self.noise, weights=self.noise.weights[step:]),
         )
 
     def noise_only(self) -> "Data":
-        initial, target, source = map(_emptied, (self.initial, self.target, self.source))
-        return Data(initial, target, source, self.noise)
+        """Return the data with a zero initial state, target and source."""
+        return Data(
+            initial=_zero_series(self.initial),
+            target=_zero_series(self.target),
+            source=_zero_series(self.source),
+            noise=self.noise,
+        )
 
     def without_noise(self) -> "Data":
-        impulses = _emptied(Series(self.noise.weights, self.noise.shapes))
-        return replace(self, noise=replace(Noise.of_impulses(impulses), count=self.noise.count))
+        """Return the data with σ = 0, but with the same number of noise components."""
+        no_impulses = _zero_series(Series(self.noise.weights, self.noise.shapes))
+        zero_noise = replace(Noise.of_impulses(no_impulses), count=self.noise.count)
+        return replace(self, noise=zero_noise)
 
 
-def _emptied(series: Series) -> Series:
+def _zero_series(series: Series) -> Series:
+    """Return a series of the same length and space that has no shapes, and so is zero."""
     return Series(series.weights[:, :0], series.shapes[:0])

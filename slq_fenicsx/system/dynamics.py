@@ -1,7 +1,8 @@
-"""The implicit midpoint step and its transpose. A new term of the equation goes here."""
+"""The implicit midpoint time step, and its adjoint. A new term of the state equation goes here."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,14 +11,34 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.body import Body
 
 
+class StepGradients(NamedTuple):
+    """The gradients of a function with respect to the inputs of a time step, as blocks.
+
+    Attributes:
+        displacement: The gradient with respect to X.
+        velocity: The gradient with respect to V.
+        load: The gradient with respect to τ · load. It is −Y2 in the paper's Proposition 5.1.
+    """
+
+    displacement: Array
+    velocity: Array
+    load: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The state equation (4.3), for each row of a block:
+    """The discrete state equation (4.3), from (X, V) to (X', V'), for each row of a block:
 
         X' − X = τ/2 (V' + V)
-        M (V' − V) = −τ/2 K (X' + X) − τ/2 D (V' + V) + M kick + τ load
+        M (V' − V) = −τ/2 K (X' + X) − τ/2 D (V' + V) + M impulse + τ load
 
-    The paper has no damping.
+    The paper has no damping. Each step, forward or adjoint, takes one solve with
+
+        S = (M + τD/2 + τ²K/4)⁻¹
+
+    Attributes:
+        body: M, D and K.
+        tau: The length τ of a step.
     """
 
     body: Body
@@ -26,56 +47,72 @@ class Dynamics:
     def step(
         self, X: Array, V: Array, impulse: Array | None = None, load: Array | None = None
     ) -> tuple[Array, Array]:
-        """X' and V', by way of (V' + V)/2 = S (M (V + kick/2) + τ/2 (load − KX))."""
-        # In place where it can be, since a pass over a block costs a fifth of a product.
-        force = self.body.stiffness(X)
-        np.subtract(0.0 if load is None else load, force, out=force)
-        force *= self.tau / 2
-        force += self.body.mass(V if impulse is None else V + impulse / 2)
-        mean = self._solve(force)
-        moved = np.multiply(mean, self.tau, out=force)
-        moved += X
-        mean += mean
-        mean -= V
-        return moved, mean
+        """Return X' and V' as new blocks. An impulse or a load of None is zero.
 
-    def step_back(self, on_X: Array, on_V: Array) -> tuple[Array, Array, Array]:
-        """The transpose: from derivatives in X' and V' to those in X, V and τ load.
-
-        This is the adjoint equation of Proposition 5.1, and the third is its −Y2.
+        The solve gives the mean velocity (V' + V)/2 = S (M (V + impulse/2) + τ/2 (load − KX)).
         """
-        y = self.tau / 2 * on_X
-        y += on_V
+        # The work is done in place, since a pass over a block costs a fifth of a sparse product.
+        right_side = self.body.stiffness(X)
+        np.subtract(0.0 if load is None else load, right_side, out=right_side)
+        right_side *= self.tau / 2
+        right_side += self.body.mass(V if impulse is None else V + impulse / 2)
+        mean_velocity = self._solve(right_side)
+
+        # X' = X + τ · mean_velocity
+        next_X = np.multiply(mean_velocity, self.tau, out=right_side)
+        next_X += X
+        # V' = 2 · mean_velocity − V
+        next_V = np.add(mean_velocity, mean_velocity, out=mean_velocity)
+        next_V -= V
+        return next_X, next_V
+
+    def step_back(self, next_X_gradient: Array, next_V_gradient: Array) -> StepGradients:
+        """Apply the transpose of `step`, which is the adjoint equation of Proposition 5.1.
+
+        From the gradients p and q of a function with respect to X' and V', it gives
+
+            y = S (τp/2 + q)      with respect to τ · load
+            p − τKy               with respect to X
+            2My − q               with respect to V
+        """
+        y = self.tau / 2 * next_X_gradient
+        y += next_V_gradient
         y = self._solve(y)
-        through_X = self.body.stiffness(y)
-        through_V = self.body.mass(y)
-        through_X *= -self.tau
-        through_V *= 2.0
-        through_X += on_X
-        through_V -= on_V
-        return through_X, through_V, y
+
+        X_gradient = self.body.stiffness(y)
+        X_gradient *= -self.tau
+        X_gradient += next_X_gradient
+
+        V_gradient = self.body.mass(y)
+        V_gradient *= 2.0
+        V_gradient -= next_V_gradient
+        return StepGradients(X_gradient, V_gradient, y)
 
     @property
-    def _step_weights(self) -> tuple[float, float]:
-        """Of M and K in the step's matrix."""
-        body = self.body
-        tau = self.tau
-        return 1 + tau * body.rayleigh_mass / 2, tau * body.rayleigh_stiffness / 2 + tau**2 / 4
+    def _mass_weight(self) -> float:
+        """The weight of M in S⁻¹, including Rayleigh damping."""
+        return 1 + self.tau * self.body.rayleigh_mass / 2
+
+    @property
+    def _stiffness_weight(self) -> float:
+        """The weight of K in S⁻¹, including Rayleigh damping."""
+        return self.tau * self.body.rayleigh_stiffness / 2 + self.tau**2 / 4
 
     @cached_property
     def _solve(self) -> Solve:
-        """S = (M + τD/2 + τ²K/4)⁻¹, the one matrix of every state and adjoint step."""
-        return self.body.solver(*self._step_weights, self.tau / 2)
+        """The solver that applies S."""
+        return self.body.solver(self._mass_weight, self._stiffness_weight, self.tau / 2)
 
     @property
     def step_shift(self) -> float:
-        """But for the drag, the step's matrix is a multiple of M + K/shift."""
-        of_mass, of_stiffness = self._step_weights
-        return of_mass / of_stiffness
+        """The shift for which S⁻¹ is a multiple of M + K/shift, non-proportional damping aside."""
+        return self._mass_weight / self._stiffness_weight
 
     def resolvent(self, shift: float) -> Solve:
-        """(M + K/shift)⁻¹, which at the step's own shift needs no further factor."""
+        """Return a solver for M + K/shift. It reuses the step's factorisation if it can."""
         if shift != self.step_shift or self.body.nonproportional_damping is not None:
             return self.body.solver(1.0, 1 / shift)
-        multiple = self._step_weights[0]
-        return self._solve if multiple == 1 else lambda loads: multiple * self._solve(loads)
+        mass_weight = self._mass_weight
+        if mass_weight == 1:
+            return self._solve
+        return lambda loads: mass_weight * self._solve(loads)

@@ -1,68 +1,114 @@
-"""The devices' filters at the steps of a system. Each step is exact, however fast a filter is."""
+"""Time stepping of the devices' filters, alongside that of the structure.
+
+Within a step, controls and noise are constant (a zero-order hold) and the structure's motion is
+linear (a first-order hold), as the midpoint rule takes them. For such inputs an exponential
+integrator is exact, however fast a filter is. With the φ-functions of Aτ, the solution of
+ẋ = Ax + b₀ + (b₁ − b₀) t/τ has
+
+    x(τ) = e^(Aτ) x(0) + φ₁ τb₀ + φ₂ τ(b₁ − b₀)
+
+and if b₁ = b₀, its mean over the step is φ₁ x(0) + φ₂ τb₀.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.signals.channels import Channels
-from slq_fenicsx.signals.lti import LTISystem
+
+
+class _PhiFunctions(NamedTuple):
+    """The matrix functions e^z, φ₁ = (e^z − 1)/z and φ₂ = (e^z − 1 − z)/z², at z = Aτ."""
+
+    exponential: Array
+    phi1: Array
+    phi2: Array
 
 
 class Filtering:
-    """For one sweep from rest, with a row for each path.
+    """The states of all filters during one simulation from rest, with a row for each path.
 
-    Within a step, controls and noise are constant and the motion is linear, as the steps take them.
+    In each time step, call `push`, then step the structure, and then call `watch`.
+
+    Args:
+        channels: The devices and their filters.
+        tau: The length of a time step.
+        motion: The displacement or velocity that each sensor and then each goal reads at time 0,
+            before its filter. Its shape is (paths, sensors + goals).
     """
 
     def __init__(self, channels: Channels, tau: float, motion: Array) -> None:
-        """`motion` is what each sensor and goal reads at the start, before its filter."""
-        self._inputs = channels.inputs
-        self._outputs = channels.outputs
+        paths = len(motion)
         self._tau = tau
-        self._of_inputs, self._of_outputs = (
-            _over_a_step(s, tau) for s in (self._inputs, self._outputs)
-        )
-        self._pushing = np.zeros((len(motion), len(self._inputs.A)))
+        self._input_filters = channels.inputs
+        self._output_filters = channels.outputs
+        self._input_phi = _phi_functions(self._input_filters.A, tau)
+        self._output_phi = _phi_functions(self._output_filters.A, tau)
+        self._input_states = np.zeros((paths, len(self._input_filters.A)))
+        self._output_states = _initial_output_states(channels, motion)
         self._motion = motion
-        # An accelerometer's state leaves out the velocity, so at rest it has minus that.
-        inertial = [channel.is_inertial for channel in (*channels.sensors, *channels.goals)]
-        entering = self._outputs.B[:, : len(inertial)] * inertial
-        self._watching = -motion @ np.linalg.solve(self._outputs.A, entering).T
-        self._noises = len(channels.noise)
-        self._base = np.zeros((len(motion), 0))
+        self._noise_count = len(channels.noise)
+        # The mean of the filtered noise over the current step, which may accelerate the base.
+        self._filtered_noise = np.zeros((paths, 0))
 
     @property
     def signals(self) -> Array:
-        """Of the sensors without their noise, and then of the goals."""
-        _, _, C, D = self._outputs
-        return self._watching @ C.T + self._motion @ D[:, : self._motion.shape[1]].T
+        """The current outputs of the sensors, without their noise, and then of the goals."""
+        filters = self._output_filters
+        D_motion = filters.D[:, : self._motion.shape[1]]
+        return self._output_states @ filters.C.T + self._motion @ D_motion.T
 
     def push(self, inputs: Array) -> Array:
-        """From a step's controls and white noise to the means of what leaves their filters."""
-        (flow, held, rising) = self._of_inputs
-        (_, B, C, D) = self._inputs
-        entering = self._tau * inputs @ B.T
-        mean = self._pushing @ held.T + entering @ rising.T
-        self._pushing = self._pushing @ flow.T + entering @ held.T
-        means = mean @ C.T + inputs @ D.T
-        self._base = means[:, means.shape[1] - self._noises :]
-        return means
+        """Advance the input filters by one step, and return the means of their outputs over it.
+
+        Both `inputs` and the result have shape (paths, actuators + noise components).
+        """
+        filters = self._input_filters
+        phi = self._input_phi
+        forcing = self._tau * inputs @ filters.B.T
+        mean_states = self._input_states @ phi.phi1.T + forcing @ phi.phi2.T
+        self._input_states = self._input_states @ phi.exponential.T + forcing @ phi.phi1.T
+        mean_outputs = mean_states @ filters.C.T + inputs @ filters.D.T
+        actuator_count = mean_outputs.shape[1] - self._noise_count
+        self._filtered_noise = mean_outputs[:, actuator_count:]
+        return mean_outputs
 
     def watch(self, motion: Array) -> None:
-        """Ends the step."""
-        (flow, held, rising) = self._of_outputs
-        B = self._tau * self._outputs.B
-        start = np.hstack([self._motion, self._base]) @ B.T
-        rise = (motion - self._motion) @ B[:, : motion.shape[1]].T
-        self._watching = self._watching @ flow.T + start @ held.T + rise @ rising.T
+        """Advance the output filters by one step, given what they read at the end of that step."""
+        phi = self._output_phi
+        tau_B = self._tau * self._output_filters.B
+        forcing = np.hstack([self._motion, self._filtered_noise]) @ tau_B.T
+        forcing_change = (motion - self._motion) @ tau_B[:, : motion.shape[1]].T
+        self._output_states = (
+            self._output_states @ phi.exponential.T
+            + forcing @ phi.phi1.T
+            + forcing_change @ phi.phi2.T
+        )
         self._motion = motion
 
 
-def _over_a_step(system: LTISystem, tau: float) -> list[Array]:
-    """e^z, (e^z − 1)/z and (e^z − 1 − z)/z², for z = Aτ."""
-    if not (size := len(system.A)):
-        return [system.A] * 3
+def _initial_output_states(channels: Channels, motion: Array) -> Array:
+    """Return the states of the output filters at rest, shape (paths, states).
+
+    They are zero, except for accelerations. Such a filter ξ' = aξ + bV' is realised with the state
+    x = ξ − bV, whose input matrix is ab. So ξ = 0 means x = −bV.
+    """
+    filters = channels.outputs
+    is_acceleration = [channel.is_inertial for channel in channels.output_channels]
+    ab = filters.B[:, : len(is_acceleration)] * is_acceleration
+    b = np.linalg.solve(filters.A, ab)
+    return -motion @ b.T
+
+
+def _phi_functions(A: Array, tau: float) -> _PhiFunctions:
+    """Read the functions from the first block row of exp [[Aτ, I, 0], [0, 0, I], [0, 0, 0]]."""
+    size = len(A)
+    if not size:
+        return _PhiFunctions(A, A, A)
     from scipy.linalg import expm
 
-    chain = np.eye(3 * size, k=size)
-    chain[:size, :size] = tau * system.A
-    return np.hsplit(expm(chain)[:size], 3)
+    augmented = np.eye(3 * size, k=size)
+    augmented[:size, :size] = tau * A
+    first_block_row = expm(augmented)[:size]
+    return _PhiFunctions(*np.hsplit(first_block_row, 3))

@@ -1,4 +1,4 @@
-"""Whole paths of a system, for given controls."""
+"""Simulation of entire paths of a system under given controls, with their adjoints and costs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,11 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 from slq_fenicsx.system.system import Rule, System
 
 
 class Deferred(NamedTuple):
-    """The block `mixing() @ fields`. It is costly and seldom wanted, and needs no communication."""
+    """The block `mixing() @ fields`, left unevaluated because it is costly and seldom wanted.
+
+    Attributes:
+        mixing: A function that computes the block's coordinates. It does not communicate.
+        fields: The basis to which they refer, as a block.
+    """
 
     mixing: Callable[[], Array]
     fields: Array
@@ -19,49 +25,77 @@ class Deferred(NamedTuple):
 
 @dataclass
 class Trajectory:
-    """One path, as blocks with a row for each step."""
+    """One path of a system, as blocks with a row for each time step.
+
+    Attributes:
+        displacement: X at steps 0 … N.
+        velocity: V at steps 0 … N.
+        control: U at steps 0 … N−1.
+        adjoint: The conditional expectation E[Y2ₙ₊₁ | Fₙ] of the adjoint state. None means that it
+            equals αUₙ, as at an optimum with control everywhere.
+        signals: The filtered outputs at steps 0 … N−1, if the devices may have filters: those of
+            the sensors without their noise, and then those of the goals.
+    """
 
     displacement: Array
     velocity: Array
     control: Array
-    #: E[Y2ₙ₊₁ | Fₙ]. None says that it is αUₙ, as at an optimum with control everywhere.
     adjoint: Array | Deferred | None = None
-    #: If they may have filters: those of the sensors without noise, and then of the goals.
     signals: Array | None = None
 
     @classmethod
     def of_stack(cls, stack: Array) -> "Trajectory":
-        """From the three quantities at steps 0 … N."""
-        return cls(stack[0], stack[1], stack[2, :-1])
+        """View an array of X, V and U, shape (3, N + 1, unknowns), as a path. U_N is dropped."""
+        displacement, velocity, control = stack
+        return cls(displacement, velocity, control[:-1])
 
     def running_costs(self, system: System) -> Array:
+        """Return what each of the steps 0 … N adds to the path's cost, including the goals."""
         costs = system.running_costs(self.displacement, self.velocity, self.control)
         if self.signals is not None:
             costs[:-1] += system.goal_costs(self.signals)
         return costs
 
     def cost(self, system: System) -> float:
+        """Return the total cost of this path."""
         return float(self.running_costs(system).sum())
 
 
 def simulate(
     system: System, controls: Array | None = None, increments: Array | None = None
 ) -> Trajectory:
-    """The path that a control and the noise produce. By default there is neither."""
-    given = system.control.effort.space.zeros(system.steps) if controls is None else controls
+    """Simulate one path under an open-loop control.
+
+    Args:
+        system: The system.
+        controls: A block with a row for each of the N steps, or None for no control.
+        increments: The Wiener increments, shape (N, m), or None for no noise.
+    """
+    if controls is None:
+        controls = system.control.effort.space.zeros(system.steps)
     if increments is None:
-        system, increments = system.with_data(system.data.without_noise()), system.wiener.zeros()
-    states = np.empty((2, system.steps + 1, system.space.local_size))
-    for n, (X, V, _) in enumerate(system.march(lambda n, *_: given[n, None], increments[None])):
-        states[:, n] = X[0], V[0]
-    return Trajectory(states[0], states[1], given)
+        increments = system.wiener.zeros()
+        system = system.with_data(system.data.without_noise())
+
+    def open_loop(step: int, X: Array, V: Array) -> Array:
+        return controls[step, None]
+
+    displacement, velocity = np.empty((2, system.steps + 1, system.space.local_size))
+    for n, state in enumerate(system.march(open_loop, increments[None])):
+        displacement[n] = state.displacement[0]
+        velocity[n] = state.velocity[0]
+    return Trajectory(displacement, velocity, controls)
 
 
 class ForwardBackwardSweep(NamedTuple):
-    """Several paths, shaped (steps, paths, unknowns).
+    """The states and the pathwise adjoints of several paths.
 
     Attributes:
-        adjoint: The derivative of each path's cost in τ load, with no conditional expectation.
+        displacement: X, shape (N + 1, paths, unknowns).
+        velocity: V, shape (N + 1, paths, unknowns).
+        control: U, shape (N, paths, unknowns of the control).
+        adjoint: The gradient of each path's state cost with respect to τ · load, shape
+            (N, paths, unknowns). No conditional expectation is taken.
     """
 
     displacement: Array
@@ -71,36 +105,54 @@ class ForwardBackwardSweep(NamedTuple):
 
     @classmethod
     def of(cls, system: System, rule: Rule, increments: Array) -> "ForwardBackwardSweep":
+        """Simulate forwards under a control law, and then solve the adjoint equation backwards.
+
+        The increments have shape (paths, N, m). The adjoint treats the controls as fixed.
+        """
         steps = system.steps
         paths = len(increments)
-        X, V, y = np.empty((3, steps + 1, paths, system.space.local_size))
+        X, V, adjoint = np.empty((3, steps + 1, paths, system.space.local_size))
         U = np.empty((steps + 1, paths, system.control.effort.space.local_size))
         for n, state in enumerate(system.march(rule, increments)):
             X[n], V[n], U[n] = state
-        on_state = [system.space.zeros(paths) for _ in range(2)]
+
+        # The gradients of the cost from step n + 1 onwards, with respect to that step's state.
+        X_gradient = system.space.zeros(paths)
+        V_gradient = system.space.zeros(paths)
         for n in reversed(range(steps)):
-            for of, slope in system.stage_cost(n + 1, X[n + 1], V[n + 1]).gradients().items():
-                on_state[of] += slope
-            *on_state, y[n] = system.dynamics.step_back(*on_state)
+            stage_gradients = system.stage_cost(n + 1, X[n + 1], V[n + 1]).gradients()
+            if DISPLACEMENT in stage_gradients:
+                X_gradient += stage_gradients[DISPLACEMENT]
+            if VELOCITY in stage_gradients:
+                V_gradient += stage_gradients[VELOCITY]
+            X_gradient, V_gradient, adjoint[n] = system.dynamics.step_back(X_gradient, V_gradient)
             if system.multiplicative:
-                on_state[0] += (increments[:, n] @ system.gamma)[:, None] * system.body.mass(y[n])
-        return cls(X, V, U[:-1], y[:-1])
+                # X also enters through the impulse (γ·ΔWₙ) X.
+                gamma_dW = increments[:, n] @ system.gamma
+                X_gradient += gamma_dW[:, None] * system.body.mass(adjoint[n])
+        return cls(displacement=X, velocity=V, control=U[:-1], adjoint=adjoint[:-1])
 
 
 def uncontrolled_cost(system: System) -> float:
-    """The expected cost of U = 0 under additive noise.
+    """Return the exact expected cost of U = 0 under additive noise.
 
-    Without control, the response to a kick depends only on the time since, so each shape of σ is
-    struck once.
+    It is the cost of the mean path, plus that of the response to each independent increment. The
+    response to an impulse depends only on the time since, so one simulation for each shape of σ
+    serves all steps.
     """
     noise = system.data.noise
-    total = 0.0
-    correlated = noise.component[:, None] == noise.component
+    same_component = noise.same_component
+    noise_cost = 0.0
     X = V = np.zeros_like(noise.shapes)
     for lag in range(1, system.steps + 1):
-        X, V = system.dynamics.step(X, V, noise.shapes if lag == 1 else None)
+        impulse = noise.shapes if lag == 1 else None
+        X, V = system.dynamics.step(X, V, impulse)
+        # The weights of the impulses whose response at this lag lies within the horizon.
         weights = noise.weights[: system.steps + 1 - lag]
         for term in system.terms:
-            gram = correlated * term.matrix.inner(*[(X, V)[term.of]] * 2)
-            total += float(term.weights[lag:] @ np.sum(weights @ gram * weights, axis=1))
-    return simulate(system).cost(system) + system.tau * total / 2
+            response = X if term.of == DISPLACEMENT else V
+            gram = same_component * term.matrix.inner(response, response)
+            squared_norms = np.sum((weights @ gram) * weights, axis=1)
+            noise_cost += float(term.weights[lag:] @ squared_norms)
+    # Each increment has the variance τ.
+    return simulate(system).cost(system) + system.tau * noise_cost / 2

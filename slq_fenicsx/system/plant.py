@@ -1,10 +1,8 @@
-"""All of a problem that does not change with time."""
+"""The time-invariant part of a problem: the structure, its devices and the weights of the cost."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
-
-import numpy as np
 
 from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array
@@ -14,18 +12,23 @@ from slq_fenicsx.system.control import Control
 from slq_fenicsx.system.cost import Penalty
 from slq_fenicsx.system.sensors import Sensors
 
-#: A matrix's products between some modes.
+#: A function from a matrix A to its Gram matrix φᵢᵀAφⱼ in some basis.
 type Gram = Callable[[Matrix], Array]
 
 
 @dataclass(frozen=True, eq=False)
 class SecondOrderPlant:
-    """MẌ + DẊ + KX = Bu + FẆ, which costs ½ (Σ penalties + α uᵀEu) for each unit of time.
+    """The plant MẌ + DẊ + KX = Bu + FẆ, with the running cost Σ penalties + ½ α uᵀEu.
 
     Attributes:
-        sensors: Without them, the control sees the whole state.
+        body: M, D and K.
+        control: B and E.
+        penalties: The terms of the state's cost.
+        alpha: The weight α of the control.
+        sensors: The measured outputs, or None if the controller sees the full state.
         noise: The columns of F, as a block. A `System` has its noise among its data instead.
-        goals: What they read, as if they were sensors. The penalties do not hold their cost.
+        goals: The rows that the performance outputs read, in the same form as sensors. Their cost
+            is not among the penalties.
         channels: The devices' names, limits and filters.
     """
 
@@ -40,10 +43,9 @@ class SecondOrderPlant:
 
     @property
     def decouples(self) -> bool:
-        """Whether each eigenvector of Kφ = λMφ is a problem of its own."""
-        in_modes = all(penalty.combination is not None for penalty in self.penalties)
+        """Whether the problem splits into an independent one for each eigenvector of Kφ = λMφ."""
         return (
-            in_modes
+            all(penalty.combination is not None for penalty in self.penalties)
             and self.control.mass_multiple is not None
             and self.body.nonproportional_damping is None
         )
@@ -51,31 +53,38 @@ class SecondOrderPlant:
     def in_modes(
         self, eigenvalues: Array, control: Control, gram: Gram | None = None
     ) -> "SecondOrderPlant":
-        """In a basis that is orthonormal in M and makes K diagonal, and with no sensors.
+        """Return the Galerkin projection on a basis that is orthonormal in M and diagonalises K.
 
-        `gram` is asked for the matrices that couple the modes.
+        The result has no sensors, noise, goals or channels.
+
+        Args:
+            eigenvalues: The diagonal of the projected K.
+            control: The control, already projected.
+            gram: The projection of any other matrix. It is needed only if the damping or a
+                penalty couples the modes.
         """
 
         @cache
-        def coupling(matrix: Matrix) -> ReplicatedMatrix:
+        def project_matrix(matrix: Matrix) -> ReplicatedMatrix:
             assert gram is not None
-            products = gram(matrix)
-            return ReplicatedMatrix((products + products.T) / 2)
+            projected = gram(matrix)
+            return ReplicatedMatrix((projected + projected.T) / 2)
 
-        def projected(penalty: Penalty) -> Penalty:
-            if (known := penalty.combination) is None:
-                return replace(penalty, matrix=coupling(penalty.matrix))
-            return replace(
-                penalty, matrix=ReplicatedMatrix(known.mass + known.stiffness * eigenvalues)
-            )
+        def project_penalty(penalty: Penalty) -> Penalty:
+            combination = penalty.combination
+            if combination is None:
+                return replace(penalty, matrix=project_matrix(penalty.matrix))
+            diagonal = combination.mass + combination.stiffness * eigenvalues
+            return replace(penalty, matrix=ReplicatedMatrix(diagonal))
 
+        damping = self.body.nonproportional_damping
         body = replace(
             self.body,
-            mass=ReplicatedMatrix(np.ones(len(eigenvalues))),
+            mass=ReplicatedMatrix.identity(len(eigenvalues)),
             stiffness=ReplicatedMatrix(eigenvalues),
-            nonproportional_damping=self.body.nonproportional_damping
-            and coupling(self.body.nonproportional_damping),
+            nonproportional_damping=None if damping is None else project_matrix(damping),
             solvers=None,
             rigid=None,
         )
-        return SecondOrderPlant(body, control, tuple(map(projected, self.penalties)), self.alpha)
+        penalties = tuple(project_penalty(penalty) for penalty in self.penalties)
+        return SecondOrderPlant(body, control, penalties, self.alpha)

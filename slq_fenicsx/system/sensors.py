@@ -1,4 +1,4 @@
-"""What the controller may see."""
+"""The measurement equation, and finite-horizon control laws that use only the measurements."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,19 +10,22 @@ from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.linalg.triangular import solve_lower
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.signals.channels import Channel
-from slq_fenicsx.system.cost import VELOCITY
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """yₙ,ⱼ = Cⱼ(Xₙ, Vₙ) + ρⱼ ΔZₙ,ⱼ/τ for n = 0 … N−1. uₙ may use y₀ … yₙ.
+    """The q measurements yₙ,ⱼ = Cⱼ(Xₙ, Vₙ) + ρⱼ ΔZₙ,ⱼ/τ, for n = 0 … N−1.
+
+    The ΔZ are Wiener increments that are independent of the ΔW. The control uₙ may use y₀ … yₙ.
 
     Attributes:
-        rows: Those of C, as a block.
-        of: Whether each reads the displacement or the velocity.
-        noise: ρ.
-        on_velocity: Further rows, whose readings of the velocity are added. Only matrices that
-            users bring have them, and those are not run in time.
+        rows: The rows of C, as a block.
+        states: The distribution of the structure's unknowns, which are the columns of `rows`.
+        of: Whether each row reads the `DISPLACEMENT` or the `VELOCITY`, shape (q,).
+        noise: The amplitudes ρ of the sensors' white noise, shape (q,).
+        on_velocity: A second block of rows, whose readings of the velocity are added. Only plants
+            given by their matrices have it, and those are not simulated in time.
     """
 
     rows: Array
@@ -39,47 +42,66 @@ class Sensors:
         channels: Sequence[Channel],
         on_velocity: Array | None = None,
     ) -> "Sensors":
-        of = np.array([channel.state_variable * (on_velocity is None) for channel in channels])
-        return cls(rows, states, of, np.array([c.noise_density for c in channels]), on_velocity)
+        """Build sensors that take their measured quantities and their noise from channels.
+
+        If there are separate rows for the velocity, all of `rows` read the displacement.
+        """
+        if on_velocity is None:
+            state_variables = [channel.state_variable for channel in channels]
+        else:
+            state_variables = [DISPLACEMENT for _ in channels]
+        noise = np.array([channel.noise_density for channel in channels])
+        return cls(rows, states, np.array(state_variables), noise, on_velocity)
 
     def __len__(self) -> int:
+        """Return the number of sensors."""
         return len(self.rows)
 
     def split_rows(self) -> tuple[Array, Array]:
-        """The rows that act on the displacement, and those on the velocity."""
-        on_velocity = self.rows * (self.of == VELOCITY)[:, None]
-        further = 0.0 if self.on_velocity is None else self.on_velocity
-        return self.rows - on_velocity, on_velocity + further
+        """Return the blocks C_X and C_V, of q rows each, for which y = C_X X + C_V V."""
+        reads_velocity = self.of == VELOCITY
+        velocity_rows = self.rows * reads_velocity[:, None]
+        displacement_rows = self.rows - velocity_rows
+        extra_rows = 0.0 if self.on_velocity is None else self.on_velocity
+        return displacement_rows, velocity_rows + extra_rows
 
     def mapped(self, change: Callable[[Array], Array]) -> "Sensors":
-        """In coordinates that every rank holds."""
+        """Return the sensors in reduced coordinates, which every rank holds.
+
+        `change` takes a block of rows to those coordinates.
+        """
         rows = change(self.rows)
-        further = None if self.on_velocity is None else change(self.on_velocity)
-        return replace(
-            self, rows=rows, states=Distribution.replicated(rows.shape[1]), on_velocity=further
-        )
+        extra_rows = None if self.on_velocity is None else change(self.on_velocity)
+        space = Distribution.replicated(rows.shape[1])
+        return replace(self, rows=rows, states=space, on_velocity=extra_rows)
 
     def on(self, block: Array) -> Array:
-        """Every row of C on every field."""
+        """Apply every row of C to every field of a block, giving shape (fields, q). Collective."""
         return self.states.sum(block @ self.rows.T)
 
     def choose(self, on_X: Array, on_V: Array) -> Array:
+        """Select each sensor's own reading from those of X and of V, both of shape (..., q)."""
         return np.where(self.of == VELOCITY, on_V, on_X)
 
     def signals(self, X: Array, V: Array) -> Array:
-        """The readings without their noise."""
+        """Return the noise-free readings of a block of states, shape (states, q). Collective."""
         return self.choose(self.on(X), self.on(V))
 
     def errors(self, increments: Array, tau: float) -> Array:
-        """ΔZ are the last columns of the increments."""
-        return self.noise / tau * increments[..., -len(self) :]
+        """Return the measurement noise ρ ΔZ/τ. The ΔZ are the increments' last q columns."""
+        sensor_increments = increments[..., -len(self) :]
+        return self.noise / tau * sensor_increments
 
 
 class OutputFeedback(NamedTuple):
-    """u = offset + gain · y − echo · u, where u and y hold one step's values after the other.
+    """The causal control law u = offset + gain @ y − echo @ u, over all N steps at once.
 
-    The echo acts on earlier controls only. Solving for u removes it, but if the controller is
-    unstable on its own, the gain then grows exponentially and rounding spoils it.
+    The vectors u and y hold the p controls and the q readings of one step after the other.
+
+    Attributes:
+        offset: The open-loop part, shape (Np,).
+        gain: The block lower triangular gain on the readings, shape (Np, Nq).
+        echo: The strictly lower triangular gain on earlier controls, shape (Np, Np), or None.
     """
 
     offset: Array
@@ -87,7 +109,12 @@ class OutputFeedback(NamedTuple):
     echo: Array | None = None
 
     def solved(self) -> "OutputFeedback":
+        """Return the equivalent law u = offset + gain @ y, which does not use earlier controls.
+
+        If the controller is unstable on its own, that gain grows exponentially with the lag, and
+        round-off can make this form useless.
+        """
         if self.echo is None:
             return self
-        loop = np.eye(len(self.echo)) + self.echo
-        return OutputFeedback(solve_lower(loop, self.offset), solve_lower(loop, self.gain))
+        lower = np.eye(len(self.echo)) + self.echo
+        return OutputFeedback(solve_lower(lower, self.offset), solve_lower(lower, self.gain))

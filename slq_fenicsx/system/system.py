@@ -1,4 +1,4 @@
-"""The one thing between finite elements and solvers."""
+"""The discrete finite-horizon control problem, which is all that a solver is given."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,23 +11,27 @@ from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Control
-from slq_fenicsx.system.cost import Square, StageCost, Term
+from slq_fenicsx.system.cost import DISPLACEMENT, EvaluatedTerm, StageCost, Term
 from slq_fenicsx.system.data import Data
 from slq_fenicsx.system.dynamics import Dynamics
 from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 from slq_fenicsx.system.wiener import Wiener
 
-#: From a step, and blocks of displacements and velocities, to a block of controls.
+#: A control law: from a step, and blocks of displacements and velocities, to a block of controls.
 type Rule = Callable[[int, Array, Array], Array]
-#: From a step and a block of displacements to a block of kicks.
+#: A function from a step and a block of displacements to the block of that step's impulses.
 type ImpulseRule = Callable[[int, Array], Array]
 
-_STEPS_AT_ONCE = 16
+# A path's cost is summed over this many steps at a time, so that temporaries stay small beside it.
+_STEPS_PER_CHUNK = 16
 
 
 class State(NamedTuple):
-    """At one step, with a row for each path. At step N the control is zero."""
+    """The state and the control at one step, as blocks with a row for each path.
+
+    At the final step N, the control is zero.
+    """
 
     displacement: Array
     velocity: Array
@@ -36,15 +40,24 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Minimise (4.2), the expectation of Σ terms + ½ ατ Σₙ uₙᵀEuₙ, under the dynamics with
+    """A stochastic linear-quadratic control problem over N time steps.
 
-        load = Buₙ        kick = τfₙ + Σᵢ (σᵢ(tₙ) + γᵢXₙ) ΔWₙ,ᵢ
+    Minimise (4.2), the expectation of Σ terms + ½ ατ Σₙ uₙᵀEuₙ, subject to `Dynamics` with
 
-    The unknowns may be those of a mesh, or coordinates in a basis.
+        load = Buₙ        impulse = τfₙ + Σᵢ (σᵢ(tₙ) + γᵢXₙ) ΔWₙ,ᵢ
+
+    The unknowns may be those of a mesh, or coordinates in a reduced basis.
+
+    Attributes:
+        plant: The matrices, the devices and the weights of the running cost.
+        dynamics: The time step of the plant's body. Variants of a system share this object, and
+            with it one factorisation.
+        beta: The weight β of the tracking error at the final time.
+        data: The initial state, the target, the source f and the additive noise σ.
+        gamma: The coefficients γ of the multiplicative noise, shape (m,).
     """
 
     plant: SecondOrderPlant
-    #: Of the plant's body. Variants of a system share it, and so its factor.
     dynamics: Dynamics
     beta: float
     data: Data
@@ -52,125 +65,170 @@ class System:
 
     @property
     def body(self) -> Body:
+        """The mass, damping and stiffness matrices."""
         return self.plant.body
 
     @property
     def control(self) -> Control:
+        """The input matrix B and the control weight E."""
         return self.plant.control
 
     @property
     def sensors(self) -> Sensors | None:
+        """The sensors, or None if the controller sees the full state."""
         return self.plant.sensors
 
     @property
     def alpha(self) -> float:
+        """The weight α of the control in the cost."""
         return self.plant.alpha
 
     @property
     def space(self) -> Distribution:
+        """The distribution of the state's unknowns over the ranks."""
         return self.body.space
-
-    @cached_property
-    def terms(self) -> tuple[Term, ...]:
-        running = np.full(self.steps, self.tau)
-        return tuple(
-            Term(p.matrix, np.append(p.weight * running, self.beta * p.tracks), p.of, p.tracks)
-            for p in self.plant.penalties
-        )
 
     @property
     def tau(self) -> float:
+        """The length τ of a time step."""
         return self.dynamics.tau
 
     @property
     def steps(self) -> int:
+        """The number N of time steps."""
         return len(self.data.noise.weights)
 
     @property
     def wiener(self) -> Wiener:
-        return Wiener(self.steps, self.tau, len(self.gamma), len(self.sensors or ()))
+        """The Wiener process that drives the system and the noise of its sensors."""
+        sensor_count = 0 if self.sensors is None else len(self.sensors)
+        return Wiener(self.steps, self.tau, components=len(self.gamma), sensors=sensor_count)
 
     @property
     def multiplicative(self) -> bool:
+        """Whether there is multiplicative noise: γ ≠ 0."""
         return bool(self.gamma.any())
 
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms of the state's cost: each penalty by the left rectangle rule in time."""
+        step_lengths = np.full(self.steps, self.tau)
+        terms = []
+        for penalty in self.plant.penalties:
+            terminal_weight = self.beta if penalty.tracks else 0.0
+            weights = np.append(penalty.weight * step_lengths, terminal_weight)
+            terms.append(Term(penalty.matrix, weights, penalty.of, penalty.tracks))
+        return tuple(terms)
+
     def with_data(self, data: Data) -> "System":
+        """Return the system with other data. It shares this one's factorisation."""
         return replace(self, data=data)
 
     def for_law(self) -> "System":
-        """Without what does not move the optimal feedback: initial data, and additive noise."""
+        """Return the system without the data on which the optimal feedback law does not depend.
+
+        Those are the initial state and, unless γ ≠ 0, the additive noise.
+        """
         data = self.data if self.multiplicative else self.data.without_noise()
-        return self.with_data(replace(data, initial=data.noise_only().initial))
+        zero_state = data.noise_only().initial
+        return self.with_data(replace(data, initial=zero_state))
 
     def since(self, step: int, state: Array) -> "System":
-        """The problem that remains at a step, from a displacement and a velocity."""
+        """Return the problem that remains at a step, from a `state` with the two rows X and V."""
         return self.with_data(self.data.since(step, state))
 
     def on(self, plant: SecondOrderPlant, data: Data) -> "System":
-        """The same problem in other coordinates."""
+        """Return the system with another plant and data, such as their projections on a basis."""
         return replace(self, plant=plant, dynamics=Dynamics(plant.body, self.tau), data=data)
 
     def gamma_sigma(self, step: int) -> Array:
-        """The weights of σ's shapes in Σᵢ γᵢσᵢ(tₙ)."""
+        """Return the weights of σ's shapes in Σᵢ γᵢσᵢ(tₙ), the cross term of the two noises."""
         noise = self.data.noise
         if not self.multiplicative:
             return np.zeros(len(noise.shapes))
         return self.gamma[noise.component] * noise.weights[step]
 
     def impulses(self, increments: Array) -> ImpulseRule:
-        """For increments shaped (paths, N, m)."""
+        """Return the impulses of source and noise, for increments of shape (paths, N, m)."""
         additive = self.with_source(self.data.noise.along(increments))
         if not self.multiplicative:
             return additive
-        scaling = increments @ self.gamma
-        return lambda step, X: additive(step, X) + scaling[:, step, None] * X
+        gamma_dW = increments @ self.gamma
+        return lambda step, X: additive(step, X) + gamma_dW[:, step, None] * X
 
     def with_source(self, noise: Callable[[int], Array]) -> ImpulseRule:
+        """Add the source's impulse τfₙ to a function that gives the noise's impulses at a step."""
         source = self.data.source
         if not len(source.shapes):
             return lambda step, X: noise(step)
         return lambda step, X: noise(step) + self.tau * source[step]
 
     def march(self, rule: Rule, increments: Array) -> Iterator[State]:
-        """Steps 0 … N of the paths with these increments."""
+        """Yield steps 0 … N under a control law, for increments of shape (paths, N, m)."""
         return self.march_with_impulses(rule, self.impulses(increments), len(increments))
 
     def march_with_impulses(self, rule: Rule, impulses: ImpulseRule, paths: int) -> Iterator[State]:
-        X, V = np.repeat(self.data.initial[:][:, None], paths, axis=1)
+        """Yield steps 0 … N of several paths under a control law, driven by the given impulses."""
+        X, V = self._initial_blocks(paths)
         for n in range(self.steps):
             U = rule(n, X, V)
             yield State(X, V, U)
             X, V = self.dynamics.step(X, V, impulses(n, X), self.control.load(U))
         yield State(X, V, self.control.effort.space.zeros(len(X)))
 
+    def _initial_blocks(self, paths: int) -> Array:
+        """Return X₀ and V₀ repeated for each path, shape (2, paths, unknowns)."""
+        initial_state = self.data.initial[:]
+        return np.repeat(initial_state[:, None], paths, axis=1)
+
     def stage_cost(
         self, step: int | slice, X: Array, V: Array, tracking: slice = slice(None)
     ) -> StageCost:
-        """Of states at one step, or with a row for each of some. Only `tracking` has a target."""
-        squares = []
+        """Evaluate the terms of the state's cost on a block of states.
+
+        Args:
+            step: The step of all rows, or a range of steps with one for each row.
+            X: The displacements.
+            V: The velocities.
+            tracking: The rows from which the target is subtracted. By default, all.
+        """
+        evaluated = []
         for term in self.terms:
-            residual = (X, V)[term.of]
+            residual = X if term.of == DISPLACEMENT else V
             if term.tracks and len(self.data.target.shapes):
                 residual = residual.copy()
                 residual[tracking] -= self.data.target[step]
-            squares.append(Square(term.of, term.weights[step], residual, term.matrix(residual)))
-        return StageCost(squares)
+            evaluated.append(
+                EvaluatedTerm(
+                    state_variable=term.of,
+                    weight=term.weights[step],
+                    residual=residual,
+                    matrix_times_residual=term.matrix(residual),
+                )
+            )
+        return StageCost(evaluated)
 
     def efforts(self, controls: Array) -> Array:
-        """½ ατ uᵀEu for each row."""
+        """Return the control cost ½ ατ uᵀEu of one step, for each row u. Collective."""
         return self.alpha * self.tau / 2 * self.control.effort.squared_norms(controls)
 
     def goal_costs(self, signals: Array) -> Array:
-        """½ τ Σ weight·z² for each row, whose last entries are the goals."""
+        """Return ½ τ Σ weight · z² for each row of signals, whose last columns are the goals z."""
         weights = self.plant.channels.weights
-        return self.tau / 2 * signals[:, signals.shape[1] - len(weights) :] ** 2 @ weights
+        first_goal = signals.shape[1] - len(weights)
+        goals = signals[:, first_goal:]
+        return (self.tau / 2 * goals**2) @ weights
 
     def running_costs(self, X: Array, V: Array, U: Array) -> Array:
-        """What each of the steps 0 … N adds to the cost of one path."""
+        """Return what each of the steps 0 … N adds to one path's cost, goals aside. Collective.
+
+        X and V have a row for each of these steps, and U for each but the last.
+        """
         costs = np.zeros(self.steps + 1)
-        # A few steps at a time, so that the temporaries stay small beside the path.
-        for first in range(0, self.steps + 1, _STEPS_AT_ONCE):
-            steps = slice(first, first + _STEPS_AT_ONCE)
-            costs[steps] = self.space.sum(self.stage_cost(steps, X[steps], V[steps]).values())
-            costs[:-1][steps] += self.efforts(U[steps])
+        controlled_costs = costs[:-1]
+        for first in range(0, self.steps + 1, _STEPS_PER_CHUNK):
+            chunk = slice(first, first + _STEPS_PER_CHUNK)
+            local_state_costs = self.stage_cost(chunk, X[chunk], V[chunk]).values()
+            costs[chunk] = self.space.sum(local_state_costs)
+            controlled_costs[chunk] += self.efforts(U[chunk])
         return costs

@@ -1,4 +1,8 @@
-"""Increments of the Wiener process, shaped (paths, N, m). With q sensors, ΔZ follow ΔW."""
+"""Increments of the Wiener process: drawing them, summing them, and checking a user's own.
+
+One path's increments are a table with a row for each of the N steps. Its columns are the m
+increments ΔW of the process noise, and then the q increments ΔZ of any sensors' noise.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,9 +13,21 @@ from numpy.typing import ArrayLike
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 
+# The second entry of the spawn key that sets a path's sensor noise apart from its process noise.
+_SENSOR_STREAM = 1
+
 
 @dataclass(frozen=True)
 class Wiener:
+    """A standard Wiener process on a uniform time grid, whose increments have the variance τ.
+
+    Attributes:
+        steps: The number N of time steps.
+        tau: Their length τ.
+        components: The number m of components of the process noise.
+        sensors: The number q of sensors, each with a component of its own.
+    """
+
     steps: int
     tau: float
     components: int
@@ -19,38 +35,54 @@ class Wiener:
 
     @property
     def columns(self) -> int:
+        """The number m + q of increments in each step."""
         return self.components + self.sensors
 
     def zeros(self) -> Array:
-        """The increments of a path without noise."""
+        """Return the increments of a path without noise, shape (N, m + q)."""
         return np.zeros((self.steps, self.columns))
 
     def draw(self, seed: int, paths: Sequence[int]) -> Array:
-        """Path k has streams of its own, so nothing but the seed and k decides its ΔW."""
-        increments = self._normal(seed, [(path,) for path in paths], self.components)
+        """Draw the increments of the paths with these numbers, shape (paths, N, m + q).
+
+        Each path has its own random streams. So its ΔW depend only on the seed and its number, and
+        not on the other paths, the sensors or the number of ranks.
+        """
+        process_keys = [(path,) for path in paths]
+        increments = self._standard_normal(seed, process_keys, self.components)
         if self.sensors:
-            own = self._normal(seed, [(path, 1) for path in paths], self.sensors)
-            increments = np.concatenate([increments, own], axis=2)
+            sensor_keys = [(path, _SENSOR_STREAM) for path in paths]
+            sensor_increments = self._standard_normal(seed, sensor_keys, self.sensors)
+            increments = np.concatenate([increments, sensor_increments], axis=2)
         increments *= np.sqrt(self.tau)
         return increments
 
-    def _normal(self, seed: int, keys: list[tuple[int, ...]], columns: int) -> Array:
-        tables = np.empty((len(keys), self.steps, columns))
-        for key, table in zip(keys, tables, strict=True):
+    def _standard_normal(
+        self, seed: int, spawn_keys: Sequence[tuple[int, ...]], columns: int
+    ) -> Array:
+        """Draw a table of shape (N, columns) from the stream of each key."""
+        tables = np.empty((len(spawn_keys), self.steps, columns))
+        for key, table in zip(spawn_keys, tables, strict=True):
             stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
             np.random.Generator(stream).standard_normal(out=table)
         return tables
 
 
 def wiener_process(increments: Array) -> Array:
-    """W(tₙ) for n = 0 … N−1, which holds nothing of ΔWₙ."""
-    wiener = np.zeros_like(increments)
-    np.cumsum(increments[..., :-1, :], axis=-2, out=wiener[..., 1:, :])
-    return wiener
+    """Return W(tₙ) = ΔW₀ + … + ΔWₙ₋₁ for n = 0 … N−1, in the increments' shape (..., N, m)."""
+    process = np.zeros_like(increments)
+    np.cumsum(increments[..., :-1, :], axis=-2, out=process[..., 1:, :])
+    return process
 
 
 def checked_increments(given: ArrayLike, steps: int, components: int) -> Array:
-    """One path's table, shaped (N, m)."""
+    """Return a user's increments for one path as a float array of shape (steps, components).
+
+    With one component, a vector is accepted too.
+
+    Raises:
+        InputError: If they have another shape, or are not finite real numbers.
+    """
     try:
         table = np.asarray(given)
     except ValueError:
@@ -65,7 +97,8 @@ def checked_increments(given: ArrayLike, steps: int, components: int) -> Array:
             f"increments: needs {steps} rows (time.steps) and {components} columns (noise "
             f"components, then any sensors), but has shape {table.shape}{hint}"
         )
-    if not np.isfinite(table).all():
-        row = np.isfinite(table).all(axis=1).argmin()
-        raise InputError(f"increments: row {row + 1} holds NaN or infinity")
+    row_is_finite = np.isfinite(table).all(axis=1)
+    if not row_is_finite.all():
+        first_bad_row = row_is_finite.argmin()
+        raise InputError(f"increments: row {first_bad_row + 1} holds NaN or infinity")
     return table.astype(np.float64)
