@@ -1,4 +1,7 @@
-"""The `slq` command with a stopwatch on some of its parts. Prints them, and the memory, as JSON."""
+"""Run the `slq` command with timers on its main parts, and print their seconds as JSON.
+
+The output also has the peak resident memory in bytes, summed over the ranks.
+"""
 
 import json
 import resource
@@ -17,51 +20,61 @@ from slq_fenicsx.solvers.coupled import growth
 from slq_fenicsx.solvers.coupled.bases import Bases
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.modal import adaptive
-from slq_fenicsx.solvers.modal import route as modal
+from slq_fenicsx.solvers.modal import route as modal_route
 from slq_fenicsx.solvers.responses.impulses import ImpulseResponses
 from slq_fenicsx.solvers.responses.route import ResponseFeedback
 
-seconds: dict[str, float] = defaultdict(float)
-running: list[str] = []
+seconds_by_part: dict[str, float] = defaultdict(float)
+#: The parts of the timed calls that are in progress, the innermost last.
+active_parts: list[str] = []
 
 
-def watch(owner: object, name: str, part: str) -> None:
-    """Time within another watched call counts for the inner one."""
+def add_timer(owner: object, name: str, part: str) -> None:
+    """Wrap a function of a module or class, so that its time counts for a part.
+
+    The time of a timed call within another counts for the inner one only.
+    """
     function: Callable[..., Any] = getattr(owner, name)
 
-    def watched(*arguments: Any, **options: Any) -> Any:
-        running.append(part)
+    def timed(*arguments: Any, **options: Any) -> Any:
+        active_parts.append(part)
         started = time.perf_counter()
         try:
             return function(*arguments, **options)
         finally:
-            running.pop()
-            spent = time.perf_counter() - started
-            seconds[part] += spent
-            if running:
-                seconds[running[-1]] -= spent
+            active_parts.pop()
+            elapsed = time.perf_counter() - started
+            seconds_by_part[part] += elapsed
+            if active_parts:
+                seconds_by_part[active_parts[-1]] -= elapsed
 
-    setattr(owner, name, watched)
+    setattr(owner, name, timed)
 
 
-watch(LinearSolver, "__init__", "factor")
-watch(LinearSolver, "__call__", "solves")
-watch(KrylovSpace, "expand", "basis")
-watch(Bases, "reduction", "basis")
-watch(growth._Growth, "_extend", "basis")
-watch(ImpulseResponses, "__init__", "basis")
-watch(growth, "judge", "estimate")
-watch(CoupledRiccati, "__init__", "dense")
-watch(ResponseFeedback, "solve", "dense")
-watch(modal, "dense_modes", "dense")
-watch(KrylovSpace, "ritz_pairs", "estimate")
-watch(adaptive, "_estimate", "estimate")
-watch(output, "_write_samples", "paths")
-watch(Solution, "path", "fields")
-watch(output, "write_paraview", "fields")
+add_timer(LinearSolver, "__init__", "factor")
+add_timer(LinearSolver, "__call__", "solves")
+
+add_timer(KrylovSpace, "expand", "basis")
+add_timer(Bases, "reduction", "basis")
+add_timer(growth._Growth, "_extend", "basis")
+add_timer(ImpulseResponses, "__init__", "basis")
+
+add_timer(growth, "judge", "estimate")
+add_timer(KrylovSpace, "ritz_pairs", "estimate")
+add_timer(adaptive, "estimate_error", "estimate")
+
+add_timer(CoupledRiccati, "__init__", "dense")
+add_timer(ResponseFeedback, "solve", "dense")
+add_timer(modal_route, "dense_modes", "dense")
+
+add_timer(output, "_write_samples", "paths")
+add_timer(Solution, "path", "fields")
+add_timer(output, "write_paraview", "fields")
 
 status = main()
-peak = MPI.COMM_WORLD.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+# Linux reports kibibytes.
+local_peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+peak_bytes = MPI.COMM_WORLD.allreduce(local_peak_bytes)
 if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps({"parts": seconds, "bytes": peak}))
+    print(json.dumps({"parts": seconds_by_part, "bytes": peak_bytes}))
 sys.exit(status)

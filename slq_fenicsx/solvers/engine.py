@@ -1,4 +1,4 @@
-"""What every method provides."""
+"""The interface through which every solver provides paths, samples and statistics."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Container, Iterator
@@ -11,45 +11,72 @@ from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.sensors import OutputFeedback
 from slq_fenicsx.system.system import System
 
-#: From increments (paths, N, m) to costs (paths,) and values (paths, N+1, 3, points). Where a
-#: `Trajectory` has signals, they follow the points.
+#: Maps Wiener increments (paths, N, m) to costs (paths,) and values (paths, N + 1, 3, points).
+#: If the paths carry filtered signals of sensors and goals, those follow the points.
 type Sampler = Callable[[Array], tuple[Array, Array]]
-#: For each step that was asked for: mean and variance, both shaped (3, points).
+#: Yields the mean and the variance, both of shape (3, points), at each requested step.
 type Moments = Iterator[tuple[Array, Array]]
-#: From a step and a state, as a block of displacement and velocity, to the optimal control.
+#: Maps a step and a state (a block of two rows, X and V) to the optimal control (one row).
 type Law = Callable[[int, Array], Array]
 
 #: The order along every axis of length 3. At step N there is no control, and it counts as 0.
 QUANTITIES = ("displacement", "velocity", "control")
+#: The position of the control in `QUANTITIES`, after `DISPLACEMENT` and `VELOCITY`.
+CONTROL = QUANTITIES.index("control")
 #: The entries of `Statistics`, in the order in which files list them.
 STATISTICS = tuple(f"{quantity}_{kind}" for quantity in QUANTITIES for kind in ("mean", "std"))
+
+# The cache of solved paths takes at most this fraction of the memory budget, and this many bytes.
+_PATH_CACHE_FRACTION = 0.25
+_PATH_CACHE_BYTES = 2**28
+# Displacement, velocity, control and adjoint, in double precision.
+_PATH_BYTES_PER_UNKNOWN_AND_STEP = 32
 
 
 @dataclass(frozen=True)
 class View:
-    """Linear maps from blocks of states and of controls to their values at the same points."""
+    """Linear maps that evaluate states and controls at one set of output points.
+
+    Attributes:
+        state: Maps a block of displacements or velocities to values of shape (rows, points).
+        control: Maps a block of controls to values of shape (rows, points).
+    """
 
     state: Callable[[Array], Array]
     control: Callable[[Array], Array]
 
     @property
     def on_mesh(self) -> bool:
-        """Whether the points are the unknowns themselves."""
+        """Whether the output points are the unknowns themselves."""
         return self.state is np.asarray
 
     def __call__(self, X: Array, V: Array, U: Array) -> Array:
-        """Shaped (3, rows, points)."""
+        """Evaluate displacements, velocities and controls, with shape (3, rows, points)."""
         return np.array([self.state(X), self.state(V), self.control(U)])
 
     def along(self, path: Trajectory) -> Array:
-        """Shaped (N+1, 3, points)."""
+        """Evaluate a path at every step, with shape (N + 1, 3, points)."""
         control = np.pad(path.control, ((0, 1), (0, 0)))
         return self(path.displacement, path.velocity, control).swapaxes(0, 1)
 
 
 @dataclass
 class Report:
-    """How a solve went. `Solution` documents the entries."""
+    """The diagnostics and the exact costs of a solve. A value that is not known is None.
+
+    Attributes:
+        iterations: The number of iterations of "gradient" or "cg".
+        error: The method's estimate of its relative error.
+        expected_cost: The expected cost of the control that was found or evaluated.
+        uncontrolled_cost: The expected cost of U = 0.
+        full_state_cost: With sensors, the optimal expected cost under full-state feedback.
+        optimal_cost: With a given controller, the expected cost of the LQG optimum.
+        cost_history: The expected cost of each iterate.
+        kappa: The inverse step size of "gradient".
+        modes: The size of the modal basis.
+        rounding: The relative error that round-off in the stiffness matrix causes.
+        shortfall: Why the method stopped before it met the tolerance, if it did.
+    """
 
     iterations: int = 0
     error: float = 0.0
@@ -60,20 +87,24 @@ class Report:
     cost_history: list[float] = field(default_factory=list)
     kappa: float | None = None
     modes: int | None = None
-    #: The part of the error that rounding in K causes.
     rounding: float = 0.0
-    #: Why the method stopped before it had done what was asked, if it did.
     shortfall: str | None = None
 
 
 class Engine(ABC):
-    #: Whether a sampler works without communication, so that ranks can share out the paths.
+    """A solved problem, which turns Wiener increments into controlled paths.
+
+    Attributes:
+        samples_locally: Whether a sampler needs no communication, so that the ranks can divide
+            the paths among themselves.
+        paths_at_once: The largest batch of paths for a sampler that does communicate.
+        law: The optimal state feedback, if the solve has produced it.
+        controller: With sensors, the controls as a function of the readings.
+    """
+
     samples_locally = True
-    #: If not: how many paths it takes at a time.
     paths_at_once = 1
-    #: The optimal control for any state, if it has come out of the solve.
     law: Law | None = None
-    #: With sensors: the controls in terms of the readings.
     controller: OutputFeedback | None = None
 
     def __init__(self, system: System, report: Report) -> None:
@@ -81,22 +112,29 @@ class Engine(ABC):
         self.report = report
 
     @abstractmethod
-    def trajectory(self, increments: Array) -> Trajectory: ...
+    def trajectory(self, increments: Array) -> Trajectory:
+        """Compute the controlled path for increments of shape (N, m)."""
 
     def uncontrolled(self, increments: Array) -> Trajectory:
+        """Compute the path with U = 0 for increments of shape (N, m)."""
         return simulate(self.system, None, increments)
 
     @abstractmethod
     def sampler(self, view: View, paths: int) -> Sampler:
-        """For about so many paths on this rank."""
+        """Build a Monte Carlo sampler that is efficient for about `paths` paths on this rank."""
 
     def moments(self, view: View, steps: Container[int]) -> Moments | None:
-        """Exact moments, if the method has them."""
+        """Return the exact means and variances at some steps, or None if they must be sampled."""
         return None
 
 
 class PathwiseEngine(Engine):
-    """Solves anew for each path, and keeps the first few for those who ask again."""
+    """An engine that solves anew for each path, and caches the first few paths.
+
+    Args:
+        solve_path: Maps one path's increments to its optimal trajectory.
+        budget: The memory budget in bytes, of which the cache takes a part.
+    """
 
     samples_locally = False
 
@@ -109,15 +147,18 @@ class PathwiseEngine(Engine):
     ) -> None:
         super().__init__(system, report)
         self._solve_path = solve_path
-        self._kept: dict[bytes, Trajectory] = {}
-        path_bytes = 32 * (system.steps + 1) * system.space.size
-        self._room = max(1, min(budget / 4, 2**28) // path_bytes)
+        self._cache: dict[bytes, Trajectory] = {}
+        path_bytes = _PATH_BYTES_PER_UNKNOWN_AND_STEP * (system.steps + 1) * system.space.size
+        cache_bytes = min(_PATH_CACHE_FRACTION * budget, _PATH_CACHE_BYTES)
+        self._max_cached_paths = max(1, cache_bytes // path_bytes)
 
     def trajectory(self, increments: Array) -> Trajectory:
         key = increments.tobytes()
-        trajectory = self._kept.get(key) or self._solve_path(increments)
-        if len(self._kept) < self._room:
-            self._kept[key] = trajectory
+        if key in self._cache:
+            return self._cache[key]
+        trajectory = self._solve_path(increments)
+        if len(self._cache) < self._max_cached_paths:
+            self._cache[key] = trajectory
         return trajectory
 
     def sampler(self, view: View, paths: int) -> Sampler:

@@ -1,72 +1,72 @@
-"""All eigenvectors of Kφ = λMφ, for small meshes."""
-
-from dataclasses import dataclass
+"""All eigenpairs of Kφ = λMφ by a dense eigendecomposition, for small meshes."""
 
 import numpy as np
 
-from slq_fenicsx.linalg.matrix import Matrix
-from slq_fenicsx.runtime.arrays import EPSILON, Array
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import shared_errors
-from slq_fenicsx.solvers.reduced import Basis
+from slq_fenicsx.solvers.basis import Basis
+from slq_fenicsx.solvers.eigenpairs import (
+    Eigenpairs,
+    eigenvalues_from_resolvent,
+    smallest_safe_shift,
+)
 from slq_fenicsx.system.dynamics import Dynamics
 
-
-@dataclass(frozen=True)
-class Modes:
-    """A basis that is orthonormal in M and makes K diagonal."""
-
-    eigenvalues: Array
-    basis: Basis
-    mass: Matrix
-
-    def coordinates(self, block: Array) -> Array:
-        return self.mass.space.sum(self.basis.coordinates(self.mass(block)))
+# About this many square matrices exist at once: M, K, factors, eigenvectors and LAPACK's work.
+_SQUARE_MATRICES = 9
 
 
 def dense_bytes(unknowns: int) -> float:
-    return 8.0 * 9 * unknowns**2
+    """Estimate the peak memory of `dense_modes`."""
+    return 8.0 * _SQUARE_MATRICES * unknowns**2
 
 
-def dense_modes(dynamics: Dynamics) -> Modes:
-    """Rank 0 finds them, and each rank keeps its own part of every one."""
+def dense_modes(dynamics: Dynamics) -> Eigenpairs:
+    """Compute all eigenpairs on rank 0, and give each rank its own unknowns of every mode."""
     body = dynamics.body
     space = body.space
-    comm = body.space.comm
+    comm = space.comm
     mass = body.mass.dense()
     stiffness = body.stiffness.dense()
-    ends = np.cumsum(comm.allgather(space.local_size))[:-1]
+    rank_boundaries = np.cumsum(comm.allgather(space.local_size))[:-1]
     shift = min(dynamics.step_shift, body.highest_eigenvalue)
-    rigid = np.hstack(comm.allgather(body.rigid.fields if body.rigid else space.zeros(0)))
-    if len(rigid):
-        shift = max(shift, 1e4 * EPSILON * body.typical_eigenvalue)
+    local_rigid_modes = body.rigid.fields if body.rigid else space.zeros(0)
+    rigid_modes = np.hstack(comm.allgather(local_rigid_modes))
+    if len(rigid_modes):
+        shift = max(shift, smallest_safe_shift(body))
+
     eigenvalues = None
-    parts = None
+    blocks = None
     with shared_errors(comm):
         if comm.rank == 0:
-            eigenvalues, vectors = _eigenpairs(mass, stiffness, shift, rigid)
-            parts = [np.ascontiguousarray(part.T) for part in np.split(vectors, ends)]
-    basis = Basis(comm.scatter(parts), np.eye(space.size))
-    return Modes(comm.bcast(eigenvalues), basis, body.mass)
+            eigenvalues, vectors = _shift_invert_eigh(mass, stiffness, shift, rigid_modes)
+            blocks = [np.ascontiguousarray(rows.T) for rows in np.split(vectors, rank_boundaries)]
+    basis = Basis(comm.scatter(blocks), np.eye(space.size))
+    return Eigenpairs(comm.bcast(eigenvalues), basis, body.mass)
 
 
-def _eigenpairs(mass: Array, stiffness: Array, shift: float, rigid: Array) -> tuple[Array, Array]:
-    # Shifted and inverted, so that the tiny cells of a graded mesh do not blur the low modes.
-    root = np.linalg.cholesky(mass)
-    operator = root.T @ np.linalg.solve(stiffness + shift * mass, root)
-    if count := len(rigid):
-        # The rigid motions are cut loose, and put below all others.
-        known = rigid @ root
+def _shift_invert_eigh(
+    mass: Array, stiffness: Array, shift: float, rigid_modes: Array
+) -> tuple[Array, Array]:
+    """Return the eigenvalues, and the eigenvectors as columns, with the rigid-body modes first.
+
+    With M = LLᵀ, this decomposes Lᵀ(K + shift·M)⁻¹L. The low modes dominate that matrix, so the
+    tiny cells of a graded mesh do not cost them accuracy.
+    """
+    L = np.linalg.cholesky(mass)
+    operator = L.T @ np.linalg.solve(stiffness + shift * mass, L)
+    rigid_count = len(rigid_modes)
+    if rigid_count:
+        # Project the rigid-body modes out on both sides. Then give them a negative eigenvalue,
+        # which sorts them before all others.
+        kernel = rigid_modes @ L
         for _ in range(2):
-            operator = (operator - operator @ known.T @ known).T
-        operator -= (np.trace(operator) if count < len(mass) else 1.0) * known.T @ known
-    inverse, vectors = np.linalg.eigh(operator)
-    eigenvalues = unshifted(shift * inverse, shift)
-    vectors = np.linalg.solve(root.T, vectors)
-    eigenvalues[:count] = 0.0
-    vectors[:, :count] = rigid.T
+            operator = (operator - operator @ kernel.T @ kernel).T
+        separation = np.trace(operator) if rigid_count < len(mass) else 1.0
+        operator -= separation * kernel.T @ kernel
+    inverse_eigenvalues, vectors = np.linalg.eigh(operator)
+    eigenvalues = eigenvalues_from_resolvent(shift * inverse_eigenvalues, shift)
+    vectors = np.linalg.solve(L.T, vectors)
+    eigenvalues[:rigid_count] = 0.0
+    vectors[:, :rigid_count] = rigid_modes.T
     return eigenvalues, vectors
-
-
-def unshifted(values: Array, shift: float) -> Array:
-    """λ from s = 1/(1 + λ/shift). With shift = 4/τ², s is an eigenvalue of (M + τ²K/4)⁻¹M."""
-    return shift * (1 / values.clip(1e-100, 1.0) - 1)

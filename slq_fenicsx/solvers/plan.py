@@ -1,20 +1,20 @@
-"""Which route solves a problem. The routes speak for themselves; this only compares them."""
+"""The choice of a route to the optimum, from what each route accepts and predicts that it costs."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.solvers.artificial.route import ConjugateGradients, GradientDescent
-from slq_fenicsx.solvers.closed_loop import ClosedLoop
 from slq_fenicsx.solvers.coupled.route import CoupledFeedback
 from slq_fenicsx.solvers.modal.route import ModalDescent, ModalFeedback
 from slq_fenicsx.solvers.responses.route import ResponseFeedback
-from slq_fenicsx.solvers.route import FeedbackRoute, Route
+from slq_fenicsx.solvers.route import Computation, FeedbackRoute, Route
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
+#: All routes, in the order of preference: the exact ones come first.
 ROUTES: tuple[type[Route], ...] = (
-    ClosedLoop,
     ModalFeedback,
     ResponseFeedback,
     CoupledFeedback,
@@ -22,62 +22,88 @@ ROUTES: tuple[type[Route], ...] = (
     GradientDescent,
     ModalDescent,
 )
-_QUICK_SECONDS = 0.5
+# Predicted times below this count as equal, so that the order of `ROUTES` decides.
+_NEGLIGIBLE_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
 class Plan:
-    route: Route
+    """What `solve` is going to compute, and why.
+
+    Attributes:
+        computation: The route to the optimum, or the evaluation of a given controller.
+        reason: Its name and the reason for choosing it, as summary.json reports them.
+        law_route: The route that provides the state feedback law, should that be requested.
+    """
+
+    computation: Computation
     reason: str
-    #: The one to ask for the feedback law.
-    feedback: FeedbackRoute
+    law_route: FeedbackRoute
 
     @property
     def method(self) -> str:
-        return self.route.method
+        """The value of `solver.method` that runs, which is never "auto"."""
+        return self.computation.method
 
     @property
     def exact_statistics(self) -> bool:
-        return self.route.exact_statistics
+        """Whether means and variances need no sampling."""
+        return self.computation.exact_statistics
+
+    @property
+    def finds_optimum(self) -> bool:
+        """Whether the plan optimises, rather than evaluates a given controller."""
+        return isinstance(self.computation, Route)
 
 
-def make_plan(system: System, settings: Settings, solvers: SolverChoice) -> Plan:
-    routes = _applying(system, settings, solvers)
+def plan_optimisation(system: System, settings: Settings, solvers: SolverChoice) -> Plan:
+    """Choose the route that `solver.method` allows and that should be the fastest.
+
+    Raises:
+        InputError: No such route supports the problem.
+    """
+    routes = applicable_routes(system, settings, solvers)
     methods = ("feedback", "cg") if settings.method == "auto" else (settings.method,)
     candidates = [route for route in routes if route.method in methods]
-    willing = [route for route in candidates if not any(route.objections())]
-    if not willing:
+    feasible = [route for route in candidates if not any(route.objections())]
+    if not feasible:
         raise InputError("\n".join(candidates[0].objections()))
-    best, reason = _best(willing, settings)
-    feedback = next(
-        route for route in [best, *willing, *_for_optimum(best)] if isinstance(route, FeedbackRoute)
-    )
-    plan = Plan(best, f"{best.name}; {reason}", feedback)
-    if settings.kappa is not None and plan.method != "gradient":
-        warn(
-            f'solver.kappa: has no effect on "{plan.method}"; it is for solver.method = "gradient"'
-        )
-    if settings.iterations is not None and plan.method == "feedback":
+    best, reason = _choose_route(feasible, settings)
+    by_preference = [best, *feasible, *routes]
+    law_route = next(route for route in by_preference if isinstance(route, FeedbackRoute))
+    warn_of_unused_settings(settings, best.method)
+    return Plan(best, f"{best.name}; {reason}", law_route)
+
+
+def applicable_routes(system: System, settings: Settings, solvers: SolverChoice) -> list[Route]:
+    """Return the routes that are meant for this class of problem, whatever `solver.method` is."""
+    routes = [route_class(system, settings, solvers) for route_class in ROUTES]
+    return [route for route in routes if route.applies()]
+
+
+def reason_without_alternative(settings: Settings) -> str:
+    """Return the reason for running a computation that has no competitor."""
+    return "the only one that can" if settings.method == "auto" else "as asked"
+
+
+def warn_of_unused_settings(settings: Settings, method: str) -> None:
+    """Warn of options that the user has set, but that the chosen method ignores."""
+    if settings.kappa is not None and method != "gradient":
+        warn(f'solver.kappa: has no effect on "{method}"; it is for solver.method = "gradient"')
+    if settings.iterations is not None and method == "feedback":
         warn('solver.iterations: has no effect on "feedback"; it is for "gradient" and "cg"')
-    return plan
 
 
-def _applying(system: System, settings: Settings, solvers: SolverChoice) -> list[Route]:
-    return [route for kind in ROUTES if (route := kind(system, settings, solvers)).applies()]
-
-
-def _for_optimum(route: Route) -> list[Route]:
-    return _applying(route.system, replace(route.settings, controller=None), route.solvers)
-
-
-def _best(routes: list[Route], settings: Settings) -> tuple[Route, str]:
+def _choose_route(routes: list[Route], settings: Settings) -> tuple[Route, str]:
+    """Return the best of the feasible routes, and the reason for the choice."""
     if len(routes) == 1:
-        return routes[0], "the only one that can" if settings.method == "auto" else "as asked"
-    # Among routes that are all quick, the order of the list decides: exact ones come first.
-    seconds = {route: max(route.estimate().seconds, _QUICK_SECONDS) for route in routes}
-    feedback = min(routes, key=lambda route: (route.method != "feedback", seconds[route]))
-    if feedback.method == "feedback" and seconds[feedback] == float("inf"):
-        return min(routes, key=seconds.__getitem__), "feedback would exceed the memory budget"
+        return routes[0], reason_without_alternative(settings)
+    seconds = {route: max(route.estimate().seconds, _NEGLIGIBLE_SECONDS) for route in routes}
+    fastest = min(routes, key=lambda route: seconds[route])
+    feedback_routes = [route for route in routes if route.method == "feedback"]
+    fastest_feedback = min(feedback_routes, key=lambda route: seconds[route], default=fastest)
+    if feedback_routes and seconds[fastest_feedback] == math.inf:
+        return fastest, "feedback would exceed the memory budget"
     if settings.modes != "auto":
-        return feedback, "as solver.modes asks"
-    return min(routes, key=seconds.__getitem__), "expected to be fastest"
+        return fastest_feedback, "as solver.modes asks"
+    return fastest, "expected to be fastest"

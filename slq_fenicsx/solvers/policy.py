@@ -1,7 +1,8 @@
-"""Rules that control a system of a few coordinates."""
+"""Control policies for a reduced system, whose coordinates every rank holds."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,38 +10,62 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State, System
 
-_CACHED_NUMBERS = 2**15
+# The states of a batch of paths should hold about this many numbers, to stay in the CPU's cache.
+_NUMBERS_PER_BATCH = 2**15
+# With fewer paths in a batch, the overhead of each NumPy call would dominate.
+_MIN_PATHS_PER_BATCH = 8
 
 
 class Policy(ABC):
+    """A rule that controls a reduced system.
+
+    Attributes:
+        system: The reduced system.
+        states_per_coordinate: The numbers that a path carries for each coordinate: X and V,
+            unless the policy has states of its own.
+    """
+
     system: System
-    #: Numbers that a path carries for each coordinate.
-    width = 2
+    states_per_coordinate = 2
 
     @property
-    def group(self) -> int:
-        """How many paths should advance together."""
-        return max(8, _CACHED_NUMBERS // (self.width * max(self.system.space.size, 1)))
+    def paths_per_batch(self) -> int:
+        """The number of paths that are best advanced together."""
+        numbers_per_path = self.states_per_coordinate * max(self.system.space.size, 1)
+        return max(_MIN_PATHS_PER_BATCH, _NUMBERS_PER_BATCH // numbers_per_path)
 
     @abstractmethod
     def march(self, increments: Array) -> Iterator[State]:
-        """Steps 0 … N of the paths with increments shaped (paths, N, m)."""
+        """Yield the controlled states at steps 0 … N, for increments of shape (paths, N, m)."""
 
     def trajectory(self, increments: Array) -> Trajectory:
-        X, V, U = map(np.concatenate, zip(*self.march(increments[None]), strict=True))
+        """Compute one controlled path, for increments of shape (N, m)."""
+        states = list(self.march(increments[None]))
+        X = np.concatenate([state.displacement for state in states])
+        V = np.concatenate([state.velocity for state in states])
+        U = np.concatenate([state.control for state in states])
         return Trajectory(X, V, U[:-1])
 
 
+class _StateCovariance(NamedTuple):
+    """The blocks Cov(X, X), Cov(X, V) and Cov(V, V) of the covariance between coordinates."""
+
+    xx: Array
+    xv: Array
+    vv: Array
+
+
 class Feedback(Policy):
-    """uₙ = gain(n, Xₙ, Vₙ) + offsets[n]"""
+    """An affine state feedback, uₙ = gain(n, Xₙ, Vₙ) + offsets[n]."""
 
     offsets: Array
 
     @abstractmethod
     def gain(self, step: int, X: Array, V: Array) -> Array:
-        """A new block, linear in X and V."""
+        """Return the part of the control that is linear in X and V, as a new block."""
 
     def control(self, step: int, X: Array, V: Array) -> Array:
+        """Return the control for each row of X and V."""
         controls = self.gain(step, X, V)
         controls += self.offsets[step]
         return controls
@@ -49,27 +74,41 @@ class Feedback(Policy):
         return self.system.march(self.control, increments)
 
     def moments(self) -> Iterator[tuple[State, State]]:
-        """At steps 0 … N, the means, and the covariances between coordinates."""
+        """Yield the means and the covariance matrices of X, V and U at steps 0 … N.
+
+        The covariance follows the Lyapunov recursion C ← FCFᵀ + GNGᵀ, with the closed-loop step F
+        and the covariance N of the noise increment. No matrix F is formed: a linear map is applied
+        to the rows of C, and then to the rows of the transposed result.
+        """
         system = self.system
-        step = self.system.dynamics.step
-        load = self.system.control.load
-        rest = xx = xv = vv = system.space.zeros(system.space.size)
+        step = system.dynamics.step
+        load = system.control.load
+        zero = system.space.zeros(system.space.size)
+        C = _StateCovariance(zero, zero, zero)
         for n, mean in enumerate(self.march(system.wiener.zeros()[None])):
             if n == system.steps:
-                yield mean, State(xx, vv, mean.control.T @ mean.control)
+                no_control = mean.control.T @ mean.control
+                yield mean, State(C.xx, C.vv, no_control)
                 return
-            # A linear map acts on a covariance first along the rows, then along the columns.
-            xu = self.gain(n, xx, xv)
-            vu = self.gain(n, xv.T, vv)
-            yield mean, State(xx, vv, self.gain(n, xu.T, vu.T))
+            xu = self.gain(n, C.xx, C.xv)
+            vu = self.gain(n, C.xv.T, C.vv)
+            uu = self.gain(n, xu.T, vu.T)
+            yield mean, State(C.xx, C.vv, uu)
+
             impulses = system.data.noise.sigma(n) + system.gamma[:, None] * mean.displacement
-            noise = system.tau * (impulses.T @ impulses + system.gamma @ system.gamma * xx)
-            halves = (
-                step(xx, xv, load=load(xu)),
-                step(xv.T, vv, load=load(vu)),
-                step(rest, rest, noise),
+            noise = system.tau * (impulses.T @ impulses + system.gamma @ system.gamma * C.xx)
+            # The covariances of X, V and the noise increment with the next X and the next V.
+            x_with_next = step(C.xx, C.xv, load=load(xu))
+            v_with_next = step(C.xv.T, C.vv, load=load(vu))
+            noise_with_next = step(zero, zero, noise)
+            next_x_with, next_v_with = np.ascontiguousarray(
+                np.transpose([x_with_next, v_with_next, noise_with_next], (1, 0, 3, 2))
             )
-            (xx, xv), (_, vv) = (
-                step(X, V, impulse, load(self.gain(n, X, V)))
-                for X, V, impulse in np.ascontiguousarray(np.transpose(halves, (1, 0, 3, 2)))
-            )
+            xx, xv = self._step_deviations(n, *next_x_with)
+            _, vv = self._step_deviations(n, *next_v_with)
+            C = _StateCovariance(xx, xv, vv)
+
+    def _step_deviations(self, n: int, X: Array, V: Array, impulse: Array) -> tuple[Array, Array]:
+        """Advance deviations from the mean by one closed-loop step, to which no offset applies."""
+        load = self.system.control.load(self.gain(n, X, V))
+        return self.system.dynamics.step(X, V, impulse, load)

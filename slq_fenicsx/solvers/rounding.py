@@ -1,4 +1,4 @@
-"""What rounding in K does to a motion over the horizon, whichever route computes it."""
+"""The error that round-off in the stiffness matrix causes over the horizon, on every route."""
 
 import numpy as np
 
@@ -6,26 +6,35 @@ from slq_fenicsx.runtime.arrays import EPSILON
 from slq_fenicsx.solvers.spectrum import first_elastic_mode
 from slq_fenicsx.system.system import System
 
-#: Below this share of the tolerance, a cheap bound on rounding is not worth a closer look.
+#: A cheap bound on round-off below this fraction of the tolerance needs no sharper estimate.
 HARMLESS = 0.01
-#: The closer look is a twin that rounds differently. Its distance is one sample of the error.
+#: A sharper estimate repeats a computation with different round-off. The difference is only one
+#: sample of the error, so it is multiplied by this safety factor.
 TWIN_MARGIN = 3.0
 
 
 def stiffness_error(system: System, tolerance: float) -> float:
-    """Rounding moves every eigenvalue by about as much, so the lowest mode suffers the most."""
+    """Estimate the relative error of a path that is due to round-off in K.
+
+    Round-off moves every eigenvalue by about the same δλ, so the lowest mode suffers the most.
+    Over the horizon T its relative error is at most δλ·T²/2. Within that bound it is the larger
+    of the phase drift δλ·T/2ω and the error δλ/λ of the static deflection.
+    """
     body = system.body
     tau = system.tau
-    horizon = system.tau * system.steps
-    if (bound := EPSILON * body.highest_eigenvalue * horizon**2 / 2) <= HARMLESS * tolerance:
-        return bound
+    horizon = tau * system.steps
+    cheap_bound = EPSILON * body.highest_eigenvalue * horizon**2 / 2
+    if cheap_bound <= HARMLESS * tolerance:
+        return cheap_bound
+
     lowest = first_elastic_mode(body)
     eigenvalue = lowest.eigenvalues[-1]
-    moved = lowest.rounding(body)[-1]
-    if eigenvalue <= moved:
-        return float(moved * horizon**2 / 2)
-    # The phase drifts for as long as the mode rings, and long steps slow that down.
-    damping = (body.rayleigh_mass + body.rayleigh_stiffness * eigenvalue) / 2
-    ringing = horizon / max(1.0, damping * horizon)
-    drift = ringing / (2 * np.sqrt(eigenvalue) * (1 + tau**2 * eigenvalue / 4))
-    return float(moved * min(horizon**2 / 2, max(drift, 1 / eigenvalue)))
+    round_off = lowest.eigenvalue_round_off(body)[-1]
+    if eigenvalue <= round_off:
+        return float(round_off * horizon**2 / 2)
+    # The phase drifts until the mode has decayed, and long midpoint steps slow the drift down.
+    decay_rate = (body.rayleigh_mass + body.rayleigh_stiffness * eigenvalue) / 2
+    ringing_time = horizon / max(1.0, decay_rate * horizon)
+    phase_sensitivity = ringing_time / (2 * np.sqrt(eigenvalue) * (1 + tau**2 * eigenvalue / 4))
+    sensitivity = max(phase_sensitivity, 1 / eigenvalue)
+    return float(round_off * min(horizon**2 / 2, sensitivity))

@@ -1,4 +1,4 @@
-"""A way to solve, before it is taken: what it accepts, and what it would cost."""
+"""The interface of a solver before it runs: what it accepts, and what it would cost."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -9,21 +9,32 @@ from slq_fenicsx.solvers.engine import Engine, Law
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
-#: A rough rate of one core, on the scale of `SolverChoice.solve_seconds`.
+#: The rough speed of one core in dense linear algebra, to compare with `solve_seconds`.
 SECONDS_PER_FLOP = 5e-11
 
 
 class ResourceEstimate(NamedTuple):
-    #: Bytes on all ranks together, besides those that every method needs.
+    """The predicted memory and time of a computation.
+
+    Attributes:
+        memory: Bytes on all ranks together, besides those that every method needs.
+        seconds: A rough time, which serves only to compare routes. It is infinite if the memory
+            budget would stop the computation.
+    """
+
     memory: float
-    #: It serves only to compare routes, and is infinite if the memory budget would end the work.
     seconds: float
 
 
-class Route(ABC):
-    #: The value of `solver.method` that it stands for.
+class Computation(ABC):
+    """Work that results in an `Engine`: a route to the optimum, or the evaluation of a controller.
+
+    Attributes:
+        method: The value of `solver.method` under which it runs.
+        name: Its name in messages and in summary.json.
+    """
+
     method: ClassVar[str]
-    #: How users hear of it.
     name: ClassVar[str]
 
     def __init__(self, system: System, settings: Settings, solvers: SolverChoice) -> None:
@@ -31,35 +42,44 @@ class Route(ABC):
         self.settings = settings
         self.solvers = solvers
 
-    @abstractmethod
-    def applies(self) -> bool:
-        """Whether this is its kind of problem. The plan compares all such routes."""
-
     def objections(self) -> Iterator[str]:
-        """Messages for whatever it cannot do all the same."""
+        """Yield an error message for each feature or setting that is not supported."""
         return iter(())
 
     @property
     def exact_statistics(self) -> bool:
-        """Whether it has any, if it is not told to work path by path."""
+        """Whether means and variances need no sampling, unless it is told to work path by path."""
         return not self.system.data.noise.random
 
     @abstractmethod
-    def estimate(self) -> ResourceEstimate: ...
+    def estimate(self) -> ResourceEstimate:
+        """Predict the memory and the time of `solve`."""
 
     @abstractmethod
-    def solve(self) -> Engine: ...
+    def solve(self) -> Engine:
+        """Do the work, and return the engine that provides the paths."""
+
+
+class Route(Computation):
+    """An algorithm that finds the optimal control for one class of problems."""
+
+    @abstractmethod
+    def applies(self) -> bool:
+        """Return whether the problem is in that class. The plan compares all routes that apply."""
 
 
 class FeedbackRoute(Route):
+    """A route that can also give the optimum as a state feedback law."""
+
     method = "feedback"
 
     @abstractmethod
     def law(self) -> Law:
-        """The optimal control for any state, whichever route found the optimal paths."""
+        """Compute the optimal control as a function of step and state, independently of `solve`."""
 
 
 def random_sigma_objections(system: System) -> Iterator[str]:
+    """Yield the refusal of a random σ together with multiplicative noise, if that is the case."""
     if system.multiplicative and system.data.noise.random:
         yield (
             "noise.sigma: a random σ (one that uses W) cannot be combined with noise.gamma ≠ 0. "

@@ -1,4 +1,4 @@
-"""How to solve: the arguments of `solve`, checked."""
+"""The validated options of a solve, and the progress reports to the user's callback."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,23 +9,24 @@ from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import Complaints
 from slq_fenicsx.runtime.memory import GB, machine_memory
 from slq_fenicsx.runtime.parallel import Comm, lasting_comm, shared_errors
-from slq_fenicsx.system.sensors import OutputFeedback
-from slq_fenicsx.system.stepped import SteppedController
 
+#: The values of `solver.method`.
 METHODS = ("auto", "feedback", "cg", "gradient")
+#: The values of `solver.projection`.
 PROJECTIONS = ("auto", "ritz", "l2")
+#: The values of `solver.modes`.
 MODES = ("auto", "dense", "krylov")
 
 
 @dataclass(frozen=True)
 class Progress:
-    """What a callback is told, on every rank.
+    """A progress report, which is passed to the `callback` on every rank during long work.
 
     Attributes:
-        stage: A few words for the work in hand.
-        done: Iterations, basis fields, paths or steps so far in this stage.
-        total: How many there will be, if that is known.
-        error: The present estimate of the relative error, if there is one.
+        stage: A short description of the current work, such as "modes" or "paths".
+        done: The number of iterations, basis vectors, paths or steps so far in this stage.
+        total: The number that this stage will reach, or None if that is not known.
+        error: The current estimate of the relative error, or None if there is none.
     """
 
     stage: str
@@ -36,6 +37,18 @@ class Progress:
 
 @dataclass
 class Settings:
+    """The options of `solve`, which documents those not listed here. Creating it is collective.
+
+    Attributes:
+        comm: The communicator of the mesh.
+        watched: If only values at probes will be requested, this rank's unknowns on which they
+            depend. A basis then need not be stored at the others.
+        budget: The bytes, on all ranks together, that the method may use for its work arrays.
+
+    Raises:
+        InputError: An option is invalid. The message lists all that are.
+    """
+
     comm: Comm
     method: str = defaults.AUTOMATIC
     tolerance: float = defaults.TOLERANCE
@@ -47,50 +60,59 @@ class Settings:
     paths: int | None = None
     petsc: PetscOptions = field(default_factory=dict)
     callback: Callable[[Progress], object] | None = None
-    #: If no fields will be wanted: this rank's unknowns on which the probes' values depend.
     watched: Indices | None = None
-    #: One to judge, in place of the optimum.
-    controller: OutputFeedback | SteppedController | None = None
 
     def __post_init__(self) -> None:
         self.comm = lasting_comm(self.comm)
+        self._validate()
+        available = machine_memory(self.comm)
+        if self.memory is None:
+            self.budget = available / 2
+        else:
+            self.budget = min(GB * self.memory, available)
+
+    def _validate(self) -> None:
+        """Check every option, and convert the numbers to plain floats and integers."""
         complaints = Complaints()
-        for name, choices in (("method", METHODS), ("projection", PROJECTIONS), ("modes", MODES)):
-            with complaints.gather():
-                checks.one_of(f"solver.{name}", getattr(self, name), choices)
+        with complaints.gather():
+            checks.one_of("solver.method", self.method, METHODS)
+        with complaints.gather():
+            checks.one_of("solver.projection", self.projection, PROJECTIONS)
+        with complaints.gather():
+            checks.one_of("solver.modes", self.modes, MODES)
         with complaints.gather():
             self.tolerance = checks.positive("solver.tolerance", self.tolerance)
             if self.tolerance >= 1:
                 complaints.add("solver.tolerance: is a relative error, and must be less than 1")
-        for name in ("kappa", "memory"):
+        if self.kappa is not None:
             with complaints.gather():
-                if getattr(self, name) is not None:
-                    setattr(self, name, checks.positive(f"solver.{name}", getattr(self, name)))
-        with complaints.gather():
-            if self.iterations is not None:
+                self.kappa = checks.positive("solver.kappa", self.kappa)
+        if self.memory is not None:
+            with complaints.gather():
+                self.memory = checks.positive("solver.memory", self.memory)
+        if self.iterations is not None:
+            with complaints.gather():
                 self.iterations = checks.integer(
                     "solver.iterations", self.iterations, 0, limits.ITERATIONS
                 )
-        with complaints.gather():
-            if self.paths is not None:
+        if self.paths is not None:
+            with complaints.gather():
                 self.paths = checks.integer("sampling.paths", self.paths, 1, limits.PATHS)
         with complaints.gather():
             self.petsc = checked_options(self.petsc)
         if self.callback is not None and not callable(self.callback):
             complaints.add("callback: must be callable")
         complaints.raise_any()
-        available = machine_memory(self.comm)
-        #: Bytes, on all ranks together, for the work arrays of the method.
-        self.budget = available / 2 if self.memory is None else min(GB * self.memory, available)
 
     def out_of_memory(self, modes: int) -> str:
+        """Return the message for a basis that the memory budget has stopped at this size."""
         return (
             f"the memory budget of {self.budget / GB:.3g} GB ended the basis at {modes} modes; "
             "raise solver.memory or solver.tolerance"
         )
 
     def report_progress(self, progress: Progress) -> None:
-        """Call back. Ranks without a callback take part too, to learn of the others' errors."""
+        """Call the callback. Ranks without one take part too, to learn of the others' errors."""
         with shared_errors(self.comm):
             if self.callback is not None:
                 self.callback(progress)

@@ -1,41 +1,35 @@
-"""The lowest modes of Kφ = λMφ, on any mesh and any number of ranks.
+"""The lowest eigenpairs of Kφ = λMφ by shift-invert block Lanczos, on any mesh and in parallel.
 
-By the block Lanczos process of the solvers. One that goes a vector at a time, as those of SLEPc
-and SciPy do, finds a repeated eigenvalue more than once only by luck.
+A block method is needed because a single-vector one, such as those of SLEPc and SciPy, finds a
+repeated eigenvalue more than once only by luck.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from slq_fenicsx.linalg.krylov import KrylovSpace, KrylovStorage
 from slq_fenicsx.linalg.matrix import Solve
-from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.solvers.basis import Basis
+from slq_fenicsx.solvers.eigenpairs import Eigenpairs, rigid_mode_count, smallest_safe_shift
 from slq_fenicsx.system.body import Body
 
-#: Frequencies are right to this share, or flagged.
+#: A frequency with a larger relative error than this is flagged as inaccurate.
 TOLERANCE = 1e-4
-_FIRST_WIDTH = 4
-# Eigenvalues this close may be one that is repeated.
-_REPEATED = 1e-6
-
-
-class Spectrum(NamedTuple):
-    """In ascending order, with shapes that are orthonormal in M. Rigid motions have λ = 0."""
-
-    eigenvalues: Array
-    shapes: Array
-
-    def rounding(self, body: Body) -> Array:
-        """How far rounding in K may have moved each eigenvalue, but for those known to be 0."""
-        moved = EPSILON * body.space.sum(self.shapes**2 @ body.stiffness.diagonal())
-        moved[: len(body.rigid or ())] = 0.0
-        return moved
-
-    def error(self, body: Body) -> float:
-        """The same for the worst frequency, relative to it."""
-        return float(quotient(self.rounding(body), 2 * self.eigenvalues).max().clip(max=1.0))
+# A block finds at most as many copies of an eigenvalue as it has vectors. With four, a triple
+# eigenvalue needs no restart.
+_INITIAL_BLOCK_SIZE = 4
+# Ritz values within this relative distance may be copies of one repeated eigenvalue.
+_MULTIPLICITY_TOLERANCE = 1e-6
+# This residual gives an eigenvalue to about six digits, which is enough for an estimate.
+_ROUGH_RESIDUAL = 1e-3
+# Storage is reserved for so many vectors for each wanted mode, and so many blocks (empirical).
+_RESERVED_VECTORS_PER_MODE = 4
+_RESERVED_BLOCKS = 12
+# Each convergence test solves an eigenproblem, so the space grows by 1/8 between two of them.
+_GROWTH_DIVISOR = 8
 
 
 def lowest_modes(
@@ -43,48 +37,53 @@ def lowest_modes(
     count: int,
     residual: float = 1e-7,
     monitor: Callable[[int], None] = lambda size: None,
-) -> Spectrum:
-    """So many, or all that there are. The error of an eigenvalue is about `residual` squared."""
-    rigid = body.rigid.fields[:count] if body.rigid else body.space.zeros(0)
-    if (wanted := min(count, body.space.size) - len(rigid)) == 0:
-        return Spectrum(np.zeros(len(rigid)), rigid)
-    shift = _shift(body)
+    *,
+    singular_mass: bool = False,
+) -> Eigenpairs:
+    """Compute the lowest `count` eigenpairs in ascending order, or all if there are fewer.
+
+    Args:
+        body: The mass and stiffness matrices.
+        count: The number of modes, including the rigid-body modes.
+        residual: The relative residual at which a Ritz pair is accepted. The error of its
+            eigenvalue is about the square of that.
+        monitor: Called with the size of the Krylov space as it grows.
+        singular_mass: Whether M may have massless unknowns, whose values need one more solve.
+    """
+    rigid_modes = body.rigid.fields[:count] if body.rigid else body.space.zeros(0)
+    elastic_count = min(count, body.space.size) - len(rigid_modes)
+    if elastic_count == 0:
+        return Eigenpairs(np.zeros(len(rigid_modes)), Basis.from_vectors(rigid_modes), body.mass)
+
+    shift = smallest_safe_shift(body)
     solve = _elastic_solver(body, shift)
-    width = min(_FIRST_WIDTH, wanted + 1)
+    block_size = min(_INITIAL_BLOCK_SIZE, elastic_count + 1)
     while True:
-        values, shapes = _leading(body, solve, wanted, width, residual, monitor)
-        repeats = np.sum(np.abs(values[:, None] / values - 1) < _REPEATED, axis=1).max()
-        if width > wanted or (repeats < width and len(values) == wanted):
-            eigenvalues = (shift * (1 / values - 1)).clip(min=0.0)
-            return Spectrum(np.pad(eigenvalues, (len(rigid), 0)), np.concatenate([rigid, shapes]))
-        width *= 2
+        values, shapes = _block_lanczos(body, solve, elastic_count, block_size, residual, monitor)
+        has_all_copies = _largest_multiplicity(values) < block_size
+        if block_size > elastic_count or (has_all_copies and len(values) == elastic_count):
+            break
+        block_size *= 2
+
+    elastic_eigenvalues = (shift * (1 / values - 1)).clip(min=0.0)
+    modes = Eigenpairs(
+        eigenvalues=np.pad(elastic_eigenvalues, (len(rigid_modes), 0)),
+        basis=Basis.from_vectors(np.concatenate([rigid_modes, shapes])),
+        mass=body.mass,
+    )
+    del shapes
+    if singular_mass:
+        return _with_massless_unknowns(modes, body, solve, shift)
+    return modes
 
 
-def with_massless_parts(body: Body, found: Spectrum) -> Spectrum:
-    """The process is blind to what has no mass. One more solve gives that its static shape."""
-    rigid = len(body.rigid or ())
-    elastic = found.shapes[rigid:]
-    if not len(elastic):
-        return found
-    shift = _shift(body)
-    solved = _elastic_solver(body, shift)(body.mass(elastic))
-    solved *= 1 + found.eigenvalues[rigid:, None] / shift
-    # The solve also magnifies the rounding of the lower modes in each.
-    factor = np.linalg.cholesky(body.mass.inner(solved, solved))
-    return found._replace(shapes=np.vstack([found.shapes[:rigid], np.linalg.solve(factor, solved)]))
-
-
-def first_elastic_mode(body: Body) -> Spectrum:
-    """Roughly, after the rigid ones."""
-    return lowest_modes(body, len(body.rigid or ()) + 1, residual=1e-3)
-
-
-def _shift(body: Body) -> float:
-    """Just enough for a factor, should there be a motion without strain that is not known."""
-    return 1e4 * EPSILON * body.typical_eigenvalue
+def first_elastic_mode(body: Body) -> Eigenpairs:
+    """Compute the rigid-body modes and, roughly, the lowest elastic mode, which comes last."""
+    return lowest_modes(body, rigid_mode_count(body) + 1, residual=_ROUGH_RESIDUAL)
 
 
 def _elastic_solver(body: Body, shift: float) -> Solve:
+    """Factor M + K/shift, and return its inverse on the complement of the rigid-body modes."""
     solve = body.solver(1.0, 1 / shift, for_steps=False)
     rigid = body.rigid
     if rigid is None:
@@ -92,29 +91,60 @@ def _elastic_solver(body: Body, shift: float) -> Solve:
     return lambda loads: rigid.off_fields(solve(rigid.off_loads(loads)))
 
 
-def _leading(
+def _largest_multiplicity(values: Array) -> int:
+    are_equal = np.abs(values[:, None] / values - 1) < _MULTIPLICITY_TOLERANCE
+    return int(np.sum(are_equal, axis=1).max())
+
+
+def _block_lanczos(
     body: Body,
     solve: Solve,
-    wanted: int,
-    width: int,
+    count: int,
+    block_size: int,
     residual: float,
     monitor: Callable[[int], None],
 ) -> tuple[Array, Array]:
+    """Return the `count` largest Ritz values of (M + K/shift)⁻¹M, and their Ritz vectors."""
     space = body.space
-    random = np.random.default_rng([body.space.comm.rank, width])
-    start = random.standard_normal((width, space.local_size))
-    start = body.rigid.off_fields(start) if body.rigid else start
-    keeping = KrylovStorage(space.zeros(0), None, True, 4 * wanted + 12 * width)
-    krylov = KrylovSpace(body.mass, solve, start, 2 * space.size + width, keeping)
-    goal = 2 * wanted
+    random = np.random.default_rng([space.comm.rank, block_size])
+    start = random.standard_normal((block_size, space.local_size))
+    if body.rigid:
+        start = body.rigid.off_fields(start)
+    storage = KrylovStorage(
+        loads=space.zeros(0),
+        columns=None,
+        orthogonal=True,
+        expected=_RESERVED_VECTORS_PER_MODE * count + _RESERVED_BLOCKS * block_size,
+    )
+    unlimited_capacity = 2 * space.size + block_size
+    krylov = KrylovSpace(body.mass, solve, start, unlimited_capacity, storage)
+
+    largest_first = slice(None, -count - 1, -1)
+    target_size = 2 * count
     while True:
-        while krylov.can_grow and krylov.size < goal:
+        while krylov.can_grow and krylov.size < target_size:
             krylov.expand()
             monitor(krylov.size)
         ritz = krylov.ritz_pairs()
-        leading = slice(None, -wanted - 1, -1)
-        values = ritz.values[leading]
-        misses = np.linalg.norm(ritz.residuals[leading], axis=1)
-        if not krylov.can_grow or (misses <= residual * values).all():
-            return values, ritz.rotation[leading] @ krylov.fields
-        goal = krylov.size + max(1, krylov.size // 8)
+        values = ritz.values[largest_first]
+        residual_norms = np.linalg.norm(ritz.residuals[largest_first], axis=1)
+        if not krylov.can_grow or (residual_norms <= residual * values).all():
+            return values, ritz.rotation[largest_first] @ krylov.fields
+        target_size = krylov.size + max(1, krylov.size // _GROWTH_DIVISOR)
+
+
+def _with_massless_unknowns(
+    modes: Eigenpairs, body: Body, solve: Solve, shift: float
+) -> Eigenpairs:
+    """Correct the mode shapes at the massless unknowns, which the M inner product does not see.
+
+    One step of inverse iteration, φ ← (1 + λ/shift)(M + K/shift)⁻¹Mφ, puts them in static
+    equilibrium with the others.
+    """
+    rigid_count = rigid_mode_count(body)
+    iterated = solve(body.mass(modes.shapes[rigid_count:]))
+    iterated *= 1 + modes.eigenvalues[rigid_count:, None] / shift
+    # The solve also amplifies the traces of lower modes in each shape, so orthonormalise again.
+    gram_factor = np.linalg.cholesky(body.mass.inner(iterated, iterated))
+    shapes = np.vstack([modes.shapes[:rigid_count], np.linalg.solve(gram_factor, iterated)])
+    return replace(modes, basis=Basis.from_vectors(shapes))

@@ -1,4 +1,4 @@
-"""Optimal paths for γ = 0 without a basis of the data's shapes, where there would be too many."""
+"""Optimal paths for γ = 0 without a Krylov basis, for data with too many shapes to start one."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,66 +19,80 @@ from slq_fenicsx.system.data import Data, Noise
 from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.system import System
 
-#: Applies a response to any shapes. Returns it on the mesh, with its relative error.
-type Calculus = Callable[[Array, Response], tuple[Array, float]]
+#: Applies a response to a block of shapes. Returns the result on the mesh, and its relative error.
+type ResponseEvaluator = Callable[[Array, Response], tuple[Array, float]]
 
 
-def calculus(system: System, settings: Settings, dense: bool, tolerance: float) -> Calculus:
+def response_evaluator(
+    system: System, settings: Settings, *, dense: bool, tolerance: float
+) -> ResponseEvaluator:
+    """Return an evaluator that uses all modes if `dense`, and a Chebyshev series otherwise."""
     if not dense:
         return ChebyshevSeries(system, settings, tolerance).apply
     modes = dense_modes(system.dynamics)
 
-    def apply(shapes: Array, response: Response) -> tuple[Array, float]:
-        return modes.basis.lift(response(modes.eigenvalues, modes.coordinates(shapes))), 0.0
+    def evaluate(shapes: Array, response: Response) -> tuple[Array, float]:
+        in_modes = response(modes.eigenvalues, modes.coordinates(shapes))
+        return modes.basis.lift(in_modes), 0.0
 
-    return apply
+    return evaluate
 
 
 def full_order_mean(system: System, settings: Settings, report: Report) -> Trajectory:
-    """Conjugate gradients are the faster way unless α is small. They get as long as a series would
-    take, which is about one iteration for each shape of the data.
+    """Compute the optimal mean path, and add its error to the report.
+
+    Conjugate gradients are the faster way unless α is small. They get as long as a Chebyshev
+    series would take, which is about one iteration for each shape of the data. If they have not
+    converged by then, the series takes over.
     """
 
     def monitor(done: int, error: float | None) -> None:
         settings.report_progress(Progress("mean", done, error=error))
 
-    cap = len(system.data.target.shapes) + len(system.data.source.shapes)
-    problems = Subproblems.mean(system)
+    max_iterations = len(system.data.target.shapes) + len(system.data.source.shapes)
+    mean_problem = Subproblems.mean(system)
     reference_norm = ReferenceNorm(system)
-    solved = conjugate_gradients(problems, cap, settings.tolerance, monitor, reference_norm)
-    if (error := solved.outcome.error(reference_norm)) > settings.tolerance:
-        series = calculus(system, settings, False, settings.tolerance)
-        data = system.data.without_noise()
-        return Trajectory.of_stack(_optimal_path(system, data, settings, series, report))
+    iterate = conjugate_gradients(
+        mean_problem, max_iterations, settings.tolerance, monitor, reference_norm
+    )
+    error = iterate.outcome.error(reference_norm)
+    if error > settings.tolerance:
+        series = response_evaluator(system, settings, dense=False, tolerance=settings.tolerance)
+        mean = _optimal_path(system, system.data.without_noise(), settings, series, report)
+        return Trajectory.of_stack(mean)
     report.error = max(report.error, error)
-    return simulate(system, solved.controls)
+    return simulate(system, iterate.controls)
 
 
-def path_by_path(system: System, settings: Settings, dense: bool) -> Engine:
-    """For a σ whose shapes change with W. With γ = 0 the feedback does not depend on σ."""
+def pathwise_engine(system: System, settings: Settings, dense: bool) -> Engine:
+    """Return an engine that solves each path anew, for a σ whose shapes depend on W.
+
+    With γ = 0 the feedback does not depend on σ. So a path is the optimal mean plus the
+    closed-loop response to that path's own noise increments.
+    """
     report = Report(modes=system.space.size if dense else None)
     data = system.data
-    apply = calculus(system, settings, dense, settings.tolerance / 2)
-    mean = _optimal_path(system, data.without_noise(), settings, apply, report)
+    # The errors of the mean and of the response to the noise add up.
+    evaluate = response_evaluator(system, settings, dense=dense, tolerance=settings.tolerance / 2)
+    mean = _optimal_path(system, data.without_noise(), settings, evaluate, report)
 
     def solve_path(increments: Array) -> Trajectory:
-        march_with_impulses = replace(
-            data.noise_only(), noise=Noise.of_impulses(data.noise.impulses(increments))
-        )
-        return Trajectory.of_stack(
-            mean + _optimal_path(system, march_with_impulses, settings, apply, report)
-        )
+        realised_noise = Noise.of_impulses(data.noise.impulses(increments))
+        noise_data = replace(data.noise_only(), noise=realised_noise)
+        path = mean + _optimal_path(system, noise_data, settings, evaluate, report)
+        return Trajectory.of_stack(path)
 
     return PathwiseEngine(system, report, solve_path, settings.budget)
 
 
 def _optimal_path(
-    system: System, data: Data, settings: Settings, apply: Calculus, report: Report
+    system: System, data: Data, settings: Settings, evaluate: ResponseEvaluator, report: Report
 ) -> Array:
-    """The three quantities when every increment is 1."""
-    ones = np.ones((1, system.steps, data.noise.count))
-    stack, error = apply(data.shapes, path_response(system.with_data(data), ModalRiccati, ones))
+    """Return X, V and U, of shape (3, N + 1, unknowns), when every increment is 1."""
+    unit_increments = np.ones((1, system.steps, data.noise.count))
+    response = path_response(system.with_data(data), ModalRiccati, unit_increments)
+    path, error = evaluate(data.shapes, response)
     report.error = max(report.error, error)
     if error > settings.tolerance:
         report.shortfall = "the full-order series ended early; raise solver.tolerance or cost.alpha"
-    return stack
+    return path

@@ -1,6 +1,7 @@
-"""The problem in eigenvectors of Kφ = λMφ, where each mode is a problem in two unknowns."""
+"""The problem in modal coordinates, where each mode is an oscillator with two states."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,62 +11,104 @@ from slq_fenicsx.solvers.policy import Policy
 from slq_fenicsx.system.control import Distributed
 from slq_fenicsx.system.system import System
 
-#: From eigenvalues (k,) and the coordinates of some shapes (shapes, k) to (quantities, rows, k).
-#: It treats each mode on its own, and is linear in the coordinates.
+#: Maps eigenvalues (k,) and the modal coordinates of some shapes (shapes, k) to an array of shape
+#: (quantities, rows, k). It treats each mode on its own and is linear in the coordinates, so it is
+#: a function f(λ) of the operator M⁻¹K, applied to the shapes.
 type Response = Callable[[Array, Array], Array]
 
 
+class ModalStateCost(NamedTuple):
+    """Each mode's cost of the state x = (X, V) at one step: ½ (Σₐ Qₐxₐ² − 2 Σₐ rₐxₐ + c).
+
+    Attributes:
+        weights: The diagonal Q, of shape (2, modes).
+        weighted_target: The target times its weight, r, of shape (2, modes).
+        constant: The cost c of the target alone, of shape (modes,).
+    """
+
+    weights: Array
+    weighted_target: Array
+    constant: Array
+
+
 class DecoupledModes:
-    """A system that decouples, for modes with these eigenvalues. They are the last axis:
+    """A system that decouples, restricted to modes with given eigenvalues.
 
-        xₙ₊₁ = A xₙ + G (τsuₙ + τfₙ + Σᵢ (σₙ,ᵢ + γᵢXₙ) ΔWₙ,ᵢ)        x = (X, V)
+    With the state x = (X, V), each mode follows
 
-    The state costs ½ Σₙ Σₐ (Qₙ,ₐ xₐ² − 2 pullₙ,ₐ xₐ) + ½ restₙ.
+        xₙ₊₁ = A xₙ + G (τsuₙ + τfₙ + Σᵢ (σₙ,ᵢ + γᵢXₙ) ΔWₙ,ᵢ).
+
+    Args:
+        full: The system on the mesh.
+        eigenvalues: λ of each mode.
+        coordinates: The modal coordinates of `full.data.shapes`, by default zero.
+
+    Attributes:
+        count: The number of modes.
+        control_scale: The number s in B = E = sM.
+        system: The system in modal coordinates.
+        A: The state matrix, of shape (2, 2, modes).
+        G: The response of the state to a unit impulse, of shape (2, modes).
     """
 
     def __init__(self, full: System, eigenvalues: Array, coordinates: Array | None = None) -> None:
-        self.count = count = len(eigenvalues)
+        self.count = len(eigenvalues)
         if coordinates is None:
-            coordinates = np.zeros((full.data.rank, count))
-        #: s in B = E = sM.
-        self.share = share = full.control.mass_multiple or 1.0
-        control = Distributed(ReplicatedMatrix(np.full(count, share)), share=share)
-        plant = full.plant.in_modes(eigenvalues, control)
+            coordinates = np.zeros((full.data.rank, self.count))
+        self.control_scale = full.control.mass_multiple or 1.0
+        effort = ReplicatedMatrix(np.full(self.count, self.control_scale))
+        plant = full.plant.in_modes(eigenvalues, Distributed(effort, share=self.control_scale))
         self.system = full.on(plant, full.data.with_shapes(coordinates))
-        images = np.array(self.system.dynamics.step(*np.eye(3)[:, :, None] * np.ones(count)))
-        self.A = images[:, :2]
-        self.G = images[:, 2]
 
-    def state_cost(self, step: int) -> tuple[Array, Array, Array]:
-        """Q, pull and rest."""
-        (Q, load_adjoint) = np.zeros((2, 2, self.count))
-        rest = np.zeros(self.count)
+        # One step of a unit displacement, a unit velocity and a unit impulse gives [A G].
+        X, V, impulse = np.eye(3)[:, :, None] * np.ones(self.count)
+        step_matrix = np.array(self.system.dynamics.step(X, V, impulse))
+        self.A = step_matrix[:, :2]
+        self.G = step_matrix[:, 2]
+
+    def state_cost(self, step: int) -> ModalStateCost:
+        """Return the coefficients of each mode's state cost at one of the steps 0 … N."""
+        weights = np.zeros((2, self.count))
+        weighted_target = np.zeros((2, self.count))
+        constant = np.zeros(self.count)
         for term in self.system.terms:
             weight = term.weights[step] * term.matrix.diagonal()
-            Q[term.of] += weight
+            weights[term.of] += weight
             if term.tracks:
                 target = self.system.data.target[step]
-                load_adjoint[term.of] += weight * target
-                rest += weight * target**2
-        return Q, load_adjoint, rest
+                weighted_target[term.of] += weight * target
+                constant += weight * target**2
+        return ModalStateCost(weights, weighted_target, constant)
 
     def gamma_sigma(self, step: int) -> Array:
-        """Σᵢ γᵢσₙ,ᵢ"""
+        """Return Σᵢ γᵢσₙ,ᵢ for each mode."""
         return self.system.gamma_sigma(step) @ self.system.data.noise.shapes
 
     def sigma_squared(self, step: int) -> Array:
-        """Σᵢ σₙ,ᵢ²"""
+        """Return Σᵢ σₙ,ᵢ² for each mode."""
         return np.sum(self.system.data.noise.sigma(step) ** 2, axis=0)
 
 
-type PolicyMaker = Callable[[DecoupledModes], Policy]
+#: Builds the control policy of some modes.
+type PolicyFactory = Callable[[DecoupledModes], Policy]
 
 
-def path_response(full: System, make: PolicyMaker, increments: Array, every: int = 1) -> Response:
-    """The three quantities along some paths, at every so many steps back from the last two."""
+def path_response(
+    full: System, make_policy: PolicyFactory, increments: Array, stride: int = 1
+) -> Response:
+    """Return the response that gives X, V and U on controlled paths.
+
+    Its rows run over steps, and within a step over the paths. It keeps two consecutive steps in
+    every `stride`, counted back from steps N − 1 and N.
+    """
 
     def respond(eigenvalues: Array, coordinates: Array) -> Array:
-        steps = enumerate(make(DecoupledModes(full, eigenvalues, coordinates)).march(increments))
-        return np.concatenate([state for n, state in steps if (full.steps - n) % every < 2], axis=1)
+        policy = make_policy(DecoupledModes(full, eigenvalues, coordinates))
+        kept_states = [
+            state
+            for n, state in enumerate(policy.march(increments))
+            if (full.steps - n) % stride < 2
+        ]
+        return np.concatenate(kept_states, axis=1)
 
     return respond

@@ -1,4 +1,10 @@
-"""The exact optimal feedback of each mode, for any γ, by dynamic programming."""
+"""The exact optimal feedback of each mode, for any γ, by the Riccati recursion.
+
+The cost to go is ½ (xᵀPx + 2qᵀx + c). The symbols are those of "Exact feedback" in docs/method.md.
+In every array the modes are the last axis, which is k in `einsum`.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -6,17 +12,32 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.modal.oscillators import DecoupledModes
 from slq_fenicsx.solvers.policy import Feedback
 
+# The search for an upper bound on the Lipschitz constant multiplies it by this in each round.
+_BRACKET_GROWTH = 8
+# That search stops here, short of overflow.
+_LARGEST_BRACKET = 1e300
+# The constant only sets a step size, so three digits are enough.
+_LIPSCHITZ_TOLERANCE = 1e-3
 
-class _Quadratic:
-    """The matrix P of the cost to go, ½ (xᵀPx + 2qᵀx + c), on its way back from step N."""
 
-    def __init__(self, modes: DecoupledModes, alpha: float, Q: Array) -> None:
+class _RiccatiStep(NamedTuple):
+    """The coefficients g = GᵀPG, b = AᵀPG and D = α + τg of one step of the recursion."""
+
+    g: Array
+    b: Array
+    D: Array
+
+
+class _CostToGoHessian:
+    """The matrix P of the cost to go, of shape (2, 2, modes), on its way back from step N."""
+
+    def __init__(self, modes: DecoupledModes, alpha: float, final_weights: Array) -> None:
         self._modes = modes
         self._alpha = alpha
-        self.P = np.eye(2)[:, :, None] * Q
+        self.P = np.eye(2)[:, :, None] * final_weights
 
-    def step_back(self, Q: Array) -> tuple[Array, Array, Array]:
-        """P ← AᵀPA − τbbᵀ/D + τg|γ|²eeᵀ + Q. Returns g = GᵀPG, b = AᵀPG and D = α + τg."""
+    def step_back(self, Q: Array) -> _RiccatiStep:
+        """Update P ← AᵀPA − τbbᵀ/D + τg|γ|²eeᵀ + diag(Q), where e = (1, 0)."""
         A = self._modes.A
         G = self._modes.G
         system = self._modes.system
@@ -24,17 +45,29 @@ class _Quadratic:
         g = np.einsum("ak,ak->k", G, PG)
         b = np.einsum("abk,ak->bk", A, PG)
         D = self._alpha + system.tau * g
-        P = np.einsum("abk,ack->bck", A, np.einsum("abk,bck->ack", self.P, A))
+        PA = np.einsum("abk,bck->ack", self.P, A)
+        P = np.einsum("abk,ack->bck", A, PA)
         P -= system.tau * b[:, None] * (b / D)
         P[0, 0] += Q[0] + system.tau * g * (system.gamma @ system.gamma)
         P[1, 1] += Q[1]
         P[1, 0] = P[0, 1]
         self.P = P
-        return g, b, D
+        return _RiccatiStep(g, b, D)
 
 
 class ModalRiccati(Feedback):
-    """uₙ = gains[n] · xₙ + offsets[n]. With α = ∞ this is the uncontrolled system."""
+    """The optimal feedback uₙ = gains[n] · xₙ + offsets[n] of decoupled modes.
+
+    Args:
+        modes: The oscillators to control.
+        alpha: A control weight to use in place of the system's. With ∞ there is no control.
+
+    Attributes:
+        gains: The gains on X and V, of shape (N, 2, modes).
+        offsets: The feedforward terms, of shape (N, modes).
+        impulse_costs: gₙ, of shape (N, modes). An impulse η at step n adds ½ gₙη² to the cost.
+        noiseless_cost: The expected cost without the part that σ alone adds.
+    """
 
     def __init__(self, modes: DecoupledModes, alpha: float | None = None) -> None:
         self._modes = modes
@@ -43,62 +76,69 @@ class ModalRiccati(Feedback):
         steps = self.system.steps
         self.gains = np.empty((steps, 2, modes.count))
         self.offsets = np.empty((steps, modes.count))
-        #: gₙ: a kick η at step n adds ½ gₙη² to the cost to go.
         self.impulse_costs = np.empty((steps, modes.count))
 
-        Q, load_adjoint, c = modes.state_cost(steps)
-        # The recursion is in the force su, whose price is α/s.
-        quadratic = _Quadratic(modes, (alpha or self.system.alpha) / modes.share, Q)
-        q = -load_adjoint
+        # The recursion is in the force su, whose weight is α/s.
+        force_weight = (alpha or self.system.alpha) / modes.control_scale
+        final = modes.state_cost(steps)
+        hessian = _CostToGoHessian(modes, force_weight, final.weights)
+        q = -final.weighted_target
+        c = final.constant
         for n in reversed(range(steps)):
-            Q, load_adjoint, rest = modes.state_cost(n)
-            g, b, D = quadratic.step_back(Q)
+            stage = modes.state_cost(n)
+            g, b, D = hessian.step_back(stage.weights)
             f = self.system.data.source[n]
-            slope = np.einsum("ak,ak->k", modes.G, q)
-            h = slope + tau * g * f
+            Gq = np.einsum("ak,ak->k", modes.G, q)
+            h = Gq + tau * g * f
             self.gains[n] = -b / D
             self.offsets[n] = -h / D
             self.impulse_costs[n] = g
-            q = np.einsum("abk,ak->bk", modes.A, q) + tau * b * (f - h / D) - load_adjoint
+            q = np.einsum("abk,ak->bk", modes.A, q) + tau * b * (f - h / D) - stage.weighted_target
             q[0] += tau * g * modes.gamma_sigma(n)
-            c += rest + tau * (f * (slope + h) - h**2 / D)
-        self.gains /= modes.share
-        self.offsets /= modes.share
+            c += stage.constant + tau * (f * (Gq + h) - h**2 / D)
+        self.gains /= modes.control_scale
+        self.offsets /= modes.control_scale
+
         x = self.system.data.initial[:]
-        value = np.einsum("ak,abk,bk->", x, quadratic.P, x) + 2 * np.sum(q * x) + c.sum()
-        #: The expected cost, but for what σ alone adds.
-        self.noiseless_cost = float(value) / 2
+        twice_cost = np.einsum("ak,abk,bk->", x, hessian.P, x) + 2 * np.sum(q * x) + c.sum()
+        self.noiseless_cost = float(twice_cost) / 2
 
     def expected_cost(self) -> float:
+        """Return the exact expected cost, summed over the modes."""
         noise = sum(g @ self._modes.sigma_squared(n) for n, g in enumerate(self.impulse_costs))
         return self.noiseless_cost + self.system.tau * float(noise) / 2
 
     def gain(self, step: int, X: Array, V: Array) -> Array:
-        controls = self.gains[step, 0] * X
-        controls += self.gains[step, 1] * V
+        displacement_gain, velocity_gain = self.gains[step]
+        controls = displacement_gain * X
+        controls += velocity_gain * V
         return controls
 
 
 def lipschitz_constant(modes: DecoupledModes) -> float:
-    """The Hessian's norm over adapted controls, for any γ, to three digits and from above.
+    """Return the norm of the cost's Hessian over adapted controls, from above and for any γ.
 
-    It is below α + μ exactly if the cost with −μ for α is concave, that is, if every D < 0.
+    The norm is below α + μ exactly if the cost with −μ in place of α is concave, that is, if every
+    D of its Riccati recursion is negative. Bisection finds the least such μ.
     """
     alpha = modes.system.alpha
     steps = modes.system.steps
-    running = modes.state_cost(0)[0]
-    final = modes.state_cost(steps)[0]
+    running_weights = modes.state_cost(0).weights
+    final_weights = modes.state_cost(steps).weights
 
-    def concave(shift: float) -> bool:
-        quadratic = _Quadratic(modes, -shift / modes.share, final)
-        return all((quadratic.step_back(running)[2] < 0).all() for _ in range(steps))
+    def is_concave(mu: float) -> bool:
+        hessian = _CostToGoHessian(modes, -mu / modes.control_scale, final_weights)
+        return all((hessian.step_back(running_weights).D < 0).all() for _ in range(steps))
 
     low = 0.0
     high = alpha
-    while high < 1e300 and not concave(high):
+    while high < _LARGEST_BRACKET and not is_concave(high):
         low = high
-        high = 8 * high
-    while high - low > 1e-3 * (alpha + low):
+        high = _BRACKET_GROWTH * high
+    while high - low > _LIPSCHITZ_TOLERANCE * (alpha + low):
         middle = (low + high) / 2
-        low, high = (low, middle) if concave(middle) else (middle, high)
+        if is_concave(middle):
+            high = middle
+        else:
+            low = middle
     return alpha + high

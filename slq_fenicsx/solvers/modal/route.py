@@ -1,8 +1,9 @@
-"""The methods that work mode by mode: `feedback`, and `gradient` under multiplicative noise."""
+"""The routes that work mode by mode: "feedback", and "gradient" under multiplicative noise."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,21 +12,19 @@ from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.memory import require_memory
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.optimisers import divergence
+from slq_fenicsx.solvers.basis import Basis
 from slq_fenicsx.solvers.engine import Engine, Law, Report
 from slq_fenicsx.solvers.modal import gradient
-from slq_fenicsx.solvers.modal.adaptive import ROUNDING, ErrorBudget, Sizing, krylov_modes
-from slq_fenicsx.solvers.modal.additive import AdditiveEngine, ShapeGroup
-from slq_fenicsx.solvers.modal.full_order import full_order_mean, path_by_path
+from slq_fenicsx.solvers.modal.adaptive import grow_krylov_basis
+from slq_fenicsx.solvers.modal.additive import AdditiveEngine, GroupOptimum
+from slq_fenicsx.solvers.modal.estimator import ROUND_OFF_FLOOR, ErrorAccumulator
+from slq_fenicsx.solvers.modal.full_order import full_order_mean, pathwise_engine
 from slq_fenicsx.solvers.modal.law import ModalLaw
-from slq_fenicsx.solvers.modal.oscillators import (
-    DecoupledModes,
-    PolicyMaker,
-    Response,
-    path_response,
-)
+from slq_fenicsx.solvers.modal.oscillators import DecoupledModes, PolicyFactory
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati, lipschitz_constant
+from slq_fenicsx.solvers.modal.sizing import KrylovSizing
 from slq_fenicsx.solvers.modes import dense_bytes, dense_modes
-from slq_fenicsx.solvers.reduced import Basis, ReducedEngine
+from slq_fenicsx.solvers.reduced import ReducedEngine
 from slq_fenicsx.solvers.route import (
     SECONDS_PER_FLOP,
     FeedbackRoute,
@@ -33,60 +32,106 @@ from slq_fenicsx.solvers.route import (
     Route,
     random_sigma_objections,
 )
+from slq_fenicsx.system.data import Data
 from slq_fenicsx.system.paths import simulate
-from slq_fenicsx.system.system import System
 
-_DENSE_UNKNOWNS = 1200
-# A target and a source with more shapes than this would make the basis too wide.
-_MODAL_MEAN_SHAPES = 8
-# The basis is judged on these fixed paths, so that it does not depend on the user's seed.
-_TRIAL_SEED = 20251028
-_TRIAL_PATHS = range(2)
-_TRIAL_STEPS = 64
-_GROUP_SHAPES = 14
+# All modes are taken up to this many unknowns, and up to twice as many if a Krylov basis would
+# be about as large as the whole space (empirical).
+_MAX_DENSE_UNKNOWNS = 1200
+# A target and a source with more shapes than this would make the Krylov blocks too wide.
+_MAX_MEAN_SHAPES = 8
+# Data are split into groups of about this many shapes, from one and a half groups on (empirical).
+_SHAPES_PER_GROUP = 14
+_MIN_SHAPES_TO_SPLIT = 1.5 * _SHAPES_PER_GROUP
+# The gains, the data and a few paths take about this many numbers for each mode and step.
+_NUMBERS_PER_MODE_AND_STEP = 12
+# A symmetric eigendecomposition with eigenvectors takes about this many times n³ flops.
+_EIGH_FLOPS = 9
+# A Chebyshev series has about 6N terms, and each takes about as long as three solves (empirical).
+_SERIES_TERMS_PER_STEP = 6
+_SOLVES_PER_SERIES_TERM = 3
+# If not even a third of the expected basis fits into memory, the route counts as infeasible.
+_MIN_BASIS_DIVISOR = 3
+
+
+class _DataGroup(NamedTuple):
+    """A part of the data that gets a Krylov basis of its own.
+
+    Attributes:
+        sigma_indices: The indices of the shapes of σ that belong to the group.
+        sizing: The system with only these data, and the size model of its basis.
+    """
+
+    sigma_indices: Indices
+    sizing: KrylovSizing
+
+
+class _GroupModes(NamedTuple):
+    """The modes that serve one group of the data.
+
+    Attributes:
+        oscillators: The group's problem in modal coordinates.
+        basis: The mode shapes.
+        sigma_indices: The indices of the shapes of σ that belong to the group.
+        sigma_products: The modes' inner products with all shapes of σ, of shape (modes, shapes).
+    """
+
+    oscillators: DecoupledModes
+    basis: Basis
+    sigma_indices: Indices
+    sigma_products: Array
 
 
 class _ModalRoute(Route):
+    """The common part of the modal routes: choosing, sizing and computing the modes."""
+
     def objections(self) -> Iterator[str]:
         return random_sigma_objections(self.system)
 
     @property
     def _bytes_per_mode(self) -> float:
-        return 8.0 * 12 * (self.system.steps + 1)
+        return 8.0 * _NUMBERS_PER_MODE_AND_STEP * (self.system.steps + 1)
 
     @property
-    def _wide_mean(self) -> bool:
+    def _mean_has_many_shapes(self) -> bool:
+        """Whether the mean is better solved at full order, apart from the Krylov bases."""
         data = self.system.data
         shapes = len(data.target.shapes) + len(data.source.shapes)
-        return not self.system.multiplicative and shapes > _MODAL_MEAN_SHAPES
+        return not self.system.multiplicative and shapes > _MAX_MEAN_SHAPES
+
+    def _data_group(self, sigma_indices: Indices, data: Data) -> _DataGroup:
+        sizing = KrylovSizing(self.system.with_data(data), self.settings, self._bytes_per_mode)
+        return _DataGroup(sigma_indices, sizing)
 
     @cached_property
-    def _groups(self) -> list[tuple[Indices, Sizing]]:
-        """The parts of the data that get a Krylov basis each, and which shapes of σ they have.
+    def _groups(self) -> list[_DataGroup]:
+        """The parts of the data that get a Krylov basis each.
 
-        The eigenproblem costs the cube of a basis, so under additive noise several small ones are
-        faster than a large one. The first has the data of the mean, unless those are too many.
+        The eigenproblem costs the cube of a basis, so under additive noise several small bases are
+        faster than a large one. The first group has the data of the mean, unless they are many.
         """
         system = self.system
-        noise = self.system.data.noise
-        data = system.data.noise_only() if self._wide_mean else system.data
-        together: list[tuple[Indices, Sizing]] = [
-            (
-                np.arange(len(noise.shapes)),
-                Sizing(system.with_data(data), self.settings, self._bytes_per_mode),
-            )
-        ]
-        if system.multiplicative or not noise.has_shapes or data.rank <= 1.5 * _GROUP_SHAPES:
-            return together
-        first_of_component = np.searchsorted(noise.component, noise.component)
-        places = data.rank - len(noise.shapes) + first_of_component
-        numbers = places * round(data.rank / _GROUP_SHAPES) // data.rank
-        groups: list[tuple[Indices, Sizing]] = []
-        for number in np.union1d([0], numbers):
-            shapes = np.flatnonzero(numbers == number)
-            own = replace(data.noise_only() if number else data, noise=noise.only(shapes))
-            groups.append((shapes, replace(together[0][1], system=system.with_data(own))))
-        return together if any(sizing.may_exhaust for _, sizing in groups) else groups
+        noise = system.data.noise
+        data = system.data.noise_only() if self._mean_has_many_shapes else system.data
+        unsplit = [self._data_group(np.arange(len(noise.shapes)), data)]
+        if system.multiplicative or not noise.has_shapes or data.rank <= _MIN_SHAPES_TO_SPLIT:
+            return unsplit
+
+        # Divide the list of all shapes evenly. Those of σ come last in it, and the shapes of one
+        # noise component stay together, in the group of their first.
+        group_count = round(data.rank / _SHAPES_PER_GROUP)
+        first_shape_of_component = np.searchsorted(noise.component, noise.component)
+        positions = data.rank - len(noise.shapes) + first_shape_of_component
+        group_of_shape = positions * group_count // data.rank
+        groups = []
+        for number in np.union1d([0], group_of_shape):
+            sigma_indices = np.flatnonzero(group_of_shape == number)
+            other_data = data if number == 0 else data.noise_only()
+            group_data = replace(other_data, noise=noise.only(sigma_indices))
+            groups.append(self._data_group(sigma_indices, group_data))
+        if any(group.sizing.may_exhaust_space for group in groups):
+            return unsplit
+        return groups
 
     @property
     def _dense_bytes(self) -> float:
@@ -95,120 +140,155 @@ class _ModalRoute(Route):
         return dense_bytes(unknowns) + ranks * unknowns * (self._bytes_per_mode + 8 * unknowns)
 
     @cached_property
-    def dense(self) -> bool:
+    def _uses_all_modes(self) -> bool:
+        """Whether the modes come from a dense eigendecomposition, and not from Krylov bases."""
         settings = self.settings
-        unknowns = self.system.space.size
         if settings.modes == "dense":
             advice = 'use "krylov" or "auto", or raise solver.memory'
             require_memory(self._dense_bytes, settings.budget, "solver.modes", advice)
-        if settings.modes != "auto":
-            return settings.modes == "dense"
-        expected = sum(sizing.expected for _, sizing in self._groups)
-        most = max(_DENSE_UNKNOWNS, min(expected, 2 * _DENSE_UNKNOWNS))
-        return unknowns <= most and self._dense_bytes <= settings.budget
+            return True
+        if settings.modes == "krylov":
+            return False
+        krylov_size = sum(group.sizing.expected_size for group in self._groups)
+        max_unknowns = max(_MAX_DENSE_UNKNOWNS, min(krylov_size, 2 * _MAX_DENSE_UNKNOWNS))
+        return self.system.space.size <= max_unknowns and self._dense_bytes <= settings.budget
 
     def estimate(self) -> ResourceEstimate:
-        if self.dense:
-            return ResourceEstimate(self._dense_bytes, 0.0)
+        if self._uses_all_modes:
+            return ResourceEstimate(memory=self._dense_bytes, seconds=0.0)
+        sizings = [group.sizing for group in self._groups]
+        seconds = self._krylov_seconds(sizings)
+        expected_bytes = sum(sizing.bytes(sizing.expected_size) for sizing in sizings)
+        memory = self.solvers.factor_bytes + min(expected_bytes, self.settings.budget)
+        return ResourceEstimate(memory, seconds)
+
+    def _krylov_seconds(self, sizings: list[KrylovSizing]) -> float:
+        """Predict the time that the route takes when it does not use all modes."""
         system = self.system
-        settings = self.settings
-        solve = self.solvers.solve_seconds
-        sizings = [sizing for _, sizing in self._groups]
-        sizes = np.array([sizing.expected for sizing in sizings], dtype=float)
-        seconds = np.sum(
-            sizes * solve + SECONDS_PER_FLOP * sizes**2 * (system.space.size + 9 * sizes)
-        )
+        solve_seconds = self.solvers.solve_seconds
         if not system.data.noise.has_shapes:
-            # No basis then, but for each path a series of about 6N terms on N shapes.
-            seconds = 3 * 6 * system.steps**2 * (settings.paths or 1) * solve
-        elif sum(sizing.bytes(sizing.expected / 3) for sizing in sizings) > settings.budget:
-            seconds = float("inf")
-        basis = min(sum(sizing.bytes(sizing.expected) for sizing in sizings), settings.budget)
-        return ResourceEstimate(self.solvers.factor_bytes + basis, seconds)
+            # There is no basis then, but for each path a Chebyshev series on N shapes.
+            solves_per_path = _SOLVES_PER_SERIES_TERM * _SERIES_TERMS_PER_STEP * system.steps**2
+            return solves_per_path * (self.settings.paths or 1) * solve_seconds
+        least_bytes = sum(
+            sizing.bytes(sizing.expected_size / _MIN_BASIS_DIVISOR) for sizing in sizings
+        )
+        if least_bytes > self.settings.budget:
+            return float("inf")
+        sizes = np.array([sizing.expected_size for sizing in sizings], dtype=float)
+        dense_seconds = SECONDS_PER_FLOP * sizes**2 * (system.space.size + _EIGH_FLOPS * sizes)
+        return float(np.sum(sizes * solve_seconds + dense_seconds))
 
     def _find_modes(
-        self, maker_for: Callable[[Array], PolicyMaker], report: Report
-    ) -> Iterator[tuple[DecoupledModes, Basis, Indices, Array]]:
-        """For each group: also its shapes of σ, and its modes' products with all of them."""
+        self, policy_factory_for: Callable[[Array], PolicyFactory], report: Report
+    ) -> Iterator[_GroupModes]:
+        """Yield the modes of each group, and record their number and their error in the report.
+
+        `policy_factory_for` defines the paths that must be accurate; see `grow_krylov_basis`.
+        """
+        if self._uses_all_modes:
+            yield self._all_modes(report)
+        else:
+            yield from self._krylov_modes(policy_factory_for, report)
+
+    def _all_modes(self, report: Report) -> _GroupModes:
         system = self.system
-        settings = self.settings
-        noise = self.system.data.noise
-        if self.dense:
-            modes = dense_modes(system.dynamics)
+        modes = dense_modes(system.dynamics)
+        coordinates = modes.coordinates(system.data.shapes)
+        oscillators = DecoupledModes(system, modes.eigenvalues, coordinates)
+        report.modes = len(modes.basis)
+        return _GroupModes(
+            oscillators=oscillators,
+            basis=modes.basis,
+            sigma_indices=np.arange(len(system.data.noise.shapes)),
+            sigma_products=oscillators.system.data.noise.shapes.T,
+        )
+
+    def _krylov_modes(
+        self, policy_factory_for: Callable[[Array], PolicyFactory], report: Report
+    ) -> Iterator[_GroupModes]:
+        groups = self._groups
+        sigma_shapes = self.system.data.noise.shapes
+        is_split = len(groups) > 1
+        # A single group needs no products with the shapes of others.
+        loads = self.system.body.mass(sigma_shapes if is_split else sigma_shapes[:0])
+        budget = self.settings.budget / len(groups)
+        accumulator = ErrorAccumulator(len(groups))
+        for sigma_indices, sizing in groups:
+            projection = grow_krylov_basis(sizing, budget, policy_factory_for, loads, accumulator)
+            modes = projection.modes
+            report.modes = (report.modes or 0) + len(modes.basis)
+            report.error = accumulator.total_error
+            report.shortfall = self._shortfall(report.error, report.modes)
+
             oscillators = DecoupledModes(
-                system, modes.eigenvalues, modes.coordinates(system.data.shapes)
+                sizing.system, modes.eigenvalues, projection.data_coordinates
             )
-            report.modes = len(modes.basis)
-            yield (
-                oscillators,
-                modes.basis,
-                np.arange(len(noise.shapes)),
-                oscillators.system.data.noise.shapes.T,
-            )
-            return
-        loads = system.body.mass(noise.shapes if len(self._groups) > 1 else noise.shapes[:0])
-        tally = ErrorBudget(len(self._groups))
-        for shapes, sizing in self._groups:
-            part = sizing.system
-            found = krylov_modes(
-                sizing,
-                settings.budget / len(self._groups),
-                partial(_trial_response, part, maker_for),
-                loads,
-                tally,
-            )
-            report.modes = (report.modes or 0) + len(found.basis)
-            report.error = tally.error
-            report.shortfall = None
-            if report.error > settings.tolerance:
-                report.shortfall = (
-                    settings.out_of_memory(report.modes)
-                    if report.error > ROUNDING
-                    else "raise solver.tolerance above the rounding errors"
-                )
-            oscillators = DecoupledModes(part, found.eigenvalues, found.coordinates)
-            # A group's own shapes are not measured: the basis is not orthogonal enough for that.
-            overlaps = found.products if len(loads) else np.empty((len(found.basis), len(shapes)))
-            overlaps[:, shapes] = oscillators.system.data.noise.shapes.T
-            yield oscillators, found.basis, shapes, overlaps
+            if is_split:
+                sigma_products = projection.load_products
+            else:
+                sigma_products = np.empty((len(modes.basis), len(sigma_indices)))
+            # The group's own shapes take their Lanczos coordinates: the basis is not orthogonal
+            # enough for inner products to give those.
+            sigma_products[:, sigma_indices] = oscillators.system.data.noise.shapes.T
+            yield _GroupModes(oscillators, modes.basis, sigma_indices, sigma_products)
+
+    def _shortfall(self, error: float, modes: int) -> str | None:
+        """Return why the Krylov bases have not met the tolerance, or None if they have."""
+        if error > max(self.settings.tolerance, ROUND_OFF_FLOOR):
+            return self.settings.out_of_memory(modes)
+        if error > self.settings.tolerance:
+            return "raise solver.tolerance above the rounding errors"
+        return None
 
 
 class ModalFeedback(_ModalRoute, FeedbackRoute):
+    """The exact optimum of a problem that decouples, by a Riccati recursion for each mode."""
+
     name = "Riccati recursion for each mode"
 
     def applies(self) -> bool:
         return self.system.plant.decouples
 
     def law(self) -> Law:
-        return ModalLaw(self.system, self.settings, self.dense)
+        return ModalLaw(self.system, self.settings, dense=self._uses_all_modes)
 
     def solve(self) -> Engine:
         system = self.system
-        report = Report()
         if not system.data.noise.has_shapes:
-            return path_by_path(system, self.settings, self.dense)
-        groups = []
-        uncontrolled = 0.0
+            return pathwise_engine(system, self.settings, dense=self._uses_all_modes)
+
+        report = Report()
+        optima = []
+        uncontrolled_cost = 0.0
+        for group in self._find_modes(lambda eigenvalues: ModalRiccati, report):
+            policy = ModalRiccati(group.oscillators)
+            optima.append(
+                GroupOptimum(policy, group.basis, group.sigma_indices, group.sigma_products)
+            )
+            uncontrolled_cost += ModalRiccati(group.oscillators, alpha=np.inf).expected_cost()
+        expected_cost = sum(optimum.policy.expected_cost() for optimum in optima)
+
         mean = None
-        for oscillators, basis, shapes, overlaps in self._find_modes(
-            lambda _: ModalRiccati, report
-        ):
-            groups.append(ShapeGroup(ModalRiccati(oscillators), basis, shapes, overlaps))
-            uncontrolled += ModalRiccati(oscillators, alpha=np.inf).expected_cost()
-        expected = sum(group.policy.expected_cost() for group in groups)
-        if self._wide_mean and not self.dense:
+        if self._mean_has_many_shapes and not self._uses_all_modes:
             mean = full_order_mean(system, self.settings, report)
-            expected = expected + mean.cost(system)
-            uncontrolled = uncontrolled + simulate(system).cost(system)
+            expected_cost += mean.cost(system)
+            uncontrolled_cost += simulate(system).cost(system)
         if not system.data.noise.random:
-            report.expected_cost = expected
-            report.uncontrolled_cost = uncontrolled
+            report.expected_cost = expected_cost
+            report.uncontrolled_cost = uncontrolled_cost
+
         if system.multiplicative:
-            return ReducedEngine(system, report, groups[0].policy, groups[0].basis, groups[0].basis)
-        return AdditiveEngine(system, report, groups, mean, self.settings.budget)
+            (optimum,) = optima
+            return ReducedEngine(
+                system, report, optimum.policy, states=optimum.basis, controls=optimum.basis
+            )
+        return AdditiveEngine(system, report, optima, mean, self.settings.budget)
 
 
 class ModalDescent(_ModalRoute):
+    """A fixed number of gradient steps under multiplicative noise, for a problem that decouples."""
+
     method = "gradient"
     name = "the paper's Algorithm 5.1"
     exact_statistics = False
@@ -223,55 +303,48 @@ class ModalDescent(_ModalRoute):
                 'region, actuator, absorbing boundary or varying damping; use "feedback"'
             )
             return
-        most = limits.MULTIPLICATIVE_GRADIENT_ITERATIONS
+        limit = limits.MULTIPLICATIVE_GRADIENT_ITERATIONS
         iterations = self.settings.iterations
-        if iterations is None or iterations > most:
+        if iterations is None or iterations > limit:
             yield (
                 f'solver.iterations: with noise.gamma ≠ 0, "gradient" needs a count of at most '
-                f'{most}, since its cost grows as the cube; "feedback" gives the optimum itself'
+                f'{limit}, since its cost grows as the cube; "feedback" gives the optimum itself'
             )
         yield from super().objections()
 
     @property
+    def _iterations(self) -> int:
+        return self.settings.iterations or 0
+
+    @property
     def _bytes_per_mode(self) -> float:
-        iterates = gradient.bytes_per_mode(self.system.steps, self.settings.iterations or 0)
-        return super()._bytes_per_mode + iterates
+        iterate_bytes = gradient.bytes_per_mode(self.system.steps, self._iterations)
+        return super()._bytes_per_mode + iterate_bytes
+
+    def _kappa(self, eigenvalues: Array) -> float:
+        """Return the inverse step size for these modes, and refuse one that would diverge."""
+        lipschitz = lipschitz_constant(DecoupledModes(self.system, eigenvalues))
+        kappa = self.settings.kappa or lipschitz
+        if kappa < lipschitz / 2:
+            raise divergence(kappa, lipschitz)
+        return kappa
+
+    def _policy_factory(self, eigenvalues: Array) -> PolicyFactory:
+        kappa = self._kappa(eigenvalues)
+        return partial(gradient.ModalGradient, kappa=kappa, iterations=self._iterations)
 
     def solve(self) -> Engine:
         system = self.system
-        report = Report(iterations=self.settings.iterations or 0)
+        report = Report(iterations=self._iterations)
+        # Multiplicative noise never splits the data into groups.
+        (group,) = self._find_modes(self._policy_factory, report)
+        eigenvalues = group.oscillators.system.body.stiffness.diagonal()
+        report.kappa = self._kappa(eigenvalues)
+        policy = gradient.ModalGradient(group.oscillators, report.kappa, self._iterations)
 
-        def descent(eigenvalues: Array) -> Callable[[DecoupledModes], gradient.ModalGradient]:
-            lipschitz = lipschitz_constant(DecoupledModes(system, eigenvalues))
-            report.kappa = self.settings.kappa or lipschitz
-            if report.kappa < lipschitz / 2:
-                raise divergence(report.kappa, lipschitz)
-            return partial(gradient.ModalGradient, kappa=report.kappa, iterations=report.iterations)
-
-        ((oscillators, basis, *_),) = self._find_modes(descent, report)
-        policy = descent(oscillators.system.body.stiffness.diagonal())(oscillators)
         outcome = policy.outcome()
-        report.cost_history = history = outcome.costs.tolist()
-        report.uncontrolled_cost = history[0]
-        report.expected_cost = history[-1]
+        report.cost_history = outcome.costs.tolist()
+        report.uncontrolled_cost = report.cost_history[0]
+        report.expected_cost = report.cost_history[-1]
         report.error = max(report.error, outcome.error(ReferenceNorm(system)))
-        return ReducedEngine(system, report, policy, basis, basis)
-
-
-def _trial_response(
-    system: System, maker_for: Callable[[Array], PolicyMaker], spectrum: Array
-) -> Response:
-    """The three means, then the three quantities on trial paths, whose noise could hide them."""
-    trials = np.pad(system.wiener.draw(_TRIAL_SEED, _TRIAL_PATHS), ((1, 0), (0, 0), (0, 0)))
-    along_paths = path_response(
-        system, maker_for(spectrum), trials, 1 + 2 * system.steps // _TRIAL_STEPS
-    )
-
-    def respond(eigenvalues: Array, coordinates: Array) -> Array:
-        paths = along_paths(eigenvalues, coordinates).reshape(3, -1, len(trials), len(eigenvalues))
-        # Where the energy is priced, the displacement must be right in its norm too.
-        paths[0] *= np.sqrt(DecoupledModes(system, eigenvalues).state_cost(0)[0][0] / system.tau)
-        both = np.concatenate(np.broadcast_arrays(paths[:, :, :1], paths[:, :, 1:]))
-        return both.reshape(6, -1, len(eigenvalues))
-
-    return respond
+        return ReducedEngine(system, report, policy, states=group.basis, controls=group.basis)

@@ -1,112 +1,146 @@
-"""Paths and statistics as sums of impulse responses."""
+"""Samples and statistics as convolutions of the inputs with the impulse responses."""
 
 from collections.abc import Callable, Container, Iterator
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
-from slq_fenicsx.solvers.responses.impulses import FreeMotion, ImpulseResponses
-from slq_fenicsx.solvers.responses.quadratic import Affine, QuadraticCost
+from slq_fenicsx.solvers.engine import CONTROL, QUANTITIES, Engine, Moments, Report, Sampler, View
+from slq_fenicsx.solvers.responses.impulses import FreeResponse, ImpulseResponses
+from slq_fenicsx.solvers.responses.quadratic import AffineMap, QuadraticCost
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 from slq_fenicsx.system.paths import Trajectory, simulate
 
-_DRIVERS_AT_ONCE = 512
+# Variances are summed over this many drivers at a time, each of which takes a field of memory.
+_DRIVERS_PER_BATCH = 512
 
 
 class ResponseEngine(Engine):
-    """For controls that are affine in the drivers."""
+    """An engine for controls that are an affine function of the drivers."""
 
     def __init__(
         self,
         report: Report,
         responses: ImpulseResponses,
-        free: FreeMotion,
+        free: FreeResponse,
         cost: QuadraticCost,
-        controls: Affine,
+        controls: AffineMap,
     ) -> None:
         super().__init__(cost.system, report)
         self._chunks = responses.chunks
-        self._inputs = responses.inputs
+        self._input_count = responses.input_count
+        self._actuator_count = cost.actuator_count
         self._free = free
         self._cost = cost
         self._controls = controls
 
-    def _inputs_of(self, increments: Array) -> Array:
-        """Shaped (paths, N, p + r)."""
+    def _inputs(self, increments: Array) -> Array:
+        """Return the controls and the weights of σ's shapes, with shape (paths, N, p + r)."""
         controls = self._controls.offset + self._cost.drivers(increments) @ self._controls.gain.T
-        controls = controls.reshape(len(increments), self.system.steps, self._cost.controls)
-        return np.concatenate(
-            [controls, self.system.data.noise.impulse_weights(increments)], axis=2
-        )
+        controls = controls.reshape(len(increments), self.system.steps, self._actuator_count)
+        noise_weights = self.system.data.noise.impulse_weights(increments)
+        return np.concatenate([controls, noise_weights], axis=2)
 
     def trajectory(self, increments: Array) -> Trajectory:
-        controls = self._inputs_of(increments[None])[0, :, : self._cost.controls]
-        return simulate(self.system, controls, increments)
+        inputs = self._inputs(increments[None])[0]
+        return simulate(self.system, inputs[:, : self._actuator_count], increments)
 
-    def _seen(self, view: View, of: int) -> Array:
-        return np.concatenate([view.state(chunk.read(of)) for chunk in self._chunks])
+    def _responses_at_points(self, view: View, variable: int) -> Array:
+        """Evaluate all responses of one state variable, with shape (N(p + r), points)."""
+        return np.concatenate([view.state(chunk.read(variable)) for chunk in self._chunks])
 
     def sampler(self, view: View, paths: int) -> Sampler:
         steps = self.system.steps
-        width = self._inputs
-        p = self._cost.controls
-        responses = np.hstack([self._seen(view, of) for of in range(2)])
-        free = np.stack([view.state(block) for block in self._free[:2]], axis=1)
-        of_controls = view.control(np.eye(p))
+        p = self._actuator_count
+        responses = np.hstack(
+            [self._responses_at_points(view, variable) for variable in (DISPLACEMENT, VELOCITY)]
+        )
+        free = np.stack(
+            [view.state(self._free.displacement), view.state(self._free.velocity)], axis=1
+        )
+        points = free.shape[2]
+        unit_controls = view.control(np.eye(p))
 
         def sample(increments: Array) -> tuple[Array, Array]:
-            inputs = self._inputs_of(increments)
-            latest_first = inputs[:, ::-1].reshape(len(inputs), steps * width)
-            values = np.zeros((len(inputs), steps + 1, 3, free.shape[2]))
+            count = len(increments)
+            inputs = self._inputs(increments)
+            # Reversed in time, the inputs before a step line up with the lags 1, 2, ….
+            latest_first = inputs[:, ::-1].reshape(count, steps * self._input_count)
+            values = np.zeros((count, steps + 1, len(QUANTITIES), points))
             for n in range(steps + 1):
-                caused = latest_first[:, (steps - n) * width :] @ responses[: n * width]
-                values[:, n, :2] = free[n] + caused.reshape(len(inputs), *free[n].shape)
-            values[:, :-1, 2] = inputs[:, :, :p] @ of_controls
-            return self._cost.costs(inputs), values
+                past_inputs = latest_first[:, (steps - n) * self._input_count :]
+                forced = past_inputs @ responses[: n * self._input_count]
+                values[:, n, :CONTROL] = free[n] + forced.reshape(count, *free[n].shape)
+            values[:, :-1, CONTROL] = inputs[:, :, :p] @ unit_controls
+            return self._cost.path_costs(inputs), values
 
         return sample
 
     def moments(self, view: View, steps: Container[int]) -> Moments | None:
-        return None if self.system.data.noise.random else self._moments(view, steps)
+        if self.system.data.noise.random:
+            return None
+        return self._exact_moments(view, steps)
 
-    def _moments(self, view: View, wanted: Container[int]) -> Moments:
-        system = self.system
-        p = self._cost.controls
-        spread = self._cost.spread
-        steps = system.steps
-        drivers = spread.shape[2]
-        # The inputs of the mean, and then those of one standard deviation of each driver.
-        inputs = np.zeros((steps + 1, self._inputs, 1 + steps * drivers))
-        inputs[:-1, :p, 0] = self._controls.offset.reshape(steps, p)
-        inputs[:-1, :p, 1:] = self._controls.gain.reshape(steps, p, -1)
+    def _input_expansion(self) -> Array:
+        """Return the inputs at steps 0 … N, with shape (N + 1, p + r, 1 + drivers).
+
+        Column 0 is their mean. Each other column is their response to one standard deviation of
+        one driver. The drivers are independent, so the squares of those add up to the variance.
+        """
+        steps = self.system.steps
+        p = self._actuator_count
+        drivers = self._cost.drivers_per_step
+        expansion = np.zeros((steps + 1, self._input_count, 1 + steps * drivers))
+        expansion[:-1, :p, 0] = self._controls.offset.reshape(steps, p)
+        expansion[:-1, :p, 1:] = self._controls.gain.reshape(steps, p, -1)
         for n in range(steps):
-            inputs[n, p:, 1 + n * drivers : 1 + (n + 1) * drivers] = spread[n]
-        inputs[:, :, 1:] *= np.sqrt(system.tau)
-        of_controls = view.control(np.eye(p))
-        responses = [self._response(view, of) for of in range(2)]
-        for n in filter(wanted.__contains__, range(steps + 1)):
-            latest_first = inputs[:n][::-1].reshape(n * self._inputs, inputs.shape[2])
-            means, variances = np.zeros((2, 3, of_controls.shape[1]))
-            for first in range(0, 1 + (n + 1) * drivers, _DRIVERS_AT_ONCE):
-                some = slice(first, min(first + _DRIVERS_AT_ONCE, 1 + (n + 1) * drivers))
-                caused = [respond(latest_first[:, some].T) for respond in responses]
-                for quantity, values in enumerate([*caused, inputs[n, :p, some].T @ of_controls]):
+            own_drivers = slice(1 + n * drivers, 1 + (n + 1) * drivers)
+            expansion[n, p:, own_drivers] = self._cost.driver_to_weights[n]
+        expansion[:, :, 1:] *= np.sqrt(self.system.tau)
+        return expansion
+
+    def _exact_moments(self, view: View, steps: Container[int]) -> Moments:
+        p = self._actuator_count
+        expansion = self._input_expansion()
+        unit_controls = view.control(np.eye(p))
+        points = unit_controls.shape[1]
+        forced_displacement = self._convolution(view, DISPLACEMENT)
+        forced_velocity = self._convolution(view, VELOCITY)
+        for n in range(self.system.steps + 1):
+            if n not in steps:
+                continue
+            latest_first = expansion[:n][::-1].reshape(n * self._input_count, expansion.shape[2])
+            means, variances = np.zeros((2, len(QUANTITIES), points))
+            # The drivers of later steps have no effect yet.
+            active_columns = 1 + (n + 1) * self._cost.drivers_per_step
+            for first in range(0, active_columns, _DRIVERS_PER_BATCH):
+                columns = slice(first, min(first + _DRIVERS_PER_BATCH, active_columns))
+                past_inputs = latest_first[:, columns].T
+                X = forced_displacement(past_inputs)
+                V = forced_velocity(past_inputs)
+                U = expansion[n, :p, columns].T @ unit_controls
+                for quantity, values in enumerate((X, V, U)):
+                    deviations = values
                     if first == 0:
                         means[quantity] = values[0]
-                        values = values[1:]
-                    variances[quantity] += np.einsum("dp,dp->p", values, values)
-            means[:2] += view.state(np.array([self._free.displacement[n], self._free.velocity[n]]))
+                        deviations = values[1:]
+                    variances[quantity] += np.einsum("dp,dp->p", deviations, deviations)
+            free_state = np.array([self._free.displacement[n], self._free.velocity[n]])
+            means[:CONTROL] += view.state(free_state)
             yield means, variances
 
-    def _response(self, view: View, of: int) -> Callable[[Array], Array]:
-        """From the inputs so far, the latest first, to what they cause."""
-        at_points = None if view.on_mesh else self._seen(view, of)
+    def _convolution(self, view: View, variable: int) -> Callable[[Array], Array]:
+        """Return the map from rows of past inputs, latest first, to one forced state variable."""
+        if not view.on_mesh:
+            at_points = self._responses_at_points(view, variable)
+            return lambda inputs: inputs @ at_points[: inputs.shape[1]]
 
-        def parts(inputs: Array) -> Iterator[Array]:
+        # On the mesh the responses may not fit into memory, so they are read chunk by chunk.
+        def chunk_contributions(inputs: Array) -> Iterator[Array]:
             for chunk in self._chunks:
-                if (own := inputs[:, chunk.rows]).size or chunk.rows.start == 0:
-                    yield own @ chunk.read(of)[: own.shape[1]]
+                chunk_inputs = inputs[:, chunk.rows]
+                # The first chunk gives the sum its shape, even if there are no inputs yet.
+                if chunk_inputs.size or chunk.rows.start == 0:
+                    yield chunk_inputs @ chunk.read(variable)[: chunk_inputs.shape[1]]
 
-        if at_points is None:
-            return lambda inputs: np.asarray(sum(parts(inputs)))
-        return lambda inputs: inputs @ at_points[: inputs.shape[1]]
+        return lambda inputs: np.asarray(sum(chunk_contributions(inputs)))

@@ -1,47 +1,58 @@
-"""What rounding has done to the factors of the Gram matrix and of the readings."""
+"""The round-off error of the optimal controls, from factoring the Hessian and the readings."""
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.solvers.responses.impulses import FreeMotion, ImpulseResponses
+from slq_fenicsx.solvers.responses.impulses import FreeResponse, ImpulseResponses
 from slq_fenicsx.solvers.responses.quadratic import QuadraticCost
-from slq_fenicsx.solvers.responses.sensing import Sensing
+from slq_fenicsx.solvers.responses.sensing import MeasurementModel
 from slq_fenicsx.solvers.rounding import TWIN_MARGIN
 
 
-def response_error(
+def round_off_error(
     cost: QuadraticCost,
-    sensing: Sensing | None,
+    sensing: MeasurementModel | None,
     responses: ImpulseResponses,
-    free: FreeMotion,
+    free: FreeResponse,
     tolerance: float,
 ) -> float:
-    """A bound, or where that misses the tolerance, what a change in the last digits does."""
-    if (bound := max(cost.error, sensing.error if sensing else 0.0)) <= tolerance:
+    """Estimate the relative round-off error of the optimal controls.
+
+    The a priori bound is pessimistic. If it exceeds the tolerance, the problem is solved again
+    with the last digits of its matrices perturbed, and the difference gives a heuristic estimate.
+    """
+    sensing_bound = 0.0 if sensing is None else sensing.round_off_bound
+    bound = max(cost.round_off_bound, sensing_bound)
+    if bound <= tolerance:
         return bound
+
     system = cost.system
     random = np.random.default_rng(0)
-    jitter = EPSILON * random.standard_normal(responses.hessian.shape)
-    jitter += jitter.transpose(2, 3, 0, 1).copy()
-    jitter *= responses.hessian
+    perturbation = EPSILON * random.standard_normal(responses.hessian.shape)
+    perturbation += perturbation.transpose(2, 3, 0, 1).copy()
+    perturbation *= responses.hessian
     try:
-        twin = QuadraticCost(system, responses.hessian + jitter, free)
+        perturbed_cost = QuadraticCost(system, responses.hessian + perturbation, free)
     except SolverError:
         return bound
-    twin_sensing = None
+    perturbed_sensing = None
     if system.sensors is not None:
-        readings = responses.readings * (
-            1 + EPSILON * random.standard_normal(responses.readings.shape)
-        )
-        twin_sensing = Sensing(twin, system.sensors, readings, free)
-    ours = _controls(cost, sensing)
-    theirs = _controls(twin, twin_sensing)
-    distance = quotient(*(np.array(np.linalg.norm(part)) for part in (ours - theirs, ours)))
-    return min(bound, TWIN_MARGIN * float(distance))
+        factors = 1 + EPSILON * random.standard_normal(responses.readings.shape)
+        readings = responses.readings * factors
+        perturbed_sensing = MeasurementModel(perturbed_cost, system.sensors, readings, free)
+    controls = _optimal_controls(cost, sensing)
+    perturbed_controls = _optimal_controls(perturbed_cost, perturbed_sensing)
+    return min(bound, TWIN_MARGIN * relative_distance(perturbed_controls, controls))
 
 
-def _controls(cost: QuadraticCost, sensing: Sensing | None) -> Array:
-    """Their mean, and their answer to one standard deviation of each driver."""
-    offset, gain = cost.controls_of(sensing.optimum if sensing else cost.full_state())
-    return np.column_stack([offset, np.sqrt(cost.system.tau) * gain])
+def relative_distance(values: Array, reference: Array) -> float:
+    """Return ‖values − reference‖/‖reference‖ in the Frobenius norm, where 0/0 is 0."""
+    distance = np.array(np.linalg.norm(values - reference))
+    return float(quotient(distance, np.array(np.linalg.norm(reference))))
+
+
+def _optimal_controls(cost: QuadraticCost, sensing: MeasurementModel | None) -> Array:
+    """Return the mean controls and their response to one standard deviation of each driver."""
+    controls = cost.from_factored(sensing.optimum if sensing else cost.full_state_optimum())
+    return np.column_stack([controls.offset, np.sqrt(cost.system.tau) * controls.gain])

@@ -1,54 +1,78 @@
-"""Control from noisy readings: the LQG optimum, its controller, and any other controller's cost.
+"""Output feedback from noisy readings: the LQG optimum, its controller, and closed loops.
 
-The readings are y = ȳ + Yᵤu + Y d. Factor Y = RQᵀ, with R lower triangular and Q orthonormal. The
-innovations Qᵀd are independent, and up to each step they hold just what the readings do.
+The readings of all steps are y = ȳ + Yᵤu + Yd, with the controls u and the drivers d of
+`quadratic`. Factor Y = RQᵀ, with R lower triangular and Q orthonormal. The innovations Qᵀd are
+independent, and up to each step they carry the same information as the readings.
 """
 
 import numpy as np
 
 from slq_fenicsx.linalg.triangular import causal, solve_lower
-from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.responses.impulses import FreeMotion
-from slq_fenicsx.solvers.responses.quadratic import Affine, QuadraticCost
+from slq_fenicsx.runtime.arrays import EPSILON, Array
+from slq_fenicsx.solvers.responses.impulses import FreeResponse
+from slq_fenicsx.solvers.responses.quadratic import AffineMap, QuadraticCost
 from slq_fenicsx.system.sensors import OutputFeedback, Sensors
 
 
-class Sensing:
+class MeasurementModel:
+    """The readings as a function of controls and noise, and the best control that uses only them.
+
+    Args:
+        cost: The factored cost.
+        sensors: The sensors, with their noise densities.
+        responses: Their signals at the lags 1 … N after each input, of shape (N, p + r, q).
+        free: The motion with no input, which gives ȳ.
+
+    Attributes:
+        optimum: Lu of the LQG optimum, as a function of the drivers.
+        round_off_bound: An estimate of its relative round-off error. That is large where an
+            accurate sensor says little that earlier readings have not.
+    """
+
     def __init__(
-        self, cost: QuadraticCost, sensors: Sensors, responses: Array, free: FreeMotion
+        self, cost: QuadraticCost, sensors: Sensors, responses: Array, free: FreeResponse
     ) -> None:
         self._cost = cost
-        self._steps = (steps := cost.system.steps)
-        self._free = sensors.signals(free.displacement, free.velocity)[:-1].ravel()
-        by_input = np.zeros((steps, len(sensors), steps, responses.shape[1]))
+        steps = cost.system.steps
+        p = cost.actuator_count
+        self._free_readings = sensors.signals(free.displacement, free.velocity)[:-1].ravel()
+
+        # The block Toeplitz map from the inputs of each step to the readings of all later ones.
+        toeplitz = np.zeros((steps, len(sensors), steps, responses.shape[1]))
         for n in range(1, steps):
-            by_input[n, :, :n] = responses[n - 1 :: -1].transpose(2, 0, 1)
-        self._Yu = by_input[..., : cost.controls].reshape(len(self._free), -1).copy()
-        self._Y = cost.in_drivers(by_input[..., cost.controls :])
-        own_noise = sensors.errors(np.eye(cost.spread.shape[2]), cost.system.tau).T
-        self._Y += np.kron(np.eye(steps), own_noise)
+            longest_lag_first = responses[n - 1 :: -1]
+            toeplitz[n, :, :n] = longest_lag_first.transpose(2, 0, 1)
+        self._Yu = toeplitz[..., :p].reshape(len(self._free_readings), -1).copy()
+        self._Y = cost.acting_on_drivers(toeplitz[..., p:])
+        measurement_noise = sensors.errors(np.eye(cost.drivers_per_step), cost.system.tau).T
+        self._Y += np.kron(np.eye(steps), measurement_noise)
 
         Q, upper = np.linalg.qr(self._Y.T)
         self._R = upper.T
+        # Qᵀ is causal but for round-off. A control may use the innovations of its own step.
         innovations = Q.T * causal(steps, Q.T.shape, delay=0)
-        self._on_innovations = -(cost.Z @ Q) * causal(steps, (len(cost.Z), len(upper)), delay=0)
-        #: Lu of the optimum.
-        self.optimum = Affine(-cost.z, self._on_innovations @ innovations)
-        #: What rounding may do, where a sharp sensor says little that earlier readings have not.
-        self.error = float(
-            np.finfo(float).eps * np.max(np.linalg.norm(self._Y, axis=1) / np.abs(np.diag(upper)))
-        )
+        self._innovation_gain = -(cost.Z @ Q) * causal(steps, (len(cost.Z), len(upper)), delay=0)
+        self.optimum = AffineMap(-cost.z, self._innovation_gain @ innovations)
+        cancellation = np.linalg.norm(self._Y, axis=1) / np.abs(np.diag(upper))
+        self.round_off_bound = float(EPSILON * np.max(cancellation))
 
-    def controller(self) -> OutputFeedback:
-        """The optimum as a function of the readings: u = u₀ + F (y − ȳ − Yᵤu)."""
-        on_surprises = solve_lower(self._R, self._on_innovations.T, transposed=True).T
-        start, F = self._cost.controls_of(Affine(-self._cost.z, on_surprises))
-        return OutputFeedback(start - F @ self._free, F, F @ self._Yu)
+    def optimal_controller(self) -> OutputFeedback:
+        """Return the optimum as a function of the readings: u = u₀ + F (y − ȳ − Yᵤu)."""
+        LF = solve_lower(self._R, self._innovation_gain.T, transposed=True).T
+        u0, F = self._cost.from_factored(AffineMap(-self._cost.z, LF))
+        return OutputFeedback(offset=u0 - F @ self._free_readings, gain=F, echo=F @ self._Yu)
 
-    def closed_loop(self, controller: OutputFeedback, drivers: Array | None = None) -> Affine:
-        """The controls that a controller makes of the drivers, or of some given as columns."""
-        offset, gain, echo = controller
-        loop = np.eye(len(gain)) - gain @ self._Yu + (0.0 if echo is None else echo)
+    def closed_loop(self, controller: OutputFeedback, drivers: Array | None = None) -> AffineMap:
+        """Return the controls of a controller in the loop, as a function of the drivers.
+
+        If some vectors of drivers are given as columns, the returned gain is applied to those.
+        """
+        echo = 0.0 if controller.echo is None else controller.echo
+        return_difference = np.eye(len(controller.gain)) - controller.gain @ self._Yu + echo
         readings = self._Y if drivers is None else self._Y @ drivers
-        parts = offset + gain @ self._free, gain @ readings
-        return Affine(*(solve_lower(loop, part) for part in parts))
+        open_loop_offset = controller.offset + controller.gain @ self._free_readings
+        open_loop_gain = controller.gain @ readings
+        return AffineMap(
+            offset=solve_lower(return_difference, open_loop_offset),
+            gain=solve_lower(return_difference, open_loop_gain),
+        )

@@ -1,0 +1,1 @@
+"""The evaluation of a given controller over a finite horizon: its cost, paths and statistics."""
