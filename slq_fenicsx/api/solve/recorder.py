@@ -1,4 +1,4 @@
-"""What is recorded of each path: values at probes, the actuators' controls, and the readings."""
+"""The outputs that are recorded of each path: probe values, actuator controls and readings."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -7,47 +7,74 @@ from slq_fenicsx.api.records import Samples
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import View
+from slq_fenicsx.solvers.engine import CONTROL, View
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 
 
 class PathRecorder:
-    """Engines see all three as the points of one view."""
+    """An adapter that shows probes, actuators and sensors to an engine as one set of points.
+
+    Attributes:
+        view: The map to one column for each probe, then each actuator, then each sensor.
+        column_count: The number of those columns.
+        probe_view: The map to the probes alone.
+    """
 
     def __init__(self, discrete: Discretisation, points: ArrayLike) -> None:
         self._system = discrete.system
         self._probes = Probes(discrete.space, points)
-        self._actuators = len(discrete.problem.actuators)
-        self.at_probes = View(self._probes, self._control_at_probes)
-        self.view = View(self._state, self._control)
-        self.columns = len(self._probes) + self._actuators + len(self._system.sensors or ())
+        self._actuator_count = len(discrete.problem.actuators)
+        self._sensor_count = len(self._system.sensors or ())
+
+        first_actuator = len(self._probes)
+        first_sensor = first_actuator + self._actuator_count
+        self.column_count = first_sensor + self._sensor_count
+        self._probe_columns = slice(0, first_actuator)
+        self._actuator_columns = slice(first_actuator, first_sensor)
+        self._sensor_columns = slice(first_sensor, self.column_count)
+
+        self.view = View(state=self._state_columns, control=self._control_columns)
+        self.probe_view = View(state=self._probes, control=self._control_at_probes)
 
     def _control_at_probes(self, controls: Array) -> Array:
         return self._probes(self._system.control.field(controls))
 
-    def _state(self, block: Array) -> Array:
-        values = np.zeros((len(block), self.columns))
-        sensors = self._system.sensors
-        values[:, : len(self._probes)] = self._probes(block)
-        if sensors is not None:
-            values[:, -len(sensors) :] = sensors.on(block)
+    def _state_columns(self, block: Array) -> Array:
+        values = np.zeros((len(block), self.column_count))
+        values[:, self._probe_columns] = self._probes(block)
+        if self._system.sensors is not None:
+            values[:, self._sensor_columns] = self._system.sensors.on(block)
         return values
 
-    def _control(self, controls: Array) -> Array:
-        values = np.zeros((len(controls), self.columns))
-        probes = len(self._probes)
-        values[:, :probes] = self._control_at_probes(controls)
-        values[:, probes : probes + self._actuators] = controls[:, : self._actuators]
+    def _control_columns(self, controls: Array) -> Array:
+        values = np.zeros((len(controls), self.column_count))
+        values[:, self._probe_columns] = self._control_at_probes(controls)
+        values[:, self._actuator_columns] = controls[:, : self._actuator_count]
         return values
 
     def samples(self, costs: Array, values: Array, increments: Array) -> Samples:
-        """From the view's values, shaped (paths, N+1, 3, columns)."""
-        ends = np.cumsum([len(self._probes), self._actuators, len(self._system.sensors or ())])
-        probed, driven, sensed, filtered = np.split(values[:, :-1], ends, axis=3)
-        readings, goals = np.split(filtered[:, :, 0], [sensed.shape[3]], axis=2)
-        if (sensors := self._system.sensors) is not None:
-            readings = (
-                readings if filtered.shape[3] else sensors.choose(sensed[:, :, 0], sensed[:, :, 1])
-            )
+        """Sort a sampler's values, of shape (paths, N + 1, 3, columns), into `Samples`."""
+        displacement = values[:, :, DISPLACEMENT]
+        velocity = values[:, :, VELOCITY]
+        # Controls, readings and goals exist at steps 0 … N−1 only.
+        control = values[:, :-1, CONTROL]
+        # An engine that simulates the filters appends the signals of the sensors and the goals.
+        filtered = displacement[:, :-1, self.column_count :]
+        readings, goals = np.split(filtered, [self._sensor_count], axis=2)
+        sensors = self._system.sensors
+        if sensors is not None:
+            if filtered.shape[2] == 0:
+                readings = sensors.choose(
+                    displacement[:, :-1, self._sensor_columns],
+                    velocity[:, :-1, self._sensor_columns],
+                )
             readings = readings + sensors.errors(increments, self._system.tau)
-        X, V = (values[:, :, of, : len(self._probes)] for of in range(2))
-        return Samples(costs, X, V, probed[:, :, 2], driven[:, :, 2], readings, goals)
+        return Samples(
+            costs=costs,
+            displacement=displacement[..., self._probe_columns],
+            velocity=velocity[..., self._probe_columns],
+            control=control[..., self._probe_columns],
+            actuators=control[..., self._actuator_columns],
+            readings=readings,
+            goals=goals,
+        )

@@ -1,4 +1,4 @@
-"""Paths, samples, statistics and the feedback law: the same interface for every method."""
+"""The result of `solve`: costs, paths, statistics and the feedback law, alike for every method."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -16,15 +16,15 @@ from slq_fenicsx.api.records import (
     Samples,
     Statistics,
 )
-from slq_fenicsx.api.solve.instruments import PathRecorder
+from slq_fenicsx.api.solve.recorder import PathRecorder
 from slq_fenicsx.api.solve.sampling import (
-    Source,
-    given,
-    joined,
+    IncrementSource,
+    compute_statistics,
+    concatenate_samples,
     kept_steps,
+    prescribed_increments,
     sample_batches,
-    seeded,
-    statistics,
+    seeded_increments,
 )
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
@@ -41,15 +41,30 @@ from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.wiener import checked_increments
 
-# Of the uncontrolled cost.
-_NO_SAVING = 1e-10
+# An optimum that saves no more than this fraction of the uncontrolled cost does nothing.
+_NEGLIGIBLE_SAVING = 1e-10
+# The sensors are to blame for that if state feedback would cost less than this fraction.
+_USEFUL_FULL_STATE_COST = 0.999
+# Round-off in K is named as the cause of an error from this fraction of it on, since it probably
+# inflates the other estimates too.
+_MIN_ROUND_OFF_FRACTION = 0.01
 
 
 class Solution:
-    """What `solve` returns. Under MPI, every rank must make the same method calls.
+    """The optimal control of a problem, or the closed loop of a given controller.
 
-    A method that works path by path solves when a path is asked for. Then `converged`,
-    `iterations`, `error_estimate` and `cost_history` speak of the paths so far.
+    It is returned by `solve`. In the shapes below, N is the number of time steps, m the number of
+    noise components, q the number of sensors, and gdim the geometric dimension of the mesh.
+
+    A method that works path by path solves only when a path is requested. Then `converged`,
+    `iterations`, `error_estimate` and `cost_history` describe the paths so far.
+
+    Attributes:
+        problem: The problem that was passed to `solve`.
+
+    Note:
+        Under MPI, every rank must make the same method calls in the same order. Reading a property
+        needs no communication.
     """
 
     def __init__(
@@ -62,38 +77,52 @@ class Solution:
     ) -> None:
         self.problem = problem
         self._stationary = stationary
-        self._settings = plan.route.settings
+        self._settings = plan.computation.settings
         self._plan = plan
         self._engine = engine
         self._discrete = discrete
         self._system = discrete.system
         self._report = engine.report
-        self._warned = False
+        self._has_warned_of_shortfall = False
         self._warn_of_shortfall()
-        self._warn_if_powerless()
+        self._warn_if_control_is_useless()
+
+    def __repr__(self) -> str:
+        entries = [f"method={self.method!r}", f"dofs={self.dofs}", f"steps={self._system.steps}"]
+        if self.expected_cost is not None:
+            entries.append(f"expected_cost={self.expected_cost:.6g}")
+        if self.uncontrolled_cost is not None:
+            entries.append(f"uncontrolled_cost={self.uncontrolled_cost:.6g}")
+        entries.append(f"error_estimate={self.error_estimate:.1e}")
+        entries.append(f"converged={self.converged}")
+        return f"Solution({', '.join(entries)})"
 
     @property
     def method(self) -> str:
-        """The method that ran: never "auto"."""
+        """The method that ran: "feedback", "cg" or "gradient", and never "auto"."""
         return self._plan.method
 
     @property
     def space(self) -> fem.FunctionSpace:
-        """The Lagrange space of all fields."""
+        """The Lagrange finite element space of all fields."""
         return self._discrete.space.functions
 
     @property
     def dofs(self) -> int:
-        """The number of free unknowns."""
+        """The number of unknowns on all ranks, without those that a Dirichlet condition fixes."""
         return self._discrete.space.size
 
     @property
     def times(self) -> Array:
+        """The times t₀ … t_N, of shape (N + 1,)."""
         return self._discrete.problem.times
 
     @property
     def error_estimate(self) -> float:
-        """The relative distance from the optimum of the discrete problem."""
+        """The estimated relative distance from the optimum of the discrete problem.
+
+        It covers the method, the linear solves and round-off, but not the discretisation error.
+        """
         return max(self._report.error, self._report.rounding, self._discrete.linear_solver_error)
 
     @property
@@ -103,61 +132,76 @@ class Solution:
 
     @property
     def shortfall(self) -> str | None:
-        """Why the result is less accurate than was asked for, if it is."""
-        cause = self._report.shortfall
-        if self._discrete.linear_solver_error > self._settings.tolerance:
+        """A message on why the result is less accurate than was asked for, or None."""
+        tolerance = self._settings.tolerance
+        if self._report.rounding > max(tolerance, _MIN_ROUND_OFF_FRACTION * self.error_estimate):
+            cause = (
+                "the mesh is so fine that rounding in its stiffness matrix perturbs the lowest "
+                "modes; use a coarser mesh, or raise the tolerance"
+            )
+        elif self._discrete.linear_solver_error > tolerance:
             cause = (
                 "the linear solves are too inexact; tighten solver.petsc, or raise the tolerance"
             )
-        if self._report.rounding > max(self._settings.tolerance, 0.01 * self.error_estimate):
-            cause = (
-                "the mesh is so fine that rounding in its stiffness matrix spoils the lowest "
-                "modes; use a coarser mesh, or raise the tolerance"
-            )
-        return cause and (
+        elif self._report.shortfall:
+            cause = self._report.shortfall
+        else:
+            return None
+        return (
             f"not converged, with an error estimate of {self.error_estimate:.1e} against the "
-            f"tolerance {self._settings.tolerance:g}: {cause}"
+            f"tolerance {tolerance:g}: {cause}"
         )
 
     @property
     def modes(self) -> int | None:
-        """The number of modes, if the method uses any."""
+        """The size of the modal basis, or None if the method uses none."""
         return self._report.modes
 
     @property
     def iterations(self) -> int:
+        """The number of iterations of "gradient" or "cg", and 0 for "feedback"."""
         return self._report.iterations
 
     @property
     def kappa(self) -> float | None:
-        """The κ that "gradient" used."""
+        """The inverse step size κ that "gradient" used, or None for another method."""
         return self._report.kappa
 
     @property
     def expected_cost(self) -> float | None:
-        """Exact. None for a random σ, with saturation, and for a method that works path by path."""
+        """The expected cost of the control, free of sampling error.
+
+        It is None for a random σ, with saturation, and for a method that works path by path. Use
+        `sampled_cost` then.
+        """
         return self._report.expected_cost
 
     @property
     def uncontrolled_cost(self) -> float | None:
-        """The exact expected cost of U = 0. None for a random σ."""
+        """The expected cost of U = 0, free of sampling error, or None for a random σ."""
         return self._report.uncontrolled_cost
 
     @property
     def full_state_cost(self) -> float | None:
-        """With sensors: the optimal expected cost if the whole state were seen."""
+        """The optimal expected cost under full-state feedback, for comparison with sensors.
+
+        It is None without sensors, and when a `StationaryController` is evaluated.
+        """
         return self._report.full_state_cost
 
     @property
     def optimal_cost(self) -> float | None:
-        """With a given controller, whose cost `expected_cost` then is: that of the best one."""
+        """The expected cost of the LQG optimum, when a given `Controller` is evaluated.
+
+        `expected_cost` is then that controller's. In all other cases this is None.
+        """
         return self._report.optimal_cost
 
     @property
     def cost_history(self) -> list[float]:
-        """The expected cost of each iterate from U = 0 on, and empty for "feedback".
+        """The expected cost of each iterate from U = 0 on. It is empty for "feedback".
 
-        It is exact if `expected_cost` is known, and else estimated from the paths so far.
+        It is exact if `expected_cost` is known, and otherwise estimated from the paths so far.
         """
         return list(self._report.cost_history)
 
@@ -169,44 +213,53 @@ class Solution:
         increments: ArrayLike | None = None,
         controlled: bool = True,
     ) -> Path:
-        """Sampled path number `index` of a seed (by default 0), or the path of given increments.
+        """Compute the fields of one path, for random or for given Wiener increments.
 
-        With `controlled=False`, it is what the same noise does when there is no control.
+        Args:
+            seed: The seed of the Wiener increments, by default 0.
+            index: The number of the path among those of the seed, as `sample` counts them.
+            increments: Increments to use in place of a seed and an index, of shape (N, m + q):
+                those of the noise components, and then those of the sensors' noise. Random ones
+                have the variance τ.
+            controlled: If false, compute what the same noise does with no control.
+
+        Returns:
+            The path, with N + 1 displacements and velocities, N controls, and its cost.
+
+        Raises:
+            InputError: An argument is invalid, or increments come with a seed or an index.
+            SolverError: The path overflows floating point.
+
+        Note:
+            Collective over the mesh's communicator.
         """
-        if increments is None:
-            index = checks.integer("index", index, 0)
-            table = self._source(0 if seed is None else seed)(range(index, index + 1))[0]
-        elif seed is not None or checks.integer("index", index, 0):
-            raise InputError("increments: replace the seed and the index; give one or the other")
-        else:
-            table = self._checked(increments)
+        path_increments = self._path_increments(seed, index, increments)
         system = self._system
         space = self._discrete.space
-        path = self._trajectory(table) if controlled else self._engine.uncontrolled(table)
-        costs = require_finite(path.running_costs(system))
-        adjoint = path.adjoint
+        if controlled:
+            trajectory = self._trajectory(path_increments)
+        else:
+            trajectory = self._engine.uncontrolled(path_increments)
+        running_costs = require_finite(trajectory.running_costs(system))
+        adjoint = trajectory.adjoint
         if adjoint is None and controlled and system.plant.decouples:
-            adjoint = system.alpha * path.control
-        readings = goals = np.zeros((system.steps, 0))
-        if (sensors := system.sensors) is not None:
-            signals = path.signals
-            if signals is None:
-                signals = sensors.signals(path.displacement, path.velocity)[:-1]
-            readings, goals = np.hsplit(signals, [len(sensors)])
-            readings = readings + sensors.errors(table, system.tau)
+            # The gradient αU − adjoint vanishes at the optimum.
+            adjoint = system.alpha * trajectory.control
+        readings, goals = self._readings_and_goals(trajectory, path_increments)
+        actuator_count = len(self._discrete.problem.actuators)
         return Path(
-            self.times,
-            table,
-            float(costs.sum()),
-            History(space, "displacement", path.displacement),
-            History(space, "velocity", path.velocity),
-            History(space, "control", system.control.field(path.control)),
-            None if adjoint is None else History(space, "adjoint", adjoint),
-            History(space, "target", system.data.target[:]),
-            path.control[:, : len(self._discrete.problem.actuators)].copy(),
-            readings,
-            costs,
-            goals,
+            times=self.times,
+            increments=path_increments,
+            cost=float(running_costs.sum()),
+            displacement=History(space, "displacement", trajectory.displacement),
+            velocity=History(space, "velocity", trajectory.velocity),
+            control=History(space, "control", system.control.field(trajectory.control)),
+            adjoint=None if adjoint is None else History(space, "adjoint", adjoint),
+            target=History(space, "target", system.data.target[:]),
+            actuators=trajectory.control[:, :actuator_count].copy(),
+            readings=readings,
+            running_costs=running_costs,
+            goals=goals,
         )
 
     def sample(
@@ -217,8 +270,29 @@ class Solution:
         *,
         increments: ArrayLike | None = None,
     ) -> Samples:
-        """Costs and values at points, for `paths` sampled paths or for one of given increments."""
-        return joined(list(self.sample_batches(paths, seed, probes, increments=increments)))
+        """Draw Monte Carlo paths of the controlled system, and record them at some points.
+
+        Args:
+            paths: The number of paths.
+            seed: The seed of the Wiener increments.
+            probes: The points at which to record the fields, of shape (probes, gdim).
+            increments: One path's increments, of shape (N, m + q), in place of `paths`.
+
+        Returns:
+            Costs of shape (paths,), displacement and velocity of shape (paths, N + 1, probes), and
+            the control of shape (paths, N, probes). The actuators' controls, the readings and the
+            goals have shape (paths, N, devices of that kind).
+
+        Raises:
+            InputError: An argument is invalid, or both or neither of `paths` and `increments` are
+                given.
+            SolverError: A cost overflows floating point.
+
+        Note:
+            Collective over the mesh's communicator. Every rank gets all paths.
+        """
+        batches = self.sample_batches(paths, seed, probes, increments=increments)
+        return concatenate_samples(list(batches))
 
     def sample_batches(
         self,
@@ -228,21 +302,54 @@ class Solution:
         *,
         increments: ArrayLike | None = None,
     ) -> Iterator[Samples]:
-        """The same as `sample`, in consecutive batches of bounded size."""
-        source = self._source(seed)
+        """Draw Monte Carlo paths in consecutive batches, whose memory does not grow with `paths`.
+
+        Args:
+            paths: The number of paths in all batches together.
+            seed: The seed of the Wiener increments.
+            probes: The points at which to record the fields, of shape (probes, gdim).
+            increments: One path's increments, of shape (N, m + q), in place of `paths`.
+
+        Yields:
+            `Samples` as `sample` returns them, each for some of the paths.
+
+        Raises:
+            InputError: An argument is invalid, or both or neither of `paths` and `increments` are
+                given. It is raised when the first batch is requested.
+            SolverError: A cost overflows floating point.
+
+        Note:
+            Collective over the mesh's communicator. Every rank must take every batch.
+        """
+        source = self._seeded_source(seed)
         if (paths is None) == (increments is None):
             raise InputError("paths: give either a number of paths or increments")
         if increments is not None:
             paths = 1
-            source = given(self._checked(increments))
+            source = prescribed_increments(self._checked_increments(increments))
         paths = checks.integer("sampling.paths", paths, 1, limits.PATHS)
-        instruments = PathRecorder(self._discrete, probes)
+        recorder = PathRecorder(self._discrete, probes)
         with fair_threads(self._settings.comm):
-            yield from sample_batches(self._engine, self._settings, source, paths, instruments)
+            yield from sample_batches(self._engine, self._settings, source, paths, recorder)
         self._warn_of_shortfall()
 
     def sampled_cost(self, paths: int, seed: int = 0) -> SampledCost:
-        """The mean cost and its standard error, in memory that does not grow with `paths`."""
+        """Estimate the expected cost by Monte Carlo, in memory that does not grow with `paths`.
+
+        Args:
+            paths: The number of paths.
+            seed: The seed of the Wiener increments.
+
+        Returns:
+            The mean cost of the paths, and its standard error.
+
+        Raises:
+            InputError: An argument is invalid.
+            SolverError: A cost overflows floating point.
+
+        Note:
+            Collective over the mesh's communicator.
+        """
         running = RunningMoments()
         for batch in self.sample_batches(paths, seed):
             running.add(batch.costs)
@@ -251,124 +358,249 @@ class Solution:
     def statistics(
         self, *, every: int = 1, paths: int = defaults.STATISTICS_PATHS, seed: int = 0
     ) -> Statistics[History]:
-        """Mean and standard deviation fields at every so many steps and the last.
+        """Compute the mean and the standard deviation of displacement, velocity and control.
 
-        They are exact where the method allows. Only otherwise are `paths` paths sampled.
+        They are exact where the method allows, and Monte Carlo estimates otherwise.
+
+        Args:
+            every: The stride in time. Steps 0, `every`, 2·`every`, … are reported, and step N.
+            paths: The number of paths, if they must be sampled.
+            seed: The seed of those paths.
+
+        Returns:
+            A `History` of each statistic, with one Function for each reported step. Those of the
+            control have none for step N.
+
+        Raises:
+            InputError: An argument is invalid, or fewer than 2 paths would be sampled.
+
+        Note:
+            Collective over the mesh's communicator.
         """
         space = self._discrete.space
-        steps = kept_steps(self._discrete.problem.steps, checks.integer("output.every", every, 1))
+        stride = checks.integer("output.every", every, 1)
+        steps = kept_steps(self._discrete.problem.steps, stride)
+        on_mesh = View(state=np.asarray, control=self._system.control.field)
 
-        view = View(np.asarray, self._system.control.field)
-
-        def sampled() -> Iterator[Array]:
-            for k in range(count := _enough_for_statistics(paths)):
-                path = self._trajectory(self._source(seed)(range(k, k + 1))[0])
-                self._settings.report_progress(Progress("statistics", k + 1, count))
-                yield view.along(path)[None, steps]
-
-        def as_history(name: str, block: Array) -> History:
-            return History(space, name, block)
+        def sample_fields() -> Iterator[Array]:
+            count = _checked_statistics_paths(paths)
+            for index in range(count):
+                trajectory = self._trajectory(self._draw_increments(seed, index))
+                self._settings.report_progress(Progress("statistics", index + 1, count))
+                yield on_mesh.along(trajectory)[None, steps]
 
         with fair_threads(space.comm):
-            return statistics(self._engine, self._settings, view, steps, sampled, as_history)
+            return compute_statistics(
+                self._engine,
+                self._settings,
+                view=on_mesh,
+                steps=steps,
+                sample_values=sample_fields,
+                wrap=lambda name, block: History(space, name, block),
+            )
 
     def probe_statistics(
         self, probes: ArrayLike, *, paths: int = defaults.STATISTICS_PATHS, seed: int = 0
     ) -> Statistics[Array]:
-        """The same as `statistics`, at points and at every step."""
-        points = PathRecorder(self._discrete, probes).at_probes
-        steps = kept_steps(self._discrete.problem.steps, 1)
+        """Compute the means and standard deviations of the fields at some points, at every step.
 
-        def sampled() -> Iterator[Array]:
-            for batch in self.sample_batches(_enough_for_statistics(paths), seed, probes):
+        They are exact where the method allows, and Monte Carlo estimates otherwise.
+
+        Args:
+            probes: The points, of shape (probes, gdim).
+            paths: The number of paths, if they must be sampled.
+            seed: The seed of those paths.
+
+        Returns:
+            Arrays of shape (N + 1, probes) for displacement and velocity, and of shape (N, probes)
+            for the control.
+
+        Raises:
+            InputError: An argument is invalid, or fewer than 2 paths would be sampled.
+
+        Note:
+            Collective over the mesh's communicator.
+        """
+        at_probes = PathRecorder(self._discrete, probes).probe_view
+
+        def sample_probes() -> Iterator[Array]:
+            for batch in self.sample_batches(_checked_statistics_paths(paths), seed, probes):
                 control = np.pad(batch.control, ((0, 0), (0, 1), (0, 0)))
                 yield np.stack([batch.displacement, batch.velocity, control], axis=2)
 
         with fair_threads(self._settings.comm):
-            return statistics(self._engine, self._settings, points, steps, sampled, lambda _, a: a)
+            return compute_statistics(
+                self._engine,
+                self._settings,
+                view=at_probes,
+                steps=kept_steps(self._discrete.problem.steps, 1),
+                sample_values=sample_probes,
+                wrap=lambda name, values: values,
+            )
 
     def feedback(
         self, step: int, displacement: fem.Function, velocity: fem.Function
     ) -> fem.Function:
-        """The optimal control at a step, for any state in `space`, to the tolerance.
+        """Evaluate the optimal state feedback law for any state, to the tolerance.
 
-        With actuators this is their force density. With sensors it is that of the full state.
+        It is the law for the full state, even if the problem has sensors.
+
+        Args:
+            step: The step n, from 0 to N − 1.
+            displacement: Xₙ, a Function on `space` that is zero on the Dirichlet boundary.
+            velocity: Vₙ, a Function on `space` that is zero on the Dirichlet boundary.
+
+        Returns:
+            The control Uₙ on `space`. With actuators, it is their force density.
+
+        Raises:
+            InputError: An argument is invalid, the method is "gradient", or the problem has
+                absorbers, filters or goals.
+            SolverError: The law cannot be computed to the tolerance.
+
+        Note:
+            Collective over the mesh's communicator.
         """
-        field = self._system.control.field(self._control(step, displacement, velocity))
-        return History(self._discrete.space, "control", field)[0]
+        control = self._optimal_control(step, displacement, velocity)
+        return History(self._discrete.space, "control", self._system.control.field(control))[0]
 
     def actuator_feedback(
         self, step: int, displacement: fem.Function, velocity: fem.Function
     ) -> Array:
-        """The same as `feedback`, as one number for each actuator."""
+        """Evaluate the optimal state feedback law for any state, as one number for each actuator.
+
+        Args:
+            step: The step n, from 0 to N − 1.
+            displacement: Xₙ, a Function on `space` that is zero on the Dirichlet boundary.
+            velocity: Vₙ, a Function on `space` that is zero on the Dirichlet boundary.
+
+        Returns:
+            The controls uₙ, of shape (actuators,).
+
+        Raises:
+            InputError: An argument is invalid, the method is "gradient", or the problem has no
+                actuators, or has absorbers, filters or goals.
+            SolverError: The law cannot be computed to the tolerance.
+
+        Note:
+            Collective over the mesh's communicator.
+        """
         if not self._discrete.problem.actuators:
             raise InputError("actuator_feedback: the problem has no actuators; use feedback")
-        return self._control(step, displacement, velocity)[0]
+        return self._optimal_control(step, displacement, velocity)[0]
 
     def controller(self) -> Controller | StationaryController:
-        """From the sensors' readings to the actuators' controls. Each call gives a new one."""
-        problem = self._discrete.problem
+        """Return the controller that maps the sensors' readings to the actuators' controls.
+
+        Returns:
+            The LQG controller, or the one that `solve` was given. Each call returns a new object
+            in its initial state.
+
+        Raises:
+            InputError: The problem has no sensors.
+        """
         if self._stationary is not None:
-            (fresh := copy(self._stationary)).reset()
-            return fresh
+            stationary = copy(self._stationary)
+            stationary.reset()
+            return stationary
         if self._engine.controller is None:
             raise InputError(
                 "controller: needs sensors; without them, feedback takes the whole state"
             )
+        problem = self._discrete.problem
         offset, gain, echo = self._engine.controller
         actuators, sensors, quantities = names_of(problem.channels)
         return Controller(gain, offset, problem.tau, actuators, sensors, quantities, echo)
 
-    def _control(self, step: int, displacement: fem.Function, velocity: fem.Function) -> Array:
+    def _optimal_control(
+        self, step: int, displacement: fem.Function, velocity: fem.Function
+    ) -> Array:
+        """Check the arguments of the feedback law, and return its control as one row."""
         if self.method == "gradient":
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
-        self._discrete.problem.require(horizon=True, alpha=True)
-        self._discrete.problem.require_plain_devices("feedback", "use the controller itself")
-        step = checks.integer("step", step, 0, self._discrete.problem.steps - 1)
+        problem = self._discrete.problem
+        problem.require(horizon=True, alpha=True)
+        problem.require_plain_devices("feedback", "use the controller itself")
+        step = checks.integer("step", step, 0, problem.steps - 1)
         space = self._discrete.space
-        state = [space.unknowns("displacement", displacement), space.unknowns("velocity", velocity)]
+        X = space.unknowns("displacement", displacement)
+        V = space.unknowns("velocity", velocity)
         with fair_threads(space.comm):
-            return self._law(step, np.array(state))
+            return self._law(step, np.array([X, V]))
 
     @cached_property
     def _law(self) -> Law:
-        return self._engine.law or self._plan.feedback.law()
+        return self._engine.law or self._plan.law_route.law()
 
-    def _checked(self, increments: ArrayLike) -> Array:
+    def _path_increments(self, seed: int | None, index: int, increments: ArrayLike | None) -> Array:
+        """Return the increments that the arguments of `path` select."""
+        if increments is None:
+            index = checks.integer("index", index, 0)
+            return self._draw_increments(0 if seed is None else seed, index)
+        if seed is not None or checks.integer("index", index, 0) != 0:
+            raise InputError("increments: replace the seed and the index; give one or the other")
+        return self._checked_increments(increments)
+
+    def _checked_increments(self, increments: ArrayLike) -> Array:
         return checked_increments(increments, self._system.steps, self._system.wiener.columns)
 
-    def _source(self, seed: int) -> Source:
-        return seeded(self._engine, checks.integer("sampling.seed", seed, 0))
+    def _seeded_source(self, seed: int) -> IncrementSource:
+        return seeded_increments(self._engine, checks.integer("sampling.seed", seed, 0))
+
+    def _draw_increments(self, seed: int, index: int) -> Array:
+        source = self._seeded_source(seed)
+        return source(range(index, index + 1))[0]
 
     def _trajectory(self, increments: Array) -> Trajectory:
+        """Compute a controlled path, and warn if solving for it has not met the tolerance."""
         with fair_threads(self._settings.comm):
             trajectory = self._engine.trajectory(increments)
         self._warn_of_shortfall()
         return trajectory
 
-    def _warn_if_powerless(self) -> None:
-        best = self.expected_cost
-        nothing = self.uncontrolled_cost
-        is_optimum = self.converged and self._settings.controller is None
-        if not self._discrete.problem.actuators:
+    def _readings_and_goals(self, trajectory: Trajectory, increments: Array) -> tuple[Array, Array]:
+        """Return a path's noisy readings, of shape (N, q), and its goals, of shape (N, goals)."""
+        system = self._system
+        sensors = system.sensors
+        if sensors is None:
+            return np.zeros((system.steps, 0)), np.zeros((system.steps, 0))
+        signals = trajectory.signals
+        if signals is None:
+            signals = sensors.signals(trajectory.displacement, trajectory.velocity)[:-1]
+        sensor_signals, goals = np.hsplit(signals, [len(sensors)])
+        return sensor_signals + sensors.errors(increments, system.tau), goals
+
+    def _warn_if_control_is_useless(self) -> None:
+        """Warn if the optimum saves nothing, and say whether actuators or sensors are the cause."""
+        if not (self._discrete.problem.actuators and self._plan.finds_optimum and self.converged):
             return
-        if is_optimum and best and nothing and nothing - best <= _NO_SAVING * nothing:
-            blind = self.full_state_cost is not None and self.full_state_cost < 0.999 * nothing
+        optimal = self.expected_cost
+        uncontrolled = self.uncontrolled_cost
+        if not optimal or not uncontrolled:
+            return
+        if uncontrolled - optimal > _NEGLIGIBLE_SAVING * uncontrolled:
+            return
+        full_state = self.full_state_cost
+        if full_state is not None and full_state < _USEFUL_FULL_STATE_COST * uncontrolled:
+            warn("sensors: see nothing that would help; do they sit on a nodal line?")
+        else:
             warn(
-                "sensors: see nothing that would help; do they sit on a nodal line?"
-                if blind
-                else "actuators: can do nothing here, so the optimum is to leave them off. They "
-                "may sit on a nodal line, act too late for the horizon, or cost too much"
+                "actuators: can do nothing here, so the optimum is to leave them off. They may "
+                "sit on a nodal line, act too late for the horizon, or cost too much"
             )
 
     def _warn_of_shortfall(self) -> None:
-        if not self._warned and (shortfall := self.shortfall):
-            self._warned = True
+        """Warn once if the result is less accurate than was asked for."""
+        shortfall = self.shortfall
+        if shortfall and not self._has_warned_of_shortfall:
+            self._has_warned_of_shortfall = True
             warn(shortfall, NotConverged)
 
 
-def _enough_for_statistics(paths: int) -> int:
-    if (paths := checks.integer("sampling.paths", paths, 1, limits.PATHS)) < 2:
+def _checked_statistics_paths(paths: int) -> int:
+    """Check a number of paths from which a standard deviation must be estimated."""
+    paths = checks.integer("sampling.paths", paths, 1, limits.PATHS)
+    if paths < 2:
         raise InputError(
             "sampling.paths: statistics must be sampled here, which needs at least 2 paths"
         )

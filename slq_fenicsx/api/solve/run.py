@@ -1,4 +1,4 @@
-"""From a Problem to a Solution."""
+"""The function `solve`: check a problem, discretise it, plan the computation and run it."""
 
 from collections.abc import Callable
 from copy import copy
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from slq_fenicsx.api.context import working_with
 from slq_fenicsx.api.solve.result import Solution
-from slq_fenicsx.api.solve.stepping import stepped, warn_of_long_steps
+from slq_fenicsx.api.solve.stepping import on_time_grid, warn_of_long_steps
 from slq_fenicsx.controllers.finite import Controller, fitted
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.fem.discretisation import Discretisation
@@ -22,9 +22,14 @@ from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.memory import machine_memory, require_memory
-from slq_fenicsx.solvers.plan import Plan, make_plan
+from slq_fenicsx.solvers.evaluation.finite_horizon import FiniteHorizonEvaluation
+from slq_fenicsx.solvers.evaluation.plan import plan_evaluation
+from slq_fenicsx.solvers.evaluation.stationary import StationaryEvaluation
+from slq_fenicsx.solvers.plan import Plan, plan_optimisation
 from slq_fenicsx.solvers.rounding import stiffness_error
 from slq_fenicsx.solvers.settings import Progress, Settings
+
+_USE_DESIGN = "tune a controller with slq design, and run it with slq solve --controller"
 
 
 def solve(
@@ -42,27 +47,41 @@ def solve(
     callback: Callable[[Progress], object] | None = None,
     controller: Controller | StationaryController | None = None,
 ) -> Solution:
-    """Find the optimal control.
+    """Solve a stochastic linear-quadratic control problem over a finite horizon.
+
+    Without sensors the control may use the whole state. With sensors it is the LQG optimum, which
+    uses their noisy readings only. With `controller`, that controller is evaluated instead.
 
     Args:
-        problem: What to solve.
-        method: "feedback" (exact, for any γ), "cg" (for γ = 0), "gradient" (the paper's
-            iterates), or "auto" for the one that should reach the tolerance soonest.
-        tolerance: The relative error aimed at in control and state.
-        iterations: For "gradient", exactly this many. For "cg", at most this many.
+        problem: The equation, the cost and the time grid.
+        method: "feedback" (exact, for any γ), "cg" (conjugate gradients, for γ = 0), "gradient"
+            (the paper's gradient descent), or "auto" for the one that should be the fastest.
+        tolerance: The relative error to aim at, in the control and in the state.
+        iterations: The exact number of iterations of "gradient", or the largest one of "cg".
         kappa: The inverse step size of "gradient". By default, the estimated Lipschitz constant.
-        projection: How data enter: "ritz", "l2", or "auto" to decide for each field.
-        modes: "dense" or "krylov" force the Riccati recursion, on all modes or on a grown basis.
-        memory: Gigabytes, on all ranks together, for the work arrays. By default, half of all.
-        paths: How many paths will be wanted, if known. With fewer than there are noise components,
-            "cg" and "gradient" work path by path, which is faster but gives no expected cost.
+        projection: How the data are projected on the finite element space: "ritz", "l2", or
+            "auto" to decide for each field.
+        modes: "dense" forces the Riccati recursion on all modes, and "krylov" on a basis that
+            grows until it meets the tolerance.
+        memory: Gigabytes for the work arrays, on all ranks together. By default, half of the
+            machine's memory.
+        paths: The number of paths that will be requested, if known. With fewer paths than noise
+            components, "cg" and "gradient" work path by path, which is faster but gives no
+            expected cost.
         petsc: PETSc options for every linear solve, such as {"pc_type": "gamg"}.
-        callback: Called with a `Progress` during long work, also that of the Solution.
-        controller: One to judge on this problem, in place of the optimum.
+        callback: Called with a `Progress` during long work, including that of the `Solution`.
+        controller: A controller to evaluate on this problem, in place of the optimum.
+
+    Returns:
+        A `Solution`, which gives expected costs, paths, statistics and the feedback law.
 
     Raises:
-        InputError: The input is bad, or the method cannot solve this problem.
-        SolverError: The solve failed. One that only misses the tolerance warns instead.
+        InputError: The input is invalid, or the method cannot solve this problem.
+        SolverError: The solve failed. If it only exceeds the tolerance, it warns instead, with
+            `NotConverged`.
+
+    Note:
+        Collective over the mesh's communicator.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
@@ -84,22 +103,31 @@ def solve(
 
 @dataclass(frozen=True)
 class Prepared:
-    """A problem that has passed every check, and the plan for it."""
+    """A problem that is checked, discretised and planned, but not yet solved.
+
+    Attributes:
+        problem: The problem as the user gave it.
+        settings: The options of the solve.
+        discrete: The matrices and the projected data.
+        plan: The computation that will run.
+        memory: Its estimated peak memory in bytes, on all ranks together.
+        stationary: A copy of the time-invariant controller that is evaluated, if there is one.
+    """
 
     problem: Problem
     settings: Settings
     discrete: Discretisation
     plan: Plan
-    #: Estimated bytes on all ranks together.
     memory: float
     stationary: StationaryController | None = None
 
     def solve(self) -> Solution:
+        """Run the planned computation."""
         # Overflow is reported once, as an error, and not by every operation on the way.
         with fair_threads(self.settings.comm), np.errstate(over="ignore", invalid="ignore"):
-            rounding = stiffness_error(self.discrete.system, self.settings.tolerance)
-            engine = self.plan.route.solve()
-        engine.report.rounding = rounding
+            round_off = stiffness_error(self.discrete.system, self.settings.tolerance)
+            engine = self.plan.computation.solve()
+        engine.report.rounding = round_off
         costs = (engine.report.expected_cost, engine.report.uncontrolled_cost)
         require_finite(np.array([cost for cost in costs if cost is not None]))
         return Solution(self.problem, self.discrete, self.plan, engine, self.stationary)
@@ -111,57 +139,117 @@ def prepare(
     controller: Controller | StationaryController | None = None,
     only_at: ArrayLike | None = None,
 ) -> Prepared:
-    """With `only_at`, the solution will be asked for no fields, and at no other points."""
-    given = checked(problem)
-    is_stationary = isinstance(controller, StationaryController)
-    given.require(horizon=True, alpha=not (is_stationary and given.channels.all_limited))
-    if isinstance(controller, StationaryController):
-        settings = replace(settings, controller=stepped(controller, given))
-        # A sample is as sharp as the sample time makes it, however short the steps.
-        sharper = np.sqrt(given.tau / (controller.tau or given.tau))
-        given.sensors = [
-            replace(s, channel=replace(s.channel, noise_density=sharper * s.channel.noise_density))
-            for s in given.sensors
-        ]
+    """Check and discretise a problem, and plan its optimisation or a controller's evaluation.
+
+    Args:
+        problem: The problem to solve.
+        settings: The options of the solve.
+        controller: A controller to evaluate, in place of the optimum.
+        only_at: Probe points. Giving them promises that neither fields nor values at other points
+            will be requested, which saves memory.
+
+    Raises:
+        InputError: The input is invalid, no method supports it, or it would not fit into memory.
+    """
+    checked_problem = checked(problem)
+    stationary = None
+    if controller is None:
+        discrete, plan = _prepare_optimisation(checked_problem, settings, only_at)
+    elif isinstance(controller, StationaryController):
+        discrete, plan = _prepare_stationary(checked_problem, settings, only_at, controller)
+        stationary = copy(controller)
     else:
-        _require_finite_horizon(given, is_judged=controller is not None)
-        if controller is not None:
-            settings = replace(settings, controller=fitted(controller, given))
-    with working_with(settings):
-        settings.report_progress(Progress("matrices and data", 0))
-        discrete = Discretisation(
-            given, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
-        )
-        if isinstance(controller, StationaryController):
-            warn_of_long_steps(controller, discrete.system)
-        elif controller is None and np.isfinite(given.channels.limits).any():
-            warn(
-                "actuators.limit: has no effect on solve, whose control only cost.alpha holds back"
-            )
-    if only_at is not None:
-        settings = replace(settings, watched=Probes(discrete.space, only_at).columns)
-    plan = make_plan(discrete.system, settings, discrete.solvers)
-    memory = discrete.memory + plan.route.estimate().memory
+        discrete, plan = _prepare_finite_horizon(checked_problem, settings, only_at, controller)
+
+    memory = discrete.memory + plan.computation.estimate().memory
     advice = "use a coarser mesh, fewer steps or noise components, or more nodes"
     require_memory(memory, machine_memory(settings.comm), "solver.method", advice)
     return Prepared(
-        problem,
-        settings,
-        discrete,
-        plan,
-        memory,
-        copy(controller) if isinstance(controller, StationaryController) else None,
+        problem=problem,
+        settings=plan.computation.settings,
+        discrete=discrete,
+        plan=plan,
+        memory=memory,
+        stationary=stationary,
     )
 
 
-def _require_finite_horizon(given: CheckedProblem, is_judged: bool) -> None:
-    remedy = "tune a controller with slq design, and run it with slq solve --controller"
-    given.require_plain_devices("the optimum over a finite horizon", remedy)
-    if not given.tracks:
-        raise InputError('cost.region: is "none", so only the control would cost anything')
-    if np.isfinite(given.channels.saturation).any():
-        if is_judged:
-            raise InputError(
-                f"actuators.saturation: a controller for a finite horizon is linear; {remedy}"
-            )
+def _prepare_optimisation(
+    problem: CheckedProblem, settings: Settings, only_at: ArrayLike | None
+) -> tuple[Discretisation, Plan]:
+    """Discretise a problem, and choose a route to its optimum."""
+    _require_finite_horizon_problem(problem)
+    if _has_saturation(problem):
         warn("actuators.saturation: has no effect on the optimum, which is linear")
+    discrete, settings = _discretise(problem, settings, only_at)
+    if np.isfinite(problem.channels.limits).any():
+        warn("actuators.limit: has no effect on solve, where only cost.alpha restrains the control")
+    return discrete, plan_optimisation(discrete.system, settings, discrete.solvers)
+
+
+def _prepare_finite_horizon(
+    problem: CheckedProblem, settings: Settings, only_at: ArrayLike | None, controller: Controller
+) -> tuple[Discretisation, Plan]:
+    """Discretise a problem, and plan the evaluation of a finite-horizon controller on it."""
+    _require_finite_horizon_problem(problem)
+    if _has_saturation(problem):
+        raise InputError(
+            f"actuators.saturation: a controller for a finite horizon is linear; {_USE_DESIGN}"
+        )
+    feedback = fitted(controller, problem)
+    discrete, settings = _discretise(problem, settings, only_at)
+    evaluation = FiniteHorizonEvaluation(discrete.system, settings, discrete.solvers, feedback)
+    return discrete, plan_evaluation(evaluation)
+
+
+def _prepare_stationary(
+    problem: CheckedProblem,
+    settings: Settings,
+    only_at: ArrayLike | None,
+    controller: StationaryController,
+) -> tuple[Discretisation, Plan]:
+    """Discretise a problem, and plan the evaluation of a time-invariant controller on it."""
+    problem.require(horizon=True, alpha=not problem.channels.all_limited)
+    stepped = on_time_grid(controller, problem)
+    _rescale_sensor_noise(problem, sample_time=controller.tau or problem.tau)
+    discrete, settings = _discretise(problem, settings, only_at)
+    with fair_threads(settings.comm):
+        warn_of_long_steps(controller, discrete.system)
+    evaluation = StationaryEvaluation(discrete.system, settings, discrete.solvers, stepped)
+    return discrete, plan_evaluation(evaluation)
+
+
+def _discretise(
+    problem: CheckedProblem, settings: Settings, only_at: ArrayLike | None
+) -> tuple[Discretisation, Settings]:
+    """Assemble the discrete problem. The settings come back with the unknowns that probes need."""
+    with working_with(settings):
+        settings.report_progress(Progress("matrices and data", 0))
+        discrete = Discretisation(
+            problem, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
+        )
+    if only_at is not None:
+        settings = replace(settings, watched=Probes(discrete.space, only_at).columns)
+    return discrete, settings
+
+
+def _rescale_sensor_noise(problem: CheckedProblem, sample_time: float) -> None:
+    """Give each reading the variance ρ²/`sample_time` in place of ρ²/τ, however short the steps."""
+    factor = np.sqrt(problem.tau / sample_time)
+    sensors = []
+    for sensor in problem.sensors:
+        channel = replace(sensor.channel, noise_density=factor * sensor.channel.noise_density)
+        sensors.append(replace(sensor, channel=channel))
+    problem.sensors = sensors
+
+
+def _require_finite_horizon_problem(problem: CheckedProblem) -> None:
+    """Refuse a problem whose optimum over a finite horizon is undefined or not supported."""
+    problem.require(horizon=True, alpha=True)
+    problem.require_plain_devices("the optimum over a finite horizon", _USE_DESIGN)
+    if not problem.tracks:
+        raise InputError('cost.region: is "none", so only the control would cost anything')
+
+
+def _has_saturation(problem: CheckedProblem) -> bool:
+    return bool(np.isfinite(problem.channels.saturation).any())

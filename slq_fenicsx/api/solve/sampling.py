@@ -1,4 +1,4 @@
-"""Many paths, a batch at a time, so that their number does not decide the memory."""
+"""Monte Carlo samples and statistics, in batches whose memory does not grow with the paths."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields
@@ -6,92 +6,126 @@ from dataclasses import fields
 import numpy as np
 
 from slq_fenicsx.api.records import RunningMoments, Samples, Statistics
-from slq_fenicsx.api.solve.instruments import PathRecorder
+from slq_fenicsx.api.solve.recorder import PathRecorder
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.engine import QUANTITIES, Engine, View
 from slq_fenicsx.solvers.settings import Progress, Settings
 
-_BATCH_PATHS = 500
-_BATCH_NUMBERS = 2**22
+# One rank's part of a batch has at most this many paths, and at most this many numbers. That
+# bounds the memory, and keeps progress reports frequent.
+_MAX_PATHS_PER_RANK = 500
+_MAX_NUMBERS_PER_RANK = 2**22
 
-#: Gives the increments of the paths with these numbers.
-type Source = Callable[[range], Array]
+#: Maps a range of path numbers to their Wiener increments, of shape (paths, N, m).
+type IncrementSource = Callable[[range], Array]
 
 
-def seeded(engine: Engine, seed: int) -> Source:
+def seeded_increments(engine: Engine, seed: int) -> IncrementSource:
+    """Return the source of the random increments of a seed."""
     return lambda paths: engine.system.wiener.draw(seed, paths)
 
 
-def given(increments: Array) -> Source:
-    return lambda paths: increments[None][paths.start : paths.stop]
+def prescribed_increments(increments: Array) -> IncrementSource:
+    """Return a source whose only path, number 0, has these increments."""
+    all_paths = increments[None]
+    return lambda paths: all_paths[paths.start : paths.stop]
 
 
 def sample_batches(
-    engine: Engine, settings: Settings, source: Source, paths: int, instruments: PathRecorder
+    engine: Engine, settings: Settings, source: IncrementSource, paths: int, recorder: PathRecorder
 ) -> Iterator[Samples]:
-    """Every rank gets every batch."""
-    system = engine.system
+    """Yield the samples of paths 0 … `paths` − 1 in batches. Every rank gets every batch."""
     comm = settings.comm
-    sampler = engine.sampler(instruments.view, paths // comm.size)
-    per_path = (system.steps + 1) * (3 * instruments.columns + len(system.gamma) + system.data.rank)
+    sampler = engine.sampler(recorder.view, paths // comm.size)
 
     def sample(batch: range) -> Samples:
-        costs, values = sampler(increments := source(batch))
-        return instruments.samples(costs, values, increments)
+        increments = source(batch)
+        costs, values = sampler(increments)
+        return recorder.samples(costs, values, increments)
 
-    size = comm.size * max(1, min(_BATCH_PATHS, _BATCH_NUMBERS // per_path))
-    size = size if engine.samples_locally else min(size, engine.paths_at_once)
-    for first in range(0, paths, size):
-        batch = range(first, min(first + size, paths))
-        if engine.samples_locally:
-            start, stop = (len(batch) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-            with shared_errors(comm):
-                mine = sample(batch[start:stop])
-            samples = joined(comm.allgather(mine)) if comm.size > 1 else mine
-        else:
-            samples = sample(batch)
+    def sample_divided_among_ranks(batch: range) -> Samples:
+        start = len(batch) * comm.rank // comm.size
+        stop = len(batch) * (comm.rank + 1) // comm.size
+        with shared_errors(comm):
+            local_samples = sample(batch[start:stop])
+        if comm.size == 1:
+            return local_samples
+        return concatenate_samples(comm.allgather(local_samples))
+
+    batch_size = _batch_size(engine, recorder, comm.size)
+    for first in range(0, paths, batch_size):
+        batch = range(first, min(first + batch_size, paths))
+        samples = sample_divided_among_ranks(batch) if engine.samples_locally else sample(batch)
         require_finite(samples.costs)
         settings.report_progress(Progress("paths", batch.stop, paths))
         yield samples
 
 
-def joined(batches: list[Samples]) -> Samples:
-    return Samples(
-        *(np.concatenate([getattr(b, f.name) for b in batches]) for f in fields(Samples))
-    )
+def _batch_size(engine: Engine, recorder: PathRecorder, ranks: int) -> int:
+    """Return the number of paths in a batch, on all ranks together."""
+    system = engine.system
+    # A step holds the recorded values, the increments and the weights of the data's shapes.
+    recorded = len(QUANTITIES) * recorder.column_count
+    numbers_per_path = (system.steps + 1) * (recorded + len(system.gamma) + system.data.rank)
+    paths_per_rank = max(1, min(_MAX_PATHS_PER_RANK, _MAX_NUMBERS_PER_RANK // numbers_per_path))
+    if engine.samples_locally:
+        return ranks * paths_per_rank
+    return min(ranks * paths_per_rank, engine.paths_at_once)
 
 
-def statistics[T](
+def concatenate_samples(batches: list[Samples]) -> Samples:
+    """Join batches of samples along the axis of paths."""
+    arrays = {}
+    for field in fields(Samples):
+        arrays[field.name] = np.concatenate([getattr(batch, field.name) for batch in batches])
+    return Samples(**arrays)
+
+
+def compute_statistics[T](
     engine: Engine,
     settings: Settings,
+    *,
     view: View,
     steps: list[int],
-    sampled: Callable[[], Iterator[Array]],
+    sample_values: Callable[[], Iterator[Array]],
     wrap: Callable[[str, Array], T],
 ) -> Statistics[T]:
-    """Exact if the engine can, and else from batches shaped (paths, len(steps), 3, points)."""
-    exact = engine.moments(view, set(steps))
-    if exact is None:
+    """Compute means and standard deviations: exactly if the engine can, or else by Monte Carlo.
+
+    Args:
+        engine: The solved problem.
+        settings: The options, with the callback.
+        view: The map to the output points.
+        steps: The steps to report, which end with N.
+        sample_values: Yields Monte Carlo batches of shape (paths, len(steps), 3, points).
+        wrap: Maps the name of an entry and its values, of shape (steps, points), to that entry.
+    """
+    exact_moments = engine.moments(view, set(steps))
+    if exact_moments is None:
         running = RunningMoments()
-        for batch in sampled():
+        for batch in sample_values():
             running.add(batch)
         mean = running.mean
         variance = running.variance
     else:
         moments = []
-        for pair in exact:
-            moments.append(pair)
+        for mean_and_variance in exact_moments:
+            moments.append(mean_and_variance)
             settings.report_progress(Progress("statistics", len(moments), len(steps)))
         mean, variance = np.array(moments).swapaxes(0, 1)
+
     entries = {}
     for index, quantity in enumerate(QUANTITIES):
-        rows = slice(None, -1 if quantity == "control" else None)
-        for kind, values in (("mean", mean[rows, index]), ("std", np.sqrt(variance[rows, index]))):
-            entries[f"{quantity}_{kind}"] = wrap(f"{quantity}_{kind}", values)
-    return Statistics(exact is not None, steps, **entries)
+        # There is no control at step N.
+        rows = slice(-1) if quantity == "control" else slice(None)
+        mean_name = f"{quantity}_mean"
+        std_name = f"{quantity}_std"
+        entries[mean_name] = wrap(mean_name, mean[rows, index])
+        entries[std_name] = wrap(std_name, np.sqrt(variance[rows, index]))
+    return Statistics(exact=exact_moments is not None, steps=steps, **entries)
 
 
 def kept_steps(steps: int, every: int) -> list[int]:
-    """Every so many steps, and the last."""
+    """Return the steps 0, `every`, 2·`every`, … below N = `steps`, and then N."""
     return [*range(0, steps, every), steps]
