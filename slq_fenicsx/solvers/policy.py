@@ -29,7 +29,7 @@ class Policy(ABC):
     states_per_coordinate = 2
 
     @property
-    def paths_per_batch(self) -> int:
+    def group(self) -> int:
         """The number of paths that are best advanced together."""
         numbers_per_path = self.states_per_coordinate * max(self.system.space.size, 1)
         return max(_MIN_PATHS_PER_BATCH, _NUMBERS_PER_BATCH // numbers_per_path)

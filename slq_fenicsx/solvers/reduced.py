@@ -52,7 +52,7 @@ class ReducedEngine(Engine):
     def sampler(self, view: View, paths: int) -> Sampler:
         output_matrices = [basis.members() for basis in self._bases_at_points(view)]
         points = output_matrices[0].shape[1]
-        batch_size = self._policy.paths_per_batch
+        batch_size = self._policy.group
 
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = np.empty(len(increments))

@@ -193,7 +193,7 @@ class _GroupOutputs:
     def _march(self, weights: Array) -> Array:
         """Compute the outputs by stepping every mode of every path through time."""
         system = self._system
-        batch_size = self._policy.paths_per_batch
+        batch_size = self._policy.group
         outputs = np.empty((len(weights), system.steps + 1, self._output_count))
         for first in range(0, len(weights), batch_size):
             batch = slice(first, first + batch_size)
