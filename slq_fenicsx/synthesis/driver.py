@@ -1,6 +1,13 @@
-"""From a plant to a controller that has passed its verdict."""
+"""The stages from a plant to a controller that its robustness analysis accepts.
 
-from collections.abc import Generator
+1. Choose the smallest level of the model hierarchy that is good enough to tune on.
+2. Tune a controller there.
+3. Verify it on a larger basis, and retune it where it exceeds a limit by a little.
+4. If it fails, go back to stage 2 on the next level, with the plants on which it failed.
+5. If all attempts fail, lower the gain until the analysis accepts the controller.
+"""
+
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -8,166 +15,259 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError, warn
+from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.signals.lti import LTISystem
-from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.synthesis.analysis.robustness import CROWDED, Verdict, judge, judge_nominal, led
-from slq_fenicsx.synthesis.analysis.uncertainty import sweep
-from slq_fenicsx.synthesis.lqg.bound import Bound
+from slq_fenicsx.solvers.settings import Settings
+from slq_fenicsx.synthesis.analysis.robustness import (
+    TOO_MANY_CROSSINGS,
+    RobustnessAnalysis,
+    analyse,
+    analyse_nominal,
+)
+from slq_fenicsx.synthesis.analysis.sensitivity_sweep import sweep_sensitivity
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
-from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
+from slq_fenicsx.synthesis.root_rank import RootValue, Task, keep_on_root, run_on_root
 from slq_fenicsx.synthesis.specification import Specification
-from slq_fenicsx.synthesis.tuning.greedy import polish, tune
+from slq_fenicsx.synthesis.tuning.greedy import Tuning, tune
 from slq_fenicsx.synthesis.tuning.objective import Objective
-from slq_fenicsx.synthesis.tuning.sections import LEAST_DAMPING
+from slq_fenicsx.synthesis.tuning.retuning import Retuning, enforce_peak, lower_targets, realise
+from slq_fenicsx.synthesis.tuning.sections import MIN_DAMPING_RATIO
 
-# Tuning needs fewer digits than the verdict.
-_ROUGHLY = 0.01
-_SMALL_RUNGS = 3
-_MOST_ATTEMPTS = 4
-_MOST_CUTS = 5
-_MOST_VERDICTS = 3
-_MOST_HELD = 1500
-# A controller that passes a limit by more on a larger basis relies on modes that are not real.
-_MENDABLE = 1.0
-_GENTLER = (0.7, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0.003, 0.001)
+# Tuning needs fewer digits than the analysis does.
+_TUNING_ACCURACY = 0.01
+# Levels up to this one are cheap, so tuning may as well take one more than it needs.
+_CHEAP_LEVELS = 3
+# The analysis compares two levels, both above that of tuning.
+_ANALYSIS_LEVELS = 2
+# Each attempt takes about three times as long as the last, so their number is bounded.
+_MAX_ATTEMPTS = 4
+# The last so many attempts retune however high the peak is.
+_PERSISTENT_ATTEMPTS = 2
+# The most analyses of one controller, with lower targets after each.
+_MAX_ANALYSES = 3
+# If a larger basis makes ‖S‖ − 1 this many times its limit, the controller relies on modes that are
+# not real, and is not worth retuning.
+_HOPELESS_PEAK = 2.0
+# The factors on the gain of a failed controller, in the order in which they are tried.
+_GAIN_FACTORS = (0.7, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0.003, 0.001)
 
 
-class Designed(NamedTuple):
-    """The controller at each order on the way, in the units of the models. The last is the one."""
+class AnalysedController(NamedTuple):
+    """A controller in normalised units, its analysis, and any of lower order on the way to it."""
 
-    stages: list[LTISystem]
-    verdict: Verdict
+    controller: LTISystem
+    analysis: RobustnessAnalysis
+    lower_orders: tuple[LTISystem, ...] = ()
 
 
-def design(hierarchy: ModelHierarchy, specification: Specification, settings: Settings) -> Designed:
-    """If the loop fails on a larger basis or between the plants, it is tuned again with those."""
-    highest = hierarchy.top - 2
-    level = next((k + 1 for k in range(highest) if hierarchy.change(k) <= _ROUGHLY), highest)
-    # Work grows as the cube of a basis, so a large one is not passed if it is already right.
-    level -= level > _SMALL_RUNGS and hierarchy.change(level - 1) <= ACCURACY / 2
-    factors = specification.factors(LEAST_DAMPING)
-    failed = []
-    fault = None
-    for attempt in range(_MOST_ATTEMPTS):
-        tuner = _Tuner(hierarchy[level].model, specification, hierarchy.bound(level), factors)
-        verdict = None
-        stages = led(settings, tuner.tune)
-        last_chance = attempt + 2 >= _MOST_ATTEMPTS
-        above = judge_nominal(hierarchy, level + 2, stages[-1], specification, settings).level
-        for _ in range(_MOST_VERDICTS):
-            mend = partial(tuner.mend, hierarchy[above].model, verdict, last_chance)
-            stages[-1], beyond_mending = led(settings, mend)
-            if beyond_mending:
-                factors = np.union1d(factors, beyond_mending)
-                break
-            verdict = judge(hierarchy, above, stages[-1], specification, settings)
-            if (fault := _fault(verdict, hierarchy[above].model, specification)) is None:
-                return Designed(stages, verdict)
-            if verdict.fault or not verdict.worst_is_whole:
-                factors = np.union1d(factors, verdict.unstable)
-                break
-            above = verdict.level
-        failed.append(stages[-1])
-        level = min(level + 1, highest)
-        # No tuning makes the modes fewer.
-        if verdict is not None and not (verdict.peak_is_whole and verdict.worst_is_whole):
+@dataclass(frozen=True, eq=False)
+class _DesignTask:
+    """What all stages share."""
+
+    hierarchy: ModelHierarchy
+    specification: Specification
+    settings: Settings
+
+    @property
+    def channels(self) -> Channels:
+        return self.hierarchy[0].plant.channels
+
+    @property
+    def top_tuning_level(self) -> int:
+        return self.hierarchy.top - _ANALYSIS_LEVELS
+
+    def analyse(self, level: int, controller: LTISystem) -> RobustnessAnalysis:
+        return analyse(self.hierarchy, level, controller, self.specification, self.settings)
+
+
+class _Failure(NamedTuple):
+    """A controller that was not accepted.
+
+    Attributes:
+        level: The level on which it was last verified.
+        analysis: Its last analysis, if it came that far.
+        factors: The frequency factors at which it is unstable, or its peak far too high.
+    """
+
+    controller: LTISystem
+    level: int
+    analysis: RobustnessAnalysis | None
+    factors: tuple[float, ...] = ()
+
+
+def synthesise(
+    hierarchy: ModelHierarchy, specification: Specification, settings: Settings
+) -> AnalysedController:
+    """Find a controller that meets the specification throughout the uncertainty. Collective.
+
+    Raises:
+        SolverError: No such controller was found.
+    """
+    task = _DesignTask(hierarchy, specification, settings)
+    level = _tuning_level(task)
+    factors = specification.frequency_factors(MIN_DAMPING_RATIO)
+    failures = []
+    for attempt in range(_MAX_ATTEMPTS):
+        tuning = _tune(task, level, factors)
+        must_persist = attempt >= _MAX_ATTEMPTS - _PERSISTENT_ATTEMPTS
+        outcome = _verify(task, tuning, level + _ANALYSIS_LEVELS, must_persist)
+        if isinstance(outcome, AnalysedController):
+            return outcome
+        failures.append(outcome)
+        # No tuning makes the crossings fewer.
+        if outcome.analysis is not None and not _is_exhaustive(outcome.analysis):
             break
-    fault = fault or "on more modes than it was tuned on, it is unstable or passes a limit"
-    return _gentler(failed, hierarchy, above, specification, settings, fault)
+        level = min(level + 1, task.top_tuning_level)
+        factors = np.union1d(factors, outcome.factors)
+    return _reduce_gain(task, failures)
 
 
-def _gentler(
-    failed: list[LTISystem],
-    hierarchy: ModelHierarchy,
+def _tuning_level(task: _DesignTask) -> int:
+    """The first level whose reference costs are near those of the level below it."""
+    hierarchy = task.hierarchy
+    level = task.top_tuning_level
+    for coarse in range(task.top_tuning_level):
+        if hierarchy.change(coarse) <= _TUNING_ACCURACY:
+            level = coarse + 1
+            break
+    # Work grows as the cube of a basis, so a large one that is already accurate is not skipped.
+    if level > _CHEAP_LEVELS and hierarchy.change(level - 1) <= ACCURACY / 2:
+        level -= 1
+    return level
+
+
+def _tune(task: _DesignTask, level: int, factors: Array) -> RootValue[Tuning]:
+    """Tune a controller on one level, for the plants with these frequency factors."""
+    plant = task.hierarchy[level].plant
+    bound = task.hierarchy.bound(level)
+
+    def start() -> Task[Tuning]:
+        objective = Objective.for_plants(plant, task.specification, bound, factors)
+        return tune(objective, task.specification.order)
+
+    return keep_on_root(task.settings, start)
+
+
+def _verify(
+    task: _DesignTask, tuning: RootValue[Tuning], level: int, must_persist: bool
+) -> AnalysedController | _Failure:
+    """Alternate retuning and analysis from a level up, while the loop is stable."""
+    timing = task.specification.timing
+    controller = tuning.broadcast(realise)
+    level = analyse_nominal(task.hierarchy, level, controller, timing, task.settings).level
+    analysis = None
+    for _ in range(_MAX_ANALYSES):
+        tuning, failed_factors = _retune(task, tuning, level, analysis, must_persist)
+        controller = tuning.broadcast(realise)
+        if failed_factors:
+            return _Failure(controller, level, analysis, tuple(failed_factors))
+        analysis = task.analyse(level, controller)
+        if _violation(task, analysis) is None:
+            return AnalysedController(controller, analysis, tuning.broadcast(_realise_lower_orders))
+        if analysis.stability_fault or not analysis.worst_is_exhaustive:
+            return _Failure(controller, level, analysis, analysis.unstable_factors)
+        level = analysis.level
+    return _Failure(controller, level, analysis)
+
+
+def _retune(
+    task: _DesignTask,
+    tuning: RootValue[Tuning],
     level: int,
-    specification: Specification,
-    settings: Settings,
-    fault: str,
-) -> Designed:
-    """The plant is stable, so a small enough gain passes, unless a goal's limit needs more."""
-    nothing = hierarchy.uncontrolled(level)[0]
-    model = hierarchy[level].model
-    for share in _GENTLER:
-        passed = []
-        for A, B, C, D in dict.fromkeys([failed[0], failed[-1]]):
-            controller = LTISystem(A, B, share * C, share * D)
-            swept = led(
-                settings, partial(sweep, model, controller, specification, specification.peak)
-            )
-            if not swept.unstable and swept.is_whole and swept.peak <= specification.peak:
-                verdict = judge(hierarchy, level, controller, specification, settings)
-                if _fault(verdict, model, specification) is None and verdict.figures[0] < nothing:
-                    passed.append(Designed([controller], verdict))
-        if passed:
+    analysis: RobustnessAnalysis | None,
+    must_persist: bool,
+) -> tuple[RootValue[Tuning], list[float]]:
+    """Retune for what an analysis found, and for the peak. Also return where that failed."""
+    specification = task.specification
+    plant = task.hierarchy[level].plant
+    give_up_above = np.inf if must_persist else 1 + _HOPELESS_PEAK * (specification.peak - 1)
+
+    def start() -> Task[Retuning]:
+        state = tuning.value
+        if analysis is not None:
+            state = lower_targets(state, analysis, specification)
+        return enforce_peak(state, plant, specification, give_up_above)
+
+    result = keep_on_root(task.settings, start)
+    failed_factors = result.broadcast(lambda retuning: retuning.failed_factors)
+    return result.select(lambda retuning: retuning.tuning), failed_factors
+
+
+def _reduce_gain(task: _DesignTask, failures: list[_Failure]) -> AnalysedController:
+    """The plant is stable, so a small enough gain is accepted, unless a goal's limit needs more."""
+    violation = "on more modes than it was tuned on, it is unstable or exceeds a limit"
+    for failure in failures:
+        if failure.analysis is not None:
+            violation = _violation(task, failure.analysis) or violation
+    level = failures[-1].level
+    first_and_last = dict.fromkeys([failures[0].controller, failures[-1].controller])
+    for factor in _GAIN_FACTORS:
+        weakened = [LTISystem(A, B, factor * C, factor * D) for A, B, C, D in first_and_last]
+        outcomes = [_accept_if_useful(task, controller, level) for controller in weakened]
+        accepted = [outcome for outcome in outcomes if outcome is not None]
+        if accepted:
             warn(
-                f"no tuned controller passes its verdict: {fault}. This is a gentler one that "
-                f"does, with {share:.1%} of the gain"
+                f"no tuned controller meets the specification: {violation}. This is a weaker one "
+                f"that does, with {factor:.1%} of the gain"
             )
-            return min(passed, key=lambda designed: designed.verdict.figures[0])
-    remedy = "Add medium.viscosity, which damps the high modes, or give point devices a size"
-    goals = enumerate(model.channels.goals)
-    if limited := [
-        f"goals[{k}].limit of {goal.name!r}" for k, goal in goals if goal.limit < np.inf
-    ]:
-        remedy = (
-            f"{', '.join(limited)} may be out of reach throughout the uncertainty; loosen it, or "
-            "raise design.order or design.peak"
-        )
-    raise SolverError(f"found no controller that passes its verdict: {fault}. {remedy}")
+            return min(accepted, key=lambda outcome: outcome.analysis.nominal.cost)
+    raise SolverError(
+        f"found no controller that meets the specification: {violation}. {_remedy(task.channels)}"
+    )
 
 
-class _Tuner:
-    """It works on the first rank alone."""
-
-    def __init__(
-        self, model: ReducedPlant, specification: Specification, bound: Bound, factors: Array
-    ) -> None:
-        self._demands = specification
-        self._make_objective = partial(Objective, model, specification, bound, factors)
-
-    def tune(self) -> Generator[Progress, None, list[LTISystem]]:
-        self._objective = self._make_objective()
-        h = self._demands.timing.sample_time
-        *stages, self._best = yield from tune(self._objective, self._demands.order)
-        return [sections.realised(h) for sections in (*stages, self._best)]
-
-    def mend(
-        self, finer: ReducedPlant, verdict: Verdict | None, at_any_price: bool
-    ) -> Generator[Progress, None, tuple[LTISystem, list[float]]]:
-        """A limit may be passed between the frequencies, between the plants, or on more modes.
-
-        If the controller is beyond mending, it also returns the factors on which that shows.
-        """
-        specification = self._demands
-        objective = self._objective
-        if verdict is not None:
-            objective.aim_lower(verdict.worst[1:] / finer.channels.limits, verdict.peak)
-            self._best = polish(objective, self._best, (10.0,))
-        hopeless = np.inf if at_any_price else 1 + (1 + _MENDABLE) * (specification.peak - 1)
-        for cut in range(_MOST_CUTS):
-            controller = self._best.realised(specification.timing.sample_time)
-            swept = yield from sweep(finer, controller, specification, hopeless)
-            if swept.unstable or swept.peak > hopeless:
-                return controller, swept.unstable or swept.worst(1)
-            if swept.peak <= specification.peak or not swept.is_whole:
-                break
-            rates, G = map(np.concatenate, zip(*swept.critical.values(), strict=True))
-            every = -(-len(rates) // _MOST_HELD)
-            objective.is_wary |= cut > 0
-            objective.hold_peak_at(rates[::every], G[::every])
-            self._best = polish(objective, self._best, (10.0,))
-        return self._best.realised(specification.timing.sample_time), []
-
-
-def _fault(verdict: Verdict, model: ReducedPlant, specification: Specification) -> str | None:
-    if verdict.fault or not verdict.worst_is_whole:
-        return verdict.fault or CROWDED
-    if verdict.peak > specification.peak:
-        return f"the peak of the sensitivity is {verdict.peak:.4g}"
-    channels = model.channels
-    for device, size in zip((*channels.actuators, *channels.goals), verdict.worst[1:], strict=True):
-        if size > device.limit:
-            return (
-                f"the RMS of {device.name!r} reaches {size:.4g}, above its limit {device.limit:g}"
-            )
+def _accept_if_useful(
+    task: _DesignTask, controller: LTISystem, level: int
+) -> AnalysedController | None:
+    """The controller with its analysis, if it meets the specification and does better than none."""
+    specification = task.specification
+    uncontrolled_cost = task.hierarchy.uncontrolled(level).cost
+    plant = task.hierarchy[level].plant
+    start = partial(sweep_sensitivity, plant, controller, specification, specification.peak)
+    sweep = run_on_root(task.settings, start)
+    if sweep.unstable_factors or not sweep.is_exhaustive or sweep.peak > specification.peak:
+        return None
+    analysis = task.analyse(level, controller)
+    if _violation(task, analysis) is None and analysis.nominal.cost < uncontrolled_cost:
+        return AnalysedController(controller, analysis)
     return None
+
+
+def _violation(task: _DesignTask, analysis: RobustnessAnalysis) -> str | None:
+    """How the loop fails its specification, or None if it meets it."""
+    if analysis.stability_fault:
+        return analysis.stability_fault
+    if not analysis.worst_is_exhaustive:
+        return TOO_MANY_CROSSINGS
+    if analysis.peak > task.specification.peak:
+        return f"the peak of the sensitivity is {analysis.peak:.4g}"
+    devices = (*task.channels.actuators, *task.channels.goals)
+    for device, rms in zip(devices, analysis.worst.rms, strict=True):
+        if rms > device.limit:
+            return f"the RMS of {device.name!r} reaches {rms:.4g}, above its limit {device.limit:g}"
+    return None
+
+
+def _is_exhaustive(analysis: RobustnessAnalysis) -> bool:
+    return analysis.peak_is_exhaustive and analysis.worst_is_exhaustive
+
+
+def _realise_lower_orders(tuning: Tuning) -> tuple[LTISystem, ...]:
+    sample_time = tuning.objective.grid.sample_time
+    return tuple(
+        sections.realise(sample_time) for sections in tuning.lower_orders if sections.order
+    )
+
+
+def _remedy(channels: Channels) -> str:
+    limited = [
+        f"goals[{number}].limit of {goal.name!r}"
+        for number, goal in enumerate(channels.goals)
+        if goal.limit < np.inf
+    ]
+    if not limited:
+        return "Add medium.viscosity, which damps the high modes, or give point devices a size"
+    return (
+        f"{', '.join(limited)} may be out of reach throughout the uncertainty; loosen it, or "
+        "raise design.order or design.peak"
+    )

@@ -1,4 +1,4 @@
-"""What is asked of a controller."""
+"""What is asked of a controller: its order, its robustness and its timing."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,11 +9,19 @@ from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import Complaints
 
-_MOST_UNCERTAINTY = 0.5
+# A larger value is most likely a percentage.
+_MAX_UNCERTAINTY = 0.5
+# Keeps round-off from adding a point where the spacing divides the uncertainty.
+_ROUND_OFF = 1e-9
 
 
 class Timing(NamedTuple):
-    """The sample time h, which is 0 for a continuous controller, and the delay in samples."""
+    """When a controller reads and acts.
+
+    Attributes:
+        sample_time: The time h between two samples, or 0 for a continuous-time controller.
+        delay: The number of samples from a reading to its control.
+    """
 
     sample_time: float = 0.0
     delay: int = 0
@@ -21,9 +29,13 @@ class Timing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """
+    """The checked `design` keys.
+
     Attributes:
-        order: None leaves it open.
+        order: The most states that the controller may have. None leaves that to tuning.
+        peak: The bound on the peak sensitivity Mₛ = sup ‖(I − KG)⁻¹‖.
+        uncertainty: All natural frequencies may be multiplied by one factor in 1 ± uncertainty.
+        timing: The sample time and the delay.
     """
 
     order: int | None
@@ -35,29 +47,29 @@ class Specification:
     def of(
         cls, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any
     ) -> "Specification":
+        """Check a user's values, and report all that are bad in one `InputError`."""
         complaints = Complaints()
         with complaints.gather():
-            order = (
-                order if order is None else checks.integer("design.order", order, 1, limits.ORDER)
-            )
+            if order is not None:
+                order = checks.integer("design.order", order, 1, limits.ORDER)
         with complaints.gather():
-            if (peak := checks.number("design.peak", peak)) <= 1:
+            peak = checks.number("design.peak", peak)
+            if peak <= 1:
                 complaints.add("design.peak: must be above 1, which is the peak without control")
         with complaints.gather():
             uncertainty = checks.not_negative("design.uncertainty", uncertainty)
-            if uncertainty > _MOST_UNCERTAINTY:
-                complaints.add("design.uncertainty: is a share, such as 0.05, and at most 0.5")
+            if uncertainty > _MAX_UNCERTAINTY:
+                complaints.add("design.uncertainty: is a fraction, such as 0.05, and at most 0.5")
         with complaints.gather():
             sample_time = checks.not_negative("design.sample_time", sample_time)
         with complaints.gather():
-            if (
-                delay := checks.integer("design.delay", delay, 0, limits.DELAY)
-            ) and not sample_time:
+            delay = checks.integer("design.delay", delay, 0, limits.DELAY)
+            if delay and not sample_time:
                 complaints.add("design.delay: counts samples, and so needs design.sample_time")
         complaints.raise_any()
         return cls(order, peak, uncertainty, Timing(sample_time, delay))
 
-    def factors(self, spacing: float) -> Array:
-        """On all natural frequencies, across the uncertainty. The middle one is 1."""
-        each_side = int(np.ceil(self.uncertainty / spacing - 1e-9))
-        return 1 + self.uncertainty * np.arange(-each_side, each_side + 1) / max(each_side, 1)
+    def frequency_factors(self, spacing: float) -> Array:
+        """Evenly spaced factors from 1 − uncertainty over 1 to 1 + uncertainty."""
+        per_side = int(np.ceil(self.uncertainty / spacing - _ROUND_OFF))
+        return 1 + self.uncertainty * np.arange(-per_side, per_side + 1) / max(per_side, 1)

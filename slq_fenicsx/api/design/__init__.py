@@ -1,1 +1,1 @@
-"""`slq.design`"""
+"""`slq.design`: a time-invariant controller for an infinite horizon, with its analysis."""

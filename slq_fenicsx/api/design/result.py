@@ -1,4 +1,4 @@
-"""What `design` returns: a controller with its verdict."""
+"""What `design` returns: a controller with its robustness analysis."""
 
 import math
 from collections.abc import Callable
@@ -19,90 +19,119 @@ from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import fair_threads
 from slq_fenicsx.runtime.parallel import Comm, on_root
 from slq_fenicsx.signals.lti import LTISystem
-from slq_fenicsx.synthesis.analysis.closed_loop import Loop
-from slq_fenicsx.synthesis.analysis.robustness import CROWDED
-from slq_fenicsx.synthesis.analysis.spectra import Spectra
-from slq_fenicsx.synthesis.driver import Designed
+from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
+from slq_fenicsx.synthesis.analysis.robustness import TOO_MANY_CROSSINGS
+from slq_fenicsx.synthesis.analysis.spectra import Spectra, loop_spectra
+from slq_fenicsx.synthesis.driver import AnalysedController
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
-from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 from slq_fenicsx.synthesis.specification import Specification
 
-_SHIFTS = 21
-_MORE_MODES = (
+# `cost_by_shift` has enough points for a picture. It reaches twice the uncertainty, within these
+# bounds, which keep the picture from being empty and the frequencies positive.
+_SHIFT_COUNT = 21
+_LEAST_WIDEST_SHIFT = 0.05
+_MOST_WIDEST_SHIFT = 0.8
+# The spectra reach a little beyond the checked modes, and at least a decade above the first.
+_BEYOND_CHECKED = 1.5
+_BEYOND_FIRST_MODE = 10
+
+_TOO_MANY_MODES = (
     "they depend on more modes than a basis may hold. Add medium.viscosity, or give point devices "
     "and disturbances a size"
 )
+_STIFFNESS_ROUND_OFF = "round-off in the stiffness matrix is too large; use a coarser mesh"
+_LOOP_ROUND_OFF = "the equations of so sharp a loop are lost to round-off"
 
 
 class Design:
-    """Costs are for each unit of time. Those of an unstable loop are infinite.
+    """A time-invariant controller, with its performance and its robustness.
 
-    Under MPI, every rank must make the same method calls.
+    Costs are per unit of time in the stationary state, and are infinite for an unstable loop.
+    "Nominal" means on the plant as given, and "worst" means the largest with all natural
+    frequencies multiplied by any one factor within the uncertainty.
 
     Attributes:
-        controller: The one that was tuned, or judged.
+        controller: The controller that was tuned, or that was given to be evaluated.
         stable: Whether the loop was found stable throughout the uncertainty.
         stability: "stable", "unstable", "marginal" for a pole on the axis, or "unknown".
-        cost: On the plant as given.
-        uncontrolled_cost: With no control.
-        optimal_cost: The least of any controller with this sampling, delay and limits. It is
-            None where it cannot be computed.
-        worst_cost: The largest within the uncertainty.
-        peak: The largest ‖S‖ within the uncertainty.
-        actuator_rms, goal_rms, uncontrolled_goal_rms: On the plant as given.
-        clipped_share: Of the samples, in which a Gaussian control would pass its saturation.
+        cost: The nominal cost.
+        uncontrolled_cost: The nominal cost without control.
+        optimal_cost: The LQG lower bound: the least nominal cost of any controller with this
+            sample time, delay and limits. It is None where it cannot be computed to 0.1%.
+        worst_cost: The worst cost.
+        peak: The worst peak sensitivity Mₛ = sup ‖(I − KG)⁻¹‖.
+        actuator_rms: The nominal RMS of each control, in the actuator's unit.
+        goal_rms: The nominal RMS of each goal, or performance output.
+        uncontrolled_goal_rms: The nominal RMS of each goal without control.
+        clipped_share: For each actuator, the fraction of the samples in which a Gaussian control
+            of that RMS exceeds the saturation.
         order: The controller's number of states.
-        cost_by_order: Of the controllers on the way, by their order.
-        checked_up_to: The frequency up to which the loop was checked on the plant's own modes.
-        error_estimate: Of the costs, relative to them.
+        cost_by_order: The nominal cost of each controller on the way, by its order. Only the last
+            of these has been analysed.
+        checked_up_to: The frequency in Hz up to which the basis holds the plant's own modes.
+        error_estimate: The estimated relative error of the costs.
+
+    Note:
+        The methods are collective: under MPI, every rank must make the same calls.
     """
 
     def __init__(
         self,
         controller: StationaryController,
-        designed: Designed,
+        analysed: AnalysedController,
         hierarchy: ModelHierarchy,
         specification: Specification,
         comm: Comm,
         space: FreeSpace | None,
     ) -> None:
-        self.controller = controller
-        (stages, verdict) = designed
-        self._verdict = verdict
-        self._demands = specification
+        analysis = analysed.analysis
+        self._analysis = analysis
+        self._specification = specification
         self._comm = comm
         self._space = space
-        self._linear = stages[-1]
-        self._rung = hierarchy[verdict.level]
-        self._coarse = hierarchy.pair(verdict.level)[1]
-        self.optimal_cost, uncontrolled, error = hierarchy.optimum()
-        self.uncontrolled_cost, *self.uncontrolled_goal_rms = map(float, uncontrolled)
-        self.stability, self.stable = verdict.stability, verdict.stability == "stable"
-        self.cost = float(verdict.figures[0])
-        self.worst_cost = float(verdict.worst[0])
-        efforts, goals = np.split(verdict.figures[1:], [len(controller.C)])
-        self.actuator_rms: list[float] = efforts.tolist()
-        self.goal_rms: list[float] = goals.tolist()
-        self.clipped_share = [
-            math.erfc(size / rms / math.sqrt(2)) if rms and size < np.inf else 0.0
-            for size, rms in zip(controller.saturation, self.actuator_rms, strict=True)
-        ]
-        self.peak = verdict.peak
+        self._normalised = analysed.controller
+        self._model = hierarchy[analysis.level]
+        self._coarse_plant = hierarchy.pair(analysis.level).coarse
+        references = hierarchy.reference_costs()
+
+        self.controller = controller
         self.order = len(controller.A)
-        on_the_way = self._led(
-            lambda: {len(k.A): self._cost(self._coarse, k) for k in stages[1:-1]}
+        self.stability = analysis.stability
+        self.stable = analysis.stability == "stable"
+        self.peak = analysis.peak
+        self.checked_up_to = analysis.checked_omega / (2 * np.pi)
+        self.cost = analysis.nominal.cost
+        self.worst_cost = analysis.worst.cost
+        self.optimal_cost = references.lower_bound
+        self.uncontrolled_cost = references.uncontrolled.cost
+        self.actuator_rms: list[float] = analysis.nominal.actuator_rms.tolist()
+        self.goal_rms: list[float] = analysis.nominal.goal_rms.tolist()
+        self.uncontrolled_goal_rms: list[float] = references.uncontrolled.goal_rms.tolist()
+        self.clipped_share = [
+            _clipped_fraction(saturation, rms)
+            for saturation, rms in zip(controller.saturation, self.actuator_rms, strict=True)
+        ]
+        lower_orders = self._on_root(
+            lambda: {len(lower.A): self._coarse_cost(lower) for lower in analysed.lower_orders}
         )
-        self.cost_by_order = {0: self.uncontrolled_cost} | on_the_way | {self.order: self.cost}
-        self.checked_up_to = verdict.checked_rate / (2 * np.pi)
-        self._errors = {
-            _MORE_MODES: max(error, verdict.error),
-            "rounding in the stiffness matrix is too large; use a coarser mesh": 2
-            * self._rung.rounding,
-            "rounding spoils the equations of so sharp a loop": verdict.rounding,
-            CROWDED: 0.0 if verdict.worst_is_whole else np.inf,
+        self.cost_by_order = {0: self.uncontrolled_cost} | lower_orders | {self.order: self.cost}
+
+        # Among equal errors, the first is named as the cause.
+        self._errors_by_cause = {
+            TOO_MANY_CROSSINGS: 0.0 if analysis.worst_is_exhaustive else np.inf,
+            _LOOP_ROUND_OFF: analysis.round_off,
+            _STIFFNESS_ROUND_OFF: 2 * self._model.round_off,
+            _TOO_MANY_MODES: max(references.error, analysis.truncation_error),
         }
-        self.error_estimate = max(self._errors.values())
+        self.error_estimate = max(self._errors_by_cause.values())
+
+    def __repr__(self) -> str:
+        convergence = "" if self.converged else ", not converged"
+        return (
+            f"<Design of order {self.order}: {self.stability}, cost {self.cost:.6g} against "
+            f"{self.uncontrolled_cost:.6g} without control, peak {self.peak:.4g}{convergence}>"
+        )
 
     @property
     def converged(self) -> bool:
@@ -111,65 +140,102 @@ class Design:
 
     @property
     def shortfall(self) -> str | None:
-        """Why the controller is not known to be stable, or its costs to be right."""
-        if self._verdict.fault or self.converged:
-            return self._verdict.fault
-        cause = max(reversed(self._errors), key=self._errors.__getitem__)
+        """Why the loop is not known to be stable, or its costs to be right. None if they are."""
+        if self._analysis.stability_fault or self.converged:
+            return self._analysis.stability_fault
+        cause = max(self._errors_by_cause, key=self._errors_by_cause.__getitem__)
         return f"the costs may be off by {min(self.error_estimate, 1.0):.1%}: {cause}"
 
     def spectra(self, probes: ArrayLike = ()) -> Spectra:
-        """With and without control, of the whole cost, of the goals, and at some points."""
-        rows = np.zeros((0, len(self._rung.modes)))
+        """Compute the nominal power spectral densities, with and without control.
+
+        Args:
+            probes: Points at which the displacement's PSD is wanted, shape (probes, gdim).
+
+        Returns:
+            The PSDs of the cost, the goals and the probes, and the frequency responses.
+
+        Raises:
+            InputError: A probe is outside the mesh, or there are probes but no mesh.
+            SolverError: The nominal loop has no stationary state.
+        """
+        modes_at_probes = np.zeros((0, len(self._model.modes)))
         if np.size(probes):
             points = Probes(self._mesh_space("probes"), probes)
             checks.integer("output.probes (length)", len(points), 0, limits.DESIGN_PROBES)
-            rows = self._rung.modes.viewed(points).members().T
-        highest = max(1.5 * self._verdict.checked_rate, 10 * self._rung.model.rates[0])
-        self._require_stable()
-        return self._led(lambda: Spectra.of(self._loop, rows, highest))
+            modes_at_probes = self._model.modes.viewed(points).members().T
+        highest_omega = max(
+            _BEYOND_CHECKED * self._analysis.checked_omega,
+            _BEYOND_FIRST_MODE * self._model.plant.omegas[0],
+        )
+        self._require_stationary()
+        return self._on_root(lambda: loop_spectra(self._loop, modes_at_probes, highest_omega))
 
     def rms(self, controlled: bool = True) -> fem.Function:
-        """The root mean square of the displacement, at the moments of any samples."""
+        """Compute the nominal root mean square of the displacement.
+
+        Args:
+            controlled: Whether the controller acts.
+
+        Returns:
+            The RMS at each node. With a sample time, it is that at the sampling instants.
+
+        Raises:
+            InputError: The design is for a `Plant`, which has no mesh.
+            SolverError: The nominal loop has no stationary state.
+        """
         space = self._mesh_space("rms")
-        rates = self._rung.model.rates
+        omegas = self._model.plant.omegas
         if controlled:
-            self._require_stable()
+            self._require_stationary()
 
-        def covariance() -> Array:
-            loop = (
-                self._loop
-                if controlled
-                else Loop(self._loop.process, LTISystem.static(0 * self._linear.D))
-            )
+        def displacement_covariance() -> Array:
+            loop = self._loop
+            if not controlled:
+                loop = ClosedLoop(loop.system, LTISystem.static(0 * self._normalised.D))
             assert loop.covariance is not None
-            return loop.covariance[: len(rates), : len(rates)]
+            return loop.covariance[: len(omegas), : len(omegas)]
 
-        # The modes of unit stiffness have coordinates of like size.
-        modes = replace(self._rung.modes, rotation=self._rung.modes.rotation / rates[:, None])
-        sizes = np.sqrt(modes.variance(self._led(covariance)))
-        return History(space, "rms" if controlled else "uncontrolled_rms", sizes[None])[0]
+        # The state ωq holds the coordinates in the modes of unit stiffness.
+        modes = self._model.modes
+        modes = replace(modes, rotation=modes.rotation / omegas[:, None])
+        values = np.sqrt(modes.variance(self._on_root(displacement_covariance)))
+        return History(space, "rms" if controlled else "uncontrolled_rms", values[None])[0]
 
     def cost_by_shift(self) -> dict[float, float]:
-        """The cost with all frequencies off by a share, to twice the uncertainty or 5%."""
-        widest = min(max(2 * self._demands.uncertainty, 0.05), 0.8)
-        shifts = np.linspace(-widest, widest, _SHIFTS).round(12).tolist()
-        return self._led(lambda: {s: self._cost(self._coarse, self._linear, 1 + s) for s in shifts})
+        """Compute the cost with all natural frequencies multiplied by 1 + shift.
 
-    @cached_property
-    def _loop(self) -> Loop:
-        return Loop(StateSpace(self._rung.model, self._demands.timing), self._linear)
-
-    def _cost(self, model: ReducedPlant, controller: LTISystem, factor: float = 1.0) -> float:
-        loop = Loop(StateSpace(model, self._demands.timing, factor), controller)
-        return (
-            float(loop.figures(goals=False)[0]) if np.isfinite(self.cost) or loop.stable else np.inf
+        Returns:
+            The cost for each of 21 shifts, which reach twice the uncertainty, and at least 5%, to
+            either side. It is infinite where the loop is unstable.
+        """
+        widest = np.clip(
+            2 * self._specification.uncertainty, _LEAST_WIDEST_SHIFT, _MOST_WIDEST_SHIFT
+        )
+        shifts = np.linspace(-widest, widest, _SHIFT_COUNT).round(12).tolist()
+        return self._on_root(
+            lambda: {shift: self._coarse_cost(self._normalised, 1 + shift) for shift in shifts}
         )
 
-    def _led[T](self, work: Callable[[], T]) -> T:
+    @cached_property
+    def _loop(self) -> ClosedLoop:
+        system = StateSpace(self._model.plant, self._specification.timing)
+        return ClosedLoop(system, self._normalised)
+
+    def _coarse_cost(self, controller: LTISystem, factor: float = 1.0) -> float:
+        """A cost on the smaller of the two bases that the analysis compared."""
+        system = StateSpace(self._coarse_plant, self._specification.timing, factor)
+        loop = ClosedLoop(system, controller)
+        # A marginal loop may have a finite covariance, so there the poles must decide.
+        if np.isinf(self.cost) and not loop.is_stable:
+            return np.inf
+        return loop.cost
+
+    def _on_root[T](self, work: Callable[[], T]) -> T:
         with fair_threads(self._comm):
             return on_root(self._comm, work)
 
-    def _require_stable(self) -> None:
+    def _require_stationary(self) -> None:
         if np.isinf(self.cost):
             raise SolverError(f"there is no steady state: {self.shortfall}")
 
@@ -177,3 +243,10 @@ class Design:
         if self._space is None:
             raise InputError(f"{key}: needs a mesh, which a Plant of matrices does not have")
         return self._space
+
+
+def _clipped_fraction(saturation: float, rms: float) -> float:
+    """The probability that a Gaussian control exceeds its saturation."""
+    if not rms or np.isinf(saturation):
+        return 0.0
+    return math.erfc(saturation / rms / math.sqrt(2))

@@ -1,4 +1,4 @@
-"""From a Problem or a Plant to a Design."""
+"""From a `Problem` or a `Plant` to a `Design`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,7 +10,7 @@ from slq_fenicsx.api.design.remarks import remarks
 from slq_fenicsx.api.design.result import Design
 from slq_fenicsx.api.steady import Checked, StationaryPlant, require_controllable
 from slq_fenicsx.controllers.finite import Controller
-from slq_fenicsx.controllers.stationary import StationaryController
+from slq_fenicsx.controllers.stationary import StationaryController, as_lti
 from slq_fenicsx.controllers.wiring import check_wiring, names_of
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.plant import CheckedPlant, Plant
@@ -18,12 +18,16 @@ from slq_fenicsx.model.problem import Problem, either_checked
 from slq_fenicsx.runtime import defaults
 from slq_fenicsx.runtime.errors import Complaints, InputError, NotConverged, warn
 from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.synthesis import driver
-from slq_fenicsx.synthesis.analysis.robustness import judge
+from slq_fenicsx.synthesis.analysis.robustness import analyse
+from slq_fenicsx.synthesis.driver import AnalysedController, synthesise
 from slq_fenicsx.synthesis.reduction.hierarchy import ModelHierarchy
 from slq_fenicsx.synthesis.specification import Specification, Timing
+
+# A given controller is analysed from the lowest level on which a tuned one ever is.
+_FIRST_ANALYSIS_LEVEL = 2
 
 
 def design(
@@ -37,93 +41,147 @@ def design(
     controller: StationaryController | None = None,
     callback: Callable[[Progress], object] | None = None,
 ) -> Design:
-    """Tune a small controller that runs for ever, or judge a given one.
+    """Tune a time-invariant controller of low order, or evaluate a given one.
+
+    This is fixed-order H₂ synthesis. It minimises the mean stationary cost over the plant as given
+    and the two ends of the uncertainty. Throughout the uncertainty it keeps the loop stable, the
+    peak sensitivity under `peak`, and the RMS of each actuator and goal under its `limit`.
 
     Args:
         problem: A `Problem` with actuators and sensors, or a `Plant` of matrices.
-        order: The most states that it may have. By default up to 20, as long as more help.
-        peak: The largest ‖(I − KG)⁻¹‖ that is allowed.
-        uncertainty: All natural frequencies may be off by this share.
-        sample_time: The time between two samples, or 0 for a continuous controller.
-        delay: Whole samples from a reading to its control.
-        controller: One to judge, with its own sample time and delay, instead of tuning.
-        callback: Called with a `Progress` during long work.
+        order: The most states that the controller may have. By default it grows up to 20, for as
+            long as more states help.
+        peak: The bound on the peak sensitivity Mₛ = sup ‖(I − KG)⁻¹‖, above 1.
+        uncertainty: The fraction by which all natural frequencies may be off together.
+        sample_time: The time between two samples, with a zero-order hold, in the problem's unit of
+            time. 0 gives a continuous-time controller.
+        delay: The number of samples from a reading to its control.
+        controller: A controller to evaluate instead of tuning, with its own sample time and delay.
+        callback: A function that is called with a `Progress` during long work.
+
+    Returns:
+        The controller, with its costs and its robustness analysis.
 
     Raises:
-        InputError: The input is bad, or the plant has no steady state.
-        SolverError: No controller passes the verdict. A given one that fails only warns.
+        InputError: The input is bad, the plant has no stationary state, or a goal's limit is out of
+            reach.
+        SolverError: No controller was found that meets the specification. A given controller that
+            fails it only causes a warning.
+
+    Note:
+        Collective over the mesh's communicator.
     """
-    given = either_checked(problem)
+    checked = either_checked(problem)
     specification = Specification.of(order, peak, uncertainty, sample_time, delay)
-    with working_with(Settings(given.comm, callback=callback)) as settings:
-        return run_design(given, specification, controller, settings)[0]
+    with working_with(Settings(checked.comm, callback=callback)) as settings:
+        result, _ = run_design(checked, specification, controller, settings)
+    return result
 
 
 def run_design(
-    given: Checked, specification: Specification, controller: object, settings: Settings
+    problem: Checked, specification: Specification, controller: object, settings: Settings
 ) -> tuple[Design, Assembly | None]:
-    require_controllable(given, needs_sensors=True)
-    if (judged := None if controller is None else _fitting(controller, given)) is not None:
-        timing = Timing(judged.tau, judged.delay)
-        stated = specification.timing
-        if stated.sample_time and not np.allclose(stated, timing, rtol=1e-9, atol=0):
-            warn(
-                f"design.sample_time, design.delay: the controller is judged with its own, which "
-                f"are {judged.tau:g} and {judged.delay}"
-            )
-        specification = replace(specification, timing=timing)
-    plant, assembly = StationaryPlant.for_control(given, settings)
-    hierarchy = ModelHierarchy(plant, specification, settings)
-    (h, delay) = specification.timing
-    model = hierarchy[0].model
-    (actuators, sensors, quantities) = names_of(plant.channels)
-    if judged is None:
-        if refusal := hierarchy.unreachable():
-            raise InputError(refusal)
-        designed = driver.design(hierarchy, specification, settings)
-        linear = designed.stages[-1].scaled(model.to_controls, model.from_readings).balanced()
+    """Do the work of `design` on checked input. Also return the assembly, if there is a mesh."""
+    require_controllable(problem, needs_sensors=True)
+    given = None
+    if controller is not None:
+        given = _checked_controller(controller, problem)
+        specification = _with_timing_of(given, specification)
+    plant, assembly = StationaryPlant.for_control(problem, settings)
+    hierarchy = ModelHierarchy(plant, specification.timing, settings)
+
+    if given is None:
+        infeasibility = hierarchy.infeasibility()
+        if infeasibility:
+            raise InputError(infeasibility)
+        analysed = synthesise(hierarchy, specification, settings)
+        matrices = hierarchy[0].plant.to_user_units(analysed.controller)
     else:
-        linear = LTISystem(judged.A, judged.B, judged.C, judged.D)
-        scaled = on_root(
-            settings.comm, lambda: model.in_own_units(linear).in_schur_form(float(h > 0))
-        )
-        designed = driver.Designed([scaled], judge(hierarchy, 2, scaled, specification, settings))
-        if isinstance(given, CheckedPlant) and not given.states_quantities:
-            actuators = judged.actuator_names
-            sensors = judged.sensor_names
-            quantities = judged.sensor_quantities
-    A, B, C, D = linear
-    final = StationaryController(
-        A, B, C, D, h, actuators, sensors, quantities, delay, plant.channels.saturation
-    )
+        matrices = as_lti(given)
+        analysed = _analyse_given(matrices, hierarchy, specification, settings)
+    named_like = None if _states_quantities(problem) else given
     result = Design(
-        final,
-        designed,
-        hierarchy,
-        specification,
-        settings.comm,
-        assembly.space if assembly else None,
+        controller=_as_controller(matrices, specification.timing, plant.channels, named_like),
+        analysed=analysed,
+        hierarchy=hierarchy,
+        specification=specification,
+        comm=settings.comm,
+        space=None if assembly is None else assembly.space,
     )
+
     if result.shortfall:
         warn(result.shortfall, NotConverged)
-    for remark in on_root(
-        settings.comm,
-        lambda: list(
-            remarks(
-                result, designed.verdict, hierarchy.pair(designed.verdict.level)[1], specification
-            )
-        ),
-    ):
-        warn(remark)
+    analysis = analysed.analysis
+    coarse_plant = hierarchy.pair(analysis.level).coarse
+    messages = remarks(result, analysis, coarse_plant, specification)
+    for message in on_root(settings.comm, lambda: list(messages)):
+        warn(message)
     return result, assembly
 
 
-def _fitting(controller: object, given: Checked) -> StationaryController:
+def _states_quantities(problem: Checked) -> bool:
+    """Whether the problem says what its sensors read, which bare matrices do not."""
+    return not isinstance(problem, CheckedPlant) or problem.states_quantities
+
+
+def _checked_controller(controller: object, problem: Checked) -> StationaryController:
     if isinstance(controller, Controller):
-        raise InputError("controller: ends after its last step; judge it with slq solve")
+        raise InputError("controller: ends after its last step; evaluate it with slq solve")
     if not isinstance(controller, StationaryController):
         raise InputError("controller: must be one of slq.design; Controller.load reads a file")
-    says_what_it_reads = not isinstance(given, CheckedPlant) or given.states_quantities
-    check_wiring(controller, given.channels, complaints := Complaints(), says_what_it_reads)
+    complaints = Complaints()
+    check_wiring(controller, problem.channels, complaints, _states_quantities(problem))
     complaints.raise_any()
     return controller
+
+
+def _with_timing_of(
+    controller: StationaryController, specification: Specification
+) -> Specification:
+    timing = Timing(controller.tau, controller.delay)
+    stated = specification.timing
+    if stated.sample_time and not np.allclose(stated, timing, rtol=1e-9, atol=0):
+        warn(
+            "design.sample_time, design.delay: the controller is evaluated with its own, which "
+            f"are {controller.tau:g} and {controller.delay}"
+        )
+    return replace(specification, timing=timing)
+
+
+def _analyse_given(
+    matrices: LTISystem, hierarchy: ModelHierarchy, specification: Specification, settings: Settings
+) -> AnalysedController:
+    plant = hierarchy[0].plant
+    # Slow poles gather at z = 1 with samples, and at s = 0 without.
+    origin = 1.0 if specification.timing.sample_time else 0.0
+    normalised = on_root(
+        settings.comm, lambda: plant.to_normalised_units(matrices).in_schur_form(origin)
+    )
+    analysis = analyse(hierarchy, _FIRST_ANALYSIS_LEVEL, normalised, specification, settings)
+    return AnalysedController(normalised, analysis)
+
+
+def _as_controller(
+    matrices: LTISystem,
+    timing: Timing,
+    channels: Channels,
+    named_like: StationaryController | None,
+) -> StationaryController:
+    """The user's controller, with the devices' names of the problem or of another controller."""
+    actuator_names, sensor_names, sensor_quantities = names_of(channels)
+    if named_like is not None:
+        actuator_names = named_like.actuator_names
+        sensor_names = named_like.sensor_names
+        sensor_quantities = named_like.sensor_quantities
+    return StationaryController(
+        A=matrices.A,
+        B=matrices.B,
+        C=matrices.C,
+        D=matrices.D,
+        tau=timing.sample_time,
+        actuator_names=actuator_names,
+        sensor_names=sensor_names,
+        sensor_quantities=sensor_quantities,
+        delay=timing.delay,
+        saturation=channels.saturation,
+    )

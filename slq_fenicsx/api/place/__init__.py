@@ -1,1 +1,1 @@
-"""`slq.place`"""
+"""`slq.place`: the places of devices that minimise the LQG lower bound."""

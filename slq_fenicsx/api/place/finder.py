@@ -1,4 +1,4 @@
-"""The search for places on a mesh, shared out among the ranks."""
+"""The search for places on a mesh, whose starts the ranks share out."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.moving import MovableLoad
+from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.places import Device, Footprint, OnAbsorber
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime.arrays import Array
@@ -17,26 +18,65 @@ from slq_fenicsx.runtime.machine import at_most_threads
 from slq_fenicsx.runtime.parallel import on_root, shared_errors
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.solvers.spectrum import lowest_modes
-from slq_fenicsx.synthesis.placement.search import Hanging, Layout, Search, Slot, Spot
-from slq_fenicsx.synthesis.reduction.basis import GrowingBasis
-from slq_fenicsx.synthesis.reduction.hierarchy import require_steady_modes
-from slq_fenicsx.synthesis.specification import Specification
+from slq_fenicsx.synthesis.placement.layout import (
+    Box,
+    DeviceKind,
+    Layout,
+    LayoutEvaluator,
+    MovableDevice,
+    Site,
+    TunedMassDamper,
+)
+from slq_fenicsx.synthesis.placement.search import FINE, ROUGH, LatticeSearch, refine_places
+from slq_fenicsx.synthesis.reduction.basis import MomentBasis, RitzModel
+from slq_fenicsx.synthesis.reduction.hierarchy import require_stationary_modes
+from slq_fenicsx.synthesis.specification import Timing
 from slq_fenicsx.system.plant import SecondOrderPlant
 
+# So many starts are searched on the lattices, so many results refined roughly, and so many finely.
+# These and the sizes below are empirical, and trade the width of the search against its time.
 _STARTS = 8
-_POLISHED = 5
-_CONFIRMED = 2
-_MOST_DRAWS = 200
-# By the dimension of the cells.
+_ROUGHLY_REFINED = 5
+_FINELY_REFINED = 2
+# Footprints that overlap make a random start fail. This many draws are allowed for each start.
+_DRAWS_PER_START = 200
+# About how many points a device's lattice has, by the dimension of the cells.
 _SEARCH_POINTS = {1: 60, 2: 120, 3: 150}
 _MAP_POINTS = {1: 120, 2: 200, 3: 300}
-# Of the wide search and of the polish: the least number of modes, and that for each device.
-_MODES = (14, 3), (30, 5)
-_KINDS = {"actuator": "actuators", "sensor": "sensors", "absorber": "attachments"}
+# The modes serve as a basis only, so a larger residual than that of `modes` will do.
+_MODE_RESIDUAL = 1e-4
+# Layouts whose costs agree to this are mirror images or repeats of each other.
+_SAME_COST = 1e-5
+# The argument of `Problem` that lists each kind of device.
+_ARGUMENTS: dict[DeviceKind, str] = {
+    "actuator": "actuators",
+    "sensor": "sensors",
+    "absorber": "attachments",
+}
+
+
+class _BasisSize(NamedTuple):
+    """The number of modes of a search: at least so many, and at least so many for each device."""
+
+    least: int
+    per_device: int
+
+
+_COARSE_BASIS = _BasisSize(least=14, per_device=3)
+_FINE_BASIS = _BasisSize(least=30, per_device=5)
 
 
 class CostMap(NamedTuple):
-    """The bound as one device moves and the others keep their new places, or NaN on overlap."""
+    """The LQG lower bound as one device moves, and the others keep their new places.
+
+    Attributes:
+        kind: "actuator", "sensor" or "absorber".
+        name: The device's name.
+        points: The places that were tried, shape (points, gdim).
+        costs: The approximate bound at each, or NaN where footprints would overlap.
+        old: The device's given place.
+        new: Its new place.
+    """
 
     kind: str
     name: str
@@ -46,175 +86,238 @@ class CostMap(NamedTuple):
     new: Array
 
 
-class Finder:
-    """
+class _Moving(NamedTuple):
+    """A device of the problem that has `within`, and its number among those of its kind."""
+
+    kind: DeviceKind
+    number: int
+    device: Device
+
+
+class PlaceFinder:
+    """Searches for the places of all movable devices. All methods are collective.
+
     Attributes:
-        given: The devices' own spots, if those are allowed.
+        given_sites: The devices' own sites, or None if those are not allowed.
     """
 
     def __init__(
-        self,
-        assembly: Assembly,
-        plant: SecondOrderPlant,
-        specification: Specification,
-        settings: Settings,
+        self, assembly: Assembly, plant: SecondOrderPlant, timing: Timing, settings: Settings
     ) -> None:
-        self._settings = settings
         problem = assembly.problem
-        self._dimension = problem.mesh.geometry.dim
-        self._cell_dimension = problem.mesh.topology.dim
-        kinds = zip(_KINDS, (problem.actuators, problem.sensors, problem.attachments), strict=True)
-        self._moving = [
-            (kind, k, d) for kind, some in kinds for k, d in enumerate(some) if d.within is not None
-        ]
+        self._settings = settings
+        self._gdim = problem.mesh.geometry.dim
+        self._tdim = problem.mesh.topology.dim
+        self._moving = _moving_devices(problem)
+        coarse, fine = _search_models(assembly, plant, len(self._moving))
+        require_stationary_modes(fine.plant, timing)
 
-        # The basis must not depend on the devices: the lowest modes, and what the noise deflects.
-        assert plant.noise is not None
-        counts = [
-            max(least, each * len(self._moving)) + len(problem.absorbers) for least, each in _MODES
+        fields = fine.modes.fields
+        self._loads = _movable_loads(assembly, self._moving, fields)
+        devices = []
+        for (kind, number, _), load in zip(self._moving, self._loads, strict=True):
+            absorber = _tuned_mass_damper(assembly, number, fields) if kind == "absorber" else None
+            devices.append(MovableDevice(load, kind, number, absorber))
+        obstacles = [
+            Box(actuator.place.centre, actuator.place.size)
+            for actuator in problem.actuators
+            if actuator.within is None and isinstance(actuator.place, Footprint)
         ]
-        basis = GrowingBasis(plant, plant.noise)
-        basis.include(assembly.space.absorber_fields())
-        shapes = lowest_modes(plant.body, counts[-1], 1e-4).shapes
-        stages = []
-        for modes in np.split(shapes, counts[:1]):
-            basis.include(modes)
-            stages.append(basis.modes()[:2])
-        require_steady_modes(stages[-1][0], specification)
-
-        fields = stages[-1][1].fields
-        by_cell = {
-            c: assembly.loads.by_cell(fields, c)
-            for c in sorted({d.curved for *_, d in self._moving})
-        }
-        self._movers = [
-            MovableLoad(assembly, d, by_cell[d.curved], kind != "actuator")
-            for kind, _, d in self._moving
-        ]
-        slots = [
-            Slot(mover, kind, k, _hanging(assembly, k, fields) if kind == "absorber" else None)
-            for mover, (kind, k, _) in zip(self._movers, self._moving, strict=True)
-        ]
-        staying = [
-            d.place
-            for d in problem.actuators
-            if d.within is None and isinstance(d.place, Footprint)
-        ]
-        self._wide, self._close = (
-            Search(model, modes.rotation, specification, slots, staying) for model, modes in stages
+        self._coarse = LayoutEvaluator(
+            coarse.plant, coarse.modes.rotation, timing, devices, obstacles
         )
-        own = [spot for mover in self._movers if (spot := mover.own())]
-        self.given = own if len(own) == len(slots) and self._wide.is_clear(own) else None
+        self._fine = LayoutEvaluator(fine.plant, fine.modes.rotation, timing, devices, obstacles)
 
-    def _shared[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
-        """The ranks take the tasks in turn. Threads only slow such small matrices down."""
+        self._own_sites = [_own_site(load) for load in self._loads]
+        allowed = [site for site in self._own_sites if site is not None]
+        are_all_allowed = len(allowed) == len(devices) and self._coarse.is_allowed(allowed)
+        self.given_sites = allowed if are_all_allowed else None
+
+    def best_layouts(self, seed: int) -> list[Layout]:
+        """The few best layouts that are found from random starts, in ascending order of cost."""
+        lattices = self._lattices()
+        search = LatticeSearch(self._coarse, lattices)
+        tasks = [partial(search.descend, start) for start in self._starts(lattices, seed)]
+        layouts = _best_distinct(self._share_out("searching", tasks), _ROUGHLY_REFINED)
+
+        tasks = [partial(self._refine_roughly, layout) for layout in layouts]
+        layouts = _best_distinct(self._share_out("refining", tasks), _FINELY_REFINED)
+
+        tasks = [partial(refine_places, self._fine, layout.sites, FINE) for layout in layouts]
+        return _best_distinct(self._share_out("refining", tasks), _FINELY_REFINED)
+
+    def with_places(self, problem: Problem, sites: Sequence[Site]) -> Problem:
+        """The user's problem with its movable devices at these sites."""
+        arguments: dict[str, Any] = {
+            name: as_list(getattr(problem, name)) for name in _ARGUMENTS.values()
+        }
+        for (kind, number, _), site in zip(self._moving, sites, strict=True):
+            devices = arguments[_ARGUMENTS[kind]]
+            devices[number] = replace(devices[number], point=self._rounded(site.point).tolist())
+        return replace(problem, **arguments)
+
+    def cost_maps(self, sites: Sequence[Site], confirmed_cost: float) -> list[CostMap]:
+        """A map for each device. The search lacks high modes and patches, so they are rescaled."""
+        layout = on_root(self._settings.comm, lambda: self._fine.evaluate(sites))
+        scale = 1.0
+        if layout.cost and layout.bound.infeasible is None:
+            scale = confirmed_cost / layout.cost
+
+        def cost_map(index: int) -> CostMap:
+            load = self._loads[index]
+            lattice = _lattice(load, _MAP_POINTS[self._tdim])
+            return CostMap(
+                kind=self._moving[index].kind,
+                name=self._moving[index].device.name,
+                points=np.reshape([site.point for site in lattice], (-1, 3))[:, : self._gdim],
+                costs=self._fine.cost_map(layout, index, lattice) * scale,
+                old=load.given[: self._gdim],
+                new=self._rounded(sites[index].point),
+            )
+
+        return self._share_out("maps", [partial(cost_map, index) for index in range(len(sites))])
+
+    def _share_out[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """Let the ranks take the tasks in turn, and give each rank all results in order."""
         comm = self._settings.comm
-        results = list[T]()
+        results: list[T] = []
         for first in range(0, len(tasks), comm.size):
             self._settings.report_progress(Progress(stage, first, len(tasks)))
+            own = first + comm.rank
+            # Threads only slow such small matrices down.
             with shared_errors(comm), at_most_threads(1):
-                mine = [task() for task in tasks[first + comm.rank : first + comm.rank + 1]]
-            results += [result for part in comm.allgather(mine) for result in part]
+                own_results = [tasks[own]()] if own < len(tasks) else []
+            for part in comm.allgather(own_results):
+                results.extend(part)
         return results
 
-    def best(self, seed: int) -> list[Layout]:
-        lattices = self._shared(
-            "lattices",
-            [partial(m.lattice, _SEARCH_POINTS[self._cell_dimension]) for m in self._movers],
-        )
-        for (_, _, device), lattice, mover in zip(
-            self._moving, lattices, self._movers, strict=True
-        ):
-            lattice += [] if (own := mover.own()) is None else [own]
+    def _lattices(self) -> list[list[Site]]:
+        """For each device, evenly spread sites and its own."""
+        tasks = [partial(_lattice, load, _SEARCH_POINTS[self._tdim]) for load in self._loads]
+        lattices = self._share_out("lattices", tasks)
+        for moving, lattice, own in zip(self._moving, lattices, self._own_sites, strict=True):
+            if own is not None:
+                lattice.append(own)
             if not lattice:
-                raise InputError(
-                    f"{device.key.removesuffix('.point')}.within: has no room for the footprint"
-                )
+                key = moving.device.key.removesuffix(".point")
+                raise InputError(f"{key}.within: has no room for the footprint")
+        return lattices
+
+    def _starts(self, lattices: list[list[Site]], seed: int) -> list[list[Site]]:
+        """The given sites if they are allowed, and then random ones."""
         random = np.random.default_rng(seed)
-        starts = [self.given] if self.given else []
-        for _ in range(_MOST_DRAWS * _STARTS):
-            drawn = [lattice[random.integers(len(lattice))] for lattice in lattices]
-            starts += [drawn] if self._wide.is_clear(drawn) else []
+        starts = [] if self.given_sites is None else [self.given_sites]
+        for _ in range(_DRAWS_PER_START * _STARTS):
+            sites = [lattice[random.integers(len(lattice))] for lattice in lattices]
+            if self._coarse.is_allowed(sites):
+                starts.append(sites)
             if len(starts) == _STARTS:
                 break
         if not starts:
             raise InputError("actuators.within: has no room for all the footprints side by side")
-        found = self._shared(
-            "searching", [partial(self._wide.exchanged, s, lattices) for s in starts]
-        )
+        return starts
 
-        def roughly(layout: Layout) -> Layout:
-            return self._close.priced(self._wide.polished(layout.spots, finely=False).spots)
+    def _refine_roughly(self, layout: Layout) -> Layout:
+        """Refine on the coarse basis, and evaluate the result on the fine one."""
+        return self._fine.evaluate(refine_places(self._coarse, layout.sites, ROUGH).sites)
 
-        found = self._shared("polishing", [partial(roughly, f) for f in _leading(found, _POLISHED)])
-        tasks = [partial(self._close.polished, f.spots, True) for f in _leading(found, _CONFIRMED)]
-        return _leading(self._shared("polishing", tasks), _CONFIRMED)
-
-    def with_places(self, problem: Problem, spots: Sequence[Spot]) -> Problem:
-        devices: dict[str, Any] = {
-            field: listed(getattr(problem, field)) for field in _KINDS.values()
-        }
-        for (kind, k, _), (x, _) in zip(self._moving, spots, strict=True):
-            devices[_KINDS[kind]][k] = replace(
-                devices[_KINDS[kind]][k], point=self._point(x).tolist()
-            )
-        return replace(problem, **devices)
-
-    def _point(self, x: Array) -> Array:
-        """Without the last digits, which are rounding."""
-        return np.array([float(f"{coordinate:.13g}") for coordinate in x[: self._dimension]])
-
-    def maps(self, spots: Sequence[Spot], confirmed: float) -> list[CostMap]:
-        """The search lacks high modes and patches, so its costs are scaled to the confirmed one."""
-        layout = on_root(self._settings.comm, lambda: self._close.priced(spots))
-
-        def draw(slot: int) -> CostMap:
-            (kind, _, device) = self._moving[slot]
-            mover = self._movers[slot]
-            axes = slice(self._dimension)
-            lattice = mover.lattice(_MAP_POINTS[self._cell_dimension])
-            costs = self._close.costs_if_moved(layout, slot, lattice)
-            costs *= confirmed / layout.cost if layout.cost and not layout.bound.beyond else 1.0
-            points = np.reshape([x for x, _ in lattice], (-1, 3))[:, axes]
-            return CostMap(
-                kind, device.name, points, costs, mover.given[axes], self._point(spots[slot][0])
-            )
-
-        return self._shared("maps", [partial(draw, slot) for slot in range(len(spots))])
+    def _rounded(self, point: Array) -> Array:
+        """The coordinates that the mesh has, without their last digits, which are round-off."""
+        return np.array([float(f"{coordinate:.13g}") for coordinate in point[: self._gdim]])
 
 
-def listed(devices: Any) -> list[Any]:
-    """One device may stand for a list of it."""
+def as_list(devices: Any) -> list[Any]:
+    """A new list of a user's devices, where one device may stand for a list of it."""
     return list(devices) if isinstance(devices, Sequence) else [devices]
 
 
-def _hanging(assembly: Assembly, number: int, fields: Array) -> Hanging:
+def _moving_devices(problem: CheckedProblem) -> list[_Moving]:
+    return [
+        _Moving(kind, number, device)
+        for kind, argument in _ARGUMENTS.items()
+        for number, device in enumerate(getattr(problem, argument))
+        if device.within is not None
+    ]
+
+
+def _search_models(
+    assembly: Assembly, plant: SecondOrderPlant, devices: int
+) -> tuple[RitzModel, RitzModel]:
+    """The plant on a coarse and a fine basis, of which the fine one extends the coarse one.
+
+    Neither may depend on the devices' places. So they hold the lowest modes, the absorbers' own
+    motions, and the static deflections under the noise.
+    """
+    assert plant.noise is not None
+    coarse_count, fine_count = (
+        max(size.least, size.per_device * devices) + len(assembly.problem.absorbers)
+        for size in (_COARSE_BASIS, _FINE_BASIS)
+    )
+    basis = MomentBasis(plant, plant.noise)
+    basis.include(assembly.space.absorber_fields())
+    shapes = lowest_modes(plant.body, fine_count, _MODE_RESIDUAL).shapes
+    basis.include(shapes[:coarse_count])
+    coarse = basis.ritz_model()
+    basis.include(shapes[coarse_count:])
+    return coarse, basis.ritz_model()
+
+
+def _movable_loads(assembly: Assembly, moving: list[_Moving], fields: Array) -> list[MovableLoad]:
+    by_cell = {
+        curved: assembly.loads.by_cell(fields, curved)
+        for curved in sorted({one.device.curved for one in moving})
+    }
+    # An actuator's load is an integral over its footprint, and that of any other device a mean.
+    return [
+        MovableLoad(assembly, device, by_cell[device.curved], kind != "actuator")
+        for kind, _, device in moving
+    ]
+
+
+def _lattice(load: MovableLoad, count: int) -> list[Site]:
+    return [Site(*found) for found in load.lattice(count)]
+
+
+def _own_site(load: MovableLoad) -> Site | None:
+    found = load.own()
+    return None if found is None else Site(*found)
+
+
+def _tuned_mass_damper(assembly: Assembly, number: int, fields: Array) -> TunedMassDamper:
+    """Describe the attachment with this number on a basis."""
     problem = assembly.problem
     attachments = assembly.operators.attachments
-    seat, stroke = assembly.space.sum(
-        np.array([attachments.seats[number], attachments.strokes[number]]) @ fields.T
-    )
+    rows = np.array([attachments.seats[number], attachments.strokes[number]])
+    seat, stroke = assembly.space.sum(rows @ fields.T)
 
-    def on_it(devices: Sequence[Device]) -> list[int]:
+    def across_it(devices: Sequence[Device]) -> list[int]:
+        # An accelerometer on an absorber reads its mass alone, wherever it hangs.
         return [
-            k
-            for k, d in enumerate(devices)
-            if isinstance(d.place, OnAbsorber)
-            and d.place.attachment == number
-            and not d.channel.is_inertial
+            index
+            for index, device in enumerate(devices)
+            if isinstance(device.place, OnAbsorber)
+            and device.place.attachment == number
+            and not device.channel.is_inertial
         ]
 
-    pushers = {k: float(assembly.actuators.totals[k]) for k in on_it(problem.actuators)}
-    energy = problem.energy * (problem.tracks and problem.cost_cells is None)
     lumps = problem.attachments[number].lumps
-    readers = on_it([*problem.sensors, *problem.goals])
-    return Hanging(lumps.stiffness, lumps.damping, seat, stroke, pushers, readers, energy)
+    totals = assembly.actuators.totals
+    counts_energy = problem.tracks and problem.cost_cells is None
+    return TunedMassDamper(
+        stiffness=lumps.stiffness,
+        damping=lumps.damping,
+        seat=seat,
+        stroke=stroke,
+        actuator_gains={index: float(totals[index]) for index in across_it(problem.actuators)},
+        outputs=across_it([*problem.sensors, *problem.goals]),
+        energy_weight=problem.energy if counts_energy else 0.0,
+    )
 
 
-def _leading(layouts: list[Layout], count: int) -> list[Layout]:
-    """The best ones, less those that cost the same, as mirror images and repeats do."""
-    kept: list[Layout] = []
+def _best_distinct(layouts: list[Layout], count: int) -> list[Layout]:
+    """The cheapest layouts, with only the first of those that cost the same."""
+    distinct: list[Layout] = []
     for layout in layouts:
-        if all(abs(layout.cost / other.cost - 1) > 1e-5 for other in kept):
-            kept.append(layout)
-    return sorted(kept, key=lambda layout: layout.cost)[:count]
+        if all(abs(layout.cost / other.cost - 1) > _SAME_COST for other in distinct):
+            distinct.append(layout)
+    return sorted(distinct, key=lambda layout: layout.cost)[:count]

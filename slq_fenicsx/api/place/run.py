@@ -1,4 +1,4 @@
-"""From a Problem to the same with its devices in the best places."""
+"""From a `Problem` to the same problem with its devices in the best places."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,29 +7,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slq_fenicsx.api.context import working_with
-from slq_fenicsx.api.place.finder import CostMap, Finder, listed
+from slq_fenicsx.api.place.finder import CostMap, PlaceFinder, as_list
 from slq_fenicsx.api.steady import StationaryPlant, require_controllable
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.problem import Problem, checked, without_repeated_warnings
 from slq_fenicsx.runtime import checks, defaults
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.synthesis.placement.search import Spot
+from slq_fenicsx.synthesis.placement.layout import Site
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
-from slq_fenicsx.synthesis.specification import Specification
+from slq_fenicsx.synthesis.specification import Specification, Timing
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Costs are the LQG bound for each unit of time, as `Design.optimal_cost` is.
+    """New places for the devices. Its costs are LQG lower bounds, as `Design.optimal_cost` is.
 
     Attributes:
-        problem: With the new points.
-        given_cost: At the old places, and infinite if a goal is out of reach there.
-        optimal_cost: At the new ones.
-        uncontrolled_cost: With no control.
-        error_estimate: Of those three, relative to them.
+        problem: The problem with the new points.
+        given_cost: The bound per unit of time at the given places. It is infinite if a goal's limit
+            is out of reach there.
+        optimal_cost: The bound at the new places.
+        uncontrolled_cost: The cost without control, at the new places.
+        error_estimate: The estimated relative error of those three.
         maps: For each device that may move: its `kind` and `name`, some `points` with their
             `costs`, and its `old` and `new` place.
     """
@@ -41,9 +42,15 @@ class Placement:
     error_estimate: float
     maps: list[CostMap]
 
+    def __repr__(self) -> str:
+        return (
+            f"<Placement of {len(self.maps)} device(s): LQG bound {self.optimal_cost:.6g}, "
+            f"against {self.given_cost:.6g} at the given places>"
+        )
+
     @property
     def shortfall(self) -> str | None:
-        """Why the costs are not right to 0.1%, if they are not."""
+        """Why the costs are not right to 0.1%, or None if they are."""
         if self.error_estimate <= ACCURACY:
             return None
         return (
@@ -63,99 +70,133 @@ def place(
 ) -> Placement:
     """Move every actuator, sensor and absorber that has `within` to where the LQG bound is least.
 
+    The search has several starts, but is not exhaustive. The given places are kept unless better
+    ones are found, provided that they are allowed themselves.
+
     Args:
-        problem: With actuators. Without sensors, the control sees the whole state.
-        sample_time: Of the controller to come, as for `design`.
-        delay: Likewise.
-        seed: Of the starts of the search.
-        callback: Called with a `Progress` during long work.
+        problem: A problem with actuators. Without sensors, the control sees the whole state.
+        sample_time: The sample time of the controller to come, or 0 for continuous time.
+        delay: The number of samples from a reading to its control.
+        seed: The seed of the search's random starts.
+        callback: A function that is called with a `Progress` during long work.
+
+    Returns:
+        The problem with the new points, and the bound before and after.
+
+    Raises:
+        InputError: The input is bad, no device may move, or a goal's limit is out of reach.
+
+    Note:
+        Collective over the mesh's communicator.
     """
-    given = checked(problem)
+    comm = checked(problem).comm
     specification = Specification.of(None, defaults.PEAK_SENSITIVITY, 0.0, sample_time, delay)
-    with working_with(Settings(given.comm, callback=callback)) as settings:
-        return run_placement(problem, specification, checks.integer("seed", seed, 0), settings)[0]
+    with working_with(Settings(comm, callback=callback)) as settings:
+        seed = checks.integer("seed", seed, 0)
+        placement, _ = run_placement(problem, specification, seed, settings)
+    return placement
+
+
+class _Evaluation(NamedTuple):
+    """A problem's reference costs, on the bases that `design` would use.
+
+    Attributes:
+        cost: The LQG lower bound, which is infinite if a goal's limit is out of reach.
+        infeasibility: The message about such a goal.
+    """
+
+    problem: Problem
+    assembly: Assembly
+    plant: SecondOrderPlant
+    cost: float
+    uncontrolled_cost: float
+    error: float
+    infeasibility: str | None
+
+
+class _Rival(NamedTuple):
+    evaluation: _Evaluation
+    sites: Sequence[Site]
 
 
 def run_placement(
     problem: Problem, specification: Specification, seed: int, settings: Settings
 ) -> tuple[Placement, Assembly]:
-    """Also the assembly of the new problem."""
-    require_controllable(given := checked(problem), needs_sensors=False)
-    if all(d.within is None for d in (*given.actuators, *given.sensors, *given.attachments)):
+    """Do the work of `place`. Also return the assembly of the new problem."""
+    given = checked(problem)
+    require_controllable(given, needs_sensors=False)
+    devices = (*given.actuators, *given.sensors, *given.attachments)
+    if all(device.within is None for device in devices):
         raise InputError(
             'actuators.within, sensors.within: no device may move; give one within = "all"'
         )
-    before = _Confirmed.of(problem, specification, settings)
-    assembly = before.assembly
-    plant = before.plant
+    timing = specification.timing
+    before = _evaluate(problem, timing, settings)
+
     with without_repeated_warnings():
+        assembly = before.assembly
+        plant = before.plant
         if any(device.within is not None for device in given.patched):
-            assembly, plant = _assembled(_without_moving_patches(problem, assembly), settings)
-        finder = Finder(assembly, plant, specification, settings)
-        rivals: list[tuple[_Confirmed, Sequence[Spot]]] = (
-            [(before, finder.given)] if finder.given else []
-        )
-        for layout in finder.best(seed):
-            moved = finder.with_places(problem, layout.spots)
-            rivals.append((_Confirmed.of(moved, specification, settings), layout.spots))
-    best, spots = min(rivals, key=lambda rival: rival[0].cost)
-    if best.refusal:
-        raise InputError(f"{best.refusal}, at the best places that were found")
+            assembly, plant = _assemble(_without_moving_patches(problem, assembly), settings)
+        finder = PlaceFinder(assembly, plant, timing, settings)
+        rivals = [] if finder.given_sites is None else [_Rival(before, finder.given_sites)]
+        for layout in finder.best_layouts(seed):
+            moved = finder.with_places(problem, layout.sites)
+            rivals.append(_Rival(_evaluate(moved, timing, settings), layout.sites))
+
+    best, sites = min(rivals, key=lambda rival: rival.evaluation.cost)
+    if best.infeasibility:
+        raise InputError(f"{best.infeasibility}, at the best places that were found")
     if best.cost > before.cost:
         warn("the given places cost less, but overlap or lie outside `within`, and so are left")
     placement = Placement(
-        best.problem,
-        before.cost,
-        best.cost,
-        best.uncontrolled,
-        max(before.error, best.error),
-        finder.maps(spots, best.cost),
+        problem=best.problem,
+        given_cost=before.cost,
+        optimal_cost=best.cost,
+        uncontrolled_cost=best.uncontrolled_cost,
+        error_estimate=max(before.error, best.error),
+        maps=finder.cost_maps(sites, best.cost),
     )
     if placement.shortfall:
         warn(placement.shortfall, NotConverged)
     return placement, best.assembly
 
 
-def _assembled(problem: Problem, settings: Settings) -> tuple[Assembly, SecondOrderPlant]:
+def _assemble(problem: Problem, settings: Settings) -> tuple[Assembly, SecondOrderPlant]:
     plant, assembly = StationaryPlant.for_control(checked(problem), settings)
     assert assembly is not None
     return assembly, plant
 
 
-def _without_moving_patches(problem: Problem, assembly: Assembly) -> Problem:
-    """Each keeps its moment. Its own stiffness would leave a dent in the modes where it started."""
-    devices: dict[str, Any] = {
-        kind: listed(getattr(problem, kind)) for kind in ("actuators", "sensors")
-    }
-    for kind, stated in devices.items():
-        for k, device in enumerate(getattr(assembly.problem, kind)):
-            if device.patch and device.within is not None:
-                moment = {"shape": assembly.loads.moment(device)} if device.in_volts else {}
-                stated[k] = replace(stated[k], patch=None, **moment)
-    return replace(problem, **devices)
-
-
-class _Confirmed(NamedTuple):
-    """The bound on the basis that `design` would use. It is infinite if a goal is out of reach."""
-
-    problem: Problem
-    assembly: Assembly
-    plant: SecondOrderPlant
-    cost: float
-    uncontrolled: float
-    error: float
-    refusal: str | None
-
-    @classmethod
-    def of(cls, problem: Problem, specification: Specification, settings: Settings) -> "_Confirmed":
-        assembly, plant = _assembled(problem, settings)
-        hierarchy = ModelHierarchy(plant, specification, settings)
-        if refusal := hierarchy.unreachable():
-            return cls(
-                problem, assembly, plant, np.inf, float(hierarchy.uncontrolled(1)[0]), 0.0, refusal
-            )
-        cost, uncontrolled, error = hierarchy.optimum()
-        if cost is None:
+def _evaluate(problem: Problem, timing: Timing, settings: Settings) -> _Evaluation:
+    assembly, plant = _assemble(problem, settings)
+    hierarchy = ModelHierarchy(plant, timing, settings)
+    infeasibility = hierarchy.infeasibility()
+    if infeasibility:
+        cost = np.inf
+        uncontrolled = hierarchy.uncontrolled(1)
+        error = 0.0
+    else:
+        lower_bound, uncontrolled, error = hierarchy.reference_costs()
+        if lower_bound is None:
             cost = hierarchy.bound(1).cost
             error = np.inf
-        return cls(problem, assembly, plant, cost, float(uncontrolled[0]), error, None)
+        else:
+            cost = lower_bound
+    return _Evaluation(problem, assembly, plant, cost, uncontrolled.cost, error, infeasibility)
+
+
+def _without_moving_patches(problem: Problem, assembly: Assembly) -> Problem:
+    """Let each moving patch keep its moment, but lose its mass and stiffness.
+
+    Those would leave a dent in the search's modes, at the place where the patch started.
+    """
+    arguments: dict[str, Any] = {}
+    for name in ("actuators", "sensors"):
+        stated = as_list(getattr(problem, name))
+        for number, device in enumerate(getattr(assembly.problem, name)):
+            if device.patch and device.within is not None:
+                moment = {"shape": assembly.loads.moment(device)} if device.in_volts else {}
+                stated[number] = replace(stated[number], patch=None, **moment)
+        arguments[name] = stated
+    return replace(problem, **arguments)

@@ -1,195 +1,312 @@
-"""The factors on the frequencies at which two poles meet, and the loop can change abruptly.
+"""The frequency factors at which two poles meet, so that the loop can change abruptly.
 
 A mode meets a sharp pole of the controller or of a filter. With a sample time h it also meets other
 modes, and its own mirror image, wherever f(ωⱼ ± ωₖ)h is a multiple of 2π. The controller couples
-the two, in a band of f as wide as their decay rates over |ωⱼ ± ωₖ|.
+the two, in a band of factors f as wide as the sum of their decay rates over |ωⱼ ± ωₖ|.
 
-The loop moves the poles too. But with the peak M, it widens a pole by about 1/M of the way that it
-moves it, so a grid that coarsens slowly enough away from the plant's own crossing resolves it.
+This module lists the crossings, estimates the effect of each, and gives factors that resolve those
+that matter. docs/synthesis.md has each estimate, and says which are heuristics.
 """
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
-from slq_fenicsx.synthesis.analysis.closed_loop import Loop
-from slq_fenicsx.synthesis.frequency.grids import around, folded
-from slq_fenicsx.synthesis.tuning.sections import LEAST_DAMPING
+from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
+from slq_fenicsx.synthesis.analysis.performance import Performance
+from slq_fenicsx.synthesis.frequency.grids import aliased_poles, enumerate_groups, graded_points
+from slq_fenicsx.synthesis.tuning.sections import MIN_DAMPING_RATIO
 
-#: Of the factors, where nothing crosses.
-SPACING = LEAST_DAMPING / 4
-# What changes a figure by less than this share of it is let pass.
+#: The spacing of the factors where nothing crosses. It resolves the poles of tuned sections.
+FACTOR_SPACING = MIN_DAMPING_RATIO / 4
+# A crossing that changes a figure by less than the accuracy of the costs is not resolved.
 _NOTICEABLE = 1e-3
-_MOST_LISTED = 1_000_000
+# The estimates for the cost and the RMS are not bounds, so they are given this safety factor.
+_SAFETY = 4
+# More crossings than this would not fit in memory, and could not be resolved anyway.
+_MAX_CROSSINGS = 1_000_000
+# The spacing near a crossing is 1/Mₛ of the distance to it, within this range.
+_SPACING_RANGE = (0.2, 0.5)
+_TINY = 1e-300
 
 
-class Grid(NamedTuple):
-    """Further factors, and whether they cover every crossing that could matter."""
+class FactorGrid(NamedTuple):
+    """Further frequency factors, and whether they resolve every crossing that could matter."""
 
     factors: list[float]
-    is_whole: bool
+    is_exhaustive: bool
 
 
-class _Listed(NamedTuple):
-    """For each crossing: its two poles, the factor, the width in it, and their folded rate."""
+class _Crossings(NamedTuple):
+    """A list of crossings.
+
+    Attributes:
+        poles: The indices of the two poles, shaped (2, crossings). The first is a mode's.
+        factors: The frequency factor at which they meet.
+        widths: The half-width of the crossing, in that factor.
+        omegas: The aliased frequency at which they meet.
+    """
 
     poles: Indices
     factors: Array
     widths: Array
-    rates: Array
-
-    def only(self, chosen: Mask) -> "_Listed":
-        return _Listed(
-            self.poles[:, chosen], self.factors[chosen], self.widths[chosen], self.rates[chosen]
-        )
+    omegas: Array
 
 
-class Crossings:
-    """From the loop on the plant as given.
+class _Effects(NamedTuple):
+    """Estimates for some poles, of which docs/synthesis.md has the symbols.
 
-    Poles outside the diagonal, as the controller's and the filters' are, count as strong.
+    Attributes:
+        loop_gains: g, the loop gain at resonance.
+        controls: u, the RMS of the control that the pole's motion causes.
+        responses: r, the root of the relative change of the figures for a unit of control.
+        shares: s, the root of the pole's own fraction of the figures.
     """
 
-    def __init__(self, loop: Loop, uncertainty: float, peak: float) -> None:
-        self._loop = loop
+    loop_gains: Array
+    controls: Array
+    responses: Array
+    shares: Array
+
+
+class CrossingSearch:
+    """The crossings of a loop, from its poles and residues on the nominal plant.
+
+    The poles are those of the plant's decoupled modes, then those of its triangular block, then the
+    controller's. The last two kinds have no residue of their own, and are taken to be strong.
+    """
+
+    def __init__(self, loop: ClosedLoop, uncertainty: float, peak: float) -> None:
+        system = loop.system
+        A, B, C = system.decoupled
+        self._system = system
         self._uncertainty = uncertainty
         self._peak = peak
-        process = loop.process
-        self._h = loop.process.timing.sample_time
-        A, B, C = process.diagonal
-        self._poles = np.append(process.poles, loop.controller_poles)
-        self._moves = np.pad(process.decoupled.moves, (0, len(loop.controller.A)))
-        self._modes = modes = len(A.diagonal)
-        self._decays = 1 - np.abs(A.diagonal) if self._h else -A.diagonal.real
-        self._reach = self._padded(np.linalg.norm(B[:modes], axis=1) / self._decays)
-        self._seen = np.pad(np.abs(C[:, :modes]), ((0, 0), (0, len(self._poles) - modes)))
-        self._rates = loop.grid(with_own_poles=False)
-        self._gains = np.linalg.norm(loop.controller.response(process.points(self._rates)), axis=1)
+        self._poles = np.append(system.poles, loop.controller_poles)
+        self._modes = slice(len(A.diagonal))
+        self._is_strong = np.arange(len(self._poles)) >= len(A.diagonal)
+        self._is_structural = np.pad(system.decoupling.is_structural, (0, len(loop.controller.A)))
+        if system.timing.sample_time:
+            self._decays = 1 - np.abs(A.diagonal)
+        else:
+            self._decays = -A.diagonal.real
+        #: The amplitude of each mode for a unit of control at its resonance.
+        self._input_gains = self._per_pole(np.linalg.norm(B[self._modes], axis=1) / self._decays)
+        #: The size of each sensor's reading for a unit of each mode.
+        self._output_gains = np.pad(
+            np.abs(C[:, self._modes]), ((0, 0), (0, len(self._poles) - len(A.diagonal)))
+        )
+        self._omegas = loop.frequency_grid()
+        #: The controller's gain from each sensor, at those frequencies.
+        self._sensor_gains = np.linalg.norm(loop.controller_response(self._omegas), axis=1)
 
-    def _padded(self, of_modes: Array, of_others: float = 0.0) -> Array:
-        return np.pad(of_modes, (0, len(self._poles) - self._modes), constant_values=of_others)
+    def factors_for_peak(self, omegas: Array, envelope: Array, max_factors: int) -> FactorGrid:
+        """Resolve the crossings that could raise the peak sensitivity.
 
-    def _heard(self, crossings: _Listed | None = None) -> Array:
-        """The size of the control for a unit of each pole: at its crossings, or at the most."""
+        Args:
+            omegas: Ascending frequencies.
+            envelope: The largest ‖S‖ at each of them, over the factors tried so far.
+            max_factors: The most factors to return.
+        """
+        largest_effects = self._peak * self._largest_feedback_gains() * self._input_gains
+        crossings = self._list(self._is_strong | (largest_effects > _NOTICEABLE))
         if crossings is None:
-            return np.asarray(self._gains.max(axis=0) @ self._seen)
-        gains = np.array([np.interp(crossings.rates, self._rates, g) for g in self._gains.T])
-        return np.asarray(np.sum(gains[:, None] * self._seen[:, crossings.poles], axis=0))
+            return FactorGrid([], is_exhaustive=False)
+        loop_gains = self._loop_gains(self._feedback_gains(crossings), crossings.poles)
+        background = np.interp(crossings.omegas, omegas, envelope).clip(min=1.0)
+        # By the Neumann series, ‖S‖ ≤ background / (1 − background · the sum of the loop gains).
+        denominators = 1 - background * loop_gains.sum(axis=0)
+        may_reach_peak = self._peak * denominators < (1 - _NOTICEABLE) * background
+        effects = np.where(may_reach_peak, background * loop_gains.min(axis=0), 0.0) / 2
+        return self._resolve(crossings, effects, loop_gains.max(axis=0), max_factors)
 
-    def for_the_peak(self, rates: Array, background: Array, most: int) -> Grid:
-        """`background` is the largest ‖S‖ at those rates so far."""
-        strong = np.arange(len(self._poles)) >= self._modes
-        found = self._listed(strong | (self._peak * self._heard() * self._reach > _NOTICEABLE))
-        if found is None:
-            return Grid([], False)
-        gains = np.where(strong[found.poles], 1.0, self._heard(found) * self._reach[found.poles])
-        there = np.interp(found.rates, rates, background).clip(min=1.0)
-        could_pass = self._peak * (1 - there * gains.sum(axis=0)) < (1 - _NOTICEABLE) * there
-        strengths = there * gains.min(axis=0) * could_pass
-        return self._grid(found, strengths / 2, gains.max(axis=0), most)
+    def factors_for_performance(
+        self, factors: Array, performances: Sequence[Performance], max_factors: int
+    ) -> FactorGrid:
+        """Resolve the crossings that could raise the worst cost, or an RMS that has a limit.
 
-    def for_the_figures(self, wanted: Mask, factors: Array, figures: Array, most: int) -> Grid:
-        """`figures` are those of the loop at some factors, of which some are wanted."""
-        process = self._loop.process
-        model = self._loop.process.model
-        p = len(model.to_controls)
-        modes = self._modes
-        least = figures.min(axis=0)
-        # What a unit of each mode's mean square, and of the control's, adds to the wanted figures.
-        squares = np.append(2 * least[0], least[1:] ** 2)
-        squares = np.where(wanted & (squares > 0), squares, np.inf)
-        of_control = model.alpha / squares[0] + np.diag(model.to_controls) ** 2 @ (
-            1 / squares[1 : 1 + p]
-        )
-        of_modes = sum(
-            np.abs(process.diagonal_square(k).Q.diagonal()[:modes]) / square
-            for k, square in enumerate(np.delete(squares, np.s_[1 : 1 + p]))
-            if square < np.inf
-        )
-        felt = self._padded(np.sqrt(2 * of_modes + np.zeros(modes)))
-        sizes = self._padded(
-            np.sqrt(np.abs(process.diagonal_noise.diagonal()[:modes]) / self._decays)
-        )
-        strong = np.arange(len(self._poles)) >= modes
-        effort = np.linalg.norm(figures[:, 1 : 1 + p].max(axis=0) / np.diag(model.to_controls))
+        Args:
+            factors: The ascending factors that have been tried.
+            performances: The loop's performance at each of them.
+            max_factors: The most factors to return.
+        """
+        plant = self._system.plant
+        control_weight, mode_weights = self._relative_weights(performances)
+        noise = np.abs(self._system.decoupled_W.diagonal()[self._modes])
+        mode_rms = self._per_pole(np.sqrt(noise / self._decays))
+        largest = reduce(Performance.maximum, performances)
+        effort = np.linalg.norm(largest.actuator_rms / np.diag(plant.control_scaling))
 
-        def effects(heard: Array, poles: Indices) -> tuple[Array, Array, Array, Array]:
-            """The control that a pole causes, its effect for a unit of control, gain and share."""
-            gains = np.where(strong[poles], 1.0, heard * self._reach[poles])
-            causes = np.where(
-                strong[poles], effort, np.minimum(self._peak * heard * sizes[poles], effort)
+        def estimate(feedback_gains: Array, poles: Indices) -> _Effects:
+            is_strong = self._is_strong[poles]
+            loop_gains = self._loop_gains(feedback_gains, poles)
+            controls = np.minimum(self._peak * feedback_gains * mode_rms[poles], effort)
+            return _Effects(
+                loop_gains=loop_gains,
+                controls=np.where(is_strong, effort, controls),
+                responses=(mode_weights * self._input_gains)[poles] / (1 + loop_gains),
+                shares=np.where(is_strong, 1.0, np.minimum((mode_weights * mode_rms)[poles], 1.0)),
             )
-            shares = np.where(strong[poles], 1.0, np.minimum((felt * sizes)[poles], 1.0))
-            return causes, (felt * self._reach)[poles] / (1 + gains), gains, shares
 
-        causes, answers, gains, shares = effects(self._heard(), np.arange(len(self._poles)))
-        driven = answers * effort
-        utmost = driven * (driven + shares) + causes * (answers.max() + of_control * effort)
-        utmost += np.minimum(gains, 1.0) * of_control * effort**2 + shares**2
-        if (found := self._listed(strong | (utmost > _NOTICEABLE / 4))) is None:
-            return Grid([], False)
-        causes, answers, gains, shares = effects(self._heard(found), found.poles)
-        # Of each pole's band, so much lies within the other's.
-        decays = np.abs(self._poles[found.poles].real).clip(min=1e-300)
-        overlap = decays[::-1] / decays.sum(axis=0)
-        driven = causes * answers[::-1] * np.sqrt(overlap)
-        strengths = driven * (driven + shares[::-1])
-        through_gain = shares**2 * np.minimum(gains, 1.0) + of_control * causes * causes.sum(axis=0)
-        strengths += through_gain * np.minimum(gains[::-1], 1.0) * overlap
-        # A filter's pole drives or reads a mode without any controller.
-        is_filter = strong & (np.arange(len(strong)) < len(process.poles))
-        direct = is_filter[found.poles[1]] & (
-            found.rates > 0.99 * self._poles[found.poles[0]].imag * found.factors
-        )
-        headroom = (
-            np.min(figures.max(axis=0)[wanted] / figures[:, wanted].clip(min=1e-300), axis=1) - 1
-        )
-        strengths = strengths.sum(axis=0) + direct
-        strengths *= 4 * strengths > np.interp(found.factors, factors, headroom)
-        return self._grid(found, 2 * strengths, gains.max(axis=0), most)
+        each_pole = estimate(self._largest_feedback_gains(), np.arange(len(self._poles)))
+        largest_effects = _effect_with_any_partner(each_pole, control_weight, effort)
+        crossings = self._list(self._is_strong | (largest_effects > _NOTICEABLE / _SAFETY))
+        if crossings is None:
+            return FactorGrid([], is_exhaustive=False)
 
-    def _listed(self, matters: Mask) -> _Listed | None:
-        """Those too narrow for the usual spacing. None if there are too many."""
+        pairs = estimate(self._feedback_gains(crossings), crossings.poles)
+        decays = np.abs(self._poles[crossings.poles].real).clip(min=_TINY)
+        effects = _effect_of_pair(pairs, decays, control_weight)
+        effects = np.where(self._is_with_filter(crossings), effects + 1, effects)
+        headroom = np.interp(crossings.factors, factors, self._headroom(performances, largest))
+        effects = np.where(_SAFETY * effects > headroom, effects, 0.0)
+        return self._resolve(crossings, 2 * effects, pairs.loop_gains.max(axis=0), max_factors)
+
+    def _per_pole(self, of_modes: Array) -> Array:
+        """Extend values for the decoupled modes by zeros for the other poles."""
+        return np.pad(of_modes, (0, len(self._poles) - len(of_modes)))
+
+    def _largest_feedback_gains(self) -> Array:
+        """A bound on the control for a unit of each mode, at any frequency."""
+        return np.asarray(self._sensor_gains.max(axis=0) @ self._output_gains)
+
+    def _feedback_gains(self, crossings: _Crossings) -> Array:
+        """A bound on the control for a unit of each pole of each crossing, at its frequency."""
+        gains = [np.interp(crossings.omegas, self._omegas, gain) for gain in self._sensor_gains.T]
+        by_sensor = np.array(gains)[:, None] * self._output_gains[:, crossings.poles]
+        return np.asarray(np.sum(by_sensor, axis=0))
+
+    def _loop_gains(self, feedback_gains: Array, poles: Indices) -> Array:
+        return np.where(self._is_strong[poles], 1.0, feedback_gains * self._input_gains[poles])
+
+    def _relative_weights(self, performances: Sequence[Performance]) -> tuple[float, Array]:
+        """What a unit of control, and the root of what a unit of each mode, adds to the figures.
+
+        The figures are the cost and the mean squares with a limit, each over its least value.
+        """
+        system = self._system
+        plant = system.plant
+        least = reduce(Performance.minimum, performances)
+        twice_cost = 2 * least.cost if least.cost > 0 else np.inf
+        squares = least.rms**2
+        squares = np.where(plant.is_limited & (squares > 0), squares, np.inf)
+        control_squares, goal_squares = np.split(squares, [plant.actuator_count])
+        control_weight = plant.alpha / twice_cost
+        control_weight += float(np.diag(plant.control_scaling) ** 2 @ (1 / control_squares))
+
+        mode_weights = np.zeros(len(self._decays))
+        for goal, square in [(None, twice_cost), *enumerate(goal_squares)]:
+            if square < np.inf:
+                Q = system.decoupled_form(goal).Q
+                mode_weights += np.abs(Q.diagonal()[self._modes]) / square
+        # A mode has two conjugate poles.
+        return control_weight, self._per_pole(np.sqrt(2 * mode_weights))
+
+    def _is_with_filter(self, crossings: _Crossings) -> Mask:
+        """Whether a mode meets a filter's pole without aliasing, which needs no controller."""
+        modes, partners = crossings.poles
+        is_filter = self._is_strong[partners] & (partners < len(self._system.poles))
+        is_unaliased = crossings.omegas > 0.99 * self._poles[modes].imag * crossings.factors
+        return np.asarray(is_filter & is_unaliased)
+
+    def _headroom(self, performances: Sequence[Performance], largest: Performance) -> Array:
+        """At each factor, the least relative rise by which a figure would exceed its largest."""
+        plant = self._system.plant
+        figures = np.array([performance.decisive_figures(plant) for performance in performances])
+        return np.min(largest.decisive_figures(plant) / figures.clip(min=_TINY), axis=1) - 1
+
+    def _list(self, matters: Mask) -> _Crossings | None:
+        """The crossings of these poles that the usual spacing misses. None if there are too many.
+
+        With the factor f, a pole's frequency is f·speed + offset, and one of those two is zero.
+        """
         poles = self._poles
-        speeds = self._poles.imag * self._moves
+        speeds = np.where(self._is_structural, poles.imag, 0.0)
+        offsets = poles.imag - speeds
         j, k = np.meshgrid(np.flatnonzero(matters & (speeds > 0)), np.flatnonzero(matters))
-        closing = speeds[j] - speeds[k]
-        narrow = (np.abs(poles[j].real + poles[k].real) < 2 * SPACING * closing) & (
-            speeds[j] >= -speeds[k]
-        )
-        j = j[narrow]
-        k = k[narrow]
-        closing = closing[narrow]
-        standing = (poles.imag - speeds)[k]
-        edge = self._uncertainty + SPACING
-        turn = 2 * np.pi / self._h if self._h else 0.0
-        low, high = (closing * (1 + side * edge) - standing for side in (-1, 1))
-        first = np.ceil(low / turn) if turn else 0 * low
-        counts = np.floor(high / turn) - first + 1 if turn else (low <= 0) & (high >= 0)
-        if counts.sum() > _MOST_LISTED:
+        relative_speeds = speeds[j] - speeds[k]
+        is_narrow = np.abs(poles[j].real + poles[k].real) < 2 * FACTOR_SPACING * relative_speeds
+        # The mirror image of a pair meets at the same factor, so the faster mode comes first.
+        is_listed = is_narrow & (speeds[j] >= -speeds[k])
+        j = j[is_listed]
+        k = k[is_listed]
+        relative_speeds = relative_speeds[is_listed]
+
+        # They meet where the difference of their frequencies is a multiple of the sampling one.
+        reach = self._uncertainty + FACTOR_SPACING
+        least_difference = relative_speeds * (1 - reach) - offsets[k]
+        most_difference = relative_speeds * (1 + reach) - offsets[k]
+        h = self._system.timing.sample_time
+        if h:
+            sampling_omega = 2 * np.pi / h
+            first_multiples = np.ceil(least_difference / sampling_omega)
+            counts = np.floor(most_difference / sampling_omega) - first_multiples + 1
+        else:
+            sampling_omega = 0.0
+            first_multiples = np.zeros(len(j))
+            counts = np.where((least_difference <= 0) & (most_difference >= 0), 1.0, 0.0)
+        if counts.sum() > _MAX_CROSSINGS:
             return None
-        counts = counts.astype(int)
-        pair = np.repeat(np.arange(len(j)), counts)
-        turns = first[pair] + np.arange(len(pair)) - (np.cumsum(counts) - counts)[pair]
-        j = j[pair]
-        k = k[pair]
-        closing = closing[pair]
-        factors = (turn * turns + standing[pair]) / closing
-        widths = (np.abs(poles[j].real) + np.abs(poles[k].real)) / closing
-        return _Listed(
-            np.array([j, k]), factors, widths, folded(1j * factors * speeds[j], self._h).real
+
+        pairs, positions = enumerate_groups(counts.astype(int))
+        j = j[pairs]
+        k = k[pairs]
+        relative_speeds = relative_speeds[pairs]
+        multiples = first_multiples[pairs] + positions
+        factors = (sampling_omega * multiples + offsets[k]) / relative_speeds
+        return _Crossings(
+            poles=np.array([j, k]),
+            factors=factors,
+            widths=(np.abs(poles[j].real) + np.abs(poles[k].real)) / relative_speeds,
+            omegas=aliased_poles(1j * factors * speeds[j], h).real,
         )
 
-    def _grid(self, found: _Listed, strengths: Array, gains: Array, most: int) -> Grid:
-        """If there would be too many factors, it leaves out the weakest crossings."""
-        least = _NOTICEABLE
-        share = float(np.clip(1 / self._peak, 0.2, 0.5))
+    def _resolve(
+        self, crossings: _Crossings, effects: Array, loop_gains: Array, max_factors: int
+    ) -> FactorGrid:
+        """Grade factors around each noticeable crossing. If they are too many, drop the weakest.
+
+        Feedback moves a pole by up to its loop gain times its width, which sets the radius. With
+        the peak Mₛ it also widens the pole by about 1/Mₛ of that way, which sets the spacing.
+        """
+        spacing = float(np.clip(1 / self._peak, *_SPACING_RANGE))
+        threshold = _NOTICEABLE
         while True:
-            some = found.only(chosen := strengths > least)
-            reaches = np.minimum(2 * (1 + gains[chosen]) * some.widths, SPACING / share)
-            factors = around(some.factors, some.widths, reaches, share)
+            chosen = effects > threshold
+            widths = crossings.widths[chosen]
+            radii = np.minimum(2 * (1 + loop_gains[chosen]) * widths, FACTOR_SPACING / spacing)
+            factors = graded_points(crossings.factors[chosen], widths, radii, spacing)
             factors = factors[np.abs(factors - 1) < self._uncertainty]
-            if len(factors) <= most:
-                return Grid(factors.tolist(), least == _NOTICEABLE)
-            least *= 2
+            if len(factors) <= max_factors:
+                return FactorGrid(factors.tolist(), is_exhaustive=threshold == _NOTICEABLE)
+            threshold *= 2
+
+
+def _effect_of_pair(pairs: _Effects, decays: Array, control_weight: float) -> Array:
+    """A heuristic for the relative change of the figures where two poles meet.
+
+    The arrays are shaped (2, crossings), so reversing the first axis gives each pole's partner.
+    """
+    partners = _Effects(*(values[::-1] for values in pairs))
+    # The fraction of each pole's variance that lies in its partner's band.
+    overlaps = decays[::-1] / decays.sum(axis=0)
+    # Each pole's control drives its partner, and that motion adds to the partner's own.
+    driven = pairs.controls * partners.responses * np.sqrt(overlaps)
+    effects = driven * (driven + partners.shares)
+    # The partner also changes the feedback on the pole, and so its motion and its control.
+    own_part = pairs.shares**2 * np.minimum(pairs.loop_gains, 1.0)
+    own_part = own_part + control_weight * pairs.controls * pairs.controls.sum(axis=0)
+    effects += own_part * np.minimum(partners.loop_gains, 1.0) * overlaps
+    return np.asarray(effects.sum(axis=0))
+
+
+def _effect_with_any_partner(poles: _Effects, control_weight: float, effort: float) -> Array:
+    """A heuristic for the largest `_effect_of_pair` of each pole, with any partner."""
+    driven = poles.responses * effort
+    effects = driven * (driven + poles.shares)
+    effects += poles.controls * (poles.responses.max() + control_weight * effort)
+    effects += np.minimum(poles.loop_gains, 1.0) * control_weight * effort**2 + poles.shares**2
+    return effects

@@ -1,239 +1,257 @@
-"""What a controller is worth, on bases that are grown until that is certain."""
+"""The robustness analysis of a controller, on ever larger bases until two of them agree."""
 
-from collections.abc import Callable, Generator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.parallel import on_root
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.synthesis.analysis.closed_loop import Loop
-from slq_fenicsx.synthesis.analysis.uncertainty import (
-    agreed_up_to,
-    largest_figures,
-    spillover,
-    sweep,
-)
-from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy, strictness
-from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
+from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
+from slq_fenicsx.synthesis.analysis.performance import Performance
+from slq_fenicsx.synthesis.analysis.sensitivity_sweep import STAGE, sweep_sensitivity
+from slq_fenicsx.synthesis.analysis.worst_case import find_worst_cases
+from slq_fenicsx.synthesis.frequency.stacks import product, spectral_norms
+from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, LevelPair, ModelHierarchy
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Specification
+from slq_fenicsx.synthesis.root_rank import Task, run_on_root
+from slq_fenicsx.synthesis.specification import Specification, Timing
 
-_MOST_SPILLOVER = 0.7
+#: Why a search is not exhaustive.
+TOO_MANY_CROSSINGS = (
+    "sampling aliases too many lightly damped modes onto each other to check them all. Take a "
+    "shorter sample time, or give the devices a filter"
+)
+# The small-gain theorem needs less than 1. The rest is a margin for the modes of neither basis.
+_MAX_SPILLOVER = 0.7
+# A mode is the same on two bases if its pole agrees to this fraction of its size, plus this
+# fraction of its decay rate.
+_SAME_MODE = 1e-3
+_SAME_MODE_DECAY = 0.1
+# An unstable pole is the same on two bases if it agrees to this fraction of its size, plus this
+# fraction of the first natural frequency.
+_SAME_INSTABILITY = 0.01
+_SAME_INSTABILITY_FLOOR = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
-    """
+class RobustnessAnalysis:
+    """What is known of a loop throughout the uncertainty.
+
     Attributes:
-        level: The rung of the ladder that it holds for.
-        checked_rate: Up to this, the basis has the plant's own poles.
-        figures: The cost, and the RMS of each control and goal. Infinite if it is not stable.
+        level: The level of the model hierarchy that it holds for.
+        checked_omega: Up to this angular frequency, the basis has the plant's own poles.
+        nominal: The performance on the nominal plant.
         worst: The largest cost within the uncertainty, and the largest of each RMS with a limit.
-        unstable: The factors on the frequencies at which the loop was found not to be stable.
-        grows: Whether a motion grows there. If not, a pole lies on the axis.
+        unstable_factors: The frequency factors at which the loop was found not to be stable.
+        diverges: Whether a motion grows there. If not, a pole lies on the axis.
         spillover: The loop gain of what the last two bases disagree on.
-        error: Of the figures, relative to them, from the basis.
-        rounding: The same from rounding.
-        peak_is_whole, worst_is_whole: Whether every crossing of folded modes was looked at.
+        truncation_error: The estimated relative error of the figures that the basis causes.
+        round_off: The estimated relative error of the figures that round-off causes.
+        peak: The peak sensitivity within the uncertainty.
+        peak_is_exhaustive: Whether every crossing was resolved that could change the peak.
+        worst_is_exhaustive: Whether every crossing was resolved that could change `worst`.
     """
 
     level: int
-    checked_rate: float
-    figures: Array
-    worst: Array
-    unstable: list[float]
-    grows: bool = False
+    checked_omega: float
+    nominal: Performance
+    worst: Performance
+    unstable_factors: tuple[float, ...] = ()
+    diverges: bool = False
     spillover: float = 0.0
-    error: float = 0.0
-    rounding: float = 0.0
+    truncation_error: float = 0.0
+    round_off: float = 0.0
     peak: float = np.inf
-    peak_is_whole: bool = True
-    worst_is_whole: bool = True
+    peak_is_exhaustive: bool = True
+    worst_is_exhaustive: bool = True
 
     @property
-    def is_settled(self) -> bool:
+    def has_small_spillover(self) -> bool:
         """Whether a larger basis should not change the loop's stability."""
-        return self.spillover <= _MOST_SPILLOVER
+        return self.spillover <= _MAX_SPILLOVER
 
     @property
     def stability(self) -> str:
-        if self.is_settled and self.unstable:
-            return "unstable" if self.grows else "marginal"
-        return "stable" if self.is_settled and self.peak_is_whole else "unknown"
+        """One of "stable", "unstable", "marginal" and "unknown"."""
+        if not self.has_small_spillover:
+            return "unknown"
+        if self.unstable_factors:
+            return "unstable" if self.diverges else "marginal"
+        return "stable" if self.peak_is_exhaustive else "unknown"
 
     @property
-    def fault(self) -> str | None:
-        """Why the loop is not known to be stable."""
-        factor = self.unstable[0] if self.unstable else 1
-        where = "on this plant" if factor == 1 else f"with the frequencies times {factor:.6g}"
-        doubt = (
-            CROWDED
-            if self.is_settled
-            else (
-                "its gain is still high above the frequency "
-                f"{self.checked_rate / (2 * np.pi):.4g}, where the basis has not found the "
+    def stability_fault(self) -> str | None:
+        """Why the loop is not known to be stable, or None if it is."""
+        if not self.has_small_spillover:
+            return (
+                "the loop cannot be shown to be stable: its gain is still high above the frequency "
+                f"{self.checked_omega / (2 * np.pi):.4g}, where the basis has not found the "
                 "plant's modes"
             )
-        )
-        return {
-            "unstable": f"the loop is unstable {where}",
-            "marginal": f"the loop is not stable {where}: a pole lies on the axis, so noise drifts",
-            "unknown": f"the loop cannot be shown to be stable: {doubt}",
-        }.get(self.stability)
+        if self.unstable_factors:
+            factor = self.unstable_factors[0]
+            where = "on this plant" if factor == 1 else f"with the frequencies times {factor:.6g}"
+            if self.diverges:
+                return f"the loop is unstable {where}"
+            return f"the loop is not stable {where}: a pole lies on the axis, so noise drifts"
+        if not self.peak_is_exhaustive:
+            return f"the loop cannot be shown to be stable: {TOO_MANY_CROSSINGS}"
+        return None
 
 
-CROWDED = (
-    "sampling folds too many lightly damped modes onto each other to check them all. Take a "
-    "shorter sample time, or give the devices a filter"
-)
-
-
-def led[T](settings: Settings, work: Callable[[], Generator[Progress, None, T]]) -> T:
-    """Dense work is done by the first rank, so that all get the same. All hear of its progress."""
-    steps = work()
-
-    def advance() -> Progress | tuple[T]:
-        try:
-            return next(steps)
-        except StopIteration as stop:
-            return (stop.value,)
-
-    while isinstance(news := on_root(settings.comm, advance), Progress):
-        settings.report_progress(news)
-    return news[0]
-
-
-def judge(
+def analyse(
     hierarchy: ModelHierarchy,
     level: int,
     controller: LTISystem,
     specification: Specification,
     settings: Settings,
-) -> Verdict:
-    """From a rung on, for a controller in the units of the models."""
+) -> RobustnessAnalysis:
+    """Analyse a normalised controller throughout the uncertainty, from a level up. Collective."""
     while True:
-        verdict = judge_nominal(hierarchy, level, controller, specification, settings)
-        models = hierarchy.pair(verdict.level)
-        verdict = led(settings, partial(_throughout, verdict, *models, controller, specification))
-        if _is_final(verdict, hierarchy):
-            return verdict
-        level = verdict.level + 1
+        nominal = analyse_nominal(hierarchy, level, controller, specification.timing, settings)
+        loops = _LoopPair(hierarchy.pair(nominal.level), controller, specification.timing)
+        analysis = run_on_root(settings, partial(_add_uncertainty, nominal, loops, specification))
+        if _is_final(analysis, hierarchy):
+            return analysis
+        level = analysis.level + 1
 
 
-def judge_nominal(
-    hierarchy: ModelHierarchy,
-    level: int,
-    controller: LTISystem,
-    specification: Specification,
-    settings: Settings,
-) -> Verdict:
-    """The same, on the plant as given only."""
+def analyse_nominal(
+    hierarchy: ModelHierarchy, level: int, controller: LTISystem, timing: Timing, settings: Settings
+) -> RobustnessAnalysis:
+    """Analyse a normalised controller on the nominal plant only, from a level up. Collective."""
     while True:
-        work = partial(_nominal, level, *hierarchy.pair(level), controller, specification)
-        if _is_final(verdict := on_root(settings.comm, work), hierarchy):
-            return verdict
+        loops = _LoopPair(hierarchy.pair(level), controller, timing)
+        analysis = on_root(settings.comm, partial(_nominal_analysis, level, loops))
+        if _is_final(analysis, hierarchy):
+            return analysis
         level += 1
 
 
-def _is_final(verdict: Verdict, hierarchy: ModelHierarchy) -> bool:
-    is_last = verdict.level >= hierarchy.top or hierarchy[verdict.level].exact
-    return is_last or (verdict.is_settled and verdict.error <= ACCURACY)
+@dataclass(frozen=True, eq=False)
+class _LoopPair:
+    """One controller with the reduced plants of two successive levels."""
+
+    plants: LevelPair
+    controller: LTISystem
+    timing: Timing
+
+    @property
+    def is_exact(self) -> bool:
+        return self.plants.fine is self.plants.coarse
+
+    def fine(self, factor: float) -> ClosedLoop:
+        return ClosedLoop(StateSpace(self.plants.fine, self.timing, factor), self.controller)
+
+    def coarse(self, factor: float) -> ClosedLoop:
+        return ClosedLoop(StateSpace(self.plants.coarse, self.timing, factor), self.controller)
 
 
-def _nominal(
-    level: int,
-    fine: ReducedPlant,
-    coarse: ReducedPlant,
-    controller: LTISystem,
-    specification: Specification,
-) -> Verdict:
-    checked = float(fine.rates[-1]) if fine is coarse else agreed_up_to(fine, coarse)
-    endless = np.full(1 + len(fine.scaled_limits), np.inf)
-    return _at(
-        Verdict(level, checked, endless, endless, []), 1.0, fine, coarse, controller, specification
-    )
+def _is_final(analysis: RobustnessAnalysis, hierarchy: ModelHierarchy) -> bool:
+    if analysis.level >= hierarchy.top or hierarchy[analysis.level].is_exact:
+        return True
+    return analysis.has_small_spillover and analysis.truncation_error <= ACCURACY
 
 
-def _at(
-    verdict: Verdict,
-    factor: float,
-    fine: ReducedPlant,
-    coarse: ReducedPlant,
-    controller: LTISystem,
-    specification: Specification,
-) -> Verdict:
-    """With what the two bases say of one more plant. The first is the plant as given."""
-    ours = Loop(StateSpace(fine, specification.timing, factor), controller)
-    theirs = (
-        ours
-        if fine is coarse
-        else Loop(StateSpace(coarse, specification.timing, factor), controller)
-    )
-    if (factor == 1 or factor in verdict.unstable or ours.covariance is None) and not ours.stable:
-        # A motion that lasts on one basis only may be that of a mode that is not real.
-        misses = np.abs(ours.lasting[:, None] - theirs.lasting)
-        is_real = (misses <= 0.01 * np.abs(ours.lasting)[:, None] + 1e-6 * fine.rates[0]).any()
-        return replace(
-            verdict,
-            worst=np.full(len(verdict.worst), np.inf),
-            unstable=verdict.unstable or [factor],
-            grows=ours.grows,
-            spillover=0.0 if is_real else np.inf,
-            peak=np.inf,
-        )
-    (figures, rounding) = ours.checked_figures()
-    weights = np.append(1.0, strictness(fine))
-    if np.isinf(figures).any():
-        return replace(verdict, worst=figures, rounding=np.inf)
-    return replace(
-        verdict,
-        figures=figures if factor == 1 else verdict.figures,
-        worst=figures if factor == 1 else np.maximum(verdict.worst, figures),
-        spillover=max(
-            verdict.spillover, 0.0 if ours is theirs else spillover(ours, theirs.process)
-        ),
-        error=max(
-            verdict.error,
-            0.0 if ours is theirs else 2 * _apart(theirs.figures() - figures, figures, weights),
-        ),
-        rounding=max(verdict.rounding, _apart(rounding, figures, weights)),
-    )
+def _nominal_analysis(level: int, loops: _LoopPair) -> RobustnessAnalysis:
+    fine = loops.plants.fine
+    checked_omega = float(fine.omegas[-1]) if loops.is_exact else _agreement_limit(loops.plants)
+    unknown = Performance.infinite(fine)
+    return _add_factor(RobustnessAnalysis(level, checked_omega, unknown, unknown), loops, 1.0)
 
 
-def _apart(changes: Array, figures: Array, weights: Array) -> float:
-    return float(np.max(weights * quotient(np.abs(changes), np.where(figures > 0, figures, 1.0))))
-
-
-def _throughout(
-    verdict: Verdict,
-    fine: ReducedPlant,
-    coarse: ReducedPlant,
-    controller: LTISystem,
-    specification: Specification,
-) -> Generator[Progress, None, Verdict]:
-    if verdict.unstable:
-        return verdict
-    swept = yield from sweep(fine, controller, specification)
-    if unstable := sorted(swept.unstable, key=lambda factor: abs(factor - 1)):
-        verdict = replace(verdict, unstable=unstable)
-        ends = (
-            _at(verdict, f, fine, coarse, controller, specification)
-            for f in {unstable[0], unstable[-1]}
-        )
-        return min(ends, key=lambda end: (end.spillover, not end.grows))
+def _add_uncertainty(
+    analysis: RobustnessAnalysis, loops: _LoopPair, specification: Specification
+) -> Task[RobustnessAnalysis]:
+    """Extend the analysis of the nominal plant to all frequency factors."""
+    if analysis.unstable_factors:
+        return analysis
+    sweep = yield from sweep_sensitivity(loops.plants.fine, loops.controller, specification)
+    if sweep.unstable_factors:
+        unstable = sorted(sweep.unstable_factors, key=lambda factor: abs(factor - 1))
+        analysis = replace(analysis, unstable_factors=tuple(unstable))
+        # Of the nearest and the farthest, take the one at which the instability is the clearest.
+        outcomes = [_add_factor(analysis, loops, factor) for factor in {unstable[0], unstable[-1]}]
+        return min(outcomes, key=lambda outcome: (outcome.spillover, not outcome.diverges))
 
     # The smaller basis finds the worst plants, and the larger one gives their figures.
-    wanted = np.append(True, np.isfinite(fine.scaled_limits))
-    factors, is_whole = yield from largest_figures(coarse, controller, specification, wanted, swept)
-    verdict = replace(
-        verdict, peak=swept.peak, peak_is_whole=swept.is_whole, worst_is_whole=is_whole
+    worst_cases = yield from find_worst_cases(loops.coarse(1.0), specification, sweep)
+    analysis = replace(
+        analysis,
+        peak=sweep.peak,
+        peak_is_exhaustive=sweep.is_exhaustive,
+        worst_is_exhaustive=worst_cases.is_exhaustive,
     )
-    for factor in sorted(set(factors) - {1.0}):
-        yield Progress("checking the loop", len(swept.peaks))
-        if (verdict := _at(verdict, factor, fine, coarse, controller, specification)).unstable:
+    for factor in sorted(set(worst_cases.factors) - {1.0}):
+        yield Progress(STAGE, len(sweep.peaks))
+        analysis = _add_factor(analysis, loops, factor)
+        if analysis.unstable_factors:
             break
-    return verdict
+    return analysis
+
+
+def _add_factor(
+    analysis: RobustnessAnalysis, loops: _LoopPair, factor: float
+) -> RobustnessAnalysis:
+    """Add what the two bases say of one more plant. The nominal one must be the first."""
+    plant = loops.plants.fine
+    fine = loops.fine(factor)
+    coarse = fine if loops.is_exact else loops.coarse(factor)
+    needs_poles = factor == 1 or factor in analysis.unstable_factors or fine.covariance is None
+    if needs_poles and not fine.is_stable:
+        return replace(
+            analysis,
+            worst=Performance.infinite(plant),
+            unstable_factors=analysis.unstable_factors or (factor,),
+            diverges=fine.diverges,
+            spillover=0.0 if _share_an_unstable_pole(fine, coarse) else np.inf,
+            peak=np.inf,
+        )
+
+    performance, round_off = fine.refined_performance()
+    if not performance.is_finite:
+        return replace(analysis, worst=performance, round_off=np.inf)
+    if factor == 1:
+        analysis = replace(analysis, nominal=performance, worst=performance)
+    analysis = replace(
+        analysis,
+        worst=analysis.worst.maximum(performance),
+        round_off=max(analysis.round_off, round_off),
+    )
+    if loops.is_exact:
+        return analysis
+    truncation_error = 2 * performance.relative_distance(coarse.performance(), plant)
+    return replace(
+        analysis,
+        spillover=max(analysis.spillover, _spillover(fine, coarse)),
+        truncation_error=max(analysis.truncation_error, truncation_error),
+    )
+
+
+def _share_an_unstable_pole(fine: ClosedLoop, coarse: ClosedLoop) -> bool:
+    """If not, the instability may be that of a Ritz mode that the real plant does not have."""
+    poles = fine.undecaying_poles[:, None]
+    floor = _SAME_INSTABILITY_FLOOR * fine.system.plant.omegas[0]
+    distances = np.abs(poles - coarse.undecaying_poles)
+    return bool((distances <= _SAME_INSTABILITY * np.abs(poles) + floor).any())
+
+
+def _spillover(fine: ClosedLoop, coarse: ClosedLoop) -> float:
+    """sup ‖SK ΔG‖ for the difference ΔG of two plants. Below 1, ΔG cannot destabilise the loop."""
+    omegas = np.union1d(fine.frequency_grid(), coarse.frequency_grid())
+    K, G, S, _ = fine.frequency_responses(omegas)
+    difference = G - coarse.system.frequency_response(omegas)
+    return float(spectral_norms(product(S, K, difference)).max())
+
+
+def _agreement_limit(plants: LevelPair) -> float:
+    """The ω below which every pole on the smaller basis is one on the larger too."""
+    fine_poles = plants.fine.modes.eigendecomposition(1.0).poles
+    poles = plants.coarse.modes.eigendecomposition(1.0).poles
+    poles = poles[np.argsort(np.abs(poles))]
+    distances = np.abs(poles[:, None] - fine_poles).min(axis=1)
+    tolerances = _SAME_MODE * np.abs(poles) + _SAME_MODE_DECAY * np.abs(poles.real)
+    all_agree_so_far = np.logical_and.accumulate(distances <= tolerances)
+    return float(min(np.abs(poles[all_agree_so_far]).max(initial=0.0), plants.coarse.omegas[-1]))

@@ -1,30 +1,41 @@
-"""A stable loop over the frequency, as engineers look at it."""
+"""The power spectral densities and frequency responses of a stable loop, in the user's units."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.synthesis.analysis.closed_loop import Loop
-from slq_fenicsx.synthesis.frequency.grids import folded, refined
-from slq_fenicsx.synthesis.frequency.stacks import adjoint, norms
-from slq_fenicsx.synthesis.frequency.table import Table
+from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
+from slq_fenicsx.synthesis.frequency.grids import aliased_poles, refine_near_poles
+from slq_fenicsx.synthesis.frequency.stacks import adjoint, diagonals, spectral_norms
+from slq_fenicsx.synthesis.frequency.table import Integrand, tabulate
+
+# Points are this fraction of their distance to a pole apart, for smooth curves and good integrals.
+_RELATIVE_SPACING = 0.25
+# The curves start this factor below the first mode and all corners of filters, and in continuous
+# time end at least this factor above those corners.
+_BELOW_LOWEST = 30
+_ABOVE_FILTERS = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Spectra:
-    """One-sided, and for each unit of frequency, with a row for each frequency.
+    """One-sided power spectral densities (PSD) per Hz, and frequency responses.
 
-    With a sample time they are those of the samples, into which higher modes are folded.
+    Hz stands for cycles per unit of the problem's time. With a sample time, the densities are those
+    of the samples, into which higher modes are aliased.
 
     Attributes:
-        frequencies: In cycles per unit of time.
-        cost: Its integral over all frequencies is the cost.
-        probes: Of the displacement, with a column for each probe.
-        sensitivity: ‖S‖.
-        plant: From the controls to the readings, with the delay: (frequencies, sensors, actuators).
-        controller: From the readings to the controls: (frequencies, actuators, sensors).
-        goals: With a column for each, whose integral is its mean square.
+        frequencies: Ascending, in Hz, shape (n,). They include each resonance.
+        cost: The PSD of the cost, whose integral is the cost per unit of time, shape (n,).
+        uncontrolled_cost: The PSD of the cost without control.
+        probes: The PSD of the displacement at each probe, shape (n, probes).
+        uncontrolled_probes: The PSD at the probes without control.
+        sensitivity: The largest singular value of S = (I − KG)⁻¹, shape (n,).
+        plant: G, from the controls to the readings with the delay, shape (n, sensors, actuators).
+        controller: K, from the readings to the controls, shape (n, actuators, sensors).
+        goals: The PSD of each goal, whose integral is its mean square, shape (n, goals).
+        uncontrolled_goals: The PSD of the goals without control.
     """
 
     frequencies: Array
@@ -38,41 +49,73 @@ class Spectra:
     goals: Array = field(default_factory=lambda: np.zeros((0, 0)))
     uncontrolled_goals: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
-    @classmethod
-    def of(cls, loop: Loop, probes: Array, highest_rate: float) -> "Spectra":
-        """`probes` has a row for each, over the displacements of the modes."""
-        process = loop.process
-        model = loop.process.model
-        h = loop.process.timing.sample_time
-        poles = folded(np.append(process.poles, loop.poles), h)
-        rates = np.union1d(loop.grid(with_own_poles=True), poles.real[poles.real > poles.imag])
-        rates = refined(rates, poles, share=0.25)
-        filters = np.abs(process.poles[~process.decoupled.moves])
-        top = np.inf if h else max(highest_rate, 5 * filters.max(initial=0.0))
-        rates = rates[(rates >= filters.min(initial=model.rates[0]) / 30) & (rates <= top)]
-        rows = np.pad(probes / model.rates, ((0, 0), (0, len(process.poles) - len(model.rates))))
-        G, Sigma, integrands = Table.of(process, rates, range(1 + len(model.channels.goals)), rows)
-        S, K, plant = loop.at(rates)
-        U = S @ K
-        sensed = slice(K.shape[2])
-        controls = U @ Sigma[:, sensed, sensed] @ adjoint(U)
-        before = np.column_stack([one.free for one in integrands]).clip(min=0.0)
-        after = np.column_stack(
-            [one._replace(N=one.N[:, sensed])(U, controls) for one in integrands]
-        ).clip(min=0.0)
-        probed = slice(sensed.stop, None)
-        free = np.einsum("waa->wa", Sigma[:, probed, probed]).real
-        mixed = 2 * U @ Sigma[:, sensed, probed] + controls @ adjoint(G[:, probed])
-        added = np.einsum("wab,wba->wa", G[:, probed], mixed).real
-        return cls(
-            rates / (2 * np.pi),
-            after[:, 0] + model.alpha * np.einsum("waa->w", controls).real,
-            before[:, 0],
-            2 * (free + added).clip(min=0.0),
-            2 * free,
-            norms(S),
-            np.linalg.inv(model.from_readings) @ plant @ np.linalg.inv(model.to_controls),
-            model.to_controls @ K @ model.from_readings,
-            2 * after[:, 1:],
-            2 * before[:, 1:],
+    def __repr__(self) -> str:
+        return (
+            f"<Spectra at {len(self.frequencies)} frequencies from {self.frequencies[0]:.4g} to "
+            f"{self.frequencies[-1]:.4g} Hz: {self.probes.shape[1]} probe(s), "
+            f"{self.goals.shape[1]} goal(s)>"
         )
+
+
+def loop_spectra(loop: ClosedLoop, probes: Array, highest_omega: float) -> Spectra:
+    """Compute the spectra of a stable loop.
+
+    Args:
+        loop: The loop.
+        probes: The value of each mode at each probe, shape (probes, modes).
+        highest_omega: In continuous time, the spectra reach at least this angular frequency.
+    """
+    system = loop.system
+    plant = system.plant
+    omegas = _frequencies(loop, highest_omega)
+    other_states = len(system.poles) - len(plant.omegas)
+    probe_rows = np.pad(probes / plant.omegas, ((0, 0), (0, other_states)))
+    table = tabulate(system, omegas, range(len(plant.channels.goals)), probe_rows)
+    sensors = slice(len(plant.channels.sensors))
+    probed = slice(sensors.stop, None)
+
+    K, G, S, _ = loop.frequency_responses(omegas)
+    U = S @ K
+    control_spectrum = U @ table.Sigma[:, sensors, sensors] @ adjoint(U)
+
+    def with_control(integrand: Integrand) -> Array:
+        of_sensors = integrand._replace(N=integrand.N[:, sensors])
+        return of_sensors.density(U, control_spectrum).clip(min=0.0)
+
+    def as_columns(densities: list[Array]) -> Array:
+        return np.reshape(densities, (len(densities), len(omegas))).T
+
+    # A probe reads its uncontrolled motion plus G u.
+    G_probes = table.G[:, probed]
+    uncontrolled_probes = diagonals(table.Sigma[:, probed, probed]).real
+    with_probes = 2 * U @ table.Sigma[:, sensors, probed] + control_spectrum @ adjoint(G_probes)
+    added_by_control = np.einsum("wab,wba->wa", G_probes, with_probes).real
+
+    # A one-sided density is twice the two-sided one. In the cost, that cancels its factor ½.
+    effort = plant.alpha * np.einsum("waa->w", control_spectrum).real
+    return Spectra(
+        frequencies=omegas / (2 * np.pi),
+        cost=with_control(table.cost) + effort,
+        uncontrolled_cost=table.cost.uncontrolled.clip(min=0.0),
+        probes=2 * (uncontrolled_probes + added_by_control).clip(min=0.0),
+        uncontrolled_probes=2 * uncontrolled_probes,
+        sensitivity=spectral_norms(S),
+        plant=np.linalg.inv(plant.reading_scaling) @ G @ np.linalg.inv(plant.control_scaling),
+        controller=plant.control_scaling @ K @ plant.reading_scaling,
+        goals=2 * as_columns([with_control(goal) for goal in table.goals]),
+        uncontrolled_goals=2 * as_columns([goal.uncontrolled for goal in table.goals]).clip(min=0),
+    )
+
+
+def _frequencies(loop: ClosedLoop, highest_omega: float) -> Array:
+    """Angular frequencies that include and resolve the resonances with and without control."""
+    system = loop.system
+    h = system.timing.sample_time
+    poles = aliased_poles(np.append(system.poles, loop.poles), h)
+    resonances = poles.real[poles.real > poles.imag]
+    omegas = np.union1d(loop.frequency_grid(with_closed_loop_poles=True), resonances)
+    omegas = refine_near_poles(omegas, poles, _RELATIVE_SPACING)
+    corners = np.abs(system.poles[~system.decoupling.is_structural])
+    low = corners.min(initial=system.plant.omegas[0]) / _BELOW_LOWEST
+    high = np.inf if h else max(highest_omega, _ABOVE_FILTERS * corners.max(initial=0.0))
+    return omegas[(omegas >= low) & (omegas <= high)]

@@ -1,73 +1,95 @@
-"""Points on a line that resolve a function's poles beside it, and close in on its summits."""
+"""Points on a line that resolve a function's poles beside it, and close in on its maxima."""
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, Complex
+from slq_fenicsx.runtime.arrays import Array, Complex, Indices
 
-_GAUSS = np.polynomial.legendre.leggauss(3)
-_MOST_HALVINGS = 40
-_MOST_SUMMITS = 6
-# Of the highest value: how far a function may still rise between the points that were tried.
-_SETTLED = 5e-4
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+# After this many bisections a panel is 10⁻¹² of its first width, near round-off.
+_MAX_BISECTIONS = 40
+# Rounding points to a lattice moves them apart, so they start closer than asked by this factor.
+_LATTICE_MARGIN = 0.7
+# The most local maxima that are refined in one round, to bound its work.
+_MAX_CANDIDATES = 6
+# A maximum is settled once the function cannot rise by more than half the accuracy of the costs.
+_MAXIMUM_TOLERANCE = 5e-4
 
 
-def folded(poles: Complex, sample_time: float) -> Complex:
-    """As frequency + i·decay, and for samples at the frequency under which they appear."""
-    rates = np.abs(poles.imag)
+def aliased_poles(poles: Complex, sample_time: float) -> Complex:
+    """Poles as ω + i·decay rate, where ω ≥ 0 is aliased into [0, π/h] for a sample time h."""
+    omegas = np.abs(poles.imag)
     if sample_time:
-        rates = np.abs(np.angle(np.exp(1j * sample_time * rates))) / sample_time
-    return np.asarray(rates + 1j * np.abs(poles.real))
+        omegas = np.abs(np.angle(np.exp(1j * sample_time * omegas))) / sample_time
+    return np.asarray(omegas + 1j * np.abs(poles.real))
 
 
-def refined(edges: Array, poles: Complex, share: float = 1.0) -> Array:
-    """Halve each panel until it is narrower than a share of its distance to the folded poles."""
+def refine_near_poles(edges: Array, poles: Complex, relative_width: float = 1.0) -> Array:
+    """Bisect each panel until it is narrow beside its distance to the nearest aliased pole."""
     from scipy.spatial import KDTree
 
     tree = KDTree(np.column_stack([poles.real, poles.imag]))
-    for _ in range(_MOST_HALVINGS):
-        middles = (edges[1:] + edges[:-1]) / 2
-        wide = np.diff(edges) > share * tree.query(np.column_stack([middles, 0 * middles]))[0]
-        if not wide.any():
+    for _ in range(_MAX_BISECTIONS):
+        midpoints = (edges[1:] + edges[:-1]) / 2
+        distances, _ = tree.query(np.column_stack([midpoints, np.zeros_like(midpoints)]))
+        is_too_wide = np.diff(edges) > relative_width * distances
+        if not is_too_wide.any():
             break
-        edges = np.sort(np.append(edges, middles[wide]))
+        edges = np.sort(np.append(edges, midpoints[is_too_wide]))
     return edges
 
 
-def quadrature(edges: Array) -> tuple[Array, Array]:
-    """Three Gauss points in each panel, and their weights with the 1/2π."""
-    halves = np.diff(edges)[:, None] / 2
-    rates = edges[:-1, None] + halves * (1 + _GAUSS[0])
-    return rates.ravel(), (halves * _GAUSS[1]).ravel() / (2 * np.pi)
+def gauss_quadrature(edges: Array) -> tuple[Array, Array]:
+    """Points and weights for ∫ · dω/2π, with three Gauss points in each panel."""
+    half_widths = np.diff(edges)[:, None] / 2
+    omegas = edges[:-1, None] + half_widths * (1 + _GAUSS_POINTS)
+    return omegas.ravel(), (half_widths * _GAUSS_WEIGHTS).ravel() / (2 * np.pi)
 
 
-def around(centres: Array, widths: Array, reaches: Array, share: float) -> Array:
-    """Points within reach of each centre, whose spacing is a share of their distance to its pole.
+def graded_points(centres: Array, widths: Array, radii: Array, relative_spacing: float) -> Array:
+    """Points within a radius of each centre, spaced by their distance to centre + i·width.
 
-    They lie on lattices of powers of two, so that crowded poles share them.
+    The points centre + width·sinh(t), for even steps in t, have that spacing. Each is rounded to a
+    lattice whose step is a power of two, so that crowded poles share their points.
     """
-    counts = np.ceil(np.arcsinh(reaches / widths) / (0.7 * share)).astype(int)
-    owners = np.repeat(np.arange(len(centres)), 2 * counts + 1)
-    steps = (
-        0.7 * share * (np.arange(len(owners)) - (np.cumsum(2 * counts + 1) - counts - 1)[owners])
-    )
-    cells = 2 ** np.floor(np.log2(share * widths[owners] * np.cosh(steps)))
-    return np.unique(np.round((centres[owners] + widths[owners] * np.sinh(steps)) / cells) * cells)
+    step = _LATTICE_MARGIN * relative_spacing
+    per_side = np.ceil(np.arcsinh(radii / widths) / step).astype(int)
+    owners, positions = enumerate_groups(2 * per_side + 1)
+    t = step * (positions - per_side[owners])
+    points = centres[owners] + widths[owners] * np.sinh(t)
+    lattice_steps = 2 ** np.floor(np.log2(relative_spacing * widths[owners] * np.cosh(t)))
+    return np.unique(np.round(points / lattice_steps) * lattice_steps)
 
 
-def near_summits(points: Array, values: Array) -> set[float]:
-    """The middles of the intervals in which a function may rise above all of its values so far."""
+def enumerate_groups(sizes: Indices) -> tuple[Indices, Indices]:
+    """For groups of these sizes in a row: the group of each member, and its position in it."""
+    groups = np.repeat(np.arange(len(sizes)), sizes)
+    starts = np.cumsum(sizes) - sizes
+    return groups, np.arange(len(groups)) - starts[groups]
+
+
+def points_towards_maximum(points: Array, values: Array) -> set[float]:
+    """The midpoints of the intervals in which a function may exceed all of its values so far."""
     if len(points) < 3 or not np.isfinite(values).all():
         return set()
     padded = np.pad(values, 1, "edge")
-    rise = values - np.minimum(padded[:-2], padded[2:])
-    # A parabola's summit is at most an eighth of that above the best point, a resonance's a third.
-    hopes = (values + rise / 3) * (values >= np.maximum(padded[:-2], padded[2:]))
-    for end, three in ((0, slice(3)), (-1, slice(None, -4, -1))):
-        x = points[three]
-        slopes = np.diff(values[three]) / np.abs(np.diff(points[three]))
-        hopes[end] *= slopes[0] - (slopes[1] - slopes[0]) * (x[1] - x[0]) / (x[2] - x[0]) > 0
-    summits = np.argsort(-hopes)[
-        : min(_MOST_SUMMITS, np.sum(hopes > (1 + _SETTLED) * values.max()))
-    ]
-    middles = (points[1:] + points[:-1]) / 2
-    return {float(middle) for k in summits for middle in middles[max(k - 1, 0) : k + 1]}
+    left = padded[:-2]
+    right = padded[2:]
+    # Between its neighbours, a parabola exceeds the middle value by at most an eighth of the drop
+    # to the lower one. A third also covers a resonance that the points resolve.
+    drops = values - np.minimum(left, right)
+    is_local_maximum = values >= np.maximum(left, right)
+    is_local_maximum[0] &= _rises_inwards(points[:3], values[:3])
+    is_local_maximum[-1] &= _rises_inwards(points[:-4:-1], values[:-4:-1])
+    upper_estimates = np.where(is_local_maximum, values + drops / 3, 0.0)
+
+    promising = np.count_nonzero(upper_estimates > (1 + _MAXIMUM_TOLERANCE) * values.max())
+    candidates = np.argsort(-upper_estimates)[: min(_MAX_CANDIDATES, promising)]
+    midpoints = (points[1:] + points[:-1]) / 2
+    return {float(midpoint) for k in candidates for midpoint in midpoints[max(k - 1, 0) : k + 1]}
+
+
+def _rises_inwards(points: Array, values: Array) -> bool:
+    """Whether the parabola through three points, listed from an end, rises at that end."""
+    end, second, third = points
+    outer_slope, inner_slope = np.diff(values) / np.abs(np.diff(points))
+    return bool(outer_slope - (inner_slope - outer_slope) * (second - end) / (third - end) > 0)

@@ -1,10 +1,11 @@
 """All that the cost of a controller depends on, as a few small matrices at each frequency.
 
-For u = K y, with S = (I − KG)⁻¹ and U = SK, the cost besides the price of u is
+For u = K y, with S = (I − KG)⁻¹ and U = SK, the cost without its term ½ α‖u‖² is
 
-    1/2π ∫ [free + 2 Re tr(NU) + tr(Π UΣUᴴ)] dω
+    1/2π ∫ [uncontrolled + 2 Re tr(NU) + tr(Π UΣUᴴ)] dω
 
-up to infinity, or to half the sampling frequency. So is half of a goal's mean square.
+from 0 to infinity, or to the Nyquist frequency. Half of a goal's mean square has the same form.
+docs/synthesis.md derives it.
 """
 
 from collections.abc import Sequence
@@ -13,99 +14,148 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.synthesis.frequency.stacks import adjoint, laid_out, plus_diagonal, traces
+from slq_fenicsx.synthesis.frequency.stacks import (
+    adjoint,
+    plus_diagonal,
+    real_traces,
+    with_fast_layout,
+)
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 
-_NUMBERS_AT_ONCE = 2**20
+# Frequencies are worked on in chunks whose temporaries hold about this many numbers.
+_CHUNK_NUMBERS = 2**20
 
 
 class Integrand(NamedTuple):
-    """Of the cost, or of a goal.
+    """The coefficients of the spectral density of the cost, or of a goal, as a quadratic in U.
 
     Attributes:
-        free: Its spectrum without control.
-        Pi: What the motion that the controls cause adds to it.
-        N: The readings against its slope in the controls, both without control.
+        uncontrolled: The density without control.
+        Pi: Π, the weight of the controls through the motion that they cause.
+        N: The cross-spectrum of the uncontrolled readings with the gradient in the controls.
     """
 
-    free: Array
+    uncontrolled: Array
     Pi: Complex
     N: Complex
 
-    def __call__(self, U: Complex, controls: Complex) -> Array:
-        """`controls` is their spectrum, UΣUᴴ."""
-        return self.free + 2 * traces(self.N, U) + traces(self.Pi, controls)
+    def density(self, U: Complex, control_spectrum: Complex) -> Array:
+        """The density with control, given U and UΣUᴴ."""
+        linear_term = 2 * real_traces(self.N, U)
+        return self.uncontrolled + linear_term + real_traces(self.Pi, control_spectrum)
 
 
-class Table(NamedTuple):
-    """
+class FrequencyTable(NamedTuple):
+    """A plant's data at some frequencies, along the first axis of each array.
+
     Attributes:
-        G: From the controls to the readings.
-        Sigma: The spectrum of the readings without control.
+        G: The frequency response from the controls to the readings.
+        Sigma: Σ, the spectral density of the readings without control.
+        cost: The integrand of the cost.
+        goals: The integrands of some of the goals.
     """
 
     G: Complex
     Sigma: Complex
-    integrands: list[Integrand]
+    cost: Integrand
+    goals: list[Integrand]
 
-    @classmethod
-    def of(
-        cls, process: StateSpace, rates: Array, squares: Sequence[int], probes: Array | None = None
-    ) -> "Table":
-        """For some of the plant's squares. `probes` are further rows of C, without noise."""
-        (A, B, C) = process.diagonal
-        h = process.timing.sample_time
-        right = process.decoupled.right
-        noisy = np.ones(len(C))
-        W = process.diagonal_noise * (h or 1.0)
-        if probes is not None:
-            C = np.vstack([C, probes @ right])
-            noisy = np.pad(noisy, (0, len(probes)))
+    def with_zero_cost_rows(self, G: Complex) -> "FrequencyTable":
+        """Append frequencies at which only the response G is known, and nothing costs."""
 
-        def part(rates: Array) -> Table:
-            points = process.points(rates)
-            lag = process.lag(rates)
-            moved = A.T.divide(B.T, points)
-            seen = A.divide(C, points)
-            spread = A.conj().T.divide(np.tensordot(seen, W, 1), points.conj())
-            integrands = []
-            for Q, N, R, constant in map(process.diagonal_square, squares):
-                slopes = (np.tensordot(moved, Q.T, 1) + N.T).swapaxes(1, 2)
-                Pi = moved.conj() @ slopes + N.conj().T @ moved.swapaxes(1, 2) + R
-                free = _free(process, points, Q, W) + h * constant
-                integrands.append(Integrand(free, Pi, spread @ slopes * lag))
-            G = C @ moved.swapaxes(1, 2) * lag
-            return cls(G, plus_diagonal(spread @ C.conj().T, noisy), integrands)
+        def zeros(like: Complex) -> Complex:
+            return np.zeros((len(G), *like.shape[1:]), like.dtype)
 
-        each = len(B) * max(len(C), B.shape[1], len(A.block))
-        return cls.joined(
-            list(map(part, np.array_split(rates, 1 + len(rates) * each // _NUMBERS_AT_ONCE)))
+        nothing = Integrand(*map(zeros, self.cost))
+        rows = FrequencyTable(G, zeros(self.Sigma), nothing, [nothing] * len(self.goals))
+        return concatenate_tables([self, rows])
+
+
+def tabulate(
+    system: StateSpace, omegas: Array, goals: Sequence[int], probes: Array | None = None
+) -> FrequencyTable:
+    """Evaluate a plant at some frequencies.
+
+    Args:
+        system: The plant.
+        omegas: The angular frequencies.
+        goals: The numbers of the goals whose integrands are wanted.
+        probes: Further rows of C, which are read without noise, after the sensors.
+    """
+    A, B, C = system.decoupled
+    h = system.timing.sample_time
+    # With the factor h, the spectra of samples are densities in ω, as in continuous time.
+    W = system.decoupled_W * (h or 1.0)
+    reading_noise = np.ones(len(C))
+    if probes is not None:
+        C = np.vstack([C, probes @ system.decoupling.right])
+        reading_noise = np.pad(reading_noise, (0, len(probes)))
+
+    def tabulate_chunk(omegas: Array) -> FrequencyTable:
+        # With the resolvent R = (z − A)⁻¹, these are (RB)ᵀ, CR and CRWRᴴ.
+        points = system.frequency_points(omegas)
+        control_to_state = A.T.divide(B.T, points)
+        noise_to_readings = A.divide(C, points)
+        cross_spectrum = A.conj().T.divide(np.tensordot(noise_to_readings, W, 1), points.conj())
+        delay = system.delay_response(omegas)
+
+        def integrand(goal: int | None) -> Integrand:
+            Q, N, R, constant = system.decoupled_form(goal)
+            # QRB + N: half the gradient in the state, for a unit of each control.
+            gradient = (np.tensordot(control_to_state, Q.T, 1) + N.T).swapaxes(1, 2)
+            through_cross_term = N.conj().T @ control_to_state.swapaxes(1, 2)
+            return Integrand(
+                uncontrolled=_uncontrolled_density(system, points, Q, W) + h * constant,
+                Pi=control_to_state.conj() @ gradient + through_cross_term + R,
+                N=cross_spectrum @ gradient * delay,
+            )
+
+        return FrequencyTable(
+            G=C @ control_to_state.swapaxes(1, 2) * delay,
+            Sigma=plus_diagonal(cross_spectrum @ C.conj().T, reading_noise),
+            cost=integrand(None),
+            goals=[integrand(goal) for goal in goals],
         )
 
-    @classmethod
-    def joined(cls, parts: Sequence["Table"]) -> "Table":
-        Gs, Sigmas, integrands = zip(*parts, strict=True)
-        return cls(
-            laid_out(np.concatenate(Gs)),
-            laid_out(np.concatenate(Sigmas)),
-            [
-                Integrand(np.concatenate(free), *(laid_out(np.concatenate(m)) for m in matrices))
-                for free, *matrices in (
-                    zip(*one, strict=True) for one in zip(*integrands, strict=True)
-                )
-            ],
-        )
+    numbers_per_frequency = len(B) * max(len(C), B.shape[1], len(A.block))
+    chunks = 1 + len(omegas) * numbers_per_frequency // _CHUNK_NUMBERS
+    return concatenate_tables([tabulate_chunk(chunk) for chunk in np.array_split(omegas, chunks)])
 
 
-def _free(process: StateSpace, points: Complex, Q: Complex, W: Complex) -> Array:
-    """tr(Q R W Rᴴ) with R = (z − A)⁻¹, by its diagonal part r and its block T."""
-    A = process.diagonal.A
-    size = len(A.diagonal)
+def concatenate_tables(tables: Sequence[FrequencyTable]) -> FrequencyTable:
+    """One table with the frequencies of several, one after the other."""
+    by_goal = zip(*(table.goals for table in tables), strict=True)
+    return FrequencyTable(
+        G=_concatenate_stacks([table.G for table in tables]),
+        Sigma=_concatenate_stacks([table.Sigma for table in tables]),
+        cost=_concatenate_integrands([table.cost for table in tables]),
+        goals=[_concatenate_integrands(parts) for parts in by_goal],
+    )
+
+
+def _concatenate_integrands(parts: Sequence[Integrand]) -> Integrand:
+    return Integrand(
+        uncontrolled=np.concatenate([part.uncontrolled for part in parts]),
+        Pi=_concatenate_stacks([part.Pi for part in parts]),
+        N=_concatenate_stacks([part.N for part in parts]),
+    )
+
+
+def _concatenate_stacks(stacks: Sequence[Complex]) -> Complex:
+    return with_fast_layout(np.concatenate(stacks))
+
+
+def _uncontrolled_density(system: StateSpace, points: Complex, Q: Complex, W: Complex) -> Array:
+    """tr(Q R W Rᴴ) for the resolvent R = diag(r, T), with a diagonal r and a triangular T."""
+    A = system.decoupled.A
+    modes = slice(len(A.diagonal))
+    block = slice(len(A.diagonal), None)
     r = 1 / (points[:, None] - A.diagonal)
-    total = np.vecdot(r, r @ (Q[:size, :size].T * W[:size, :size])).real
-    if count := len(A.block):
-        T = A._replace(diagonal=A.diagonal[:0]).divide(np.eye(count), points)
-        pairs = (Q[size:, :size].T[:, :, None] * W[:size, None, size:]).reshape(size, count**2)
-        total += 2 * np.vecdot(T.reshape(len(T), -1), r @ pairs).real
-        total += traces(Q[size:, size:] @ T, W[size:, size:] @ adjoint(T))
+    total = np.vecdot(r, r @ (Q[modes, modes].T * W[modes, modes])).real
+    if len(A.block):
+        T = A._replace(diagonal=A.diagonal[:0]).divide(np.eye(len(A.block)), points)
+        mixed = Q[block, modes].T[:, :, None] * W[modes, None, block]
+        mixed = mixed.reshape(len(A.diagonal), len(A.block) ** 2)
+        total += 2 * np.vecdot(T.reshape(len(T), -1), r @ mixed).real
+        total += real_traces(Q[block, block] @ T, W[block, block] @ adjoint(T))
     return np.asarray(total)

@@ -1,6 +1,10 @@
-"""The least cost of any controller, of any order: that of the LQG optimum.
+"""The LQG lower bound: the least cost of any controller, of any order, that meets the RMS limits.
 
-It only serves as a measure. Such a controller is seldom stable on a finer model than its own.
+Each limit has a Lagrange multiplier, which is added to the weight of its control or goal. For any
+multipliers ≥ 0, the LQG cost minus ½ Σ multiplier·limit² is a lower bound, and the largest of
+these is the optimum. docs/synthesis.md has the details.
+
+The bound only serves as a measure. Its controller is seldom stable on a finer model than its own.
 """
 
 from typing import NamedTuple
@@ -8,215 +12,208 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import EPSILON, Array
-from slq_fenicsx.synthesis.lqg.riccati import Riccati, covariance, solved
-from slq_fenicsx.synthesis.reduction.statespace import Quadratic, StateSpace
+from slq_fenicsx.synthesis.lqg.gains import (
+    KalmanFilter,
+    Regulator,
+    kalman_filter,
+    optimal_regulator,
+)
+from slq_fenicsx.synthesis.lqg.lyapunov import solve_lyapunov
+from slq_fenicsx.synthesis.lqg.uncontrolled import uncontrolled_response
+from slq_fenicsx.synthesis.reduction.statespace import Covariances, StateSpace
 
-_MOST_ROUNDS = 100
+# The relative duality gap that is accepted by default: a tenth of the accuracy of the costs.
 _GAP = 1e-4
-_CONFIRMATIONS = 6
-# A goal is out of reach if meeting it would cost this much more than coming as close as it has.
-_DESPERATE = 1e5
+# A mean square may end this many gaps above its limit, which changes the bound to second order.
+_ACCEPTED_EXCESS = 30
+# A multiplier is left alone once its mean square is within this many gaps of its limit.
+_SETTLED_EXCESS = 10
+# The first multipliers make each limit worth this fraction of the cost's scale. It is empirical.
+_FIRST_FRACTION = 0.1
+# With this many steps of the largest size, a multiplier crosses a hundred decades.
+_MAX_ITERATIONS = 100
+# The largest change of a weight's logarithm in one step, since the secant is only local.
+_MAX_LOG_STEP = 2.5
+# A secant needs a change of the weight's logarithm that stands out from the others' effect.
+_MIN_LOG_STEP = 1e-3
+# Bounds on d log(mean square) / d log(weight). An expensive control falls as 1/weight.
+_STEEPEST_SLOPE = -2
+# The effort of a control always falls with its weight, but a goal may level off.
+_FLATTEST_CONTROL_SLOPE = -0.2
+_FLATTEST_GOAL_SLOPE = -0.01
+# The dual of an infeasible problem is unbounded. This ratio to the cost is taken to show that.
+_UNBOUNDED = 1e5
+# Newton's method converges quadratically, so more steps than this mean that round-off prevails.
+_MAX_VERIFYING_STEPS = 6
+# Keeps logarithms finite.
+_TINY = 1e-300
 
 
-class Regulator(NamedTuple):
-    """u = −gain · x costs ½ floor if x is known. An error e in x adds ½ eᵀ loss e."""
+class InfeasibleGoal(NamedTuple):
+    """The number of a goal whose limit is out of reach, and the least RMS that was reached."""
 
-    gain: Array
-    floor: float
-    loss: Array
-    P: Array
-    is_exact: bool
-
-    @classmethod
-    def of(cls, process: StateSpace, prices: Array, start: Array | None = None) -> "Regulator":
-        """`prices` are for u, and on top of their weights for the goals. `start` is a P to mend."""
-        A = process.A
-        B = process.B
-        p = process.B.shape[1]
-        squares = [(1.0, process.square())]
-        squares += [(price, process.square(k)) for k, price in enumerate(prices[p:], 1) if price]
-        Q, N, R, constant = (sum(price * s[k] for price, s in squares) for k in range(4))
-        R = R + np.diag(prices[:p])
-        # Rounding can leave R a little below the price of a control that is next to free.
-        values, axes = np.linalg.eigh(R / (sizes := np.sqrt(np.abs(R.diagonal()))) / sizes[:, None])
-        root = axes / np.sqrt(values.clip(min=EPSILON)) / sizes[:, None]
-        pushed = B @ root
-        mixed = N @ root
-        equation = Riccati(A - pushed @ mixed.T, pushed, Q - mixed @ mixed.T, process.shift)
-        P, is_exact = _solution(equation, start)
-        if process.timing.sample_time:
-            R = R + B.T @ P @ B
-            N = N + A.T @ P @ B
-        else:
-            N = P @ B
-        gain = solved(R, N.T)
-        return cls(gain, float(np.sum(P * process.W) + constant), N @ gain, P, is_exact)
+    goal: int
+    least_rms: float
 
 
-class Estimator(NamedTuple):
-    """Covariances, for the state when a control acts: of its error, and of the news about it."""
+class LowerBound(NamedTuple):
+    """A value of the Lagrangian dual function, and the LQG solution that gives it.
 
-    error: Array
-    news: Array
-    P: Array
-    is_exact: bool
-
-    @classmethod
-    def of(cls, process: StateSpace, start: Array | None = None) -> "Estimator":
-        A = process.A
-        W = process.W
-        C = process.C / np.sqrt(process.reading_noise)
-        P = 0 * W
-        is_exact = True
-        error = P
-        news = W
-        if len(C):
-            P, is_exact = _solution(Riccati(A.T, C.T, W, process.shift), start)
-            seen = C @ P
-            sampled = bool(process.timing.sample_time)
-            news = seen.T @ solved(np.eye(len(C)) + sampled * seen @ C.T, seen)
-            error = P - sampled * news
-        for _ in range(process.timing.delay):
-            error = A @ error @ A.T + W
-            news = A @ news @ A.T
-        return cls(error, news, P, is_exact)
-
-
-def _solution(equation: Riccati, start: Array | None) -> tuple[Array, bool]:
-    if start is None:
-        return equation.solved()
-    return (start, False) if (P := equation.improved(start)) is None else (P, True)
-
-
-class Bound(NamedTuple):
-    """
     Attributes:
-        prices: Of the controls and the goals, raised where a limit holds one back.
-        is_exact: If not, the cost only tells the scale.
-        beyond: A goal whose limit is out of reach, and the least RMS that was reached.
+        cost: The bound, per unit of time.
+        weights: α plus the multiplier for each control, and then the multiplier of each goal.
+        is_accurate: Whether the equations were solved. If not, the cost only tells the scale.
+        infeasible: A goal whose limit no controller can meet, if there is one.
     """
 
     cost: float
-    prices: Array
+    weights: Array
     regulator: Regulator
-    estimator: Estimator
-    is_exact: bool = True
-    beyond: tuple[int, float] | None = None
-
-    @classmethod
-    def at(
-        cls, process: StateSpace, prices: Array, regulator: Regulator, estimator: Estimator
-    ) -> "Bound":
-        """Less what the surcharges come to at the limits, any prices give a lower bound."""
-        if not (regulator.is_exact and estimator.is_exact):
-            return cls(_scale(process), prices, regulator, estimator, is_exact=False)
-        limits = np.nan_to_num(process.model.scaled_limits, posinf=0.0)
-        allowance = (prices - least_prices(process)) @ limits**2
-        cost = (regulator.floor + np.sum(regulator.loss * estimator.error) - allowance) / 2
-        return cls(float(cost), prices, regulator, estimator)
+    estimator: KalmanFilter
+    is_accurate: bool = True
+    infeasible: InfeasibleGoal | None = None
 
 
-def least_prices(process: StateSpace) -> Array:
-    model = process.model
-    return np.repeat([model.alpha, 0.0], [len(model.to_controls), len(model.channels.goals)])
+def weights_without_multipliers(system: StateSpace) -> Array:
+    """α for each control, and 0 for each goal."""
+    plant = system.plant
+    return np.repeat([plant.alpha, 0.0], [plant.actuator_count, len(plant.channels.goals)])
 
 
-def uncontrolled_squares(process: StateSpace) -> Array:
-    """Twice the cost, and each goal's mean square. They do not depend on the sampling."""
-    form, right, left, _ = process.decoupled
-    model = process.model
-    noise = left @ process.model.connected.G
-    spread = (right @ form.lyapunov(-noise @ noise.conj().T) @ right.conj().T).real
-    goals = np.vecdot(model.connected.Z @ spread, model.connected.Z).clip(min=0.0)
-    own = np.sum(model.cost * spread[: len(model.cost), : len(model.cost)])
-    return np.append(own + model.channels.weights @ goals, goals)
+def dual_value(
+    system: StateSpace, weights: Array, regulator: Regulator, estimator: KalmanFilter
+) -> LowerBound:
+    """The lower bound that these weights give, by the separation principle."""
+    if not (regulator.is_accurate and estimator.is_accurate):
+        return LowerBound(_cost_scale(system), weights, regulator, estimator, is_accurate=False)
+    limits = np.nan_to_num(system.plant.normalised_limits, posinf=0.0)
+    multipliers = weights - weights_without_multipliers(system)
+    estimation_cost = np.sum(regulator.error_weight * estimator.error_covariance)
+    cost = (regulator.full_state_cost + estimation_cost - multipliers @ limits**2) / 2
+    return LowerBound(float(cost), weights, regulator, estimator)
 
 
-def bound(
-    process: StateSpace,
-    guess: Array | None = None,
+def lower_bound(
+    system: StateSpace,
+    first_weights: Array | None = None,
     gap: float = _GAP,
-    estimator: Estimator | None = None,
-) -> Bound:
-    """With the prices that just meet the limits. `gap` is about the relative error allowed."""
-    estimator = estimator or Estimator.of(process)
-    least = least_prices(process)
-    limits = process.model.scaled_limits
-    p = process.B.shape[1]
-    if not (limited := np.isfinite(limits)).any():
-        return Bound.at(process, least, Regulator.of(process, least), estimator)
-    scale = _scale(process)
-    prices = least + 0.1 * scale / limits**2 if guess is None else guess
-    # An effort falls about as a power of its price, but a goal may level off.
-    flattest = np.where(np.arange(len(limits)) < p, -0.2, -0.01)
-    slopes = np.full(len(limits), -1.0)
-    last = None
-    aims = np.where(limited, limits, 1.0) ** 2
-    for _ in range(_MOST_ROUNDS):
-        found = Bound.at(process, prices, Regulator.of(process, prices), estimator)
-        if not found.is_exact or (used := _mean_squares(process, found, limited)) is None:
+    estimator: KalmanFilter | None = None,
+) -> LowerBound:
+    """Maximise the dual function, by a secant iteration for each multiplier.
+
+    Args:
+        system: The plant.
+        first_weights: The `weights` of a similar problem's bound, to start from.
+        gap: About the relative error that is allowed.
+        estimator: The Kalman filter, if it is known. It does not depend on the weights.
+    """
+    plant = system.plant
+    estimator = estimator or kalman_filter(system)
+    least_weights = weights_without_multipliers(system)
+    if not plant.is_limited.any():
+        regulator = optimal_regulator(system, least_weights)
+        return dual_value(system, least_weights, regulator, estimator)
+
+    scale = _cost_scale(system)
+    weights = first_weights
+    if weights is None:
+        weights = least_weights + _FIRST_FRACTION * scale / plant.normalised_limits**2
+    squared_limits = np.where(plant.is_limited, plant.normalised_limits, 1.0) ** 2
+    secant = _LogarithmicSecant(plant.actuator_count, squared_limits)
+    for _ in range(_MAX_ITERATIONS):
+        bound = dual_value(system, weights, optimal_regulator(system, weights), estimator)
+        mean_squares = _mean_squares(system, bound) if bound.is_accurate else None
+        if mean_squares is None:
             break
-        excess = np.where(limited, used - aims, 0.0)
-        gaps = np.where(excess > 0, prices, least - prices) * excess / 2
-        if gaps.sum() <= gap * found.cost and (excess <= 30 * gap * aims).all():
-            return found
-        surcharges = ((prices - least) * excess)[p:]
-        real_cost = found.cost - float((prices - least) @ excess) / 2
-        if surcharges.max(initial=0.0) > 0 and found.cost > _DESPERATE * max(real_cost, scale):
-            k = int(surcharges.argmax())
-            return found._replace(is_exact=False, beyond=(k, float(np.sqrt(used[p + k]))))
-        now = np.log(prices.clip(min=1e-300)), np.log(used)
-        if last is not None:
-            moved = np.abs(now[0] - last[0]) > 1e-3
-            slopes[moved] = (now[1] - last[1])[moved] / (now[0] - last[0])[moved]
-        steps = ((np.log(aims) - now[1]) / slopes.clip(-2, flattest)).clip(-2.5, 2.5)
-        steps[(gaps <= gap * found.cost / (4 * len(gaps))) & (excess <= 10 * gap * aims)] = 0.0
-        prices = np.maximum(prices * np.exp(steps), least)
-        last = now
-    return found._replace(is_exact=False)
+        multipliers = weights - least_weights
+        excess = np.where(plant.is_limited, mean_squares - squared_limits, 0.0)
+        # What each limit adds to the duality gap, whether it is exceeded or has slack.
+        gaps = np.where(excess > 0, weights, -multipliers) * excess / 2
+        is_feasible = (excess <= _ACCEPTED_EXCESS * gap * squared_limits).all()
+        if is_feasible and gaps.sum() <= gap * bound.cost:
+            return bound
+
+        goal_terms = (multipliers * excess)[plant.actuator_count :]
+        primal_cost = bound.cost - float(multipliers @ excess) / 2
+        if goal_terms.max(initial=0.0) > 0 and bound.cost > _UNBOUNDED * max(primal_cost, scale):
+            goal = int(goal_terms.argmax())
+            least_rms = float(np.sqrt(mean_squares[plant.actuator_count + goal]))
+            return bound._replace(is_accurate=False, infeasible=InfeasibleGoal(goal, least_rms))
+
+        log_steps = secant.log_steps(weights, mean_squares)
+        has_small_gap = gaps <= gap * bound.cost / (4 * len(gaps))
+        log_steps[has_small_gap & (excess <= _SETTLED_EXCESS * gap * squared_limits)] = 0.0
+        weights = np.maximum(weights * np.exp(log_steps), least_weights)
+    return bound._replace(is_accurate=False)
 
 
-def _scale(process: StateSpace) -> float:
-    """Of the cost. If only effort counts, it is that which would hold the modes still."""
-    if cost := uncontrolled_squares(process)[0] / 2:
-        return float(cost)
-    model = process.model
-    connected = process.model.connected
-    return model.alpha * float(np.sum(connected.G**2) * model.rates[0] / np.sum(connected.B**2))
+def verify_bound(system: StateSpace, bound: LowerBound, tolerance: float) -> LowerBound:
+    """Take Newton steps on both Riccati equations, until the cost is sure to a tolerance."""
+    for _ in range(_MAX_VERIFYING_STEPS):
+        if not bound.is_accurate:
+            break
+        regulator = optimal_regulator(system, bound.weights, start=bound.regulator.P)
+        estimator = kalman_filter(system, start=bound.estimator.P)
+        last_cost = bound.cost
+        bound = dual_value(system, bound.weights, regulator, estimator)
+        # The cost is a sum of these terms, which may cancel.
+        magnitude = np.abs(regulator.P * system.W).sum()
+        magnitude += np.abs(regulator.error_weight * estimator.P).sum()
+        if abs(bound.cost - last_cost) + 10 * EPSILON * magnitude <= tolerance * bound.cost:
+            return bound
+    return bound._replace(is_accurate=False)
 
 
-def _mean_squares(process: StateSpace, found: Bound, wanted: Array) -> Array | None:
-    """Of the controls, and of those goals that are wanted."""
-    gain = found.regulator.gain
-    (error, news, *_) = found.estimator
-    if (spread := covariance(process.A - process.B @ gain, news, process.shift)) is None:
+class _LogarithmicSecant:
+    """Steps towards mean square = limit², taking each mean square for a power of its own weight."""
+
+    def __init__(self, actuators: int, squared_limits: Array) -> None:
+        is_control = np.arange(len(squared_limits)) < actuators
+        self._flattest = np.where(is_control, _FLATTEST_CONTROL_SLOPE, _FLATTEST_GOAL_SLOPE)
+        self._log_limits = np.log(squared_limits)
+        self._slopes = np.full(len(squared_limits), -1.0)
+        self._last: tuple[Array, Array] | None = None
+
+    def log_steps(self, weights: Array, mean_squares: Array) -> Array:
+        """Record one more point, and return the changes of the weights' logarithms."""
+        log_weights = np.log(weights.clip(min=_TINY))
+        log_squares = np.log(mean_squares)
+        if self._last is not None:
+            last_weights, last_squares = self._last
+            run = log_weights - last_weights
+            rise = log_squares - last_squares
+            has_moved = np.abs(run) > _MIN_LOG_STEP
+            self._slopes[has_moved] = rise[has_moved] / run[has_moved]
+        self._last = (log_weights, log_squares)
+        slopes = self._slopes.clip(_STEEPEST_SLOPE, self._flattest)
+        return ((self._log_limits - log_squares) / slopes).clip(-_MAX_LOG_STEP, _MAX_LOG_STEP)
+
+
+def _cost_scale(system: StateSpace) -> float:
+    """The uncontrolled cost. If only effort counts, about that of holding the modes still."""
+    uncontrolled_cost = uncontrolled_response(system).cost
+    if uncontrolled_cost:
+        return uncontrolled_cost
+    plant = system.plant
+    noise = np.sum(plant.interconnection.B_noise**2)
+    authority = np.sum(plant.interconnection.B**2)
+    return plant.alpha * float(noise * plant.omegas[0] / authority)
+
+
+def _mean_squares(system: StateSpace, bound: LowerBound) -> Array | None:
+    """E u², and then E z², in the LQG loop. A goal without a limit gets 1. None if it diverges."""
+    gain = bound.regulator.gain
+    estimate = solve_lyapunov(
+        system.A - system.B @ gain, bound.estimator.innovation_covariance, system.cayley_shift
+    )
+    if estimate is None:
         return None
-    X = spread + error
-    XU = -spread @ gain.T
-    U = gain @ spread @ gain.T
-    goals = [
-        mean_of(process.square(k), X, XU, U) if is_wanted else 1.0
-        for k, is_wanted in enumerate(wanted[len(U) :], 1)
-    ]
-    return np.append(U.diagonal(), goals).clip(min=1e-300)
-
-
-def mean_of(square: Quadratic, X: Array, XU: Array, U: Array) -> float:
-    """For these covariances of the state and the control."""
-    Q, N, R, constant = square
-    return float(np.sum(Q * X) + 2 * np.sum(N * XU) + np.sum(R * U) + constant)
-
-
-def confirmed(process: StateSpace, found: Bound, tolerance: float) -> Bound:
-    """By Newton's method on both equations, until it moves the cost by less than the tolerance."""
-    for _ in range(_CONFIRMATIONS):
-        if not found.is_exact:
-            break
-        regulator = Regulator.of(process, found.prices, found.regulator.P)
-        estimator = Estimator.of(process, found.estimator.P)
-        before = found
-        found = Bound.at(process, found.prices, regulator, estimator)
-        terms = np.abs(regulator.P * process.W).sum() + np.abs(regulator.loss * estimator.P).sum()
-        if abs(found.cost - before.cost) + 10 * EPSILON * terms <= tolerance * found.cost:
-            return found
-    return found._replace(is_exact=False)
+    covariances = Covariances(
+        state=estimate + bound.estimator.error_covariance,
+        cross=-estimate @ gain.T,
+        control=gain @ estimate @ gain.T,
+    )
+    goal_squares = np.ones(len(system.plant.channels.goals))
+    for goal in system.plant.limited_goals:
+        goal_squares[goal] = system.quadratic_form(goal).expectation(covariances)
+    return np.append(covariances.control.diagonal(), goal_squares).clip(min=_TINY)

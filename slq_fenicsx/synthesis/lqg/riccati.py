@@ -1,8 +1,7 @@
-"""Riccati and Lyapunov equations, by doubling the horizon until it is endless.
+"""Algebraic Riccati equations by the structure-preserving doubling algorithm and Newton's method.
 
-That is all matrix products. SciPy's Schur solver is several times slower at these sizes, and gives
-up on plates in SI units. But doubling checks nothing, so each solution is judged by its residual.
-A shift amid A's poles stands for continuous time, and None for samples.
+Doubling is all matrix products. SciPy's Schur solver is several times slower at these sizes, and
+gives up on plates in SI units. But doubling checks nothing, so the residual decides.
 """
 
 from typing import NamedTuple
@@ -10,132 +9,143 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.synthesis.lqg.lyapunov import (
+    MAX_DOUBLINGS,
+    has_converged,
+    solve_lyapunov,
+    symmetric_part,
+)
 
-# Each doubling squares what is left. A Riccati solution may stop sooner, since it is checked.
-_MOST_DOUBLINGS = 64
-_SETTLED = 1e-9
-_NEARLY_SETTLED = 1e-5
-_RESIDUAL = 1e-6
-_MOST_NEWTON_STEPS = 30
-_WEAKER = 100.0
-_MOST_WEAKENINGS = 10
+# Doubling converges quadratically, and may stop early since the residual is checked.
+_DOUBLING_TOLERANCE = 1e-5
+# The relative residual that is accepted, far below the accuracy of the costs.
+_RESIDUAL_TOLERANCE = 1e-6
+# Far from the solution a Newton step about halves the gain, so this bridges a factor of 10⁹.
+_MAX_NEWTON_STEPS = 30
+# Where doubling fails, B is divided by this, and Newton's method continues from that solution.
+_CONTINUATION_FACTOR = 100.0
+# After this many divisions, B is below round-off.
+_MAX_CONTINUATIONS = 10
 
 
-class Riccati(NamedTuple):
-    """P = AᵀP(I + BBᵀP)⁻¹A + Q, or AᵀP + PA − PBBᵀP + Q = 0, for a stable A."""
+class RiccatiSolution(NamedTuple):
+    """A stabilising P. If it is not accurate, it solves the equation of a smaller B."""
+
+    P: Array
+    is_accurate: bool
+
+
+class _Residual(NamedTuple):
+    """The residual of some P, its closed-loop matrix, and the norm that it is relative to."""
+
+    matrix: Array
+    closed_loop: Array
+    reference_norm: float
+
+
+class RiccatiEquation(NamedTuple):
+    """P = AᵀP(I + BBᵀP)⁻¹A + Q, or in continuous time AᵀP + PA − PBBᵀP + Q = 0, for a stable A.
+
+    Attributes:
+        cayley_shift: None for discrete time, and else the shift of the Cayley transform.
+    """
 
     A: Array
     B: Array
     Q: Array
-    shift: float | None
+    cayley_shift: float | None
 
-    def solved(self, weakenings: int = _MOST_WEAKENINGS) -> tuple[Array, bool]:
-        """P and whether it passes. If not, it is the P of a weaker B, which has a stable loop."""
-        if (P := self._doubled()) is not None and (P := self._polished(P)) is not None:
-            return P, True
-        if not weakenings:
-            return 0 * self.Q, False
-        weaker, passed = self._replace(B=self.B / _WEAKER).solved(weakenings - 1)
-        P = self._polished(weaker) if passed else None
-        return (weaker, False) if P is None else (P, True)
+    def solve(self, continuations: int = _MAX_CONTINUATIONS) -> RiccatiSolution:
+        """Find the stabilising solution, if need be by continuation from a smaller B."""
+        P = self._refine(self._solve_by_doubling())
+        if P is not None:
+            return RiccatiSolution(P, is_accurate=True)
+        if not continuations:
+            return RiccatiSolution(0 * self.Q, is_accurate=False)
+        weaker = self._replace(B=self.B / _CONTINUATION_FACTOR).solve(continuations - 1)
+        P = self._refine(weaker.P) if weaker.is_accurate else None
+        if P is None:
+            return RiccatiSolution(weaker.P, is_accurate=False)
+        return RiccatiSolution(P, is_accurate=True)
 
-    def improved(self, P: Array) -> Array | None:
-        """By a step of Newton's method. None if the loop of P is not stable."""
-        closed, residual, _ = self._residual(P)
-        change = covariance(closed.T, residual, self.shift)
+    def newton_step(self, P: Array) -> Array | None:
+        """The next Newton-Kleinman iterate, or None if P does not stabilise the loop."""
+        residual = self._residual(P)
+        change = solve_lyapunov(residual.closed_loop.T, residual.matrix, self.cayley_shift)
         return None if change is None else P + change
 
-    def _polished(self, P: Array | None) -> Array | None:
-        trace = np.inf
-        for step in range(_MOST_NEWTON_STEPS):
+    def _refine(self, P: Array | None) -> Array | None:
+        """Take Newton steps until the residual is small. Return None if that fails."""
+        last_trace = np.inf
+        for step in range(_MAX_NEWTON_STEPS):
             if P is None or not np.isfinite(P).all():
                 break
-            _, residual, size = self._residual(P)
-            if np.linalg.norm(residual) <= _RESIDUAL * size and P.trace() >= 0:
+            residual = self._residual(P)
+            is_small = np.linalg.norm(residual.matrix) <= (
+                _RESIDUAL_TOLERANCE * residual.reference_norm
+            )
+            if is_small and P.trace() >= 0:
                 return P
-            # From its second step on, Newton's method lowers P, until rounding is all that is left.
-            if step > 1 and P.trace() >= trace:
-                return P if P.trace() <= (1 + _RESIDUAL) * trace else None
-            trace = P.trace()
-            P = self.improved(P)
+            # From its second step on, Newton's method lowers P, until only round-off is left.
+            if step > 1 and P.trace() >= last_trace:
+                return P if P.trace() <= (1 + _RESIDUAL_TOLERANCE) * last_trace else None
+            last_trace = P.trace()
+            P = self.newton_step(P)
         return None
 
-    def _residual(self, P: Array) -> tuple[Array, Array, float]:
-        """The loop's matrix, the residual, and the size of what drives P."""
-        A, B, Q, shift = self
+    def _residual(self, P: Array) -> _Residual:
+        A, B, Q, cayley_shift = self
         gain = B.T @ P
-        if shift is None:
-            gain = solved(np.eye(len(gain)) + gain @ B, gain @ A)
-        closed = A - B @ gain
-        driving = Q + gain.T @ gain
-        moved = closed.T @ P @ closed - P if shift is None else 2 * (P @ A - gain.T @ gain)
-        return closed, _symmetric(moved + driving), float(np.linalg.norm(driving))
+        if cayley_shift is None:
+            gain = solve_or_least_squares(np.eye(len(gain)) + gain @ B, gain @ A)
+        closed_loop = A - B @ gain
+        stage_cost = Q + gain.T @ gain
+        if cayley_shift is None:
+            lyapunov_term = closed_loop.T @ P @ closed_loop - P
+        else:
+            lyapunov_term = 2 * (P @ A - gain.T @ gain)
+        return _Residual(
+            matrix=symmetric_part(lyapunov_term + stage_cost),
+            closed_loop=closed_loop,
+            reference_norm=float(np.linalg.norm(stage_cost)),
+        )
 
-    def _doubled(self) -> Array | None:
-        (A, B, Q, shift) = self
+    def _solve_by_doubling(self) -> Array | None:
+        """Double the horizon until its cost to go has converged. Return None on a breakdown."""
         identity = np.eye(len(self.A))
-        G = B @ B.T
         try:
             with np.errstate(over="raise", invalid="raise"):
-                if shift is not None:
-                    # The Cayley transform turns the second equation into the first.
-                    inverse = np.linalg.inv(A - shift * identity)
-                    coupled = 2 * shift * np.linalg.inv(A - shift * identity + G @ inverse.T @ Q)
-                    A = identity + coupled
-                    G = coupled @ G @ inverse.T
-                    Q = coupled.T @ Q @ inverse
-                for _ in range(_MOST_DOUBLINGS):
-                    G = _symmetric(G)
-                    Q = _symmetric(Q)
-                    through = np.linalg.inv(identity + G @ Q)
-                    stepped = through @ A
-                    change = A.T @ (Q @ stepped)
-                    if _is_settled(change, Q := Q + change, _NEARLY_SETTLED):
-                        return _symmetric(Q)
-                    A, G = A @ stepped, G + A @ (through @ G) @ A.T
+                A, G, P = self._discrete_coefficients()
+                for _ in range(MAX_DOUBLINGS):
+                    G = symmetric_part(G)
+                    P = symmetric_part(P)
+                    inverse = np.linalg.inv(identity + G @ P)
+                    closed_loop = inverse @ A
+                    change = A.T @ (P @ closed_loop)
+                    P = P + change
+                    if has_converged(change, P, _DOUBLING_TOLERANCE):
+                        return symmetric_part(P)
+                    G = G + A @ (inverse @ G) @ A.T
+                    A = A @ closed_loop
         except (np.linalg.LinAlgError, FloatingPointError):
             pass
         return None
 
-
-def covariance(A: Array, W: Array, shift: float | None) -> Array | None:
-    """X = AXAᵀ + W, or AX + XAᵀ + W = 0. None if it grows without end."""
-    if shift is not None:
-        try:
-            inverse = np.linalg.inv(A - shift * np.eye(len(A)))
-        except np.linalg.LinAlgError:
-            return None
-        A = np.eye(len(A)) + 2 * shift * inverse
-        W = 2 * shift * inverse @ W @ inverse.T
-    with np.errstate(over="ignore", invalid="ignore"):
-        for _ in range(_MOST_DOUBLINGS):
-            change = A @ W @ A.T
-            if not np.isfinite(W := W + change).all():
-                break
-            if _is_settled(change, W, _SETTLED):
-                return _symmetric(W)
-            A = A @ A
-    return None
+    def _discrete_coefficients(self) -> tuple[Array, Array, Array]:
+        """A, G and Q of the equation P = AᵀP(I + GP)⁻¹A + Q that has the same solution."""
+        A, B, Q, shift = self
+        G = B @ B.T
+        if shift is None:
+            return A, G, Q
+        identity = np.eye(len(A))
+        resolvent = np.linalg.inv(A - shift * identity)
+        coupled = 2 * shift * np.linalg.inv(A - shift * identity + G @ resolvent.T @ Q)
+        return identity + coupled, coupled @ G @ resolvent.T, coupled.T @ Q @ resolvent
 
 
-def covariance_error(A: Array, W: Array, shift: float | None, X: Array) -> Array | None:
-    """What its residual says that X lacks."""
-    moved = A @ X @ A.T - X if shift is None else 2 * A @ X
-    return covariance(A, _symmetric(moved + W), shift)
-
-
-def solved(matrix: Array, right: Array) -> Array:
-    """Rounding can make it singular, as when two sharp sensors read the same."""
+def solve_or_least_squares(matrix: Array, right: Array) -> Array:
+    """Solve a system that round-off may have made singular, as when two sensors read the same."""
     try:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
         return np.linalg.lstsq(np.nan_to_num(matrix), np.nan_to_num(right))[0]
-
-
-def _is_settled(change: Array, total: Array, share: float) -> bool:
-    """State by state, since their units differ."""
-    return bool((abs(change.diagonal()) <= share * abs(total.diagonal())).all())
-
-
-def _symmetric(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2

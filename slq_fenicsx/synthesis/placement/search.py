@@ -1,275 +1,185 @@
-"""The places at which the bound is least: a wide search on few modes, then a polish on more."""
+"""Block coordinate descent over the devices' places: on lattices first, and then continuously.
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from itertools import combinations
-from typing import NamedTuple, Protocol
+Both searches are heuristics, and end in a local minimum of the LQG lower bound.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.synthesis.lqg.bound import Bound, Estimator, Regulator, bound
-from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
-from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Specification
+from slq_fenicsx.synthesis.placement.layout import Layout, LayoutEvaluator, Site
 
-_MOST_SWEEPS = 5
-_GAIN = 1e-4
-_MAP_GAP = 0.01
-_FOLLOWED = 3
-_ROUGH_GAIN = 1e-3
-_BEYOND = 1e150
-
-#: A place, and the device's load there on the fields of the basis.
-type Spot = tuple[Array, Array]
-
-
-class Movable(Protocol):
-    low: Array
-    high: Array
-    size: Array | None
-
-    def spacing(self, count: int) -> float: ...
-    def at(self, wanted: Array) -> Spot | None: ...
+# Each device has at most this many turns.
+_MAX_ROUNDS = 5
+# A move counts if it saves a tenth of the accuracy of the costs.
+_LEAST_SAVING = 1e-4
+# The neighbours of this many of a lattice's best points are tried too.
+_FOLLOWED_POINTS = 3
+# Points within this many spacings are neighbours, which takes in the diagonals of a square.
+_NEIGHBOUR_DISTANCE = 1.6
+# Nelder-Mead's first simplex is measured by the spacing of a lattice with this many points.
+_SIMPLEX_LATTICE = 400
+# The most evaluations of Nelder-Mead, for each direction in which the device can move.
+_EVALUATIONS_PER_AXIS = 40
 
 
-class Hanging(NamedTuple):
-    """An absorber where it is given, with rows on the fields of the basis.
+class Precision(NamedTuple):
+    """How closely a continuous search closes in on its minimum.
 
     Attributes:
-        pushers: The shape of each actuator on it, by the actuator's number.
-        readers: The numbers of the sensors and goals that read its stroke.
-        energy: The weight of its spring's energy in the cost.
+        steps_per_spacing: The first simplex is the lattice's spacing over this.
+        tolerance: The size of the last simplex, relative to the first.
+        least_saving: The fraction of the cost that a move must save to count.
     """
 
-    stiffness: float
-    damping: float
-    seat: Array
-    stroke: Array
-    pushers: dict[int, float]
-    readers: list[int]
-    energy: float
+    steps_per_spacing: int
+    tolerance: float
+    least_saving: float
 
 
-class Slot(NamedTuple):
-    """What moves: an "actuator" or a "sensor" with its number, or an "absorber"."""
-
-    mover: Movable
-    kind: str
-    number: int
-    hanging: Hanging | None = None
+#: Enough to rank layouts.
+ROUGH = Precision(steps_per_spacing=1, tolerance=0.15, least_saving=1e-3)
+#: For the final ones.
+FINE = Precision(steps_per_spacing=3, tolerance=0.05, least_saving=_LEAST_SAVING)
 
 
-class Layout(NamedTuple):
-    """A spot for each slot, and the bound there."""
+class LatticeSearch:
+    """Moves each device in turn to the best point of its lattice."""
 
-    spots: tuple[Spot, ...]
-    bound: Bound
+    def __init__(self, evaluator: LayoutEvaluator, lattices: Sequence[list[Site]]) -> None:
+        self._evaluator = evaluator
+        self._lattices = lattices
+        self._neighbourhoods = [_neighbourhoods(lattice) for lattice in lattices]
+        #: The best move of a device, by the places of all others. Searches often run together.
+        self._known_moves: dict[tuple[object, ...], Layout | None] = {}
 
-    @property
-    def cost(self) -> float:
-        return self.bound.cost
+    def descend(self, start: Sequence[Site]) -> Layout:
+        return _coordinate_descent(self._evaluator, start, self._improve, _LEAST_SAVING)
 
-    def with_spot(self, slot: int, spot: Spot) -> tuple[Spot, ...]:
-        return (*self.spots[:slot], spot, *self.spots[slot + 1 :])
+    def _improve(self, layout: Layout, device: int) -> Layout:
+        others = [site.point.tobytes() for k, site in enumerate(layout.sites) if k != device]
+        key = (device, *others)
+        # With limits, the multipliers depend on the way there, so no move can be reused.
+        if self._evaluator.has_limits or key not in self._known_moves:
+            self._known_moves[key] = self._best_move(layout, device)
+        return _cheapest([layout, self._known_moves[key]]) or layout
+
+    def _best_move(self, layout: Layout, device: int) -> Layout | None:
+        """Try an evenly spread part of the lattice, and then all around the best points."""
+        lattice = self._lattices[device]
+        spread, neighbours = self._neighbourhoods[device]
+        tried: dict[int, Layout | None] = {}
+        waiting = spread
+        while waiting:
+            for index in waiting:
+                tried[index] = self._evaluator.move(layout, device, lattice[index])
+            costs = {index: moved.cost for index, moved in tried.items() if moved is not None}
+            followed = sorted(costs, key=costs.__getitem__)[:_FOLLOWED_POINTS]
+            if not followed:
+                followed = list(range(len(lattice)))
+            around = {index for best in followed for index in neighbours[best]}
+            waiting = sorted(around - tried.keys())
+        return _cheapest(tried.values())
 
 
-class Search:
-    """On one model and rank. Moving an actuator leaves the estimator, a sensor the regulator."""
+def refine_places(
+    evaluator: LayoutEvaluator, start: Sequence[Site], precision: Precision
+) -> Layout:
+    """Move each device in turn by Nelder-Mead, which needs no gradient, and keeps out of holes."""
+    improve = partial(_nelder_mead, evaluator, precision)
+    return _coordinate_descent(evaluator, start, improve, precision.least_saving)
 
-    def __init__(
-        self,
-        model: ReducedPlant,
-        rotation: Array,
-        specification: Specification,
-        slots: Sequence[Slot],
-        obstacles: Sequence[tuple[Array, Array]],
-    ) -> None:
-        """`rotation` takes the basis to the modes. `obstacles` are footprints that stay."""
-        self._model = model
-        self._rotation = rotation
-        self._timing = specification.timing
-        self._slots = slots
-        self._obstacles = obstacles
-        self._jumps: dict[tuple[object, ...], Layout | None] = {}
-        self._is_limited = bool(np.isfinite(model.scaled_limits).any())
 
-    def _on_modes(self, load: Array) -> Array:
-        return self._rotation @ load[: self._rotation.shape[1]]
-
-    def _process(self, spots: Sequence[Spot]) -> StateSpace:
-        model = self._model
-        readers = (*self._model.channels.sensors, *self._model.channels.goals)
-        loads = model.loads.copy()
-        rows = model.rows.copy()
-        cost = model.cost
-        changes = []
-        for (_, kind, number, hanging), (_, load) in zip(self._slots, spots, strict=True):
-            if kind == "actuator":
-                loads[number] = self._on_modes(load)
-            elif hanging is None:
-                rows[number, readers[number].state_variable] = self._on_modes(load)
-            else:
-                shift = self._on_modes(load - hanging.seat)
-                old = self._on_modes(hanging.stroke)
-                for k, shape in hanging.pushers.items():
-                    loads[k] += shape * shift
-                for k in hanging.readers:
-                    rows[k, readers[k].state_variable] -= shift
-                change = np.outer(old - shift, old - shift) - np.outer(old, old)
-                changes.append((hanging.stiffness * change, hanging.damping * change))
-                cost = cost + hanging.energy * np.pad(
-                    changes[-1][0] / np.outer(model.rates, model.rates), (0, len(old))
-                )
-        model = replace(model, loads=loads, rows=rows, cost=cost)
-        return StateSpace(
-            model.stiffened(*np.sum(changes, axis=0)) if changes else model, self._timing
-        )
-
-    def is_clear(self, spots: Sequence[Spot]) -> bool:
-        """Whether no moving actuator's footprint overlaps another."""
-        boxes = [
-            (x, slot.mover.size)
-            for slot, (x, _) in zip(self._slots, spots, strict=False)
-            if slot.kind == "actuator" and slot.mover.size is not None
-        ]
-        pairs = [*combinations(boxes, 2), *((a, b) for a in boxes for b in self._obstacles)]
-        return not any((np.abs(x - y) < (1 - 1e-9) * (a + b) / 2).all() for (x, a), (y, b) in pairs)
-
-    def priced(self, spots: Sequence[Spot], guess: Array | None = None) -> Layout:
-        """With the prices that just meet the limits there."""
-        return Layout(tuple(spots), _unless_beyond(bound(self._process(spots), guess)))
-
-    def moved(self, layout: Layout, slot: int, spot: Spot | None) -> Layout | None:
-        """At the same prices, which are right to first order."""
-        if spot is None or not self.is_clear(spots := layout.with_spot(slot, spot)):
-            return None
-        process = self._process(spots)
-        kind = self._slots[slot].kind
-        (_, prices, regulator, estimator, *_) = layout.bound
-        try:
-            regulator = regulator if kind == "sensor" else Regulator.of(process, prices)
-            estimator = estimator if kind == "actuator" else Estimator.of(process)
-        except SolverError:
-            return None
-        return Layout(spots, Bound.at(process, prices, regulator, estimator))
-
-    def costs_if_moved(self, layout: Layout, slot: int, lattice: list[Spot]) -> Array:
-        """For a picture, each with its own prices. NaN where it is not allowed."""
-        costs = np.full(len(lattice), np.nan)
-        prices = layout.bound.prices
-        estimator = layout.bound.estimator if self._slots[slot].kind == "actuator" else None
-        for k, spot in enumerate(lattice):
-            if not self._is_limited:
-                costs[k] = (
-                    np.nan if (moved := self.moved(layout, slot, spot)) is None else moved.cost
-                )
-            elif self.is_clear(spots := layout.with_spot(slot, spot)):
-                with suppress(SolverError):
-                    if (found := bound(self._process(spots), prices, _MAP_GAP, estimator)).is_exact:
-                        costs[k] = found.cost
-                        prices = found.prices
-        return costs
-
-    def exchanged(self, spots: Sequence[Spot], lattices: Sequence[list[Spot]]) -> Layout:
-        """Each device in turn goes to the best point of its lattice.
-
-        It tries an evenly spread part of them, and then all around the best of those.
-        """
-        neighbours = [_Neighbours.of(np.array([x for x, _ in lattice])) for lattice in lattices]
-
-        def jump(layout: Layout, slot: int) -> Layout:
-            # Starts run into each other. With limits, the prices depend on the way there.
-            others = slot, *(x.tobytes() for k, (x, _) in enumerate(layout.spots) if k != slot)
-            if self._is_limited or others not in self._jumps:
-                self._jumps[others] = best_jump(layout, slot)
-            return min(filter(None, [layout, self._jumps[others]]), key=lambda one: one.cost)
-
-        def best_jump(layout: Layout, slot: int) -> Layout | None:
-            (coarse, near) = neighbours[slot]
-            tried = dict[int, Layout | None]()
-            waiting = coarse
-            while waiting:
-                tried |= {k: self.moved(layout, slot, lattices[slot][k]) for k in waiting}
-                costs = {k: one.cost for k, one in tried.items() if one}
-                leading = sorted(costs, key=costs.__getitem__)[:_FOLLOWED] or range(len(near))
-                waiting = sorted({k for best in leading for k in near[best]} - tried.keys())
-            return min(filter(None, tried.values()), key=lambda one: one.cost, default=None)
-
-        return self._swept(spots, jump, _GAIN)
-
-    def polished(self, spots: Sequence[Spot], finely: bool) -> Layout:
-        """Each in turn, by Nelder-Mead, which needs no slopes and keeps out of holes by itself."""
-        from scipy.optimize import minimize
-
-        def slide(layout: Layout, slot: int) -> Layout:
-            mover = self._slots[slot].mover
-            start = layout.spots[slot][0]
+def _coordinate_descent(
+    evaluator: LayoutEvaluator,
+    start: Sequence[Site],
+    improve: Callable[[Layout, int], Layout],
+    least_saving: float,
+) -> Layout:
+    """Improve one device after another, until each has had its turn since the last saving."""
+    devices = len(evaluator.devices)
+    # New multipliers may move the same device again.
+    turns_after_saving = devices if evaluator.has_limits else devices - 1
+    layout = evaluator.evaluate(start)
+    best = layout
+    turns_left = devices
+    for turn in range(_MAX_ROUNDS * devices):
+        improved = improve(layout, turn % devices)
+        if evaluator.has_limits and improved is not layout:
+            improved = evaluator.evaluate(improved.sites, improved.bound.weights)
+        layout = improved
+        if layout.cost < (1 - least_saving) * best.cost:
+            turns_left = turns_after_saving
+        else:
+            turns_left -= 1
+        if layout.cost < best.cost:
             best = layout
-            step = mover.spacing(400) / (3 if finely else 1)
-            # Inwards, since a simplex outside the box would see no change.
-            inwards = np.diag(np.where(2 * start > mover.low + mover.high, -step, step))
-            axes = inwards[mover.high - mover.low > 1e-9 * step]
-
-            def cost(offset: Array) -> float:
-                nonlocal best
-                if (trial := self.moved(layout, slot, mover.at(start + offset @ axes))) is None:
-                    return np.inf
-                best = min(best, trial, key=lambda one: one.cost)
-                return trial.cost / abs(layout.cost)
-
-            if count := len(axes):
-                simplex = np.vstack([np.zeros(count), np.eye(count)])
-                options = {
-                    "initial_simplex": simplex,
-                    "xatol": 0.05 if finely else 0.15,
-                    "fatol": np.inf,
-                    "maxfev": 40 * count,
-                }
-                with np.errstate(invalid="ignore"):
-                    minimize(cost, simplex[0], method="Nelder-Mead", options=options)
-            return best
-
-        return self._swept(spots, slide, _GAIN if finely else _ROUGH_GAIN)
-
-    def _swept(
-        self, spots: Sequence[Spot], improve: Callable[[Layout, int], Layout], gain: float
-    ) -> Layout:
-        """Until every device has had its turn since the last gain."""
-        best = layout = self.priced(spots)
-        count = waiting = len(self._slots)
-        for turn in range(_MOST_SWEEPS * count):
-            before = layout
-            layout = improve(layout, turn % count)
-            if self._is_limited and layout is not before:
-                layout = self.priced(layout.spots, layout.bound.prices)
-            gained = layout.cost < (1 - gain) * best.cost
-            best = min(best, layout, key=lambda one: one.cost)
-            # New prices may move the same device again.
-            if not (waiting := count - (not self._is_limited) if gained else waiting - 1):
-                break
-        return best
+        if not turns_left:
+            break
+    return best
 
 
-class _Neighbours(NamedTuple):
-    """Of a lattice: some points that are not next to each other, and those next to each point."""
+def _nelder_mead(
+    evaluator: LayoutEvaluator, precision: Precision, layout: Layout, device: int
+) -> Layout:
+    """The best layout that Nelder-Mead meets as it moves one device."""
+    from scipy.optimize import minimize
 
-    coarse: list[int]
-    near: list[list[int]]
+    sites = evaluator.devices[device].sites
+    start = layout.sites[device].point
+    step = sites.spacing(_SIMPLEX_LATTICE) / precision.steps_per_spacing
+    # Inwards, since a simplex outside the box would see no change.
+    inwards = np.diag(np.where(2 * start > sites.low + sites.high, -step, step))
+    axes = inwards[sites.high - sites.low > 1e-9 * step]
+    if not len(axes):
+        return layout
+    best = layout
 
-    @classmethod
-    def of(cls, points: Array) -> "_Neighbours":
-        distances = np.linalg.norm(points[:, None] - points, axis=2)
-        spacing = np.median(np.sort(distances, axis=1)[:, min(1, len(points) - 1)])
-        is_near = distances <= 1.6 * spacing
-        coarse = list[int]()
-        for k in range(len(points)):
-            coarse += [] if is_near[k, coarse].any() else [k]
-        return cls(coarse, [np.flatnonzero(row).tolist() for row in is_near])
+    def relative_cost(offset: Array) -> float:
+        nonlocal best
+        nearest = sites.at(start + offset @ axes)
+        moved = None if nearest is None else evaluator.move(layout, device, Site(*nearest))
+        if moved is None:
+            return np.inf
+        if moved.cost < best.cost:
+            best = moved
+        return moved.cost / abs(layout.cost)
+
+    origin = np.zeros(len(axes))
+    options = {
+        "initial_simplex": np.vstack([origin, np.eye(len(axes))]),
+        "xatol": precision.tolerance,
+        "fatol": np.inf,
+        "maxfev": _EVALUATIONS_PER_AXIS * len(axes),
+    }
+    with np.errstate(invalid="ignore"):
+        minimize(relative_cost, origin, method="Nelder-Mead", options=options)
+    return best
 
 
-def _unless_beyond(found: Bound) -> Bound:
-    """Places at which a goal is out of reach cost more than any others, and the less the nearer."""
-    return found._replace(cost=_BEYOND * found.beyond[1] ** 2) if found.beyond else found
+class _Neighbourhoods(NamedTuple):
+    """The indices of some points of which no two are neighbours, and each point's neighbours."""
+
+    spread: list[int]
+    neighbours: list[list[int]]
+
+
+def _neighbourhoods(lattice: list[Site]) -> _Neighbourhoods:
+    points = np.array([site.point for site in lattice])
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    # Each point is nearest to itself, and may be the only one.
+    to_nearest = np.sort(distances, axis=1)[:, min(1, len(points) - 1)]
+    are_neighbours = distances <= _NEIGHBOUR_DISTANCE * np.median(to_nearest)
+    spread: list[int] = []
+    for index in range(len(points)):
+        if not are_neighbours[index, spread].any():
+            spread.append(index)
+    return _Neighbourhoods(spread, [np.flatnonzero(row).tolist() for row in are_neighbours])
+
+
+def _cheapest(layouts: Iterable[Layout | None]) -> Layout | None:
+    allowed = [layout for layout in layouts if layout is not None]
+    return min(allowed, key=lambda layout: layout.cost, default=None)

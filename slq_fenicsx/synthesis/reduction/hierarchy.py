@@ -1,6 +1,8 @@
-"""Models of a plant on ever larger bases, each with its bound."""
+"""Reduced models of one plant on ever larger bases, each with its LQG lower bound.
 
-from dataclasses import dataclass
+A figure counts as converged when it is the same on two successive levels.
+"""
+
 from functools import partial
 from typing import NamedTuple
 
@@ -9,171 +11,201 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, quotient
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import on_root
-from slq_fenicsx.solvers.reduced import Basis
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.synthesis.lqg.bound import Bound, bound, confirmed, uncontrolled_squares
-from slq_fenicsx.synthesis.reduction.basis import GrowingBasis
+from slq_fenicsx.synthesis.lqg.bound import LowerBound, lower_bound, verify_bound
+from slq_fenicsx.synthesis.lqg.uncontrolled import UncontrolledResponse, uncontrolled_response
+from slq_fenicsx.synthesis.reduction.basis import MomentBasis, RitzModel
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.specification import Specification
+from slq_fenicsx.synthesis.specification import Timing
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.plant import SecondOrderPlant
 
-#: Costs are right to this share, or flagged. Two bases in a row must agree to half of it.
+#: Costs have this relative accuracy, or are flagged. Two levels must agree to half of it.
 ACCURACY = 1e-3
-_FIRST_SIZE = 48
+#: The RMS of a device without a limit decides nothing, so its error counts by this factor only.
+UNLIMITED_RMS_WEIGHT = 0.2
+# The bound's own round-off may take a small part of the accuracy.
+_BOUND_TOLERANCE = ACCURACY / 20
+# Smaller bases are so cheap that they are not worth a level.
+_MIN_SIZE = 48
+# The first level matches at least this many moments.
+_MIN_BLOCKS = 4
+# Dense work grows as the cube of the size, so each level takes about three times the last.
 _GROWTH = 1.5
-_MOST_SIZE = 600
+# Beyond about this size, the dense work of the analysis takes many minutes.
+_MAX_SIZE = 600
+# A basis that comes within this factor of all unknowns takes them all, and is then exact.
+_NEARLY_ALL = 1.25
+# A pole with a smaller damping ratio is on the imaginary axis.
 _UNDAMPED = 1e-9
-_LOOSE = 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class Level:
-    """
-    Attributes:
-        exact: Whether the basis holds all that the devices and the noise can move.
-        rounding: Of the first eigenvalue, relative to it.
-    """
+class LevelPair(NamedTuple):
+    """A level's reduced plant, and the one that it is checked against: itself, if it is exact."""
 
-    model: ReducedPlant
-    modes: Basis
-    rounding: float
-    exact: bool
+    fine: ReducedPlant
+    coarse: ReducedPlant
 
 
-class Optimum(NamedTuple):
-    """The bound, which is None if it cannot be computed, and the same without control.
+class ReferenceCosts(NamedTuple):
+    """The two costs between which that of any useful controller lies.
 
     Attributes:
-        uncontrolled: The cost, and the RMS of each goal.
-        error: Of all these, relative to them.
+        lower_bound: The LQG lower bound, or None if it cannot be computed accurately.
+        uncontrolled: The cost and the goals' RMS without control.
+        error: The relative error estimate of all these.
     """
 
-    bound: float | None
-    uncontrolled: Array
+    lower_bound: float | None
+    uncontrolled: UncontrolledResponse
     error: float
 
 
-def loads_of(plant: SecondOrderPlant) -> Array:
-    assert isinstance(plant.control, Actuators) and plant.noise is not None
-    rows = [part for some in (plant.sensors, plant.goals) if some for part in some.split_rows()]
-    loads = np.concatenate([plant.control.loads, plant.noise, *rows])
-    return loads[plant.body.space.sum(np.abs(loads).sum(axis=1)) > 0]
-
-
-def strictness(model: ReducedPlant) -> Array:
-    """The RMS of a device without a limit needs only a share of the accuracy of a cost."""
-    return np.where(np.isfinite(model.scaled_limits), 1.0, _LOOSE)
+class _LevelCosts(NamedTuple):
+    uncontrolled: UncontrolledResponse
+    bound: LowerBound
 
 
 class ModelHierarchy:
-    def __init__(
-        self, plant: SecondOrderPlant, specification: Specification, settings: Settings
-    ) -> None:
-        self._demands = specification
+    """Levels 0, 1, … of reduced models, each built when it is first asked for.
+
+    All levels above an exact one are that one. All methods are collective.
+
+    Attributes:
+        top: The highest level. It is at least 2, to tune on one level and analyse on two others.
+    """
+
+    def __init__(self, plant: SecondOrderPlant, timing: Timing, settings: Settings) -> None:
+        self._timing = timing
         self._settings = settings
         self._unknowns = plant.body.space.size
         settings.report_progress(Progress("basis", 0))
-        self._basis = GrowingBasis(plant, loads_of(plant))
-        self._first = max(_FIRST_SIZE, 4 * self._basis.size)
-        #: The last rung. Two above the first are always there, to tune on one and judge on others.
-        self.top = max(2, int(np.ceil(np.log(_MOST_SIZE / self._first) / np.log(_GROWTH))))
-        self._rungs: list[Level] = []
-        self._costs: list[tuple[Array, Bound]] = []
+        self._basis = MomentBasis(plant, _input_and_output_loads(plant))
+        self._first_size = max(_MIN_SIZE, _MIN_BLOCKS * self._basis.size)
+        self.top = max(2, int(np.ceil(np.log(_MAX_SIZE / self._first_size) / np.log(_GROWTH))))
+        self._levels: list[RitzModel] = []
+        self._costs: list[_LevelCosts] = []
 
-    def __getitem__(self, level: int) -> Level:
-        while len(self._rungs) <= level and not (self._rungs and self._rungs[-1].exact):
-            size = int(self._first * _GROWTH ** len(self._rungs))
-            self._basis.grow(size if 1.25 * size < self._unknowns else self._unknowns)
-            self._settings.report_progress(Progress("basis", self._basis.size))
-            self._rungs.append(Level(*self._basis.modes(), self._basis.exhausted))
-            on_root(
-                self._settings.comm,
-                lambda: require_steady_modes(self._rungs[-1].model, self._demands),
-            )
-        return self._rungs[min(level, len(self._rungs) - 1)]
+    def __getitem__(self, level: int) -> RitzModel:
+        while len(self._levels) <= level:
+            if self._levels and self._levels[-1].is_exact:
+                return self._levels[-1]
+            self._levels.append(self._next_level())
+        return self._levels[level]
 
-    def pair(self, level: int) -> tuple[ReducedPlant, ReducedPlant]:
-        """The model of a rung, and the one that it is checked against."""
-        return self[level].model, self[level - (not self[level].exact)].model
+    def pair(self, level: int) -> LevelPair:
+        fine = self[level]
+        coarse = fine if fine.is_exact else self[level - 1]
+        return LevelPair(fine.plant, coarse.plant)
 
-    def uncontrolled(self, level: int) -> Array:
-        """The cost, and the RMS of each goal."""
-        return self._costs_at(level)[0]
+    def uncontrolled(self, level: int) -> UncontrolledResponse:
+        return self._costs_at(level).uncontrolled
 
-    def bound(self, level: int) -> Bound:
-        return self._costs_at(level)[1]
+    def bound(self, level: int) -> LowerBound:
+        return self._costs_at(level).bound
 
-    def _costs_at(self, level: int) -> tuple[Array, Bound]:
-        while len(self._costs) <= level:
-            if self._costs and self[len(self._costs) - 1].exact:
-                return self._costs[-1]
-            process = StateSpace(self[len(self._costs)].model, self._demands.timing)
-            self._costs.append(on_root(self._settings.comm, partial(self._costs_of, process)))
-        return self._costs[level]
-
-    def _costs_of(self, process: StateSpace) -> tuple[Array, Bound]:
-        cost, *squares = uncontrolled_squares(process)
-        goals = process.model.channels.goals
-        if not (cost > 0 or any(s > g.limit**2 for s, g in zip(squares, goals, strict=True))):
-            raise InputError("noise: moves nothing that the cost counts, so there is nothing to do")
-        before = self._costs[-1][1] if self._costs else None
-        guess = before.prices if before and before.is_exact else None
-        return np.append(cost / 2, np.sqrt(squares)), bound(process, guess)
-
-    def unreachable(self) -> str | None:
-        """The complaint about a goal whose limit no controller can meet."""
-        if not (self.bound(0).beyond and (beyond := self.bound(1).beyond)):
+    def infeasibility(self) -> str | None:
+        """The message about a goal whose limit no controller can meet, if two levels show one."""
+        if self.bound(0).infeasible is None:
             return None
-        goal = self[0].model.channels.goals[beyond[0]]
+        infeasible = self.bound(1).infeasible
+        if infeasible is None:
+            return None
+        goal = self[0].plant.channels.goals[infeasible.goal]
         return (
-            f"goals[{beyond[0]}].limit: {goal.limit:g} is out of reach for {goal.name!r}: with "
-            f"these devices and limits, no controller brings its RMS below {beyond[1]:.3g}"
+            f"goals[{infeasible.goal}].limit: {goal.limit:g} is out of reach for {goal.name!r}: "
+            f"with these devices and limits, no controller brings its RMS below "
+            f"{infeasible.least_rms:.3g}"
         )
 
     def change(self, level: int) -> float:
-        """Of the bound and of the figures without control, from this rung to the next."""
-        if self[level].exact:
+        """The relative change of the reference costs from this level to the next."""
+        if self[level].is_exact:
             return 0.0
-        (ours, best) = self._costs_at(level)
-        (finer, finer_best) = self._costs_at(level + 1)
-        weights = np.append(1.0, np.full(len(ours) - 1, _LOOSE))
-        change = float(np.max(weights * quotient(np.abs(ours - finer), finer)))
-        if best.is_exact and finer_best.is_exact:
-            change = max(change, abs(best.cost / finer_best.cost - 1))
+        coarse = self._costs_at(level)
+        fine = self._costs_at(level + 1)
+        change = _relative_change(coarse.uncontrolled, fine.uncontrolled)
+        if coarse.bound.is_accurate and fine.bound.is_accurate:
+            change = max(change, abs(coarse.bound.cost / fine.bound.cost - 1))
         return change
 
-    def optimum(self) -> Optimum:
-        """On the first rung on which it is right, or else on the last."""
+    def reference_costs(self) -> ReferenceCosts:
+        """The reference costs on the first level on which they have converged, or on the top."""
         for level in range(1, self.top + 1):
-            error = 0.0 if self[level].exact else 2 * self.change(level - 1)
+            error = 0.0 if self[level].is_exact else 2 * self.change(level - 1)
             if error <= ACCURACY:
                 break
-        process = StateSpace(self[level].model, self._demands.timing)
-        found = self.bound(level)
+        model = self[level]
+        bound = self.bound(level)
+        has_been_compared = model.is_exact or self.bound(level - 1).is_accurate
 
-        def cost() -> float | None:
-            checked = confirmed(process, found, ACCURACY / 20)
-            is_compared = self[level].exact or before.is_exact
-            return checked.cost if checked.is_exact and is_compared else None
+        def verified_cost() -> float | None:
+            verified = verify_bound(StateSpace(model.plant, self._timing), bound, _BOUND_TOLERANCE)
+            return verified.cost if verified.is_accurate and has_been_compared else None
 
-        before = self.bound(level - 1)
-        error = max(error, 2 * self[level].rounding)
-        return Optimum(on_root(self._settings.comm, cost), self.uncontrolled(level), error)
+        return ReferenceCosts(
+            lower_bound=on_root(self._settings.comm, verified_cost),
+            uncontrolled=self.uncontrolled(level),
+            error=max(error, 2 * model.round_off),
+        )
+
+    def _next_level(self) -> RitzModel:
+        size = int(self._first_size * _GROWTH ** len(self._levels))
+        self._basis.grow(size if _NEARLY_ALL * size < self._unknowns else self._unknowns)
+        self._settings.report_progress(Progress("basis", self._basis.size))
+        model = self._basis.ritz_model()
+        on_root(self._settings.comm, lambda: require_stationary_modes(model.plant, self._timing))
+        return model
+
+    def _costs_at(self, level: int) -> _LevelCosts:
+        while len(self._costs) <= level:
+            if self._costs and self[len(self._costs) - 1].is_exact:
+                return self._costs[-1]
+            system = StateSpace(self[len(self._costs)].plant, self._timing)
+            self._costs.append(on_root(self._settings.comm, partial(self._next_costs, system)))
+        return self._costs[level]
+
+    def _next_costs(self, system: StateSpace) -> _LevelCosts:
+        uncontrolled = uncontrolled_response(system)
+        goal_limits = [goal.limit for goal in system.plant.channels.goals]
+        if not (uncontrolled.cost > 0 or (uncontrolled.goal_rms > goal_limits).any()):
+            raise InputError("noise: moves nothing that the cost counts, so there is nothing to do")
+        first_weights = None
+        if self._costs and self._costs[-1].bound.is_accurate:
+            first_weights = self._costs[-1].bound.weights
+        return _LevelCosts(uncontrolled, lower_bound(system, first_weights))
 
 
-def require_steady_modes(model: ReducedPlant, specification: Specification) -> None:
-    poles = model.modes.eigenvectors(1.0).poles
-    h = specification.timing.sample_time
-    if len(ringing := poles[-poles.real <= _UNDAMPED * np.abs(poles)]):
+def require_stationary_modes(plant: ReducedPlant, timing: Timing) -> None:
+    """Refuse a plant with an undamped mode, or whose first mode is above the Nyquist frequency."""
+    poles = plant.modes.eigendecomposition(1.0).poles
+    undamped = poles[-poles.real <= _UNDAMPED * np.abs(poles)]
+    if len(undamped):
         raise InputError(
-            f"damping: the mode at the frequency {np.abs(ringing).min() / (2 * np.pi):.4g} is "
+            f"damping: the mode at the frequency {np.abs(undamped).min() / (2 * np.pi):.4g} is "
             "undamped, so noise would shake it ever harder. Give medium.damping_ratio, or "
             "medium.viscosity, which reaches every mode"
         )
-    if h * model.rates[0] >= np.pi:
+    if timing.sample_time * plant.omegas[0] >= np.pi:
         raise InputError(
-            f"design.sample_time: {h:g} is too long for the first mode, whose period is "
-            f"{2 * np.pi / model.rates[0]:.4g}; take a tenth of that period or less"
+            f"design.sample_time: {timing.sample_time:g} is too long for the first mode, whose "
+            f"period is {2 * np.pi / plant.omegas[0]:.4g}; take a tenth of that period or less"
         )
+
+
+def _input_and_output_loads(plant: SecondOrderPlant) -> Array:
+    """The loads of the actuators and the noise, and the rows of the sensors and goals, if not 0."""
+    assert isinstance(plant.control, Actuators) and plant.noise is not None
+    blocks = [plant.control.loads, plant.noise]
+    for outputs in (plant.sensors, plant.goals):
+        if outputs:
+            blocks.extend(outputs.split_rows())
+    loads = np.concatenate(blocks)
+    return loads[plant.body.space.sum(np.abs(loads).sum(axis=1)) > 0]
+
+
+def _relative_change(coarse: UncontrolledResponse, fine: UncontrolledResponse) -> float:
+    cost_change = float(quotient(np.abs(coarse.cost - fine.cost), np.array(fine.cost)))
+    rms_changes = quotient(np.abs(coarse.goal_rms - fine.goal_rms), fine.goal_rms)
+    return float(np.max(UNLIMITED_RMS_WEIGHT * rms_changes, initial=cost_change))

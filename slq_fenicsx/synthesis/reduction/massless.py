@@ -1,7 +1,7 @@
 """Motions without mass, which follow their loads as fast as their damping lets them.
 
-Each has been given a mass so small that its frequency is far above all real ones. That keeps one
-form for all states, and misses the static term by 0.04% at the highest real mode.
+Each is given a mass so small that its frequency is far above all real ones. That keeps one form
+for all states, and changes the static term by 0.04% at the highest real mode.
 """
 
 from dataclasses import replace
@@ -10,71 +10,101 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Mask
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.synthesis.reduction.modes import Oscillators
+from slq_fenicsx.synthesis.reduction.modes import ModalDynamics
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
+from slq_fenicsx.system.cost import VELOCITY
 
-# Of a matrix between fields of unit stiffness, beside its largest entry.
-_ROUNDING = 1e-12
-# Of the made-up rate. It is more than critical however far the frequencies shift.
-_OVERDAMPED = 3.7
+# Between fields of unit stiffness, an entry this far below a matrix's largest is round-off.
+_ROUND_OFF = 1e-12
+# A cost matrix is indefinite if an eigenvalue is below minus this, relative to its largest entry.
+_INDEFINITE = 1e-9
+# A part of a static deflection counts if its square is more than this fraction of the whole.
+_SIGNIFICANT_SQUARE = 1e-8
+# Twice the damping ratio of an artificial mode: overdamped, however far the frequencies shift.
+_OVERDAMPING = 3.7
 
 
-def following_at_once(model: ReducedPlant, massless: Mask) -> ReducedPlant:
-    """Without what the made-up mass makes of rounding, and with no ringing at its frequency."""
-    rates = model.rates
-    modes = len(model.rates)
-    p = len(model.to_controls)
-    cost = model.cost.copy()
-    of_velocity = model.cost[modes:, modes:] / rates / rates[:, None]
-    for part in (cost[:modes, :modes], of_velocity):
-        if np.linalg.eigvalsh(part)[0] < -1e-9 * np.abs(part).max():
+def regularise_massless_modes(plant: ReducedPlant, is_massless: Mask) -> ReducedPlant:
+    """Overdamp the modes with an artificial mass, and remove the round-off that it magnifies.
+
+    Raises:
+        InputError: The cost is indefinite, or such a motion would make it infinite.
+    """
+    omegas = plant.omegas
+    displacements = slice(len(omegas))
+    velocities = slice(len(omegas), None)
+    cost = plant.state_cost.copy()
+    velocity_cost = _at_unit_stiffness(cost[velocities, velocities], omegas)
+    for part in (cost[displacements, displacements], velocity_cost):
+        if np.linalg.eigvalsh(part)[0] < -_INDEFINITE * np.abs(part).max():
             raise InputError("displacement_cost, velocity_cost: must be positive semidefinite")
-    if not massless.any():
-        return model
-    statics = model.loads / rates
-    is_white = model.channels.inputs.D.any(axis=1)
-    shares = np.sum(statics[:, massless] ** 2, axis=1) / np.sum(statics**2, axis=1).clip(min=1e-300)
-    if ((shares > 1e-8) & is_white)[p:].any():
+    if not is_massless.any():
+        return plant
+
+    deflections = plant.loads / omegas
+    is_unfiltered = plant.channels.inputs.D.any(axis=1)
+    is_actuator = np.arange(len(deflections)) < plant.actuator_count
+    _require_mass_under_noise(deflections[is_unfiltered & ~is_actuator], is_massless)
+
+    cost[velocities, velocities] *= _significant_entries(velocity_cost, is_massless)
+    damping = plant.modes.damping_matrix
+    damping = damping * _significant_entries(_at_unit_stiffness(damping, omegas), is_massless)
+    jumps = _jumps(deflections[is_unfiltered & is_actuator], damping, omegas, is_massless)
+    _require_finite_velocity_cost(plant, cost[velocities, velocities], jumps, is_massless)
+
+    damping = damping + np.diag(np.where(is_massless, _OVERDAMPING * omegas, 0.0))
+    if plant.modes.is_proportionally_damped:
+        damping = damping.diagonal()
+    return replace(plant, modes=ModalDynamics(omegas, damping), state_cost=cost)
+
+
+def _at_unit_stiffness(matrix: Array, omegas: Array) -> Array:
+    """Rescale a matrix from modes of unit mass to modes of unit stiffness."""
+    return matrix / omegas / omegas[:, None]
+
+
+def _significant_entries(matrix: Array, is_massless: Mask) -> Mask:
+    """All entries but the rows and columns of massless modes that hold only round-off."""
+    is_significant = ~is_massless | (matrix.diagonal() > _ROUND_OFF * np.abs(matrix).max())
+    return np.outer(is_significant, is_significant)
+
+
+def _require_mass_under_noise(deflections: Array, is_massless: Mask) -> None:
+    """Refuse white noise whose static deflections have a massless part."""
+    massless_squares = np.sum(deflections[:, is_massless] ** 2, axis=1)
+    if (massless_squares > _SIGNIFICANT_SQUARE * np.sum(deflections**2, axis=1)).any():
         raise InputError(
             "noise: acts where there is no mass, which white noise would shake infinitely fast; "
             "let it act on unknowns with mass, or give it a filter. A part with next to no "
             "stiffness can also make all others seem so; fix or remove it"
         )
-    cost[modes:, modes:] *= _is_real(of_velocity, massless)
-    damping = model.modes.damping_matrix
-    damping = damping * _is_real(damping / rates / rates[:, None], massless)
-    _require_finite_speed(model, massless, damping, cost, statics[:p][is_white[:p]])
-    damping = damping + np.diag(_OVERDAMPED * rates * massless)
-    is_diagonal = model.modes.damping.ndim == 1
-    return replace(
-        model, modes=Oscillators(rates, damping.diagonal() if is_diagonal else damping), cost=cost
-    )
 
 
-def _is_real(matrix: Array, massless: Mask) -> Mask:
-    real = ~massless | (matrix.diagonal() > _ROUNDING * np.abs(matrix).max())
-    return np.outer(real, real)
+def _jumps(deflections: Array, damping: Array, omegas: Array, is_massless: Mask) -> Array:
+    """The part of each static deflection that has neither mass nor damping, and so jumps."""
+    artificial_omegas = omegas[is_massless]
+    own_damping = _at_unit_stiffness(damping[np.ix_(is_massless, is_massless)], artificial_omegas)
+    time_constants, directions = np.linalg.eigh(own_damping)
+    undamped = directions[:, time_constants < 1 / artificial_omegas.min()]
+    jumps = deflections[:, is_massless] @ undamped @ undamped.T
+    is_round_off = np.sum(jumps**2, axis=1) < _SIGNIFICANT_SQUARE * np.sum(deflections**2, axis=1)
+    jumps[is_round_off] = 0.0
+    return jumps
 
 
-def _require_finite_speed(
-    model: ReducedPlant, massless: Mask, damping: Array, cost: Array, statics: Array
+def _require_finite_velocity_cost(
+    plant: ReducedPlant, velocity_cost: Array, jumps: Array, is_massless: Mask
 ) -> None:
-    """What has neither mass nor damping jumps with a control."""
-    rates = model.rates[massless]
-    part = np.ix_(massless, massless)
-    modes = len(massless)
-    lags, directions = np.linalg.eigh(damping[part] / rates / rates[:, None])
-    directions = directions[:, lags < 1 / rates.min()]
-    jumps = statics[:, massless] @ directions @ directions.T
-    jumps[np.linalg.norm(jumps, axis=1) < 1e-4 * np.linalg.norm(statics, axis=1)] = 0.0
-    unfiltered = model.channels.outputs.D[:, : len(model.rows)].any(axis=1)
-    goals = (model.rows[:, 1] * unfiltered[:, None])[len(model.channels.sensors) :] / model.rates
-    counted = cost[modes:, modes:] / model.rates / model.rates[:, None]
-    for matrix in (counted, *(np.outer(row, row) for row in goals)):
-        if (
-            np.vecdot(jumps @ matrix[part], jumps)
-            > 1e-8 * np.abs(matrix).max() * np.vecdot(jumps, jumps)
-        ).any():
+    """Refuse a cost or an unfiltered goal that counts the velocity of a motion that jumps."""
+    is_unfiltered = plant.channels.outputs.D[:, : len(plant.output_rows)].any(axis=1)
+    velocity_rows = np.where(is_unfiltered[:, None], plant.output_rows[:, VELOCITY], 0.0)
+    goal_rows = velocity_rows[len(plant.channels.sensors) :] / plant.omegas
+    weights = [_at_unit_stiffness(velocity_cost, plant.omegas)]
+    weights.extend(np.outer(row, row) for row in goal_rows)
+    for weight in weights:
+        counted = np.vecdot(jumps @ weight[np.ix_(is_massless, is_massless)], jumps)
+        round_off = _SIGNIFICANT_SQUARE * np.abs(weight).max() * np.vecdot(jumps, jumps)
+        if (counted > round_off).any():
             raise InputError(
                 "velocity_cost, goals: count the velocity of a motion without mass or damping, "
                 "which an actuator makes jump at infinite cost; give that actuator a filter"

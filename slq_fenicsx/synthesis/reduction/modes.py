@@ -1,4 +1,7 @@
-"""The modes of a structure as a first-order system, with the state (ωq, q̇)."""
+"""The free motion of a structure's modes, as a first-order system with the state (ωq, q̇).
+
+Both halves of that state are square roots of energies, so the system is well scaled in any units.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,14 +13,16 @@ from scipy import sparse
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.runtime.errors import SolverError
 
-_NEAR_CRITICAL = 1e-6
-_WORST_CONDITION = 1e6
+# Two poles that merge have only one eigenvector. A relative change this small parts them.
+_POLE_SEPARATION = 1e-6
+# Worse eigenvectors would leave covariances, which depend on their square, too few digits.
+_MAX_CONDITION = 1e6
 # Below this many modes, SciPy takes longer over a sparse product than NumPy over a dense one.
-_FEW = 50
+_MIN_SPARSE_MODES = 50
 
 
-class Eigenvectors(NamedTuple):
-    """A = right · diag(poles) · left, where the two are each other's inverses."""
+class Eigendecomposition(NamedTuple):
+    """A = right · diag(poles) · left, where the dense or sparse `left` inverts `right`."""
 
     poles: Complex
     right: Any
@@ -25,73 +30,89 @@ class Eigenvectors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Oscillators:
-    """q̈ + damping q̇ + (factor · ω)² q = 0
+class ModalDynamics:
+    """q̈ + damping q̇ + (factor · ω)² q = 0, where the factor stands for the uncertainty.
 
     Attributes:
-        rates: ω, in ascending order.
-        damping: A matrix, or its diagonal if that is all.
+        omegas: The natural angular frequencies ω, in ascending order.
+        damping: The modal damping matrix, or its diagonal if it does not couple the modes.
     """
 
-    rates: Array
+    omegas: Array
     damping: Array
 
     @property
-    def middle(self) -> float:
-        """A rate amid those of the modes."""
-        return float(np.sqrt(self.rates[0] * self.rates[-1]))
+    def central_omega(self) -> float:
+        """The geometric mean of the lowest and the highest ω."""
+        return float(np.sqrt(self.omegas[0] * self.omegas[-1]))
+
+    @property
+    def is_proportionally_damped(self) -> bool:
+        return self.damping.ndim == 1
 
     @property
     def damping_matrix(self) -> Array:
-        return np.diag(self.damping) if self.damping.ndim == 1 else self.damping
+        return np.diag(self.damping) if self.is_proportionally_damped else self.damping
 
-    def matrix(self, factor: float) -> Array:
-        size = len(self.rates)
-        A = np.zeros((2 * len(self.rates),) * 2)
-        modes = np.arange(size)
-        A[modes, size + modes] = self.rates
-        A[size + modes, modes] = -(factor**2) * self.rates
-        A[size:, size:] = -self.damping_matrix
+    def state_matrix(self, factor: float) -> Array:
+        """A = [[0, ω], [−factor² ω, −damping]]."""
+        count = len(self.omegas)
+        displacements = np.arange(count)
+        velocities = count + displacements
+        A = np.zeros((2 * count, 2 * count))
+        A[displacements, velocities] = self.omegas
+        A[velocities, displacements] = -(factor**2) * self.omegas
+        A[count:, count:] = -self.damping_matrix
         return A
 
-    def eigenvectors(self, factor: float) -> Eigenvectors:
-        return self._nominal if factor == 1 else self._eigenvectors(factor)
+    def eigendecomposition(self, factor: float) -> Eigendecomposition:
+        """Diagonalise `state_matrix`. The result for the nominal plant is kept."""
+        return self._nominal if factor == 1 else self._diagonalise(factor)
 
     @cached_property
-    def _nominal(self) -> Eigenvectors:
-        return self._eigenvectors(1.0)
+    def _nominal(self) -> Eigendecomposition:
+        return self._diagonalise(1.0)
 
-    def _eigenvectors(self, factor: float) -> Eigenvectors:
-        return self._one_by_one(factor) if self.damping.ndim == 1 else self._coupled(factor)
+    def _diagonalise(self, factor: float) -> Eigendecomposition:
+        if self.is_proportionally_damped:
+            return self._diagonalise_each_mode(factor)
+        return self._diagonalise_coupled(factor)
 
-    def _coupled(self, factor: float) -> Eigenvectors:
-        """By way of an inverse, or rounding in the fastest poles would swamp the slowest."""
-        # Two poles that merge have only one eigenvector.
-        for nudged in (factor, factor * (1 + _NEAR_CRITICAL)):
-            A = self.matrix(nudged)
-            inverses, right = np.linalg.eig(np.linalg.inv(A - self.middle * np.eye(len(A))))
+    def _diagonalise_coupled(self, factor: float) -> Eigendecomposition:
+        """Shift and invert, or round-off in the fastest poles would swamp the slowest."""
+        shift = self.central_omega
+        for perturbed in (factor, factor * (1 + _POLE_SEPARATION)):
+            A = self.state_matrix(perturbed)
+            inverses, right = np.linalg.eig(np.linalg.inv(A - shift * np.eye(len(A))))
             left = np.linalg.inv(right)
-            if np.linalg.norm(left, axis=1).max() <= _WORST_CONDITION:
-                return Eigenvectors(self.middle + 1 / inverses + 0j, right + 0j, left + 0j)
+            if np.linalg.norm(left, axis=1).max() <= _MAX_CONDITION:
+                return Eigendecomposition(shift + 1 / inverses + 0j, right + 0j, left + 0j)
         raise SolverError("the damping all but merges two poles; change it a little")
 
-    def _one_by_one(self, factor: float) -> Eigenvectors:
-        rates = self.rates
-        damping = self.damping
-        modes = len(self.rates)
-        # A mode at critical damping has only one eigenvector.
-        critical = np.abs(damping / (2 * factor * rates) - 1) < _NEAR_CRITICAL
-        half = damping / 2 * np.where(critical, 1 + 3 * _NEAR_CRITICAL, 1.0)
-        fast = -half - np.sqrt(half**2 - (factor * rates) ** 2 + 0j)
-        slow = (factor * rates) ** 2 / fast
-        tops = rates / np.abs([slow, fast])
-        bottoms = np.array([slow, fast]) / np.abs([slow, fast])
-        determinant = tops[0] * bottoms[1] - tops[1] * bottoms[0]
+    def _diagonalise_each_mode(self, factor: float) -> Eigendecomposition:
+        """Use the closed form: a mode's pole λ has the eigenvector (ω, λ)/|λ|."""
+        omegas = self.omegas
+        is_critical = np.abs(self.damping / (2 * factor * omegas) - 1) < _POLE_SEPARATION
+        decay = self.damping / 2 * np.where(is_critical, 1 + 3 * _POLE_SEPARATION, 1.0)
+        fast = -decay - np.sqrt(decay**2 - (factor * omegas) ** 2 + 0j)
+        # By Vieta's formula, since the other sign would cancel for an overdamped mode.
+        slow = (factor * omegas) ** 2 / fast
 
-        def blocks(a: Any, b: Any, c: Any, d: Any) -> Any:
-            if modes < _FEW:
-                return np.diag(np.append(a, d)) + np.diag(b, modes) + np.diag(c, -modes)
-            return sparse.diags_array([c, np.append(a, d), b], offsets=[-modes, 0, modes]).tocsr()
+        poles = np.array([slow, fast])
+        slow_top, fast_top = omegas / np.abs(poles)
+        slow_bottom, fast_bottom = poles / np.abs(poles)
+        determinant = slow_top * fast_bottom - fast_top * slow_bottom
+        adjugate = np.array([fast_bottom, -fast_top, -slow_bottom, slow_top])
+        return Eigendecomposition(
+            poles=np.append(slow, fast),
+            right=_diagonal_blocks(slow_top + 0j, fast_top, slow_bottom, fast_bottom),
+            left=_diagonal_blocks(*adjugate / determinant),
+        )
 
-        left = blocks(*np.array([bottoms[1], -tops[1], -bottoms[0], tops[0]]) / determinant)
-        return Eigenvectors(np.append(slow, fast), blocks(tops[0] + 0j, tops[1], *bottoms), left)
+
+def _diagonal_blocks(a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The matrix [[diag a, diag b], [diag c, diag d]]."""
+    count = len(a)
+    if count < _MIN_SPARSE_MODES:
+        return np.diag(np.append(a, d)) + np.diag(b, count) + np.diag(c, -count)
+    return sparse.diags_array([c, np.append(a, d), b], offsets=[-count, 0, count]).tocsr()

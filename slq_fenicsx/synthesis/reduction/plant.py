@@ -1,191 +1,157 @@
-"""A rig in a few modes, with its devices in the units of their prices and of their noise."""
+"""A plant in a few modes, with its devices in normalised units.
+
+The controls u are scaled so that their cost is α‖u‖², and the readings y so that their white noise
+has unit density. Tuning and analysis work in these units, whatever the user's are.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from slq_fenicsx.runtime.arrays import Array, Complex, Indices
+from slq_fenicsx.runtime.arrays import Array, Mask
 from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.signals.lti import LTISystem
-from slq_fenicsx.synthesis.reduction.modes import Oscillators
+from slq_fenicsx.synthesis.reduction.interconnection import Interconnection, interconnect
+from slq_fenicsx.synthesis.reduction.modes import ModalDynamics
+from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Actuators
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 
-class Connected(NamedTuple):
-    """The modes with the filters. The state is (ωq, q̇), the inputs' filters, and the outputs'.
-
-    Attributes:
-        pushing: What the filters' states add to q̈.
-        watching: What (ωq, q̇) adds to their rates of change.
-        filters: What they themselves add to those.
-        B, G: What the controls add to the whole state's, and what the white noise does.
-        C, Z: The readings, which have white noise of unit density added, and the goals.
-    """
-
-    pushing: Array
-    watching: Array
-    filters: Array
-    B: Array
-    G: Array
-    C: Array
-    Z: Array
-
-
 @dataclass(frozen=True, eq=False)
 class ReducedPlant:
-    """It costs ½ (xᵀ cost x + Σ weight·z² + α‖u‖²) for each unit of time, with x = (ωq, q̇).
+    """A modal model that costs ½ (xᵀ state_cost x + Σ weight·z² + α‖u‖²) per unit of time.
+
+    Its state is x = (ωq, q̇), and z are its goals, or performance outputs.
 
     Attributes:
+        modes: The natural frequencies and the damping.
         loads: A row over the modes for each actuator, and then for each component of the noise.
-        rows: Shaped (sensors and then goals, 2, modes): what each reads of q, and of q̇.
-        to_controls: Takes u to the user's controls.
+        output_rows: What each sensor, and then each goal, reads of q and of q̇. The shape is
+            (outputs, 2, modes).
+        state_cost: The weight of x in the cost.
+        alpha: The weight α of the control effort.
+        control_scaling: The matrix that takes u to the user's controls.
+        channels: The devices' names, filters, weights and limits.
     """
 
-    modes: Oscillators
+    modes: ModalDynamics
     loads: Array
-    rows: Array
-    cost: Array
+    output_rows: Array
+    state_cost: Array
     alpha: float
-    to_controls: Array
+    control_scaling: Array
     channels: Channels
 
     @classmethod
-    def of(cls, plant: SecondOrderPlant) -> "ReducedPlant":
-        """From a rig in its modes."""
-        body = plant.body
+    def from_modal_plant(cls, plant: SecondOrderPlant) -> Self:
+        """Normalise a plant whose M is the identity, and whose K is diagonal."""
         assert isinstance(plant.control, Actuators) and plant.noise is not None
-        rates = np.sqrt(body.stiffness.diagonal())
-        modes = body.space.size
-        damping = body.rayleigh_mass + body.rayleigh_stiffness * rates**2
-        if body.nonproportional_damping is not None:
-            drag = body.nonproportional_damping.dense()
-            couples = np.count_nonzero(drag) > np.count_nonzero(drag.diagonal())
-            damping = np.diag(damping) + drag if couples else damping + drag.diagonal()
-        cost = np.zeros((2 * modes, 2 * modes))
-        for penalty in plant.penalties:
-            part = slice(penalty.of * modes, (penalty.of + 1) * modes)
-            penalty.matrix.add_to(cost[part, part], penalty.weight)
-        units = np.append(rates, np.ones(modes))
-        if plant.alpha:
-            weights, axes = np.linalg.eigh(plant.control.effort.dense())
-            to_controls = axes / np.sqrt(weights) @ axes.T
-        else:
-            # Without a price, only the limits can compare one actuator's unit with another's.
-            to_controls = np.diag(plant.channels.limits[: len(plant.control.loads)])
-        rows = [
-            np.stack(some.split_rows(), axis=1) for some in (plant.sensors, plant.goals) if some
-        ]
+        omegas = np.sqrt(plant.body.stiffness.diagonal())
+        output_rows = [np.zeros((0, 2, len(omegas)))]
+        for outputs in (plant.sensors, plant.goals):
+            if outputs:
+                output_rows.append(np.stack(outputs.split_rows(), axis=1))
         return cls(
-            Oscillators(rates, damping),
-            np.vstack([plant.control.loads, plant.noise]),
-            np.concatenate([np.zeros((0, 2, modes)), *rows]),
-            cost / units / units[:, None],
-            plant.alpha,
-            to_controls,
-            plant.channels,
+            modes=ModalDynamics(omegas, _modal_damping(plant.body, omegas)),
+            loads=np.vstack([plant.control.loads, plant.noise]),
+            output_rows=np.concatenate(output_rows),
+            state_cost=_state_cost(plant, omegas),
+            alpha=plant.alpha,
+            control_scaling=_control_scaling(plant),
+            channels=plant.channels,
         )
 
-    def stiffened(self, stiffness: Array, damping: Array) -> "ReducedPlant":
-        """With these matrices added, and again in its modes."""
-        old = self.rates
-        eigenvalues, shapes = np.linalg.eigh(np.diag(old**2) + stiffness)
-        rates = np.sqrt(eigenvalues)
-        states = np.block([[old[:, None] * shapes / rates, 0 * shapes], [0 * shapes, shapes]])
+    def with_added_matrices(self, stiffness: Array, damping: Array) -> Self:
+        """Add to the modal stiffness and damping matrices, and change to the new modes."""
+        eigenvalues, shapes = np.linalg.eigh(np.diag(self.omegas**2) + stiffness)
+        omegas = np.sqrt(eigenvalues)
+        zeros = 0 * shapes
+        to_old_state = np.block([[self.omegas[:, None] * shapes / omegas, zeros], [zeros, shapes]])
         return replace(
             self,
-            modes=Oscillators(rates, shapes.T @ (self.modes.damping_matrix + damping) @ shapes),
+            modes=ModalDynamics(omegas, shapes.T @ (self.modes.damping_matrix + damping) @ shapes),
             loads=self.loads @ shapes,
-            rows=self.rows @ shapes,
-            cost=states.T @ self.cost @ states,
+            output_rows=self.output_rows @ shapes,
+            state_cost=to_old_state.T @ self.state_cost @ to_old_state,
         )
 
     @property
-    def rates(self) -> Array:
-        return self.modes.rates
+    def omegas(self) -> Array:
+        return self.modes.omegas
 
     @property
-    def from_readings(self) -> Array:
-        """Takes the user's readings to y."""
+    def actuator_count(self) -> int:
+        return len(self.control_scaling)
+
+    @property
+    def reading_scaling(self) -> Array:
+        """The matrix that takes the user's readings to y."""
         return np.diag([1 / sensor.noise_density for sensor in self.channels.sensors])
 
-    def in_own_units(self, controller: LTISystem) -> LTISystem:
-        """From a controller in the user's."""
-        return controller.scaled(
-            *map(np.linalg.inv, (self.to_controls, self.from_readings))
-        ).balanced()
+    def to_normalised_units(self, controller: LTISystem) -> LTISystem:
+        """Convert a controller from the user's units to y and u."""
+        from_controls = np.linalg.inv(self.control_scaling)
+        to_readings = np.linalg.inv(self.reading_scaling)
+        return controller.scaled(from_controls, to_readings).balanced()
+
+    def to_user_units(self, controller: LTISystem) -> LTISystem:
+        """Convert a controller from y and u to the user's units."""
+        return controller.scaled(self.control_scaling, self.reading_scaling).balanced()
 
     @cached_property
-    def scaled_limits(self) -> Array:
-        """For u, and then the goals. Actuators with limits have a diagonal effort."""
-        units = np.append(np.diag(self.to_controls), np.ones(len(self.channels.goals)))
+    def normalised_limits(self) -> Array:
+        """The limits on the RMS of u, and then of the goals. They are infinite where there is none.
+
+        Actuators with limits have a diagonal effort matrix, so each is scaled on its own.
+        """
+        units = np.append(np.diag(self.control_scaling), np.ones(len(self.channels.goals)))
         return self.channels.limits / units
 
-    @cached_property
-    def connected(self) -> Connected:
-        """Each filter's states are scaled to about the size of the modes'."""
-        inputs = self.channels.inputs
-        outputs = self.channels.outputs
-        p = len(self.to_controls)
-        modes = len(self.rates)
-        rows = np.hstack([self.rows[:, 0] / self.rates, self.rows[:, 1]])
-        if not len(inputs.A) + len(outputs.A):
-            # A search for places connects thousands of rigs, and most have no filter.
-            driven = np.vstack([0 * self.loads.T, self.loads.T @ inputs.D])
-            read = outputs.D[:, : len(rows)] @ rows
-            return self._scaled(np.zeros((modes, 0)), rows[:0], inputs.A, driven, read)
-        of_rows, of_base = np.hsplit(outputs.B, [len(rows)])
-        pushing = self.loads.T @ inputs.C
-        watching = of_rows @ rows
-        base_acceleration = of_base @ inputs.C[p:]
+    @property
+    def is_limited(self) -> Mask:
+        """Whether each actuator, and then each goal, has a limit on its RMS."""
+        return np.isfinite(self.normalised_limits)
 
-        first, second = self.channels.state_channels
-        sizes = _by_owner(first, pushing.T / self.rates)
-        reach = np.hstack([watching, base_acceleration / sizes])
-        sizes = np.append(sizes, _by_owner(second, outputs.A) / _by_owner(second, reach))
-        filters = LTISystem.side_by_side([inputs, outputs]).A
-        filters[len(first) :, : len(first)] = base_acceleration
-
-        driven = np.vstack(
-            [0 * self.loads.T, self.loads.T @ inputs.D, inputs.B, of_base @ inputs.D[p:]]
-        )
-        read = np.hstack(
-            [outputs.D[:, : len(rows)] @ rows, np.zeros((len(rows), len(first))), outputs.C]
-        )
-        scales = np.append(np.ones(2 * modes), sizes)
-        return self._scaled(
-            np.hstack([pushing, np.zeros((modes, len(second)))]) / sizes,
-            sizes[:, None] * np.vstack([np.zeros((len(first), 2 * modes)), watching]),
-            sizes[:, None] * filters / sizes,
-            scales[:, None] * driven,
-            read / scales,
-        )
-
-    def _scaled(
-        self, pushing: Array, watching: Array, filters: Array, driven: Array, read: Array
-    ) -> Connected:
-        p = len(self.to_controls)
-        q = len(self.channels.sensors)
-        B = driven[:, :p] @ self.to_controls
-        C = self.from_readings.reshape(q, q) @ read[:q]
-        return Connected(pushing, watching, filters, B, driven[:, p:], C, read[q:])
+    @property
+    def limited_goals(self) -> list[int]:
+        """The numbers of the goals that have a limit."""
+        return np.flatnonzero(self.is_limited[self.actuator_count :]).tolist()
 
     @cached_property
-    def triangular_filters(self) -> tuple[Complex, Complex]:
-        """R and its inverse, which make `filters` upper triangular, with the outputs' first."""
-        channels = self.channels
-        filters = self.connected.filters
-        owners = np.append(channels.state_channels[0], len(self.loads) + channels.state_channels[1])
-        own = [filters[np.ix_(*[owners == k] * 2)] for k in np.unique(owners)]
-        _, rights, lefts = zip(*(LTISystem(A, A, A, A).schur for A in own), strict=True)
-        order = np.roll(np.arange(len(owners)), -len(channels.state_channels[0]))
-        return block_diag(*rights)[:, order], block_diag(*lefts)[order]
+    def interconnection(self) -> Interconnection:
+        """The modes in series with the devices' filters."""
+        return interconnect(self)
 
 
-def _by_owner(owners: Indices, rows: Array) -> Array:
-    """For each row, the norm of all rows that have its owner, or 1 if they are zero."""
-    norms = np.sqrt(np.bincount(owners, np.sum(rows**2, axis=1)))[owners]
-    return np.where(norms > 0, norms, 1.0)
+def _modal_damping(body: Body, omegas: Array) -> Array:
+    """The damping matrix, or only its diagonal if that is all."""
+    rayleigh = body.rayleigh_mass + body.rayleigh_stiffness * omegas**2
+    if body.nonproportional_damping is None:
+        return rayleigh
+    rest = body.nonproportional_damping.dense()
+    if np.count_nonzero(rest) > np.count_nonzero(rest.diagonal()):
+        return np.diag(rayleigh) + rest
+    return rayleigh + rest.diagonal()
+
+
+def _state_cost(plant: SecondOrderPlant, omegas: Array) -> Array:
+    """The sum of the plant's penalties, as a quadratic form in (ωq, q̇)."""
+    count = len(omegas)
+    cost = np.zeros((2 * count, 2 * count))
+    for penalty in plant.penalties:
+        half = slice(penalty.of * count, (penalty.of + 1) * count)
+        penalty.matrix.add_to(cost[half, half], penalty.weight)
+    units = np.append(omegas, np.ones(count))
+    return cost / units / units[:, None]
+
+
+def _control_scaling(plant: SecondOrderPlant) -> Array:
+    """E^(−½) for the effort matrix E, or without α the actuators' limits."""
+    if not plant.alpha:
+        # Only the limits can then compare one actuator's unit with another's.
+        return np.diag(plant.channels.limits[: len(plant.channels.actuators)])
+    weights, axes = np.linalg.eigh(plant.control.effort.dense())
+    return np.asarray(axes / np.sqrt(weights) @ axes.T)

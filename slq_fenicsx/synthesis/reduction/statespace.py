@@ -1,7 +1,8 @@
-"""A rig as the controller meets it: in continuous time, or exactly from sample to sample.
+"""A reduced plant as a controller meets it: in continuous time, or with a zero-order hold.
 
-In decoupled coordinates, all that happens within a sample has a closed form, which no stiff mode
-can overflow.
+The discretisation is exact, for the noise and for the cost between the samples too. In decoupled
+coordinates each integral over a sample has a closed form, which no stiff mode can overflow.
+docs/synthesis.md derives them.
 """
 
 from functools import cached_property
@@ -11,169 +12,213 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.signals.triangular import Triangular
-from slq_fenicsx.synthesis.reduction.decoupling import Decoupled
+from slq_fenicsx.synthesis.reduction.decoupling import Decoupling, decouple
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.specification import Timing
 
 
-class Diagonal(NamedTuple):
-    """The members of a `StateSpace` in decoupled coordinates."""
+class DecoupledMatrices(NamedTuple):
+    """A, B and C of a `StateSpace` in the coordinates of its `Decoupling`."""
 
     A: Triangular
     B: Complex
     C: Complex
 
 
-class Quadratic(NamedTuple):
-    """The mean of xᵀQx + 2xᵀNu + uᵀRu + constant, over the samples."""
+class Covariances(NamedTuple):
+    """The stationary covariances E xxᵀ, E xuᵀ and E uuᵀ of the state and the control."""
+
+    state: Array
+    cross: Array
+    control: Array
+
+
+class QuadraticForm(NamedTuple):
+    """xᵀQx + 2xᵀNu + uᵀRu + constant: a mean square over one sample, from x and u at its start."""
 
     Q: Complex
     N: Complex
     R: Array
     constant: float
 
+    def expectation(self, covariances: Covariances) -> float:
+        """The form's mean value, for a real form."""
+        return float(
+            np.sum(self.Q * covariances.state)
+            + 2 * np.sum(self.N * covariances.cross)
+            + np.sum(self.R * covariances.control)
+            + self.constant
+        )
+
 
 class StateSpace:
     """ẋ or xₙ₊₁ = Ax + Bu + noise of covariance W, and y = Cx + noise.
 
-    Its *squares* are twice the cost, besides the price of u, and then each goal's mean square.
-
     Attributes:
-        factor: On all natural frequencies.
+        plant: The reduced plant.
+        timing: The sample time and the delay. A, B and C do not hold the delay.
+        factor: The factor on all natural frequencies.
+        cayley_shift: In continuous time, the shift of the Cayley transform that takes its matrix
+            equations to discrete time. With a sample time it is None.
+        reading_noise: The density of each reading's noise, or the variance of a sample of it.
     """
 
-    def __init__(self, model: ReducedPlant, timing: Timing, factor: float = 1.0) -> None:
-        self.model = model
+    def __init__(self, plant: ReducedPlant, timing: Timing, factor: float = 1.0) -> None:
+        self.plant = plant
         self.timing = timing
         self.factor = factor
         self._h = timing.sample_time
-        #: For the equations of continuous time: a rate amid those of the modes.
-        self.shift = None if self._h else model.modes.middle
-        #: Of each reading: a density, or a variance.
-        self.reading_noise = 1 / (self._h or 1.0)
-        self._squares: dict[tuple[int, bool], Quadratic] = {}
-
-    @cached_property
-    def decoupled(self) -> Decoupled:
-        return Decoupled.of(self.model, self.factor)
-
-    @property
-    def poles(self) -> Complex:
-        """In continuous time, also for samples."""
-        return self.decoupled.form.poles
-
-    def points(self, rates: Array) -> Complex:
-        """s or z."""
-        return np.exp(1j * self._h * rates) if self._h else 1j * rates
-
-    @cached_property
-    def _rise(self) -> Triangular:
-        return self.decoupled.form.expm1(self._h)
-
-    @cached_property
-    def _static(self) -> Complex:
-        """Under a held u, the state decays towards this times u."""
-        return -self.decoupled.form.solve(self.decoupled.left @ self.model.connected.B)
-
-    @cached_property
-    def diagonal(self) -> Diagonal:
-        form, right, left, _ = self.decoupled
-        if not self._h:
-            return Diagonal(form, left @ self.model.connected.B, self.C @ right)
-        return Diagonal(self._rise.plus(1.0), -self._rise.times(self._static), self.C @ right)
-
-    @cached_property
-    def _intensity(self) -> Complex:
-        noise = self.decoupled.left @ self.model.connected.G
-        return np.asarray(noise @ noise.conj().T)
-
-    @cached_property
-    def diagonal_noise(self) -> Complex:
-        form = self.decoupled.form
-        return form.integral(self._intensity, self._rise) if self._h else self._intensity
-
-    @cached_property
-    def _fresh_spread(self) -> Complex:
-        """The mean covariance that the noise causes within the sample in which it arrives."""
-        return self.decoupled.form.lyapunov(self.diagonal_noise / self._h - self._intensity)
-
-    def _weighing(self, which: int) -> Array:
-        model = self.model
-        Z = self.model.connected.Z
-        if which:
-            return np.outer(Z[which - 1], Z[which - 1])
-        total = Z.T * model.channels.weights @ Z
-        total[: len(model.cost), : len(model.cost)] += model.cost
-        return total
-
-    def diagonal_square(self, which: int = 0) -> Quadratic:
-        if (which, True) not in self._squares:
-            right = self.decoupled.right
-            square = self._over_a_sample(right.conj().T @ self._weighing(which) @ right)
-            self._squares[which, True] = square
-        return self._squares[which, True]
-
-    def square(self, which: int = 0) -> Quadratic:
-        if not self._h:
-            return self._over_a_sample(self._weighing(which))
-        if (which, False) not in self._squares:
-            left = self.decoupled.left
-            (Q, N, R, constant) = self.diagonal_square(which)
-            back = left.conj().T
-            self._squares[which, False] = Quadratic(
-                _real(back @ Q @ left), _real(back @ N), R, constant
-            )
-        return self._squares[which, False]
-
-    def _over_a_sample(self, weighing: Complex) -> Quadratic:
-        if not (h := self._h):
-            p = len(self.model.to_controls)
-            return Quadratic(weighing, np.zeros((len(weighing), p)), np.zeros((p, p)), 0.0)
-        adjoint = self.decoupled.form.conj().T
-        rise = self._rise.conj().T
-        static = self._static
-        Q = adjoint.integral(weighing, rise) / h
-        mixed = adjoint.solve(rise.times(weighing @ static)) / h
-        R = (static.conj().T @ ((Q + weighing) @ static - 2 * mixed)).real
-        constant = float(np.sum(weighing.T * self._fresh_spread).real)
-        return Quadratic(Q, mixed - Q @ static, (R + R.T) / 2, constant)
+        self.cayley_shift = None if self._h else plant.modes.central_omega
+        self.reading_noise = 1 / self._h if self._h else 1.0
+        self._forms: dict[int | None, QuadraticForm] = {}
+        self._decoupled_forms: dict[int | None, QuadraticForm] = {}
 
     @cached_property
     def A(self) -> Array:
         if self._h:
-            _, right, left, _ = self.decoupled
-            moved = right @ self._rise.times(np.eye(left.shape[0], dtype=complex)) @ left
-            return _real(moved) + np.eye(len(moved))
-        (pushing, watching, filters, *_) = self.model.connected
-        A = self.model.modes.matrix(self.factor)
-        if not len(filters):
-            return A
-        return np.block([[A, np.vstack([0 * pushing, pushing])], [watching, filters]])
+            _, right, left, _ = self.decoupling
+            identity = np.eye(left.shape[0], dtype=complex)
+            increment = right @ self._flow_minus_identity.times(identity) @ left
+            return _real(increment) + np.eye(len(increment))
+        modes = self.plant.modes.state_matrix(self.factor)
+        coupling = self.plant.interconnection
+        if not len(coupling.filters):
+            return modes
+        to_modes = np.vstack([0 * coupling.filters_to_modes, coupling.filters_to_modes])
+        return np.block([[modes, to_modes], [coupling.modes_to_filters, coupling.filters]])
 
     @cached_property
     def B(self) -> Array:
-        return _real(self.decoupled.right @ self.diagonal.B) if self._h else self.model.connected.B
+        if self._h:
+            return _real(self.decoupling.right @ self.decoupled.B)
+        return self.plant.interconnection.B
 
     @property
     def C(self) -> Array:
-        """With no rows if the whole state is seen."""
-        return self.model.connected.C
+        """The output matrix, which has no rows if the controller sees the whole state."""
+        return self.plant.interconnection.C
 
     @cached_property
     def W(self) -> Array:
+        if self._h:
+            right = self.decoupling.right
+            return _real(right @ self.decoupled_W @ right.conj().T)
+        B_noise = self.plant.interconnection.B_noise
+        return B_noise @ B_noise.T
+
+    def quadratic_form(self, goal: int | None = None) -> QuadraticForm:
+        """The mean square of a goal, or by default twice the cost without its term α‖u‖²."""
         if not self._h:
-            return self.model.connected.G @ self.model.connected.G.T
-        right = self.decoupled.right
-        return _real(right @ self.diagonal_noise @ right.conj().T)
+            return self._mean_over_a_sample(self._state_weight(goal))
+        if goal not in self._forms:
+            left = self.decoupling.left
+            left_adjoint = left.conj().T
+            form = self.decoupled_form(goal)
+            self._forms[goal] = form._replace(
+                Q=_real(left_adjoint @ form.Q @ left), N=_real(left_adjoint @ form.N)
+            )
+        return self._forms[goal]
 
-    def lag(self, rates: Array) -> Complex:
-        """Of the delay, shaped to multiply a matrix for each rate."""
-        return np.exp(-1j * self._h * self.timing.delay * rates)[:, None, None]
+    @cached_property
+    def decoupling(self) -> Decoupling:
+        """The block diagonalisation of the continuous-time A."""
+        return decouple(self.plant, self.factor)
 
-    def response(self, rates: Array) -> Complex:
-        """G: from the controls to the readings, with the delay."""
-        A, B, C = self.diagonal
-        return A.response(C, B, self.points(rates)) * self.lag(rates)
+    @property
+    def poles(self) -> Complex:
+        """The poles in continuous time, with a sample time too."""
+        return self.decoupling.form.poles
+
+    @cached_property
+    def decoupled(self) -> DecoupledMatrices:
+        form, right, left, _ = self.decoupling
+        if not self._h:
+            return DecoupledMatrices(form, left @ self.plant.interconnection.B, self.C @ right)
+        return DecoupledMatrices(
+            A=self._flow_minus_identity.plus(1.0),
+            B=-self._flow_minus_identity.times(self._static_response),
+            C=self.C @ right,
+        )
+
+    @cached_property
+    def decoupled_W(self) -> Complex:
+        """W in decoupled coordinates."""
+        if not self._h:
+            return self._noise_intensity
+        return self.decoupling.form.integral(self._noise_intensity, self._flow_minus_identity)
+
+    def decoupled_form(self, goal: int | None = None) -> QuadraticForm:
+        """`quadratic_form` in decoupled coordinates."""
+        if goal not in self._decoupled_forms:
+            right = self.decoupling.right
+            weight = right.conj().T @ self._state_weight(goal) @ right
+            self._decoupled_forms[goal] = self._mean_over_a_sample(weight)
+        return self._decoupled_forms[goal]
+
+    def frequency_points(self, omegas: Array) -> Complex:
+        """s = iω, or with a sample time z = exp(iωh)."""
+        return np.exp(1j * self._h * omegas) if self._h else 1j * omegas
+
+    def delay_response(self, omegas: Array) -> Complex:
+        """exp(−iωh·delay), shaped to multiply a matrix at each frequency."""
+        return np.exp(-1j * self._h * self.timing.delay * omegas)[:, None, None]
+
+    def frequency_response(self, omegas: Array) -> Complex:
+        """G, from u to y with the delay, shaped (frequencies, sensors, actuators)."""
+        A, B, C = self.decoupled
+        return A.response(C, B, self.frequency_points(omegas)) * self.delay_response(omegas)
+
+    @cached_property
+    def _flow_minus_identity(self) -> Triangular:
+        """exp(Ah) − I in decoupled coordinates."""
+        return self.decoupling.form.expm1(self._h)
+
+    @cached_property
+    def _static_response(self) -> Complex:
+        """−A⁻¹B in decoupled coordinates. Under a held u, the state decays to this times u."""
+        return -self.decoupling.form.solve(self.decoupling.left @ self.plant.interconnection.B)
+
+    @cached_property
+    def _noise_intensity(self) -> Complex:
+        B_noise = self.decoupling.left @ self.plant.interconnection.B_noise
+        return np.asarray(B_noise @ B_noise.conj().T)
+
+    @cached_property
+    def _intersample_covariance(self) -> Complex:
+        """The mean covariance that the noise causes within the sample in which it arrives."""
+        return self.decoupling.form.lyapunov(self.decoupled_W / self._h - self._noise_intensity)
+
+    def _state_weight(self, goal: int | None) -> Array:
+        """The weight of the state at one moment, for a goal or for the cost."""
+        plant = self.plant
+        C_goals = plant.interconnection.C_goals
+        if goal is not None:
+            return np.outer(C_goals[goal], C_goals[goal])
+        weight = C_goals.T * plant.channels.weights @ C_goals
+        modal = slice(len(plant.state_cost))
+        weight[modal, modal] += plant.state_cost
+        return weight
+
+    def _mean_over_a_sample(self, weight: Complex) -> QuadraticForm:
+        """Average xᴴ weight x along x(t) = exp(At)(x − static·u) + static·u + noise."""
+        h = self._h
+        if not h:
+            actuators = self.plant.actuator_count
+            N = np.zeros((len(weight), actuators))
+            return QuadraticForm(weight, N, np.zeros((actuators, actuators)), 0.0)
+        A_adjoint = self.decoupling.form.conj().T
+        flow_adjoint = self._flow_minus_identity.conj().T
+        static = self._static_response
+        Q = A_adjoint.integral(weight, flow_adjoint) / h
+        # The mean of exp(Aᴴt) weight static.
+        transient_with_static = A_adjoint.solve(flow_adjoint.times(weight @ static)) / h
+        R = (static.conj().T @ ((Q + weight) @ static - 2 * transient_with_static)).real
+        return QuadraticForm(
+            Q=Q,
+            N=transient_with_static - Q @ static,
+            R=(R + R.T) / 2,
+            constant=float(np.sum(weight.T * self._intersample_covariance).real),
+        )
 
 
 def _real(matrix: Any) -> Array:

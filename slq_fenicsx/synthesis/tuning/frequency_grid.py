@@ -1,136 +1,274 @@
-"""The frequencies at which tuning looks at some plants, and their table there."""
+"""The quadrature on which tuning integrates the cost of several plants, with their tables.
+
+The panels resolve the plants' poles, and the poles of any section that tuning may choose.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.synthesis.analysis.closed_loop import Loop
-from slq_fenicsx.synthesis.frequency.grids import around, folded, quadrature, refined
+from slq_fenicsx.runtime.arrays import Array, Complex, Indices
+from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
+from slq_fenicsx.synthesis.frequency.grids import (
+    aliased_poles,
+    gauss_quadrature,
+    graded_points,
+    refine_near_poles,
+)
 from slq_fenicsx.synthesis.frequency.stacks import plus_diagonal
-from slq_fenicsx.synthesis.frequency.table import Integrand, Table
+from slq_fenicsx.synthesis.frequency.table import FrequencyTable, concatenate_tables, tabulate
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 from slq_fenicsx.synthesis.specification import Timing
-from slq_fenicsx.synthesis.tuning.sections import LEAST_DAMPING, Sections
+from slq_fenicsx.synthesis.tuning.sections import MIN_DAMPING_RATIO, SectionSum
 
-# The width, in log ω, over which the slopes of any section count as constant.
-_BIN = 0.03
-_MOST_SHARPENINGS = 8
+# This far below the lowest mode or tone, a section acts as an integrator, so none need lie lower.
+_BAND_BELOW = 30
+# The band reaches this factor above the highest mode and tone, so that sections can roll off there.
+_BAND_ABOVE = 3
+# In continuous time it ends between these multiples of the first mode. They are empirical.
+_BAND_TOP_RANGE = (300, 1e4)
+# With samples it ends at this multiple of 1/h, which Tustin's rule maps to 94% of Nyquist's.
+_SAMPLED_BAND_TOP = 20
+# The panels that resolve any section reach this factor beyond both ends of the band.
+_BAND_MARGIN = 1.3
+# Further panels of an octave each, below the band and above the highest pole, take in the tails.
+_OCTAVES_BELOW = 5
+_OCTAVES_ABOVE = 12
+# The width, in log ω, over which the derivatives of any section count as constant.
+_BIN_WIDTH = 0.03
+# Near a tone, the width of a bin relative to its distance from the tone's pole.
+_TONE_BIN_WIDTH = 0.6
+# All frequencies that lie this far below or above the band share one bin.
+_LAST_BIN_BELOW = 30
+_LAST_BIN_ABOVE = 1e3
+# Each refinement tabulates all plants anew, so their number is bounded.
+_MAX_REFINEMENTS = 8
 
 
-class Frequencies:
-    """Those of all plants one after the other, and then any at which only the peak counts.
+class PoleRegion(NamedTuple):
+    """Where the poles of sections may lie. Frequencies are warped, if there is a sample time.
 
     Attributes:
-        tones: The rate and the damping ratio of each sharp pole of the noise's filters.
-        band: The least and the greatest ω of a section.
-        rates: Of the controller's own s, which sampling warps.
-        true_rates: The same before that.
-        measure: The weights of the quadrature.
-        ends: Of each plant's part.
-        bins: A rate for each group of them, of which `by_bin` and `bin_ends` give the members.
+        lowest: The least ω.
+        highest: The greatest ω.
+        tone_omegas: The frequencies of the tones, which are the sharp poles of the noise's filters.
+        tone_zetas: Their damping ratios.
     """
 
-    def __init__(
-        self, model: ReducedPlant, timing: Timing, factors: Array, squares: Sequence[int]
-    ) -> None:
-        self._model = model
-        self._h = timing.sample_time
-        self._squares = squares
-        sharp = folded(
-            np.concatenate([channel.filter.poles for channel in model.channels.noise]), self._h
-        )
-        sharp = np.unique(sharp[sharp.imag < LEAST_DAMPING * sharp.real])
-        self.tones = np.column_stack([self.warped(sharp.real), sharp.imag / sharp.real])
-        first = model.rates[0]
-        highest = (
-            20 / self._h if self._h else np.clip(3 * model.rates[-1], 300 * first, 1e4 * first)
-        )
-        self.band = self.tones[:, 0].min(initial=first) / 30, max([highest, *3 * self.tones[:, 0]])
+    lowest: float
+    highest: float
+    tone_omegas: Array
+    tone_zetas: Array
 
-        self._processes = [StateSpace(model, timing, factor) for factor in factors]
-        self._edges = [
-            refined(self._panels(timing, one.poles), folded(one.poles, self._h))
-            for one in self._processes
+    def least_zetas(self, log_omegas: Array) -> Array:
+        """The least ζ at each ω. Near a tone it is their relative distance, or the tone's own ζ."""
+        distances = np.abs(log_omegas[:, None] - np.log(self.tone_omegas))
+        return np.maximum(distances, self.tone_zetas).min(axis=1, initial=MIN_DAMPING_RATIO)
+
+
+class PeakSamples(NamedTuple):
+    """Frequencies of any plant at which only the sensitivity counts, and that plant's G there."""
+
+    omegas: Array
+    G: Complex
+
+
+class Bins(NamedTuple):
+    """Groups of neighbouring frequencies, over which the Gauss-Newton Hessian is summed first.
+
+    Attributes:
+        omegas: The geometric mean of each bin's warped frequencies.
+        members: The indices of the quadrature points, bin after bin.
+        starts: Where each bin starts in `members`, and then their total number.
+    """
+
+    omegas: Array
+    members: Indices
+    starts: Indices
+
+
+class _Quadrature(NamedTuple):
+    """The points of all plants, one plant after the other. `starts` ends with their number."""
+
+    omegas: Array
+    weights: Array
+    starts: Indices
+    table: FrequencyTable
+    bins: Bins
+
+
+@dataclass(frozen=True, eq=False)
+class FrequencyGrid:
+    """The quadrature points of each plant in turn, followed by any peak samples.
+
+    Attributes:
+        systems: The plants, which differ in the factor on their natural frequencies.
+        region: Where the controller's poles may lie.
+        edges: For each plant, the edges of its panels.
+        quadrature: The points in those panels, with the plants' data there.
+        peak_samples: Further points, whose weight is zero.
+        refinements: How often the panels have been adapted to a closed loop.
+    """
+
+    systems: list[StateSpace]
+    region: PoleRegion
+    edges: list[Array]
+    quadrature: _Quadrature
+    peak_samples: tuple[PeakSamples, ...] = ()
+    refinements: int = 0
+
+    @classmethod
+    def for_plants(cls, plant: ReducedPlant, timing: Timing, factors: Array) -> Self:
+        """The grid for a plant with its natural frequencies multiplied by each factor."""
+        systems = [StateSpace(plant, timing, factor) for factor in factors]
+        region = _pole_region(plant, timing.sample_time)
+        edges = [_panel_edges(system, region) for system in systems]
+        return cls(systems, region, edges, _quadrature(systems, edges, region))
+
+    def with_peak_samples(self, samples: PeakSamples) -> Self:
+        return replace(self, peak_samples=(*self.peak_samples, samples))
+
+    @property
+    def can_be_refined(self) -> bool:
+        return self.refinements < _MAX_REFINEMENTS
+
+    def refined_for(self, sections: SectionSum) -> Self:
+        """Resolve the closed loop's poles too: a high gain moves them to sharp zeros of G."""
+        controller = sections.realise(self.sample_time)
+        edges = []
+        for system, old_edges in zip(self.systems, self.edges, strict=True):
+            poles = aliased_poles(ClosedLoop(system, controller).poles, self.sample_time)
+            edges.append(refine_near_poles(old_edges, poles))
+        quadrature = self.quadrature
+        if sum(map(len, edges)) > sum(map(len, self.edges)):
+            quadrature = _quadrature(self.systems, edges, self.region)
+        return replace(self, edges=edges, quadrature=quadrature, refinements=self.refinements + 1)
+
+    def __len__(self) -> int:
+        return len(self.omegas)
+
+    @property
+    def sample_time(self) -> float:
+        return self.systems[0].timing.sample_time
+
+    @property
+    def bins(self) -> Bins:
+        return self.quadrature.bins
+
+    @property
+    def plant_starts(self) -> Indices:
+        """Where each plant's points start, and then where the peak samples do."""
+        return self.quadrature.starts
+
+    @cached_property
+    def omegas(self) -> Array:
+        further = [samples.omegas for samples in self.peak_samples]
+        return np.concatenate([self.quadrature.omegas, *further])
+
+    @cached_property
+    def warped_omegas(self) -> Array:
+        """The frequencies at which to evaluate the continuous-time sections."""
+        return tustin_warp(self.omegas, self.sample_time)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The quadrature weights, which include the factor 1/2π."""
+        return np.pad(self.quadrature.weights, (0, len(self) - len(self.quadrature.weights)))
+
+    @cached_property
+    def plant_indices(self) -> Indices:
+        """The plant of each point. Peak samples, which have no weight, count with the first."""
+        indices = np.repeat(np.arange(len(self.systems)), np.diff(self.plant_starts))
+        return np.pad(indices, (0, len(self) - len(indices)))
+
+    @cached_property
+    def table(self) -> FrequencyTable:
+        """The data at all points. The cost includes α‖u‖², and the goals are those with limits."""
+        table = self.quadrature.table
+        for samples in self.peak_samples:
+            table = table.with_zero_cost_rows(samples.G)
+        return table
+
+
+def tustin_warp(omegas: Array, sample_time: float) -> Array:
+    """The frequencies at which a controller responds as its Tustin discretisation does at ω."""
+    if not sample_time:
+        return omegas
+    return 2 / sample_time * np.tan(sample_time * omegas / 2)
+
+
+def _pole_region(plant: ReducedPlant, sample_time: float) -> PoleRegion:
+    noise_poles = np.concatenate([channel.filter.poles for channel in plant.channels.noise])
+    noise_poles = aliased_poles(noise_poles, sample_time)
+    tones = np.unique(noise_poles[noise_poles.imag < MIN_DAMPING_RATIO * noise_poles.real])
+    tone_omegas = tustin_warp(tones.real, sample_time)
+    first_mode = plant.omegas[0]
+    if sample_time:
+        top = _SAMPLED_BAND_TOP / sample_time
+    else:
+        least, most = _BAND_TOP_RANGE
+        top = np.clip(_BAND_ABOVE * plant.omegas[-1], least * first_mode, most * first_mode)
+    return PoleRegion(
+        lowest=tone_omegas.min(initial=first_mode) / _BAND_BELOW,
+        highest=(_BAND_ABOVE * tone_omegas).max(initial=top),
+        tone_omegas=tone_omegas,
+        tone_zetas=tones.imag / tones.real,
+    )
+
+
+def _panel_edges(system: StateSpace, region: PoleRegion) -> Array:
+    """Panels that are narrow enough for the poles of any section, and for the plant's own."""
+    log_low = np.log(region.lowest / _BAND_MARGIN)
+    log_high = np.log(_BAND_MARGIN * region.highest)
+    in_band = np.exp(np.arange(log_low, log_high, MIN_DAMPING_RATIO))
+    highest_pole = np.abs(system.poles.imag).max()
+    octaves = int(np.log2(max(highest_pole / region.highest, 1.0))) + _OCTAVES_ABOVE
+    below = in_band[0] / 2.0 ** np.arange(_OCTAVES_BELOW, 0, -1)
+    above = in_band[-1] * 2.0 ** np.arange(1, octaves)
+    edges = np.concatenate([[0], below, in_band, above])
+    h, delay = system.timing
+    if h:
+        unwarped = 2 / h * np.arctan(h * edges / 2)
+        # The delay and the hold turn the phase by at most π/4 in each of these panels.
+        even = np.linspace(0, np.pi / h, 4 * (delay + 1) + 1)
+        edges = np.union1d(unwarped, even)
+    return refine_near_poles(edges, aliased_poles(system.poles, h))
+
+
+def _quadrature(
+    systems: Sequence[StateSpace], edges: Sequence[Array], region: PoleRegion
+) -> _Quadrature:
+    plant = systems[0].plant
+    points, weights = zip(*map(gauss_quadrature, edges), strict=True)
+    table = concatenate_tables(
+        [
+            tabulate(system, omegas, plant.limited_goals)
+            for system, omegas in zip(systems, points, strict=True)
         ]
-        self._held: list[tuple[Array, Complex]] = []
-        self._sharpenings = 0
-        self._tabulate()
+    )
+    cost = table.cost._replace(Pi=plus_diagonal(table.cost.Pi, plant.alpha))
+    omegas = np.concatenate(points)
+    return _Quadrature(
+        omegas=omegas,
+        weights=np.concatenate(weights),
+        starts=np.cumsum([0, *map(len, points)]),
+        table=table._replace(cost=cost),
+        bins=_bins(tustin_warp(omegas, systems[0].timing.sample_time), region),
+    )
 
-    def warped(self, rates: Array) -> Array:
-        return 2 / self._h * np.tan(self._h * rates / 2) if self._h else rates
 
-    def least_damping(self, log_rates: Array) -> Array:
-        """Of sections. One beside a tone may be as sharp as it is near, and as the tone is."""
-        distances = np.abs(log_rates[:, None] - np.log(self.tones[:, 0]))
-        return np.maximum(distances, self.tones[:, 1]).min(axis=1, initial=LEAST_DAMPING)
-
-    def _panels(self, timing: Timing, poles: Complex) -> Array:
-        """Narrow enough for the poles of any section."""
-        (low, high) = self.band
-        h = self._h
-        inner = np.exp(np.arange(np.log(low / 1.3), np.log(1.3 * high), LEAST_DAMPING))
-        doublings = int(np.log2(max(np.abs(poles.imag).max() / high, 1.0))) + 12
-        below = inner[0] / 2.0 ** np.arange(5, 0, -1)
-        above = inner[-1] * 2.0 ** np.arange(1, doublings)
-        edges = np.concatenate([[0], below, inner, above])
-        if not h:
-            return edges
-        return np.union1d(
-            2 / h * np.arctan(h * edges / 2), np.linspace(0, np.pi / h, 4 * timing.delay + 5)
-        )
-
-    def _tabulate(self) -> None:
-        grids = [quadrature(edges) for edges in self._edges]
-        pairs = zip(self._processes, grids, strict=True)
-        self.table = Table.joined(
-            [Table.of(one, rates, self._squares) for one, (rates, _) in pairs]
-        )
-        cost = self.table.integrands[0]
-        self.table.integrands[0] = cost._replace(Pi=plus_diagonal(cost.Pi, self._model.alpha))
-        self.ends = np.cumsum([0, *(len(rates) for rates, _ in grids)])
-        self.true_rates, self.measure = map(np.concatenate, zip(*grids, strict=True))
-        self.rates = self.warped(self.true_rates)
-
-        logs = np.log(self.rates.clip(self.band[0] / 30, self.band[1] * 1e3))
-        centres = np.log(self.tones[:, 0])
-        widths = self.tones[:, 1]
-        finer = around(centres, widths, np.full(len(widths), 2 * _BIN), share=0.6)
-        labels = np.floor(logs / _BIN) + np.searchsorted(finer, logs)
-        self.by_bin = np.argsort(labels, kind="stable")
-        self.bin_ends = np.append(np.unique(labels[self.by_bin], return_index=True)[1], len(logs))
-        logs = np.add.reduceat(np.log(self.rates[self.by_bin]), self.bin_ends[:-1])
-        self.bins = np.exp(logs / np.diff(self.bin_ends))
-        held = self._held
-        self._held = []
-        for rates, G in held:
-            self.hold_peak_at(rates, G)
-
-    def hold_peak_at(self, rates: Array, G: Complex) -> None:
-        """Further frequencies, of any plant."""
-
-        def zeros(like: Complex) -> Complex:
-            return np.zeros((len(rates), *like.shape[1:]), like.dtype)
-
-        self._held.append((rates, G))
-        nothing = [Integrand(*map(zeros, one)) for one in self.table.integrands]
-        self.table = Table.joined([self.table, Table(G, zeros(self.table.Sigma), nothing)])
-        self.true_rates = np.append(self.true_rates, rates)
-        self.measure = np.pad(self.measure, (0, len(rates)))
-        self.rates = self.warped(self.true_rates)
-
-    def sharpen(self, sections: Sections) -> bool:
-        """Resolve the loop's poles too: a high gain moves them to the plant's sharp zeros."""
-        if self._sharpenings >= _MOST_SHARPENINGS:
-            return False
-        self._sharpenings += 1
-        controller = sections.realised(self._h)
-        before = sum(map(len, self._edges))
-        self._edges = [
-            refined(edges, folded(Loop(process, controller).poles, self._h))
-            for process, edges in zip(self._processes, self._edges, strict=True)
-        ]
-        if is_finer := sum(map(len, self._edges)) > before:
-            self._tabulate()
-        return is_finer
+def _bins(omegas: Array, region: PoleRegion) -> Bins:
+    """Group warped frequencies into bins of equal width in log ω, and narrower ones near tones."""
+    logs = np.log(omegas.clip(region.lowest / _LAST_BIN_BELOW, region.highest * _LAST_BIN_ABOVE))
+    radii = np.full(len(region.tone_omegas), 2 * _BIN_WIDTH)
+    cuts = graded_points(np.log(region.tone_omegas), region.tone_zetas, radii, _TONE_BIN_WIDTH)
+    labels = np.floor(logs / _BIN_WIDTH) + np.searchsorted(cuts, logs)
+    members = np.argsort(labels, kind="stable")
+    _, firsts = np.unique(labels[members], return_index=True)
+    starts = np.append(firsts, len(omegas))
+    log_sums = np.add.reduceat(np.log(omegas[members]), firsts)
+    return Bins(np.exp(log_sums / np.diff(starts)), members, starts)

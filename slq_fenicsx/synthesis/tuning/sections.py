@@ -1,134 +1,187 @@
-"""A controller as a sum of sections, each of which is stable on its own and rolls off:
+"""The controller's parameterisation: a sum of stable, strictly proper sections.
 
-    K(s) = Σ c (s/ω − [[−2ζ, −κ], [κ, 0]])⁻¹ b
+    K(s) = Σ c (z − [[−2ζ, −κ], [κ, 0]])⁻¹ b = Σ (z·cb + c·adj·b) / (z² + 2ζz + κ)
 
-κ is 1, or 0 for a section of first order, whose second state is unused.
+Here z = s/ω and adj = [[0, −κ], [κ, 2ζ]]. κ is 1 for a section of second order, and 0 for one of
+first order, whose second state is unused.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.signals.lti import LTISystem
-from slq_fenicsx.synthesis.frequency.stacks import laid_out
+from slq_fenicsx.synthesis.frequency.stacks import with_fast_layout
 
-LEAST_DAMPING = 0.05
-MOST_DAMPING = 5.0
+#: The least ζ of a section away from a tone. A sharper one would cancel a mode, and so rely on
+#: its exact frequency. The grids in frequency and in the uncertainty are made to resolve this.
+MIN_DAMPING_RATIO = 0.05
+#: The largest ζ, at which the two real poles of a section are two decades apart.
+MAX_DAMPING_RATIO = 5.0
+
+#: The columns of a section's parameters.
+LOG_OMEGA = 0
+LOG_ZETA = 1
+GAINS = slice(2, None)
+#: A derivative of a section is a cubic in z over the squared denominator, and so has four terms.
+BASIS_SIZE = 4
+
+
+class Section(NamedTuple):
+    """One section, with c shaped (actuators, 2) and b shaped (2, sensors)."""
+
+    omega: float
+    zeta: float
+    c: Array
+    b: Array
+    kappa: float
+
+
+class _Unpacked(NamedTuple):
+    """The parameters of all sections, each array with the sections along its first axis."""
+
+    omegas: Array
+    zetas: Array
+    c: Array
+    b: Array
+    adjugates: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Sections:
-    """With z = s/ω, a section is c (z + rest) b / (z² + 2ζz + κ).
+class SectionSum:
+    """A continuous-time controller from the normalised readings to the normalised controls.
 
     Attributes:
-        parameters: A row for each section: log ω, log ζ, c and b.
+        actuators: The number of controls.
+        sensors: The number of readings.
+        parameters: A row for each section: log ω, log ζ, the entries of c, and those of b.
+        kappas: κ for each section.
     """
 
     actuators: int
     sensors: int
     parameters: Array
-    kappa: Array
+    kappas: Array
 
     @classmethod
-    def none(cls, actuators: int, sensors: int) -> "Sections":
+    def zero(cls, actuators: int, sensors: int) -> Self:
+        """The controller K = 0, which has no section."""
         return cls(actuators, sensors, np.zeros((0, 2 + 2 * (actuators + sensors))), np.zeros(0))
 
     @property
-    def order(self) -> int:
-        return int(np.sum(1 + self.kappa))
+    def count(self) -> int:
+        return len(self.kappas)
 
-    def plus(self, rate: float, damping: float, c: Array, b: Array, kappa: float) -> "Sections":
-        row = np.concatenate([np.log([rate, damping]), c.ravel(), b.ravel()])
+    @property
+    def order(self) -> int:
+        return int(np.sum(1 + self.kappas))
+
+    def with_section(self, section: Section) -> Self:
+        poles = np.log([section.omega, section.zeta])
+        row = np.concatenate([poles, section.c.ravel(), section.b.ravel()])
         return replace(
-            self, parameters=np.vstack([self.parameters, row]), kappa=np.append(self.kappa, kappa)
+            self,
+            parameters=np.vstack([self.parameters, row]),
+            kappas=np.append(self.kappas, section.kappa),
         )
 
-    def weakened(self, share: float, first: int = 0) -> "Sections":
-        """With the gain of the sections from one on multiplied by a share."""
+    def with_gain_times(self, factor: float, first_section: int = 0) -> Self:
+        """Multiply the gain of all sections from a given one on."""
         parameters = self.parameters.copy()
-        parameters[first:, 2:] *= np.sqrt(share)
+        parameters[first_section:, GAINS] *= np.sqrt(factor)
         return replace(self, parameters=parameters)
 
-    def _parts(self) -> tuple[Array, Array, Array, Array, Array]:
-        """ω, ζ, c, b, and the rest."""
-        count = len(self.kappa)
-        (rates, damping) = np.exp(self.parameters[:, :2]).T
-        c, b = np.hsplit(self.parameters[:, 2:], [2 * self.actuators])
-        rest = np.array([[0 * rates, -self.kappa], [self.kappa, 2 * damping]]).transpose(2, 0, 1)
-        return (
-            rates,
-            damping,
-            c.reshape(count, self.actuators, 2),
-            b.reshape(count, 2, self.sensors),
-            rest,
-        )
-
-    def _quotients(self, rates: Array) -> tuple[Complex, Complex]:
-        """z, and one over the denominator, shaped (sections, rates)."""
-        own, damping, *_ = self._parts()
-        z = 1j * (rates / own[:, None])
-        return z, 1 / ((z + 2 * damping[:, None]) * z + self.kappa[:, None])
-
-    def response(self, rates: Array) -> Complex:
-        """At s = i·rate."""
-        (*_, c, b, rest) = self._parts()
-        (z, over) = self._quotients(rates)
-        numerators = np.concatenate([c @ rest @ b, c @ b]).swapaxes(1, 2)
+    def frequency_response(self, omegas: Array) -> Complex:
+        """K(iω), shaped (frequencies, actuators, sensors)."""
+        _, _, c, b, adjugates = self._unpacked
+        z, inverse_denominators = self._denominators(omegas)
+        numerators = np.concatenate([c @ adjugates @ b, c @ b]).swapaxes(1, 2)
         numerators = numerators.reshape(len(numerators), self.actuators * self.sensors)
-        entries = numerators.T @ np.concatenate([over, z * over])
-        return laid_out(entries.reshape(self.sensors, self.actuators, len(rates)).T)
+        entries = numerators.T @ np.concatenate([inverse_denominators, z * inverse_denominators])
+        return with_fast_layout(entries.reshape(self.sensors, self.actuators, len(omegas)).T)
 
-    def functions(self, rates: Array) -> Complex:
-        """zᵏ over the squared denominator for k = 0 … 3, shaped (sections, 4, rates)."""
-        z, over = self._quotients(rates)
-        functions = np.empty((len(z), 4, len(rates)), dtype=complex)
-        functions[:, 0] = over * over
-        for k in range(1, 4):
-            np.multiply(functions[:, k - 1], z, out=functions[:, k])
-        return functions
+    def derivative_basis(self, omegas: Array) -> Complex:
+        """zᵏ over the squared denominator for k = 0 … 3, shaped (sections, 4, frequencies)."""
+        z, inverse_denominators = self._denominators(omegas)
+        basis = np.empty((self.count, BASIS_SIZE, len(omegas)), dtype=complex)
+        basis[:, 0] = inverse_denominators * inverse_denominators
+        for power in range(1, BASIS_SIZE):
+            np.multiply(basis[:, power - 1], z, out=basis[:, power])
+        return basis
 
-    def patterns(self) -> Array:
-        """The slope of K in each parameter of a section, as a sum of its `functions`.
+    def derivative_coefficients(self) -> Array:
+        """The derivative of K in each parameter of each section, in its `derivative_basis`.
 
-        Shaped (sections, 4, parameters of a section, actuators · sensors).
+        With the numerator N = N₀ + zN₁ and the denominator d, that is (d·∂N − N·∂d)/d². The shape
+        is (sections, 4, parameters of a section, actuators · sensors).
         """
-        (_, damping, c, b, rest) = self._parts()
-        p = self.actuators
-        q = self.sensors
-        count = len(c)
-        # The numerator N₀ + zN₁, and its slopes in c and b.
-        N0 = c @ rest @ b
+        _, zetas, c, b, adjugates = self._unpacked
+        N0 = c @ adjugates @ b
         N1 = c @ b
-        slopes = np.zeros((count, 2, self.parameters.shape[1], p, q))
-        for k, (left, right) in enumerate([(c @ rest, rest @ b), (c, b)]):
-            in_c = np.einsum("ae,sjb->sajeb", np.eye(p), right).reshape(count, 2 * p, p, q)
-            in_b = np.einsum("saj,be->sjbae", left, np.eye(q)).reshape(count, 2 * q, p, q)
-            slopes[:, k, 2:] = np.concatenate([in_c, in_b], axis=1)
-        twice = 2 * damping[:, None, None]
-        kappa = self.kappa[:, None, None]
-        slopes[:, 0, 1] = twice * c[:, :, 1:] @ b[:, 1:]
+        two_zeta = 2 * zetas[:, None, None]
+        kappa = self.kappas[:, None, None]
 
-        patterns = np.zeros((count, 4, *slopes.shape[2:]))
-        for k, coefficient in enumerate(
-            np.array([kappa, twice, np.ones_like(twice)])[..., None, None]
-        ):
-            patterns[:, k : k + 2] += coefficient * slopes
-        patterns[:, 1:, 0] = np.stack([twice * N0 - kappa * N1, 2 * N0, N1], axis=1)
-        patterns[:, 1:3, 1] -= twice[:, None] * np.stack([N0, N1], axis=1)
-        return patterns.reshape(count, 4, -1, p * q)
+        # ∂N₀ and ∂N₁ along the second axis.
+        shape = (self.parameters.shape[1], self.actuators, self.sensors)
+        numerator_derivatives = np.zeros((self.count, 2, *shape))
+        numerator_derivatives[:, 0, GAINS] = self._gain_derivatives(c @ adjugates, adjugates @ b)
+        numerator_derivatives[:, 1, GAINS] = self._gain_derivatives(c, b)
+        numerator_derivatives[:, 0, LOG_ZETA] = two_zeta * c[:, :, 1:] @ b[:, 1:]
 
-    def realised(self, sample_time: float) -> LTISystem:
-        rates, damping, c, b, _ = self._parts()
+        # d·∂N, as a product of polynomials.
+        coefficients = np.zeros((self.count, BASIS_SIZE, *shape))
+        for power, term in enumerate([kappa, two_zeta, np.ones_like(two_zeta)]):
+            coefficients[:, power : power + 2] += term[..., None, None] * numerator_derivatives
+        # ∂/∂log ω = −z ∂/∂z, and ∂d/∂log ζ = 2ζz.
+        in_log_omega = [two_zeta * N0 - kappa * N1, 2 * N0, N1]
+        coefficients[:, 1:, LOG_OMEGA] = np.stack(in_log_omega, axis=1)
+        coefficients[:, 1:3, LOG_ZETA] -= two_zeta[:, None] * np.stack([N0, N1], axis=1)
+        return coefficients.reshape(self.count, BASIS_SIZE, -1, self.actuators * self.sensors)
+
+    def realise(self, sample_time: float) -> LTISystem:
+        """A block-diagonal realisation in ascending ω, by Tustin's rule if it is sampled."""
+        omegas, zetas, c, b, _ = self._unpacked
         A, B, C, D = LTISystem.static(np.zeros((self.actuators, self.sensors)))
-        for k in np.argsort(rates):
-            kappa = self.kappa[k]
-            states = slice(1 + int(self.kappa[k]))
-            A = block_diag(
-                A, rates[k] * np.array([[-2 * damping[k], -kappa], [kappa, 0]])[states, states]
-            )
-            own = LTISystem(A, rates[k] * b[k, states], c[k, :, states], D).balanced()
+        for k in np.argsort(omegas):
+            kappa = self.kappas[k]
+            states = slice(2 if kappa else 1)
+            own_A = omegas[k] * np.array([[-2 * zetas[k], -kappa], [kappa, 0]])[states, states]
+            own = LTISystem(own_A, omegas[k] * b[k, states], c[k, :, states], D).balanced()
+            A = block_diag(A, own.A)
             B = np.vstack([B, own.B])
             C = np.hstack([C, own.C])
-        return LTISystem(A, B, C, D).tustin(sample_time) if sample_time else LTISystem(A, B, C, D)
+        continuous = LTISystem(A, B, C, D)
+        return continuous.tustin(sample_time) if sample_time else continuous
+
+    @cached_property
+    def _unpacked(self) -> _Unpacked:
+        omegas, zetas = np.exp(self.parameters[:, : GAINS.start]).T
+        c, b = np.hsplit(self.parameters[:, GAINS], [2 * self.actuators])
+        adjugates = np.array([[np.zeros(self.count), -self.kappas], [self.kappas, 2 * zetas]])
+        return _Unpacked(
+            omegas=omegas,
+            zetas=zetas,
+            c=c.reshape(self.count, self.actuators, 2),
+            b=b.reshape(self.count, 2, self.sensors),
+            adjugates=adjugates.transpose(2, 0, 1),
+        )
+
+    def _denominators(self, omegas: Array) -> tuple[Complex, Complex]:
+        """z and 1/(z² + 2ζz + κ), each shaped (sections, frequencies)."""
+        sections = self._unpacked
+        z = 1j * (omegas / sections.omegas[:, None])
+        return z, 1 / ((z + 2 * sections.zetas[:, None]) * z + self.kappas[:, None])
+
+    def _gain_derivatives(self, c_times_matrix: Array, matrix_times_b: Array) -> Array:
+        """The derivatives of c·matrix·b in each entry of c, and then in each entry of b."""
+        p = self.actuators
+        q = self.sensors
+        in_c = np.einsum("ae,sjb->sajeb", np.eye(p), matrix_times_b)
+        in_b = np.einsum("saj,be->sjbae", c_times_matrix, np.eye(q))
+        return np.concatenate(
+            [in_c.reshape(self.count, 2 * p, p, q), in_b.reshape(self.count, 2 * q, p, q)], axis=1
+        )

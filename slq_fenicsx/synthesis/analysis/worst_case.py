@@ -1,0 +1,77 @@
+"""The frequency factors at which a stable loop's cost, and each RMS with a limit, are largest."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.solvers.settings import Progress
+from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
+from slq_fenicsx.synthesis.analysis.crossings import FACTOR_SPACING, CrossingSearch
+from slq_fenicsx.synthesis.analysis.performance import Performance
+from slq_fenicsx.synthesis.analysis.sensitivity_sweep import (
+    BISECTIONS,
+    STAGE,
+    SensitivitySweep,
+    factor_budget,
+)
+from slq_fenicsx.synthesis.frequency.grids import points_towards_maximum
+from slq_fenicsx.synthesis.root_rank import Task
+from slq_fenicsx.synthesis.specification import Specification
+
+# A covariance takes work as the cube of the modes. Up to so many get the most factors.
+_CHEAP_MODES = 60
+
+
+class WorstCases(NamedTuple):
+    """For each decisive figure, the factor at which it is largest.
+
+    Attributes:
+        is_exhaustive: Whether the search resolved every crossing that could matter.
+    """
+
+    factors: list[float]
+    is_exhaustive: bool
+
+
+def find_worst_cases(
+    nominal: ClosedLoop, specification: Specification, sweep: SensitivitySweep
+) -> Task[WorstCases]:
+    """Search even factors, those of the highest peaks, and the crossings. Then bisect."""
+    plant = nominal.system.plant
+    performances: dict[float, Performance] = {}
+
+    def evaluate(factors: Iterable[float]) -> Task[None]:
+        for factor in sorted(set(factors) - performances.keys()):
+            yield Progress(STAGE, len(sweep.peaks) + len(performances))
+            performances[factor] = nominal.with_factor(factor).performance(plant.limited_goals)
+
+    def curves() -> tuple[Array, Array]:
+        """The ascending factors so far, and a row over them for each decisive figure."""
+        factors = sorted(performances)
+        figures = [performances[factor].decisive_figures(plant) for factor in factors]
+        return np.array(factors), np.transpose(figures)
+
+    yield from evaluate(specification.frequency_factors(FACTOR_SPACING).tolist())
+    yield from evaluate(sweep.worst_factors(2))
+
+    is_exhaustive = True
+    if specification.uncertainty and all(one.is_finite for one in performances.values()):
+        crossings = CrossingSearch(nominal, specification.uncertainty, sweep.peak)
+        tried = sorted(performances)
+        grid = crossings.factors_for_performance(
+            np.array(tried),
+            [performances[factor] for factor in tried],
+            factor_budget(plant, _CHEAP_MODES, power=3),
+        )
+        is_exhaustive = grid.is_exhaustive
+        yield from evaluate(grid.factors)
+
+    for _ in range(BISECTIONS):
+        factors, figures = curves()
+        for values in figures:
+            yield from evaluate(points_towards_maximum(factors, values))
+
+    factors, figures = curves()
+    return WorstCases(factors[figures.argmax(axis=1)].tolist(), is_exhaustive)
