@@ -13,13 +13,13 @@ from slq_fenicsx.linalg.ksp import (
     DIRECT,
     JACOBI,
     MULTIGRID,
-    OWN_CHOLESKY,
+    PETSC_CHOLESKY,
     LinearSolver,
     PetscOptions,
 )
 from slq_fenicsx.linalg.sparse import SparseMatrix
-from slq_fenicsx.meshing.shapes import shape_mesh
-from slq_fenicsx.model.problem import checked
+from slq_fenicsx.meshing.shapes import create_shape_mesh
+from slq_fenicsx.model.problem import check_problem
 from slq_fenicsx.runtime.arrays import Array
 
 HEADER = [
@@ -58,14 +58,16 @@ def timings(
 def compare() -> Iterator[list[str]]:
     """Yield a row of the table under `HEADER` for each mesh."""
     for dimension, cells in MESHES:
-        mesh = shape_mesh(MPI.COMM_SELF, [cells] * dimension, [1.0] * dimension)
-        operators = Operators(checked(slq.Problem(mesh, final_time=1, steps=STEPS, alpha=1)), {})
+        mesh = create_shape_mesh(MPI.COMM_SELF, [cells] * dimension, [1.0] * dimension)
+        operators = Operators(
+            check_problem(slq.Problem(mesh, final_time=1, steps=STEPS, alpha=1)), {}
+        )
         unknowns = operators.space.size
         step_matrix = operators.mass.plus((1 / STEPS) ** 2 / 4, operators.stiffness)
         loads = operators.mass(np.random.default_rng(0).random((RIGHT_HAND_SIDES, unknowns)))
         step_solvers = [DIRECT, JACOBI]
         if unknowns < MAX_PETSC_CHOLESKY_UNKNOWNS[dimension]:
-            step_solvers.append(OWN_CHOLESKY)
+            step_solvers.append(PETSC_CHOLESKY)
         yield [
             f"{cells}²" if dimension == 2 else f"{cells}³",
             timings(operators.mass, loads, dimension, [DIRECT, JACOBI]),

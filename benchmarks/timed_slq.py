@@ -17,7 +17,7 @@ from slq_fenicsx.linalg.krylov import KrylovSpace
 from slq_fenicsx.linalg.ksp import LinearSolver
 from slq_fenicsx.output import solve as output
 from slq_fenicsx.solvers.coupled import growth
-from slq_fenicsx.solvers.coupled.bases import Bases
+from slq_fenicsx.solvers.coupled.bases import GrowingBases
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
 from slq_fenicsx.solvers.modal import adaptive
 from slq_fenicsx.solvers.modal import route as modal_route
@@ -55,11 +55,11 @@ add_timer(LinearSolver, "__init__", "factor")
 add_timer(LinearSolver, "__call__", "solves")
 
 add_timer(KrylovSpace, "expand", "basis")
-add_timer(Bases, "reduction", "basis")
+add_timer(GrowingBases, "reduction", "basis")
 add_timer(growth._Growth, "_extend", "basis")
 add_timer(ImpulseResponses, "__init__", "basis")
 
-add_timer(growth, "judge", "estimate")
+add_timer(growth, "estimate_reduction_error", "estimate")
 add_timer(KrylovSpace, "ritz_pairs", "estimate")
 add_timer(adaptive, "estimate_error", "estimate")
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import slq_fenicsx as slq
-from slq_fenicsx.fem.forms import measure
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.fem.forms import integrate
+from slq_fenicsx.runtime.parallel import call_on_root
 from support import WORLD
 
 # The unit square, as 2 x 2 quadrilaterals or as 8 triangles, on the nodes
@@ -28,17 +28,17 @@ _LOWER_HEXES = np.hstack([QUADS, QUADS + NODES_PER_LAYER])
 HEXES = np.vstack([_LOWER_HEXES, _LOWER_HEXES + NODES_PER_LAYER])
 
 
-def written(file, points, cells, file_format=None, cell_data=None, **options):
+def write_mesh_file(file, points, cells, file_format=None, cell_data=None, **options):
     """Write a mesh with meshio, and return the file's path."""
     mesh = meshio.Mesh(points, cells, cell_data=cell_data)
-    on_root(WORLD, lambda: meshio.write(file, mesh, file_format, **options))
+    call_on_root(WORLD, lambda: meshio.write(file, mesh, file_format, **options))
     return file
 
 
-def saved(file, content):
+def write_file(file, content):
     """Write text or bytes to a file, and return its path."""
     content_bytes = content if isinstance(content, bytes) else content.encode()
-    on_root(WORLD, lambda: file.write_bytes(content_bytes))
+    call_on_root(WORLD, lambda: file.write_bytes(content_bytes))
     return file
 
 
@@ -62,7 +62,7 @@ def dofs_and_measure(file, refine=0, **problem_arguments):
     problem = slq.Problem(
         mesh, tags=tags, final_time=1, steps=1, alpha=1, velocity=1, **problem_arguments
     )
-    return slq.solve(problem).dofs, pytest.approx(measure(mesh), rel=1e-12)
+    return slq.solve(problem).dofs, pytest.approx(integrate(mesh), rel=1e-12)
 
 
 def tag_counts(file, **options):

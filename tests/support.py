@@ -20,7 +20,7 @@ import slq_fenicsx as slq
 from slq_fenicsx.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAPER = ROOT / "slq_fenicsx/examples/paper.toml"
+PAPER_CASE = ROOT / "slq_fenicsx/examples/paper.toml"
 QUANTITIES = ("displacement", "velocity", "control")
 WORLD = MPI.COMM_WORLD
 SEARCH_PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
@@ -89,7 +89,7 @@ def small_problem(mesh=None, **changes):
     return slq.Problem(mesh or unit_mesh(2, 5), **data | changes)
 
 
-def distance(path, reference):
+def relative_path_error(path, reference):
     """Return the largest relative error of a path's displacement, velocity and control.
 
     The norm is the Euclidean one of all nodal values. This is collective over all ranks.
@@ -110,7 +110,7 @@ def assert_close(actual, expected, tolerance):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * np.abs(expected).max())
 
 
-def start(*arguments, ranks=1, **options):
+def start_python(*arguments, ranks=1, **options):
     """Start Python in a process group of its own, under mpirun if there are several ranks.
 
     The options are those of `subprocess.Popen`, but `env` adds to the present environment.
@@ -128,8 +128,8 @@ def start(*arguments, ranks=1, **options):
     )
 
 
-def finish(process, timeout=180):
-    """Wait for a process from `start`, and return its exit status and its output."""
+def wait_for_process(process, timeout=180):
+    """Wait for a process from `start_python`, and return its exit status and its output."""
     try:
         stdout, stderr = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
@@ -141,7 +141,7 @@ def finish(process, timeout=180):
 
 def run_python(*arguments, timeout=180, **options):
     """Run Python in a new process, and return its exit status and its output."""
-    return finish(start(*arguments, **options), timeout)
+    return wait_for_process(start_python(*arguments, **options), timeout)
 
 
 def run_slq(*arguments, **options):
@@ -149,7 +149,7 @@ def run_slq(*arguments, **options):
     return run_python("-m", "slq_fenicsx", *arguments, **options)
 
 
-def slq_here(*arguments):
+def call_slq(*arguments):
     """Run the `slq` command in this process, and return its exit status."""
     return main(list(map(str, arguments)))
 
@@ -182,7 +182,7 @@ def read_table(file):
     return {name: np.array([float(row[name] or "nan") for row in rows]) for name in rows[0]}
 
 
-def contents(folder):
+def folder_contents(folder):
     """Return the bytes of every file under a folder, by its relative path."""
     files = (path for path in folder.rglob("*") if path.is_file())
     return {str(file.relative_to(folder)): file.read_bytes() for file in files}

@@ -10,11 +10,11 @@ import slq_fenicsx as slq
 from support import (
     ROOT,
     assert_close,
+    call_slq,
     overrides,
     paper_problem,
     read_summary,
     run_python,
-    slq_here,
     write_case,
 )
 
@@ -52,7 +52,7 @@ def test_dolfinx_adjoint_finds_the_same_optimum(tmp_path):
     code = "import adjoint_baseline; print(adjoint_baseline.optimal_cost(6, steps=4))"
     baseline = float(run_python("-c", code, cwd=ROOT / "benchmarks").stdout)
     small = overrides("mesh.cells=6", "time.steps=4", "noise.sigma=0", "sampling.paths=1")
-    assert slq_here("solve", ROOT / "benchmarks/cases/paper_2d.toml", "-qo", tmp_path, *small) == 0
+    assert call_slq("solve", ROOT / "benchmarks/cases/paper_2d.toml", "-qo", tmp_path, *small) == 0
     assert read_summary(tmp_path)["expected_cost"] == pytest.approx(baseline, rel=1e-8)
 
 
@@ -62,5 +62,5 @@ def test_radi_finds_the_same_lqg_cost(tmp_path):
     baseline = float(run_python("-c", code, cwd=ROOT / "benchmarks").stdout.split()[-1])
     small = overrides("mesh.cells=6", "design.order=1")
     case = ROOT / "benchmarks/cases/design_2d.toml"
-    assert slq_here("design", case, "-qo", tmp_path, *small) == 0
+    assert call_slq("design", case, "-qo", tmp_path, *small) == 0
     assert read_summary(tmp_path)["optimal_cost"] == pytest.approx(baseline, rel=1e-3)

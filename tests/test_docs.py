@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 import slq_fenicsx as slq
-from slq_fenicsx.case.schema import TABLES
+from slq_fenicsx.case.schema import TABLE_MODELS
 from support import (
     ROOT,
     SEARCH_PATH,
@@ -239,7 +239,7 @@ def test_the_controller_runs_in_octave(tmp_path):
 
 def test_every_case_key_is_documented():
     page = (ROOT / "docs/case-file.md").read_text()
-    keys = {f"{table}.{key}" for table, model in TABLES.items() for key in model.model_fields}
+    keys = {f"{table}.{key}" for table, model in TABLE_MODELS.items() for key in model.model_fields}
     device_tables = {"actuators", "disturbances", "sensors", "goals"}
     documented = set(re.findall(r"`(\w+\.\w+)`", page))
     # A row about devices starts with its keys, and with the kinds of device that take them.

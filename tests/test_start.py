@@ -41,10 +41,10 @@ def test_only_a_terminal_gets_a_progress_bar(monkeypatch, is_terminal):
     monkeypatch.setattr(stream, "isatty", lambda: is_terminal)
     monkeypatch.setattr(sys, "stderr", stream)
     display = console.Console(WORLD, quiet=False)
-    with display.open():
+    with display.capture_warnings():
         for step in range(25):
             clock.seconds = step
-            display.progress(Progress("tuning", step, 30))
+            display.show_progress(Progress("tuning", step, 30))
     if is_terminal:
         assert "\r" in stream.getvalue()
     else:

@@ -62,11 +62,11 @@ class Wire:
     The first sensor reads the displacement, and the second the velocity.
 
     Attributes:
-        pushed: The positions of the actuators.
-        read: The positions of the sensors.
-        shaken: The positions of the disturbances.
+        actuator_points: The positions of the actuators.
+        sensor_points: The positions of the sensors.
+        disturbance_points: The positions of the disturbances.
         weights: The weight of each actuator in the cost, which `alpha` multiplies.
-        noises: The noise density of each sensor.
+        sensor_noises: The noise density of each sensor.
         M, K, D: The mass, stiffness and Rayleigh damping matrices on the interior nodes.
     """
 
@@ -77,11 +77,11 @@ class Wire:
         self.viscosity = viscosity
 
         random = np.random.default_rng(seed)
-        self.pushed = random.uniform(0.08, 0.92, CHANNELS)
-        self.read = random.uniform(0.08, 0.92, CHANNELS)
-        self.shaken = random.uniform(0.08, 0.92, CHANNELS)
+        self.actuator_points = random.uniform(0.08, 0.92, CHANNELS)
+        self.sensor_points = random.uniform(0.08, 0.92, CHANNELS)
+        self.disturbance_points = random.uniform(0.08, 0.92, CHANNELS)
         self.weights = np.array([1.0, 3.0])
-        self.noises = np.array([0.02, 0.1])
+        self.sensor_noises = np.array([0.02, 0.1])
 
         diagonal = np.eye(cells - 1)
         off_diagonals = np.eye(cells - 1, k=1) + np.eye(cells - 1, k=-1)
@@ -89,7 +89,7 @@ class Wire:
         self.K = cells * (2 * diagonal - off_diagonals)
         self.D = damping * self.M + viscosity * self.K
 
-    def at(self, points):
+    def basis_at(self, points):
         """Evaluate the hat functions of the interior nodes, shape (points, nodes)."""
         nodes = np.arange(1, self.cells) / self.cells
         distances = np.abs(np.asarray(points)[:, None] - nodes)
@@ -99,12 +99,14 @@ class Wire:
         """Return the same wire as a `slq.Problem`, with any changes to its arguments."""
         actuators = [
             slq.Actuator(point=x, weight=weight, limit=limit, within=within)
-            for x, weight, limit in zip(self.pushed, self.weights, limits, strict=True)
+            for x, weight, limit in zip(self.actuator_points, self.weights, limits, strict=True)
         ]
         quantities = ["displacement", "velocity"]
         sensors = [
             slq.Sensor(point=x, noise=noise, quantity=quantity, within=within)
-            for x, noise, quantity in zip(self.read, self.noises, quantities, strict=True)
+            for x, noise, quantity in zip(
+                self.sensor_points, self.sensor_noises, quantities, strict=True
+            )
         ]
         arguments = {
             "alpha": self.alpha,
@@ -112,22 +114,22 @@ class Wire:
             "viscosity": self.viscosity,
             "actuators": actuators,
             "sensors": sensors,
-            "disturbances": [slq.Disturbance(point=x) for x in self.shaken],
+            "disturbances": [slq.Disturbance(point=x) for x in self.disturbance_points],
         }
         return slq.Problem(unit_mesh(1, self.cells, comm), **arguments | changes)
 
-    def matrices(self, **changes):
+    def plant_arguments(self, **changes):
         """Return the arguments of `slq.Plant` for the same wire, with any changes."""
-        displacement_row, velocity_row = self.at(self.read)
+        displacement_row, velocity_row = self.basis_at(self.sensor_points)
         zero_row = np.zeros_like(displacement_row)
         arguments = {
             "mass": self.M,
             "stiffness": self.K,
             "damping": self.D,
-            "actuators": self.at(self.pushed).T,
-            "noise": self.at(self.shaken).T,
+            "actuators": self.basis_at(self.actuator_points).T,
+            "noise": self.basis_at(self.disturbance_points).T,
             "effort": self.alpha * self.weights,
-            "sensor_noise": self.noises,
+            "sensor_noise": self.sensor_noises,
             "displacement_sensors": np.array([displacement_row, zero_row]),
             "velocity_sensors": np.array([zero_row, velocity_row]),
             "displacement_cost": self.M,
@@ -141,27 +143,27 @@ class Wire:
         inverse_mass = np.linalg.inv(self.M)
 
         def input_matrix(points):
-            return np.vstack([np.zeros((n, CHANNELS)), inverse_mass @ self.at(points).T])
+            return np.vstack([np.zeros((n, CHANNELS)), inverse_mass @ self.basis_at(points).T])
 
         stiffness_term = -(factor**2) * inverse_mass @ self.K
         damping_term = -inverse_mass @ self.D
         return FirstOrderSystem(
             A=np.block([[zero, np.eye(n)], [stiffness_term, damping_term]]),
-            B=input_matrix(self.pushed),
-            F=input_matrix(self.shaken),
-            C=block_diag(*self.at(self.read)),
+            B=input_matrix(self.actuator_points),
+            F=input_matrix(self.disturbance_points),
+            C=block_diag(*self.basis_at(self.sensor_points)),
             Q=block_diag(self.M, zero),
             R=self.alpha * np.diag(self.weights),
         )
 
-    def bound(self):
+    def lqg_cost(self):
         """Return the cost of the LQG controller, from the two algebraic Riccati equations."""
         A, B, F, C, Q, R = self.first_order()
         P = solve_continuous_are(A, B, Q, R)
-        S = solve_continuous_are(A.T, C.T, F @ F.T, np.diag(self.noises**2))
+        S = solve_continuous_are(A.T, C.T, F @ F.T, np.diag(self.sensor_noises**2))
         return np.trace(P @ F @ F.T + S @ P @ B @ np.linalg.solve(R, B.T @ P)) / 2
 
-    def closed(self, controller, factor=1.0):
+    def closed_loop(self, controller, factor=1.0):
         """Return the closed loop with a continuous, strictly proper controller.
 
         Its inputs are the disturbances and the sensors' unit noises. Its outputs are the nodal
@@ -169,32 +171,32 @@ class Wire:
         """
         plant = self.first_order(factor)
         A = np.block([[plant.A, plant.B @ controller.C], [controller.B @ plant.C, controller.A]])
-        B = block_diag(plant.F, controller.B * self.noises)
+        B = block_diag(plant.F, controller.B * self.sensor_noises)
         displacements = np.eye(len(self.M), len(plant.A))
         C = block_diag(displacements, controller.C)
         return control.ss(A, B, C, 0)
 
-    def priced(self, controller, factor=1.0):
+    def weighted_closed_loop(self, controller, factor=1.0):
         """Return the closed loop with weighted outputs. Its squared H₂ norm is twice the cost."""
         displacement_weights = np.linalg.cholesky(self.M).T
         control_weights = np.diag(self.alpha * self.weights) ** 0.5
         weighting = control.ss([], [], [], block_diag(displacement_weights, control_weights))
-        return weighting * self.closed(controller, factor)
+        return weighting * self.closed_loop(controller, factor)
 
     def cost(self, controller, factor=1.0):
         """Return the steady-state cost per unit time of a continuous or sampled controller."""
         if controller.tau:
-            return self.sampled(controller, factor).cost
-        loop = self.priced(controller, factor)
+            return self.sampled_performance(controller, factor).cost
+        loop = self.weighted_closed_loop(controller, factor)
         assert loop.poles().real.max() < 0
         # control.norm gives up on larger plants, when round-off makes the Gramian indefinite.
         return np.trace(_output_covariance(loop)) / 2
 
     def rms(self, controller, factor=1.0):
         """Return the RMS of the nodal displacements, then of the controls, in continuous time."""
-        return np.sqrt(np.diag(_output_covariance(self.closed(controller, factor))))
+        return np.sqrt(np.diag(_output_covariance(self.closed_loop(controller, factor))))
 
-    def sampled(self, controller, factor=1.0, substeps=64):
+    def sampled_performance(self, controller, factor=1.0, substeps=64):
         """Evaluate a sampled controller with a zero-order hold in the periodic steady state.
 
         The cost is averaged over one sample by Simpson's rule, so `substeps` must be even.
@@ -244,8 +246,8 @@ class Wire:
         jump[newest.stop :, newest.start : acting.start] = np.eye(CHANNELS * controller.delay)
 
         jump_noise = np.zeros((size, CHANNELS))
-        jump_noise[internal] = controller.B * self.noises / np.sqrt(controller.tau)
-        jump_noise[newest] = controller.D * self.noises / np.sqrt(controller.tau)
+        jump_noise[internal] = controller.B * self.sensor_noises / np.sqrt(controller.tau)
+        jump_noise[newest] = controller.D * self.sensor_noises / np.sqrt(controller.tau)
 
         flow = np.zeros((size, size))
         flow[plant, plant] = A
@@ -271,7 +273,7 @@ class Wire:
         scaled_D = scales[:, None] * controller.D
         return control.ss(controller.A, controller.B, scaled_C, scaled_D, tau) * plant
 
-    def peak(self, controller, factor=1.0):
+    def peak_sensitivity(self, controller, factor=1.0):
         """Return the peak sensitivity max ‖(I − KG)⁻¹‖ on a fine grid of frequencies."""
         tau = controller.tau
         if tau:

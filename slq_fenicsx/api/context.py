@@ -6,21 +6,21 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.launcher import foreign_launch
-from slq_fenicsx.runtime.machine import fair_threads
+from slq_fenicsx.runtime.launcher import foreign_launcher_message
+from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
 from slq_fenicsx.solvers.settings import Settings
 
 
 @contextmanager
-def working_with(settings: Settings) -> Iterator[Settings]:
+def solver_context(settings: Settings) -> Iterator[Settings]:
     """Check the MPI launch, limit each rank's BLAS threads, and yield the settings unchanged.
 
     Raises:
         InputError: The processes were started by the launcher of another MPI library, so that
             each one is a separate one-rank job.
     """
-    launch_error = foreign_launch(MPI.COMM_WORLD.size)
+    launch_error = foreign_launcher_message(MPI.COMM_WORLD.size)
     if launch_error:
         raise InputError(launch_error)
-    with fair_threads(settings.comm):
+    with limit_blas_to_own_cores(settings.comm):
         yield settings

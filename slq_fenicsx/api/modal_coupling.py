@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.runtime.arrays import Array, Mask, quotient
-from slq_fenicsx.runtime.parallel import global_peak
+from slq_fenicsx.runtime.arrays import Array, Mask, safe_divide
+from slq_fenicsx.runtime.parallel import global_max_abs
 from slq_fenicsx.solvers.eigenpairs import rigid_mode_count
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 # A coupling below this fraction of what the device would have at the antinode counts as none.
@@ -37,16 +37,16 @@ def modal_couplings(plant: SecondOrderPlant, shapes: Array, noise_loads: Array) 
     """Project the loads of the actuators and of the noise, and the sensors' rows, on the modes."""
     space = plant.body.space
     actuator_loads = space.zeros(0)
-    if isinstance(plant.control, Actuators):
+    if isinstance(plant.control, ActuatorControl):
         actuator_loads = plant.control.loads
     sensor_rows = space.zeros(0)
     if plant.sensors is not None:
         displacement_rows, velocity_rows = plant.sensors.split_rows()
         sensor_rows = displacement_rows + velocity_rows
     return ModalCouplings(
-        actuators=space.sum(shapes @ actuator_loads.T),
-        sensors=space.sum(shapes @ sensor_rows.T),
-        noise=space.sum(shapes @ noise_loads.T),
+        actuators=space.sum_over_ranks(shapes @ actuator_loads.T),
+        sensors=space.sum_over_ranks(shapes @ sensor_rows.T),
+        noise=space.sum_over_ranks(shapes @ noise_loads.T),
     )
 
 
@@ -54,7 +54,7 @@ def relative_to_largest(couplings: ModalCouplings) -> ModalCouplings:
     """Divide each coupling by the device's largest, for unknowns that may have any units."""
 
     def normalise(coupling: Array) -> Array:
-        return quotient(coupling, np.abs(coupling).max(axis=0, initial=0.0))
+        return safe_divide(coupling, np.abs(coupling).max(axis=0, initial=0.0))
 
     return ModalCouplings(*map(normalise, couplings))
 
@@ -70,34 +70,38 @@ def relative_to_antinode(
     space = assembly.space
     # The noise consists of the components of σ, and then the disturbances.
     sigma_count = len(noise_loads) - len(problem.disturbances)
-    sigma_sizes = space.sum(np.abs(noise_loads[:sigma_count]).sum(axis=1))
-    noise_sizes = np.append(sigma_sizes, assembly.disturbances.sizes)
+    sigma_sizes = space.sum_over_ranks(np.abs(noise_loads[:sigma_count]).sum(axis=1))
+    noise_sizes = np.append(sigma_sizes, assembly.disturbance_loads.shape_l1_norms)
     curved_actuators = _uses_curvature(problem.actuators)
     curved_sensors = _uses_curvature(problem.sensors)
     curved_noise = np.pad(_uses_curvature(problem.disturbances), (sigma_count, 0))
 
     def peaks(fields: Array) -> Array:
-        return np.array([[global_peak(space.comm, field)] for field in fields])
+        return np.array([[global_max_abs(space.comm, field)] for field in fields])
 
     displacement_peaks = peaks(shapes)
     curvature_peaks = displacement_peaks
     if curved_actuators.any() or curved_sensors.any() or curved_noise.any():
-        curvature_peaks = peaks(assembly.loads.by_cell(shapes, True))
+        curvature_peaks = peaks(assembly.device_loads.cellwise_polynomials(shapes, True))
     # A rigid-body mode has no curvature but round-off.
     curvature_peaks[: rigid_mode_count(assembly.plant.body)] = np.inf
 
     def normalise(coupling: Array, sizes: Array | float, is_curved: Mask) -> Array:
-        return quotient(coupling, sizes * np.where(is_curved, curvature_peaks, displacement_peaks))
+        return safe_divide(
+            coupling, sizes * np.where(is_curved, curvature_peaks, displacement_peaks)
+        )
 
     return ModalCouplings(
-        actuators=normalise(couplings.actuators, assembly.actuators.sizes, curved_actuators),
+        actuators=normalise(
+            couplings.actuators, assembly.actuator_loads.shape_l1_norms, curved_actuators
+        ),
         sensors=normalise(couplings.sensors, 1.0, curved_sensors),
         noise=normalise(couplings.noise, noise_sizes, curved_noise),
     )
 
 
 def _uses_curvature(devices: Sequence[Any]) -> Mask:
-    return np.array([device.curved for device in devices], dtype=bool)
+    return np.array([device.uses_curvature for device in devices], dtype=bool)
 
 
 def coupling_remarks(omegas: Array, relative: ModalCouplings) -> Iterator[str]:

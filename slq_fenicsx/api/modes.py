@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.context import solver_context
 from slq_fenicsx.api.modal_coupling import (
     coupling_remarks,
     modal_couplings,
@@ -15,18 +15,18 @@ from slq_fenicsx.api.modal_coupling import (
     relative_to_largest,
 )
 from slq_fenicsx.api.records import History
-from slq_fenicsx.api.steady import Checked, StationaryPlant
+from slq_fenicsx.api.stationary_plant import CheckedModel, StationaryPlant
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.model.plant import CheckedPlant, Plant
-from slq_fenicsx.model.problem import Problem, either_checked
+from slq_fenicsx.model.problem import Problem, check_problem_or_plant
 from slq_fenicsx.runtime import checks, defaults, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import NotConverged, warn
-from slq_fenicsx.runtime.parallel import global_peak
+from slq_fenicsx.runtime.parallel import global_max_abs
 from slq_fenicsx.solvers.eigenpairs import Eigenpairs
+from slq_fenicsx.solvers.lanczos_eigensolver import FREQUENCY_TOLERANCE, lowest_modes
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.solvers.spectrum import TOLERANCE, lowest_modes
 from slq_fenicsx.system.body import Body
 
 # The Lanczos process needs memory for about this many fields for each mode, and this many more.
@@ -84,7 +84,7 @@ class Modes:
     @property
     def shortfall(self) -> str | None:
         """A message on why the frequencies may be wrong in their fourth digit, or None."""
-        if self.error_estimate <= TOLERANCE:
+        if self.error_estimate <= FREQUENCY_TOLERANCE:
             return None
         return (
             f"rounding in the stiffness matrix may move a frequency by {self.error_estimate:.0e} "
@@ -115,17 +115,21 @@ def modes(
         Collective over the problem's communicator. If round-off may have changed a frequency in
         its fourth digit, it warns with `NotConverged`.
     """
-    checked_problem = either_checked(problem)
-    with working_with(Settings(checked_problem.comm, callback=callback)) as settings:
+    checked_problem = check_problem_or_plant(problem)
+    with solver_context(Settings(checked_problem.comm, callback=callback)) as settings:
         result, _ = find_modes(checked_problem, count, settings)
     return result
 
 
-def find_modes(problem: Checked, count: int, settings: Settings) -> tuple[Modes, Assembly | None]:
+def find_modes(
+    problem: CheckedModel, count: int, settings: Settings
+) -> tuple[Modes, Assembly | None]:
     """Compute the modes of a checked problem. Also return its assembly, if it has a mesh."""
     count = checks.integer("count", count, 1, limits.MODES)
     fields = _FIELDS_PER_MODE * count + _EXTRA_FIELDS
-    plant, assembly = StationaryPlant.of(problem, settings, fields, "count", "ask for fewer modes")
+    plant, assembly = StationaryPlant.from_model(
+        problem, settings, fields, "count", "ask for fewer modes"
+    )
     body = plant.body
     space = body.space
     eigenpairs = lowest_modes(
@@ -139,15 +143,15 @@ def find_modes(problem: Checked, count: int, settings: Settings) -> tuple[Modes,
     omegas = np.sqrt(eigenpairs.eigenvalues)
 
     assert plant.noise is not None
-    is_nonzero = space.sum(np.abs(plant.noise).sum(axis=1)) > 0
+    is_nonzero = space.sum_over_ranks(np.abs(plant.noise).sum(axis=1)) > 0
     noise_loads = plant.noise[is_nonzero]
     couplings = modal_couplings(plant, shapes, noise_loads)
     public_shapes: Array | History
     if assembly is None:
         assert isinstance(problem, CheckedPlant)
         relative_couplings = relative_to_largest(couplings)
-        public_shapes = np.zeros((len(shapes), len(problem.kept)))
-        public_shapes[:, problem.kept] = np.hstack(space.comm.allgather(shapes))
+        public_shapes = np.zeros((len(shapes), len(problem.is_kept)))
+        public_shapes[:, problem.is_kept] = np.hstack(space.comm.allgather(shapes))
     else:
         relative_couplings = relative_to_antinode(couplings, assembly, shapes, noise_loads)
         public_shapes = History(assembly.space, "shape", shapes)
@@ -161,7 +165,7 @@ def find_modes(problem: Checked, count: int, settings: Settings) -> tuple[Modes,
         noise=couplings.noise,
         noise_names=[channel.name for channel in compress(plant.channels.noise, is_nonzero)],
         remarks=list(coupling_remarks(omegas, relative_couplings)),
-        error_estimate=eigenpairs.error(body),
+        error_estimate=eigenpairs.frequency_error(body),
     )
     if result.shortfall:
         warn(result.shortfall, NotConverged)
@@ -180,12 +184,12 @@ def _with_reproducible_signs(
         first_unknown = space.comm.exscan(space.local_size) or 0
         positions = (np.arange(space.local_size) + first_unknown) / space.size
     else:
-        x = assembly.space.restricted(assembly.space.coordinates.T).T
-        centroid = space.sum(x.sum(axis=0)) / space.size
+        x = assembly.space.restrict_to_unknowns(assembly.space.coordinates.T).T
+        centroid = space.sum_over_ranks(x.sum(axis=0)) / space.size
         x = x - centroid
-        positions = x @ _SIGN_DIRECTION / (global_peak(space.comm, x) or 1.0)
+        positions = x @ _SIGN_DIRECTION / (global_max_abs(space.comm, x) or 1.0)
     weights = 1 / (_SIGN_POLE - positions)
-    signs = np.where(space.sum(shapes @ weights) < 0, -1.0, 1.0)
+    signs = np.where(space.sum_over_ranks(shapes @ weights) < 0, -1.0, 1.0)
     return shapes * signs[:, None]
 
 

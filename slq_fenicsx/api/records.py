@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.system.paths import Deferred
+from slq_fenicsx.system.paths import DeferredBlock
 
 
 class History(Sequence[fem.Function]):
@@ -26,14 +26,14 @@ class History(Sequence[fem.Function]):
         Nothing here communicates, so one MPI rank may use a History without the others.
     """
 
-    def __init__(self, space: FreeSpace, name: str, block: Array | Deferred) -> None:
+    def __init__(self, space: FreeSpace, name: str, block: Array | DeferredBlock) -> None:
         self._free_space = space
         self._name = name
-        self.space: fem.FunctionSpace = space.functions
+        self.space: fem.FunctionSpace = space.function_space
         #: The nodal values, or a function that computes them when they are first read.
         self._values: Array | Callable[[], Array]
-        if isinstance(block, Deferred):
-            self._values = space.deferred_values(block.mixing, block.fields)
+        if isinstance(block, DeferredBlock):
+            self._values = space.deferred_nodal_values(block.coordinates, block.fields)
         else:
             self._values = space.nodal_values(block)
 
@@ -68,7 +68,7 @@ class History(Sequence[fem.Function]):
         if isinstance(step, slice):
             all_steps = range(len(self))
             return [self[n] for n in all_steps[step]]
-        return self._free_space.function(self.values[step], self._name)
+        return self._free_space.create_function(self.values[step], self._name)
 
     def __repr__(self) -> str:
         # Reading `values` or the length would start a deferred computation.
@@ -258,7 +258,7 @@ class RunningMoments:
         """The unbiased sample variance, which needs at least two samples."""
         return self._squared_deviations / (self.count - 1)
 
-    def as_cost(self) -> SampledCost:
+    def to_sampled_cost(self) -> SampledCost:
         """Return the mean and its standard error, where each sample is the cost of one path."""
         standard_error = None
         if self.count > 1:

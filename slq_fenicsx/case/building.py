@@ -8,7 +8,7 @@ from pathlib import Path
 import tomli_w
 from dolfinx.mesh import Mesh
 
-from slq_fenicsx.api.solve.run import Prepared, prepare
+from slq_fenicsx.api.solve.run import PreparedSolve, prepare
 from slq_fenicsx.case.increments import read_increments
 from slq_fenicsx.case.overrides import apply_override
 from slq_fenicsx.case.schema import Case
@@ -17,21 +17,21 @@ from slq_fenicsx.case.validation import validate_case
 from slq_fenicsx.case.values import as_list
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
-from slq_fenicsx.fem.points import assign_points
+from slq_fenicsx.fem.points import locate_points
 from slq_fenicsx.meshing.reading import load_mesh
-from slq_fenicsx.meshing.shapes import SHAPES, shape_mesh
+from slq_fenicsx.meshing.shapes import SHAPE_DIMENSIONS, create_shape_mesh
 from slq_fenicsx.meshing.tags import Tag
-from slq_fenicsx.model.boundary import UNSTATED
+from slq_fenicsx.model.boundary import DEFAULT_FIXED
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.medium import default_degree
 from slq_fenicsx.model.mounts import Attachment, Support
 from slq_fenicsx.model.problem import Problem
-from slq_fenicsx.model.spectrum import spectrum_table
+from slq_fenicsx.model.psd import as_psd_table
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError
-from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
-from slq_fenicsx.runtime.parallel import Comm, on_root
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
+from slq_fenicsx.runtime.memory import MemoryDemand, total_available_memory
+from slq_fenicsx.runtime.parallel import Comm, call_on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 
@@ -49,17 +49,17 @@ def read_case(comm: Comm, path: Path, overrides: Iterable[str] = (), timed: bool
     """
 
     def read() -> Case:
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         tables = read_tables(path, complaints)
         for override in overrides:
-            with complaints.gather():
+            with complaints.collect():
                 apply_override(tables, override)
         case = validate_case(tables, complaints, timed)
         _make_file_names_absolute(case, path.parent)
         _load_psd_tables(case, path.parent)
         return case
 
-    return on_root(comm, read)
+    return call_on_root(comm, read)
 
 
 def _absolute_path(folder: Path, name: str) -> str:
@@ -84,7 +84,7 @@ def _load_psd_tables(case: Case, folder: Path) -> None:
     for index, disturbance in enumerate(case.disturbances):
         if isinstance(disturbance.spectrum, str):
             file = _absolute_path(folder, disturbance.spectrum)
-            disturbance.spectrum = spectrum_table(f"disturbances[{index}].spectrum", file).tolist()
+            disturbance.spectrum = as_psd_table(f"disturbances[{index}].spectrum", file).tolist()
 
 
 def case_to_toml(case: Case) -> str:
@@ -112,13 +112,13 @@ def build_mesh(comm: Comm, case: Case, timed: bool = True) -> tuple[Mesh, list[T
         files = [Path(name) for name in (table.file, *tag_files)]
         return load_mesh(files, comm, table.refine, demand, ghosts=has_bending)
 
-    dimension = SHAPES[str(table.shape)]
+    dimension = SHAPE_DIMENSIONS[str(table.shape)]
     cells = [count * 2**table.refine for count in _per_axis(table.cells or 1, dimension)]
     size = _per_axis(table.size or 1.0, dimension)
     vertex_count = math.prod(count + 1.0 for count in cells)
     key = "mesh.cells, mesh.refine, time.steps" if table.refine else "mesh.cells, time.steps"
-    demand.require(key, machine_memory(comm), vertex_count, dimension)
-    return shape_mesh(comm, cells, size, ghosts=has_bending), []
+    demand.checked_estimate(key, total_available_memory(comm), vertex_count, dimension)
+    return create_shape_mesh(comm, cells, size, ghosts=has_bending), []
 
 
 def _per_axis[T](value: T | list[T], dimension: int) -> list[T]:
@@ -148,7 +148,7 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         gamma=case.noise.gamma,
         control_region=case.control.region,
         cost_region=case.cost.region,
-        fixed=UNSTATED if case.boundary.fixed is None else case.boundary.fixed,
+        fixed=DEFAULT_FIXED if case.boundary.fixed is None else case.boundary.fixed,
         speed=case.medium.speed,
         tags=tags,
         damping=case.medium.damping,
@@ -189,7 +189,7 @@ def load_controller(comm: Comm, case: Case) -> Controller | StationaryController
     file = case.control.controller
     if file is None:
         return None
-    return on_root(comm, lambda: Controller.load(file))
+    return call_on_root(comm, lambda: Controller.load(file))
 
 
 @dataclass(frozen=True)
@@ -206,7 +206,7 @@ class Job:
 
     case: Case
     tags: list[Tag]
-    prepared: Prepared
+    prepared: PreparedSolve
     increments: Array | None
 
 
@@ -224,24 +224,24 @@ def build_job(
         callback: Receives the progress of this work, and of the solve.
         mesh_and_tags: The result of `build_mesh`, if the caller already has it.
     """
-    complaints = Complaints()
+    complaints = InputErrorCollector()
     increments = None
     if case.sampling.increments is not None:
         case.sampling.paths = 1
         file = Path(case.sampling.increments)
         columns = case.noise_components + len(case.sensors)
-        with complaints.gather():
-            increments = on_root(comm, lambda: read_increments(file, case.steps, columns))
+        with complaints.collect():
+            increments = call_on_root(comm, lambda: read_increments(file, case.steps, columns))
 
     controller = None
-    with complaints.gather():
+    with complaints.collect():
         controller = load_controller(comm, case)
 
-    with complaints.gather():
+    with complaints.collect():
         mesh, tags = mesh_and_tags or build_mesh(comm, case)
-        with complaints.gather():
+        with complaints.collect():
             # Refuses probes outside the mesh.
-            assign_points(mesh, case.output.probes)
+            locate_points(mesh, case.output.probes)
         problem = build_problem(case, mesh, tags)
         # Exact statistics take the same work as any number of paths.
         paths = None if case.output.statistics else case.sampling.paths
@@ -249,11 +249,11 @@ def build_job(
         only_at_points = None if case.output.needs_full_path else case.output.probes
         prepared = prepare(problem, settings, controller, only_at_points)
         _require_paths_for_statistics(case, prepared)
-    complaints.raise_any()
+    complaints.raise_if_any()
     return Job(case=case, tags=tags, prepared=prepared, increments=increments)
 
 
-def _require_paths_for_statistics(case: Case, prepared: Prepared) -> None:
+def _require_paths_for_statistics(case: Case, prepared: PreparedSolve) -> None:
     """Refuse to estimate a standard deviation from a single path."""
     if case.output.statistics and case.sampling.paths < 2 and not prepared.plan.exact_statistics:
         raise InputError(

@@ -11,8 +11,8 @@ import numpy as np
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.tables import Row, data_columns, numbers, rows_of
-from slq_fenicsx.runtime.text import as_number, decode, read_bytes
+from slq_fenicsx.runtime.tables import TableRow, data_columns, parse_columns, split_into_rows
+from slq_fenicsx.runtime.text import decode_text, parse_number, read_limited_bytes
 from slq_fenicsx.system.wiener import checked_increments
 
 _NPY_SIGNATURE = b"\x93NUMPY"
@@ -33,11 +33,11 @@ def read_increments(path: Path, steps: int, components: int) -> Array:
     `components` counts the increments ΔW of the process noise and ΔZ of the sensors together.
     """
     where = f"increments: {path}"
-    content = read_bytes("increments", path, limits.INCREMENTS_FILE_BYTES)
+    content = read_limited_bytes("increments", path, limits.INCREMENTS_FILE_BYTES)
     if content.startswith(_NPY_SIGNATURE) or path.suffix.lower() == ".npy":
         table = _parse_npy(where, content)
     else:
-        table = _parse_text(where, decode(where, content), steps, components)
+        table = _parse_text(where, decode_text(where, content), steps, components)
     return checked_increments(table, steps, components)
 
 
@@ -54,13 +54,15 @@ def _parse_text(where: str, text: str, steps: int, components: int) -> Array:
     Data frames write a first row and a first column that only count. Either one is dropped if the
     table would be too large with it.
     """
-    headings, rows = _split_headings(where, rows_of(where, text, components), steps, components)
+    headings, rows = _split_headings(
+        where, split_into_rows(where, text, components), steps, components
+    )
     if len(rows) == steps + 1 and _row_counts_columns(rows[0], components):
         headings = rows[0]
         rows = rows[1:]
 
     columns = data_columns(where, rows, components)
-    table = numbers(where, rows, columns)
+    table = parse_columns(where, rows, columns)
     if len(columns) == components + 1:
         first_column = [f"{value:g}" for value in table[:, 0]]
         if _is_counting(first_column, steps):
@@ -73,8 +75,8 @@ def _parse_text(where: str, text: str, steps: int, components: int) -> Array:
 
 
 def _split_headings(
-    where: str, rows: list[Row], steps: int, components: int
-) -> tuple[Row | None, list[Row]]:
+    where: str, rows: list[TableRow], steps: int, components: int
+) -> tuple[TableRow | None, list[TableRow]]:
     """Return the last title row that numbers all components, if any, and the rows of numbers."""
     first_data_row = _find_first_data_row(where, rows, steps, components)
     headings = None
@@ -85,9 +87,9 @@ def _split_headings(
     return headings, rows[first_data_row:]
 
 
-def _find_first_data_row(where: str, rows: list[Row], steps: int, components: int) -> int:
+def _find_first_data_row(where: str, rows: list[TableRow], steps: int, components: int) -> int:
     for index, (_, cells) in enumerate(rows):
-        numeric_cells = [cell for cell in cells if as_number(cell) is not None]
+        numeric_cells = [cell for cell in cells if parse_number(cell) is not None]
         if len(numeric_cells) >= components:
             return index
         # A row with too few numbers is a title only if the table is long enough without it.
@@ -96,7 +98,7 @@ def _find_first_data_row(where: str, rows: list[Row], steps: int, components: in
     raise InputError(f"{where} holds no rows of numbers")
 
 
-def _row_counts_columns(row: Row, components: int) -> bool:
+def _row_counts_columns(row: TableRow, components: int) -> bool:
     """Tell whether the integers in a row number the components, in any order."""
     _, cells = row
     integers = [cell for cell in cells if cell.isdecimal()]
@@ -123,7 +125,7 @@ def _component_headings(cells: list[str]) -> dict[int, _ComponentHeading]:
     return headings
 
 
-def _column_order(where: str, heading_row: Row, columns: list[int]) -> list[int]:
+def _column_order(where: str, heading_row: TableRow, columns: list[int]) -> list[int]:
     """Return the permutation that sorts the data columns into W1, W2, …, Z1, Z2, ….
 
     It is the identity unless every column has a numbered heading.

@@ -35,15 +35,15 @@ from slq_fenicsx.case.values import (
     integer_reader,
     one_or_list,
 )
-from slq_fenicsx.linalg.ksp import checked_options
-from slq_fenicsx.meshing.shapes import SHAPES
-from slq_fenicsx.model.checking import component_count
-from slq_fenicsx.model.devices import DISTURBANCE_KINDS, KINDS
+from slq_fenicsx.linalg.ksp import checked_petsc_options
+from slq_fenicsx.meshing.shapes import SHAPE_DIMENSIONS
+from slq_fenicsx.model.devices import ACTUATOR_KINDS, DISTURBANCE_KINDS
 from slq_fenicsx.model.mounts import ATTACHMENT_KINDS
+from slq_fenicsx.model.noise import component_count
 from slq_fenicsx.runtime import defaults, limits
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.signals.channels import QUANTITIES
-from slq_fenicsx.solvers.settings import METHODS, MODES, PROJECTIONS
+from slq_fenicsx.solvers.settings import METHODS, MODE_SOLVERS, PROJECTIONS
 
 # Only keeps the count within 64 bits. The estimate of memory sets the real limit.
 _MAX_CELLS_PER_AXIS = 2**62
@@ -68,7 +68,7 @@ class CaseTable(BaseModel):
 class MeshTable(CaseTable):
     """The [mesh] table: a built-in shape or a mesh file, and the degree of the elements."""
 
-    shape: Annotated[str, BeforeValidator(choice_reader(SHAPES))] | None = None
+    shape: Annotated[str, BeforeValidator(choice_reader(SHAPE_DIMENSIONS))] | None = None
     cells: CellCounts | None = None
     size: MeshSize | None = None
     file: FileName | None = None
@@ -91,7 +91,7 @@ class MeshTable(CaseTable):
         if self.size is None:
             self.size = 1.0
 
-        dimension = SHAPES[self.shape]
+        dimension = SHAPE_DIMENSIONS[self.shape]
         for key, per_axis in (("cells", self.cells), ("size", self.size)):
             if isinstance(per_axis, list) and len(per_axis) not in (1, dimension):
                 raise InputError(
@@ -214,7 +214,7 @@ class ActuatorTable(MountedTable):
     """An [[actuators]] table: one control input."""
 
     shape: SpaceExpression | None = None
-    kind: Annotated[str, BeforeValidator(choice_reader(KINDS))] = "force"
+    kind: Annotated[str, BeforeValidator(choice_reader(ACTUATOR_KINDS))] = "force"
     weight: Positive = 1.0
     limit: Positive | None = None
     saturation: Positive | None = None
@@ -298,11 +298,13 @@ class BeamTable(CaseTable):
 class DesignTable(CaseTable):
     """The [design] table: the specification of a time-invariant controller."""
 
-    order: Annotated[int, BeforeValidator(integer_reader(1, limits.ORDER))] | None = None
+    order: (
+        Annotated[int, BeforeValidator(integer_reader(1, limits.DESIGNED_CONTROLLER_ORDER))] | None
+    ) = None
     peak: Positive = defaults.PEAK_SENSITIVITY
     uncertainty: NotNegative = defaults.UNCERTAINTY
     sample_time: NotNegative = 0.0
-    delay: Annotated[int, BeforeValidator(integer_reader(0, limits.DELAY))] = 0
+    delay: Annotated[int, BeforeValidator(integer_reader(0, limits.DELAY_SAMPLES))] = 0
 
 
 class SolverTable(CaseTable):
@@ -313,14 +315,14 @@ class SolverTable(CaseTable):
     iterations: Annotated[int, BeforeValidator(integer_reader(0, limits.ITERATIONS))] | None = None
     kappa: Positive | None = None
     projection: Annotated[str, BeforeValidator(choice_reader(PROJECTIONS))] = defaults.AUTOMATIC
-    modes: Annotated[str, BeforeValidator(choice_reader(MODES))] = defaults.AUTOMATIC
+    modes: Annotated[str, BeforeValidator(choice_reader(MODE_SOLVERS))] = defaults.AUTOMATIC
     memory: Positive | None = None
     petsc: dict[str, Any] = Field(default_factory=dict)
 
     @field_validator("petsc", mode="before")
     @classmethod
     def _check_petsc_options(cls, options: Any) -> Any:
-        checked_options(options)
+        checked_petsc_options(options)
         return options
 
 
@@ -394,6 +396,6 @@ def _table_model(annotation: Any) -> Any:
 
 
 #: The class of each table by its name. A repeated table has the class of one entry.
-TABLES: dict[str, Any] = {
+TABLE_MODELS: dict[str, Any] = {
     name: _table_model(field.annotation) for name, field in Case.model_fields.items()
 }

@@ -8,8 +8,8 @@ from typing import Any
 import tomli_w
 
 from slq_fenicsx.runtime import limits
-from slq_fenicsx.runtime.errors import Complaints, InputError
-from slq_fenicsx.runtime.text import decode, read_bytes
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
+from slq_fenicsx.runtime.text import decode_text, read_limited_bytes
 
 #: Parsed TOML that has not been validated.
 type Tables = dict[str, Any]
@@ -32,10 +32,10 @@ _MAX_REPAIRS = 200
 _QUOTED_CHARACTERS = 60
 
 
-def read_tables(path: Path, complaints: Complaints) -> Tables:
+def read_tables(path: Path, complaints: InputErrorCollector) -> Tables:
     """Parse a case file, and put the names of its tables and keys in lower case."""
-    content = read_bytes("case", path, limits.CASE_FILE_BYTES)
-    tables = _parse_with_repairs(path, decode(str(path), content))
+    content = read_limited_bytes("case", path, limits.CASE_FILE_BYTES)
+    tables = _parse_with_repairs(path, decode_text(str(path), content))
     return _lower_case_names(tables, complaints)
 
 
@@ -84,7 +84,7 @@ def _repair_line(line: str) -> str:
     return assignment["key_and_equals"] + quoted_value.rstrip()
 
 
-def _lower_case_names(tables: Tables, complaints: Complaints, prefix: str = "") -> Tables:
+def _lower_case_names(tables: Tables, complaints: InputErrorCollector, prefix: str = "") -> Tables:
     """Put the names of tables and of their keys in lower case.
 
     Deeper names, such as mesh tags, are the user's own and keep their case. `prefix` is empty at
@@ -100,7 +100,7 @@ def _lower_case_names(tables: Tables, complaints: Complaints, prefix: str = "") 
     return lowered
 
 
-def _lower_case_keys(name: str, value: Any, complaints: Complaints) -> Any:
+def _lower_case_keys(name: str, value: Any, complaints: InputErrorCollector) -> Any:
     """Put the keys of a top-level table, or of each of an array of tables, in lower case."""
     if isinstance(value, dict):
         return _lower_case_names(value, complaints, f"{name}.")

@@ -6,12 +6,12 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from slq_fenicsx.case.schema import TABLES, Case, PatchTable
+from slq_fenicsx.case.schema import TABLE_MODELS, Case, PatchTable
 from slq_fenicsx.case.toml import Tables
-from slq_fenicsx.runtime.errors import Complaints, suggestion
+from slq_fenicsx.runtime.errors import InputErrorCollector, spelling_hint
 
 
-def validate_case(tables: Tables, complaints: Complaints, timed: bool) -> Case:
+def validate_case(tables: Tables, complaints: InputErrorCollector, timed: bool) -> Case:
     """Turn the plain tables of a case file into a `Case`.
 
     Args:
@@ -37,11 +37,11 @@ def validate_case(tables: Tables, complaints: Complaints, timed: bool) -> Case:
         for detail in error.errors():
             for line in _error_lines(detail):
                 complaints.add(line)
-    complaints.raise_any()
+    complaints.raise_if_any()
     return case
 
 
-def _check_control_weight(tables: Tables, complaints: Complaints) -> None:
+def _check_control_weight(tables: Tables, complaints: InputErrorCollector) -> None:
     """Complain of a missing cost.alpha, unless limits on actuators might replace it."""
     if tables.get("actuators"):
         # The checked problem decides whether they do.
@@ -92,19 +92,19 @@ def _hint_for_unknown_key(key: str) -> str:
     table, _, name = key_without_index.rpartition(".")
     if table.endswith(".patch"):
         patch_keys = PatchTable.model_fields
-        return suggestion(name, patch_keys) or f"; it has {', '.join(patch_keys)}"
-    if not table and f"{name}s" in TABLES:
+        return spelling_hint(name, patch_keys) or f"; it has {', '.join(patch_keys)}"
+    if not table and f"{name}s" in TABLE_MODELS:
         return f"; did you mean [[{name}s]]?"
 
     keys_elsewhere = [
         f"{other_table}.{name}"
-        for other_table, model in TABLES.items()
+        for other_table, model in TABLE_MODELS.items()
         if name in model.model_fields
     ]
     if keys_elsewhere:
         return f"; did you mean {' or '.join(keys_elsewhere)}?"
     if not table:
-        return suggestion(name, TABLES) or f"; there are {', '.join(TABLES)}"
+        return spelling_hint(name, TABLE_MODELS) or f"; there are {', '.join(TABLE_MODELS)}"
     # A quoted key with a dot in it makes `table` a name that the schema does not have.
-    table_keys = list(TABLES[table].model_fields) if table in TABLES else []
-    return suggestion(name, table_keys) or f"; [{table}] has {', '.join(table_keys)}"
+    table_keys = list(TABLE_MODELS[table].model_fields) if table in TABLE_MODELS else []
+    return spelling_hint(name, table_keys) or f"; [{table}] has {', '.join(table_keys)}"

@@ -17,8 +17,13 @@ from slq_fenicsx.model.fields.formula import formula_variables
 from slq_fenicsx.model.filters import as_filter
 from slq_fenicsx.model.regions import is_tag_name
 from slq_fenicsx.runtime import checks
-from slq_fenicsx.runtime.errors import Complaints, InputError
-from slq_fenicsx.runtime.text import UNDECODED, as_number, could_be_thousands, plain
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
+from slq_fenicsx.runtime.text import (
+    REPLACEMENT_CHARACTER,
+    comma_may_separate_thousands,
+    normalise_typography,
+    parse_number,
+)
 
 type Reader = Callable[[Any], Any]
 
@@ -35,7 +40,7 @@ def read_text(value: object) -> str:
     """Read a string, and refuse characters that could not be decoded."""
     if not isinstance(value, str):
         raise InputError(f": must be text in quotes, not {value!r}")
-    if re.search(f"[{UNDECODED}\0\ud800-\udfff]", value):
+    if re.search(f"[{REPLACEMENT_CHARACTER}\0\ud800-\udfff]", value):
         raise InputError(": holds a character in an unknown encoding; save the file as UTF-8")
     return value
 
@@ -44,9 +49,9 @@ def read_number(value: object) -> float:
     """Read a finite number, also from text such as "1e-2", "0,5" or "2*pi"."""
     if not isinstance(value, str):
         return checks.number(_NO_KEY, value)
-    if could_be_thousands(value):
+    if comma_may_separate_thousands(value):
         raise InputError(f": the comma in {value!r} could mark decimals or thousands")
-    number = as_number(read_text(value))
+    number = parse_number(read_text(value))
     if number is None:
         constant_formula = parse(_NO_KEY, value, ())
         number = float(evaluate(constant_formula, {}))
@@ -60,12 +65,12 @@ def read_positive(value: object) -> float:
 
 def read_not_negative(value: object) -> float:
     """Read a number that is 0 or more."""
-    return checks.not_negative(_NO_KEY, read_number(value))
+    return checks.non_negative(_NO_KEY, read_number(value))
 
 
 def read_boolean(value: object) -> bool:
     """Read true or false, also from words such as "yes" and "off"."""
-    word = plain(str(value)).lower()
+    word = normalise_typography(str(value)).lower()
     if word in _TRUE_WORDS:
         return True
     if word in _FALSE_WORDS:
@@ -91,7 +96,7 @@ def choice_reader(choices: Collection[str]) -> Reader:
     """Make a reader of one of the given words, in any letter case."""
 
     def read(value: object) -> str:
-        word = plain(read_text(value)).lower()
+        word = normalise_typography(read_text(value)).lower()
         checks.one_of(_NO_KEY, word, choices)
         return word
 
@@ -142,7 +147,7 @@ def one_or_list(read_item: Reader) -> Reader:
     def read(value: object) -> Any:
         if not isinstance(value, list):
             return read_item(value)
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         items = []
         for index, item in enumerate(value):
             try:
@@ -150,7 +155,7 @@ def one_or_list(read_item: Reader) -> Reader:
             except InputError as error:
                 for line in str(error).splitlines():
                     complaints.add(f"[{index}]{line}")
-        complaints.raise_any()
+        complaints.raise_if_any()
         return items
 
     return read
@@ -238,7 +243,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def _is_formula(value: object) -> bool:
-    return isinstance(value, str) and as_number(value) is None
+    return isinstance(value, str) and parse_number(value) is None
 
 
 def _read_tag(value: object) -> str | int:
@@ -268,5 +273,5 @@ _Piecewise = float | str | dict[str, float | str]
 Coefficient = Annotated[_Piecewise, BeforeValidator(coefficient_reader(checks.number))]
 PositiveCoefficient = Annotated[_Piecewise, BeforeValidator(coefficient_reader(checks.positive))]
 NotNegativeCoefficient = Annotated[
-    _Piecewise, BeforeValidator(coefficient_reader(checks.not_negative))
+    _Piecewise, BeforeValidator(coefficient_reader(checks.non_negative))
 ]

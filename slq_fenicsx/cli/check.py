@@ -26,18 +26,18 @@ from slq_fenicsx.cli.devices import (
     psd_fit_rows,
 )
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.forms import measure
-from slq_fenicsx.fem.points import assign_points
-from slq_fenicsx.linalg.ksp import checked_options
+from slq_fenicsx.fem.forms import integrate
+from slq_fenicsx.fem.points import locate_points
+from slq_fenicsx.linalg.ksp import checked_petsc_options
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.problem import checked
+from slq_fenicsx.model.problem import check_problem
 from slq_fenicsx.output.record import JsonObject
-from slq_fenicsx.runtime.errors import Complaints, InputError, warn
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, warn
 from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.runtime.parallel import Comm
+from slq_fenicsx.solvers.lanczos_eigensolver import FREQUENCY_TOLERANCE, first_elastic_mode
 from slq_fenicsx.solvers.plan import Plan
-from slq_fenicsx.solvers.spectrum import TOLERANCE, first_elastic_mode
 from slq_fenicsx.system.body import Body
 
 _MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
@@ -84,25 +84,25 @@ def _assemble(comm: Comm, case: Case) -> _AssembledCase:
         return _AssembledCase.from_job(build_job(comm, case))
 
     mesh, tags = build_mesh(comm, case, timed=False)
-    complaints = Complaints()
-    with complaints.gather():
+    complaints = InputErrorCollector()
+    with complaints.collect():
         # Refuses probes outside the mesh.
-        assign_points(mesh, case.output.probes)
-    with complaints.gather():
+        locate_points(mesh, case.output.probes)
+    with complaints.collect():
         assembled = _assemble_on_mesh(comm, case, mesh, tags)
-    complaints.raise_any()
+    complaints.raise_if_any()
     return assembled
 
 
 def _assemble_on_mesh(comm: Comm, case: Case, mesh: Mesh, tags: list[Tag]) -> _AssembledCase:
-    problem = checked(build_problem(without_horizon(case), mesh, tags))
+    problem = check_problem(build_problem(without_horizon(case), mesh, tags))
     if _is_for_solve(case, problem):
         return _AssembledCase.from_job(build_job(comm, case, mesh_and_tags=(mesh, tags)))
 
-    assembly = Assembly(problem, checked_options(case.solver.petsc))
+    assembly = Assembly(problem, checked_petsc_options(case.solver.petsc))
     # Projecting σ shows the errors that it has only on the mesh.
-    assembly.with_steady_noise(case.solver.projection)
-    memory_bytes = assembly.memory + assembly.solvers.factor_bytes
+    assembly.plant_with_steady_noise(case.solver.projection)
+    memory_bytes = assembly.setup_bytes + assembly.solvers.factor_bytes
     return _AssembledCase(assembly, tags, plan=None, memory_bytes=memory_bytes)
 
 
@@ -137,10 +137,10 @@ def _describe(comm: Comm, case: Case, assembled: _AssembledCase) -> JsonObject:
     has_units = bool(case.plate or case.beam or case.medium.density != 1 or attached_mass)
 
     tags = [_describe_tag(comm, mesh, tag) for tag in assembled.tags]
-    mesh_measure = measure(mesh)
+    mesh_measure = integrate(mesh)
     mass = None
     if has_units:
-        mass = measure(mesh, assembly.operators.medium.density) + attached_mass
+        mass = integrate(mesh, assembly.operators.medium.density) + attached_mass
     return {
         "dimension": dimension,
         "geometric_dimension": mesh.geometry.dim,
@@ -181,7 +181,7 @@ def _describe_tag(comm: Comm, mesh: Mesh, tag: Tag) -> JsonObject:
 def _first_frequency(body: Body) -> float:
     """Return the lowest natural frequency in Hz, apart from those of rigid-body modes."""
     eigenpairs = first_elastic_mode(body)
-    if eigenpairs.error(body) > TOLERANCE:
+    if eigenpairs.frequency_error(body) > FREQUENCY_TOLERANCE:
         warn("mesh: is so fine that round-off corrupts its first frequency; use a coarser one")
     omega = np.sqrt(eigenpairs.eigenvalues[-1])
     return float(omega / (2 * np.pi))

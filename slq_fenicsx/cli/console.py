@@ -72,7 +72,7 @@ class Console:
             lines.append("  ".join(cells))
         self.print("\n".join(lines))
 
-    def progress(self, progress: Progress) -> None:
+    def show_progress(self, progress: Progress) -> None:
         """Show progress as a bar on a terminal, and as an occasional line elsewhere."""
         if self._is_silent or self.elapsed_seconds() <= _SECONDS_BEFORE_PROGRESS:
             return
@@ -122,7 +122,7 @@ class Console:
         print(line, file=sys.stderr, flush=True)
 
     @contextmanager
-    def open(self) -> Iterator[None]:
+    def capture_warnings(self) -> Iterator[None]:
         """Take over the display of warnings during a command, and clear any bar at its end."""
         with warnings.catch_warnings():
             warnings.simplefilter("always", SlqWarning)

@@ -8,7 +8,7 @@ from slq_fenicsx.cli.console import Console
 from slq_fenicsx.cli.workflow import CaseWorkflow
 from slq_fenicsx.output.record import JsonObject, library_versions, write_case, write_json
 from slq_fenicsx.runtime.errors import warn
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.studies.convergence import convergence_study
 from slq_fenicsx.studies.strong_error import NORMS
 
@@ -29,11 +29,11 @@ def run(options: Namespace, console: Console) -> None:
 
     with workflow.staging(_FILE_NAMES) as staging:
         study = convergence_study(
-            comm, case, options.axis, options.levels, options.paths, console.progress
+            comm, case, options.axis, options.levels, options.paths, console.show_progress
         )
         study["seconds"] = console.elapsed_seconds()
         study["versions"] = library_versions()
-        on_root(comm, lambda: _write_study(staging, case, study))
+        call_on_root(comm, lambda: _write_study(staging, case, study))
 
     console.print_table(_error_table(study))
     console.print(f"\nResults are in {workflow.folder_and_time(study)}.")

@@ -9,8 +9,8 @@ from slq_fenicsx.case.building import build_stationary_problem, load_controller
 from slq_fenicsx.cli.console import Console, Rows
 from slq_fenicsx.cli.devices import psd_fit_rows
 from slq_fenicsx.cli.workflow import CaseWorkflow
-from slq_fenicsx.fem.points import assign_points
-from slq_fenicsx.model.problem import checked
+from slq_fenicsx.fem.points import locate_points
+from slq_fenicsx.model.problem import check_problem
 from slq_fenicsx.output.design import FILE_NAMES, write_design
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.signals.channels import Channel, Channels
@@ -26,11 +26,11 @@ def run(options: Namespace, console: Console) -> None:
 
     with workflow.staging(FILE_NAMES) as staging, workflow.solver_settings() as settings:
         saved_controller = load_controller(console.comm, case)
-        problem = checked(build_stationary_problem(console.comm, case))
+        problem = check_problem(build_stationary_problem(console.comm, case))
         # The probes are used only after the design, so check them before that work.
         checks.integer("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
-        assign_points(problem.mesh, case.output.probes)
-        specification = Specification.of(**case.design.model_dump())
+        locate_points(problem.mesh, case.output.probes)
+        specification = Specification.from_arguments(**case.design.model_dump())
         design, assembly = run_design(problem, specification, saved_controller, settings)
         assert assembly is not None
         summary = write_design(staging, case, assembly, design)

@@ -18,13 +18,14 @@ def count_supports(problem: CheckedProblem) -> JsonObject:
     is_owned_vertex = supports.vertices < problem.mesh.topology.index_map(0).size_local
     owned_vertex_count = int(np.count_nonzero(is_owned_vertex))
     return {
-        "fixed": boundary.count(fixed_but_not_clamped),
-        "clamped": boundary.count(supports.clamped),
-        "guided": boundary.count(supports.guided),
+        "fixed": boundary.count_facets(fixed_but_not_clamped),
+        "clamped": boundary.count_facets(supports.clamped),
+        "guided": boundary.count_facets(supports.guided),
         # Supported facets may lie inside the mesh, and those are no part of its boundary.
-        "free": boundary.count() - boundary.count(supported[boundary.is_outer(supported)]),
-        "points": len(supports.posts) + problem.comm.allreduce(owned_vertex_count),
-        "by_default": supports.by_default,
+        "free": boundary.count_facets()
+        - boundary.count_facets(supported[boundary.is_exterior(supported)]),
+        "points": len(supports.point_supports) + problem.comm.allreduce(owned_vertex_count),
+        "by_default": supports.is_fixed_by_default,
     }
 
 
@@ -58,9 +59,9 @@ def describe_devices(assembly: Assembly) -> JsonObject:
     """Describe the piezoelectric actuators, the filters and the fitted PSDs of a problem."""
     problem = assembly.problem
     moments_per_volt = {
-        actuator.name: assembly.loads.moment(actuator)
+        actuator.name: assembly.device_loads.moment_per_volt(actuator)
         for actuator in problem.actuators
-        if actuator.in_volts
+        if actuator.is_voltage_driven
     }
     return {
         "moments_for_a_volt": moments_per_volt,
@@ -82,11 +83,11 @@ def _describe_filters(problem: CheckedProblem) -> list[JsonObject]:
             "kind": kind,
             "name": device.name,
             "order": device.channel.filter.order,
-            "corners": device.channel.filter.corners,
+            "corners": device.channel.filter.corner_frequencies,
         }
         for kind, devices in devices_by_kind.items()
         for device in devices
-        if device.channel.filter.order and not device.channel.fit
+        if device.channel.filter.order and not device.channel.psd_fit
     ]
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 
 
 def run(options: Namespace, console: Console) -> None:
@@ -32,7 +32,7 @@ def run(options: Namespace, console: Console) -> None:
         options.output / file.name: file.read_bytes()
         for file in _files_of_example(name, case_text, packaged_files)
     }
-    on_root(console.comm, lambda: _write_files(contents))
+    call_on_root(console.comm, lambda: _write_files(contents))
 
     written = ", ".join(map(str, contents))
     next_command = "modes" if "[design]" in case_text else "solve"

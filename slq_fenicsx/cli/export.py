@@ -8,10 +8,10 @@ from slq_fenicsx.case.building import build_mesh, build_problem, read_case
 from slq_fenicsx.case.schema import TimeTable
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.problem import checked
+from slq_fenicsx.model.problem import check_problem
 from slq_fenicsx.output.export import write_plant
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.solvers.settings import Settings
 
 
@@ -20,7 +20,7 @@ def run(options: Namespace, console: Console) -> None:
     comm = console.comm
     case = read_case(comm, options.case, options.set, timed=False)
     file = options.output or Path(f"{options.case.stem}.mat")
-    on_root(comm, lambda: _check_output_file(file, options.overwrite))
+    call_on_root(comm, lambda: _check_output_file(file, options.overwrite))
     settings = Settings(comm, **case.solver.model_dump())
 
     # No path is computed, so the estimate of memory must not count one.
@@ -32,7 +32,7 @@ def run(options: Namespace, console: Console) -> None:
         case.time = TimeTable(final=1.0, steps=1)
 
     mesh, tags = build_mesh(comm, case)
-    problem = checked(build_problem(case, mesh, tags))
+    problem = check_problem(build_problem(case, mesh, tags))
     problem.require_plain_devices(
         "the exported plant", "leave them out, and connect them in your own tool"
     )

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from slq_fenicsx.runtime.errors import InputError, SlqError
-from slq_fenicsx.runtime.launcher import foreign_launch, launcher_rank
+from slq_fenicsx.runtime.launcher import foreign_launcher_message, launcher_rank
 from slq_fenicsx.runtime.parallel import Comm
 
 EXIT_SUCCESS = 0
@@ -31,7 +31,7 @@ def report_foreign_launch(comm: Comm) -> bool:
 
     Such a launcher starts separate one-rank copies, which would all write to the same folder.
     """
-    message = foreign_launch(comm.size)
+    message = foreign_launcher_message(comm.size)
     if message is None:
         return False
     if launcher_rank() == 0:

@@ -41,7 +41,7 @@ def _parse_arguments(comm: Comm, arguments: Sequence[str] | None) -> Namespace:
 def _run_command(comm: Comm, options: Namespace) -> None:
     # Only the commands with an output folder have --quiet.
     console = Console(comm, quiet=getattr(options, "quiet", False))
-    with console.open():
+    with console.capture_warnings():
         # Importing only the chosen command shortens the start-up.
         command = import_module(f"slq_fenicsx.cli.{options.command}")
         command.run(options, console)

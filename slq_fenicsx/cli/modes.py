@@ -8,7 +8,7 @@ from slq_fenicsx.api.modes import Modes, find_modes
 from slq_fenicsx.case.building import build_stationary_problem
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.cli.workflow import CaseWorkflow
-from slq_fenicsx.model.problem import checked
+from slq_fenicsx.model.problem import check_problem
 from slq_fenicsx.output.modes import FILE_NAMES, write_modes
 from slq_fenicsx.runtime import checks, limits
 
@@ -23,7 +23,7 @@ def run(options: Namespace, console: Console) -> None:
     case = workflow.case
 
     with workflow.staging(FILE_NAMES) as staging, workflow.solver_settings() as settings:
-        problem = checked(build_stationary_problem(console.comm, case))
+        problem = check_problem(build_stationary_problem(console.comm, case))
         modes, assembly = find_modes(problem, count, settings)
         assert assembly is not None
         summary = write_modes(staging, case, assembly, modes)

@@ -17,7 +17,7 @@ def run(options: Namespace, console: Console) -> None:
 
     with workflow.staging(FILE_NAMES) as staging, workflow.solver_settings() as settings:
         problem = build_stationary_problem(console.comm, case)
-        specification = Specification.of(**case.design.model_dump())
+        specification = Specification.from_arguments(**case.design.model_dump())
         placement, assembly = run_placement(problem, specification, case.sampling.seed, settings)
         summary = write_placement(staging, case, assembly, placement)
         workflow.write_summary(staging, summary)

@@ -5,12 +5,12 @@ from pathlib import Path
 
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.runtime.errors import SlqError
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 
 
 def run(options: Namespace, console: Console) -> None:
     """Draw the figures on rank 0, and print the name of each file."""
-    on_root(console.comm, lambda: _draw(options.folder, console))
+    call_on_root(console.comm, lambda: _draw(options.folder, console))
 
 
 def _draw(folder: Path, console: Console) -> None:

@@ -29,7 +29,7 @@ def run(options: Namespace, console: Console) -> None:
         case.control.controller = str(options.controller)
 
     with workflow.staging(file_names(case)) as staging:
-        job = build_job(console.comm, case, console.progress)
+        job = build_job(console.comm, case, console.show_progress)
         require_disk_space(job, staging)
         solution = job.prepared.solve()
         summary = write_solution(staging, job, solution)

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from pathlib import Path
 
-from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.context import solver_context
 from slq_fenicsx.case.building import read_case
 from slq_fenicsx.cli.console import Console
 from slq_fenicsx.output.folder import output_folder
 from slq_fenicsx.output.record import JsonObject, write_json
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.solvers.settings import Settings
 
 
@@ -45,14 +45,14 @@ class CaseWorkflow:
     def solver_settings(self) -> AbstractContextManager[Settings]:
         """Open the context for computing, with the case's [solver] table and a progress display."""
         options = self.case.solver.model_dump()
-        settings = Settings(self._console.comm, callback=self._console.progress, **options)
-        return working_with(settings)
+        settings = Settings(self._console.comm, callback=self._console.show_progress, **options)
+        return solver_context(settings)
 
     def write_summary(self, staging: Path, summary: JsonObject) -> None:
         """Add the elapsed time and the warnings to a summary in place, and write summary.json."""
         summary["seconds"] = self._console.elapsed_seconds()
         summary["warnings"] = self._console.warnings
-        on_root(self._console.comm, lambda: write_json(staging / "summary.json", summary))
+        call_on_root(self._console.comm, lambda: write_json(staging / "summary.json", summary))
 
     def folder_and_time(self, summary: JsonObject) -> str:
         """Return the text that says where the results are, and how long they took."""

@@ -18,11 +18,11 @@ from slq_fenicsx.controllers.wiring import (
     require_variables,
     with_noun,
 )
-from slq_fenicsx.linalg.triangular import causal
+from slq_fenicsx.linalg.triangular import causal_mask
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 from slq_fenicsx.system.sensors import OutputFeedback
 
 #: The value of the variable `format` in the file of a finite-horizon controller.
@@ -96,7 +96,7 @@ class Controller(NamedDevices):
 
         # `step` runs the law as it was given. The explicit one is that law, solved for u.
         self._law = OutputFeedback(offset.ravel(), gain, echo)
-        self._explicit_law = self._law.solved()
+        self._explicit_law = self._law.in_explicit_form()
         self._explicit_law.offset.flags.writeable = False
         self._explicit_law.gain.flags.writeable = False
         self.reset()
@@ -154,8 +154,8 @@ class Controller(NamedDevices):
         law = self._law
         feedback = law.gain[current_controls, readings_so_far] @ self._readings[readings_so_far]
         controls = law.offset[current_controls] + feedback
-        if law.echo is not None:
-            echo_block = law.echo[current_controls, earlier_controls]
+        if law.past_control_gain is not None:
+            echo_block = law.past_control_gain[current_controls, earlier_controls]
             controls -= echo_block @ self._controls[earlier_controls]
         self._controls[current_controls] = controls
         return controls
@@ -177,10 +177,10 @@ class Controller(NamedDevices):
             "steps": float(self.steps),
             **self._name_variables(),
         }
-        if self._law.echo is not None:
+        if self._law.past_control_gain is not None:
             variables["stable_offset"] = self._law.offset
             variables["stable_gain"] = self._law.gain
-            variables["stable_echo"] = self._law.echo
+            variables["stable_echo"] = self._law.past_control_gain
         matlab.write(Path(file), variables)
 
     @classmethod
@@ -239,11 +239,15 @@ class Controller(NamedDevices):
     def _check_stored_explicit_form(self, stored_gain: Any, stored_offset: Any) -> None:
         """Reject a file in which one of the two forms has been edited, since one is ignored."""
         law = self._law
-        assert law.echo is not None
+        assert law.past_control_gain is not None
         remedy = f"remove {', '.join(_RECURSIVE_VARIABLES)} to use it"
-        if not _solves_recursion(stored_gain, law.echo, law.gain, own_solution=self.gain):
+        if not _solves_recursion(
+            stored_gain, law.past_control_gain, law.gain, own_solution=self.gain
+        ):
             raise InputError(f"gain: has been changed; {remedy}")
-        if not _solves_recursion(stored_offset, law.echo, law.offset, own_solution=self.offset):
+        if not _solves_recursion(
+            stored_offset, law.past_control_gain, law.offset, own_solution=self.offset
+        ):
             raise InputError(f"offset: has been changed; {remedy}")
 
     def _steps_from_shapes(self, gain: Array, offset: Array) -> int:
@@ -263,7 +267,7 @@ class Controller(NamedDevices):
         return steps
 
 
-def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
+def feedback_law_for_problem(controller: object, problem: CheckedProblem) -> OutputFeedback:
     """Return the feedback law of a finite-horizon controller, to be applied to a problem.
 
     Raises:
@@ -271,7 +275,7 @@ def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
     """
     if not isinstance(controller, Controller):
         raise InputError("controller: must be a slq.Controller; Controller.load reads a file")
-    complaints = Complaints()
+    complaints = InputErrorCollector()
     if controller.steps != problem.steps:
         complaints.add(
             f"controller: has {controller.steps} steps, but time.steps is {problem.steps}"
@@ -282,13 +286,13 @@ def fitted(controller: object, problem: CheckedProblem) -> OutputFeedback:
             f"is {problem.tau:.10g}"
         )
     check_wiring(controller, problem.channels, complaints)
-    complaints.raise_any()
+    complaints.raise_if_any()
     return controller._law
 
 
 def _is_causal(matrix: Array, steps: int, delay: int) -> bool:
     """Tell whether each block row n of a matrix is zero beyond the block column n − delay."""
-    may_be_nonzero = causal(steps, matrix.shape, delay=delay)
+    may_be_nonzero = causal_mask(steps, matrix.shape, delay=delay)
     return not matrix[~may_be_nonzero].any()
 
 

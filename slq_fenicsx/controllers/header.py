@@ -16,9 +16,11 @@ from slq_fenicsx.version import __version__
 
 #: The relative change of the cost, or of the frequency response, that rounding to single precision
 #: may cause without a warning. The value is empirical.
-TOLERATED = 0.01
+SINGLE_PRECISION_TOLERANCE = 0.01
 #: The advice with which such a warning ends.
-REMEDY = "define SLQ_DOUBLE, or the same with your prefix, before you include the header"
+DOUBLE_PRECISION_ADVICE = (
+    "define SLQ_DOUBLE, or the same with your prefix, before you include the header"
+)
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 
@@ -39,7 +41,7 @@ _ROW_INDENT = " " * 8
 
 
 @dataclass(frozen=True)
-class Header:
+class CHeader:
     """A discrete-time controller in the realisation that its C code uses.
 
     The code updates the state by x += (A − I) x + B y. Slow poles lie next to 1, where single
@@ -54,7 +56,7 @@ class Header:
     sample_time: float
 
     @classmethod
-    def of(cls, controller: LTISystem, sample_time: float) -> "Header":
+    def from_controller(cls, controller: LTISystem, sample_time: float) -> "CHeader":
         """Choose a realisation of a discrete-time controller that is insensitive to rounding."""
         if not sample_time:
             raise InputError(
@@ -67,7 +69,7 @@ class Header:
         A, B, C, D = controller.balanced()
         return cls(LTISystem(A - np.eye(len(A)), B, C, D), sample_time)
 
-    def controller(self, precision: type = np.float64) -> LTISystem:
+    def implemented_system(self, precision: type = np.float64) -> LTISystem:
         """Return the system (A, B, C, D) that the C code implements in a given precision."""
 
         def rounded(matrix: Array) -> Array:
@@ -81,12 +83,15 @@ class Header:
 
         This is a heuristic, since the effect on the closed loop also depends on the plant.
         """
-        exact = self.controller(np.float64)
-        rounded = self.controller(np.float32)
+        exact = self.implemented_system(np.float64)
+        rounded = self.implemented_system(np.float32)
         was_stable = _spectral_radius(exact) + _STABILITY_MARGIN < 1
         loses_stability = was_stable and _spectral_radius(rounded) >= 1
         if _responses_differ(exact, rounded) or loses_stability:
-            warn(f"single precision changes the controller's response or its stability; {REMEDY}")
+            warn(
+                "single precision changes the controller's response or its stability; "
+                f"{DOUBLE_PRECISION_ADVICE}"
+            )
 
     def source_code(self, prefix: str, devices: NamedDevices, delay: int, saturation: Array) -> str:
         """Return the text of the header.
@@ -151,7 +156,9 @@ def _responses_differ(exact: LTISystem, rounded: LTISystem) -> bool:
     exact_response = exact.response(z)
     errors = np.abs(rounded.response(z) - exact_response).max(axis=0)
     peaks = np.abs(exact_response).max(axis=0)
-    return bool((errors > TOLERATED * peaks + _NEGLIGIBLE_RESPONSE * peaks.max()).any())
+    return bool(
+        (errors > SINGLE_PRECISION_TOLERANCE * peaks + _NEGLIGIBLE_RESPONSE * peaks.max()).any()
+    )
 
 
 def _sensor_comment(devices: NamedDevices) -> str:

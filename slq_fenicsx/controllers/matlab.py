@@ -81,11 +81,11 @@ class _DataElement(NamedTuple):
     data: memoryview
 
 
-class TooLarge(SlqError):
+class VariableTooLargeError(SlqError):
     """A variable exceeds the size that a MAT-file can hold."""
 
 
-def cells(texts: Sequence[str]) -> NDArray[np.object_]:
+def cell_array(texts: Sequence[str]) -> NDArray[np.object_]:
     """Convert strings to the array that SciPy writes as a cell array of one column."""
     return np.array(texts, dtype=object).reshape(-1, 1)
 
@@ -123,7 +123,7 @@ def write(file: Path, content: Mapping[str, Any]) -> None:
 
     for name, value in content.items():
         if getattr(value, "nbytes", 0) >= MAX_VARIABLE_BYTES:
-            raise TooLarge(
+            raise VariableTooLargeError(
                 f"cannot write {file.name}: its {name} takes {value.nbytes / 1e9:.3g} GB, and a "
                 "MATLAB file holds at most 2 GiB in one variable"
             )
@@ -174,7 +174,7 @@ def read(key: str, file: Path, wanted: Container[str]) -> dict[str, Any]:
             if name in variables:
                 raise ValueError("a variable is there twice")
             variables[name] = value
-    except TooLarge as error:
+    except VariableTooLargeError as error:
         raise InputError(f"{key}: {file}: {error} is above the limit of 2 GiB") from None
     except _DECODING_ERRORS as error:
         raise InputError(f"{key}: {file} is damaged ({error})") from None
@@ -244,7 +244,7 @@ def _decompress(element: _DataElement) -> _DataElement:
     # The bound keeps a small file from expanding until it fills the memory.
     data = stream.decompress(element.data, MAX_VARIABLE_BYTES + _PREAMBLE_BYTES)
     if len(data) > MAX_VARIABLE_BYTES:
-        raise TooLarge(_peek_name(element))
+        raise VariableTooLargeError(_peek_name(element))
     (inner,) = _split_elements(memoryview(data))
     if not stream.eof:
         raise ValueError("a variable is cut short")
@@ -266,7 +266,7 @@ def _decode_array(array_class: int, shape: list[int], parts: list[_DataElement])
 def _decode_sparse(shape: list[int], parts: list[_DataElement]) -> Array:
     """Convert a matrix in compressed sparse column format to a dense one."""
     if np.dtype(np.float64).itemsize * shape[0] * shape[1] > MAX_VARIABLE_BYTES:
-        raise TooLarge("a sparse matrix, as a full one,")
+        raise VariableTooLargeError("a sparse matrix, as a full one,")
     rows, column_starts, values = map(_decode_numbers, parts)
     dense = np.zeros(shape)
     columns = np.repeat(np.arange(shape[1]), np.diff(column_starts))

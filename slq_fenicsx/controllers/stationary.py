@@ -73,12 +73,12 @@ class StationaryController(NamedDevices):
     ) -> None:
         super().__init__(actuator_names, sensor_names, sensor_quantities)
         self._check_quantities()
-        self.tau = checks.not_negative("tau", tau)
-        self.delay = checks.integer("delay", delay, 0, limits.DELAY)
+        self.tau = checks.non_negative("tau", tau)
+        self.delay = checks.integer("delay", delay, 0, limits.DELAY_SAMPLES)
         p = len(self.actuator_names)
         q = len(self.sensor_names)
         order = len(np.atleast_1d(as_real_array("A", A)))
-        checks.integer("A (order)", order, 0, limits.JUDGED_ORDER)
+        checks.integer("A (order)", order, 0, limits.EVALUATED_CONTROLLER_ORDER)
         self.A = _as_matrix("A", A, order, order)
         self.B = _as_matrix("B", B, order, q)
         self.C = _as_matrix("C", C, p, order)
@@ -156,9 +156,9 @@ class StationaryController(NamedDevices):
             InputError: If the controller is in continuous time, the prefix is invalid, or the file
                 cannot be written.
         """
-        from slq_fenicsx.controllers.header import Header
+        from slq_fenicsx.controllers.header import CHeader
 
-        header = Header.of(as_lti(self), self.tau)
+        header = CHeader.from_controller(as_lti(self), self.tau)
         header.warn_if_single_precision_is_inaccurate()
         source = header.source_code(prefix, self, self.delay, self.saturation)
         try:
@@ -196,7 +196,7 @@ def from_variables(variables: dict[str, Any]) -> StationaryController:
     sensor_names = names.get("sensor_names", [default_name("sensor", k) for k in range(q)])
     sensor_quantities = names.get("sensor_quantities", [ANY_QUANTITY] * len(sensor_names))
     stored_delay = as_real_scalar("delay", variables.get("delay", 0))
-    delay = checks.integer("delay", stored_delay, 0, limits.DELAY)
+    delay = checks.integer("delay", stored_delay, 0, limits.DELAY_SAMPLES)
     return StationaryController(
         A,
         B,

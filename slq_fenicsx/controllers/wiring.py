@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from slq_fenicsx.controllers import matlab
 from slq_fenicsx.controllers.arrays import as_real_array
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 from slq_fenicsx.signals.channels import QUANTITIES, Channel, Channels, default_name
 
 #: The variables of a controller's file that describe its devices.
@@ -64,7 +64,7 @@ class NamedDevices:
 
     def _name_variables(self) -> dict[str, Any]:
         """Return the names and the quantities as the variables of a MATLAB file."""
-        return {name: matlab.cells(getattr(self, name)) for name in NAME_VARIABLES}
+        return {name: matlab.cell_array(getattr(self, name)) for name in NAME_VARIABLES}
 
     def _describe_device_counts(self) -> str:
         """Return a text such as "2 sensors, 1 actuator"."""
@@ -85,7 +85,7 @@ def require_variables(variables: Mapping[str, Any], required: Iterable[str]) -> 
         raise InputError(f"is not a controller of slq: it lacks {', '.join(missing)}")
 
 
-def names_of(channels: Channels) -> DeviceNames:
+def device_names(channels: Channels) -> DeviceNames:
     """Return the names of a plant's actuators and sensors, and the quantities that are read."""
     return DeviceNames(
         actuator_names=[actuator.name for actuator in channels.actuators],
@@ -95,7 +95,10 @@ def names_of(channels: Channels) -> DeviceNames:
 
 
 def check_wiring(
-    controller: NamedDevices, channels: Channels, complaints: Complaints, quantities: bool = True
+    controller: NamedDevices,
+    channels: Channels,
+    complaints: InputErrorCollector,
+    quantities: bool = True,
 ) -> None:
     """Report where the devices of a controller differ from those of a plant.
 
@@ -121,7 +124,7 @@ def check_wiring(
 
 
 def _check_names(
-    noun: str, names: list[str], devices: Sequence[Channel], complaints: Complaints
+    noun: str, names: list[str], devices: Sequence[Channel], complaints: InputErrorCollector
 ) -> None:
     plant_names = [device.name for device in devices]
     if not _names_match(noun, names, plant_names):

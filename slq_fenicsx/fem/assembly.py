@@ -13,12 +13,12 @@ from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.formula import is_zero
-from slq_fenicsx.model.places import Device, OnAbsorber
+from slq_fenicsx.model.places import LocatedDevice, OnAbsorber
 from slq_fenicsx.runtime.arrays import Array, Indices
-from slq_fenicsx.runtime.errors import Complaints, InputError
-from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
-from slq_fenicsx.system.control import Actuators, Control, Distributed
-from slq_fenicsx.system.cost import VELOCITY, Combination, Penalty
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
+from slq_fenicsx.runtime.memory import MemoryDemand, total_available_memory
+from slq_fenicsx.system.control import ActuatorControl, Control, DistributedControl
+from slq_fenicsx.system.cost import VELOCITY, MassStiffnessCombination, Penalty
 from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 
@@ -31,13 +31,13 @@ class LoadBlock(NamedTuple):
 
     Attributes:
         block: One load in each row, shape (devices, owned unknowns).
-        totals: ∫ s for each device, or s at a point.
-        sizes: An approximation of ∫|s| for each device.
+        shape_integrals: ∫ s for each device, or s at a point.
+        shape_l1_norms: An approximation of ∫|s| for each device.
     """
 
     block: Array
-    totals: Array
-    sizes: Array
+    shape_integrals: Array
+    shape_l1_norms: Array
 
 
 class Assembly:
@@ -47,27 +47,27 @@ class Assembly:
 
     Attributes:
         problem: The checked problem.
-        memory: The estimated bytes on all ranks, without the work arrays of a solution method.
+        setup_bytes: The estimated bytes on all ranks, without the work arrays of a solution method.
         operators: The matrices.
         space: The unknowns.
         solvers: The choice of linear solvers for matrices on that space.
-        loads: The assembler of the devices' loads.
-        actuators: The loads of the actuators, which are the columns of B.
-        disturbances: The loads of the disturbances, which are columns of F.
+        device_loads: The assembler of the devices' loads.
+        actuator_loads: The loads of the actuators, which are the columns of B.
+        disturbance_loads: The loads of the disturbances, which are columns of F.
         plant: MẌ + DẊ + KX = Bu with its cost and sensors, but without noise.
     """
 
     def __init__(self, problem: CheckedProblem, petsc: PetscOptions, fields: bool = False) -> None:
         """Assemble the plant. With `fields`, the memory must also hold one path at all steps."""
         self.problem = problem
-        self.memory = _checked_memory_estimate(problem, fields)
+        self.setup_bytes = _checked_memory_estimate(problem, fields)
 
         self.operators = Operators(problem, petsc)
         self.space = self.operators.space
         self.solvers = self.operators.solvers
-        self.loads = self.operators.loads
-        self.actuators = self._load_block(problem.actuators)
-        self.disturbances = self._load_block(problem.disturbances)
+        self.device_loads = self.operators.device_loads
+        self.actuator_loads = self._load_block(problem.actuators)
+        self.disturbance_loads = self._load_block(problem.disturbances)
         self.plant = SecondOrderPlant(
             body=self.operators.body,
             control=self._control(),
@@ -78,7 +78,7 @@ class Assembly:
             channels=problem.channels,
         )
 
-    def with_steady_noise(self, projection: str) -> SecondOrderPlant:
+    def plant_with_steady_noise(self, projection: str) -> SecondOrderPlant:
         """Return the plant with its noise matrix F, for an infinite horizon.
 
         F has a load for each component of σ as it is at time 0, and then for each disturbance.
@@ -90,47 +90,51 @@ class Assembly:
         else:
             assembler = DataAssembler(problem, self.operators, projection, _STEADY_NOISE_TOLERANCE)
             sigma_loads = self.operators.mass(assembler.sigma_at_start())
-        return replace(self.plant, noise=np.concatenate([sigma_loads, self.disturbances.block]))
-
-    def _load_block(self, devices: list[Device]) -> LoadBlock:
-        """Assemble the loads of some devices, and report the errors of all of them together."""
-        complaints = Complaints()
-        loads = []
-        for device in devices:
-            with complaints.gather():
-                loads.append(self._load(device))
-        complaints.raise_any()
-        return LoadBlock(
-            block=np.reshape([load.vector for load in loads], (len(loads), self.space.local_size)),
-            totals=np.array([load.shape_integral for load in loads]),
-            sizes=np.array([load.shape_l1_norm for load in loads]),
+        return replace(
+            self.plant, noise=np.concatenate([sigma_loads, self.disturbance_loads.block])
         )
 
-    def _load(self, device: Device) -> Load:
+    def _load_block(self, devices: list[LocatedDevice]) -> LoadBlock:
+        """Assemble the loads of some devices, and report the errors of all of them together."""
+        complaints = InputErrorCollector()
+        loads = []
+        for device in devices:
+            with complaints.collect():
+                loads.append(self._load(device))
+        complaints.raise_if_any()
+        return LoadBlock(
+            block=np.reshape([load.vector for load in loads], (len(loads), self.space.local_size)),
+            shape_integrals=np.array([load.shape_integral for load in loads]),
+            shape_l1_norms=np.array([load.shape_l1_norm for load in loads]),
+        )
+
+    def _load(self, device: LocatedDevice) -> Load:
         if device.place is None:
             return self._base_excitation_load(device)
         if isinstance(device.place, OnAbsorber):
-            return self._absorber_load(device, device.place.attachment)
+            return self._absorber_load(device, device.place.attachment_index)
         # An accelerometer on a support is useful if the base moves, since it then reads that.
-        base_moves = any(noise.is_base for noise in self.problem.channels.noise)
-        reads_base = device.channel.is_inertial and base_moves
-        return self.loads.assemble(device, allow_on_support=reads_base)
+        base_moves = any(noise.is_base_excitation for noise in self.problem.channels.noise)
+        reads_base = device.channel.is_acceleration and base_moves
+        return self.device_loads.assemble(device, allow_on_support=reads_base)
 
-    def _base_excitation_load(self, device: Device) -> Load:
+    def _base_excitation_load(self, device: LocatedDevice) -> Load:
         """Return the inertial force −ρa that an acceleration a of all supports causes."""
         acceleration = _nonzero_magnitude(device)
-        inertia = self.operators.attachments.add_inertial_load(self.loads.inertial_load())
+        inertia = self.operators.attachments.add_inertial_load(self.device_loads.inertial_load())
         return Load(
             vector=-acceleration * inertia.vector,
             shape_integral=-acceleration * inertia.shape_integral,
             shape_l1_norm=abs(acceleration) * inertia.shape_l1_norm,
         )
 
-    def _absorber_load(self, device: Device, attachment: int) -> Load:
+    def _absorber_load(self, device: LocatedDevice, attachment: int) -> Load:
         """Return the load of a device on an absorber's mass, or between that and the structure."""
         magnitude = _nonzero_magnitude(device)
         attachments = self.operators.attachments
-        rows = attachments.mass_rows if device.channel.is_inertial else attachments.strokes
+        rows = (
+            attachments.mass_rows if device.channel.is_acceleration else attachments.extension_rows
+        )
         # A positive control pushes the structure forwards, and so the absorber's mass backwards.
         sign = -1 if device in self.problem.actuators else 1
         vector = sign * magnitude * rows[attachment]
@@ -138,8 +142,10 @@ class Assembly:
 
     def _state_cost(self) -> tuple[Penalty, ...]:
         """Build ‖X − target‖² plus `energy` times twice the energy, both over the cost's region."""
-        if not self.problem.tracks:
-            return (Penalty(self.operators.l2_mass, weight=0.0, combination=Combination()),)
+        if not self.problem.has_tracking_term:
+            return (
+                Penalty(self.operators.l2_mass, weight=0.0, combination=MassStiffnessCombination()),
+            )
         if self.problem.cost_cells is None:
             return self._state_cost_on_mesh()
         return self._state_cost_on_region(self.problem.cost_cells)
@@ -148,20 +154,24 @@ class Assembly:
         """Build the cost of the whole mesh, whose matrices can be multiples of M and K."""
         operators = self.operators
         density = operators.uniform_density
-        multiple_of_mass = None if density is None else Combination(mass=1 / density)
-        tracking = Penalty(operators.l2_mass, tracks=True, combination=multiple_of_mass)
+        multiple_of_mass = None if density is None else MassStiffnessCombination(mass=1 / density)
+        tracking = Penalty(operators.l2_mass, is_tracking=True, combination=multiple_of_mass)
 
         energy_weight = self.problem.energy
         if not energy_weight:
             return (tracking,)
-        kinetic = Penalty(operators.mass, energy_weight, VELOCITY, combination=Combination(mass=1))
-        strain = Penalty(operators.stiffness, energy_weight, combination=Combination(stiffness=1))
+        kinetic = Penalty(
+            operators.mass, energy_weight, VELOCITY, combination=MassStiffnessCombination(mass=1)
+        )
+        strain = Penalty(
+            operators.stiffness, energy_weight, combination=MassStiffnessCombination(stiffness=1)
+        )
         return tracking, kinetic, strain
 
     def _state_cost_on_region(self, cells: Indices) -> tuple[Penalty, ...]:
         operators = self.operators
         l2_mass = operators.region_l2_mass("cost.region", cells)
-        tracking = Penalty(l2_mass, tracks=True)
+        tracking = Penalty(l2_mass, is_tracking=True)
 
         energy_weight = self.problem.energy
         if not energy_weight:
@@ -180,7 +190,7 @@ class Assembly:
         operators = self.operators
         if problem.actuators:
             weights = np.array([device.channel.weight for device in problem.actuators])
-            return Actuators(ReplicatedMatrix(weights), self.actuators.block, self.space)
+            return ActuatorControl(ReplicatedMatrix(weights), self.actuator_loads.block, self.space)
 
         if problem.control_facets is not None:
             l2_mass = operators.boundary_l2_mass("control.boundary", problem.control_facets)
@@ -188,17 +198,19 @@ class Assembly:
             l2_mass = operators.region_l2_mass("control.region", problem.control_cells)
         else:
             density = operators.uniform_density
-            return Distributed(operators.l2_mass, share=None if density is None else 1 / density)
+            return DistributedControl(
+                operators.l2_mass, mass_factor=None if density is None else 1 / density
+            )
         is_controlled = l2_mass.diagonal() > 0
-        return Distributed(l2_mass, is_controlled)
+        return DistributedControl(l2_mass, is_controlled)
 
-    def _outputs(self, devices: list[Device]) -> Sensors | None:
+    def _outputs(self, devices: list[LocatedDevice]) -> Sensors | None:
         """Build the output matrix of sensors or goals, each of which reads a weighted mean."""
         if not devices:
             return None
         loads = self._load_block(devices)
-        rows = loads.block / loads.totals[:, None]
-        return Sensors.reading(rows, self.space, [device.channel for device in devices])
+        rows = loads.block / loads.shape_integrals[:, None]
+        return Sensors.from_channels(rows, self.space, [device.channel for device in devices])
 
 
 def _checked_memory_estimate(problem: CheckedProblem, stores_fields: bool) -> float:
@@ -208,11 +220,11 @@ def _checked_memory_estimate(problem: CheckedProblem, stores_fields: bool) -> fl
     bends = problem.medium.structure is not None
     demand = MemoryDemand(problem.steps, noise_count, stores_fields, problem.medium.degree, bends)
     vertex_count = mesh.topology.index_map(0).size_global
-    available = machine_memory(mesh.comm)
-    return demand.require("mesh, time.steps", available, vertex_count, mesh.topology.dim)
+    available = total_available_memory(mesh.comm)
+    return demand.checked_estimate("mesh, time.steps", available, vertex_count, mesh.topology.dim)
 
 
-def _nonzero_magnitude(device: Device) -> float:
+def _nonzero_magnitude(device: LocatedDevice) -> float:
     """Return the shape of a device that has no place on the mesh, which is one number."""
     magnitude = constant_value(device.shape)
     if magnitude == 0:

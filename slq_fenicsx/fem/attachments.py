@@ -11,10 +11,10 @@ from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.mounts import LumpedParameters
-from slq_fenicsx.model.places import Device
+from slq_fenicsx.model.places import LocatedDevice
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 
 
 class Attachments:
@@ -25,35 +25,36 @@ class Attachments:
 
     Attributes:
         masses: The masses.
-        seats: The rows that give the structure's displacement at the point of attachment, or its
+        structure_rows: The rows that give the structure's displacement at the point of attachment,
+            or its
             mean over the footprint.
         mass_rows: The rows that give the displacement of each mass.
-        strokes: The rows that give the extension of each spring and damper.
+        extension_rows: The rows that give the extension of each spring and damper.
     """
 
     def __init__(self, problem: CheckedProblem, space: FreeSpace, loads: DeviceLoads) -> None:
         self._space = space
-        self._absorbers = problem.absorbers
+        self._absorbers = problem.absorber_indices
 
-        complaints = Complaints()
-        self.seats = space.zeros(len(problem.attachments))
-        for row, device in zip(self.seats, problem.attachments, strict=True):
-            with complaints.gather():
+        complaints = InputErrorCollector()
+        self.structure_rows = space.zeros(len(problem.attachments))
+        for row, device in zip(self.structure_rows, problem.attachments, strict=True):
+            with complaints.collect():
                 row[:] = self._mean_displacement_row(device, loads)
-        complaints.raise_any()
+        complaints.raise_if_any()
 
-        parameters = [device.lumps for device in problem.attachments]
+        parameters = [device.lumped_parameters for device in problem.attachments]
         columns = np.reshape(parameters, (-1, len(LumpedParameters._fields))).T
         self.masses, self._stiffnesses, self._dampings, is_absorber = columns
         self._is_absorber = is_absorber.astype(bool)
 
         absorber_rows = space.absorber_fields()
-        self.mass_rows = self.seats.copy()
+        self.mass_rows = self.structure_rows.copy()
         self.mass_rows[self._absorbers] = absorber_rows
-        self.strokes = self.seats.copy()
-        self.strokes[self._absorbers] = absorber_rows - self.seats[self._absorbers]
+        self.extension_rows = self.structure_rows.copy()
+        self.extension_rows[self._absorbers] = absorber_rows - self.structure_rows[self._absorbers]
 
-    def _mean_displacement_row(self, device: Device, loads: DeviceLoads) -> Array:
+    def _mean_displacement_row(self, device: LocatedDevice, loads: DeviceLoads) -> Array:
         load = loads.assemble(device, allow_on_support=True)
         row = load.vector / load.shape_integral
         # The rank-one term is dense on the unknowns that the row involves.
@@ -73,15 +74,15 @@ class Attachments:
     @property
     def ground_spring_rows(self) -> Array:
         """The rows that give the extension of the springs to the ground."""
-        return self.seats[(self._stiffnesses > 0) & ~self._is_absorber]
+        return self.structure_rows[(self._stiffnesses > 0) & ~self._is_absorber]
 
     def add_masses(self, mass: SparseMatrix, fractions: Array | float = 1.0) -> SparseMatrix:
         """Return a mass matrix plus the attached masses, or a fraction of each."""
-        return mass.plus_squares(fractions * self.masses, self.mass_rows)
+        return mass.plus_outer_products(fractions * self.masses, self.mass_rows)
 
     def add_springs(self, stiffness: SparseMatrix, fractions: Array | float = 1.0) -> SparseMatrix:
         """Return a stiffness matrix plus the attached springs, or a fraction of each."""
-        return stiffness.plus_squares(fractions * self._stiffnesses, self.strokes)
+        return stiffness.plus_outer_products(fractions * self._stiffnesses, self.extension_rows)
 
     def nonproportional_damping(
         self, rayleigh_mass: float, rayleigh_stiffness: float, medium_damping: Array
@@ -103,13 +104,15 @@ class Attachments:
         mass_weights = self.masses * (damping_of_masses - rayleigh_mass)
         excess_of_springs = np.where(self._is_absorber, rayleigh_stiffness * self._stiffnesses, 0.0)
         extension_weights = self._dampings - excess_of_springs
-        return np.append(mass_weights, extension_weights), np.vstack([self.mass_rows, self.strokes])
+        return np.append(mass_weights, extension_weights), np.vstack(
+            [self.mass_rows, self.extension_rows]
+        )
 
     def with_relaxed_absorbers(self, fields: Array) -> Array:
         """Move the absorbers' masses in each field so that their springs have no extension."""
         if not self._absorbers:
             return fields
-        extensions = self._space.sum(fields @ self.strokes[self._absorbers].T)
+        extensions = self._space.sum_over_ranks(fields @ self.extension_rows[self._absorbers].T)
         return fields - extensions @ self.mass_rows[self._absorbers]
 
     def add_inertial_load(self, medium_load: Load) -> Load:

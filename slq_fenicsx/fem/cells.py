@@ -89,7 +89,7 @@ class Cells:
     nodes: Array
 
     @classmethod
-    def of(cls, mesh: Mesh, cells: Indices | None = None) -> "Cells":
+    def from_mesh(cls, mesh: Mesh, cells: Indices | None = None) -> "Cells":
         """Copy the geometry of some of this rank's owned cells, by default of all."""
         geometry_nodes = mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]
         if cells is not None:
@@ -276,9 +276,9 @@ def cell_loads(
     return cells, np.column_stack(columns)
 
 
-def facet_corners(mesh: Mesh, facets: Facets) -> Array:
+def facet_vertices(mesh: Mesh, facets: Facets) -> Array:
     """Return the coordinates of the vertices of some facets, shape (facets, vertices, 3)."""
     vertices_of_side = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
-    vertices_in_cell = vertices_of_side[facets.sides]
+    vertices_in_cell = vertices_of_side[facets.local_facets]
     geometry_nodes = mesh.geometry.dofmaps[0][facets.cells[:, None], vertices_in_cell]
     return np.asarray(mesh.geometry.x[geometry_nodes])

@@ -20,10 +20,10 @@ from slq_fenicsx.fem.reference_cell import (
     shifted_inwards,
 )
 from slq_fenicsx.model.boundary import Facets
-from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints, Field
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.symbolic import UflField
-from slq_fenicsx.model.regions import Pieces
+from slq_fenicsx.model.regions import PiecewiseField
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import shared_errors
@@ -55,7 +55,7 @@ def require_nonnegative(key: str, values: Array) -> None:
 
 def values_at(field: Field, x: Array) -> Array:
     """Evaluate a field that is not UFL at points of shape (n, 3)."""
-    return field.values(Nodes(np.ascontiguousarray(x.T)))
+    return field.values(EvaluationPoints(np.ascontiguousarray(x.T)))
 
 
 def constant_value(field: Field) -> float:
@@ -106,16 +106,18 @@ class FieldSampler:
         self.points: Array = np.asarray(points)
         self._weights: Array = np.asarray(weights)
 
-    def sample(self, pieces: Pieces, check: RangeCheck | None = None) -> Array:
+    def sample(self, pieces: PiecewiseField, check: RangeCheck | None = None) -> Array:
         """Sample a piecewise field at the quadrature points. It is zero outside its pieces."""
         return self._sample_at(self.points, pieces, check)
 
-    def sample_near_vertices(self, pieces: Pieces) -> Array:
+    def sample_near_vertices(self, pieces: PiecewiseField) -> Array:
         """Sample a piecewise field just inside the vertices of each cell."""
         vertices = reference_vertices(self.mesh.basix_cell())
         return self._sample_at(shifted_inwards(vertices), pieces, check=None)
 
-    def _sample_at(self, reference: Array, pieces: Pieces, check: RangeCheck | None) -> Array:
+    def _sample_at(
+        self, reference: Array, pieces: PiecewiseField, check: RangeCheck | None
+    ) -> Array:
         mesh = self.mesh
         if _is_constant_everywhere(mesh, pieces):
             _, field = pieces[0]
@@ -127,13 +129,13 @@ class FieldSampler:
         samples = np.zeros((owned_cell_count(mesh), len(reference)))
         with shared_errors(mesh.comm):
             for cells, field in pieces:
-                values = field.values(Nodes.in_cells(mesh, cells, reference))
+                values = field.values(EvaluationPoints.in_cells(mesh, cells, reference))
                 if check is not None:
                     check(field.key, values)
                 samples[cells] = values.reshape(-1, len(reference))
         return samples
 
-    def evaluate(self, pieces: Pieces, rule: MeshQuadrature) -> Array:
+    def evaluate(self, pieces: PiecewiseField, rule: MeshQuadrature) -> Array:
         """Evaluate a piecewise field at the points of any rule in the owned cells, shape (q,)."""
         values = np.zeros(len(rule.cells))
         for cells, field in pieces:
@@ -159,7 +161,7 @@ class FieldSampler:
         degree = JUMP_RESOLVING_DEGREE[mesh.topology.dim]
         fine_points = reference_quadrature(mesh.basix_cell(), degree).points
         distinct_cells, row_of_point = np.unique(cells, return_inverse=True)
-        nodes = Nodes.in_cells(mesh, distinct_cells.astype(np.int32), fine_points)
+        nodes = EvaluationPoints.in_cells(mesh, distinct_cells.astype(np.int32), fine_points)
         table = field.values(nodes).reshape(len(distinct_cells), -1)
         _, nearest_fine_point = KDTree(fine_points).query(reference)
         return table[row_of_point, nearest_fine_point]
@@ -193,7 +195,7 @@ class FieldSampler:
         return discontinuous_function(space, nodal)
 
 
-def facet_coefficient(mesh: Mesh, pieces: Pieces, facets: Facets) -> Coefficient:
+def facet_coefficient(mesh: Mesh, pieces: PiecewiseField, facets: Facets) -> Coefficient:
     """Turn a piecewise field into a coefficient for integrals over some facets.
 
     In each cell of the facets, a quadratic interpolates the field at points just inside the cell.
@@ -211,7 +213,7 @@ def facet_coefficient(mesh: Mesh, pieces: Pieces, facets: Facets) -> Coefficient
     for piece_cells, field in pieces:
         cells = np.intersect1d(piece_cells, facets.cells).astype(np.int32)
         with shared_errors(mesh.comm):
-            values = field.values(Nodes.in_cells(mesh, cells, points))
+            values = field.values(EvaluationPoints.in_cells(mesh, cells, points))
         nodal = values.reshape(-1, len(points)) @ interpolation.T
         function.x.array[space.dofmap.list[cells]] = nodal
     return function
@@ -221,7 +223,7 @@ def _is_constant(field: Field) -> bool:
     return isinstance(field, Formula) and not field.variables
 
 
-def _is_constant_everywhere(mesh: Mesh, pieces: Pieces) -> bool:
+def _is_constant_everywhere(mesh: Mesh, pieces: PiecewiseField) -> bool:
     """Tell whether one constant covers the cells of all ranks. This is collective."""
     if len(pieces) != 1:
         return False

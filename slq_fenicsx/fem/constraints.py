@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from dolfinx import fem
 
-from slq_fenicsx.fem.points import assign_points
+from slq_fenicsx.fem.points import locate_points
 from slq_fenicsx.fem.reference_cell import tabulate
 from slq_fenicsx.model.supports import PointSupport
 from slq_fenicsx.runtime.arrays import Array, Indices
-from slq_fenicsx.runtime.parallel import Comm, global_sum, on_root
+from slq_fenicsx.runtime.parallel import Comm, call_on_root, global_sum
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -66,7 +66,7 @@ class PointConstraints:
         local_equations, clamped_nodes = _support_equations(space, fixed, supports)
         equations = [equation for part in comm.allgather(local_equations) for equation in part]
         involved = np.unique(np.concatenate([equation.nodes for equation in equations]))
-        dependent, dense_weights = on_root(comm, lambda: _eliminate(involved, equations))
+        dependent, dense_weights = call_on_root(comm, lambda: _eliminate(involved, equations))
 
         rows, columns = np.nonzero(np.abs(dense_weights) > _NEGLIGIBLE_WEIGHT)
         weights = sparse.csr_array(
@@ -139,7 +139,7 @@ def _support_equations(
     equations = []
     clamped_nodes = []
     for support in supports:
-        located = assign_points(space.mesh, [support.point], support.key)
+        located = locate_points(space.mesh, [support.point], support.key)
         if len(located.cells) == 0:
             continue
         nodes = space.dofmap.list[located.cells[0]]

@@ -22,15 +22,21 @@ from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.projection import Projection, Projector
 from slq_fenicsx.fem.snapshots import SnapshotSum, precomputed_snapshot, snapshots_along
 from slq_fenicsx.fem.space import DIRICHLET_TOLERANCE
-from slq_fenicsx.linalg.basis import compress
+from slq_fenicsx.linalg.basis import compress_snapshots
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.fields.base import AtStart, Field, Nodes, TimeFactor, name_of
+from slq_fenicsx.model.fields.base import (
+    EvaluationPoints,
+    Field,
+    FieldAtTimeZero,
+    TimeFactor,
+    describe_non_finite,
+)
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError, warn
-from slq_fenicsx.runtime.memory import machine_memory, require_memory
-from slq_fenicsx.runtime.parallel import global_peak, shared_errors
-from slq_fenicsx.system.data import Data, Noise, Series
-from slq_fenicsx.system.wiener import Wiener, wiener_process
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, warn
+from slq_fenicsx.runtime.memory import require_memory, total_available_memory
+from slq_fenicsx.runtime.parallel import global_max_abs, shared_errors
+from slq_fenicsx.system.data import FieldSeries, Noise, ProblemData
+from slq_fenicsx.system.wiener import WienerIncrements, wiener_process
 
 # A random σ gets one kind of projection for all paths, or the choice would depend on future noise.
 # It is made on one fixed path, scaled by these factors to reach values that real paths seldom do.
@@ -80,7 +86,7 @@ class DataAssembler:
         self._operators = operators
         self._comm = operators.space.comm
         self._projector = Projector(operators, projection)
-        self._available_memory = machine_memory(self._comm)
+        self._available_memory = total_available_memory(self._comm)
         self._compression_tolerance = float(
             np.clip(_COMPRESSION_FRACTION * tolerance, _TIGHTEST_COMPRESSION, _LOOSEST_COMPRESSION)
         )
@@ -101,15 +107,15 @@ class DataAssembler:
         wiener = np.zeros((1, noise_count))
         rows = []
         for component in self._problem.sigma:
-            if component.steady:
+            if component.is_time_independent:
                 at_start = component
             else:
-                at_start = AtStart(component.key, component, noise_count)
+                at_start = FieldAtTimeZero(component.key, component, noise_count)
             projected = self._project(_FieldAtTimes(at_start, times))
             rows.append(projected.weights(wiener) @ projected.shapes)
         return np.concatenate(rows)
 
-    def assemble(self, disturbance_loads: Array) -> Data:
+    def assemble(self, disturbance_loads: Array) -> ProblemData:
         """Project all data. Each of the disturbances' loads becomes a further component of σ."""
         problem = self._problem
         displacement, velocity, target, source, *sigma = self._project_all_fields()
@@ -119,10 +125,10 @@ class DataAssembler:
 
         # The weights of deterministic fields are the same on any path, such as this one.
         zero_path = np.zeros((problem.steps + 1, len(problem.gamma)))
-        return Data(
+        return ProblemData(
             initial=self._initial_state(displacement, velocity),
-            target=Series(target.weights(zero_path), target.shapes),
-            source=Series(source.weights(zero_path[:-1]), source.shapes),
+            target=FieldSeries(target.weights(zero_path), target.shapes),
+            source=FieldSeries(source.weights(zero_path[:-1]), source.shapes),
             noise=self._noise(sigma, zero_path[:-1]),
         )
 
@@ -143,21 +149,23 @@ class DataAssembler:
         for index, component in enumerate(problem.sigma):
             requests.append(_FieldAtTimes(component, step_starts, noise_component=index))
 
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         projected = []
         for request in requests:
-            with complaints.gather():
+            with complaints.collect():
                 projected.append(self._project(request))
             self._require_memory(sum(len(field.shapes) for field in projected))
-        complaints.raise_any()
+        complaints.raise_if_any()
         return projected
 
-    def _initial_state(self, displacement: _ProjectedField, velocity: _ProjectedField) -> Series:
+    def _initial_state(
+        self, displacement: _ProjectedField, velocity: _ProjectedField
+    ) -> FieldSeries:
         """Join the initial fields, each of which has one shape, or none if it is zero."""
         is_nonzero = np.array([len(displacement.shapes) > 0, len(velocity.shapes) > 0])
         weights = np.eye(2)[:, is_nonzero]
         shapes = np.concatenate([displacement.shapes, velocity.shapes])
-        return Series(weights, self._operators.attachments.with_relaxed_absorbers(shapes))
+        return FieldSeries(weights, self._operators.attachments.with_relaxed_absorbers(shapes))
 
     def _noise(self, sigma: list[_ProjectedField], zero_path: Array) -> Noise:
         """Join the components of σ."""
@@ -170,7 +178,7 @@ class DataAssembler:
             wiener = wiener_process(increments)
             return np.concatenate([weights(wiener) for weights in weight_functions], axis=-1)
 
-        if not self._problem.random_sigma:
+        if not self._problem.has_random_sigma:
             return Noise(weights_on_path(zero_path), shapes, component_of_shape, len(sigma))
 
         undefined_weights = np.full((len(zero_path), len(shapes)), np.nan)
@@ -205,10 +213,10 @@ class DataAssembler:
         field = request.field
         times = request.times
         trial_paths = self._trial_paths(field, len(times))
-        terms = field.terms()
+        terms = field.separated_terms()
         if terms is not None:
             return self._project_separable(field, terms, times, trial_paths)
-        if not field.random:
+        if not field.is_random:
             return self._project_snapshots(field, times, trial_paths)
 
         assert request.noise_component is not None, "only σ may depend on the Wiener process"
@@ -219,10 +227,10 @@ class DataAssembler:
 
     def _trial_paths(self, field: Field, time_count: int) -> Array:
         """Return the Wiener paths on which a field's projection is chosen, (paths, times, m)."""
-        if not field.random:
+        if not field.is_random:
             return np.zeros((1, time_count, 0))
         problem = self._problem
-        wiener = Wiener(problem.steps, problem.tau, len(problem.gamma))
+        wiener = WienerIncrements(problem.steps, problem.tau, len(problem.gamma))
         path = wiener_process(wiener.draw(seed=0, paths=[0]))
         return np.concatenate([scale * path for scale in _TRIAL_PATH_SCALES])
 
@@ -234,9 +242,9 @@ class DataAssembler:
         shapes = [shape for _, shape in terms]
         with shared_errors(self._comm):
             nodal = [shape.values(self._projector.nodes) for shape in shapes]
-        shape_norms = np.array([global_peak(self._comm, values) for values in nodal])
+        shape_norms = np.array([global_max_abs(self._comm, values) for values in nodal])
 
-        if field.random:
+        if field.is_random:
             # The trial paths may leave a factor's domain, and a factor that is zero on them need
             # not be on others.
             weights = _time_weights(factors, times, trial_paths)
@@ -273,7 +281,7 @@ class DataAssembler:
         """Return the largest |Σⱼ weights[n, j] nodal[j]| over all n and all fixed vertices."""
         on_boundary = np.array([values[self._projector.fixed_vertices] for values in nodal])
         local_norms = [np.abs(row @ on_boundary).max(initial=0.0) for row in weights]
-        return global_peak(self._comm, np.array(local_norms))
+        return global_max_abs(self._comm, np.array(local_norms))
 
     def _project_snapshots(self, field: Field, times: Array, trial_paths: Array) -> _ProjectedField:
         """Project a deterministic field at every time, and compress the results to few shapes."""
@@ -289,7 +297,9 @@ class DataAssembler:
             projection = self._projection_if_discontinuous(field)
             projected = projection(snapshots_along(field, times, path))
 
-        weights, shapes = compress(self._operators.l2_mass, projected, self._compression_tolerance)
+        weights, shapes = compress_snapshots(
+            self._operators.l2_mass, projected, self._compression_tolerance
+        )
         if len(shapes) < len(projected):
             self._compression_error = self._compression_tolerance
         return _ProjectedField(shapes, partial(_deterministic_weights, weights))
@@ -301,7 +311,7 @@ class DataAssembler:
         vanishes = partial(self._vanishes_on_boundary, field, times, trial_paths)
         projection = self._projection_if_continuous(field, vanishes)
         self._require_memory(len(times))
-        if field.surely_continuous:
+        if field.is_known_continuous:
             return projection
 
         evaluate_sum = partial(SnapshotSum(field, times).evaluate, trial_paths)
@@ -314,7 +324,7 @@ class DataAssembler:
     def _vanishes_on_boundary(self, field: Field, times: Array, trial_paths: Array) -> bool:
         """Tell whether a field is always negligible on the fixed vertices, beside its maximum."""
         nodes = self._projector.nodes
-        boundary_nodes = Nodes(nodes.x[:, self._projector.fixed_vertices])
+        boundary_nodes = EvaluationPoints(nodes.x[:, self._projector.fixed_vertices])
         boundary_norm = max(self._snapshot_norms(field, times, trial_paths, boundary_nodes))
         # One large snapshot settles it, so usually few are evaluated on the whole mesh.
         return any(
@@ -323,17 +333,17 @@ class DataAssembler:
         )
 
     def _snapshot_norms(
-        self, field: Field, times: Array, paths: Array, nodes: Nodes
+        self, field: Field, times: Array, paths: Array, nodes: EvaluationPoints
     ) -> Iterator[float]:
         """Yield the maximum norm of the finite values at some nodes, for each path and time."""
         for wiener in paths:
             for time, wiener_now in zip(times, wiener, strict=True):
                 with shared_errors(self._comm):
-                    values = field.unchecked(nodes, float(time), wiener_now)
+                    values = field.unchecked_values(nodes, float(time), wiener_now)
                 # A constant gives one number even on a rank that has none of the nodes.
                 if nodes.x.size == 0:
                     values = np.zeros(0)
-                yield global_peak(self._comm, values[np.isfinite(values)])
+                yield global_max_abs(self._comm, values[np.isfinite(values)])
 
     # The choice of the projection, by the role of the field.
 
@@ -403,5 +413,7 @@ def _finite_time_weights(key: str, factors: list[TimeFactor], times: Array, wien
     if not np.isfinite(weights).all():
         first_bad = tuple(np.argwhere(~np.isfinite(weights))[0])
         *_, step, _ = first_bad
-        raise InputError(f"{key}: is {name_of(weights[first_bad])} at t = {times[step]:.6g}")
+        raise InputError(
+            f"{key}: is {describe_non_finite(weights[first_bad])} at t = {times[step]:.6g}"
+        )
     return weights

@@ -21,26 +21,26 @@ from slq_fenicsx.fem.cells import (
     MeshQuadrature,
     PointFunction,
     cell_loads,
-    facet_corners,
+    facet_vertices,
     footprint_box,
 )
 from slq_fenicsx.fem.forms import Weight, assemble_local_load, facet_measure
 from slq_fenicsx.fem.media.bending import BendingMedium
 from slq_fenicsx.fem.media.wave import WaveMedium
-from slq_fenicsx.fem.points import assign_points
+from slq_fenicsx.fem.points import locate_points
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.reference_cell import basis_values
 from slq_fenicsx.fem.simplices import any_facet_enters_box
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.model.boundary import Boundary, Facets
-from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints
 from slq_fenicsx.model.fields.symbolic import UflField
-from slq_fenicsx.model.places import Device, Footprint
-from slq_fenicsx.model.regions import Pieces
+from slq_fenicsx.model.places import Footprint, LocatedDevice
+from slq_fenicsx.model.regions import PiecewiseField
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.jit import compile_form
-from slq_fenicsx.runtime.parallel import global_peak, shared_errors
+from slq_fenicsx.runtime.parallel import global_max_abs, shared_errors
 
 # A load whose entries are all below this fraction of ∫|s| is zero. A point on a fixed facet leaves
 # round-off on the free nodes.
@@ -77,9 +77,9 @@ class DeviceLoads:
         self._sampler = sampler
         self._medium = medium
         self._boundary = boundary
-        self._element = space.functions.element.basix_element
+        self._element = space.function_space.element.basix_element
 
-    def assemble(self, device: Device, allow_on_support: bool = False) -> Load:
+    def assemble(self, device: LocatedDevice, allow_on_support: bool = False) -> Load:
         """Assemble the load of a device.
 
         Raises:
@@ -92,10 +92,10 @@ class DeviceLoads:
             load = self._distributed_load(device)
         if load.shape_l1_norm == 0:
             raise InputError(f"{device.shape.key}: is zero wherever the actuator is")
-        if device.curved:
+        if device.uses_curvature:
             return load
 
-        largest_entry = global_peak(self._space.comm, load.vector)
+        largest_entry = global_max_abs(self._space.comm, load.vector)
         if largest_entry <= _NEGLIGIBLE_LOAD * load.shape_l1_norm:
             if not allow_on_support:
                 raise InputError(
@@ -105,33 +105,35 @@ class DeviceLoads:
             load.vector[:] = 0.0
         return load
 
-    def mean_under(self, device: Device, pieces: Pieces) -> float:
+    def mean_under(self, device: LocatedDevice, pieces: PiecewiseField) -> float:
         """Return a piecewise field's value at a device's point, or its mean over the footprint."""
         mesh = self._space.mesh
         if isinstance(device.place, Footprint):
             rule = self._cells.load_quadrature(self._space.degree, device.place)
         else:
             point = np.array([device.place])
-            located = assign_points(mesh, point, device.key)
+            located = locate_points(mesh, point, device.key)
             # The rule has one point on the rank that owns it, and none on the others.
             x = np.pad(point, ((0, 0), (0, 3 - point.size)))[located.indices]
             rule = MeshQuadrature(located.cells, located.reference, x, weights=np.ones(len(x)))
         with shared_errors(mesh.comm):
             local_integral = rule.weights @ self._sampler.evaluate(pieces, rule)
-        integral, measure = self._space.sum(np.array([local_integral, rule.weights.sum()]))
+        integral, measure = self._space.sum_over_ranks(
+            np.array([local_integral, rule.weights.sum()])
+        )
         return float(integral / measure)
 
-    def moment(self, device: Device) -> float:
+    def moment_per_volt(self, device: LocatedDevice) -> float:
         """Return the bending moment per volt of a piezo patch, averaged over its footprint."""
         moment_integral = self.assemble(device).shape_integral
         # Without its data sheet, the patch has the shape 1.
-        footprint_measure = self.assemble(replace(device, in_volts=False)).shape_integral
+        footprint_measure = self.assemble(replace(device, is_voltage_driven=False)).shape_integral
         return moment_integral / footprint_measure
 
     def inertial_load(self) -> Load:
         """Return ∫ρφ, the medium's load under a uniform unit acceleration."""
         local_load = self._local_load(self._medium.density, ufl.dx)
-        total_mass = float(self._space.sum(np.array([local_load.sum()]))[0])
+        total_mass = float(self._space.sum_over_ranks(np.array([local_load.sum()]))[0])
         vector = self._space.accumulate_load(local_load)
         return Load(vector, shape_integral=total_mass, shape_l1_norm=total_mass)
 
@@ -139,7 +141,7 @@ class DeviceLoads:
         """Return ∫φ for each owned unknown, which is the lumped mass matrix of unit density."""
         return self._space.accumulate_load(self._local_load(1.0, ufl.dx))
 
-    def by_cell(self, block: Array, curved: bool) -> Array:
+    def cellwise_polynomials(self, block: Array, curved: bool) -> Array:
         """Express fields, or if `curved` their curvatures −Δu, as a polynomial in each owned cell.
 
         A device's load applied to a field is the integral of its shape times these polynomials.
@@ -155,7 +157,7 @@ class DeviceLoads:
             return nodal_fields[:, cell_nodes]
 
         # The curvature is projected in L² on the discontinuous space, which decouples the cells.
-        field: fem.Function = fem.Function(space.functions)
+        field: fem.Function = fem.Function(space.function_space)
         test_space = self._discontinuous_space
         curvature = self._bending.curvature_form(ufl.TestFunction(test_space), field)
         form = compile_form(curvature, space.comm)
@@ -171,7 +173,7 @@ class DeviceLoads:
 
     @cached_property
     def _cells(self) -> Cells:
-        return Cells.of(self._space.mesh)
+        return Cells.from_mesh(self._space.mesh)
 
     @cached_property
     def _discontinuous_space(self) -> fem.FunctionSpace:
@@ -187,20 +189,20 @@ class DeviceLoads:
         assert isinstance(self._medium, BendingMedium)
         return self._medium
 
-    def _point_load(self, device: Device, point: list[float]) -> Load:
+    def _point_load(self, device: LocatedDevice, point: list[float]) -> Load:
         magnitude = coefficients.constant_value(device.shape)
         (unit_load,) = Probes(self._space, [point], device.key).as_block()
         return Load(magnitude * unit_load, shape_integral=magnitude, shape_l1_norm=abs(magnitude))
 
-    def _distributed_load(self, device: Device) -> Load:
+    def _distributed_load(self, device: LocatedDevice) -> Load:
         space = self._space
         shape_moments, local_load = self._local_integrals(device)
         vector = space.accumulate_load(local_load)
         local_sums = np.array([shape_moments.sum(), np.abs(shape_moments).sum()])
-        shape_integral, shape_l1_norm = space.sum(local_sums)
+        shape_integral, shape_l1_norm = space.sum_over_ranks(local_sums)
         return Load(vector, shape_integral, shape_l1_norm)
 
-    def _local_integrals(self, device: Device) -> tuple[Array, Array]:
+    def _local_integrals(self, device: LocatedDevice) -> tuple[Array, Array]:
         """Return ∫ s φ and the load, over this rank's cells and at all its local nodes.
 
         The two differ only for a device that acts on the curvature.
@@ -215,14 +217,14 @@ class DeviceLoads:
             return local_load, local_load
 
         region = np.asarray(place)
-        if device.curved:
+        if device.uses_curvature:
             return self._clipped_integrals(device, region, UNBOUNDED_FOOTPRINT)
         samples = self._sampler.sample([(region, device.shape)])
         local_load = self._local_load(self._sampler.cell_coefficient(samples), ufl.dx)
         return local_load, local_load
 
     def _clipped_integrals(
-        self, device: Device, candidates: Indices, footprint: Footprint
+        self, device: LocatedDevice, candidates: Indices, footprint: Footprint
     ) -> tuple[Array, Array]:
         """Compute `_local_integrals` over the parts of some cells that lie inside a footprint."""
         space = self._space
@@ -235,29 +237,29 @@ class DeviceLoads:
             )
         nodes = space.cell_nodes[cells]
         shape_moments = np.bincount(nodes.ravel(), cell_moments.ravel(), len(space.coordinates))
-        if not device.curved:
+        if not device.uses_curvature:
             return shape_moments, shape_moments
         return shape_moments, self._curvature_load(cells, cell_moments, footprint, shape)
 
-    def _cells_under(self, device: Device, footprint: Footprint) -> Indices:
+    def _cells_under(self, device: LocatedDevice, footprint: Footprint) -> Indices:
         """Check that a footprint lies in the mesh, and find the owned cells that it may overlap."""
         mesh = self._space.mesh
         dimension = mesh.geometry.dim
         # This raises an error if the centre is outside the mesh.
-        assign_points(mesh, [footprint.centre[:dimension]], device.key)
+        locate_points(mesh, [footprint.centre[:dimension]], device.key)
 
         box = footprint_box(footprint)
-        outline = facet_corners(mesh, self._boundary.outline())
+        outline = facet_vertices(mesh, self._boundary.outline())
         if mesh.comm.allreduce(any_facet_enters_box(outline, box.low, box.high)):
             low = box.low[:dimension].round(_PRINTED_DECIMALS).tolist()
             high = box.high[:dimension].round(_PRINTED_DECIMALS).tolist()
             raise InputError(f"{device.key}: the footprint from {low} to {high} leaves the mesh")
         return self._cells.overlapping(box.low, box.high).astype(np.int32)
 
-    def _shape_function(self, device: Device, cells: Indices) -> PointFunction:
+    def _shape_function(self, device: LocatedDevice, cells: Indices) -> PointFunction:
         """Return a device's shape as a function of quadrature points in the given cells."""
         shape = device.shape
-        if device.patch and device.in_volts:
+        if device.patch and device.is_voltage_driven:
             return partial(self._bending.sections.moment_per_volt, device.patch)
         if isinstance(shape, UflField):
             return self._polynomial_fit(shape, cells)
@@ -267,7 +269,7 @@ class DeviceLoads:
         """Fit a polynomial in each cell, since UFL cannot be evaluated at arbitrary points."""
         points = self._sampler.points
         with shared_errors(self._space.comm):
-            values = shape.values(Nodes.in_cells(self._space.mesh, cells, points))
+            values = shape.values(EvaluationPoints.in_cells(self._space.mesh, cells, points))
         least_squares_fit = np.linalg.pinv(basis_values(self._element, points))
         nodal = np.zeros((len(self._cells), self._element.dim))
         nodal[cells] = values.reshape(-1, len(points)) @ least_squares_fit.T
@@ -297,10 +299,10 @@ class DeviceLoads:
                 nodal[cut_cells] = sections.equivalent_moments(cut_cells, footprint, shape)[:, None]
 
         projected_shape = coefficients.discontinuous_function(self._discontinuous_space, nodal)
-        form = self._bending.curvature_form(projected_shape, ufl.TestFunction(space.functions))
+        form = self._bending.curvature_form(projected_shape, ufl.TestFunction(space.function_space))
         return assemble_local_load(space, form)
 
     def _local_load(self, weight: Weight, measure: ufl.Measure) -> Array:
         """Assemble ∫ weight φ over this rank's part of a measure, at all its local nodes."""
         space = self._space
-        return assemble_local_load(space, weight * ufl.TestFunction(space.functions) * measure)
+        return assemble_local_load(space, weight * ufl.TestFunction(space.function_space) * measure)

@@ -7,7 +7,7 @@ from slq_fenicsx.fem.data import DataAssembler
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.dynamics import Dynamics
 from slq_fenicsx.system.system import System
 
@@ -39,10 +39,10 @@ class Discretisation(Assembly):
         super().__init__(problem, petsc, fields)
         assembler = DataAssembler(problem, self.operators, projection, tolerance)
         plant = self.plant
-        if isinstance(plant.control, Actuators):
+        if isinstance(plant.control, ActuatorControl):
             control = replace(plant.control, densities=self._actuator_force_densities())
             plant = replace(plant, control=control)
-        data = assembler.assemble(self.disturbances.block)
+        data = assembler.assemble(self.disturbance_loads.block)
         dynamics = Dynamics(plant.body, problem.tau)
         self.system = System(plant, dynamics, problem.beta, data, problem.gamma)
         self._data_error = assembler.error
@@ -53,8 +53,8 @@ class Discretisation(Assembly):
         space = self.space
         # Mass lumping needs ∫φ > 0 for every unknown, which only plain P1 elements guarantee.
         if space.degree == 1 and space.constraints is None and not space.absorber_count:
-            return self.actuators.block / self.loads.basis_integrals()
-        return self.operators.l2_mass_solver(self.actuators.block)
+            return self.actuator_loads.block / self.device_loads.basis_integrals()
+        return self.operators.l2_mass_solver(self.actuator_loads.block)
 
     @property
     def linear_solver_error(self) -> float:

@@ -37,7 +37,7 @@ def stiffness_form(trial: fem.FunctionSpace, test: fem.FunctionSpace, weight: We
 
 def facet_measure(mesh: Mesh, facets: Facets) -> ufl.Measure:
     """Return the measure ds on some facets, each seen from the cell that it is listed with."""
-    cell_side_pairs = np.column_stack([facets.cells, facets.sides]).astype(np.int32).ravel()
+    cell_side_pairs = np.column_stack([facets.cells, facets.local_facets]).astype(np.int32).ravel()
     return ufl.ds(_SUBDOMAIN, domain=mesh, subdomain_data=[(_SUBDOMAIN, cell_side_pairs)])
 
 
@@ -51,7 +51,7 @@ def interior_facet_measure(mesh: Mesh, excluded: Indices) -> ufl.Measure:
     return ufl.dS(_SUBDOMAIN, domain=mesh, subdomain_data=tags)
 
 
-def measure(mesh: Mesh, weight: Weight | None = None) -> float:
+def integrate(mesh: Mesh, weight: Weight | None = None) -> float:
     """Integrate a weight over the mesh on all ranks. Without one, give the mesh's measure."""
     integrand = fem.Constant(mesh, 1.0) if weight is None else weight
     form = compile_form(integrand * ufl.dx, mesh.comm)
@@ -63,7 +63,7 @@ def assemble_local_load(space: FreeSpace, form: ufl.Form) -> Array:
     return np.array(fem.assemble_vector(compile_form(form, space.comm)).array)
 
 
-def assemble(space: FreeSpace, form: ufl.Form) -> SparseMatrix:
+def assemble_matrix(space: FreeSpace, form: ufl.Form) -> SparseMatrix:
     """Assemble a symmetric bilinear form on the unknowns. The rows of the absorbers are zero."""
     assembled = fem.assemble_matrix(compile_form(form, space.comm))
     assembled.scatter_reverse()
@@ -88,5 +88,5 @@ def assemble(space: FreeSpace, form: ufl.Form) -> SparseMatrix:
     # Repeating the last start appends an empty row for each absorber.
     row_starts = np.pad(row_starts, (0, space.owned_absorber_count), "edge")
     absorber_rows = owned_count + np.arange(space.owned_absorber_count)
-    unknown_rows = np.append(space.free, absorber_rows)
-    return SparseMatrix.of_rows(space, (row_starts, columns, values), unknown_rows)
+    unknown_rows = np.append(space.free_nodes, absorber_rows)
+    return SparseMatrix.from_csr(space, (row_starts, columns, values), unknown_rows)

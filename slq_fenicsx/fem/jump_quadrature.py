@@ -20,9 +20,9 @@ from slq_fenicsx.fem.reference_cell import (
 )
 from slq_fenicsx.fem.snapshots import Snapshot
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
-from slq_fenicsx.runtime.parallel import global_peak, shared_errors
+from slq_fenicsx.runtime.parallel import global_max_abs, shared_errors
 
 # In cells without a jump, the load is exact for functions f up to this degree.
 _SMOOTH_DEGREE = 4
@@ -67,7 +67,7 @@ class JumpQuadrature:
 
     def _detect_cut_cells(self, values: Array) -> Mask:
         """Mark the cells whose values, shape (cells, points), are far from any quadratic."""
-        smallest_jump = SMALLEST_JUMP * global_peak(self._space.comm, values)
+        smallest_jump = SMALLEST_JUMP * global_max_abs(self._space.comm, values)
         thresholds = np.maximum(_CUT_CELL_RESIDUAL * np.ptp(values, axis=1), smallest_jump)
         return np.abs(values @ self._fit_residual).max(axis=1) > thresholds
 
@@ -94,11 +94,11 @@ class _RuleInCells:
     def __init__(self, space: FreeSpace, cells: Indices, rule: ReferenceQuadrature) -> None:
         self._local_node_count = len(space.coordinates)
         self._cell_nodes = space.cell_nodes[cells]
-        self._points = Nodes.in_cells(space.mesh, cells, rule.points)
-        basis = basis_values(space.functions.element.basix_element, rule.points)
+        self._points = EvaluationPoints.in_cells(space.mesh, cells, rule.points)
+        basis = basis_values(space.function_space.element.basix_element, rule.points)
         self._weighted_basis = rule.weights[:, None] * basis
 
-        geometry = Cells.of(space.mesh, cells)
+        geometry = Cells.from_mesh(space.mesh, cells)
         # The Jacobian of an affine cell is constant, so one point serves for all.
         jacobian_points = rule.points[:1] if geometry.is_affine else rule.points
         self._determinants = geometry.jacobian_determinants(jacobian_points)

@@ -9,10 +9,10 @@ from dolfinx import fem, la
 
 from slq_fenicsx.fem.reference_cell import quadratic_fit_residual
 from slq_fenicsx.fem.snapshots import Snapshot
-from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints
 from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
+from slq_fenicsx.runtime.parallel import Comm, global_max_abs, shared_errors
 
 #: Jumps below this fraction of a field's maximum norm are ignored. It lies above the round-off of
 #: single precision.
@@ -42,7 +42,7 @@ _DECAY_FACTOR = 5
 
 
 def differs_between_cells(
-    comm: Comm, space: fem.FunctionSpace, nodes: Nodes, field: UflField, values: Array
+    comm: Comm, space: fem.FunctionSpace, nodes: EvaluationPoints, field: UflField, values: Array
 ) -> bool:
     """Tell whether two cells give different values at a node that they share. This is collective.
 
@@ -52,11 +52,13 @@ def differs_between_cells(
     owner_values.array[:] = values
     owner_values.scatter_forward()
     with shared_errors(comm):
-        differences = field.in_cells(nodes) - owner_values.array[nodes.numbers]
-    return global_peak(comm, differences) > _CONTINUITY_TOLERANCE * global_peak(comm, values)
+        differences = field.values_by_cell(nodes) - owner_values.array[nodes.cell_point_indices]
+    return global_max_abs(comm, differences) > _CONTINUITY_TOLERANCE * global_max_abs(comm, values)
 
 
-def has_jump_under_zoom(comm: Comm, nodes: Nodes, values: Array, snapshot: Snapshot) -> bool:
+def has_jump_under_zoom(
+    comm: Comm, nodes: EvaluationPoints, values: Array, snapshot: Snapshot
+) -> bool:
     """Search for a jump by zooming in on the least smooth places. This is a collective heuristic.
 
     On ever shorter lines, the third differences of a continuous function tend to zero, whereas
@@ -68,7 +70,7 @@ def has_jump_under_zoom(comm: Comm, nodes: Nodes, values: Array, snapshot: Snaps
         values: The function's values at those nodes.
         snapshot: The function, which is evaluated at further points.
     """
-    smallest_jump = SMALLEST_JUMP * global_peak(comm, values)
+    smallest_jump = SMALLEST_JUMP * global_max_abs(comm, values)
     starts, ends = _suspect_lines(comm, nodes, values, smallest_jump)
     with shared_errors(comm):
         has_local_jump = _any_line_has_jump(starts, ends, snapshot, smallest_jump)
@@ -76,7 +78,7 @@ def has_jump_under_zoom(comm: Comm, nodes: Nodes, values: Array, snapshot: Snaps
 
 
 def _suspect_lines(
-    comm: Comm, nodes: Nodes, values: Array, smallest_jump: float
+    comm: Comm, nodes: EvaluationPoints, values: Array, smallest_jump: float
 ) -> tuple[Array, Array]:
     """Choose lines in the cells where a quadratic fits the values worst.
 
@@ -85,8 +87,10 @@ def _suspect_lines(
     Returns:
         The starts and the ends of the lines, each of shape (3, lines).
     """
-    assert nodes.numbers is not None and nodes.reference is not None
-    residuals = np.abs(values[nodes.numbers] @ quadratic_fit_residual(nodes.reference))
+    assert nodes.cell_point_indices is not None and nodes.reference_points is not None
+    residuals = np.abs(
+        values[nodes.cell_point_indices] @ quadratic_fit_residual(nodes.reference_points)
+    )
     roughness = residuals.max(axis=1)
     # Twice the number leaves room for ties.
     cells = np.argsort(-roughness)[: 2 * _SUSPECT_CELLS]
@@ -97,9 +101,9 @@ def _suspect_lines(
     threshold = max(_TIE_FACTOR * last_suspect_roughness, _SMOOTH_FRACTION * smallest_jump)
     cells = cells[roughness[cells] > threshold]
 
-    is_vertex = np.isin(nodes.reference, (0, 1)).all(axis=1)
-    vertices = nodes.numbers[cells][:, is_vertex]
-    worst_nodes = nodes.numbers[cells, residuals[cells].argmax(axis=1)]
+    is_vertex = np.isin(nodes.reference_points, (0, 1)).all(axis=1)
+    vertices = nodes.cell_point_indices[cells][:, is_vertex]
+    worst_nodes = nodes.cell_point_indices[cells, residuals[cells].argmax(axis=1)]
     ends = nodes.x[:, np.column_stack([vertices, worst_nodes])]
     centroids = ends[:, :, :-1].mean(axis=2, keepdims=True)
     starts = np.broadcast_to(centroids, ends.shape)
@@ -118,7 +122,7 @@ def _any_line_has_jump(
         # In this form the ends are exact, and a jump on a facet shows only there.
         x = starts[:, :, None] * (1 - fractions) + ends[:, :, None] * fractions
         points = x.reshape(3, -1)
-        values = np.broadcast_to(snapshot(Nodes(points)), points.shape[1])
+        values = np.broadcast_to(snapshot(EvaluationPoints(points)), points.shape[1])
         values = values.reshape(-1, _POINTS_ON_LINE)
         with np.errstate(invalid="ignore"):
             differences = np.nan_to_num(np.abs(np.diff(values, _DIFFERENCE_ORDER)), posinf=0.0)

@@ -10,22 +10,22 @@ from slq_fenicsx.fem import coefficients
 from slq_fenicsx.fem.attachments import Attachments
 from slq_fenicsx.fem.constraints import PointConstraints
 from slq_fenicsx.fem.devices import DeviceLoads
-from slq_fenicsx.fem.forms import Weight, assemble, facet_measure, mass_form
+from slq_fenicsx.fem.forms import Weight, assemble_matrix, facet_measure, mass_form
 from slq_fenicsx.fem.media.bending import BendingMedium
 from slq_fenicsx.fem.media.wave import WaveMedium
 from slq_fenicsx.fem.rigid import rigid_body_modes
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.linalg.choice import SolverChoice
-from slq_fenicsx.linalg.kernel import Kernel, Singular
 from slq_fenicsx.linalg.ksp import LinearSolver, PetscOptions
+from slq_fenicsx.linalg.null_space import NullSpace, SingularMatrix
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.linalg.sparse import SparseMatrix, prepare_petsc
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.wrapping import as_field
-from slq_fenicsx.model.regions import Pieces
+from slq_fenicsx.model.regions import PiecewiseField
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.memory import Elements
+from slq_fenicsx.runtime.memory import ElementMemoryModel
 from slq_fenicsx.system.body import Body
 
 # An eigenvalue of Kφ = λMφ above this is about to overflow double precision.
@@ -39,7 +39,7 @@ class Operators:
         medium: The equation, which gives the forms.
         space: The unknowns.
         solvers: The choice of linear solvers for matrices on that space.
-        loads: The assembler of the devices' loads.
+        device_loads: The assembler of the devices' loads.
         attachments: The lumped masses, springs, dampers and absorbers.
         l2_mass: ∫uv, the Gram matrix of the L² inner product.
         mass: M, which is ∫ρuv plus the attached masses.
@@ -59,16 +59,20 @@ class Operators:
 
         functions = fem.functionspace(mesh, ("Lagrange", degree))
         dirichlet = self.medium.dirichlet_nodes(functions)
-        point_supports = problem.supports.posts
+        point_supports = problem.supports.point_supports
         constraints = None
         if point_supports:
             constraints = PointConstraints.from_supports(functions, dirichlet.fixed, point_supports)
-        self.space = FreeSpace(functions, dirichlet.fixed, constraints, len(problem.absorbers))
+        self.space = FreeSpace(
+            functions, dirichlet.fixed, constraints, len(problem.absorber_indices)
+        )
 
         prepare_petsc(self.space.comm)
-        self.solvers = SolverChoice(self.space, Elements(mesh.topology.dim, degree, bends), petsc)
-        self.loads = DeviceLoads(self.space, self._sampler, self.medium, problem.boundary)
-        self.attachments = Attachments(problem, self.space, self.loads)
+        self.solvers = LinearSolverFactory(
+            self.space, ElementMemoryModel(mesh.topology.dim, degree, bends), petsc
+        )
+        self.device_loads = DeviceLoads(self.space, self._sampler, self.medium, problem.boundary)
+        self.attachments = Attachments(problem, self.space, self.device_loads)
 
         self.l2_mass = self._weighted_mass(1.0)
         self.mass, self.uniform_density = self._mass_and_uniform_density()
@@ -82,7 +86,7 @@ class Operators:
             rayleigh_stiffness=problem.medium.viscosity,
             nonproportional_damping=nonproportional_damping,
             solvers=self.solvers,
-            rigid=self._rigid_modes,
+            rigid_motions=self._rigid_modes,
         )
         if not 0 < self.body.highest_eigenvalue < _MAX_EIGENVALUE:
             raise InputError("mesh: has degenerate cells, or a size or speed beyond floating point")
@@ -93,16 +97,16 @@ class Operators:
         matrix = self.l2_mass
         if self.space.absorber_count:
             # Absorbers have empty rows and get no load. Any diagonal entry makes it definite.
-            diagonal = np.full(self.space.absorber_count, matrix.typical_entry)
-            matrix = matrix.plus_squares(diagonal, self.space.absorber_fields())
-        return self.solvers.for_mass(matrix)
+            diagonal = np.full(self.space.absorber_count, matrix.largest_diagonal_entry)
+            matrix = matrix.plus_outer_products(diagonal, self.space.absorber_fields())
+        return self.solvers.mass_solver(matrix)
 
     @cached_property
     def mass_solver(self) -> LinearSolver:
         """The solver for M, which turns forces into accelerations."""
         if self.uniform_density == 1:
             return self.l2_mass_solver
-        return self.solvers.for_mass(self.mass)
+        return self.solvers.mass_solver(self.mass)
 
     def release_mass_solvers(self) -> None:
         """Forget both mass solvers. Their factors are large, and only the data need them."""
@@ -125,7 +129,7 @@ class Operators:
     def region_stiffness(self, cells: Indices) -> SparseMatrix:
         """Assemble the matrix of twice the strain energy in some owned cells, with attachments."""
         in_region = coefficients.indicator(self.space.mesh, cells)
-        form = self.medium.strain_energy_form(self.space.functions, in_region)
+        form = self.medium.strain_energy_form(self.space.function_space, in_region)
         return self._stiffness_with_springs(form, self._attachment_fractions(cells))
 
     def boundary_l2_mass(self, key: str, facets: Facets) -> SparseMatrix:
@@ -135,8 +139,8 @@ class Operators:
         return matrix
 
     def _weighted_mass(self, weight: Weight, measure: ufl.Measure = ufl.dx) -> SparseMatrix:
-        functions = self.space.functions
-        return assemble(self.space, mass_form(functions, functions, weight, measure))
+        functions = self.space.function_space
+        return assemble_matrix(self.space, mass_form(functions, functions, weight, measure))
 
     def _mass_and_uniform_density(self) -> tuple[SparseMatrix, float | None]:
         density = self.medium.density
@@ -150,11 +154,11 @@ class Operators:
             return self.attachments.add_masses(mass), None
         return mass, uniform_density
 
-    def _find_rigid_modes(self, anchored: Indices) -> Kernel | None:
+    def _find_rigid_modes(self, anchored: Indices) -> NullSpace | None:
         problem = self._problem
         # A curve or surface in space may be closed, so a fixed boundary need not restrain it.
         is_manifold = problem.mesh.topology.dim < problem.mesh.geometry.dim
-        if not is_manifold and problem.boundary.covers(problem.supports.fixed):
+        if not is_manifold and problem.boundary.is_covered_by(problem.supports.fixed):
             return None
         return rigid_body_modes(
             self.space,
@@ -162,17 +166,17 @@ class Operators:
             self.attachments,
             can_tilt=self.medium.can_tilt,
             anchored=anchored,
-            guided=problem.boundary.sides_of(problem.supports.guided),
+            guided=problem.boundary.as_cell_facet_pairs(problem.supports.guided),
         )
 
     def _stiffness_with_springs(
         self, form: ufl.Form, spring_fractions: Array | float = 1.0
     ) -> SparseMatrix:
         """Assemble a stiffness form with the springs, exactly zero on the rigid-body modes."""
-        matrix = self.attachments.add_springs(assemble(self.space, form), spring_fractions)
+        matrix = self.attachments.add_springs(assemble_matrix(self.space, form), spring_fractions)
         if self._rigid_modes is None:
             return matrix
-        return Singular(matrix, self._rigid_modes)
+        return SingularMatrix(matrix, self._rigid_modes)
 
     def _damping(self) -> tuple[float, SparseMatrix | None]:
         """Split the damping matrix into Rayleigh damping and a non-proportional remainder.
@@ -185,7 +189,7 @@ class Operators:
             of D without νK, or None if nothing remains.
         """
         problem = self._problem
-        functions = self.space.functions
+        functions = self.space.function_space
         damping = self._sampler.cell_coefficient(
             self._sampler.sample(problem.medium.damping, coefficients.require_nonnegative)
         )
@@ -198,7 +202,7 @@ class Operators:
             forms.append(mass_form(functions, functions, self.medium.density * damping))
         if isinstance(self.medium, WaveMedium) and problem.absorbing_facets is not None:
             forms.append(self.medium.absorbing_boundary_form(functions, problem.absorbing_facets))
-        remainder = assemble(self.space, sum(forms)) if forms else None
+        remainder = assemble_matrix(self.space, sum(forms)) if forms else None
 
         if isinstance(damping, fem.Constant):
             at_attachments = np.full(len(problem.attachments), rayleigh_mass)
@@ -210,12 +214,12 @@ class Operators:
         if weights.any():
             if remainder is None:
                 remainder = SparseMatrix.zero(self.space)
-            remainder = remainder.plus_squares(weights, rows)
+            remainder = remainder.plus_outer_products(weights, rows)
         return rayleigh_mass, remainder
 
-    def _means_at_attachments(self, pieces: Pieces) -> Array:
+    def _means_at_attachments(self, pieces: PiecewiseField) -> Array:
         attachments = self._problem.attachments
-        return np.array([self.loads.mean_under(device, pieces) for device in attachments])
+        return np.array([self.device_loads.mean_under(device, pieces) for device in attachments])
 
     def _attachment_fractions(self, cells: Indices) -> Array:
         """Return the fraction of each attachment's footprint, or point, that lies in some cells."""

@@ -49,7 +49,7 @@ class _NearestCells(NamedTuple):
     distances: Array
 
 
-def assign_points(mesh: Mesh, points: ArrayLike, key: str = PROBES_KEY) -> LocatedPoints:
+def locate_points(mesh: Mesh, points: ArrayLike, key: str = PROBES_KEY) -> LocatedPoints:
     """Give each point to the rank that owns the nearest cell, or in a tie to the lowest such rank.
 
     This is collective, and every rank must pass the same points.
@@ -114,7 +114,7 @@ def _nearest_owned_cells(mesh: Mesh, points: Array) -> _NearestCells:
 
     tolerance = _MANIFOLD_TOLERANCE if dimension < mesh.geometry.dim else _TOLERANCE
     point_of_pair, cell_of_pair = _candidate_pairs(mesh, points, tolerance)
-    candidates = Cells.of(mesh, cell_of_pair)
+    candidates = Cells.from_mesh(mesh, cell_of_pair)
     diameters = candidates.diameters()
     reference, offsets = candidates.closest_points(points[point_of_pair])
     relative_distances = np.linalg.norm(offsets, axis=1) / diameters

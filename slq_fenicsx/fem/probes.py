@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.fem.constraints import PointConstraints
-from slq_fenicsx.fem.points import PROBES_KEY, LocatedPoints, assign_points
+from slq_fenicsx.fem.points import PROBES_KEY, LocatedPoints, locate_points
 from slq_fenicsx.fem.reference_cell import basis_values
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime.arrays import Array, Indices
@@ -31,7 +31,7 @@ class Probes:
     def __init__(self, space: FreeSpace, points: ArrayLike, key: str = PROBES_KEY) -> None:
         self._comm = space.comm
         self._unknown_count = space.local_size
-        located = assign_points(space.mesh, points, key)
+        located = locate_points(space.mesh, points, key)
         self._point_count = located.global_count
 
         entries = _gather_entries(space, located)
@@ -40,12 +40,12 @@ class Probes:
 
         first_owned_node, _ = space.index_map.local_range
         local_nodes = entries.nodes - first_owned_node
-        kept = np.flatnonzero(np.isin(local_nodes, space.free))
+        kept = np.flatnonzero(np.isin(local_nodes, space.free_nodes))
         kept = kept[np.argsort(entries.points[kept], kind="stable")]
 
         # The matrix is stored by rows, and only the rows that have entries on this rank.
         self._weights = entries.weights[kept]
-        self._columns = np.searchsorted(space.free, local_nodes[kept])
+        self._columns = np.searchsorted(space.free_nodes, local_nodes[kept])
         self._rows, self._row_starts = np.unique(entries.points[kept], return_index=True)
 
     def __len__(self) -> int:
@@ -60,7 +60,7 @@ class Probes:
         return global_sum(self._comm, values)
 
     @property
-    def columns(self) -> Indices:
+    def involved_unknowns(self) -> Indices:
         """The owned unknowns on which the values at the points depend."""
         return np.unique(self._columns)
 
@@ -76,7 +76,7 @@ class Probes:
 def _gather_entries(space: FreeSpace, located: LocatedPoints) -> _MatrixEntries:
     """Give every rank all entries, since the cell of a point may have nodes of other ranks."""
     nodes = space.cell_nodes[located.cells]
-    weights = basis_values(space.functions.element.basix_element, located.reference)
+    weights = basis_values(space.function_space.element.basix_element, located.reference)
     local_entries = _MatrixEntries(
         points=np.repeat(located.indices, nodes.shape[1]),
         nodes=space.index_map.local_to_global(nodes.ravel()),

@@ -24,7 +24,7 @@ from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.reference_cell import reference_vertices
 from slq_fenicsx.fem.snapshots import Snapshot
 from slq_fenicsx.linalg.ksp import LinearSolver
-from slq_fenicsx.model.fields.base import NO_WIENER, Field, Nodes
+from slq_fenicsx.model.fields.base import NO_WIENER, EvaluationPoints, Field
 from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError, SolverError, warn
@@ -43,7 +43,7 @@ class _InterpolantLoad:
     The form is assembled once as a rectangular matrix, so each function costs one product.
     """
 
-    def __init__(self, comm: Comm, nodes: Nodes, form: ufl.Form) -> None:
+    def __init__(self, comm: Comm, nodes: EvaluationPoints, form: ufl.Form) -> None:
         self._comm = comm
         self._nodes = nodes
         # PETSc works on this matrix's own arrays, so it must stay alive.
@@ -81,7 +81,7 @@ class Projector:
         self._space = operators.space
         self._choice = _applicable_choice(operators, choice)
         self._cubic_space = fem.functionspace(self._space.mesh, ("Lagrange", 3))
-        self.nodes = Nodes.of(self._cubic_space)
+        self.nodes = EvaluationPoints.from_space(self._cubic_space)
         self.fixed_vertices = self._find_fixed_vertices()
         self.error = 0.0
 
@@ -105,15 +105,15 @@ class Projector:
             snapshot: A function of space with the field's jumps. By default, the field at time 0.
         """
         comm = self._space.comm
-        if field.surely_continuous:
+        if field.is_known_continuous:
             return False
         if isinstance(field, UflField):
             # A conditional counts as a jump.
-            return field.branches or differs_between_cells(
+            return field.may_jump_inside_cells or differs_between_cells(
                 comm, self._cubic_space, self.nodes, field, values
             )
         if snapshot is None:
-            snapshot = partial(field.unchecked, time=0.0, wiener=NO_WIENER)
+            snapshot = partial(field.unchecked_values, time=0.0, wiener=NO_WIENER)
         return has_jump_under_zoom(comm, self.nodes, values, snapshot)
 
     def for_continuous_field(
@@ -145,7 +145,7 @@ class Projector:
     @cached_property
     def l2_by_interpolation(self) -> Projection:
         """The L² projection of continuous functions, by way of their P3 interpolants."""
-        form = mass_form(self._cubic_space, self._space.functions)
+        form = mass_form(self._cubic_space, self._space.function_space)
         integrator = _InterpolantLoad(self._space.comm, self.nodes, form)
         return self._projection(integrator, self._operators.l2_mass_solver)
 
@@ -159,7 +159,7 @@ class Projector:
         """The Ritz projection. If K is singular and the choice is "auto", the L² projection."""
         operators = self._operators
         try:
-            solver = operators.solvers.for_stiffness(operators.stiffness)
+            solver = operators.solvers.stiffness_solver(operators.stiffness)
         except SolverError as error:
             if self._choice == "ritz":
                 raise
@@ -170,7 +170,9 @@ class Projector:
             )
             return fallback
         assert isinstance(operators.medium, WaveMedium)
-        form = stiffness_form(self._cubic_space, self._space.functions, operators.medium.modulus)
+        form = stiffness_form(
+            self._cubic_space, self._space.function_space, operators.medium.modulus
+        )
         return self._projection(_InterpolantLoad(self._space.comm, self.nodes, form), solver)
 
     def _projection(self, integrator: LoadIntegrator, solver: LinearSolver) -> Projection:

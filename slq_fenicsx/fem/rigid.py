@@ -10,13 +10,13 @@ from dolfinx import la
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.fem.attachments import Attachments
-from slq_fenicsx.fem.cells import Cells, facet_corners
+from slq_fenicsx.fem.cells import Cells, facet_vertices
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.matrix import Matrix
+from slq_fenicsx.linalg.null_space import NullSpace
 from slq_fenicsx.model.boundary import Facets
-from slq_fenicsx.runtime.arrays import Array, Indices, Mask, quotient
-from slq_fenicsx.runtime.parallel import Comm, on_root
+from slq_fenicsx.runtime.arrays import Array, Indices, Mask, safe_divide
+from slq_fenicsx.runtime.parallel import Comm, call_on_root
 
 # Each mode is stored as a dense field, so only so many connected components get theirs. Those of
 # further components are left to the estimate of round-off.
@@ -47,7 +47,7 @@ def rigid_body_modes(
     can_tilt: bool,
     anchored: Indices,
     guided: Facets,
-) -> Kernel | None:
+) -> NullSpace | None:
     """Compute an M-orthonormal basis of the rigid-body modes. This is collective.
 
     Args:
@@ -82,7 +82,7 @@ def rigid_body_modes(
     modes = np.concatenate(blocks)
     if len(modes) == 0:
         return None
-    return Kernel(space, modes, mass(modes))
+    return NullSpace(space, modes, mass(modes))
 
 
 def _global_union(comm: Comm, labels: Indices) -> Indices:
@@ -133,7 +133,7 @@ def _translation_and_tilts(
     tilts = translation * ((space.coordinates - centre) @ tilt_gradients).T
 
     on_component = in_component[space.cell_nodes[guided.cells, 0]]
-    facets = Facets(guided.cells[on_component], guided.sides[on_component])
+    facets = Facets(guided.cells[on_component], guided.local_facets[on_component])
     slopes = _inward_normals(space.mesh, facets) @ tilt_gradients
     unit_slopes = slopes.T / np.linalg.norm(slopes, axis=1)
     return _CandidateMotions(
@@ -151,9 +151,9 @@ def _scaled_principal_axes(space: FreeSpace, in_component: Mask) -> tuple[Array,
     owned_count = space.index_map.size_local
     x = space.coordinates[:owned_count][in_component[:owned_count]]
     node_count = space.comm.allreduce(len(x))
-    centre = space.sum(x.sum(axis=0)) / node_count
-    covariance = space.sum((x - centre).T @ (x - centre)) / node_count
-    variances, axes = on_root(space.comm, lambda: np.linalg.eigh(covariance))
+    centre = space.sum_over_ranks(x.sum(axis=0)) / node_count
+    covariance = space.sum_over_ranks((x - centre).T @ (x - centre)) / node_count
+    variances, axes = call_on_root(space.comm, lambda: np.linalg.eigh(covariance))
     # Across a flat mesh the variance is only round-off, so just the largest ones give tilts.
     in_plane = slice(-space.mesh.topology.dim, None)
     return centre, axes[:, in_plane] / np.sqrt(3 * variances[in_plane])
@@ -161,10 +161,10 @@ def _scaled_principal_axes(space: FreeSpace, in_component: Mask) -> tuple[Array,
 
 def _inward_normals(mesh: Mesh, facets: Facets) -> Array:
     """Return normals of the facets of a 1D or 2D mesh, in its plane and not of unit length."""
-    corners = facet_corners(mesh, facets)
-    to_centroid = Cells.of(mesh, facets.cells).nodes.mean(axis=1) - corners[:, 0]
+    corners = facet_vertices(mesh, facets)
+    to_centroid = Cells.from_mesh(mesh, facets.cells).nodes.mean(axis=1) - corners[:, 0]
     tangents = corners[:, -1] - corners[:, 0]
-    tangential_parts = quotient(np.vecdot(to_centroid, tangents), np.vecdot(tangents, tangents))
+    tangential_parts = safe_divide(np.vecdot(to_centroid, tangents), np.vecdot(tangents, tangents))
     return to_centroid - tangents * tangential_parts[:, None]
 
 
@@ -178,19 +178,21 @@ def _unrestrained_motions(
     nodal = candidates.nodal
     # Each rank knows only its own part of the first kind of violations, but all of the second.
     distributed = np.hstack([nodal[:, space.fixed], candidates.guided_slopes])
-    replicated = space.sum(space.restricted(nodal) @ attachments.ground_spring_rows.T)
+    replicated = space.sum_over_ranks(
+        space.restrict_to_unknowns(nodal) @ attachments.ground_spring_rows.T
+    )
     if space.constraints is not None:
         residuals = space.constraints.residuals(nodal[:, : space.index_map.size_local])
         replicated = np.hstack([replicated, residuals])
-    gram = space.sum(distributed @ distributed.T) + replicated @ replicated.T
+    gram = space.sum_over_ranks(distributed @ distributed.T) + replicated @ replicated.T
 
-    eigenvalues, eigenvectors = on_root(space.comm, lambda: np.linalg.eigh(gram))
+    eigenvalues, eigenvectors = call_on_root(space.comm, lambda: np.linalg.eigh(gram))
     is_free = eigenvalues <= _NULL_SPACE_TOLERANCE * max(eigenvalues[-1], 1.0)
-    return space.restricted(eigenvectors[:, is_free].T @ nodal)
+    return space.restrict_to_unknowns(eigenvectors[:, is_free].T @ nodal)
 
 
 def _orthonormalise(mass: Matrix, fields: Array) -> Array:
     """Return an M-orthonormal basis of the span of linearly independent fields."""
     gram = mass.inner(fields, fields)
-    eigenvalues, eigenvectors = on_root(mass.space.comm, lambda: np.linalg.eigh(gram))
+    eigenvalues, eigenvectors = call_on_root(mass.space.comm, lambda: np.linalg.eigh(gram))
     return (eigenvectors / np.sqrt(eigenvalues)).T @ fields

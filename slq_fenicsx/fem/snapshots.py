@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints, Field
 from slq_fenicsx.runtime.arrays import Array
 
 #: A function of space, which gives its values at n points, shape (n,).
-type Snapshot = Callable[[Nodes], Array]
+type Snapshot = Callable[[EvaluationPoints], Array]
 
 
 def snapshots_along(field: Field, times: Array, wiener: Array) -> Iterator[Snapshot]:
@@ -48,17 +48,19 @@ class SnapshotSum:
         for snapshot, weight in zip(snapshots, self._weights, strict=True):
             yield partial(self._evaluate_and_record, snapshot, weight)
 
-    def _evaluate_and_record(self, snapshot: Snapshot, weight: float, nodes: Nodes) -> Array:
+    def _evaluate_and_record(
+        self, snapshot: Snapshot, weight: float, nodes: EvaluationPoints
+    ) -> Array:
         values = snapshot(nodes)
-        if not self._field.surely_continuous:
+        if not self._field.is_known_continuous:
             self.recorded = self.recorded + weight * values
         return values
 
-    def evaluate(self, paths: Array, nodes: Nodes) -> Array:
+    def evaluate(self, paths: Array, nodes: EvaluationPoints) -> Array:
         """Sum over all times and over Wiener paths (paths, times, m), skipping NaN and infinity."""
         total = np.zeros(nodes.x.shape[1])
         for wiener in paths:
             for weight, time, wiener_now in zip(self._weights, self._times, wiener, strict=True):
-                values = self._field.unchecked(nodes, float(time), wiener_now)
+                values = self._field.unchecked_values(nodes, float(time), wiener_now)
                 total += weight * np.where(np.isfinite(values), values, 0.0)
         return total

@@ -10,7 +10,7 @@ from slq_fenicsx.fem.constraints import PointConstraints
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.parallel import global_peak, lasting_comm
+from slq_fenicsx.runtime.parallel import global_max_abs, persistent_comm
 
 #: A field satisfies the homogeneous Dirichlet condition if its values on the fixed nodes are below
 #: this fraction of its maximum norm. That allows for round-off, as in sin(π).
@@ -24,13 +24,13 @@ class FreeSpace(Distribution):
     the displacement of each absorber's mass.
 
     Attributes:
-        functions: The DOLFINx space, with all its nodes.
+        function_space: The DOLFINx space, with all its nodes.
         mesh: The mesh of that space.
         degree: The polynomial degree of the elements.
         index_map: The distribution of the nodes over the ranks.
         cell_nodes: The local nodes of each local cell, shape (cells, nodes of a cell).
         fixed: The local nodes with a homogeneous Dirichlet condition, ghosts included.
-        free: The owned nodes that are unknowns, in ascending order.
+        free_nodes: The owned nodes that are unknowns, in ascending order.
         constraints: The constraints of supports between the nodes, if there are any.
         absorber_count: The number of absorbers.
         owned_absorber_count: The number of absorbers whose unknowns this rank owns.
@@ -44,19 +44,19 @@ class FreeSpace(Distribution):
         constraints: PointConstraints | None = None,
         absorber_count: int = 0,
     ) -> None:
-        self.functions = functions
+        self.function_space = functions
         self.mesh = functions.mesh
         self.degree: int = functions.element.basix_element.degree
         self.index_map = functions.dofmap.index_map
         self.cell_nodes: Indices = functions.dofmap.list
         self.fixed = fixed
         self.constraints = constraints
-        self.free = self._owned_free_nodes()
+        self.free_nodes = self._owned_free_nodes()
 
         comm = self.mesh.comm
         self.absorber_count = absorber_count
         self.owned_absorber_count = absorber_count if comm.rank == comm.size - 1 else 0
-        super().__init__(lasting_comm(comm), len(self.free) + self.owned_absorber_count)
+        super().__init__(persistent_comm(comm), len(self.free_nodes) + self.owned_absorber_count)
 
         free_node_count = self.size - absorber_count
         if free_node_count == 0:
@@ -78,11 +78,11 @@ class FreeSpace(Distribution):
     @cached_property
     def coordinates(self) -> Array:
         """The coordinates of all local nodes, ghosts included, shape (nodes, 3)."""
-        return np.asarray(self.functions.tabulate_dof_coordinates())
+        return np.asarray(self.function_space.tabulate_dof_coordinates())
 
-    def restricted(self, nodal: Array) -> Array:
+    def restrict_to_unknowns(self, nodal: Array) -> Array:
         """Restrict nodal values, on the last axis, to the unknowns. The absorbers get zero."""
-        block = nodal[..., self.free]
+        block = nodal[..., self.free_nodes]
         if not self.owned_absorber_count:
             return block
         at_absorbers = np.zeros((*block.shape[:-1], self.owned_absorber_count))
@@ -91,7 +91,7 @@ class FreeSpace(Distribution):
     def absorber_fields(self) -> Array:
         """Return a block with the unit vector of each absorber's unknown."""
         fields = self.zeros(self.absorber_count)
-        fields[:, len(self.free) :] = np.eye(self.absorber_count, self.owned_absorber_count)
+        fields[:, len(self.free_nodes) :] = np.eye(self.absorber_count, self.owned_absorber_count)
         return fields
 
     def accumulate_load(self, local_load: Array) -> Array:
@@ -104,7 +104,7 @@ class FreeSpace(Distribution):
         load = self._work_load.array[: self.index_map.size_local]
         if self.constraints is not None:
             load = self.constraints.condense_loads(load[None])[0]
-        return self.restricted(load)
+        return self.restrict_to_unknowns(load)
 
     def nodal_values(self, block: Array) -> Array:
         """Expand a block to all local nodes, fixed ones and ghosts included. This is collective."""
@@ -113,7 +113,7 @@ class FreeSpace(Distribution):
         owned_count = self.index_map.size_local
         values = np.empty((len(block), len(work.array)))
         for field, row in zip(block, values, strict=True):
-            work.array[self.free] = field[: len(self.free)]
+            work.array[self.free_nodes] = field[: len(self.free_nodes)]
             if constraints is not None:
                 (required,) = constraints.required_values(work.array[None, :owned_count])
                 on_this_rank = required[constraints.owned_constraints]
@@ -122,7 +122,9 @@ class FreeSpace(Distribution):
             row[:] = work.array
         return values
 
-    def deferred_values(self, weights: Callable[[], Array], fields: Array) -> Callable[[], Array]:
+    def deferred_nodal_values(
+        self, weights: Callable[[], Array], fields: Array
+    ) -> Callable[[], Array]:
         """Return a function that computes the nodal values of the block `weights() @ fields`.
 
         This call is collective. It does all the communication, so that one rank alone can call the
@@ -143,13 +145,13 @@ class FreeSpace(Distribution):
         def compute_values() -> Array:
             combinations = weights()
             nodal = np.zeros((len(combinations), owned_count + ghost_count))
-            nodal[:, self.free] = combinations @ fields
+            nodal[:, self.free_nodes] = combinations @ fields
             nodal[:, owned_count:] = combinations @ at_ghosts
             return nodal
 
         return compute_values
 
-    def function(self, values: Array, name: str) -> fem.Function:
+    def create_function(self, values: Array, name: str) -> fem.Function:
         """Create a Function with the given values at the local nodes. This does not communicate."""
         # A copy shares its original's communicators; a new Function would open two more.
         function = self._work_function.copy()
@@ -157,29 +159,29 @@ class FreeSpace(Distribution):
         function.name = name
         return function
 
-    def unknowns(self, key: str, function: object) -> Array:
+    def extract_unknowns(self, key: str, function: object) -> Array:
         """Extract the owned unknowns from a user's Function. This is collective.
 
         Raises:
             InputError: If it is not a finite Function of this space that satisfies the supports.
         """
         values = self._owned_values(self._checked_function(key, function))
-        max_norm = global_peak(self.comm, np.where(np.isnan(values), np.inf, values))
+        max_norm = global_max_abs(self.comm, np.where(np.isnan(values), np.inf, values))
         if np.isinf(max_norm):
             raise InputError(f"{key}: holds NaN or infinity")
 
         violations = values[self.fixed[self.fixed < len(values)]]
         if self.constraints is not None:
             violations = np.append(violations, self.constraints.residuals(values[None]))
-        if global_peak(self.comm, violations) > DIRICHLET_TOLERANCE * max_norm:
+        if global_max_abs(self.comm, violations) > DIRICHLET_TOLERANCE * max_norm:
             raise InputError(f"{key}: must be zero on the fixed boundary")
-        return values[self.free]
+        return values[self.free_nodes]
 
     def _checked_function(self, key: str, function: object) -> fem.Function:
         if not (
             isinstance(function, fem.Function)
             and function.function_space.mesh.ufl_domain() is self.mesh.ufl_domain()
-            and function.function_space.ufl_element() == self.functions.ufl_element()
+            and function.function_space.ufl_element() == self.function_space.ufl_element()
         ):
             raise InputError(f"{key}: must be a P{self.degree} Function on the problem's mesh")
         if self.absorber_count:

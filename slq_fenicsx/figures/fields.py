@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from slq_fenicsx.figures.saved import SetupPart, reading
-from slq_fenicsx.figures.setup import STYLES, marker_size
+from slq_fenicsx.figures.setup import PART_STYLES, marker_size
 from slq_fenicsx.figures.style import save, wrapped_panels
 from slq_fenicsx.runtime.errors import SlqError
 
@@ -117,7 +117,7 @@ def _draw_gallery_on_line(
 
 def _mark_on_line(axes: Any, part: SetupPart) -> Any:
     """Mark a part on the x axis, shade its extent if it has one, and return the legend's handle."""
-    style = STYLES[part.kind]
+    style = PART_STYLES[part.kind]
     x = part.corners[:, :, 0]
     if part.is_points:
         positions = list(x.ravel())
@@ -166,8 +166,8 @@ def _device_markers(parts: list[SetupPart]) -> dict[str, dict[str, Any]]:
 def _marker_set(kind: str, size: float, points: list[Any], outlines: list[Any]) -> dict[str, Any]:
     """Return the fields of the renderer's `MarkerSet`, in a form that JSON can carry."""
     return {
-        "marker": STYLES[kind].marker,
-        "colour": STYLES[kind].colour,
+        "marker": PART_STYLES[kind].marker,
+        "colour": PART_STYLES[kind].colour,
         "size": size,
         "points": points,
         "outlines": outlines,

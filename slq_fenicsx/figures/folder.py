@@ -15,7 +15,7 @@ from slq_fenicsx.figures.series import draw_series
 from slq_fenicsx.figures.setup import draw_setup
 from slq_fenicsx.figures.signals import draw_signals
 from slq_fenicsx.figures.style import Drawing
-from slq_fenicsx.output.folder import additions, recover
+from slq_fenicsx.output.folder import recover_interrupted_runs, staged_additions
 from slq_fenicsx.runtime.errors import InputError
 
 # A space-time surface is drawn with 120 rows, so more frames than twice that would add nothing.
@@ -37,9 +37,9 @@ def draw_folder(folder: Path) -> Iterator[Path]:
         InputError: If the folder is not that of a finished run, or a file in it is damaged.
         SlqError: If fields cannot be rendered.
     """
-    recover(folder)
+    recover_interrupted_runs(folder)
     for draw in _drawings(folder):
-        with additions(folder) as staging:
+        with staged_additions(folder) as staging:
             draw(staging)
             names = sorted(file.name for file in staging.iterdir())
         for name in names:

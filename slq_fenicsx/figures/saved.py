@@ -14,7 +14,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from slq_fenicsx.figures.style import MeanAndStd
-from slq_fenicsx.output.record import FORMAT
+from slq_fenicsx.output.record import FOLDER_FORMAT_VERSION
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.solvers.engine import QUANTITIES
@@ -55,7 +55,7 @@ def read_json(file: Path) -> dict[str, Any]:
     """Read summary.json or convergence.json, and refuse a format that is too new."""
     with reading(file):
         content = dict(json.loads(file.read_text(encoding="utf-8-sig")))
-        if content["format"] > FORMAT:
+        if content["format"] > FOLDER_FORMAT_VERSION:
             raise InputError(f"{file}: has format {content['format']}, which needs a newer slq")
     return content
 

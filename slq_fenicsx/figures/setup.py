@@ -23,7 +23,7 @@ class PartStyle(NamedTuple):
 
 
 #: The style of each kind of part, in every figure that marks it.
-STYLES = {
+PART_STYLES = {
     "mesh": PartStyle("0.6", "|"),
     "tracked region": PartStyle("#f0c000", "s"),
     "control region": PartStyle("#d55e00", "s"),
@@ -89,7 +89,7 @@ def draw_setup(parts: list[SetupPart], dimension: int, folder: Path) -> None:
 
     if dimension == 1:
         left = lower_corner[0]
-        axes.plot([left, left + x_extent], [0, 0], color=STYLES["mesh"].colour)
+        axes.plot([left, left + x_extent], [0, 0], color=PART_STYLES["mesh"].colour)
     legend_handles = {}
     for part in parts:
         legend_handles[part.kind] = _draw_part(axes, part, plot_dimension)
@@ -139,7 +139,7 @@ def _draw_part(axes: Any, part: SetupPart, dimension: int) -> Line2D:
 
 
 def _draw_points(axes: Any, part: SetupPart, dimension: int) -> Line2D:
-    style = STYLES[part.kind]
+    style = PART_STYLES[part.kind]
     points = part.corners[:, 0, :dimension]
     axes.plot(
         *points.T,
@@ -153,7 +153,7 @@ def _draw_points(axes: Any, part: SetupPart, dimension: int) -> Line2D:
 
 
 def _draw_segments(axes: Any, part: SetupPart, dimension: int) -> Line2D:
-    colour = STYLES[part.kind].colour
+    colour = PART_STYLES[part.kind].colour
     segments = part.corners[:, :, :dimension]
     width = _LINE_WIDTHS.get(part.kind, _DEFAULT_LINE_WIDTH)
     collection: Any = Line3DCollection if dimension == 3 else LineCollection
@@ -162,7 +162,7 @@ def _draw_segments(axes: Any, part: SetupPart, dimension: int) -> Line2D:
 
 
 def _draw_polygons(axes: Any, part: SetupPart, dimension: int) -> Line2D:
-    colour = STYLES[part.kind].colour
+    colour = PART_STYLES[part.kind].colour
     polygons = part.corners[:, :, :dimension]
     opacity = 0.1 if part.kind == "mesh" else 0.35
     is_footprint = part.name and (part.is_rectangle or part.is_box)
@@ -212,7 +212,7 @@ def _write_names(
         axes.text(
             *anchor,
             part.name + gap if is_above else gap + part.name,
-            color=STYLES[part.kind].colour,
+            color=PART_STYLES[part.kind].colour,
             parse_math=False,
             horizontalalignment="center",
             verticalalignment="bottom" if is_above else "top",

@@ -8,7 +8,7 @@ import numpy as np
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 
 # A pass of Gram-Schmidt amplifies round-off by the ratio of a block's squared lengths before and
 # after it. This much is accepted where the error is made only once. The value is empirical.
@@ -21,11 +21,12 @@ _GRAM_RESOLUTION = 1e-14
 _MAX_PASSES = 12
 # A full buffer grows by this factor. It is small, since a basis may take most of the memory.
 _BUFFER_GROWTH = 1.25
-# `compress` takes this many snapshots at a time, since a block costs the cube of its row count.
+# `compress_snapshots` takes this many snapshots at a time, since a block costs the cube of its row
+# count.
 _SNAPSHOTS_PER_BLOCK = 64
 
 
-class Extension(NamedTuple):
+class BasisExtension(NamedTuple):
     """A block of b fields, decomposed as `old @ fields + new @ added`.
 
     Attributes:
@@ -48,7 +49,7 @@ def orthonormalise(
     negligible: float,
     max_amplification: float = _COMPOUNDING_AMPLIFICATION,
     norm_times_fields: Array | None = None,
-) -> Extension:
+) -> BasisExtension:
     """Orthonormalise a block against some orthonormal fields, and within itself.
 
     This is block Gram-Schmidt with reorthogonalisation. Each pass subtracts the projection on
@@ -76,16 +77,16 @@ def orthonormalise(
         norm_times_block = norm(block)
     for _ in range(_MAX_PASSES):
         if norm_times_fields is None:
-            overlap = space.sum(norm_times_block @ fields.T)
+            overlap = space.sum_over_ranks(norm_times_block @ fields.T)
         else:
-            overlap = space.sum(block @ norm_times_fields.T)
+            overlap = space.sum_over_ranks(block @ norm_times_fields.T)
         block -= overlap @ fields
         old += new @ overlap
 
         # Small decompositions are made on one rank, so that all ranks get the same signs and sizes.
         norm_times_block = norm(block)
-        gram = require_finite(space.sum(norm_times_block @ block.T))
-        squared_lengths, directions = on_root(space.comm, partial(np.linalg.eigh, gram))
+        gram = require_finite(space.sum_over_ranks(norm_times_block @ block.T))
+        squared_lengths, directions = call_on_root(space.comm, partial(np.linalg.eigh, gram))
         shortest = squared_lengths[0]
         longest = squared_lengths[-1]
         removed = np.sum(overlap**2, axis=1).max(initial=0.0)
@@ -96,7 +97,7 @@ def orthonormalise(
         new = new @ directions * lengths
         if is_last_pass:
             # The normalised block is now orthonormal, so the SVD of `new` reveals the rank.
-            left, singular_values, right = on_root(space.comm, partial(_thin_svd, new))
+            left, singular_values, right = call_on_root(space.comm, partial(_thin_svd, new))
             kept = singular_values > negligible
             new = (left * singular_values)[:, kept]
             transform = right[kept] @ (directions / lengths).T
@@ -107,7 +108,7 @@ def orthonormalise(
         block = transform @ block
         norm_times_block = transform @ norm_times_block
         if is_last_pass or not kept.any():
-            return Extension(old=old, new=new, added=block, norm_times_added=norm_times_block)
+            return BasisExtension(old=old, new=new, added=block, norm_times_added=norm_times_block)
     raise SolverError("could not orthogonalise the basis; is the mesh badly distorted?")
 
 
@@ -182,7 +183,7 @@ class OrthonormalBasis:
         return gram
 
 
-def compress(mass: Matrix, snapshots: Array, tolerance: float) -> tuple[Array, Array]:
+def compress_snapshots(mass: Matrix, snapshots: Array, tolerance: float) -> tuple[Array, Array]:
     """Compute the proper orthogonal decomposition (POD) of a block of snapshots.
 
     Components below `tolerance` times the norm of the largest snapshot are dropped.
@@ -199,7 +200,7 @@ def compress(mass: Matrix, snapshots: Array, tolerance: float) -> tuple[Array, A
     ]
     # Earlier snapshots have no component along the fields that were added later.
     coordinates = np.vstack([_pad_columns(part, basis.size) for part in parts])
-    left, singular_values, right = on_root(mass.space.comm, partial(_thin_svd, coordinates))
+    left, singular_values, right = call_on_root(mass.space.comm, partial(_thin_svd, coordinates))
     return left * singular_values, right @ basis.fields
 
 

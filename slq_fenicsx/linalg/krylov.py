@@ -16,13 +16,13 @@ import numpy as np
 
 from slq_fenicsx.linalg.basis import (
     ISOLATED_AMPLIFICATION,
-    Extension,
+    BasisExtension,
     GrowingBlock,
     orthonormalise,
 )
 from slq_fenicsx.linalg.matrix import Matrix, Solve
-from slq_fenicsx.runtime.arrays import Array, Indices, quotient
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.arrays import Array, Indices, safe_divide
+from slq_fenicsx.runtime.parallel import call_on_root
 
 # A direction of this relative size, a few hundred ε, is round-off and is dropped as dependent.
 _DEFLATION_TOLERANCE = 1e-13
@@ -37,15 +37,16 @@ class RitzPairs:
 
     Attributes:
         values: The Ritz values θᵢ in ascending order, shape (k,).
-        rotation: Row i holds the coordinates of φᵢ in the Lanczos basis, shape (k, k).
+        vectors: Row i holds the coordinates of φᵢ in the Lanczos basis, shape (k, k).
         residuals: The coordinates of each residual in the next block, shape (k, its fields).
-        coordinates: The coordinates of the starting fields in the φᵢ, shape (starting fields, k).
+        start_coordinates: The coordinates of the starting fields in the φᵢ, shape (starting fields,
+            k).
     """
 
     values: Array
-    rotation: Array
+    vectors: Array
     residuals: Array
-    coordinates: Array
+    start_coordinates: Array
 
 
 @dataclass(frozen=True)
@@ -55,14 +56,15 @@ class KrylovStorage:
     Attributes:
         loads: A block. The dot products of the field with its rows are stored.
         columns: The local unknowns at which the field's values are stored, or None for all.
-        orthogonal: Whether to reorthogonalise against all earlier fields, which needs all columns.
+        reorthogonalise: Whether to reorthogonalise against all earlier fields, which needs all
+            columns.
             Only then does the process end when the space is exhausted.
         expected: The number of fields for which room is reserved at the start.
     """
 
     loads: Array
     columns: Indices | None
-    orthogonal: bool
+    reorthogonalise: bool
     expected: int = 0
 
 
@@ -113,7 +115,9 @@ class KrylovSpace:
         norms = np.sqrt(mass.squared_norms(shapes))[:, None]
         if norms.any():
             no_fields = shapes[:0]
-            first = orthonormalise(mass, quotient(shapes, norms), no_fields, _DEFLATION_TOLERANCE)
+            first = orthonormalise(
+                mass, safe_divide(shapes, norms), no_fields, _DEFLATION_TOLERANCE
+            )
             self._start_coordinates = norms * first.new
             self._set_next_block(first)
 
@@ -123,9 +127,9 @@ class KrylovSpace:
         return self._stored_values.rows[: self.size]
 
     @property
-    def products(self) -> Array:
+    def load_products(self) -> Array:
         """The dot products of the basis with the given loads, shape (size, loads). Collective."""
-        return self._mass.space.sum(self._load_products.rows[: self.size])
+        return self._mass.space.sum_over_ranks(self._load_products.rows[: self.size])
 
     @property
     def can_grow(self) -> bool:
@@ -143,9 +147,9 @@ class KrylovSpace:
         loads = self._mass_times_recent[self._next_slot, : self._next_block_size]
         images = self._solve(loads)
         # The largest Rayleigh quotient (x, Ax) in the block sets the scale of round-off.
-        scale = self._mass.space.sum(np.einsum("fi,fi->f", loads, images)).max()
+        scale = self._mass.space.sum_over_ranks(np.einsum("fi,fi->f", loads, images)).max()
         negligible = _DEFLATION_TOLERANCE * scale
-        if self._storage.orthogonal:
+        if self._storage.reorthogonalise:
             extension, block_row = self._orthogonalise_against_all(images, negligible)
         else:
             extension, block_row = self._orthogonalise_against_recent(images, negligible)
@@ -155,13 +159,13 @@ class KrylovSpace:
 
     def _orthogonalise_against_all(
         self, images: Array, negligible: float
-    ) -> tuple[Extension, _BlockRow]:
+    ) -> tuple[BasisExtension, _BlockRow]:
         extension = orthonormalise(self._mass, images, self._stored_values.rows, negligible)
         return extension, _BlockRow(0, np.hstack([extension.old, extension.new]))
 
     def _orthogonalise_against_recent(
         self, images: Array, negligible: float
-    ) -> tuple[Extension, _BlockRow]:
+    ) -> tuple[BasisExtension, _BlockRow]:
         """Use the three-term recurrence: by symmetry, the images are orthogonal to older blocks."""
         slots, rows_per_slot, unknowns = self._recent.shape
         as_one_block = (slots * rows_per_slot, unknowns)
@@ -181,7 +185,7 @@ class KrylovSpace:
         entries = np.hstack([subdiagonal, diagonal, extension.new])
         return extension, _BlockRow(self.size - previous_size, entries)
 
-    def _set_next_block(self, extension: Extension) -> None:
+    def _set_next_block(self, extension: BasisExtension) -> None:
         count = len(extension.added)
         slot = self._next_slot
         self._recent[slot, :count] = extension.added
@@ -198,13 +202,13 @@ class KrylovSpace:
         projected = images[:, : self.size]
         on_next_block = images[:, self.size :]
         comm = self._mass.space.comm
-        values, vectors = on_root(comm, lambda: np.linalg.eigh(projected, UPLO="U"))
+        values, vectors = call_on_root(comm, lambda: np.linalg.eigh(projected, UPLO="U"))
         first_block_size = self._start_coordinates.shape[1]
         return RitzPairs(
             values=values,
-            rotation=vectors.T,
+            vectors=vectors.T,
             residuals=vectors.T @ on_next_block,
-            coordinates=self._start_coordinates @ vectors[:first_block_size],
+            start_coordinates=self._start_coordinates @ vectors[:first_block_size],
         )
 
     def _image_coordinates(self) -> Array:

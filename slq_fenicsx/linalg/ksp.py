@@ -13,12 +13,12 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from slq_fenicsx.linalg.kernel import Kernel
+from slq_fenicsx.linalg.null_space import NullSpace
 from slq_fenicsx.linalg.replication import Replica
 from slq_fenicsx.linalg.sparse import SparseMatrix, as_petsc_dense
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError, SolverError, warn
-from slq_fenicsx.runtime.parallel import Comm, global_peak, shared_errors
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, SolverError, warn
+from slq_fenicsx.runtime.parallel import Comm, global_max_abs, shared_errors
 
 #: PETSc's options by name, without the leading dash. None is the value of a bare switch.
 type PetscOptions = Mapping[str, str | float | bool | None]
@@ -26,7 +26,7 @@ type PetscOptions = Mapping[str, str | float | bool | None]
 #: A Cholesky factorisation, by MUMPS if PETSc has it.
 DIRECT: PetscOptions = {"pc_type": "cholesky"}
 #: PETSc's own, sequential Cholesky factorisation, with nested dissection.
-OWN_CHOLESKY: PetscOptions = {
+PETSC_CHOLESKY: PetscOptions = {
     **DIRECT,
     "pc_factor_mat_solver_type": "petsc",
     "pc_factor_mat_ordering_type": "nd",
@@ -66,7 +66,7 @@ class LinearSolver:
         name: What messages call the matrix, such as "the mass matrix".
         operator: The matrix.
         dimension: The dimension of the mesh, which decides the ordering for MUMPS.
-        default_options: `DIRECT`, `OWN_CHOLESKY`, `JACOBI` or `MULTIGRID`.
+        default_options: `DIRECT`, `PETSC_CHOLESKY`, `JACOBI` or `MULTIGRID`.
         user_options: The user's options, which override the defaults.
         replicate: Whether every rank factorises the entire matrix, and solves some of the loads.
         null_space: Directions along which errors do not count, since the caller removes them.
@@ -88,7 +88,7 @@ class LinearSolver:
         default_options: PetscOptions,
         user_options: PetscOptions,
         replicate: bool = False,
-        null_space: Kernel | None = None,
+        null_space: NullSpace | None = None,
     ) -> None:
         self._name = name
         self._space = operator.space
@@ -173,7 +173,7 @@ class LinearSolver:
         sizes = (self._space.local_size, self._space.size)
         comm = self._space.comm
         # Every load is scaled to size 1, so that `ksp_atol` means what it meant in the trial solve.
-        scale = global_peak(comm, load) or 1.0
+        scale = global_max_abs(comm, load) or 1.0
         scaled_load = load / scale
         petsc_load = PETSc.Vec().createWithArray(scaled_load, sizes, comm=comm)
         petsc_solution = PETSc.Vec().createWithArray(solution, sizes, comm=comm)
@@ -193,14 +193,14 @@ class LinearSolver:
                 "ksp_max_it or choose another pc_type; without options the solve is direct"
             )
 
-    def _trial_error(self, operator: SparseMatrix, null_space: Kernel | None) -> float:
+    def _trial_error(self, operator: SparseMatrix, null_space: NullSpace | None) -> float:
         """Return the largest error in recovering a fixed random vector with entries in [0, 1)."""
         comm = self._space.comm
         exact = np.random.default_rng(comm.rank).random((1, self._space.local_size))
         error = self(operator(exact)) - exact
         if null_space is not None:
-            error = null_space.off_fields(error)
-        return global_peak(comm, np.nan_to_num(error, nan=np.inf))
+            error = null_space.remove_from_fields(error)
+        return global_max_abs(comm, np.nan_to_num(error, nan=np.inf))
 
 
 def has_mumps() -> bool:
@@ -208,7 +208,7 @@ def has_mumps() -> bool:
     return bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def checked_options(options: object) -> PetscOptions:
+def checked_petsc_options(options: object) -> PetscOptions:
     """Validate and normalise the user's `solver.petsc` table.
 
     Raises:
@@ -216,7 +216,7 @@ def checked_options(options: object) -> PetscOptions:
     """
     if not isinstance(options, Mapping):
         raise InputError("solver.petsc: must be a table of PETSc options")
-    errors = Complaints()
+    errors = InputErrorCollector()
     normalised: dict[str, str | float | None] = {}
     for spelling, value in options.items():
         name = str(spelling).lstrip("-").lower()
@@ -234,7 +234,7 @@ def checked_options(options: object) -> PetscOptions:
         else:
             # A viewer would take "true" for a file name. Every switch reads no value as true.
             normalised[name] = None if value is True else value
-    errors.raise_any()
+    errors.raise_if_any()
     return normalised
 
 

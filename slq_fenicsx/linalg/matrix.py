@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, row_dots
-from slq_fenicsx.runtime.parallel import Comm, global_peak, global_sum
+from slq_fenicsx.runtime.parallel import Comm, global_max_abs, global_sum
 
 #: A linear solver: from a block of loads (right-hand sides) to a new block of solutions.
 type Solve = Callable[[Array], Array]
@@ -42,7 +42,7 @@ class Distribution:
         """Return a block of zero fields, shape (rows, local_size)."""
         return np.zeros((rows, self.local_size))
 
-    def sum(self, local: Array) -> Array:
+    def sum_over_ranks(self, local: Array) -> Array:
         """Sum an array elementwise over the ranks, as to complete dot products. Collective."""
         return global_sum(self.comm, local)
 
@@ -73,9 +73,9 @@ class Matrix(ABC):
         """Return A as an array on the first rank of its space. Other ranks get no rows."""
 
     @cached_property
-    def typical_entry(self) -> float:
+    def largest_diagonal_entry(self) -> float:
         """The largest absolute value on the diagonal, which serves as the scale of A."""
-        return global_peak(self.space.comm, self.diagonal())
+        return global_max_abs(self.space.comm, self.diagonal())
 
     def add_to(self, dense: Array, factor: float) -> None:
         """Add factor · A to an array, in place."""
@@ -83,14 +83,14 @@ class Matrix(ABC):
 
     def squared_norms(self, block: Array) -> Array:
         """Return xᵀAx for each field x, shape (len(block),)."""
-        return self.space.sum(row_dots(block, self(block)))
+        return self.space.sum_over_ranks(row_dots(block, self(block)))
 
     def inner(self, left: Array, right: Array) -> Array:
         """Return xᵀAy for all fields x of `left` and y of `right`, shape (len(left), len(right)).
 
         A is applied to `left`, which should therefore be the block with fewer rows.
         """
-        return self.space.sum(self(left) @ right.T)
+        return self.space.sum_over_ranks(self(left) @ right.T)
 
 
 class ReplicatedMatrix(Matrix):

@@ -72,7 +72,7 @@ class SparseMatrix(Matrix):
         self._petsc_product = PETSc.Vec().createWithArray(self._product, comm=MPI.COMM_SELF)
 
     @classmethod
-    def of_rows(
+    def from_csr(
         cls, space: Distribution, rows: tuple[Indices, Indices, Array], kept: Indices
     ) -> "SparseMatrix":
         """Build a principal submatrix of a matrix that is given in CSR form. Collective.
@@ -100,7 +100,7 @@ class SparseMatrix(Matrix):
         row_starts = np.zeros(space.local_size + 1, dtype=int)
         columns = np.zeros(0, dtype=int)
         values = np.zeros(0)
-        return cls.of_rows(space, (row_starts, columns, values), np.arange(space.local_size))
+        return cls.from_csr(space, (row_starts, columns, values), np.arange(space.local_size))
 
     def __call__(self, block: Array) -> Array:
         product = np.empty(block.shape)
@@ -125,7 +125,7 @@ class SparseMatrix(Matrix):
         total.axpy(factor, other.matrix, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         return SparseMatrix(self.space, total)
 
-    def plus_squares(self, weights: Array, rows: Array) -> "SparseMatrix":
+    def plus_outer_products(self, weights: Array, rows: Array) -> "SparseMatrix":
         """Return A + Σₖ weights[k] aₖaₖᵀ, where the aₖ are the mostly zero rows of a block."""
         if not weights.any():
             return self
@@ -137,7 +137,7 @@ class SparseMatrix(Matrix):
         update = update.tocsr().sorted_indices()
         csr = (update.indptr, update.indices, update.data)
         all_rows = np.arange(self.space.local_size)
-        return self.plus(1.0, SparseMatrix.of_rows(self.space, csr, all_rows))
+        return self.plus(1.0, SparseMatrix.from_csr(self.space, csr, all_rows))
 
     def times(self, factor: float) -> "SparseMatrix":
         """Return factor · A, which is this very matrix if the factor is 1."""
@@ -153,7 +153,7 @@ class SparseMatrix(Matrix):
         vector.destroy()
         return values
 
-    def gathered(self) -> Any:
+    def to_scipy(self) -> Any:
         """Return A as a SciPy CSC array on the first rank. Other ranks get no rows."""
         from scipy import sparse
 

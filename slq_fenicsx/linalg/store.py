@@ -44,7 +44,7 @@ class BlockOnDisk:
 
 
 #: A block in an `OutOfCoreStore`. Either kind gives its rows by `block[start:stop]`.
-type KeptBlock = Array | BlockOnDisk
+type StoredBlock = Array | BlockOnDisk
 
 
 class OutOfCoreStore:
@@ -55,7 +55,7 @@ class OutOfCoreStore:
         self._free_bytes = room
         self._scratch: _ScratchFile | None = None
 
-    def keep(self, block: Array) -> KeptBlock:
+    def keep(self, block: Array) -> StoredBlock:
         """Return the block itself while the budget lasts, and then a copy on disk. Collective.
 
         Raises:

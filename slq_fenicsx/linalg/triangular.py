@@ -6,7 +6,7 @@ from slq_fenicsx.runtime.arrays import Array, Mask, require_finite
 from slq_fenicsx.runtime.errors import SolverError
 
 
-def causal(steps: int, shape: tuple[int, ...], delay: int) -> Mask:
+def causal_mask(steps: int, shape: tuple[int, ...], delay: int) -> Mask:
     """Return the mask of a block lower triangular matrix with steps × steps equal blocks.
 
     An entry is True if its column's time step is at least `delay` before its row's.
@@ -27,7 +27,7 @@ def solve_lower(lower: Array, right: Array, transposed: bool = False) -> Array:
     return np.asarray(solve_triangular(lower, right, trans=trans, lower=True, check_finite=False))
 
 
-def cholesky(hessian: Array) -> Array:
+def hessian_cholesky(hessian: Array) -> Array:
     """Return the lower Cholesky factor of the cost's Hessian with respect to the controls.
 
     Raises:

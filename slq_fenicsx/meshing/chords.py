@@ -68,7 +68,7 @@ def attach_chord_vertices(mesh: Mesh, serial_vertices: Indices) -> None:
     setattr(mesh, _CHORD_VERTICES_ATTRIBUTE, serial_vertices)
 
 
-def off_chords(mesh: Mesh, vertices: Indices) -> Indices:
+def without_chord_vertices(mesh: Mesh, vertices: Indices) -> Indices:
     """Return the given local vertices without those that refinement put on chords."""
     chord_vertices = getattr(mesh, _CHORD_VERTICES_ATTRIBUTE, None)
     if chord_vertices is None:

@@ -20,7 +20,7 @@ from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Indices
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.runtime.memory import MemoryDemand, machine_memory
+from slq_fenicsx.runtime.memory import MemoryDemand, total_available_memory
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 type FileName = str | os.PathLike[str]
@@ -79,7 +79,7 @@ def load_mesh(
         ghosts: Whether to add a layer of ghost cells if the mesh could be that of a plate or beam.
     """
     mesh_file, *tag_files = files
-    available_memory = machine_memory(comm)
+    available_memory = total_available_memory(comm)
     serial_mesh = None
     chord_vertices = None
     warnings: list[str] = []
@@ -88,7 +88,9 @@ def load_mesh(
             serial_mesh, warnings = _read_and_clean(mesh_file, tag_files)
             key = "mesh.refine" if refine else "mesh.file"
             vertex_count = _estimate_vertex_count(serial_mesh, refine)
-            demand.require(key, available_memory, vertex_count, DIMENSION[serial_mesh.kind])
+            demand.checked_estimate(
+                key, available_memory, vertex_count, DIMENSION[serial_mesh.kind]
+            )
             serial_mesh, chord_vertices = _refine_tracking_chords(serial_mesh, refine)
 
     for warning in comm.bcast(warnings):

@@ -7,10 +7,10 @@ from dolfinx.mesh import GhostMode, Mesh, create_unit_cube, create_unit_interval
 from slq_fenicsx.runtime.parallel import Comm
 
 #: The dimension of each built-in shape, by its name in a case file.
-SHAPES = {"interval": 1, "rectangle": 2, "box": 3}
+SHAPE_DIMENSIONS = {"interval": 1, "rectangle": 2, "box": 3}
 
 
-def shape_mesh(
+def create_shape_mesh(
     comm: Comm, cells: Sequence[int], size: Sequence[float], ghosts: bool = False
 ) -> Mesh:
     """Create a structured mesh of simplices from the origin to the corner `size`. Collective.

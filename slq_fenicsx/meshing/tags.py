@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from slq_fenicsx.runtime.arrays import Indices
-from slq_fenicsx.runtime.errors import InputError, suggestion
+from slq_fenicsx.runtime.errors import InputError, spelling_hint
 
 # An error message lists at most this many of a mesh's tags, to stay readable.
 _MAX_TAGS_IN_MESSAGE = 40
@@ -86,7 +86,7 @@ class TagFinder:
             self._by_number[str(tag.number)].append(tag)
             self._by_lowercase_name[(tag.name or "").lower()].append(tag)
 
-    def has(self, label: object) -> bool:
+    def has_tag(self, label: object) -> bool:
         """Return whether some tag has this name or number."""
         return bool(self._matching_tags(str(label)))
 
@@ -120,5 +120,5 @@ class TagFinder:
         names = [tag.name for tag in self._tags if tag.name]
         return (
             f"the mesh has no tag {label!r} of dimension {self._dimension}; "
-            f"it has {available}{suggestion(label, names)}"
+            f"it has {available}{spelling_hint(label, names)}"
         )

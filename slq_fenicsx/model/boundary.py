@@ -17,7 +17,7 @@ class _DefaultKeyword(str):
 
 
 #: The default of `Problem.fixed`. It means "all", unless another support is given.
-UNSTATED = _DefaultKeyword("all")
+DEFAULT_FIXED = _DefaultKeyword("all")
 
 
 class Facets(NamedTuple):
@@ -25,11 +25,11 @@ class Facets(NamedTuple):
 
     Attributes:
         cells: The owned cell of each facet.
-        sides: The local index of each facet in that cell.
+        local_facets: The local index of each facet in that cell.
     """
 
     cells: Indices
-    sides: Indices
+    local_facets: Indices
 
 
 class Boundary:
@@ -40,7 +40,7 @@ class Boundary:
     before the first call of a `select_…` method for a Dirichlet condition.
 
     Masks and facet indices cover the local facets, ghosts included, and agree between ranks.
-    All methods but `is_outer` and `sides_of` are collective.
+    All methods but `is_exterior` and `as_cell_facet_pairs` are collective.
     """
 
     def __init__(self, mesh: Mesh, tags: list[Tag]) -> None:
@@ -96,18 +96,18 @@ class Boundary:
         """Return the local facets that are in the list of any rank."""
         return _indices(self._multiplicities(facets) > 0)
 
-    def is_outer(self, facets: Indices) -> Mask:
+    def is_exterior(self, facets: Indices) -> Mask:
         """Tell for each of the given facets whether it is exterior."""
         return self._is_exterior[facets]
 
-    def count(self, facets: Indices | None = None) -> int:
+    def count_facets(self, facets: Indices | None = None) -> int:
         """Count the given facets over all ranks, or by default all exterior facets."""
         if facets is None:
             return self._global_count(self._is_exterior)
         all_facets = np.arange(len(self._is_exterior))
         return self._global_count(np.isin(all_facets, facets))
 
-    def covers(self, facets: Indices) -> bool:
+    def is_covered_by(self, facets: Indices) -> bool:
         """Tell whether the given facets include every exterior facet."""
         is_uncovered = self._is_exterior.copy()
         is_uncovered[facets] = False
@@ -130,7 +130,7 @@ class Boundary:
         """Return the facet indices of the boundary of a set of owned cells."""
         return _indices(self._is_on_outline(cells))
 
-    def sides_of(self, facets: Indices) -> Facets:
+    def as_cell_facet_pairs(self, facets: Indices) -> Facets:
         """Convert facet indices to (cell, local facet) pairs, one for each adjacent owned cell."""
         cells, sides = np.nonzero(np.isin(self._cell_facets, facets))
         return Facets(cells, sides)

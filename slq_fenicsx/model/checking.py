@@ -10,20 +10,19 @@ from slq_fenicsx.model.boundary import Boundary
 from slq_fenicsx.model.device_channels import check_total_filter_order
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.expressions.tree import SPATIAL_VARIABLES
-from slq_fenicsx.model.fields.base import Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints
 from slq_fenicsx.model.fields.formula import Formula, is_zero
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.model.locator import DeviceLocator
 from slq_fenicsx.model.medium import Medium
 from slq_fenicsx.model.mounts import Attachment
 from slq_fenicsx.model.noise import check_noise
-from slq_fenicsx.model.noise import component_count as component_count
-from slq_fenicsx.model.places import Device
+from slq_fenicsx.model.places import LocatedDevice
 from slq_fenicsx.model.regions import is_everywhere, is_keyword, select_cells
 from slq_fenicsx.model.supports import Supports
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError, warn
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, warn
 from slq_fenicsx.runtime.parallel import Comm
 from slq_fenicsx.signals.channels import Channel, Channels
 
@@ -60,7 +59,7 @@ class CheckedProblem:
         absorbing_facets: The facets with an absorbing boundary condition, or None.
         control_cells: The owned cells of a distributed control, or None for the entire mesh.
         control_facets: The facets of a Neumann boundary control, or None.
-        tracks: Whether the cost has a tracking term, an integral over the cost region.
+        has_tracking_term: Whether the cost has a tracking term, an integral over the cost region.
         cost_cells: The owned cells of the cost region. None stands for the entire mesh, and is
             also the value without a tracking term.
         attachments: The lumped masses, springs, dashpots and tuned mass dampers.
@@ -75,7 +74,7 @@ class CheckedProblem:
         self.mesh = _check_mesh(problem.mesh)
         tags = as_tags(self.mesh, problem.tags)
 
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         self._read_horizon_and_weights(problem, complaints)
         self._read_data(problem, tags, complaints)
         self.boundary = Boundary(self.mesh, tags)
@@ -84,9 +83,9 @@ class CheckedProblem:
         # The supports come last, since fixed = "all" leaves out the facets of the steps before.
         self._read_natural_boundary_conditions(problem, complaints)
         self._read_devices(problem, locator, complaints)
-        with complaints.gather():
+        with complaints.collect():
             self._read_cost_region(problem.cost_region, tags)
-        with complaints.gather():
+        with complaints.collect():
             self.supports = Supports(problem, tags, self.boundary, locator)
         # The interior penalty method for bending integrates over both sides of interior facets.
         if is_bending and not self.boundary.has_ghost_cells():
@@ -94,14 +93,14 @@ class CheckedProblem:
                 "mesh: on several ranks, a plate or beam needs ghost cells. Make the mesh with "
                 "ghost_mode=dolfinx.mesh.GhostMode.shared_facet, or read it with slq.read_mesh"
             )
-        complaints.raise_any()
+        complaints.raise_if_any()
 
         self.gamma: Array = np.pad(self.gamma, (0, len(self.disturbances)))
         if self.sensors and self.steps:
             self._require_linear_gaussian()
         self._warn_of_missing_axes()
         self.channels = self._collect_channels()
-        if not self.tracks and (self.energy or self.beta or not is_zero(self.target)):
+        if not self.has_tracking_term and (self.energy or self.beta or not is_zero(self.target)):
             warn('cost.energy, cost.beta, cost.target: have no effect while cost.region is "none"')
 
     @property
@@ -120,35 +119,39 @@ class CheckedProblem:
         return self.final_time * np.arange(self.steps + 1, dtype=np.float64) / self.steps
 
     @property
-    def random_sigma(self) -> bool:
+    def has_random_sigma(self) -> bool:
         """Whether any σᵢ depends on the Wiener process."""
-        return any(component.random for component in self.sigma)
+        return any(component.is_random for component in self.sigma)
 
     @property
-    def absorbers(self) -> list[int]:
+    def absorber_indices(self) -> list[int]:
         """The indices of the tuned mass dampers among the attachments."""
-        return [index for index, device in enumerate(self.attachments) if device.lumps.is_absorber]
+        return [
+            index
+            for index, device in enumerate(self.attachments)
+            if device.lumped_parameters.is_absorber
+        ]
 
     @property
-    def patched(self) -> list[Device]:
+    def devices_with_patch(self) -> list[LocatedDevice]:
         """The actuators and sensors that have a piezoelectric patch."""
         return [device for device in (*self.actuators, *self.sensors) if device.patch is not None]
 
-    def require(self, *, horizon: bool, alpha: bool) -> None:
+    def require_arguments(self, *, horizon: bool, alpha: bool) -> None:
         """Raise an `InputError` if optional arguments that the caller needs were not given.
 
         Args:
             horizon: Whether the final time and the number of steps are needed.
             alpha: Whether the control weight is needed.
         """
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         if horizon and not self.final_time:
             complaints.add("time.final: is required")
         if horizon and not self.steps:
             complaints.add("time.steps: is required")
         if alpha and not self.alpha:
             complaints.add("cost.alpha: is required")
-        complaints.raise_any()
+        complaints.raise_if_any()
 
     def require_plain_devices(self, what: str, remedy: str) -> None:
         """Raise an `InputError` if the problem has filters, goals or a base excitation.
@@ -167,69 +170,75 @@ class CheckedProblem:
         }
         for list_key, devices in device_lists.items():
             for index, device in enumerate(devices):
-                if device.channel.is_base:
+                if device.channel.is_base_excitation:
                     keys.append(f'{list_key}[{index}].kind = "base"')
                 if not device.channel.filter.is_one:
-                    argument = "spectrum" if device.channel.fit else "filter"
+                    argument = "spectrum" if device.channel.psd_fit else "filter"
                     keys.append(f"{list_key}[{index}].{argument}")
         if keys:
             raise InputError(
                 f"{', '.join(keys)}: {what} takes no filters, goals or moving base; {remedy}"
             )
 
-    def _read_horizon_and_weights(self, problem: "Problem", complaints: Complaints) -> None:
+    def _read_horizon_and_weights(
+        self, problem: "Problem", complaints: InputErrorCollector
+    ) -> None:
         self.final_time = 0.0
         self.steps = 0
         self.alpha = 0.0
-        with complaints.gather():
+        with complaints.collect():
             if problem.final_time is not None:
                 self.final_time = _check_final_time(problem.final_time)
-        with complaints.gather():
+        with complaints.collect():
             if problem.steps is not None:
                 self.steps = checks.integer("time.steps", problem.steps, 1, limits.STEPS)
-        with complaints.gather():
+        with complaints.collect():
             if problem.alpha is not None:
                 self.alpha = checks.positive("cost.alpha", problem.alpha)
-        with complaints.gather():
-            self.beta = checks.not_negative("cost.beta", problem.beta)
+        with complaints.collect():
+            self.beta = checks.non_negative("cost.beta", problem.beta)
 
-    def _read_data(self, problem: "Problem", tags: list[Tag], complaints: Complaints) -> None:
+    def _read_data(
+        self, problem: "Problem", tags: list[Tag], complaints: InputErrorCollector
+    ) -> None:
         """Read the data of the equation and of the cost inside the domain."""
         mesh = self.mesh
-        with complaints.gather():
+        with complaints.collect():
             self.displacement = as_field("initial.displacement", problem.displacement, mesh)
-        with complaints.gather():
+        with complaints.collect():
             self.velocity = as_field("initial.velocity", problem.velocity, mesh)
-        with complaints.gather():
+        with complaints.collect():
             self.target = as_field("cost.target", problem.target, mesh, timed=True)
-        with complaints.gather():
+        with complaints.collect():
             self.sigma, self.gamma = check_noise(
                 problem.sigma, problem.gamma, problem.noise_count, mesh
             )
-        with complaints.gather():
+        with complaints.collect():
             self.control_cells = select_cells("control.region", problem.control_region, mesh, tags)
-        with complaints.gather():
+        with complaints.collect():
             self.source = as_field("forcing.source", problem.source, mesh, timed=True)
-        with complaints.gather():
-            self.energy = checks.not_negative("cost.energy", problem.energy)
-        with complaints.gather():
+        with complaints.collect():
+            self.energy = checks.non_negative("cost.energy", problem.energy)
+        with complaints.collect():
             self.medium = Medium(problem, tags)
 
-    def _read_natural_boundary_conditions(self, problem: "Problem", complaints: Complaints) -> None:
+    def _read_natural_boundary_conditions(
+        self, problem: "Problem", complaints: InputErrorCollector
+    ) -> None:
         boundary = self.boundary
-        with complaints.gather():
+        with complaints.collect():
             self.absorbing_facets = boundary.release("boundary.absorbing", problem.absorbing)
-        with complaints.gather():
+        with complaints.collect():
             self.control_facets = boundary.release("control.boundary", problem.control_boundary)
             if self.control_facets is not None and not is_everywhere(problem.control_region):
                 complaints.add("control.boundary: replaces control.region; give one or the other")
 
     def _read_devices(
-        self, problem: "Problem", locator: DeviceLocator, complaints: Complaints
+        self, problem: "Problem", locator: DeviceLocator, complaints: InputErrorCollector
     ) -> None:
-        with complaints.gather():
+        with complaints.collect():
             self.attachments = locator.locate_all(Attachment, problem.attachments)
-        with complaints.gather():
+        with complaints.collect():
             self.actuators = locator.locate_all(Actuator, problem.actuators)
             has_boundary_control = problem.control_boundary is not None
             has_control_region = not is_everywhere(problem.control_region)
@@ -237,26 +246,26 @@ class CheckedProblem:
                 complaints.add(
                     "actuators: replace control.region and control.boundary; give only one of them"
                 )
-        with complaints.gather():
+        with complaints.collect():
             self.sensors = locator.locate_all(Sensor, problem.sensors)
-        with complaints.gather():
+        with complaints.collect():
             self.disturbances = locator.locate_all(Disturbance, problem.disturbances)
         # The cost region is read next, even if the goals are invalid.
-        self.goals: list[Device] = []
-        with complaints.gather():
+        self.goals: list[LocatedDevice] = []
+        with complaints.collect():
             self.goals = locator.locate_all(Goal, problem.goals)
 
     def _read_cost_region(self, region: object, tags: list[Tag]) -> None:
         if region is None:
             # Performance outputs with a weight replace the default tracking term.
-            self.tracks = not any(goal.channel.weight for goal in self.goals)
+            self.has_tracking_term = not any(goal.channel.weight for goal in self.goals)
         elif is_keyword(region, "none"):
             # A cell tag of that name takes precedence over the keyword.
-            self.tracks = TagFinder(tags, self.mesh.topology.dim).has("none")
+            self.has_tracking_term = TagFinder(tags, self.mesh.topology.dim).has_tag("none")
         else:
-            self.tracks = True
+            self.has_tracking_term = True
         self.cost_cells = None
-        if self.tracks:
+        if self.has_tracking_term:
             self.cost_cells = select_cells("cost.region", region, self.mesh, tags)
 
     def _collect_channels(self) -> Channels:
@@ -278,10 +287,10 @@ class CheckedProblem:
         The shape is (sensors + goals, noise components). All rows are equal, since a base
         excitation moves the entire mesh alike.
         """
-        origin = Nodes(np.zeros((3, 1)))
+        origin = EvaluationPoints(np.zeros((3, 1)))
         accelerations = [0.0] * len(self.sigma)
         for disturbance in self.disturbances:
-            if disturbance.channel.is_base:
+            if disturbance.channel.is_base_excitation:
                 # Its shape is a constant, so any point will do.
                 accelerations.append(disturbance.shape.values(origin).item())
             else:
@@ -291,15 +300,15 @@ class CheckedProblem:
 
     def _require_linear_gaussian(self) -> None:
         """Check that output feedback over a finite horizon is an LQG problem."""
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         reason = "or no linear controller would be optimal"
         if not self.actuators:
             complaints.add("sensors: need actuators, to which their readings go")
         if self.gamma.any():
             complaints.add(f"sensors: need noise.gamma = 0, {reason}")
-        if self.random_sigma:
+        if self.has_random_sigma:
             complaints.add(f"sensors: need a noise.sigma that is not random (without W), {reason}")
-        complaints.raise_any()
+        complaints.raise_if_any()
 
     def _warn_of_missing_axes(self) -> None:
         """Warn of formulas that use a coordinate which the mesh lacks, such as z in 2D."""

@@ -6,11 +6,18 @@ This part of a device is the same in a `Problem` and in a `Plant`.
 from dataclasses import replace
 
 from slq_fenicsx.model.device_lists import DeviceLabel
-from slq_fenicsx.model.devices import DISTURBANCE_KINDS, KINDS, Actuator, Disturbance, Goal, Sensor
+from slq_fenicsx.model.devices import (
+    ACTUATOR_KINDS,
+    DISTURBANCE_KINDS,
+    Actuator,
+    Disturbance,
+    Goal,
+    Sensor,
+)
 from slq_fenicsx.model.filters import as_filter
-from slq_fenicsx.model.spectrum import fit_spectrum
+from slq_fenicsx.model.psd import fit_psd
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 from slq_fenicsx.runtime.parallel import Comm
 from slq_fenicsx.signals.channels import QUANTITIES, Channel, Channels
 
@@ -21,23 +28,23 @@ def as_channel(label: DeviceLabel, device: InputOrOutput, comm: Comm) -> Channel
     """Validate all of a device but its location. Collective if a filter is fitted to a PSD."""
     key = label.key
     channel = Channel(label.name)
-    complaints = Complaints()
-    with complaints.gather():
+    complaints = InputErrorCollector()
+    with complaints.collect():
         if isinstance(device, Actuator | Goal) and device.limit is not None:
             channel = replace(channel, limit=checks.positive(f"{key}.limit", device.limit))
-    with complaints.gather():
+    with complaints.collect():
         if isinstance(device, Actuator) and device.saturation is not None:
             saturation = checks.positive(f"{key}.saturation", device.saturation)
             channel = replace(channel, saturation=saturation)
-    with complaints.gather():
+    with complaints.collect():
         channel = replace(channel, filter=as_filter(f"{key}.filter", device.filter))
-    with complaints.gather():
+    with complaints.collect():
         channel = _with_kind_or_quantity(key, device, channel)
-    with complaints.gather():
+    with complaints.collect():
         channel = _with_weight_or_noise(key, device, channel)
-    complaints.raise_any()
+    complaints.raise_if_any()
 
-    if channel.is_inertial and channel.filter.relative_degree < 2:
+    if channel.is_acceleration and channel.filter.relative_degree < 2:
         raise InputError(
             f"{key}.filter: an acceleration has no finite variance without a filter that falls at "
             'least as 1/s²; give the band of interest, as in filter = "lowpass(500, 2)"'
@@ -49,15 +56,15 @@ def as_channel(label: DeviceLabel, device: InputOrOutput, comm: Comm) -> Channel
 
 def check_total_filter_order(channels: Channels) -> None:
     """Raise an `InputError` if the filters of all channels together have too many states."""
-    total_order = sum(channel.filter.order for channel in channels.every)
+    total_order = sum(channel.filter.order for channel in channels.all_channels)
     checks.integer("filters (order of all together)", total_order, 0, limits.FILTER_STATES)
 
 
 def _with_kind_or_quantity(key: str, device: InputOrOutput, channel: Channel) -> Channel:
     if isinstance(device, Actuator | Disturbance):
-        kinds = KINDS if isinstance(device, Actuator) else DISTURBANCE_KINDS
+        kinds = ACTUATOR_KINDS if isinstance(device, Actuator) else DISTURBANCE_KINDS
         checks.one_of(f"{key}.kind", device.kind, kinds)
-        return replace(channel, is_base=device.kind == "base")
+        return replace(channel, is_base_excitation=device.kind == "base")
     checks.one_of(f"{key}.quantity", device.quantity, tuple(QUANTITIES))
     return replace(channel, quantity=device.quantity)
 
@@ -71,7 +78,7 @@ def _with_weight_or_noise(key: str, device: InputOrOutput, channel: Channel) -> 
         weight = device.weight
         if weight is None:
             weight = 1.0 if device.limit is None else 0.0
-        return replace(channel, weight=checks.not_negative(f"{key}.weight", weight))
+        return replace(channel, weight=checks.non_negative(f"{key}.weight", weight))
     return channel
 
 
@@ -80,8 +87,8 @@ def _with_shaping_filter(key: str, device: Disturbance, channel: Channel, comm: 
     if device.spectrum is not None:
         if device.filter is not None:
             raise InputError(f"{key}.spectrum: replaces the filter; give one or the other")
-        fit = fit_spectrum(f"{key}.spectrum", device.spectrum, comm)
-        channel = replace(channel, filter=fit.filter, fit=fit)
+        fit = fit_psd(f"{key}.spectrum", device.spectrum, comm)
+        channel = replace(channel, filter=fit.filter, psd_fit=fit)
     if device.rms is None:
         return channel
 

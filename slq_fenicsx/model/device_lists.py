@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 from slq_fenicsx.signals.channels import default_name
 
 # The Unicode categories of control characters, surrogates, and line and paragraph separators.
@@ -43,7 +43,7 @@ def check_device_list[T](
     max_count = limits.GOALS if device_class is Goal else limits.DEVICES
     checks.integer(f"{noun}s (length)", len(devices), 0, max_count)
 
-    complaints = Complaints()
+    complaints = InputErrorCollector()
     results = []
     names = []
     for position, device in enumerate(devices):
@@ -54,12 +54,12 @@ def check_device_list[T](
         names.append(name)
         if not _is_valid_name(name):
             complaints.add(f"{key}.name: must be text on one line, not {name!r}")
-        with complaints.gather():
+        with complaints.collect():
             results.append(check_device(DeviceLabel(key, position, name), device))
     for name in names:
         if names.count(name) > 1:
             complaints.add(f"{noun}s: the name {name!r} is given more than once")
-    complaints.raise_any()
+    complaints.raise_if_any()
     return results
 
 

@@ -19,9 +19,9 @@ from slq_fenicsx.model.regions import RegionLike
 from slq_fenicsx.runtime.checks import NumberLike
 
 #: The choices for `Actuator.kind`.
-KINDS = ("force", "piezo")
+ACTUATOR_KINDS = ("force", "piezo")
 #: The choices for `Disturbance.kind`.
-DISTURBANCE_KINDS = (*KINDS, "base")
+DISTURBANCE_KINDS = (*ACTUATOR_KINDS, "base")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -37,7 +37,7 @@ def warn_if_true_in_interior(key: str, given: object, mesh: Mesh, boundary: Boun
 
     # A facet that only reaches into a band, with one of its vertices outside, does not lie in it.
     true_on_entire_facet = true_on_facet & true_on_vertex[facet_vertices].all(axis=1)
-    detached_count = boundary.count(np.flatnonzero(true_on_entire_facet & ~connected_facets))
+    detached_count = boundary.count_facets(np.flatnonzero(true_on_entire_facet & ~connected_facets))
     if detached_count == 0 and tdim == 1:
         # On a beam, a short interval may contain the midpoint of a cell but no vertex.
         detached_count = mesh.comm.allreduce(int(np.sum(true_on_cell & ~connected_cells)))
@@ -69,13 +69,13 @@ def _flood_fill(
     columns = -1 if cell_count else 1
     cell_facets = mesh.topology.connectivity(tdim, tdim - 1).array.reshape(cell_count, columns)
 
-    connected_facets = true_on_facet & boundary.is_outer(np.arange(facet_count))
+    connected_facets = true_on_facet & boundary.is_exterior(np.arange(facet_count))
     while True:
         connected_cells = true_on_cell & connected_facets[cell_facets].any(axis=1)
         adjacent_facets = boundary.union_over_ranks(cell_facets[connected_cells].ravel())
         is_adjacent = np.zeros(facet_count, dtype=bool)
         is_adjacent[adjacent_facets] = True
         is_new = is_adjacent & true_on_facet & ~connected_facets
-        if boundary.count(np.flatnonzero(is_new)) == 0:
+        if boundary.count_facets(np.flatnonzero(is_new)) == 0:
             return connected_cells, connected_facets
         connected_facets |= is_new

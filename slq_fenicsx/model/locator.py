@@ -15,13 +15,19 @@ from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.fields.base import Field
 from slq_fenicsx.model.fields.formula import is_constant
 from slq_fenicsx.model.fields.wrapping import as_field
-from slq_fenicsx.model.mounts import Attachment, Layer, LumpedParameters
-from slq_fenicsx.model.places import NO_LUMPED_PARAMETERS, Device, Footprint, OnAbsorber, Place
+from slq_fenicsx.model.mounts import Attachment, CheckedPatch, LumpedParameters
+from slq_fenicsx.model.places import (
+    NO_LUMPED_PARAMETERS,
+    Footprint,
+    LocatedDevice,
+    OnAbsorber,
+    Place,
+)
 from slq_fenicsx.model.regions import owned_cells, select_cells
 from slq_fenicsx.model.structures import FLATNESS_TOLERANCE
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
-from slq_fenicsx.runtime.errors import Complaints, InputError, suggestion, warn
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, spelling_hint, warn
 from slq_fenicsx.signals.channels import QUANTITIES, Channel
 
 type _Locatable = InputOrOutput | Attachment
@@ -31,7 +37,7 @@ _LOCATION_ARGUMENTS = ("point", "region", "boundary", "on")
 
 
 class DeviceLocator:
-    """Converts the user's devices and attachments to validated `Device` records on one mesh.
+    """Converts the user's devices and attachments to validated `LocatedDevice` records on one mesh.
 
     Attachments must be located first, since other devices may be mounted on them. Facets that carry
     an actuator or a disturbance are released in the `Boundary`, so that they are not fixed.
@@ -45,7 +51,7 @@ class DeviceLocator:
         # The index of each tuned mass damper among the attachments, by its name.
         self._absorber_indices: dict[str, int] = {}
 
-    def locate_all(self, device_class: type, given: object) -> list[Device]:
+    def locate_all(self, device_class: type, given: object) -> list[LocatedDevice]:
         """Validate and locate a list of devices of one class. Collective."""
         return check_device_list(device_class, given, self._locate)
 
@@ -66,11 +72,11 @@ class DeviceLocator:
                 f"point, so the result depends on the mesh; {remedy}"
             )
 
-    def _locate(self, label: DeviceLabel, device: _Locatable) -> Device:
+    def _locate(self, label: DeviceLabel, device: _Locatable) -> LocatedDevice:
         key = label.key
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         lumped_parameters = NO_LUMPED_PARAMETERS
-        with complaints.gather():
+        with complaints.collect():
             if isinstance(device, Attachment):
                 # It is recorded even if it is invalid, to spare the devices on it a second error.
                 if device.kind == "absorber":
@@ -79,37 +85,37 @@ class DeviceLocator:
                 lumped_parameters = LumpedParameters.from_attachment(key, device)
             else:
                 channel = as_channel(label, device, self._mesh.comm)
-        with complaints.gather():
+        with complaints.collect():
             uses_curvature = self._uses_curvature(key, device)
-        with complaints.gather():
+        with complaints.collect():
             shape = self._check_shape(key, device)
-        with complaints.gather():
+        with complaints.collect():
             patch = self._check_patch(key, device)
-        with complaints.gather():
+        with complaints.collect():
             location_key, location = self._find_location(key, device)
-        with complaints.gather():
+        with complaints.collect():
             allowed_cells = self._find_allowed_cells(key, device)
-        complaints.raise_any()
+        complaints.raise_if_any()
 
         if isinstance(device, Attachment) and device.size is None:
             self.warn_if_point_is_singular(key, "give it a size")
-        return Device(
+        return LocatedDevice(
             key=location_key,
             channel=channel,
             place=location,
             shape=shape,
-            curved=uses_curvature,
+            uses_curvature=uses_curvature,
             within=allowed_cells,
             patch=patch,
-            in_volts=_is_piezo(device) and patch is not None and patch.d31 != 0,
-            lumps=lumped_parameters,
+            is_voltage_driven=_is_piezo(device) and patch is not None and patch.d31 != 0,
+            lumped_parameters=lumped_parameters,
         )
 
     def _uses_curvature(self, key: str, device: _Locatable) -> bool:
         """Tell whether a device is a piezo or reads the curvature, and check that it can."""
         argument = "quantity" if isinstance(device, Sensor | Goal) else "kind"
         choice = str(getattr(device, argument))
-        reads_curvature = choice in QUANTITIES and QUANTITIES[choice].curved
+        reads_curvature = choice in QUANTITIES and QUANTITIES[choice].is_curvature
         if choice != "piezo" and not reads_curvature:
             return False
         if not self._is_bending:
@@ -129,13 +135,13 @@ class DeviceLocator:
             )
         return shape
 
-    def _check_patch(self, key: str, device: _Locatable) -> Layer | None:
+    def _check_patch(self, key: str, device: _Locatable) -> CheckedPatch | None:
         if not isinstance(device, Actuator | Sensor) or device.patch is None:
             return None
         if not self._is_bending or device.size is None:
             raise InputError(f"{key}.patch: needs a point with a size, on a plate or a beam")
         on_beam = self._mesh.topology.dim == 1
-        patch = Layer.from_input(f"{key}.patch", device.patch, on_beam=on_beam)
+        patch = CheckedPatch.from_input(f"{key}.patch", device.patch, on_beam=on_beam)
         if isinstance(device, Sensor):
             return patch
 
@@ -208,7 +214,7 @@ class DeviceLocator:
     def _find_absorber(self, key: str, name: object) -> OnAbsorber:
         if not isinstance(name, str) or name not in self._absorber_indices:
             known = ", ".join(map(repr, self._absorber_indices)) or "none"
-            hint = suggestion(str(name), self._absorber_indices)
+            hint = spelling_hint(str(name), self._absorber_indices)
             raise InputError(f"{key}: no absorber is named {name!r}; there are {known}{hint}")
         return OnAbsorber(self._absorber_indices[name])
 
@@ -234,7 +240,7 @@ class DeviceLocator:
             if has_extent[axis]:
                 sides[axis] = checks.positive(key, length)
             else:
-                sides[axis] = checks.not_negative(key, length) or np.inf
+                sides[axis] = checks.non_negative(key, length) or np.inf
         return sides
 
     def _axes_with_extent(self) -> Mask:

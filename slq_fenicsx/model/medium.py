@@ -10,7 +10,7 @@ from slq_fenicsx.model.fields.base import Field
 from slq_fenicsx.model.regions import as_piecewise_field
 from slq_fenicsx.model.structures import CheckedStructure
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 
 if TYPE_CHECKING:
     from slq_fenicsx.model.problem import Problem
@@ -30,36 +30,36 @@ class Medium:
 
     def __init__(self, problem: "Problem", tags: list[Tag]) -> None:
         mesh = problem.mesh
-        complaints = Complaints()
-        with complaints.gather():
+        complaints = InputErrorCollector()
+        with complaints.collect():
             self.degree = _element_degree(problem)
-        with complaints.gather():
+        with complaints.collect():
             self.speed = as_piecewise_field(
                 "medium.speed", problem.speed, mesh, tags, must_cover=True
             )
-        with complaints.gather():
+        with complaints.collect():
             self.density = as_piecewise_field(
                 "medium.density", problem.density, mesh, tags, must_cover=True
             )
         self.structure: CheckedStructure | None = None
-        with complaints.gather():
+        with complaints.collect():
             if problem.structure is not None:
                 self.structure = CheckedStructure.from_input(problem.structure, mesh, tags)
 
         damping = problem.damping
         viscosity = problem.viscosity
-        with complaints.gather():
+        with complaints.collect():
             if problem.damping_ratio is not None or problem.damping_frequencies is not None:
                 damping, viscosity = _fit_rayleigh_coefficients(problem)
-        with complaints.gather():
+        with complaints.collect():
             self.damping = as_piecewise_field(
                 "medium.damping", damping, mesh, tags, must_cover=False
             )
-        with complaints.gather():
-            self.viscosity = checks.not_negative("medium.viscosity", viscosity)
+        with complaints.collect():
+            self.viscosity = checks.non_negative("medium.viscosity", viscosity)
 
         _check_arguments_match_equation(problem, complaints)
-        complaints.raise_any()
+        complaints.raise_if_any()
 
     @property
     def fields(self) -> list[Field]:
@@ -70,9 +70,9 @@ class Medium:
         return [field for pieces in properties for _, field in pieces]
 
 
-def default_degree(bends: bool) -> int:
+def default_degree(has_bending: bool) -> int:
     """Return the default element degree: 3 for a plate or beam, and 1 for the wave equation."""
-    return 3 if bends else 1
+    return 3 if has_bending else 1
 
 
 def _element_degree(problem: "Problem") -> int:
@@ -85,7 +85,7 @@ def _element_degree(problem: "Problem") -> int:
     return degree
 
 
-def _check_arguments_match_equation(problem: "Problem", complaints: Complaints) -> None:
+def _check_arguments_match_equation(problem: "Problem", complaints: InputErrorCollector) -> None:
     """Report arguments of the wave equation on a plate or beam, and the other way round."""
     if problem.structure is None:
         if problem.clamped is not None:
@@ -115,7 +115,7 @@ def _fit_rayleigh_coefficients(problem: "Problem") -> tuple[float, float]:
             "medium.damping_ratio: replaces medium.damping and medium.viscosity; give one or the "
             "other"
         )
-    zeta = checks.not_negative("medium.damping_ratio", problem.damping_ratio)
+    zeta = checks.non_negative("medium.damping_ratio", problem.damping_ratio)
     frequencies = problem.damping_frequencies
     if not isinstance(frequencies, list | tuple | np.ndarray) or np.size(frequencies) != 2:
         raise InputError(f"{key}: must be the two frequencies at which medium.damping_ratio holds")

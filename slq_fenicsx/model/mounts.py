@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from slq_fenicsx.model.regions import RegionLike
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.checks import NumberLike
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 
 #: The choices for `Attachment.kind`.
 ATTACHMENT_KINDS = ("direct", "absorber")
@@ -109,9 +109,9 @@ class LumpedParameters(NamedTuple):
     def from_attachment(cls, key: str, attachment: Attachment) -> "LumpedParameters":
         """Validate all of an attachment but its location."""
         checks.one_of(f"{key}.kind", attachment.kind, ATTACHMENT_KINDS)
-        mass = checks.not_negative(f"{key}.mass", attachment.mass)
-        stiffness = checks.not_negative(f"{key}.stiffness", attachment.stiffness)
-        damping = checks.not_negative(f"{key}.damping", attachment.damping)
+        mass = checks.non_negative(f"{key}.mass", attachment.mass)
+        stiffness = checks.non_negative(f"{key}.stiffness", attachment.stiffness)
+        damping = checks.non_negative(f"{key}.damping", attachment.damping)
         is_absorber = attachment.kind == "absorber"
         if is_absorber and mass == 0:
             raise InputError(f"{key}.mass: must be greater than 0 for an absorber")
@@ -126,7 +126,7 @@ class LumpedParameters(NamedTuple):
         return cls(mass=mass, stiffness=stiffness, damping=damping, is_absorber=is_absorber)
 
 
-class Layer(NamedTuple):
+class CheckedPatch(NamedTuple):
     """A validated `Patch`.
 
     Attributes:
@@ -146,10 +146,10 @@ class Layer(NamedTuple):
     width: float
 
     @classmethod
-    def from_input(cls, key: str, given: object, *, on_beam: bool) -> "Layer":
+    def from_input(cls, key: str, given: object, *, on_beam: bool) -> "CheckedPatch":
         """Validate a `Patch`, or a mapping of its arguments, for a beam or for a plate."""
         patch = _as_patch(key, given)
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         if on_beam and patch.width is None:
             complaints.add(f"{key}.width: is required on a beam")
         if not on_beam and patch.poisson is None:
@@ -157,25 +157,25 @@ class Layer(NamedTuple):
         if not on_beam and patch.width is not None:
             complaints.add(f"{key}.width: is for a beam; on a plate, size gives both sides")
 
-        with complaints.gather():
+        with complaints.collect():
             thickness = checks.positive(f"{key}.thickness", patch.thickness)
-        with complaints.gather():
+        with complaints.collect():
             young = checks.positive(f"{key}.young", patch.young)
-        with complaints.gather():
+        with complaints.collect():
             density = checks.positive(f"{key}.density", patch.density)
-        with complaints.gather():
+        with complaints.collect():
             width = 1.0 if patch.width is None else checks.positive(f"{key}.width", patch.width)
         poisson = 0.0
-        with complaints.gather():
+        with complaints.collect():
             if patch.poisson is not None:
                 poisson = checks.number(f"{key}.poisson", patch.poisson)
-        with complaints.gather():
+        with complaints.collect():
             d31 = 0.0 if patch.d31 is None else checks.number(f"{key}.d31", patch.d31)
         if not -1 < poisson <= 0.5:
             complaints.add(f"{key}.poisson: must be above −1 and at most 0.5")
-        with complaints.gather():
+        with complaints.collect():
             sides = checks.integer(f"{key}.sides", patch.sides, 1, 2)
-        complaints.raise_any()
+        complaints.raise_if_any()
         return cls(
             key=key,
             thickness=thickness,

@@ -12,7 +12,7 @@ from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 
 
 def component_count(sigma: Any, gamma: Any, count: int | None) -> int:
@@ -47,14 +47,14 @@ def check_noise(sigma: Any, gamma: Any, count: int | None, mesh: Mesh) -> tuple[
         sigma_by_key = {"noise.sigma": sigma}
     gamma_values = gamma if _is_list(gamma) else [gamma]
 
-    complaints = Complaints()
+    complaints = InputErrorCollector()
     fields = []
     for key, value in sigma_by_key.items():
-        with complaints.gather():
+        with complaints.collect():
             fields.append(as_field(key, value, mesh, timed=True, components=count))
-    with complaints.gather():
+    with complaints.collect():
         gammas = [checks.number("noise.gamma", value) for value in gamma_values]
-    complaints.raise_any()
+    complaints.raise_if_any()
 
     if len(fields) == 1:
         fields = fields * count

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.fields.base import Field
-from slq_fenicsx.model.mounts import Layer, LumpedParameters
+from slq_fenicsx.model.mounts import CheckedPatch, LumpedParameters
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.signals.channels import Channel
 
@@ -30,10 +30,10 @@ class OnAbsorber(NamedTuple):
     """The location of a device that is mounted on a tuned mass damper.
 
     Attributes:
-        attachment: The index of the tuned mass damper among the problem's attachments.
+        attachment_index: The index of the tuned mass damper among the problem's attachments.
     """
 
-    attachment: int
+    attachment_index: int
 
 
 #: A location on the mesh: the coordinates of a point, a footprint, owned cells, or facets.
@@ -41,7 +41,7 @@ type Place = list[float] | Footprint | Indices | Facets
 
 
 @dataclass(frozen=True, eq=False)
-class Device:
+class LocatedDevice:
     """A validated actuator, sensor, disturbance, goal or attachment, located on a mesh.
 
     Attributes:
@@ -49,22 +49,24 @@ class Device:
         channel: Its name, filter, weight and limits.
         place: Its location, or None for a base excitation.
         shape: The spatial distribution of its load. It is 1 for a device that has none.
-        curved: Whether it applies a bending moment or reads the curvature.
+        uses_curvature: Whether it applies a bending moment or reads the curvature.
         within: The owned cells in which `slq.place` may move it, or None if it is not to be moved.
         patch: The piezoelectric patch on its footprint, if it has one.
-        in_volts: Whether its signal is a voltage, so that the patch's d31 gives the moment.
-        lumps: The mass, spring and dashpot of an attachment, and zeros for any other device.
+        is_voltage_driven: Whether its signal is a voltage, so that the patch's d31 gives the
+            moment.
+        lumped_parameters: The mass, spring and dashpot of an attachment, and zeros for any other
+            device.
     """
 
     key: str
     channel: Channel
     place: Place | OnAbsorber | None
     shape: Field
-    curved: bool = False
+    uses_curvature: bool = False
     within: Indices | None = None
-    patch: Layer | None = None
-    in_volts: bool = False
-    lumps: LumpedParameters = NO_LUMPED_PARAMETERS
+    patch: CheckedPatch | None = None
+    is_voltage_driven: bool = False
+    lumped_parameters: LumpedParameters = NO_LUMPED_PARAMETERS
 
     @property
     def name(self) -> str:

@@ -24,7 +24,7 @@ from slq_fenicsx.model.matrices import (
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.checks import NumberLike
-from slq_fenicsx.runtime.errors import Complaints, InputError
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 from slq_fenicsx.runtime.parallel import Comm
 from slq_fenicsx.signals.channels import Channel, Channels, default_name
 
@@ -119,14 +119,15 @@ class CheckedPlant:
 
     Attributes:
         comm: The communicator of a PETSc stiffness matrix, and otherwise MPI.COMM_SELF.
-        kept: A mask of the user's unknowns that remain after the elimination.
+        is_kept: A mask of the user's unknowns that remain after the elimination.
         owned: The range of the remaining unknowns on which this rank works.
         matrices: The sparse "stiffness", "mass" and "damping", and the "displacement_cost" and the
             "velocity_cost" if they were given.
         rows: Dense arrays with a row per device: the loads of the "actuators" and of the "noise",
             and the output rows of the "sensors" and of the "goals". If the sensors were given as
             matrices, "sensors" is C_X and "on_velocity" is C_V.
-        states_quantities: Whether each sensor declares its quantity, as a `Sensor` does and a row
+        sensors_declare_quantities: Whether each sensor declares its quantity, as a `Sensor` does
+            and a row
             of C_X and C_V does not.
         alpha: The control weight α, or 0 if it was not given.
         effort: The control weighting matrix R, shape (p, p).
@@ -143,26 +144,26 @@ class CheckedPlant:
             ownership_range = plant.stiffness.getOwnershipRange()
         self.matrices: dict[str, CsrArray] = {}
         self.rows: dict[str, Array] = {}
-        self.states_quantities = (
+        self.sensors_declare_quantities = (
             plant.displacement_sensors is None and plant.velocity_sensors is None
         )
 
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         self._read_matrices(plant, stiffness, complaints)
-        with complaints.gather():
+        with complaints.collect():
             actuators = self._read_devices("actuators", Actuator, plant.actuators)
-        with complaints.gather():
+        with complaints.collect():
             noise = self._read_devices("noise", Disturbance, plant.noise)
-        with complaints.gather():
+        with complaints.collect():
             sensors = self._read_devices("sensors", Sensor, plant.sensors)
-        with complaints.gather():
+        with complaints.collect():
             goals = self._read_devices("goals", Goal, plant.goals)
-        with complaints.gather():
-            if not self.states_quantities:
+        with complaints.collect():
+            if not self.sensors_declare_quantities:
                 sensors = self._read_output_matrices(plant)
             elif plant.sensor_noise is not None:
                 complaints.add("sensor_noise: needs displacement_sensors or velocity_sensors")
-        complaints.raise_any()
+        complaints.raise_if_any()
 
         self.alpha = _control_weight(plant)
         self.effort = _control_weighting_matrix(plant, actuators)
@@ -177,7 +178,9 @@ class CheckedPlant:
         self.matrices.setdefault("damping", 0 * stiffness)
         self._eliminate_penalty_constraints(stiffness, ownership_range)
 
-    def _read_matrices(self, plant: Plant, stiffness: CsrArray, complaints: Complaints) -> None:
+    def _read_matrices(
+        self, plant: Plant, stiffness: CsrArray, complaints: InputErrorCollector
+    ) -> None:
         given_matrices = {
             "stiffness": stiffness,
             "mass": plant.mass,
@@ -187,7 +190,7 @@ class CheckedPlant:
         }
         for key, given in given_matrices.items():
             if given is not None:
-                with complaints.gather():
+                with complaints.collect():
                     self.matrices[key] = as_symmetric(key, as_sparse(key, given), self._size)
         is_mass_zero = "mass" in self.matrices and self.matrices["mass"].count_nonzero() == 0
         if plant.mass is None or is_mass_zero:
@@ -269,7 +272,7 @@ class CheckedPlant:
         loads = self.rows["noise"]
         base_acceleration = np.zeros((len(output_rows), len(noise)))
         for index, channel in enumerate(noise):
-            if not channel.is_base:
+            if not channel.is_base_excitation:
                 continue
             influence_vector = loads[index]
             is_on_structure = output_rows.any(axis=1)
@@ -288,7 +291,7 @@ class CheckedPlant:
             self.matrices = {key: matrix[kept][:, kept] for key, matrix in self.matrices.items()}
             self.rows = {key: rows[:, kept] for key, rows in self.rows.items()}
         start, stop = ownership_range
-        self.kept = kept
+        self.is_kept = kept
         self.owned = slice(int(kept[:start].sum()), int(kept[:stop].sum()))
 
 

@@ -8,7 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import TagsLike
-from slq_fenicsx.model.boundary import UNSTATED
+from slq_fenicsx.model.boundary import DEFAULT_FIXED
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.fields.wrapping import FieldLike
@@ -123,7 +123,7 @@ class Problem:
     gamma: NumberLike | Sequence[NumberLike] = 0.0
     control_region: RegionLike | None = None
     cost_region: RegionLike | None = None
-    fixed: RegionLike = UNSTATED
+    fixed: RegionLike = DEFAULT_FIXED
     speed: Property = 1.0
     tags: TagsLike = ()
     damping: Property = 0.0
@@ -151,7 +151,7 @@ class Problem:
         CheckedProblem(self)
 
 
-def checked(problem: Problem) -> CheckedProblem:
+def check_problem(problem: Problem) -> CheckedProblem:
     """Validate a problem anew, with the present values of its Constants and Functions."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
@@ -159,12 +159,12 @@ def checked(problem: Problem) -> CheckedProblem:
         return CheckedProblem(problem)
 
 
-def either_checked(given: Problem | Plant) -> CheckedProblem | CheckedPlant:
+def check_problem_or_plant(given: Problem | Plant) -> CheckedProblem | CheckedPlant:
     """Validate a `Problem` or a `Plant` anew, with the present values of its data."""
     if isinstance(given, Plant):
         with without_repeated_warnings():
             return CheckedPlant(given)
-    return checked(given)
+    return check_problem(given)
 
 
 def without_repeated_warnings() -> AbstractContextManager[object]:

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh, MeshTags, compute_midpoints
 
 from slq_fenicsx.meshing.tags import Tag, TagFinder, as_tags
 from slq_fenicsx.model.expressions.tree import is_condition
-from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints, Field
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.runtime.arrays import Indices
@@ -21,7 +21,7 @@ from slq_fenicsx.runtime.parallel import shared_errors
 #: A condition as text or as a callable, one tag or a list of tags, or MeshTags with one value.
 type RegionLike = str | int | Sequence[str | int] | Callable[..., Any] | MeshTags
 #: A piecewise field: pairs of owned cells and the field on them.
-type Pieces = list[tuple[Indices, Field]]
+type PiecewiseField = list[tuple[Indices, Field]]
 
 
 def is_tag_name(text: str) -> bool:
@@ -62,7 +62,7 @@ def select_cells(key: str, given: object, mesh: Mesh, tags: list[Tag]) -> Indice
 
 def as_piecewise_field(
     key: str, given: object, mesh: Mesh, tags: list[Tag], *, must_cover: bool
-) -> Pieces:
+) -> PiecewiseField:
     """Convert one field, or a mapping from cell tags to fields, to a piecewise field. Collective.
 
     No cell may have two of the tags. With `must_cover`, each cell must have one.
@@ -128,7 +128,7 @@ def _select_by_condition(
     mesh.topology.create_connectivity(dimension, mesh.topology.dim)
     midpoints = compute_midpoints(mesh, dimension, candidates.astype(np.int32, copy=False))
     with shared_errors(mesh.comm):
-        truth_values = condition.values(Nodes(midpoints.reshape(-1, 3).T))
+        truth_values = condition.values(EvaluationPoints(midpoints.reshape(-1, 3).T))
         if not np.isin(truth_values, (0, 1)).all():
             raise InputError(f"{key}: the function must return booleans")
     return candidates[truth_values == 1]

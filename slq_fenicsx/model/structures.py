@@ -9,10 +9,10 @@ from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.fields.wrapping import FieldLike
-from slq_fenicsx.model.regions import Pieces, as_piecewise_field
+from slq_fenicsx.model.regions import PiecewiseField, as_piecewise_field
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, InputError
-from slq_fenicsx.runtime.parallel import global_peak, global_sum, on_root
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
+from slq_fenicsx.runtime.parallel import call_on_root, global_max_abs, global_sum
 
 #: A material property: a field, or a mapping from cell tags to fields.
 type Property = FieldLike | Mapping[Any, FieldLike]
@@ -77,7 +77,7 @@ class CheckedStructure:
     """
 
     kind: str
-    properties: dict[str, Pieces]
+    properties: dict[str, PiecewiseField]
     span: float
 
     @classmethod
@@ -99,7 +99,7 @@ class CheckedStructure:
                 "cells; slq.Plant takes the matrices of any other structure"
             )
 
-        complaints = Complaints()
+        complaints = InputErrorCollector()
         extents = _principal_extents(mesh)
         tangential_extents = extents[:tdim]
         normal_extents = extents[tdim:]
@@ -111,12 +111,12 @@ class CheckedStructure:
         properties = {}
         for argument in fields(given):
             name = argument.name
-            with complaints.gather():
+            with complaints.collect():
                 # Cells that a mapping of tensions leaves out have none.
                 properties[name] = as_piecewise_field(
                     f"{kind}.{name}", getattr(given, name), mesh, tags, must_cover=name != "tension"
                 )
-        complaints.raise_any()
+        complaints.raise_if_any()
         return cls(kind=kind, properties=properties, span=float(tangential_extents.min()))
 
 
@@ -129,11 +129,11 @@ def _principal_extents(mesh: Mesh) -> Array:
     x = x - centroid
     scatter_matrix = global_sum(comm, x.T @ x)
     # One rank finds the axes, so that all use the same ones even if eigenvalues coincide.
-    principal_axes = on_root(comm, lambda: np.linalg.eigh(scatter_matrix).eigenvectors)
+    principal_axes = call_on_root(comm, lambda: np.linalg.eigh(scatter_matrix).eigenvectors)
 
     extents = []
     for coordinates in (x @ principal_axes).T:
-        above_centroid = global_peak(comm, coordinates.clip(min=0.0))
-        below_centroid = global_peak(comm, (-coordinates).clip(min=0.0))
+        above_centroid = global_max_abs(comm, coordinates.clip(min=0.0))
+        below_centroid = global_max_abs(comm, (-coordinates).clip(min=0.0))
         extents.append(above_centroid + below_centroid)
     return np.sort(extents)[::-1]

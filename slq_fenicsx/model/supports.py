@@ -7,15 +7,15 @@ import numpy as np
 from dolfinx.mesh import Mesh, compute_midpoints
 
 from slq_fenicsx.meshing.tags import Tag, TagFinder
-from slq_fenicsx.model.boundary import UNSTATED, Boundary
+from slq_fenicsx.model.boundary import DEFAULT_FIXED, Boundary
 from slq_fenicsx.model.device_lists import DeviceLabel, check_device_list
 from slq_fenicsx.model.interior_conditions import warn_if_true_in_interior
 from slq_fenicsx.model.locator import DeviceLocator
 from slq_fenicsx.model.mounts import Support
 from slq_fenicsx.model.regions import is_everywhere, is_tag_name, select_cells
 from slq_fenicsx.runtime.arrays import Indices
-from slq_fenicsx.runtime.errors import Complaints, InputError, warn
-from slq_fenicsx.runtime.parallel import global_peak
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, warn
+from slq_fenicsx.runtime.parallel import global_max_abs
 
 if TYPE_CHECKING:
     from slq_fenicsx.model.problem import Problem
@@ -50,8 +50,9 @@ class Supports:
         guided: The facets with zero slope, which are free to move.
         cells: The owned cells with zero displacement.
         vertices: The vertices of tagged sets of nodes with zero displacement.
-        posts: The supports at points that are given by their coordinates.
-        by_default: Whether the boundary is fixed only because no support of any kind was given.
+        point_supports: The supports at points that are given by their coordinates.
+        is_fixed_by_default: Whether the boundary is fixed only because no support of any kind was
+            given.
     """
 
     def __init__(
@@ -68,25 +69,25 @@ class Supports:
         self.guided: Indices = np.zeros(0, np.int32)
         self.cells: Indices = np.zeros(0, np.int32)
         self.vertices: Indices = np.zeros(0, np.int32)
-        self.posts: list[PointSupport] = []
+        self.point_supports: list[PointSupport] = []
 
-        complaints = Complaints()
-        with complaints.gather():
+        complaints = InputErrorCollector()
+        with complaints.collect():
             self.guided = boundary.release_guided(problem.guided)
-        with complaints.gather():
+        with complaints.collect():
             self.clamped = boundary.select_clamped(problem.clamped)
         # An invalid list of supports also counts as given.
         has_supports = True
-        with complaints.gather():
+        with complaints.collect():
             added = check_device_list(Support, problem.supports, self._add_support)
             has_supports = len(added) > 0
 
         is_supported = has_supports or problem.clamped is not None or problem.guided is not None
-        self.by_default = problem.fixed is UNSTATED and not is_supported
-        fixed = "none" if problem.fixed is UNSTATED and is_supported else problem.fixed
-        with complaints.gather():
+        self.is_fixed_by_default = problem.fixed is DEFAULT_FIXED and not is_supported
+        fixed = "none" if problem.fixed is DEFAULT_FIXED and is_supported else problem.fixed
+        with complaints.collect():
             self.fixed = np.union1d(self.fixed, boundary.select_fixed(fixed))
-        complaints.raise_any()
+        complaints.raise_if_any()
 
         if self._is_bending:
             warn_if_true_in_interior("boundary.fixed", problem.fixed, self._mesh, boundary)
@@ -165,12 +166,12 @@ class Supports:
             # One name may denote a set of both nodes and facets. Equal numbers are unrelated,
             # since each dimension numbers its tags separately.
             may_be_mixed_set = not is_region and not str(label).isdecimal()
-            names_entities = entity_tags.has(label)
+            names_entities = entity_tags.has_tag(label)
             if names_entities:
-                is_node_set = node_tags.has(label) and (may_be_mixed_set or is_point)
+                is_node_set = node_tags.has_tag(label) and (may_be_mixed_set or is_point)
             else:
                 # For a point, the lookup among the nodes reports an unknown tag.
-                is_node_set = node_tags.has(label) or is_point
+                is_node_set = node_tags.has_tag(label) or is_point
 
             if is_node_set:
                 self.vertices = np.union1d(self.vertices, node_tags(key, [label]))
@@ -189,7 +190,7 @@ class Supports:
         if tdim == 1:
             # A vertex of a 1D mesh is a facet, which needs no linear constraint.
             vertices = self._vertices_at(point)
-            if self._boundary.count(vertices) == 1:
+            if self._boundary.count_facets(vertices) == 1:
                 self._add_facets(vertices, clamped)
                 return
         if clamped:
@@ -197,7 +198,7 @@ class Supports:
                 f"{key}: clamps the beam inside a cell, where the moment cannot jump, so it is "
                 "off by up to a cell's length; put a vertex there"
             )
-        self.posts.append(PointSupport(key=f"{key}.point", point=point, clamped=clamped))
+        self.point_supports.append(PointSupport(key=f"{key}.point", point=point, clamped=clamped))
 
     def _vertices_at(self, point: list[float]) -> Indices:
         """Return the local vertices of a 1D mesh that coincide with a point. Collective."""
@@ -206,7 +207,7 @@ class Supports:
         coordinates = compute_midpoints(mesh, 0, owned_vertices).reshape(-1, 3)
         point_in_3d = np.pad(point, (0, 3 - len(point)))
         distances = np.linalg.norm(coordinates - point_in_3d, axis=1)
-        tolerance = _VERTEX_TOLERANCE * global_peak(mesh.comm, distances)
+        tolerance = _VERTEX_TOLERANCE * global_max_abs(mesh.comm, distances)
         return self._boundary.union_over_ranks(owned_vertices[distances <= tolerance])
 
 

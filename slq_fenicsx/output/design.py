@@ -14,8 +14,8 @@ from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import write_columns
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.parallel import on_root
-from slq_fenicsx.signals.fitting import Fit
+from slq_fenicsx.runtime.parallel import call_on_root
+from slq_fenicsx.signals.fitting import PsdFit
 from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
 #: The files that the command may write, which must not clash with the user's.
@@ -46,24 +46,24 @@ def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -
     if case.control.controller is not None:
         # The folder's own copy, so that its case repeats the analysis.
         saved_case.control.controller = "controller.mat"
-    on_root(comm, lambda: write_case(folder, saved_case))
+    call_on_root(comm, lambda: write_case(folder, saved_case))
 
-    on_root(comm, lambda: controller.save(folder / "controller.mat"))
+    call_on_root(comm, lambda: controller.save(folder / "controller.mat"))
     if controller.tau:
         # The design has analysed round-off in the closed loop, which supersedes the warning that
         # `save_c` gives for the controller alone.
         with without_repeated_warnings():
-            on_root(comm, lambda: controller.save_c(folder / "controller.h"))
+            call_on_root(comm, lambda: controller.save_c(folder / "controller.h"))
 
-    fits = [noise.fit for noise in assembly.problem.channels.noise if noise.fit]
+    fits = [noise.psd_fit for noise in assembly.problem.channels.noise if noise.psd_fit]
     if fits:
-        on_root(comm, lambda: _write_psd_fits(folder / "disturbances.npz", fits))
+        call_on_root(comm, lambda: _write_psd_fits(folder / "disturbances.npz", fits))
     write_setup(folder / "setup.npz", assembly.problem)
 
     # An unstable loop has no stationary response.
     if math.isfinite(design.cost):
         spectra = design.spectra(case.output.probes)
-        on_root(comm, lambda: _write_spectra(folder, spectra))
+        call_on_root(comm, lambda: _write_spectra(folder, spectra))
         if case.output.fields:
             _write_rms_fields(folder / "rms.pvd", assembly, design)
     return _summarise(case, assembly, design)
@@ -104,10 +104,10 @@ def _write_rms_fields(file: Path, assembly: Assembly, design: Design) -> None:
     """Write the RMS displacement with and without control, for ParaView."""
     functions = (design.rms(), design.rms(controlled=False))
     arrays = {function.name: function.x.array for function in functions}
-    write_frames(file, assembly.space.functions, [Frame(step=0, time=0.0, arrays=arrays)])
+    write_frames(file, assembly.space.function_space, [Frame(step=0, time=0.0, arrays=arrays)])
 
 
-def _write_psd_fits(file: Path, fits: list[Fit]) -> None:
+def _write_psd_fits(file: Path, fits: list[PsdFit]) -> None:
     """Write each PSD table as `table_k`, and its comparison with the filter as `fit_k`.
 
     The columns of `fit_k` are the frequency, the table's PSD and the fitted filter's PSD.
@@ -118,8 +118,8 @@ def _write_psd_fits(file: Path, fits: list[Fit]) -> None:
         lowest = table_frequencies[0] / _PSD_PLOT_MARGIN
         highest = _PSD_PLOT_MARGIN * table_frequencies[-1]
         frequencies = np.union1d(np.geomspace(lowest, highest, _PSD_PLOT_POINTS), table_frequencies)
-        table_psd = fit.density(frequencies)
-        filter_psd = fit.filter.density(frequencies)
+        table_psd = fit.table_psd(frequencies)
+        filter_psd = fit.filter.psd(frequencies)
         arrays[f"table_{index}"] = fit.table
         arrays[f"fit_{index}"] = np.column_stack([frequencies, table_psd, filter_psd])
     np.savez(file, allow_pickle=False, **arrays)

@@ -17,7 +17,7 @@ from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 
 #: The version of the file's layout, which its variable `format` states.
@@ -34,7 +34,7 @@ def write_plant(file: Path, discrete: Discretisation, has_horizon: bool) -> None
     """
     problem = discrete.problem
     comm = discrete.space.comm
-    if discrete.system.data.noise.random:
+    if discrete.system.data.noise.is_random:
         raise InputError(
             "noise.sigma: a random σ (one that uses W) is no matrix; for the rest of the plant, "
             "add --set noise.sigma=0"
@@ -52,13 +52,15 @@ def write_plant(file: Path, discrete: Discretisation, has_horizon: bool) -> None
         **output_matrices,
         **cost_matrices,
         "coordinates": _coordinates(discrete),
-        "absorber_names": matlab.cells([problem.attachments[k].name for k in problem.absorbers]),
+        "absorber_names": matlab.cell_array(
+            [problem.attachments[k].name for k in problem.absorber_indices]
+        ),
         **initial_state,
         "noise_components": _noise_incidence(discrete),
         "gamma": discrete.system.gamma,
         **_scalars(discrete, has_horizon),
-        "actuator_names": matlab.cells([actuator.name for actuator in problem.actuators]),
-        "sensor_names": matlab.cells([sensor.name for sensor in problem.sensors]),
+        "actuator_names": matlab.cell_array([actuator.name for actuator in problem.actuators]),
+        "sensor_names": matlab.cell_array([sensor.name for sensor in problem.sensors]),
         **_time_dependent_data(discrete),
     }
     with shared_errors(comm):
@@ -68,7 +70,7 @@ def write_plant(file: Path, discrete: Discretisation, has_horizon: bool) -> None
 
 def _gather_matrix(matrix: Matrix) -> Any:
     """Gather a distributed sparse matrix as a SciPy one on rank 0."""
-    return cast(SparseMatrix, matrix).gathered()
+    return cast(SparseMatrix, matrix).to_scipy()
 
 
 def _gather_columns(comm: Comm, block: Array) -> Array:
@@ -99,7 +101,7 @@ def _structural_matrices(discrete: Discretisation) -> _Variables:
 def _cost_matrices(discrete: Discretisation) -> _Variables:
     """Return the tracking weight Q and, if the cost has an energy term, its M_Q and K_Q."""
     tracking, *energy_matrices = (_gather_matrix(term.matrix) for term in discrete.system.terms)
-    variables = {"Q": tracking if discrete.problem.tracks else 0 * tracking}
+    variables = {"Q": tracking if discrete.problem.has_tracking_term else 0 * tracking}
     if energy_matrices:
         kinetic, potential = energy_matrices
         variables["M_Q"] = kinetic
@@ -111,7 +113,7 @@ def _input_matrices(discrete: Discretisation) -> _Variables:
     """Return the input matrix B, and the matrix E of the control's cost α uᵀEu."""
     comm = discrete.space.comm
     control = discrete.system.control
-    if isinstance(control, Actuators):
+    if isinstance(control, ActuatorControl):
         B = sparse.csc_array(_gather_columns(comm, control.loads))
         E = sparse.csc_array(control.effort.dense())
     else:
@@ -132,7 +134,7 @@ def _output_matrices(discrete: Discretisation) -> _Variables:
         measured_variable: Any = np.zeros(0)
     else:
         C_transposed = _gather_columns(space.comm, sensors.rows)
-        measured_variable = sensors.of
+        measured_variable = sensors.state_variables
 
     def rows_that_measure(variable: int) -> Any:
         """Return C, with zero rows for the sensors of the other state variable."""
@@ -157,9 +159,9 @@ def _coordinates(discrete: Discretisation) -> Array:
     """Return the position of each unknown, shape (unknowns, gdim)."""
     space = discrete.space
     node_coordinates = space.coordinates[:, : space.mesh.geometry.dim]
-    coordinates = space.restricted(node_coordinates.T)
+    coordinates = space.restrict_to_unknowns(node_coordinates.T)
     # The unknowns of tuned mass dampers follow those of the mesh, and have no position.
-    coordinates[:, len(space.free) :] = np.nan
+    coordinates[:, len(space.free_nodes) :] = np.nan
     return _gather_columns(space.comm, coordinates)
 
 

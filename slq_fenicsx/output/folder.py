@@ -22,7 +22,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from slq_fenicsx.runtime.errors import InputError, SlqError
-from slq_fenicsx.runtime.ownership import owned_folder, owner_is_dead
+from slq_fenicsx.runtime.ownership import create_owned_folder, owner_is_dead
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 #: The file that lists what slq wrote in an output folder, and so may replace.
@@ -72,7 +72,7 @@ def output_folder(
 
 
 @contextmanager
-def additions(folder: Path) -> Iterator[Path]:
+def staged_additions(folder: Path) -> Iterator[Path]:
     """Yield a directory to write in, whose files join the finished run in `folder`.
 
     Only one rank may call this.
@@ -85,7 +85,7 @@ def additions(folder: Path) -> Iterator[Path]:
             raise _write_error(folder, error) from None
 
 
-def recover(folder: Path) -> None:
+def recover_interrupted_runs(folder: Path) -> None:
     """Complete or delete the staging folders that killed runs left in and beside a folder."""
     pattern = f"{_STAGING_PREFIX}*"
     for staging in [*folder.glob(pattern), *folder.parent.glob(pattern)]:
@@ -116,11 +116,11 @@ def _write_error(folder: Path, error: OSError) -> SlqError:
 def _staging_folder(folder: Path, names: list[str], overwrite: bool) -> Iterator[Path]:
     """Yield a new staging folder, and delete it afterwards unless its journal is still pending."""
     try:
-        recover(folder)
+        recover_interrupted_runs(folder)
         _require_no_clash(folder, names, overwrite)
         # A rename works only within one file system.
         parent = folder if folder.is_dir() else folder.parent
-        staging = owned_folder(parent, _STAGING_PREFIX)
+        staging = create_owned_folder(parent, _STAGING_PREFIX)
         (staging / _STAGED_FILES).mkdir()
     except OSError as error:
         raise InputError(f"--output: cannot write to {folder}: {error.strerror}") from None
@@ -205,7 +205,7 @@ def _keep_under_another_name(staging: Path, folder: Path) -> Path:
     try:
         (staging / _STAGED_FILES).rename(kept)
     except OSError:
-        # At least give the staging folder a name that `recover` does not delete.
+        # At least give the staging folder a name that `recover_interrupted_runs` does not delete.
         kept = staging.rename(staging.with_name(name)) / _STAGED_FILES
     return kept
 

@@ -13,7 +13,7 @@ from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none
 from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import write_columns
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 
 #: The files that the command may write, which must not clash with the user's.
 FILE_NAMES = (
@@ -38,8 +38,8 @@ def write_modes(folder: Path, case: Case, assembly: Assembly, modes: Modes) -> J
         *_coupling_columns("sensor", summary["sensors"], modes.sensors),
         *_coupling_columns("noise", modes.noise_names, modes.noise),
     ]
-    on_root(comm, lambda: write_columns(folder / "modes.csv", columns))
-    on_root(comm, lambda: write_case(folder, case))
+    call_on_root(comm, lambda: write_columns(folder / "modes.csv", columns))
+    call_on_root(comm, lambda: write_case(folder, case))
     write_setup(folder / "setup.npz", assembly.problem)
     if case.output.fields:
         # ParaView steps through the modes as if their numbers were times.

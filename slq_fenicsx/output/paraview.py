@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from slq_fenicsx.api.records import History, Path, Statistics
-from slq_fenicsx.api.solve.sampling import kept_steps
+from slq_fenicsx.api.solve.sampling import output_steps
 from slq_fenicsx.output.vtk import VtuPiece, pvd_text, pvtu_text
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.arrays import Array
@@ -68,7 +68,7 @@ def write_paraview(
     pvd_file = pathlib.Path(file)
     space = path.displacement.space
     every = checks.integer("output.every", every, 1)
-    steps = kept_steps(len(path.control), every)
+    steps = output_steps(len(path.control), every)
     if pvd_file.suffix != ".pvd":
         raise InputError(f"file: must end in .pvd, not {pvd_file.name!r}")
     if statistics is not None and statistics.steps != steps:

@@ -11,7 +11,7 @@ from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none, write_case
 from slq_fenicsx.output.setup import write_setup
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 
 #: The files that the command writes, which must not clash with the user's.
 FILE_NAMES = ("summary.json", "case.toml", "maps.npz", "setup.npz")
@@ -23,8 +23,8 @@ def write_placement(
     """Write every file of a placement but summary.json, and return the content of that one."""
     comm = assembly.space.comm
     placed_case = _case_with_new_points(case, placement.problem)
-    on_root(comm, lambda: write_case(folder, placed_case))
-    on_root(comm, lambda: _write_cost_maps(folder / "maps.npz", placement))
+    call_on_root(comm, lambda: write_case(folder, placed_case))
+    call_on_root(comm, lambda: _write_cost_maps(folder / "maps.npz", placement))
     write_setup(folder / "setup.npz", assembly.problem)
 
     moves = [

@@ -17,7 +17,7 @@ from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.version import __version__
 
 #: The version of the layout of an output folder, which summary.json states.
-FORMAT = 1
+FOLDER_FORMAT_VERSION = 1
 
 #: The content of a JSON file, such as summary.json.
 type JsonObject = dict[str, Any]
@@ -30,7 +30,7 @@ def common_summary(command: str, assembly: Assembly) -> JsonObject:
     """Return the entries with which the summary of every command starts."""
     problem = assembly.problem
     return {
-        "format": FORMAT,
+        "format": FOLDER_FORMAT_VERSION,
         "command": command,
         "dimension": problem.mesh.topology.dim,
         "geometric_dimension": problem.mesh.geometry.dim,
@@ -53,13 +53,13 @@ def describe_psd_fits(channels: Channels) -> list[JsonObject]:
     return [
         {
             "name": noise.name,
-            "order": noise.fit.filter.order,
-            "error_db": noise.fit.error,
-            "rms": noise.fit.filter.rms(),
-            "table_rms": noise.fit.table_rms,
+            "order": noise.psd_fit.filter.order,
+            "error_db": noise.psd_fit.error_db,
+            "rms": noise.psd_fit.filter.rms(),
+            "table_rms": noise.psd_fit.table_rms,
         }
         for noise in channels.noise
-        if noise.fit
+        if noise.psd_fit
     ]
 
 

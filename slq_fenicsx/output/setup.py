@@ -7,10 +7,10 @@ import basix
 import numpy as np
 from dolfinx.mesh import compute_midpoints
 
-from slq_fenicsx.fem.cells import Cells, facet_corners
+from slq_fenicsx.fem.cells import Cells, facet_vertices
 from slq_fenicsx.model.boundary import Facets
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.places import Device, Footprint, OnAbsorber, Place
+from slq_fenicsx.model.places import Footprint, LocatedDevice, OnAbsorber, Place
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import shared_errors
 
@@ -71,9 +71,9 @@ def _regions_and_boundaries(problem: CheckedProblem) -> list[_SetupPart]:
         _SetupPart("tracked region", problem.cost_cells),
         _SetupPart("control region", problem.control_cells),
         _SetupPart("held region", supports.cells),
-        _SetupPart("fixed", boundary.sides_of(supports.fixed)),
-        _SetupPart("clamped", boundary.sides_of(supports.clamped)),
-        _SetupPart("guided", boundary.sides_of(supports.guided)),
+        _SetupPart("fixed", boundary.as_cell_facet_pairs(supports.fixed)),
+        _SetupPart("clamped", boundary.as_cell_facet_pairs(supports.clamped)),
+        _SetupPart("guided", boundary.as_cell_facet_pairs(supports.guided)),
         _SetupPart("absorbing", problem.absorbing_facets),
         _SetupPart("controlled boundary", problem.control_facets),
     ]
@@ -82,7 +82,7 @@ def _regions_and_boundaries(problem: CheckedProblem) -> list[_SetupPart]:
 def _devices(problem: CheckedProblem) -> list[_SetupPart]:
     parts = []
     for attachment in problem.attachments:
-        kind = "absorber" if attachment.lumps.is_absorber else "attachment"
+        kind = "absorber" if attachment.lumped_parameters.is_absorber else "attachment"
         parts.append(_SetupPart(kind, _place_on_mesh(problem, attachment), attachment.name))
     devices_by_kind = {
         "disturbance": problem.disturbances,
@@ -96,10 +96,10 @@ def _devices(problem: CheckedProblem) -> list[_SetupPart]:
     return parts
 
 
-def _place_on_mesh(problem: CheckedProblem, device: Device) -> Place | None:
+def _place_on_mesh(problem: CheckedProblem, device: LocatedDevice) -> Place | None:
     """Return where a device is drawn. One on a tuned mass damper is drawn where that is mounted."""
     if isinstance(device.place, OnAbsorber):
-        return _place_on_mesh(problem, problem.attachments[device.place.attachment])
+        return _place_on_mesh(problem, problem.attachments[device.place.attachment_index])
     return device.place
 
 
@@ -111,7 +111,7 @@ def _gather_point_supports(problem: CheckedProblem) -> Array:
     if len(supports.vertices):
         vertex_numbers = supports.vertices.astype(np.int32)
         local_vertices = compute_midpoints(mesh, 0, vertex_numbers).reshape(-1, 3)
-    other_points = [_gather_corners(problem, post.point)[0] for post in supports.posts]
+    other_points = [_gather_corners(problem, post.point)[0] for post in supports.point_supports]
     points = np.concatenate([*mesh.comm.allgather(local_vertices), *other_points])
     return points[:, None]
 
@@ -131,11 +131,11 @@ def _gather_corners(problem: CheckedProblem, place: Place) -> Array:
     if mesh.topology.dim == 3 and not isinstance(place, Facets):
         place = problem.boundary.outline(place)
     if isinstance(place, Facets):
-        local_corners = facet_corners(mesh, place)
+        local_corners = facet_vertices(mesh, place)
     else:
         # The vertices come first among the nodes of a curved cell.
         vertices_per_cell = len(basix.geometry(mesh.basix_cell()))
-        local_corners = Cells.of(mesh, place).nodes[:, :vertices_per_cell]
+        local_corners = Cells.from_mesh(mesh, place).nodes[:, :vertices_per_cell]
     is_quadrilateral = local_corners.shape[1] == 4
     if is_quadrilateral:
         local_corners = local_corners[:, _PERIMETER_ORDER]

@@ -7,7 +7,7 @@ import numpy as np
 
 from slq_fenicsx.api.records import RunningMoments, Samples
 from slq_fenicsx.api.solve.result import Solution
-from slq_fenicsx.api.solve.sampling import kept_steps
+from slq_fenicsx.api.solve.sampling import output_steps
 from slq_fenicsx.case.building import Job
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.controllers import matlab
@@ -17,7 +17,7 @@ from slq_fenicsx.output.setup import write_setup
 from slq_fenicsx.output.tables import SampleTables, write_probe_statistics, write_running_costs
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.memory import GB
-from slq_fenicsx.runtime.parallel import on_root, shared_errors
+from slq_fenicsx.runtime.parallel import call_on_root, shared_errors
 from slq_fenicsx.solvers.engine import STATISTICS
 from slq_fenicsx.solvers.settings import Progress
 
@@ -42,7 +42,7 @@ class MonteCarloAverages:
 
     def __init__(self, job: Job) -> None:
         self._saturation = job.prepared.discrete.problem.channels.saturation
-        is_time_invariant = job.prepared.stationary is not None
+        is_time_invariant = job.prepared.stationary_controller is not None
         self.has_saturation = is_time_invariant and np.isfinite(self._saturation).any()
         self.costs = RunningMoments()
         self.goal_mean_squares = RunningMoments()
@@ -88,7 +88,7 @@ def _needs_setup_file(case: Case) -> bool:
 def require_disk_space(job: Job, folder: Path) -> None:
     """Refuse a run whose output would not fit on the disk, before it is solved."""
     needed = _estimate_output_bytes(job)
-    free = on_root(job.prepared.settings.comm, lambda: shutil.disk_usage(folder).free)
+    free = call_on_root(job.prepared.settings.comm, lambda: shutil.disk_usage(folder).free)
     if needed > free:
         raise InputError(
             f"output: needs about {needed / GB:.3g} GB of disk, and {free / GB:.3g} GB is free; "
@@ -101,11 +101,11 @@ def _estimate_output_bytes(job: Job) -> float:
     signals = len(case.output.probes) + len(case.actuators) + len(case.sensors) + len(case.goals)
     rows_per_path = (case.steps + 1) * signals
     total = case.sampling.paths * (_BYTES_PER_COST_ROW + _BYTES_PER_SIGNAL_ROW * rows_per_path)
-    if job.prepared.stationary is None:
+    if job.prepared.stationary_controller is None:
         # A finite-horizon controller has a gain from every reading to every control.
         total += _BYTES_PER_FLOAT * case.steps**2 * len(case.actuators) * len(case.sensors)
     if case.output.fields:
-        total += _estimate_frame_bytes(job) * len(kept_steps(case.steps, case.output.every))
+        total += _estimate_frame_bytes(job) * len(output_steps(case.steps, case.output.every))
     return total
 
 
@@ -133,13 +133,13 @@ def write_solution(folder: Path, job: Job, solution: Solution) -> JsonObject:
     """Sample the paths, write every file but summary.json, and return the content of that one."""
     case = job.case
     comm = job.prepared.settings.comm
-    on_root(comm, lambda: _write_inputs(folder, job))
+    call_on_root(comm, lambda: _write_inputs(folder, job))
     if _needs_setup_file(case):
         write_setup(folder / "setup.npz", job.prepared.discrete.problem)
     if case.sensors:
         try:
-            on_root(comm, lambda: solution.controller().save(folder / "controller.mat"))
-        except matlab.TooLarge as error:
+            call_on_root(comm, lambda: solution.controller().save(folder / "controller.mat"))
+        except matlab.VariableTooLargeError as error:
             warn(f"{error}. All other results are kept; slq design makes small controllers")
 
     averages = _write_samples(folder, job, solution)
@@ -150,7 +150,7 @@ def write_solution(folder: Path, job: Job, solution: Solution) -> JsonObject:
         )
         statistics_kind = "exact" if at_probes.exact else "sampled"
         file = folder / "statistics.csv"
-        on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
+        call_on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
     if case.output.needs_full_path:
         _write_first_path(folder, job, solution)
     return _summarise(job, solution, averages, statistics_kind)
@@ -215,7 +215,7 @@ def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
         uncontrolled = solution.path(increments=path.increments, controlled=False)
         costs["uncontrolled_cost"] = uncontrolled.running_costs
     costs_file = folder / "running_costs.csv"
-    on_root(settings.comm, lambda: write_running_costs(costs_file, path.times, costs))
+    call_on_root(settings.comm, lambda: write_running_costs(costs_file, path.times, costs))
 
     if output.fields:
         write_paraview(
@@ -231,7 +231,7 @@ def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
 def _summarise(
     job: Job, solution: Solution, averages: MonteCarloAverages, statistics_kind: str | None
 ) -> JsonObject:
-    sampled_cost = averages.costs.as_cost()
+    sampled_cost = averages.costs.to_sampled_cost()
     saturated_fractions = None
     if averages.has_saturation:
         saturated_fractions = averages.saturated_fractions.mean.tolist()

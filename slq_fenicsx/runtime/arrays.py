@@ -28,7 +28,7 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.vecdot(left, right)
 
 
-def quotient(numerator: Array, denominator: Array) -> Array:
+def safe_divide(numerator: Array, denominator: Array) -> Array:
     """Divide elementwise and without warnings: 0/0 is 0, and anything else over 0 is infinite."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(numerator == 0, 0.0, numerator / denominator)

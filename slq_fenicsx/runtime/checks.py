@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from slq_fenicsx.runtime.errors import InputError, suggestion
+from slq_fenicsx.runtime.errors import InputError, spelling_hint
 
 type NumberLike = float | fem.Constant
 
@@ -46,7 +46,7 @@ def positive(key: str, value: object) -> float:
     return checked
 
 
-def not_negative(key: str, value: object) -> float:
+def non_negative(key: str, value: object) -> float:
     """Return the value as a float, if it is finite and at least 0."""
     checked = number(key, value)
     if checked < 0:
@@ -70,7 +70,7 @@ def integer(key: str, value: Any, least: int, most: float = math.inf) -> int:
 def one_of(key: str, value: object, choices: Collection[str]) -> None:
     """Check that the value is among the choices, and suggest the nearest one if it is not."""
     if value not in choices:
-        hint = suggestion(str(value), choices)
+        hint = spelling_hint(str(value), choices)
         raise InputError(f"{key}: must be one of {', '.join(choices)}, not {value!r}{hint}")
 
 

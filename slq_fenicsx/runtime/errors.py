@@ -55,13 +55,13 @@ def _is_library_frame(frame: FrameType) -> bool:
     return package in _LIBRARY_PACKAGES or is_generated_by_dataclass
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def spelling_hint(word: str, known: Iterable[str]) -> str:
     """Return "; did you mean …?" with the known word nearest to a misspelt one, or else ""."""
     matches = difflib.get_close_matches(word, list(known), n=1)
     return f"; did you mean {matches[0]}?" if matches else ""
 
 
-class Complaints:
+class InputErrorCollector:
     """A collector of input errors, which reports all of them together in one `InputError`."""
 
     def __init__(self) -> None:
@@ -72,14 +72,14 @@ class Complaints:
         self._lines.append(line)
 
     @contextmanager
-    def gather(self) -> Iterator[None]:
+    def collect(self) -> Iterator[None]:
         """Record an `InputError` that the body raises, and continue after the body."""
         try:
             yield
         except InputError as error:
             self._lines.extend(str(error).splitlines())
 
-    def raise_any(self) -> None:
+    def raise_if_any(self) -> None:
         """Raise an `InputError` with a line for each distinct error, if any was recorded."""
         if self._lines:
             distinct_lines = dict.fromkeys(self._lines)

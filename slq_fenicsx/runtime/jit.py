@@ -22,7 +22,7 @@ from dolfinx import fem
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.ownership import owned_folder, owner_is_dead
+from slq_fenicsx.runtime.ownership import create_owned_folder, owner_is_dead
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
 _PRIVATE_FOLDER_PREFIX = ".compiling-"
@@ -78,7 +78,7 @@ def _is_complete(folder: Path) -> bool:
 
 def _compile_and_publish(source: Any, folder: Path) -> None:
     _remove_abandoned_folders()
-    private = owned_folder(_cache_root(), _PRIVATE_FOLDER_PREFIX)
+    private = create_owned_folder(_cache_root(), _PRIVATE_FOLDER_PREFIX)
     try:
         compiled = private / "new"
         dolfinx.jit.ffcx_jit(

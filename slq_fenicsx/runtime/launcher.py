@@ -45,7 +45,7 @@ def launcher_rank() -> int:
     return _read_launch().rank
 
 
-def foreign_launch(world_size: int) -> str | None:
+def foreign_launcher_message(world_size: int) -> str | None:
     """Return an error message if several processes were launched but MPI sees one, or else None."""
     launch = _read_launch()
     if world_size > 1 or launch.size <= 1:
@@ -77,7 +77,7 @@ def is_slq_command() -> bool:
 def hide_unusable_launcher() -> None:
     """Remove the launcher's variables where they would make MPI abort or hang as it starts.
 
-    MPI then starts with one rank, and `foreign_launch` can explain what is wrong.
+    MPI then starts with one rank, and `foreign_launcher_message` can explain what is wrong.
     """
     prefixes: tuple[str, ...]
     if is_slq_command() and {"-h", "--help", "--version"}.intersection(sys.argv[1:]):

@@ -50,7 +50,7 @@ PATHS = 1_000_000_000
 #: Points at which the fields are recorded.
 PROBES = 10_000
 #: Impulse responses, whose Gram matrix is dense and held by every rank.
-RESPONSES = 20_000
+IMPULSE_RESPONSES = 20_000
 #: Iterations of gradient descent or conjugate gradients.
 ITERATIONS = 1_000_000
 #: Iterations of gradient descent with multiplicative noise, whose work grows as their cube.
@@ -63,12 +63,12 @@ MODES = 1_000
 #: Actuators, and also sensors.
 DESIGN_DEVICES = 16
 #: Components of the noise.
-DESIGN_NOISES = 64
+DESIGN_NOISE_COMPONENTS = 64
 #: Points at which spectra are computed.
 DESIGN_PROBES = 50
 #: The order of a controller that is to be designed.
-ORDER = 40
+DESIGNED_CONTROLLER_ORDER = 40
 #: The order of a given controller that is only evaluated.
-JUDGED_ORDER = 400
+EVALUATED_CONTROLLER_ORDER = 400
 #: Samples of delay from a sensor's reading to the control.
-DELAY = 20
+DELAY_SAMPLES = 20

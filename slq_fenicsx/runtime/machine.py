@@ -26,7 +26,7 @@ _RANKS_PER_NODE_VARIABLES = (
     "PALS_LOCAL_SIZE",  # Cray
     "SLURM_STEP_TASKS_PER_NODE",  # Slurm
 )
-# The limit of each `at_most_threads` context that is open, the innermost last.
+# The limit of each `limit_blas_threads` context that is open, the innermost last.
 _open_thread_limits: list[int] = []
 
 
@@ -137,13 +137,13 @@ def _cgroup_by_controller(process: Path) -> dict[str, Path]:
     return cgroups
 
 
-def fair_threads(comm: Comm) -> AbstractContextManager[None]:
+def limit_blas_to_own_cores(comm: Comm) -> AbstractContextManager[None]:
     """Limit BLAS to this rank's own cores, unless the user has set a count. Collective."""
-    return at_most_threads(node_allocation(comm).cores)
+    return limit_blas_threads(node_allocation(comm).cores)
 
 
 @contextmanager
-def at_most_threads(count: int) -> Iterator[None]:
+def limit_blas_threads(count: int) -> Iterator[None]:
     """Limit BLAS to `count` threads, unless the user has set a count. Not collective.
 
     Contexts may be nested, and an inner one can only lower the limit.

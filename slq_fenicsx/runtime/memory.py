@@ -28,25 +28,25 @@ _HISTORIES_PER_PATH = 4
 _BYTES_PER_INCREMENT = 32
 
 
-def machine_memory(comm: Comm) -> float:
+def total_available_memory(comm: Comm) -> float:
     """Return the bytes available on all nodes together, if all ranks need the same. Collective."""
     own_bytes = min(node_memory() / node_allocation(comm).ranks, address_space_limit())
     return float(comm.size * comm.allreduce(own_bytes, MPI.MIN))
 
 
-class Elements(NamedTuple):
+class ElementMemoryModel(NamedTuple):
     """A heuristic model of the memory that a kind of finite element takes.
 
     Attributes:
         dimension: The topological dimension of the mesh.
         degree: The polynomial degree.
-        bends: Whether unknowns are coupled across facets, as in plates and beams. That makes
+        has_bending: Whether unknowns are coupled across facets, as in plates and beams. That makes
             matrix rows and the separators of a factorisation wider.
     """
 
     dimension: int
     degree: int = 1
-    bends: bool = False
+    has_bending: bool = False
 
     def factor_bytes(self, unknowns: float) -> float:
         """Estimate the size of a sparse Cholesky factor under nested dissection.
@@ -60,7 +60,7 @@ class Elements(NamedTuple):
             3: 14.0 * unknowns ** (1 / 3),
         }
         size = _FLOAT_BYTES * unknowns * entries_per_unknown[self.dimension]
-        return size * _BENDING_FILL_GROWTH if self.bends else size
+        return size * _BENDING_FILL_GROWTH if self.has_bending else size
 
     @property
     def unknowns_per_vertex(self) -> int:
@@ -73,7 +73,7 @@ class Elements(NamedTuple):
         size = _SETUP_BYTES_PER_VERTEX[self.dimension]
         if self.degree > 1:
             entries_per_row = (self.degree + 2) ** self.dimension
-            if self.bends:
+            if self.has_bending:
                 entries_per_row *= _BENDING_ROW_GROWTH
             size += _BYTES_PER_MATRIX_ENTRY * entries_per_row * self.unknowns_per_vertex
         return float(size)
@@ -84,31 +84,33 @@ class MemoryDemand(NamedTuple):
 
     Attributes:
         steps: The number of time steps.
-        components: The number of noise components.
-        fields: Whether the fields of a path are stored at every step.
+        noise_components: The number of noise components.
+        stores_fields: Whether the fields of a path are stored at every step.
         degree: The polynomial degree of the elements.
-        bends: Whether the structure is a plate or a beam.
+        has_bending: Whether the structure is a plate or a beam.
     """
 
     steps: int = 1
-    components: int = 1
-    fields: bool = False
+    noise_components: int = 1
+    stores_fields: bool = False
     degree: int = 1
-    bends: bool = False
+    has_bending: bool = False
 
-    def require(self, key: str, available: float, vertices: float, dimension: int) -> float:
+    def checked_estimate(
+        self, key: str, available: float, vertices: float, dimension: int
+    ) -> float:
         """Return the estimated bytes for set-up, noise and any stored path on a mesh of this size.
 
         Raises:
             InputError: If that exceeds the `available` bytes. The message starts with `key`.
         """
-        elements = Elements(dimension, self.degree, self.bends)
-        stored_fields = self.components
-        if self.fields:
+        elements = ElementMemoryModel(dimension, self.degree, self.has_bending)
+        stored_fields = self.noise_components
+        if self.stores_fields:
             stored_fields += _HISTORIES_PER_PATH * (self.steps + 1)
         bytes_per_vertex = elements.setup_bytes_per_vertex
         bytes_per_vertex += _FLOAT_BYTES * stored_fields * elements.unknowns_per_vertex
-        increment_bytes = _BYTES_PER_INCREMENT * self.steps * self.components
+        increment_bytes = _BYTES_PER_INCREMENT * self.steps * self.noise_components
         needed = _PROCESS_BYTES + vertices * bytes_per_vertex + increment_bytes
         require_memory(needed, available, key, "use a coarser mesh, fewer steps or more nodes")
         return needed
@@ -116,12 +118,12 @@ class MemoryDemand(NamedTuple):
 
 def require_memory(needed: float, available: float, key: str, advice: str) -> None:
     """Raise an `InputError` with the key and the advice if more bytes are needed than available."""
-    message = memory_fault(needed, available, key, advice)
+    message = memory_shortage_message(needed, available, key, advice)
     if message is not None:
         raise InputError(message)
 
 
-def memory_fault(needed: float, available: float, key: str, advice: str) -> str | None:
+def memory_shortage_message(needed: float, available: float, key: str, advice: str) -> str | None:
     """Return an error message if more bytes are needed than are available, or else None."""
     if needed <= available:
         return None

@@ -18,7 +18,7 @@ _STAT_START_TIME = 19
 _ENDED_STATES = "ZX"
 
 
-def owned_folder(home: Path, prefix: str) -> Path:
+def create_owned_folder(home: Path, prefix: str) -> Path:
     """Create a new folder in `home`, named <prefix><host>-<pid>-<start time>-<random>.
 
     As the owner is part of the name, there is no moment at which the folder has none.

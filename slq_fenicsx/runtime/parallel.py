@@ -56,7 +56,7 @@ def _picklable(error: Exception) -> Exception:
         return SlqError(f"{type(error).__name__}: {error}")
 
 
-def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
+def call_on_root[T](comm: Comm, work: Callable[[], T]) -> T:
     """Call `work` on rank 0 only, and give every rank its result or its error."""
     with shared_errors(comm):
         result = work() if comm.rank == 0 else None
@@ -74,14 +74,14 @@ def global_sum(comm: Comm, local: Array) -> Array:
     return total
 
 
-def global_peak(comm: Comm, local: Array) -> float:
+def global_max_abs(comm: Comm, local: Array) -> float:
     """Return the largest absolute value of any entry on any rank, or 0 if there are none."""
     # Unlike np.abs, this makes no temporary of the array's size.
     largest = max(local.max(initial=0.0), -local.min(initial=0.0))
     return float(comm.allreduce(float(largest), MPI.MAX))
 
 
-def lasting_comm(comm: Comm) -> Comm:
+def persistent_comm(comm: Comm) -> Comm:
     """Return a communicator over the same ranks that is created once and never freed.
 
     In parallel, PETSc parks dropped objects on their communicator until a collective clean-up. On

@@ -14,7 +14,13 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.runtime.text import as_number, could_be_thousands, decode, plain, read_bytes
+from slq_fenicsx.runtime.text import (
+    comma_may_separate_thousands,
+    decode_text,
+    normalise_typography,
+    parse_number,
+    read_limited_bytes,
+)
 
 # A comment starts with #. A spreadsheet's #N/A or #DIV/0! is none: it stands for a missing number.
 _COMMENT = re.compile(r'[\s"]*#(?!N/A|[A-Z/0]+[!?])')
@@ -24,14 +30,14 @@ _CONTENT = re.compile(r"[^\s,;|\"'\u200b]")
 _QUOTED_LENGTH = 40
 
 
-class Row(NamedTuple):
+class TableRow(NamedTuple):
     """A row of a table: the number of its line in the file, from 1, and the text of its cells."""
 
     line: int
     cells: list[str]
 
 
-def read_columns(
+def read_two_columns(
     key: str, path: Path, limit: int, names: tuple[str, str], first: Sequence[str]
 ) -> Array:
     """Read a file with two columns of numbers, below any titles and beside any index column.
@@ -48,8 +54,8 @@ def read_columns(
         The numbers, of shape (rows, 2).
     """
     where = f"{key}: {path}"
-    text = decode(where, read_bytes(key, path, limit))
-    all_rows = rows_of(where, text, 2)
+    text = decode_text(where, read_limited_bytes(key, path, limit))
+    all_rows = split_into_rows(where, text, 2)
     start = _first_data_row(where, all_rows)
     titles = all_rows[:start]
     rows = all_rows[start:]
@@ -57,7 +63,7 @@ def read_columns(
         rows = rows[1:]
 
     columns = data_columns(where, rows, 2)
-    table = numbers(where, rows, columns)
+    table = parse_columns(where, rows, columns)
     if len(columns) == 3 and _counts_rows(table[:, 0]):
         table = table[:, 1:]
         columns = columns[1:]
@@ -70,11 +76,11 @@ def read_columns(
     return table
 
 
-def _first_data_row(where: str, rows: list[Row]) -> int:
+def _first_data_row(where: str, rows: list[TableRow]) -> int:
     """Return the index of the first row that is not a title."""
     for index, row in enumerate(rows):
         # A title may hold one number among its words, but does not start with it.
-        if _count_numbers(row) > 1 or as_number(row.cells[0]) is not None:
+        if _count_numbers(row) > 1 or parse_number(row.cells[0]) is not None:
             if index > 0 and _is_damaged_data_row(rows[index - 1], len(row.cells)):
                 # It is kept, so that its bad cell is reported and the row not silently dropped.
                 return index - 1
@@ -82,15 +88,15 @@ def _first_data_row(where: str, rows: list[Row]) -> int:
     raise InputError(f"{where} holds no rows of numbers")
 
 
-def _count_numbers(row: Row) -> int:
-    return sum(1 for cell in row.cells if as_number(cell) is not None)
+def _count_numbers(row: TableRow) -> int:
+    return sum(1 for cell in row.cells if parse_number(cell) is not None)
 
 
-def _is_damaged_data_row(row: Row, table_width: int) -> bool:
+def _is_damaged_data_row(row: TableRow, table_width: int) -> bool:
     return _count_numbers(row) > 0 and len(row.cells) == table_width
 
 
-def _is_pandas_header(row: Row) -> bool:
+def _is_pandas_header(row: TableRow) -> bool:
     """Return whether this is ",0,1", which pandas writes above an index and two unnamed columns."""
     filled_cells = [cell for cell in row.cells if cell]
     return filled_cells == ["0", "1"] and len(row.cells) > 2
@@ -109,12 +115,12 @@ def _columns_are_swapped(headings: list[str], columns: list[int], words: tuple[s
         return False
 
     def matches(column: int) -> bool:
-        return plain(headings[column]).lower().startswith(words)
+        return normalise_typography(headings[column]).lower().startswith(words)
 
     return matches(right) and not matches(left)
 
 
-def rows_of(where: str, text: str, components: int) -> list[Row]:
+def split_into_rows(where: str, text: str, components: int) -> list[TableRow]:
     """Split a text into rows of cells, leaving out blank rows and comments.
 
     `components` is the expected number of columns, which helps to recognise decimal commas.
@@ -128,7 +134,7 @@ def rows_of(where: str, text: str, components: int) -> list[Row]:
     sample = next((line for line in reversed(lines.values()) if re.search(r"\d", line)), "")
     delimiter = _guess_delimiter(sample, components)
     try:
-        return [Row(number, _split_cells(line, delimiter)) for number, line in lines.items()]
+        return [TableRow(number, _split_cells(line, delimiter)) for number, line in lines.items()]
     except csv.Error as error:
         raise InputError(f"{where} is not a table: {error}") from None
 
@@ -145,7 +151,7 @@ def _guess_delimiter(line: str, expected_columns: int) -> str | None:
     # In "0,5 1,5" the commas are decimal marks, but in "0, 5" one is a delimiter.
     words = line.split()
     words_are_the_numbers = len(words) == expected_columns and all(
-        as_number(word) is not None for word in words
+        parse_number(word) is not None for word in words
     )
     a_word_ends_in_a_comma = re.search(r",(\s|$)", line)
     if words_are_the_numbers and not a_word_ends_in_a_comma:
@@ -162,7 +168,7 @@ def _split_cells(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def data_columns(where: str, rows: list[Row], components: int) -> list[int]:
+def data_columns(where: str, rows: list[TableRow], components: int) -> list[int]:
     """Return the indices of the columns that hold data, of which `components` are expected.
 
     Empty columns are left out. Columns without any number are left out with a warning, provided
@@ -174,7 +180,7 @@ def data_columns(where: str, rows: list[Row], components: int) -> list[int]:
         texts = [cells[column] for _, cells in rows if column < len(cells)]
         if any(texts):
             filled.append(column)
-        if any(as_number(text) is not None for text in texts):
+        if any(parse_number(text) is not None for text in texts):
             numeric.append(column)
     if len(numeric) < components:
         return filled
@@ -184,7 +190,7 @@ def data_columns(where: str, rows: list[Row], components: int) -> list[int]:
     return numeric
 
 
-def numbers(where: str, rows: list[Row], filled: list[int]) -> Array:
+def parse_columns(where: str, rows: list[TableRow], filled: list[int]) -> Array:
     """Parse the columns with the indices `filled` into an array of shape (rows, columns).
 
     Raises:
@@ -194,7 +200,7 @@ def numbers(where: str, rows: list[Row], filled: list[int]) -> Array:
     for (line, cells), values in zip(rows, table, strict=True):
         for position, column in enumerate(filled):
             cell = cells[column] if column < len(cells) else ""
-            number = as_number(cell)
+            number = parse_number(cell)
             if number is None:
                 cause = (
                     f"{cell[:_QUOTED_LENGTH]!r} is not a number" if cell else "a value is missing"
@@ -205,7 +211,7 @@ def numbers(where: str, rows: list[Row], filled: list[int]) -> Array:
     return table
 
 
-def _refuse_ambiguous_marks(where: str, rows: list[Row], columns: list[int]) -> None:
+def _refuse_ambiguous_marks(where: str, rows: list[TableRow], columns: list[int]) -> None:
     """Raise if the mark in a cell such as 1,234 or 1.234 might separate thousands.
 
     That is so if the table uses both marks, or if it uses commas and no cell shows their meaning.
@@ -218,11 +224,11 @@ def _refuse_ambiguous_marks(where: str, rows: list[Row], columns: list[int]) -> 
     ambiguous = [
         (line, cell)
         for line, cell in with_comma + with_point
-        if could_be_thousands(cell.replace(".", ","))
+        if comma_may_separate_thousands(cell.replace(".", ","))
     ]
     if ambiguous and (with_point or ambiguous == with_comma):
         line, cell = ambiguous[0]
         raise InputError(
-            f"{where}, line {line}: the mark in {plain(cell)!r} could separate "
+            f"{where}, line {line}: the mark in {normalise_typography(cell)!r} could separate "
             "decimals or thousands; use decimal points throughout"
         )

@@ -8,7 +8,7 @@ from pathlib import Path
 from slq_fenicsx.runtime.errors import InputError
 
 #: Replaces the bytes of a legacy code page, which do no harm in comments and headings.
-UNDECODED = "\ufffd"
+REPLACEMENT_CHARACTER = "\ufffd"
 
 # The byte order mark of UTF-32 LE begins with that of UTF-16 LE, so it must be tried first.
 _ENCODING_BY_BYTE_ORDER_MARK = {
@@ -27,7 +27,7 @@ _TO_ASCII = str.maketrans(dict.fromkeys("−–‐‑", "-") | dict.fromkeys("\u
 _SUPERSCRIPT_DIGITS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 
 
-def read_bytes(key: str, path: Path, limit: int) -> bytes:
+def read_limited_bytes(key: str, path: Path, limit: int) -> bytes:
     """Read a file of at most `limit` bytes, or raise an `InputError` that starts with `key`."""
     try:
         with path.open("rb") as file:
@@ -39,7 +39,7 @@ def read_bytes(key: str, path: Path, limit: int) -> bytes:
     return content
 
 
-def decode(key: str, content: bytes) -> str:
+def decode_text(key: str, content: bytes) -> str:
     """Decode UTF-8, UTF-16 or UTF-32, and turn every line ending into a line feed.
 
     Raises:
@@ -67,7 +67,7 @@ def _guess_encoding(content: bytes) -> str:
     return "utf-8"
 
 
-def plain(text: str) -> str:
+def normalise_typography(text: str) -> str:
     """Replace typographic characters by their plain equivalents, and strip surrounding space."""
     # Superscripts are kept, or 10² would become 102.
     normalised = "".join(
@@ -77,14 +77,14 @@ def plain(text: str) -> str:
     return normalised.translate(_TO_ASCII).strip()
 
 
-def as_number(text: str) -> float | None:
+def parse_number(text: str) -> float | None:
     """Parse a number with a decimal point or a decimal comma. Return None if the text is none."""
-    text = text.strip() if text.isascii() else plain(text)
+    text = text.strip() if text.isascii() else normalise_typography(text)
     if not _NUMBER.fullmatch(text):
         return None
     return float(text.lower().replace(",", ".").replace("d", "e"))
 
 
-def could_be_thousands(text: str) -> bool:
+def comma_may_separate_thousands(text: str) -> bool:
     """Return whether the text is a number like 1,234, whose comma might separate thousands."""
-    return _NUMBER_WITH_THOUSANDS_COMMA.fullmatch(plain(text)) is not None
+    return _NUMBER_WITH_THOUSANDS_COMMA.fullmatch(normalise_typography(text)) is not None

@@ -18,7 +18,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.signals.filters import ONE, Filter
-from slq_fenicsx.signals.fitting import Fit
+from slq_fenicsx.signals.fitting import PsdFit
 from slq_fenicsx.signals.lti import LTISystem
 
 
@@ -26,19 +26,19 @@ class Quantity(NamedTuple):
     """What a sensor or a performance output measures, in terms of the displacement.
 
     Attributes:
-        derivatives: The number of derivatives in time.
-        curved: Whether it is the curvature of the displacement, and not its value.
+        time_derivatives: The number of derivatives in time.
+        is_curvature: Whether it is the curvature of the displacement, and not its value.
     """
 
-    derivatives: int
-    curved: bool = False
+    time_derivatives: int
+    is_curvature: bool = False
 
 
 QUANTITIES = {
-    "displacement": Quantity(derivatives=0),
-    "velocity": Quantity(derivatives=1),
-    "curvature": Quantity(derivatives=0, curved=True),
-    "acceleration": Quantity(derivatives=2),
+    "displacement": Quantity(time_derivatives=0),
+    "velocity": Quantity(time_derivatives=1),
+    "curvature": Quantity(time_derivatives=0, is_curvature=True),
+    "acceleration": Quantity(time_derivatives=2),
 }
 
 
@@ -60,8 +60,8 @@ class Channel:
         noise_density: The amplitude ρ of a sensor's white noise.
         limit: The largest root mean square (RMS) allowed for an actuator or a goal.
         saturation: The magnitude at which an actuator's control is clipped.
-        is_base: Whether it is base excitation: noise that accelerates the supports.
-        fit: The tabulated PSD from which the filter was fitted, if there is one.
+        is_base_excitation: Whether it is base excitation: noise that accelerates the supports.
+        psd_fit: The tabulated PSD from which the filter was fitted, if there is one.
     """
 
     name: str
@@ -71,8 +71,8 @@ class Channel:
     noise_density: float = 1.0
     limit: float = np.inf
     saturation: float = np.inf
-    is_base: bool = False
-    fit: Fit | None = None
+    is_base_excitation: bool = False
+    psd_fit: PsdFit | None = None
 
     @property
     def state_variable(self) -> int:
@@ -80,17 +80,17 @@ class Channel:
 
         An acceleration is made from the velocity, by its filter.
         """
-        return min(QUANTITIES[self.quantity].derivatives, 1)
+        return min(QUANTITIES[self.quantity].time_derivatives, 1)
 
     @property
-    def is_plain(self) -> bool:
+    def is_direct(self) -> bool:
         """Whether the signal acts or is read directly: without a filter, and not by the base."""
-        return self.filter.is_one and not self.is_base
+        return self.filter.is_one and not self.is_base_excitation
 
     @property
-    def is_inertial(self) -> bool:
+    def is_acceleration(self) -> bool:
         """Whether it measures an acceleration."""
-        return QUANTITIES[self.quantity].derivatives == 2
+        return QUANTITIES[self.quantity].time_derivatives == 2
 
 
 class FilterStateChannels(NamedTuple):
@@ -136,23 +136,23 @@ class Channels:
         return (*self.sensors, *self.goals)
 
     @property
-    def every(self) -> tuple[Channel, ...]:
+    def all_channels(self) -> tuple[Channel, ...]:
         """All channels: actuators, noise components, sensors and goals, in that order."""
         return self.input_channels + self.output_channels
 
     @property
-    def all_limited(self) -> bool:
+    def all_actuators_limited(self) -> bool:
         """Whether there are actuators, and each of them has an RMS limit."""
         has_limit = [np.isfinite(actuator.limit) for actuator in self.actuators]
         return bool(has_limit) and all(has_limit)
 
     @property
-    def limits(self) -> Array:
+    def rms_limits(self) -> Array:
         """The RMS limits of the actuators and then of the goals, infinite where there is none."""
         return np.array([channel.limit for channel in (*self.actuators, *self.goals)])
 
     @property
-    def weights(self) -> Array:
+    def goal_weights(self) -> Array:
         """The weight of each goal in the cost."""
         return np.array([goal.weight for goal in self.goals])
 
@@ -162,12 +162,12 @@ class Channels:
         return np.array([actuator.saturation for actuator in self.actuators])
 
     @cached_property
-    def inputs(self) -> LTISystem:
+    def input_filters(self) -> LTISystem:
         """The input filters: from controls and white noise to the amplitudes of their loads."""
         return _filter_bank(self.input_channels)
 
     @cached_property
-    def outputs(self) -> LTISystem:
+    def output_filters(self) -> LTISystem:
         """The output filters, which give y without its noise, and then z.
 
         Their inputs are the displacement or velocity that each output channel reads, and then the
@@ -179,7 +179,7 @@ class Channels:
         """
         A, B, C, D = _filter_bank(self.output_channels)
         is_acceleration = np.array(
-            [channel.is_inertial for channel in self.output_channels], dtype=bool
+            [channel.is_acceleration for channel in self.output_channels], dtype=bool
         )
         B_motion = np.where(is_acceleration, A @ B, B)
         B_base = (B * is_acceleration) @ self.base_acceleration
@@ -187,7 +187,7 @@ class Channels:
         return LTISystem(A, np.hstack([B_motion, B_base]), C, D_padded)
 
     @cached_property
-    def state_channels(self) -> FilterStateChannels:
+    def filter_state_channels(self) -> FilterStateChannels:
         """The channel of each state of the input filters, and of the output filters."""
         return FilterStateChannels(
             _channel_of_each_state(self.input_channels),
@@ -196,7 +196,7 @@ class Channels:
 
 
 def _filter_bank(channels: Sequence[Channel]) -> LTISystem:
-    return LTISystem.side_by_side([channel.filter.realised for channel in channels])
+    return LTISystem.block_diagonal([channel.filter.realisation for channel in channels])
 
 
 def _channel_of_each_state(channels: Sequence[Channel]) -> Indices:

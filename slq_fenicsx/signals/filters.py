@@ -12,7 +12,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
 from slq_fenicsx.signals.lti import LTISystem
-from slq_fenicsx.signals.triangular import Triangular
+from slq_fenicsx.signals.triangular import TriangularForm
 
 # A relative difference this small, a few hundred ε, is round-off: two such roots are equal, such an
 # imaginary part is zero, and a sum this small beside its terms has cancelled.
@@ -52,7 +52,7 @@ class Filter:
         return len(self.poles) == 0 and len(self.zeros) == 0 and self.gain == 1
 
     @property
-    def corners(self) -> list[float]:
+    def corner_frequencies(self) -> list[float]:
         """The distinct corner frequencies |pole|/2π in Hz, to four digits, in ascending order."""
         frequencies = np.abs(self.poles) / (2 * np.pi)
         return sorted({float(f"{frequency:.4g}") for frequency in frequencies})
@@ -105,7 +105,7 @@ class Filter:
         """Return factor · H."""
         return Filter(self.zeros, self.poles, factor * self.gain)
 
-    def density(self, frequencies: Array) -> Array:
+    def psd(self, frequencies: Array) -> Array:
         """Return 2|H(2πif)|², the one-sided PSD of the response to unit white noise, at f in Hz."""
         s = 2j * np.pi * frequencies[:, None]
         # Products of many factors could overflow, so their logarithms are summed.
@@ -119,16 +119,16 @@ class Filter:
 
         The filter must be stable and strictly proper.
         """
-        system = self.realised
+        system = self.realisation
         schur = system.schur
         B = schur.left @ system.B
         C = system.C @ schur.right
-        covariance = Triangular.from_block(schur.upper).lyapunov(-B @ B.conj().T)
+        covariance = TriangularForm.from_block(schur.upper).solve_lyapunov(-B @ B.conj().T)
         variance = (C @ covariance @ C.conj().T).real.item()
         return float(np.sqrt(variance))
 
     @cached_property
-    def realised(self) -> LTISystem:
+    def realisation(self) -> LTISystem:
         """A state-space realisation of a stable, proper filter.
 
         It is a cascade of sections of first and second order. Each is scaled so that its states
@@ -139,7 +139,7 @@ class Filter:
         gain = self.gain / unit**self.relative_degree
         for zeros, poles in _group_into_sections(self.zeros / unit, self.poles / unit):
             section, section_gain = _realise_section(zeros, poles, unit)
-            cascade = cascade.then(section)
+            cascade = cascade.followed_by(section)
             gain = gain * section_gain
         return cascade.scaled(outputs=np.array([[gain]]), inputs=np.eye(1))
 

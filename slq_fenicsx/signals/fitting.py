@@ -21,11 +21,11 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.signals.filters import Filter, quadratic_roots
 
 #: A fit is acceptable if its largest error is at most this many dB.
-CLOSE_ENOUGH = 0.3
+ACCEPTABLE_ERROR_DB = 0.3
 # The search aims a little lower, since it measures the error at finitely many frequencies.
-_TARGET_ERROR_DB = 0.9 * CLOSE_ENOUGH
+_TARGET_ERROR_DB = 0.9 * ACCEPTABLE_ERROR_DB
 # Minimax refinement is tried only on fits this close, since it is costly.
-_MINIMAX_THRESHOLD_DB = 4 * CLOSE_ENOUGH
+_MINIMAX_THRESHOLD_DB = 4 * ACCEPTABLE_ERROR_DB
 # A higher order must reduce the error to this fraction to be worth its states.
 _REQUIRED_ERROR_RATIO = 0.97
 # The search ends once the order exceeds that of the best fit by more than this.
@@ -85,20 +85,20 @@ _NUMERATOR = 1
 _DENOMINATOR = -1
 
 
-class Fit(NamedTuple):
+class PsdFit(NamedTuple):
     """A tabulated PSD, and the shaping filter that makes approximately that PSD of white noise.
 
     Attributes:
         table: Rows of a frequency in Hz and a one-sided PSD, shape (rows, 2).
         filter: The fitted filter.
-        error: The largest error of its PSD in dB, also beyond the table's ends.
+        error_db: The largest error of its PSD in dB, also beyond the table's ends.
     """
 
     table: Array
     filter: Filter
-    error: float
+    error_db: float
 
-    def density(self, frequencies: Array) -> Array:
+    def table_psd(self, frequencies: Array) -> Array:
         """Return the table's PSD at frequencies in Hz: interpolated, or on its tails."""
         return np.exp(_target_log_psd(np.log(self.table), np.log(frequencies)))
 
@@ -119,7 +119,7 @@ class Fit(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def fitted(rows: tuple[tuple[float, ...], ...]) -> Fit:
+def fit_shaping_filter(rows: tuple[tuple[float, ...], ...]) -> PsdFit:
     """Fit a shaping filter to a PSD.
 
     Args:
@@ -147,7 +147,7 @@ def fitted(rows: tuple[tuple[float, ...], ...]) -> Fit:
         poles=roots(_DENOMINATOR),
         gain=scale * omega_unit**_ROLL_OFF_ORDER,
     )
-    return Fit(table, shaping_filter, best.error_db)
+    return PsdFit(table, shaping_filter, best.error_db)
 
 
 class _PsdModel(NamedTuple):

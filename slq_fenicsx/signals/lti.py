@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.signals.triangular import Triangular
+from slq_fenicsx.signals.triangular import TriangularForm
 
 
 class SchurDecomposition(NamedTuple):
@@ -50,7 +50,7 @@ class LTISystem:
         return cls(A=np.zeros((0, 0)), B=np.zeros((0, inputs)), C=np.zeros((outputs, 0)), D=D)
 
     @classmethod
-    def side_by_side(cls, parts: Sequence["LTISystem"]) -> "LTISystem":
+    def block_diagonal(cls, parts: Sequence["LTISystem"]) -> "LTISystem":
         """Join independent systems into one, with their inputs, states and outputs concatenated."""
         return cls(
             A=_block_diagonal([part.A for part in parts]),
@@ -59,7 +59,7 @@ class LTISystem:
             D=_block_diagonal([part.D for part in parts]),
         )
 
-    def then(self, other: "LTISystem") -> "LTISystem":
+    def followed_by(self, other: "LTISystem") -> "LTISystem":
         """Return the series connection in which this system's output drives `other`."""
         own_states = len(self.A)
         A = _block_diagonal([self.A, other.A])
@@ -136,7 +136,10 @@ class LTISystem:
     def response(self, points: Complex) -> Complex:
         """Return C(z − A)⁻¹B + D at each complex point z, shape (points, outputs, inputs)."""
         upper, right, left = self.schur
-        return Triangular.from_block(upper).response(self.C @ right, left @ self.B, points) + self.D
+        return (
+            TriangularForm.from_block(upper).response(self.C @ right, left @ self.B, points)
+            + self.D
+        )
 
 
 def _balance(A: Array) -> tuple[Array, Array]:

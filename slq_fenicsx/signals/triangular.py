@@ -11,7 +11,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Complex
 
 
-class Triangular(NamedTuple):
+class TriangularForm(NamedTuple):
     """The complex n × n matrix A = diag(Λ, T), with a diagonal Λ and a triangular T.
 
     Attributes:
@@ -25,7 +25,7 @@ class Triangular(NamedTuple):
     is_upper: bool = True
 
     @classmethod
-    def from_block(cls, block: Complex, is_upper: bool = True) -> "Triangular":
+    def from_block(cls, block: Complex, is_upper: bool = True) -> "TriangularForm":
         """Return the matrix that consists of a triangular block alone."""
         return cls(np.zeros(0), block, is_upper)
 
@@ -35,18 +35,18 @@ class Triangular(NamedTuple):
         return np.append(self.diagonal, self.block.diagonal())
 
     @property
-    def T(self) -> "Triangular":
+    def T(self) -> "TriangularForm":
         """The transpose, without conjugation."""
-        return Triangular(self.diagonal, self.block.T, not self.is_upper)
+        return TriangularForm(self.diagonal, self.block.T, not self.is_upper)
 
-    def conj(self) -> "Triangular":
+    def conj(self) -> "TriangularForm":
         """Return the elementwise complex conjugate."""
-        return Triangular(self.diagonal.conj(), self.block.conj(), self.is_upper)
+        return TriangularForm(self.diagonal.conj(), self.block.conj(), self.is_upper)
 
-    def plus(self, number: float) -> "Triangular":
+    def shifted(self, number: float) -> "TriangularForm":
         """Return A + number · I."""
         block = self.block + number * np.eye(len(self.block))
-        return Triangular(self.diagonal + number, block, self.is_upper)
+        return TriangularForm(self.diagonal + number, block, self.is_upper)
 
     def times(self, matrix: Complex) -> Complex:
         """Return the product A @ matrix, for a matrix with n rows."""
@@ -55,7 +55,7 @@ class Triangular(NamedTuple):
         product[split:] = self.block @ matrix[split:]
         return product
 
-    def expm1(self, time: float) -> "Triangular":
+    def expm1(self, time: float) -> "TriangularForm":
         """Return exp(At) − I, without the cancellation that subtracting I causes for slow poles."""
         from scipy.linalg import expm
 
@@ -66,9 +66,9 @@ class Triangular(NamedTuple):
             augmented = np.block([[block, block], [np.zeros((size, 2 * size))]])
             corner = expm(augmented)[:size, size:]
             block = np.triu(corner) if self.is_upper else np.tril(corner)
-        return Triangular(np.expm1(time * self.diagonal), block, self.is_upper)
+        return TriangularForm(np.expm1(time * self.diagonal), block, self.is_upper)
 
-    def divide(self, rows: Complex, points: Complex) -> Complex:
+    def times_resolvent(self, rows: Complex, points: Complex) -> Complex:
         """Multiply row vectors from the right by the resolvent (z − A)⁻¹, at each point z.
 
         Args:
@@ -98,7 +98,7 @@ class Triangular(NamedTuple):
     def solve(self, columns: Complex) -> Complex:
         """Return A⁻¹ @ columns, for a matrix with n rows."""
         # The resolvent at z = 0 is −A⁻¹.
-        (transposed,) = self.T.divide(columns.T, np.zeros(1))
+        (transposed,) = self.T.times_resolvent(columns.T, np.zeros(1))
         return -transposed.T
 
     def response(self, C: Complex, B: Complex, points: Complex) -> Complex:
@@ -111,11 +111,11 @@ class Triangular(NamedTuple):
         total = (1 / (points[:, None] - self.diagonal)) @ residues
         total = total.reshape(len(points), outputs, inputs)
         if len(self.block):
-            C_times_resolvent = self._block_alone().divide(C[:, split:], points)
+            C_times_resolvent = self._block_alone().times_resolvent(C[:, split:], points)
             total += np.tensordot(C_times_resolvent, B[split:], 1)
         return total
 
-    def lyapunov(self, hermitian: Complex) -> Complex:
+    def solve_lyapunov(self, hermitian: Complex) -> Complex:
         """Solve the Lyapunov equation AX + XAᴴ = hermitian for X. There is no minus sign."""
         split = len(self.diagonal)
         poles = self.poles
@@ -128,7 +128,7 @@ class Triangular(NamedTuple):
         # Row k of the off-diagonal block solves x(λₖ + Tᴴ) = h, by the resolvent of Tᴴ at −λₖ.
         adjoint = self._block_alone().conj().T
         one_row_per_pole = hermitian[:split, None, split:]
-        X[:split, split:] = -adjoint.divide(one_row_per_pole, -self.diagonal)[:, 0]
+        X[:split, split:] = -adjoint.times_resolvent(one_row_per_pole, -self.diagonal)[:, 0]
         X[split:, :split] = X[:split, split:].conj().T
 
         # LAPACK's Sylvester solver takes upper triangular matrices, and "C" for their adjoints.
@@ -140,7 +140,7 @@ class Triangular(NamedTuple):
         X[split:, split:] = corner / scale
         return X
 
-    def integral(self, hermitian: Complex, expm1: "Triangular") -> Complex:
+    def finite_time_gramian(self, hermitian: Complex, expm1: "TriangularForm") -> Complex:
         """Return the finite-time Gramian ∫₀ʰ exp(At) W exp(Aᴴt) dt of a Hermitian matrix W.
 
         With E = exp(Ah) − I, it solves AX + XAᴴ = EW + WEᴴ + EWEᴴ.
@@ -150,7 +150,7 @@ class Triangular(NamedTuple):
             expm1: E, as `self.expm1(h)` returns it.
         """
         EW = expm1.times(hermitian)
-        return self.lyapunov(EW + EW.conj().T + expm1.times(EW.conj().T))
+        return self.solve_lyapunov(EW + EW.conj().T + expm1.times(EW.conj().T))
 
-    def _block_alone(self) -> "Triangular":
+    def _block_alone(self) -> "TriangularForm":
         return self._replace(diagonal=self.diagonal[:0])

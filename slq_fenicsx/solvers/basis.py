@@ -47,13 +47,13 @@ class Basis:
     def __len__(self) -> int:
         return len(self.rotation)
 
-    def members(self) -> Array:
+    def vectors(self) -> Array:
         """Return the basis vectors as the rows of a block."""
         if self.is_explicit:
             return self.fields
         return self.rotation @ self.fields
 
-    def coordinates(self, matrix_times_block: Array) -> Array:
+    def local_coordinates(self, matrix_times_block: Array) -> Array:
         """Return this rank's term of a block's coordinates, which must be summed over the ranks.
 
         The argument is the block times the matrix in which the basis is orthonormal.
@@ -67,7 +67,7 @@ class Basis:
         rows = coordinates.reshape(np.prod(leading_shape, dtype=int), len(self))
         return (rows @ self.rotation @ self.fields).reshape(*leading_shape, self.fields.shape[1])
 
-    def viewed(self, view: Callable[[Array], Array]) -> "Basis":
+    def mapped(self, view: Callable[[Array], Array]) -> "Basis":
         """Return the image of the basis under a linear map, such as its values at probes."""
         if self.columns is None:
             return Basis(view(self.fields), self.rotation)
@@ -97,7 +97,7 @@ class Basis:
         # Associate the triple product in the cheaper way.
         if points < rank:
             left = factor
-            right = self.members()
+            right = self.vectors()
         else:
             left = factor @ self.rotation
             right = self.fields

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from slq_fenicsx.linalg.matrix import Matrix
-from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
+from slq_fenicsx.runtime.arrays import EPSILON, Array, safe_divide
 from slq_fenicsx.solvers.basis import Basis
 from slq_fenicsx.system.body import Body
 
@@ -30,30 +30,30 @@ class Eigenpairs:
     @property
     def shapes(self) -> Array:
         """The mode shapes, as a block of shape (modes, this rank's unknowns)."""
-        return self.basis.members()
+        return self.basis.vectors()
 
     def coordinates(self, block: Array) -> Array:
         """Return the modal coordinates φᵀMx of each row x, with shape (rows, modes)."""
-        return self.mass.space.sum(self.basis.coordinates(self.mass(block)))
+        return self.mass.space.sum_over_ranks(self.basis.local_coordinates(self.mass(block)))
 
     def eigenvalue_round_off(self, body: Body) -> Array:
         """Estimate how far round-off in K moves each eigenvalue: δλ = ε Σᵢ Kᵢᵢφᵢ².
 
         The rigid-body modes must come first. They are known exactly, so their δλ is 0.
         """
-        round_off = EPSILON * body.space.sum(self.shapes**2 @ body.stiffness.diagonal())
+        round_off = EPSILON * body.space.sum_over_ranks(self.shapes**2 @ body.stiffness.diagonal())
         round_off[: rigid_mode_count(body)] = 0.0
         return round_off
 
-    def error(self, body: Body) -> float:
+    def frequency_error(self, body: Body) -> float:
         """Estimate the largest relative round-off error of a frequency, δλ/2λ, up to 1."""
-        relative = quotient(self.eigenvalue_round_off(body), 2 * self.eigenvalues)
+        relative = safe_divide(self.eigenvalue_round_off(body), 2 * self.eigenvalues)
         return float(relative.max().clip(max=1.0))
 
 
 def rigid_mode_count(body: Body) -> int:
     """Return the number of known rigid-body modes."""
-    return len(body.rigid or ())
+    return len(body.rigid_motions or ())
 
 
 def smallest_safe_shift(body: Body) -> float:

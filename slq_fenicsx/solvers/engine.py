@@ -17,7 +17,7 @@ type Sampler = Callable[[Array], tuple[Array, Array]]
 #: Yields the mean and the variance, both of shape (3, points), at each requested step.
 type Moments = Iterator[tuple[Array, Array]]
 #: Maps a step and a state (a block of two rows, X and V) to the optimal control (one row).
-type Law = Callable[[int, Array], Array]
+type FeedbackLaw = Callable[[int, Array], Array]
 
 #: The order along every axis of length 3. At step N there is no control, and it counts as 0.
 QUANTITIES = ("displacement", "velocity", "control")
@@ -34,7 +34,7 @@ _PATH_BYTES_PER_UNKNOWN_AND_STEP = 32
 
 
 @dataclass(frozen=True)
-class View:
+class OutputMap:
     """Linear maps that evaluate states and controls at one set of output points.
 
     Attributes:
@@ -46,7 +46,7 @@ class View:
     control: Callable[[Array], Array]
 
     @property
-    def on_mesh(self) -> bool:
+    def is_on_mesh(self) -> bool:
         """Whether the output points are the unknowns themselves."""
         return self.state is np.asarray
 
@@ -54,14 +54,14 @@ class View:
         """Evaluate displacements, velocities and controls, with shape (3, rows, points)."""
         return np.array([self.state(X), self.state(V), self.control(U)])
 
-    def along(self, path: Trajectory) -> Array:
+    def along_path(self, path: Trajectory) -> Array:
         """Evaluate a path at every step, with shape (N + 1, 3, points)."""
         control = np.pad(path.control, ((0, 1), (0, 0)))
         return self(path.displacement, path.velocity, control).swapaxes(0, 1)
 
 
 @dataclass
-class Report:
+class SolveReport:
     """The diagnostics and the exact costs of a solve. A value that is not known is None.
 
     Attributes:
@@ -74,7 +74,7 @@ class Report:
         cost_history: The expected cost of each iterate.
         kappa: The inverse step size of "gradient".
         modes: The size of the modal basis.
-        rounding: The relative error that round-off in the stiffness matrix causes.
+        stiffness_round_off: The relative error that round-off in the stiffness matrix causes.
         shortfall: Why the method stopped before it met the tolerance, if it did.
     """
 
@@ -87,7 +87,7 @@ class Report:
     cost_history: list[float] = field(default_factory=list)
     kappa: float | None = None
     modes: int | None = None
-    rounding: float = 0.0
+    stiffness_round_off: float = 0.0
     shortfall: str | None = None
 
 
@@ -97,17 +97,17 @@ class Engine(ABC):
     Attributes:
         samples_locally: Whether a sampler needs no communication, so that the ranks can divide
             the paths among themselves.
-        paths_at_once: The largest batch of paths for a sampler that does communicate.
+        max_paths_per_batch: The largest batch of paths for a sampler that does communicate.
         law: The optimal state feedback, if the solve has produced it.
         controller: With sensors, the controls as a function of the readings.
     """
 
     samples_locally = True
-    paths_at_once = 1
-    law: Law | None = None
+    max_paths_per_batch = 1
+    law: FeedbackLaw | None = None
     controller: OutputFeedback | None = None
 
-    def __init__(self, system: System, report: Report) -> None:
+    def __init__(self, system: System, report: SolveReport) -> None:
         self.system = system
         self.report = report
 
@@ -115,15 +115,15 @@ class Engine(ABC):
     def trajectory(self, increments: Array) -> Trajectory:
         """Compute the controlled path for increments of shape (N, m)."""
 
-    def uncontrolled(self, increments: Array) -> Trajectory:
+    def uncontrolled_trajectory(self, increments: Array) -> Trajectory:
         """Compute the path with U = 0 for increments of shape (N, m)."""
         return simulate(self.system, None, increments)
 
     @abstractmethod
-    def sampler(self, view: View, paths: int) -> Sampler:
+    def sampler(self, view: OutputMap, paths: int) -> Sampler:
         """Build a Monte Carlo sampler that is efficient for about `paths` paths on this rank."""
 
-    def moments(self, view: View, steps: Container[int]) -> Moments | None:
+    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
         """Return the exact means and variances at some steps, or None if they must be sampled."""
         return None
 
@@ -141,7 +141,7 @@ class PathwiseEngine(Engine):
     def __init__(
         self,
         system: System,
-        report: Report,
+        report: SolveReport,
         solve_path: Callable[[Array], Trajectory],
         budget: float,
     ) -> None:
@@ -161,13 +161,13 @@ class PathwiseEngine(Engine):
             self._cache[key] = trajectory
         return trajectory
 
-    def sampler(self, view: View, paths: int) -> Sampler:
+    def sampler(self, view: OutputMap, paths: int) -> Sampler:
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = []
             values = []
             for path in map(self.trajectory, increments):
                 costs.append(path.cost(self.system))
-                values.append(view.along(path))
+                values.append(view.along_path(path))
             return np.array(costs), np.array(values)
 
         return sample

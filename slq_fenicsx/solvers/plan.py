@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from slq_fenicsx.linalg.choice import SolverChoice
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.solvers.artificial.route import ConjugateGradients, GradientDescent
 from slq_fenicsx.solvers.coupled.route import CoupledFeedback
@@ -56,7 +56,7 @@ class Plan:
         return isinstance(self.computation, Route)
 
 
-def plan_optimisation(system: System, settings: Settings, solvers: SolverChoice) -> Plan:
+def plan_optimisation(system: System, settings: Settings, solvers: LinearSolverFactory) -> Plan:
     """Choose the route that `solver.method` allows and that should be the fastest.
 
     Raises:
@@ -75,7 +75,9 @@ def plan_optimisation(system: System, settings: Settings, solvers: SolverChoice)
     return Plan(best, f"{best.name}; {reason}", law_route)
 
 
-def applicable_routes(system: System, settings: Settings, solvers: SolverChoice) -> list[Route]:
+def applicable_routes(
+    system: System, settings: Settings, solvers: LinearSolverFactory
+) -> list[Route]:
     """Return the routes that are meant for this class of problem, whatever `solver.method` is."""
     routes = [route_class(system, settings, solvers) for route_class in ROUTES]
     return [route for route in routes if route.applies()]

@@ -29,7 +29,7 @@ class Policy(ABC):
     states_per_coordinate = 2
 
     @property
-    def group(self) -> int:
+    def paths_per_batch(self) -> int:
         """The number of paths that are best advanced together."""
         numbers_per_path = self.states_per_coordinate * max(self.system.space.size, 1)
         return max(_MIN_PATHS_PER_BATCH, _NUMBERS_PER_BATCH // numbers_per_path)
@@ -55,7 +55,7 @@ class _StateCovariance(NamedTuple):
     vv: Array
 
 
-class Feedback(Policy):
+class AffineFeedback(Policy):
     """An affine state feedback, uₙ = gain(n, Xₙ, Vₙ) + offsets[n]."""
 
     offsets: Array

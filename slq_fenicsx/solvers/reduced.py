@@ -6,9 +6,9 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.basis import Basis
-from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, Report, Sampler, View
-from slq_fenicsx.solvers.policy import Feedback, Policy
-from slq_fenicsx.system.paths import Deferred, Trajectory
+from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, OutputMap, Sampler, SolveReport
+from slq_fenicsx.solvers.policy import AffineFeedback, Policy
+from slq_fenicsx.system.paths import DeferredBlock, Trajectory
 from slq_fenicsx.system.system import State, System
 
 
@@ -23,7 +23,7 @@ class ReducedEngine(Engine):
     """
 
     def __init__(
-        self, system: System, report: Report, policy: Policy, states: Basis, controls: Basis
+        self, system: System, report: SolveReport, policy: Policy, states: Basis, controls: Basis
     ) -> None:
         super().__init__(system, report)
         self._policy = policy
@@ -37,22 +37,22 @@ class ReducedEngine(Engine):
         velocity = self._states.lift(path.velocity)
         return Trajectory(displacement, velocity, control, self._adjoint(path))
 
-    def _adjoint(self, path: Trajectory) -> Array | Deferred | None:
+    def _adjoint(self, path: Trajectory) -> Array | DeferredBlock | None:
         """Lift the adjoint of a reduced path, if it has one."""
         if isinstance(path.adjoint, np.ndarray):
             return self._states.lift(path.adjoint)
         return None
 
-    def _bases_at_points(self, view: View) -> list[Basis]:
+    def _bases_at_points(self, view: OutputMap) -> list[Basis]:
         """Evaluate the basis of each of `QUANTITIES` at the output points."""
-        states = self._states.viewed(view.state)
-        controls = self._controls.viewed(view.control)
+        states = self._states.mapped(view.state)
+        controls = self._controls.mapped(view.control)
         return [states, states, controls]
 
-    def sampler(self, view: View, paths: int) -> Sampler:
-        output_matrices = [basis.members() for basis in self._bases_at_points(view)]
+    def sampler(self, view: OutputMap, paths: int) -> Sampler:
+        output_matrices = [basis.vectors() for basis in self._bases_at_points(view)]
         points = output_matrices[0].shape[1]
-        batch_size = self._policy.group
+        batch_size = self._policy.paths_per_batch
 
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = np.empty(len(increments))
@@ -72,11 +72,11 @@ class ReducedEngine(Engine):
             for quantity, coordinates in enumerate(state):
                 out[:, n, quantity] = coordinates @ output_matrices[quantity]
             state_costs = reduced.stage_cost(n, state.displacement, state.velocity).values()
-            costs += state_costs + reduced.efforts(state.control)
+            costs += state_costs + reduced.control_costs(state.control)
         return costs
 
-    def moments(self, view: View, steps: Container[int]) -> Moments | None:
-        if not isinstance(self._policy, Feedback) or self.system.data.noise.random:
+    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+        if not isinstance(self._policy, AffineFeedback) or self.system.data.noise.is_random:
             return None
         bases = self._bases_at_points(view)
         return (

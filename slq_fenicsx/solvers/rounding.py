@@ -3,14 +3,14 @@
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import EPSILON
-from slq_fenicsx.solvers.spectrum import first_elastic_mode
+from slq_fenicsx.solvers.lanczos_eigensolver import first_elastic_mode
 from slq_fenicsx.system.system import System
 
 #: A cheap bound on round-off below this fraction of the tolerance needs no sharper estimate.
-HARMLESS = 0.01
+NEGLIGIBLE_TOLERANCE_FRACTION = 0.01
 #: A sharper estimate repeats a computation with different round-off. The difference is only one
 #: sample of the error, so it is multiplied by this safety factor.
-TWIN_MARGIN = 3.0
+PERTURBATION_SAFETY_FACTOR = 3.0
 
 
 def stiffness_error(system: System, tolerance: float) -> float:
@@ -24,7 +24,7 @@ def stiffness_error(system: System, tolerance: float) -> float:
     tau = system.tau
     horizon = tau * system.steps
     cheap_bound = EPSILON * body.highest_eigenvalue * horizon**2 / 2
-    if cheap_bound <= HARMLESS * tolerance:
+    if cheap_bound <= NEGLIGIBLE_TOLERANCE_FRACTION * tolerance:
         return cheap_bound
 
     lowest = first_elastic_mode(body)

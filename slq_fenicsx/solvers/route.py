@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
-from slq_fenicsx.linalg.choice import SolverChoice
-from slq_fenicsx.solvers.engine import Engine, Law
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
+from slq_fenicsx.solvers.engine import Engine, FeedbackLaw
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
@@ -37,7 +37,7 @@ class Computation(ABC):
     method: ClassVar[str]
     name: ClassVar[str]
 
-    def __init__(self, system: System, settings: Settings, solvers: SolverChoice) -> None:
+    def __init__(self, system: System, settings: Settings, solvers: LinearSolverFactory) -> None:
         self.system = system
         self.settings = settings
         self.solvers = solvers
@@ -49,7 +49,7 @@ class Computation(ABC):
     @property
     def exact_statistics(self) -> bool:
         """Whether means and variances need no sampling, unless it is told to work path by path."""
-        return not self.system.data.noise.random
+        return not self.system.data.noise.is_random
 
     @abstractmethod
     def estimate(self) -> ResourceEstimate:
@@ -74,13 +74,13 @@ class FeedbackRoute(Route):
     method = "feedback"
 
     @abstractmethod
-    def law(self) -> Law:
+    def law(self) -> FeedbackLaw:
         """Compute the optimal control as a function of step and state, independently of `solve`."""
 
 
 def random_sigma_objections(system: System) -> Iterator[str]:
     """Yield the refusal of a random σ together with multiplicative noise, if that is the case."""
-    if system.multiplicative and system.data.noise.random:
+    if system.has_multiplicative_noise and system.data.noise.is_random:
         yield (
             "noise.sigma: a random σ (one that uses W) cannot be combined with noise.gamma ≠ 0. "
             "The optimal control would need conditional expectations of future σ"

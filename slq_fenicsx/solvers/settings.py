@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from slq_fenicsx.linalg.ksp import PetscOptions, checked_options
+from slq_fenicsx.linalg.ksp import PetscOptions, checked_petsc_options
 from slq_fenicsx.runtime import checks, defaults, limits
 from slq_fenicsx.runtime.arrays import Indices
-from slq_fenicsx.runtime.errors import Complaints
-from slq_fenicsx.runtime.memory import GB, machine_memory
-from slq_fenicsx.runtime.parallel import Comm, lasting_comm, shared_errors
+from slq_fenicsx.runtime.errors import InputErrorCollector
+from slq_fenicsx.runtime.memory import GB, total_available_memory
+from slq_fenicsx.runtime.parallel import Comm, persistent_comm, shared_errors
 
 #: The values of `solver.method`.
 METHODS = ("auto", "feedback", "cg", "gradient")
 #: The values of `solver.projection`.
 PROJECTIONS = ("auto", "ritz", "l2")
 #: The values of `solver.modes`.
-MODES = ("auto", "dense", "krylov")
+MODE_SOLVERS = ("auto", "dense", "krylov")
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ class Settings:
 
     Attributes:
         comm: The communicator of the mesh.
-        watched: If only values at probes will be requested, this rank's unknowns on which they
+        probe_unknowns: If only values at probes will be requested, this rank's unknowns on which
+            they
             depend. A basis then need not be stored at the others.
         budget: The bytes, on all ranks together, that the method may use for its work arrays.
 
@@ -60,12 +61,12 @@ class Settings:
     paths: int | None = None
     petsc: PetscOptions = field(default_factory=dict)
     callback: Callable[[Progress], object] | None = None
-    watched: Indices | None = None
+    probe_unknowns: Indices | None = None
 
     def __post_init__(self) -> None:
-        self.comm = lasting_comm(self.comm)
+        self.comm = persistent_comm(self.comm)
         self._validate()
-        available = machine_memory(self.comm)
+        available = total_available_memory(self.comm)
         if self.memory is None:
             self.budget = available / 2
         else:
@@ -73,38 +74,38 @@ class Settings:
 
     def _validate(self) -> None:
         """Check every option, and convert the numbers to plain floats and integers."""
-        complaints = Complaints()
-        with complaints.gather():
+        complaints = InputErrorCollector()
+        with complaints.collect():
             checks.one_of("solver.method", self.method, METHODS)
-        with complaints.gather():
+        with complaints.collect():
             checks.one_of("solver.projection", self.projection, PROJECTIONS)
-        with complaints.gather():
-            checks.one_of("solver.modes", self.modes, MODES)
-        with complaints.gather():
+        with complaints.collect():
+            checks.one_of("solver.modes", self.modes, MODE_SOLVERS)
+        with complaints.collect():
             self.tolerance = checks.positive("solver.tolerance", self.tolerance)
             if self.tolerance >= 1:
                 complaints.add("solver.tolerance: is a relative error, and must be less than 1")
         if self.kappa is not None:
-            with complaints.gather():
+            with complaints.collect():
                 self.kappa = checks.positive("solver.kappa", self.kappa)
         if self.memory is not None:
-            with complaints.gather():
+            with complaints.collect():
                 self.memory = checks.positive("solver.memory", self.memory)
         if self.iterations is not None:
-            with complaints.gather():
+            with complaints.collect():
                 self.iterations = checks.integer(
                     "solver.iterations", self.iterations, 0, limits.ITERATIONS
                 )
         if self.paths is not None:
-            with complaints.gather():
+            with complaints.collect():
                 self.paths = checks.integer("sampling.paths", self.paths, 1, limits.PATHS)
-        with complaints.gather():
-            self.petsc = checked_options(self.petsc)
+        with complaints.collect():
+            self.petsc = checked_petsc_options(self.petsc)
         if self.callback is not None and not callable(self.callback):
             complaints.add("callback: must be callable")
-        complaints.raise_any()
+        complaints.raise_if_any()
 
-    def out_of_memory(self, modes: int) -> str:
+    def out_of_memory_message(self, modes: int) -> str:
         """Return the message for a basis that the memory budget has stopped at this size."""
         return (
             f"the memory budget of {self.budget / GB:.3g} GB ended the basis at {modes} modes; "

@@ -9,15 +9,15 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.api.solve.result import Solution
-from slq_fenicsx.api.solve.run import Prepared, prepare
+from slq_fenicsx.api.solve.run import PreparedSolve, prepare
 from slq_fenicsx.case.building import build_mesh, build_problem
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import InputError, SolverError
-from slq_fenicsx.runtime.machine import fair_threads
-from slq_fenicsx.runtime.memory import machine_memory, require_memory
-from slq_fenicsx.runtime.parallel import Comm, global_peak, lasting_comm
+from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
+from slq_fenicsx.runtime.memory import require_memory, total_available_memory
+from slq_fenicsx.runtime.parallel import Comm, global_max_abs, persistent_comm
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.studies.strong_error import NORMS, MonteCarloEstimate, SolvedLevel, strong_errors
 
@@ -88,12 +88,14 @@ def convergence_study(
         for refinement in refinements
     ]
     needed_bytes = sum(level.memory for level in prepared)
-    require_memory(needed_bytes, machine_memory(comm), "--levels", "use fewer, or a coarser case")
+    require_memory(
+        needed_bytes, total_available_memory(comm), "--levels", "use fewer, or a coarser case"
+    )
     solutions = [level.solve() for level in prepared]
     reference, *levels = solutions
 
     _require_converged(solutions)
-    with fair_threads(lasting_comm(comm)):
+    with limit_blas_to_own_cores(persistent_comm(comm)):
         errors = strong_errors(
             levels=[_solved_level(solution) for solution in levels],
             reference=_solved_level(reference),
@@ -153,7 +155,7 @@ def _prepare(
     meshes: dict[int, tuple[Mesh, list[Tag]]],
     paths: int,
     report_progress: Callable[[Progress], None],
-) -> Prepared:
+) -> PreparedSolve:
     """Discretise one level. `meshes` caches the mesh and tags for each number of refinements."""
     case = case.model_copy(deep=True)
     assert case.time is not None
@@ -164,7 +166,7 @@ def _prepare(
     mesh, tags = meshes[refinement.space]
 
     settings = Settings(
-        lasting_comm(comm), paths=paths, callback=report_progress, **case.solver.model_dump()
+        persistent_comm(comm), paths=paths, callback=report_progress, **case.solver.model_dump()
     )
     if refinement.iterations is not None:
         settings = replace(settings, method="gradient", iterations=refinement.iterations)
@@ -213,7 +215,7 @@ def _describe(solution: Solution) -> dict[str, Any]:
         "steps": len(solution.times) - 1,
         "tau": float(solution.times[1]),
         "dofs": solution.dofs,
-        "h": global_peak(mesh.comm, mesh.h(dimension, owned_cells)),
+        "h": global_max_abs(mesh.comm, mesh.h(dimension, owned_cells)),
         "iterations": solution.iterations,
         "method": solution.method,
         "kappa": solution.kappa,

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.api.records import RunningMoments
-from slq_fenicsx.fem.forms import assemble, mass_form, stiffness_form
+from slq_fenicsx.fem.forms import assemble_matrix, mass_form, stiffness_form
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
-from slq_fenicsx.runtime.arrays import Array, quotient
+from slq_fenicsx.runtime.arrays import Array, safe_divide
 from slq_fenicsx.solvers.engine import Engine
 from slq_fenicsx.system.paths import Trajectory
 
@@ -64,8 +64,10 @@ def strong_errors(
     fine_system = reference.engine.system
     space = reference.space
     effort = fine_system.control.effort
-    laplacian = assemble(space, stiffness_form(space.functions, space.functions, 1.0))
-    mass = assemble(space, mass_form(space.functions, space.functions))
+    laplacian = assemble_matrix(
+        space, stiffness_form(space.function_space, space.function_space, 1.0)
+    )
+    mass = assemble_matrix(space, mass_form(space.function_space, space.function_space))
     prolongations = [_prolongation(level.space, space) for level in levels]
 
     def squared_errors(
@@ -126,7 +128,7 @@ def _prolongation(coarse: FreeSpace, fine: FreeSpace) -> Prolongation:
     if coarse.mesh is fine.mesh:
         return np.asarray
     # The meshes may be partitioned differently, so every rank evaluates at all nodes.
-    nodes_by_rank = fine.comm.allgather(fine.coordinates[fine.free])
+    nodes_by_rank = fine.comm.allgather(fine.coordinates[fine.free_nodes])
     evaluate_at_nodes = Probes(coarse, np.concatenate(nodes_by_rank))
     first = sum(len(nodes) for nodes in nodes_by_rank[: fine.comm.rank])
     own_nodes = slice(first, first + fine.local_size)
@@ -138,5 +140,5 @@ def _largest_root_mean_square(squares: RunningMoments) -> MonteCarloEstimate:
     worst = squares.mean.argmax()
     root = np.sqrt(squares.mean[worst])
     standard_error_of_mean = np.sqrt(squares.variance[worst] / squares.count)
-    standard_error = quotient(standard_error_of_mean, 2 * root)
+    standard_error = safe_divide(standard_error_of_mean, 2 * root)
     return MonteCarloEstimate(float(root), float(standard_error))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from slq_fenicsx.fem.discretisation import Discretisation
-from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.model.problem import Problem, check_problem
 from slq_fenicsx.runtime import checks, defaults
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
@@ -37,9 +37,9 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
     Note:
         Collective over the mesh's communicator.
     """
-    checked_problem = checked(problem)
+    checked_problem = check_problem(problem)
     seed = checks.integer("seed", seed, 0)
-    checked_problem.require(horizon=True, alpha=True)
+    checked_problem.require_arguments(horizon=True, alpha=True)
     if checked_problem.gamma.any():
         raise InputError("noise.gamma: the Taylor test is for the adjoint of additive noise, γ = 0")
     if checked_problem.sensors:
@@ -51,7 +51,7 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
     impulse_problems = _three_impulse_problems(system, seed)
     generator = np.random.default_rng(seed)
     step_size = 1 / lipschitz_constant(system)
-    remainders = _taylor_remainders(Subproblems.mean(system), step_size, generator)
+    remainders = _taylor_remainders(Subproblems.mean_problem(system), step_size, generator)
     remainders += _taylor_remainders(impulse_problems, step_size, generator)
     if not remainders.all():
         raise InputError("problem: U = 0 is already optimal, so there is no gradient to test")

@@ -7,7 +7,7 @@ take the same decisions.
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 
-from slq_fenicsx.runtime.parallel import Comm, on_root
+from slq_fenicsx.runtime.parallel import Comm, call_on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 #: Work that yields its progress, and returns a T.
@@ -33,7 +33,7 @@ class RootValue[T]:
 
     def broadcast[Part](self, part_of: Callable[[T], Part]) -> Part:
         """Give every rank a part of the value. Collective."""
-        return on_root(self.comm, lambda: part_of(self.value))
+        return call_on_root(self.comm, lambda: part_of(self.value))
 
 
 def keep_on_root[T](settings: Settings, start: Callable[[], Task[T]]) -> RootValue[T]:
@@ -44,7 +44,7 @@ def keep_on_root[T](settings: Settings, start: Callable[[], Task[T]]) -> RootVal
         result._value = yield from start()
 
     steps = run()
-    while (progress := on_root(settings.comm, lambda: next(steps, None))) is not None:
+    while (progress := call_on_root(settings.comm, lambda: next(steps, None))) is not None:
         settings.report_progress(progress)
     return result
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints
+from slq_fenicsx.runtime.errors import InputErrorCollector
 
 # A larger value is most likely a percentage.
 _MAX_UNCERTAINTY = 0.5
@@ -44,29 +44,29 @@ class Specification:
     timing: Timing
 
     @classmethod
-    def of(
+    def from_arguments(
         cls, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any
     ) -> "Specification":
         """Check a user's values, and report all that are bad in one `InputError`."""
-        complaints = Complaints()
-        with complaints.gather():
+        complaints = InputErrorCollector()
+        with complaints.collect():
             if order is not None:
-                order = checks.integer("design.order", order, 1, limits.ORDER)
-        with complaints.gather():
+                order = checks.integer("design.order", order, 1, limits.DESIGNED_CONTROLLER_ORDER)
+        with complaints.collect():
             peak = checks.number("design.peak", peak)
             if peak <= 1:
                 complaints.add("design.peak: must be above 1, which is the peak without control")
-        with complaints.gather():
-            uncertainty = checks.not_negative("design.uncertainty", uncertainty)
+        with complaints.collect():
+            uncertainty = checks.non_negative("design.uncertainty", uncertainty)
             if uncertainty > _MAX_UNCERTAINTY:
                 complaints.add("design.uncertainty: is a fraction, such as 0.05, and at most 0.5")
-        with complaints.gather():
-            sample_time = checks.not_negative("design.sample_time", sample_time)
-        with complaints.gather():
-            delay = checks.integer("design.delay", delay, 0, limits.DELAY)
+        with complaints.collect():
+            sample_time = checks.non_negative("design.sample_time", sample_time)
+        with complaints.collect():
+            delay = checks.integer("design.delay", delay, 0, limits.DELAY_SAMPLES)
             if delay and not sample_time:
                 complaints.add("design.delay: counts samples, and so needs design.sample_time")
-        complaints.raise_any()
+        complaints.raise_if_any()
         return cls(order, peak, uncertainty, Timing(sample_time, delay))
 
     def frequency_factors(self, spacing: float) -> Array:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.linalg.choice import SolverChoice
-from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.matrix import Distribution, Matrix, Solve
+from slq_fenicsx.linalg.null_space import NullSpace
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.runtime.arrays import EPSILON
-from slq_fenicsx.runtime.parallel import global_peak
+from slq_fenicsx.runtime.parallel import global_max_abs
 
 # The largest eigenvalue is taken as this multiple of max Kᵢᵢ/Mᵢᵢ, which is itself a lower bound.
 # For P1 elements on a uniform 1D mesh, the two are 12/h² and 3/h².
@@ -30,7 +30,7 @@ class Body:
         rayleigh_stiffness: The Rayleigh coefficient b.
         nonproportional_damping: D₀, which couples the modes, or None.
         solvers: The factory of sparse solvers, or None for matrices small enough to invert.
-        rigid: The rigid-body motions, which are the known null space of K, or None.
+        rigid_motions: The rigid-body motions, which are the known null space of K, or None.
     """
 
     mass: Matrix
@@ -38,8 +38,8 @@ class Body:
     rayleigh_mass: float = 0.0
     rayleigh_stiffness: float = 0.0
     nonproportional_damping: Matrix | None = None
-    solvers: SolverChoice | None = None
-    rigid: Kernel | None = None
+    solvers: LinearSolverFactory | None = None
+    rigid_motions: NullSpace | None = None
 
     @property
     def space(self) -> Distribution:
@@ -51,7 +51,7 @@ class Body:
         """A heuristic bound on λ in Kφ = λMφ. Massless unknowns make it huge."""
         with np.errstate(all="ignore"):
             ratios = np.nan_to_num(self.stiffness.diagonal() / self.mass.diagonal(), nan=np.inf)
-        return _HIGHEST_EIGENVALUE_FACTOR * global_peak(self.space.comm, ratios)
+        return _HIGHEST_EIGENVALUE_FACTOR * global_max_abs(self.space.comm, ratios)
 
     @cached_property
     def typical_eigenvalue(self) -> float:
@@ -60,7 +60,7 @@ class Body:
         Round-off in K moves the eigenvalue of a mode that fills the mesh by about ε times this.
         """
         local_traces = np.array([self.stiffness.diagonal().sum(), self.mass.diagonal().sum()])
-        stiffness_trace, mass_trace = self.space.sum(local_traces)
+        stiffness_trace, mass_trace = self.space.sum_over_ranks(local_traces)
         return float(stiffness_trace / mass_trace)
 
     def solver(
@@ -92,19 +92,21 @@ class Body:
         if self.solvers is None:
             return matrix.inverse()
         if for_steps:
-            solve = self.solvers.for_steps(matrix, self.rigid)
+            solve = self.solvers.time_step_solver(matrix, self.rigid_motions)
         else:
-            solve = self.solvers.for_modes(matrix, self.rigid)
-        if self.rigid is None:
+            solve = self.solvers.shifted_stiffness_solver(matrix, self.rigid_motions)
+        if self.rigid_motions is None:
             return solve
 
         # K adds nothing to the product of the matrix with the rigid-body motions.
-        damping_forces = 0.0 if damping is None else damping_weight * damping(self.rigid.fields)
-        matrix_times_rigid = mass_weight * self.rigid.mass_times_fields + damping_forces
-        return self.rigid.deflated(solve, matrix_times_rigid)
+        damping_forces = (
+            0.0 if damping is None else damping_weight * damping(self.rigid_motions.fields)
+        )
+        matrix_times_rigid = mass_weight * self.rigid_motions.mass_times_fields + damping_forces
+        return self.rigid_motions.deflated_solver(solve, matrix_times_rigid)
 
     def _least_mass_weight(self, stiffness_weight: float) -> float:
         """Return the weight of M that keeps the sum definite despite round-off in a singular K."""
-        if not self.rigid:
+        if not self.rigid_motions:
             return 0.0
         return _MASS_SAFETY_FACTOR * EPSILON * self.typical_eigenvalue * stiffness_weight

@@ -33,7 +33,7 @@ class Control(ABC):
     def load(self, controls: Array) -> Array:
         """Return the load Bu of each control."""
 
-    def squares(self, controls: Array, loads: Array) -> Array:
+    def local_squared_norms(self, controls: Array, loads: Array) -> Array:
         """Return this rank's part of uᵀEu for each control. Its load Bu may save a product."""
         return row_dots(controls, self.effort(controls))
 
@@ -51,20 +51,20 @@ class Control(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Distributed(Control):
+class DistributedControl(Control):
     """A control that is a field on a region or a boundary, whose mass matrix is both B and E.
 
     Attributes:
         support: The unknowns that carry a control, or None if all do.
-        share: The number s if B = E = sM, as for control everywhere and a constant density.
+        mass_factor: The number s if B = E = sM, as for control everywhere and a constant density.
     """
 
     support: Mask | None = None
-    share: float | None = None
+    mass_factor: float | None = None
 
     @property
     def mass_multiple(self) -> float | None:
-        return self.share
+        return self.mass_factor
 
     @property
     def active(self) -> Mask:
@@ -73,7 +73,7 @@ class Distributed(Control):
     def load(self, controls: Array) -> Array:
         return self.effort(controls)
 
-    def squares(self, controls: Array, loads: Array) -> Array:
+    def local_squared_norms(self, controls: Array, loads: Array) -> Array:
         return row_dots(controls, loads)
 
     def load_adjoint(self, adjoints: Array) -> Array:
@@ -85,24 +85,27 @@ class Distributed(Control):
 
 
 @dataclass(frozen=True, eq=False)
-class Actuators(Control):
+class ActuatorControl(Control):
     """A control of a few amplitudes, each with a fixed load. Every rank holds them. E is diagonal.
 
     Attributes:
         loads: The columns of B, as a block with a row for each actuator.
-        states: The distribution of the structure's unknowns, which are the columns of `loads`.
+        state_distribution: The distribution of the structure's unknowns, which are the columns of
+            `loads`.
         densities: The force density of each actuator as a block, if it is to be shown on a mesh.
     """
 
     loads: Array
-    states: Distribution
+    state_distribution: Distribution
     densities: Array | None = None
 
     def load(self, controls: Array) -> Array:
         return controls @ self.loads
 
     def load_adjoint(self, adjoints: Array) -> Array:
-        return self.states.sum(adjoints @ self.loads.T) / self.effort.diagonal()
+        return (
+            self.state_distribution.sum_over_ranks(adjoints @ self.loads.T) / self.effort.diagonal()
+        )
 
     def field(self, controls: Array) -> Array:
         shapes = self.loads if self.densities is None else self.densities

@@ -1,6 +1,6 @@
 """The cost of the state, as a weighted sum of squared norms ‖Y‖² = YᵀQY.
 
-A `Penalty` is one summand in continuous time, a `Term` is that summand on the time grid, and a
+A `Penalty` is one summand in continuous time, a `CostTerm` is that summand on the time grid, and a
 `StageCost` is all of them evaluated on some states. Every solver derives what it needs from these.
 """
 
@@ -18,7 +18,7 @@ DISPLACEMENT = 0
 VELOCITY = 1
 
 
-class Combination(NamedTuple):
+class MassStiffnessCombination(NamedTuple):
     """The coefficients of a matrix Q = mass · M + stiffness · K, which is diagonal in the modes."""
 
     mass: float = 0.0
@@ -32,33 +32,34 @@ class Penalty:
     Attributes:
         matrix: Q.
         weight: The factor in front.
-        of: Whether Y is the `DISPLACEMENT` or the `VELOCITY`.
-        tracks: Whether it is a tracking term: the target is subtracted from Y, and the term also
+        state_variable: Whether Y is the `DISPLACEMENT` or the `VELOCITY`.
+        is_tracking: Whether it is a tracking term: the target is subtracted from Y, and the term
+            also
             counts at the final time, with the weight β.
         combination: Q in terms of M and K, or None if Q couples the modes.
     """
 
     matrix: Matrix
     weight: float = 1.0
-    of: int = DISPLACEMENT
-    tracks: bool = False
-    combination: Combination | None = None
+    state_variable: int = DISPLACEMENT
+    is_tracking: bool = False
+    combination: MassStiffnessCombination | None = None
 
 
-class Term(NamedTuple):
+class CostTerm(NamedTuple):
     """A penalty summed over the time grid: ½ Σₙ weights[n] YₙᵀQYₙ, for n = 0 … N.
 
     Attributes:
         matrix: Q.
         weights: τ times the penalty's weight for n < N, and then the terminal weight.
-        of: Whether Y is the `DISPLACEMENT` or the `VELOCITY`.
-        tracks: Whether the target is subtracted from Y.
+        state_variable: Whether Y is the `DISPLACEMENT` or the `VELOCITY`.
+        is_tracking: Whether the target is subtracted from Y.
     """
 
     matrix: Matrix
     weights: Array
-    of: int
-    tracks: bool
+    state_variable: int
+    is_tracking: bool
 
 
 class EvaluatedTerm(NamedTuple):

@@ -12,7 +12,7 @@ from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 
 
 @dataclass(frozen=True)
-class Series:
+class FieldSeries:
     """A sequence of fields of low rank: fₙ = Σⱼ weights[n, j] shapes[j].
 
     Attributes:
@@ -41,7 +41,7 @@ class Noise:
         count: The number m of components.
         random_weights: For a σ that depends on the Wiener process, a function from increments of
             shape (..., N, m) to the weights of shape (..., N, r) that replace `weights`.
-        other_impulses: For random components that have no separated form, a function from one
+        unseparated_impulses: For random components that have no separated form, a function from one
             path's increments to the block of their impulses in all N steps.
     """
 
@@ -50,30 +50,30 @@ class Noise:
     component: Indices
     count: int
     random_weights: Callable[[Array], Array] | None = None
-    other_impulses: Callable[[Array], Array] | None = None
+    unseparated_impulses: Callable[[Array], Array] | None = None
 
     @classmethod
-    def of_impulses(cls, impulses: Series) -> "Noise":
+    def from_impulses(cls, impulses: FieldSeries) -> "Noise":
         """Return the noise of one component that gives these impulses if every increment is 1."""
         component = np.zeros(len(impulses.shapes), dtype=int)
         return cls(impulses.weights, impulses.shapes, component, count=1)
 
     @property
-    def random(self) -> bool:
+    def is_random(self) -> bool:
         """Whether σ depends on the Wiener process."""
         return self.random_weights is not None
 
     @property
-    def has_shapes(self) -> bool:
+    def is_separated(self) -> bool:
         """Whether all of σ is in separated form, so that the shapes span every impulse."""
-        return self.other_impulses is None
+        return self.unseparated_impulses is None
 
     @property
     def same_component(self) -> Mask:
         """Which pairs of shapes are driven by the same increment, shape (r, r)."""
         return self.component[:, None] == self.component
 
-    def only(self, shapes: Indices) -> "Noise":
+    def restricted_to_shapes(self, shapes: Indices) -> "Noise":
         """Return the part of the noise that consists of the shapes with these indices."""
         subset = Noise(
             weights=self.weights[:, shapes],
@@ -93,7 +93,7 @@ class Noise:
         belongs_to_component = np.arange(self.count)[:, None] == self.component
         return (belongs_to_component * self.weights[step]) @ self.shapes
 
-    def expected_square(self, step: int, gram: Array) -> float:
+    def squared_norm(self, step: int, gram: Array) -> float:
         """Return Σᵢ ‖σᵢ(tₙ)‖² at one step, in the norm that gives the shapes this Gram matrix."""
         weights = self.weights[step]
         return float(weights @ (self.same_component * gram) @ weights)
@@ -103,20 +103,22 @@ class Noise:
         weights = self.weights if self.random_weights is None else self.random_weights(increments)
         return weights * increments[..., self.component]
 
-    def impulses(self, increments: Array) -> Series:
+    def impulses(self, increments: Array) -> FieldSeries:
         """Return the impulses of steps 0 … N−1 on one path, whose increments have shape (N, m)."""
-        separated = Series(self.impulse_weights(increments), self.shapes)
-        if self.other_impulses is None:
+        separated = FieldSeries(self.impulse_weights(increments), self.shapes)
+        if self.unseparated_impulses is None:
             return separated
         # Each step's impulse becomes a shape of its own.
-        return Series(np.eye(len(increments)), separated[:] + self.other_impulses(increments))
+        return FieldSeries(
+            np.eye(len(increments)), separated[:] + self.unseparated_impulses(increments)
+        )
 
-    def along(self, increments: Array) -> Callable[[int], Array]:
+    def impulses_by_step(self, increments: Array) -> Callable[[int], Array]:
         """Return a function from a step to its impulses, as a block with a row for each path.
 
         The increments have shape (paths, N, m).
         """
-        if self.other_impulses is not None:
+        if self.unseparated_impulses is not None:
             impulses_by_path = [self.impulses(path).shapes for path in increments]
             return lambda step: np.array([impulses[step] for impulses in impulses_by_path])
         weights_by_step = np.ascontiguousarray(self.impulse_weights(increments).swapaxes(0, 1))
@@ -124,7 +126,7 @@ class Noise:
 
 
 @dataclass(frozen=True)
-class Data:
+class ProblemData:
     """The initial state, the target, the source and the additive noise of a problem.
 
     Attributes:
@@ -134,13 +136,13 @@ class Data:
         noise: σ, at the start of each of the N steps.
     """
 
-    initial: Series
-    target: Series
-    source: Series
+    initial: FieldSeries
+    target: FieldSeries
+    source: FieldSeries
     noise: Noise
 
     @property
-    def _parts(self) -> tuple[Series, Series, Series, Noise]:
+    def _parts(self) -> tuple[FieldSeries, FieldSeries, FieldSeries, Noise]:
         return self.initial, self.target, self.source, self.noise
 
     @property
@@ -149,49 +151,49 @@ class Data:
         return np.concatenate([part.shapes for part in self._parts])
 
     @property
-    def rank(self) -> int:
+    def shape_count(self) -> int:
         """The number of shapes in all. They need not be independent."""
         return sum(len(part.shapes) for part in self._parts)
 
-    def with_shapes(self, shapes: Array) -> "Data":
+    def with_shapes(self, shapes: Array) -> "ProblemData":
         """Return the data in other coordinates, given all of `self.shapes` in those coordinates."""
         ends = np.cumsum([len(part.shapes) for part in self._parts])
         initial, target, source, noise, _ = np.split(shapes, ends)
-        return Data(
+        return ProblemData(
             initial=replace(self.initial, shapes=initial),
             target=replace(self.target, shapes=target),
             source=replace(self.source, shapes=source),
             noise=replace(self.noise, shapes=noise),
         )
 
-    def since(self, step: int, state: Array) -> "Data":
+    def starting_at(self, step: int, state: Array) -> "ProblemData":
         """Return the data from a step onwards. σ must not be random.
 
         The new initial `state` is a block of two rows: the displacement and the velocity.
         """
-        return Data(
-            initial=Series(np.eye(2), state),
+        return ProblemData(
+            initial=FieldSeries(np.eye(2), state),
             target=replace(self.target, weights=self.target.weights[step:]),
             source=replace(self.source, weights=self.source.weights[step:]),
             noise=replace(self.noise, weights=self.noise.weights[step:]),
         )
 
-    def noise_only(self) -> "Data":
+    def noise_only(self) -> "ProblemData":
         """Return the data with a zero initial state, target and source."""
-        return Data(
+        return ProblemData(
             initial=_zero_series(self.initial),
             target=_zero_series(self.target),
             source=_zero_series(self.source),
             noise=self.noise,
         )
 
-    def without_noise(self) -> "Data":
+    def without_noise(self) -> "ProblemData":
         """Return the data with σ = 0, but with the same number of noise components."""
-        no_impulses = _zero_series(Series(self.noise.weights, self.noise.shapes))
-        zero_noise = replace(Noise.of_impulses(no_impulses), count=self.noise.count)
+        no_impulses = _zero_series(FieldSeries(self.noise.weights, self.noise.shapes))
+        zero_noise = replace(Noise.from_impulses(no_impulses), count=self.noise.count)
         return replace(self, noise=zero_noise)
 
 
-def _zero_series(series: Series) -> Series:
+def _zero_series(series: FieldSeries) -> FieldSeries:
     """Return a series of the same length and space that has no shapes, and so is zero."""
-    return Series(series.weights[:, :0], series.shapes[:0])
+    return FieldSeries(series.weights[:, :0], series.shapes[:0])

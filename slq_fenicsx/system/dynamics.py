@@ -66,7 +66,7 @@ class Dynamics:
         next_V -= V
         return next_X, next_V
 
-    def step_back(self, next_X_gradient: Array, next_V_gradient: Array) -> StepGradients:
+    def adjoint_step(self, next_X_gradient: Array, next_V_gradient: Array) -> StepGradients:
         """Apply the transpose of `step`, which is the adjoint equation of Proposition 5.1.
 
         From the gradients p and q of a function with respect to X' and V', it gives

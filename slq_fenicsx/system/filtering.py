@@ -26,10 +26,11 @@ class _PhiFunctions(NamedTuple):
     phi2: Array
 
 
-class Filtering:
+class FilterStepper:
     """The states of all filters during one simulation from rest, with a row for each path.
 
-    In each time step, call `push`, then step the structure, and then call `watch`.
+    In each time step, call `step_input_filters`, then step the structure, and then call
+    `step_output_filters`.
 
     Args:
         channels: The devices and their filters.
@@ -41,8 +42,8 @@ class Filtering:
     def __init__(self, channels: Channels, tau: float, motion: Array) -> None:
         paths = len(motion)
         self._tau = tau
-        self._input_filters = channels.inputs
-        self._output_filters = channels.outputs
+        self._input_filters = channels.input_filters
+        self._output_filters = channels.output_filters
         self._input_phi = _phi_functions(self._input_filters.A, tau)
         self._output_phi = _phi_functions(self._output_filters.A, tau)
         self._input_states = np.zeros((paths, len(self._input_filters.A)))
@@ -59,7 +60,7 @@ class Filtering:
         D_motion = filters.D[:, : self._motion.shape[1]]
         return self._output_states @ filters.C.T + self._motion @ D_motion.T
 
-    def push(self, inputs: Array) -> Array:
+    def step_input_filters(self, inputs: Array) -> Array:
         """Advance the input filters by one step, and return the means of their outputs over it.
 
         Both `inputs` and the result have shape (paths, actuators + noise components).
@@ -74,7 +75,7 @@ class Filtering:
         self._filtered_noise = mean_outputs[:, actuator_count:]
         return mean_outputs
 
-    def watch(self, motion: Array) -> None:
+    def step_output_filters(self, motion: Array) -> None:
         """Advance the output filters by one step, given what they read at the end of that step."""
         phi = self._output_phi
         tau_B = self._tau * self._output_filters.B
@@ -94,8 +95,8 @@ def _initial_output_states(channels: Channels, motion: Array) -> Array:
     They are zero, except for accelerations. Such a filter ξ' = aξ + bV' is realised with the state
     x = ξ − bV, whose input matrix is ab. So ξ = 0 means x = −bV.
     """
-    filters = channels.outputs
-    is_acceleration = [channel.is_inertial for channel in channels.output_channels]
+    filters = channels.output_filters
+    is_acceleration = [channel.is_acceleration for channel in channels.output_channels]
     ab = filters.B[:, : len(is_acceleration)] * is_acceleration
     b = np.linalg.solve(filters.A, ab)
     return -motion @ b.T

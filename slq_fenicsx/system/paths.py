@@ -8,18 +8,18 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
-from slq_fenicsx.system.system import Rule, System
+from slq_fenicsx.system.system import ControlLaw, System
 
 
-class Deferred(NamedTuple):
+class DeferredBlock(NamedTuple):
     """The block `mixing() @ fields`, left unevaluated because it is costly and seldom wanted.
 
     Attributes:
-        mixing: A function that computes the block's coordinates. It does not communicate.
+        coordinates: A function that computes the block's coordinates. It does not communicate.
         fields: The basis to which they refer, as a block.
     """
 
-    mixing: Callable[[], Array]
+    coordinates: Callable[[], Array]
     fields: Array
 
 
@@ -40,11 +40,11 @@ class Trajectory:
     displacement: Array
     velocity: Array
     control: Array
-    adjoint: Array | Deferred | None = None
+    adjoint: Array | DeferredBlock | None = None
     signals: Array | None = None
 
     @classmethod
-    def of_stack(cls, stack: Array) -> "Trajectory":
+    def from_stack(cls, stack: Array) -> "Trajectory":
         """View an array of X, V and U, shape (3, N + 1, unknowns), as a path. U_N is dropped."""
         displacement, velocity, control = stack
         return cls(displacement, velocity, control[:-1])
@@ -104,7 +104,7 @@ class ForwardBackwardSweep(NamedTuple):
     adjoint: Array
 
     @classmethod
-    def of(cls, system: System, rule: Rule, increments: Array) -> "ForwardBackwardSweep":
+    def run(cls, system: System, rule: ControlLaw, increments: Array) -> "ForwardBackwardSweep":
         """Simulate forwards under a control law, and then solve the adjoint equation backwards.
 
         The increments have shape (paths, N, m). The adjoint treats the controls as fixed.
@@ -125,8 +125,10 @@ class ForwardBackwardSweep(NamedTuple):
                 X_gradient += stage_gradients[DISPLACEMENT]
             if VELOCITY in stage_gradients:
                 V_gradient += stage_gradients[VELOCITY]
-            X_gradient, V_gradient, adjoint[n] = system.dynamics.step_back(X_gradient, V_gradient)
-            if system.multiplicative:
+            X_gradient, V_gradient, adjoint[n] = system.dynamics.adjoint_step(
+                X_gradient, V_gradient
+            )
+            if system.has_multiplicative_noise:
                 # X also enters through the impulse (γ·ΔWₙ) X.
                 gamma_dW = increments[:, n] @ system.gamma
                 X_gradient += gamma_dW[:, None] * system.body.mass(adjoint[n])
@@ -150,7 +152,7 @@ def uncontrolled_cost(system: System) -> float:
         # The weights of the impulses whose response at this lag lies within the horizon.
         weights = noise.weights[: system.steps + 1 - lag]
         for term in system.terms:
-            response = X if term.of == DISPLACEMENT else V
+            response = X if term.state_variable == DISPLACEMENT else V
             gram = same_component * term.matrix.inner(response, response)
             squared_norms = np.sum((weights @ gram) * weights, axis=1)
             noise_cost += float(term.weights[lag:] @ squared_norms)

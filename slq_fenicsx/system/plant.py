@@ -50,7 +50,7 @@ class SecondOrderPlant:
             and self.body.nonproportional_damping is None
         )
 
-    def in_modes(
+    def projected_on_modes(
         self, eigenvalues: Array, control: Control, gram: Gram | None = None
     ) -> "SecondOrderPlant":
         """Return the Galerkin projection on a basis that is orthonormal in M and diagonalises K.
@@ -84,7 +84,7 @@ class SecondOrderPlant:
             stiffness=ReplicatedMatrix(eigenvalues),
             nonproportional_damping=None if damping is None else project_matrix(damping),
             solvers=None,
-            rigid=None,
+            rigid_motions=None,
         )
         penalties = tuple(project_penalty(penalty) for penalty in self.penalties)
         return SecondOrderPlant(body, control, penalties, self.alpha)

@@ -21,21 +21,22 @@ class Sensors:
 
     Attributes:
         rows: The rows of C, as a block.
-        states: The distribution of the structure's unknowns, which are the columns of `rows`.
-        of: Whether each row reads the `DISPLACEMENT` or the `VELOCITY`, shape (q,).
-        noise: The amplitudes ρ of the sensors' white noise, shape (q,).
-        on_velocity: A second block of rows, whose readings of the velocity are added. Only plants
+        state_distribution: The distribution of the structure's unknowns, which are the columns of
+            `rows`.
+        state_variables: Whether each row reads the `DISPLACEMENT` or the `VELOCITY`, shape (q,).
+        noise_densities: The amplitudes ρ of the sensors' white noise, shape (q,).
+        velocity_rows: A second block of rows, whose readings of the velocity are added. Only plants
             given by their matrices have it, and those are not simulated in time.
     """
 
     rows: Array
-    states: Distribution
-    of: Indices
-    noise: Array
-    on_velocity: Array | None = None
+    state_distribution: Distribution
+    state_variables: Indices
+    noise_densities: Array
+    velocity_rows: Array | None = None
 
     @classmethod
-    def reading(
+    def from_channels(
         cls,
         rows: Array,
         states: Distribution,
@@ -59,38 +60,38 @@ class Sensors:
 
     def split_rows(self) -> tuple[Array, Array]:
         """Return the blocks C_X and C_V, of q rows each, for which y = C_X X + C_V V."""
-        reads_velocity = self.of == VELOCITY
+        reads_velocity = self.state_variables == VELOCITY
         velocity_rows = self.rows * reads_velocity[:, None]
         displacement_rows = self.rows - velocity_rows
-        extra_rows = 0.0 if self.on_velocity is None else self.on_velocity
+        extra_rows = 0.0 if self.velocity_rows is None else self.velocity_rows
         return displacement_rows, velocity_rows + extra_rows
 
-    def mapped(self, change: Callable[[Array], Array]) -> "Sensors":
+    def projected(self, change: Callable[[Array], Array]) -> "Sensors":
         """Return the sensors in reduced coordinates, which every rank holds.
 
         `change` takes a block of rows to those coordinates.
         """
         rows = change(self.rows)
-        extra_rows = None if self.on_velocity is None else change(self.on_velocity)
+        extra_rows = None if self.velocity_rows is None else change(self.velocity_rows)
         space = Distribution.replicated(rows.shape[1])
-        return replace(self, rows=rows, states=space, on_velocity=extra_rows)
+        return replace(self, rows=rows, state_distribution=space, velocity_rows=extra_rows)
 
-    def on(self, block: Array) -> Array:
+    def apply_rows(self, block: Array) -> Array:
         """Apply every row of C to every field of a block, giving shape (fields, q). Collective."""
-        return self.states.sum(block @ self.rows.T)
+        return self.state_distribution.sum_over_ranks(block @ self.rows.T)
 
-    def choose(self, on_X: Array, on_V: Array) -> Array:
+    def select_readings(self, on_X: Array, on_V: Array) -> Array:
         """Select each sensor's own reading from those of X and of V, both of shape (..., q)."""
-        return np.where(self.of == VELOCITY, on_V, on_X)
+        return np.where(self.state_variables == VELOCITY, on_V, on_X)
 
-    def signals(self, X: Array, V: Array) -> Array:
+    def noise_free_readings(self, X: Array, V: Array) -> Array:
         """Return the noise-free readings of a block of states, shape (states, q). Collective."""
-        return self.choose(self.on(X), self.on(V))
+        return self.select_readings(self.apply_rows(X), self.apply_rows(V))
 
-    def errors(self, increments: Array, tau: float) -> Array:
+    def measurement_noise(self, increments: Array, tau: float) -> Array:
         """Return the measurement noise ρ ΔZ/τ. The ΔZ are the increments' last q columns."""
         sensor_increments = increments[..., -len(self) :]
-        return self.noise / tau * sensor_increments
+        return self.noise_densities / tau * sensor_increments
 
 
 class OutputFeedback(NamedTuple):
@@ -101,20 +102,21 @@ class OutputFeedback(NamedTuple):
     Attributes:
         offset: The open-loop part, shape (Np,).
         gain: The block lower triangular gain on the readings, shape (Np, Nq).
-        echo: The strictly lower triangular gain on earlier controls, shape (Np, Np), or None.
+        past_control_gain: The strictly lower triangular gain on earlier controls, shape (Np, Np),
+            or None.
     """
 
     offset: Array
     gain: Array
-    echo: Array | None = None
+    past_control_gain: Array | None = None
 
-    def solved(self) -> "OutputFeedback":
+    def in_explicit_form(self) -> "OutputFeedback":
         """Return the equivalent law u = offset + gain @ y, which does not use earlier controls.
 
         If the controller is unstable on its own, that gain grows exponentially with the lag, and
         round-off can make this form useless.
         """
-        if self.echo is None:
+        if self.past_control_gain is None:
             return self
-        lower = np.eye(len(self.echo)) + self.echo
+        lower = np.eye(len(self.past_control_gain)) + self.past_control_gain
         return OutputFeedback(solve_lower(lower, self.offset), solve_lower(lower, self.gain))

@@ -11,15 +11,15 @@ from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Control
-from slq_fenicsx.system.cost import DISPLACEMENT, EvaluatedTerm, StageCost, Term
-from slq_fenicsx.system.data import Data
+from slq_fenicsx.system.cost import DISPLACEMENT, CostTerm, EvaluatedTerm, StageCost
+from slq_fenicsx.system.data import ProblemData
 from slq_fenicsx.system.dynamics import Dynamics
 from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
-from slq_fenicsx.system.wiener import Wiener
+from slq_fenicsx.system.wiener import WienerIncrements
 
 #: A control law: from a step, and blocks of displacements and velocities, to a block of controls.
-type Rule = Callable[[int, Array, Array], Array]
+type ControlLaw = Callable[[int, Array, Array], Array]
 #: A function from a step and a block of displacements to the block of that step's impulses.
 type ImpulseRule = Callable[[int, Array], Array]
 
@@ -60,7 +60,7 @@ class System:
     plant: SecondOrderPlant
     dynamics: Dynamics
     beta: float
-    data: Data
+    data: ProblemData
     gamma: Array
 
     @property
@@ -99,75 +99,81 @@ class System:
         return len(self.data.noise.weights)
 
     @property
-    def wiener(self) -> Wiener:
+    def wiener(self) -> WienerIncrements:
         """The Wiener process that drives the system and the noise of its sensors."""
         sensor_count = 0 if self.sensors is None else len(self.sensors)
-        return Wiener(self.steps, self.tau, components=len(self.gamma), sensors=sensor_count)
+        return WienerIncrements(
+            self.steps, self.tau, components=len(self.gamma), sensors=sensor_count
+        )
 
     @property
-    def multiplicative(self) -> bool:
+    def has_multiplicative_noise(self) -> bool:
         """Whether there is multiplicative noise: γ ≠ 0."""
         return bool(self.gamma.any())
 
     @cached_property
-    def terms(self) -> tuple[Term, ...]:
+    def terms(self) -> tuple[CostTerm, ...]:
         """The terms of the state's cost: each penalty by the left rectangle rule in time."""
         step_lengths = np.full(self.steps, self.tau)
         terms = []
         for penalty in self.plant.penalties:
-            terminal_weight = self.beta if penalty.tracks else 0.0
+            terminal_weight = self.beta if penalty.is_tracking else 0.0
             weights = np.append(penalty.weight * step_lengths, terminal_weight)
-            terms.append(Term(penalty.matrix, weights, penalty.of, penalty.tracks))
+            terms.append(
+                CostTerm(penalty.matrix, weights, penalty.state_variable, penalty.is_tracking)
+            )
         return tuple(terms)
 
-    def with_data(self, data: Data) -> "System":
+    def with_data(self, data: ProblemData) -> "System":
         """Return the system with other data. It shares this one's factorisation."""
         return replace(self, data=data)
 
-    def for_law(self) -> "System":
+    def for_feedback_law(self) -> "System":
         """Return the system without the data on which the optimal feedback law does not depend.
 
         Those are the initial state and, unless γ ≠ 0, the additive noise.
         """
-        data = self.data if self.multiplicative else self.data.without_noise()
+        data = self.data if self.has_multiplicative_noise else self.data.without_noise()
         zero_state = data.noise_only().initial
         return self.with_data(replace(data, initial=zero_state))
 
-    def since(self, step: int, state: Array) -> "System":
+    def starting_at(self, step: int, state: Array) -> "System":
         """Return the problem that remains at a step, from a `state` with the two rows X and V."""
-        return self.with_data(self.data.since(step, state))
+        return self.with_data(self.data.starting_at(step, state))
 
-    def on(self, plant: SecondOrderPlant, data: Data) -> "System":
+    def with_plant(self, plant: SecondOrderPlant, data: ProblemData) -> "System":
         """Return the system with another plant and data, such as their projections on a basis."""
         return replace(self, plant=plant, dynamics=Dynamics(plant.body, self.tau), data=data)
 
     def gamma_sigma(self, step: int) -> Array:
         """Return the weights of σ's shapes in Σᵢ γᵢσᵢ(tₙ), the cross term of the two noises."""
         noise = self.data.noise
-        if not self.multiplicative:
+        if not self.has_multiplicative_noise:
             return np.zeros(len(noise.shapes))
         return self.gamma[noise.component] * noise.weights[step]
 
     def impulses(self, increments: Array) -> ImpulseRule:
         """Return the impulses of source and noise, for increments of shape (paths, N, m)."""
-        additive = self.with_source(self.data.noise.along(increments))
-        if not self.multiplicative:
+        additive = self.impulses_with_source(self.data.noise.impulses_by_step(increments))
+        if not self.has_multiplicative_noise:
             return additive
         gamma_dW = increments @ self.gamma
         return lambda step, X: additive(step, X) + gamma_dW[:, step, None] * X
 
-    def with_source(self, noise: Callable[[int], Array]) -> ImpulseRule:
+    def impulses_with_source(self, noise: Callable[[int], Array]) -> ImpulseRule:
         """Add the source's impulse τfₙ to a function that gives the noise's impulses at a step."""
         source = self.data.source
         if not len(source.shapes):
             return lambda step, X: noise(step)
         return lambda step, X: noise(step) + self.tau * source[step]
 
-    def march(self, rule: Rule, increments: Array) -> Iterator[State]:
+    def march(self, rule: ControlLaw, increments: Array) -> Iterator[State]:
         """Yield steps 0 … N under a control law, for increments of shape (paths, N, m)."""
         return self.march_with_impulses(rule, self.impulses(increments), len(increments))
 
-    def march_with_impulses(self, rule: Rule, impulses: ImpulseRule, paths: int) -> Iterator[State]:
+    def march_with_impulses(
+        self, rule: ControlLaw, impulses: ImpulseRule, paths: int
+    ) -> Iterator[State]:
         """Yield steps 0 … N of several paths under a control law, driven by the given impulses."""
         X, V = self._initial_blocks(paths)
         for n in range(self.steps):
@@ -194,13 +200,13 @@ class System:
         """
         evaluated = []
         for term in self.terms:
-            residual = X if term.of == DISPLACEMENT else V
-            if term.tracks and len(self.data.target.shapes):
+            residual = X if term.state_variable == DISPLACEMENT else V
+            if term.is_tracking and len(self.data.target.shapes):
                 residual = residual.copy()
                 residual[tracking] -= self.data.target[step]
             evaluated.append(
                 EvaluatedTerm(
-                    state_variable=term.of,
+                    state_variable=term.state_variable,
                     weight=term.weights[step],
                     residual=residual,
                     matrix_times_residual=term.matrix(residual),
@@ -208,13 +214,13 @@ class System:
             )
         return StageCost(evaluated)
 
-    def efforts(self, controls: Array) -> Array:
+    def control_costs(self, controls: Array) -> Array:
         """Return the control cost ½ ατ uᵀEu of one step, for each row u. Collective."""
         return self.alpha * self.tau / 2 * self.control.effort.squared_norms(controls)
 
     def goal_costs(self, signals: Array) -> Array:
         """Return ½ τ Σ weight · z² for each row of signals, whose last columns are the goals z."""
-        weights = self.plant.channels.weights
+        weights = self.plant.channels.goal_weights
         first_goal = signals.shape[1] - len(weights)
         goals = signals[:, first_goal:]
         return (self.tau / 2 * goals**2) @ weights
@@ -229,6 +235,6 @@ class System:
         for first in range(0, self.steps + 1, _STEPS_PER_CHUNK):
             chunk = slice(first, first + _STEPS_PER_CHUNK)
             local_state_costs = self.stage_cost(chunk, X[chunk], V[chunk]).values()
-            costs[chunk] = self.space.sum(local_state_costs)
-            controlled_costs[chunk] += self.efforts(U[chunk])
+            costs[chunk] = self.space.sum_over_ranks(local_state_costs)
+            controlled_costs[chunk] += self.control_costs(U[chunk])
         return costs

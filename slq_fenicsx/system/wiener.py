@@ -18,7 +18,7 @@ _SENSOR_STREAM = 1
 
 
 @dataclass(frozen=True)
-class Wiener:
+class WienerIncrements:
     """A standard Wiener process on a uniform time grid, whose increments have the variance τ.
 
     Attributes:

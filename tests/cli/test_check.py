@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from support import SMALL_CASE, overrides, read_summary, slq_here, write_case
+from support import SMALL_CASE, call_slq, overrides, read_summary, write_case
 
 CASE = f"""{SMALL_CASE}
 [[actuators]]
@@ -13,7 +13,7 @@ point = 0.3
 
 
 def method_named_by_check(case, settings, capsys):
-    assert slq_here("check", case, "--json", *settings) == 0
+    assert call_slq("check", case, "--json", *settings) == 0
     return json.loads(capsys.readouterr().out)["method"]
 
 
@@ -22,7 +22,7 @@ def test_a_filter_of_one_counts_as_no_filter(tmp_path, capsys, identity):
     case = write_case(tmp_path, CASE)
     settings = overrides(f"actuators.filter={identity}")
     method = method_named_by_check(case, settings, capsys)
-    assert slq_here("solve", case, "-o", tmp_path / "out", *settings) == 0
+    assert call_slq("solve", case, "-o", tmp_path / "out", *settings) == 0
     assert method == read_summary(tmp_path / "out")["method"]
 
 
@@ -30,12 +30,12 @@ def test_a_filter_of_one_counts_as_no_filter(tmp_path, capsys, identity):
 def test_a_case_that_only_design_takes_has_no_method(tmp_path, capsys, setting):
     case = write_case(tmp_path, CASE)
     assert method_named_by_check(case, overrides(setting), capsys) is None
-    assert slq_here("solve", case, "-o", tmp_path / "out", *overrides(setting)) == 2
+    assert call_slq("solve", case, "-o", tmp_path / "out", *overrides(setting)) == 2
 
 
 def test_a_bad_probe_and_a_bad_device_are_reported_together(tmp_path, capsys):
     settings = overrides("output.probes=[[2]]", "actuators.point=3")
-    assert slq_here("check", write_case(tmp_path, CASE), *settings) == 2
+    assert call_slq("check", write_case(tmp_path, CASE), *settings) == 2
     stderr = capsys.readouterr().err
     assert "output.probes:" in stderr
     assert "actuators[0].point:" in stderr

@@ -10,10 +10,10 @@ from support import (
     SMALL_CASE,
     WORLD,
     assert_close,
+    call_slq,
     overrides,
     read_summary,
     read_table,
-    slq_here,
     write_case,
 )
 
@@ -62,7 +62,7 @@ def run_solve(folder, name, *options, case=None):
         write_case(folder, CASE)
     WORLD.barrier()
     out = folder / name
-    assert slq_here("solve", case or folder / "small.toml", "-o", out, *options) == 0
+    assert call_slq("solve", case or folder / "small.toml", "-o", out, *options) == 0
     return out
 
 
@@ -132,7 +132,7 @@ def test_a_harmful_controller_gets_a_warning_and_a_mismatched_one_is_refused(tmp
     assert "does worse than none" in read_summary(noisy)["warnings"][0]
 
     options = ["-o", tmp_path / "refused", *with_controller, *overrides("time.steps=5")]
-    assert slq_here("solve", tmp_path / "small.toml", *options) == 2
+    assert call_slq("solve", tmp_path / "small.toml", *options) == 2
     assert "has 4 steps, but time.steps is 5" in capsys.readouterr().err
 
 
@@ -151,7 +151,7 @@ def test_a_harmful_controller_gets_a_warning_and_a_mismatched_one_is_refused(tmp
     ],
 )
 def test_a_bad_device_is_refused_with_its_key(tmp_path, capsys, setting, message):
-    assert slq_here("check", write_case(tmp_path, CASE), "--set", setting) == 2
+    assert call_slq("check", write_case(tmp_path, CASE), "--set", setting) == 2
     assert message in capsys.readouterr().err
 
 
@@ -167,7 +167,7 @@ def test_python_control_reproduces_a_path_from_the_export(shared_path):
     out = run_solve(shared_path, "out", "--increments", increments_file)
     controls, readings = read_signals(out)
 
-    assert slq_here("export", shared_path / "small.toml", "-o", shared_path / "plant.mat") == 0
+    assert call_slq("export", shared_path / "small.toml", "-o", shared_path / "plant.mat") == 0
     plant = loadmat(shared_path / "plant.mat")
     M = plant["M"].toarray()
     D = plant["D"].toarray()
@@ -211,7 +211,7 @@ def test_export_of_a_control_region_and_what_it_refuses(tmp_path, capsys):
     case = write_case(tmp_path)
     file = tmp_path / "a.mat"
     settings = overrides("control.region=x<0.5", "cost.energy=1")
-    assert slq_here("export", case, "-o", file, *settings) == 0
+    assert call_slq("export", case, "-o", file, *settings) == 0
     plant = loadmat(file)
     assert plant["B"].shape == (7, 4)
     assert plant["E"].shape == (4, 4)
@@ -219,9 +219,9 @@ def test_export_of_a_control_region_and_what_it_refuses(tmp_path, capsys):
     # The length of the region, less the mass-matrix entries of the fixed node, 2h/3.
     assert plant["B"].sum() == pytest.approx(0.5 - 2 / 3 / 8)
 
-    assert slq_here("export", case, "-o", file) == 2
+    assert call_slq("export", case, "-o", file) == 2
     assert "--overwrite replaces" in capsys.readouterr().err
-    assert slq_here("export", case, "-o", file, "--overwrite", "--set", "noise.sigma=W1") == 2
+    assert call_slq("export", case, "-o", file, "--overwrite", "--set", "noise.sigma=W1") == 2
     assert "a random σ" in capsys.readouterr().err
-    assert slq_here("export", case, "-o", case, "--overwrite") == 2
+    assert call_slq("export", case, "-o", case, "--overwrite") == 2
     assert "ends in .mat" in capsys.readouterr().err

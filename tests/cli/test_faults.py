@@ -16,15 +16,15 @@ from slq_fenicsx.output.tables import SampleTables
 from support import (
     ROOT,
     WORLD,
-    contents,
-    finish,
+    call_slq,
+    folder_contents,
     overrides,
     read_summary,
     run_python,
     run_slq,
-    slq_here,
     small_problem,
-    start,
+    start_python,
+    wait_for_process,
     write_case,
 )
 
@@ -44,8 +44,8 @@ def earlier(tmp_path):
     case = write_case(tmp_path)
     folder = tmp_path / "out"
     arguments = ["solve", case, "-o", folder, "-q"]
-    assert slq_here(*arguments) == 0
-    return FinishedRun(case=case, arguments=arguments, folder=folder, files=contents(folder))
+    assert call_slq(*arguments) == 0
+    return FinishedRun(case=case, arguments=arguments, folder=folder, files=folder_contents(folder))
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -145,36 +145,36 @@ def test_overflow_is_an_error(options):
 )
 def test_an_unconverged_run_keeps_its_results_and_exits_1(tmp_path, capsys, settings):
     case = write_case(tmp_path)
-    assert slq_here("solve", case, "-o", tmp_path / "out", *overrides(*settings)) == 1
+    assert call_slq("solve", case, "-o", tmp_path / "out", *overrides(*settings)) == 1
     assert capsys.readouterr().err.count("not converged") == 1
     assert read_summary(tmp_path / "out")["converged"] is False
 
 
 def test_only_overwrite_replaces_a_run_and_other_files_stay(earlier):
-    assert slq_here(*earlier.arguments) == 2
-    assert contents(earlier.folder) == earlier.files
+    assert call_slq(*earlier.arguments) == 2
+    assert folder_contents(earlier.folder) == earlier.files
 
     user_files = {"notes.txt", "solution/mine.vtu"}
     for name in user_files:
         (earlier.folder / name).write_text("mine")
-    assert slq_here(*earlier.arguments, "--overwrite", *overrides("output.fields=false")) == 0
+    assert call_slq(*earlier.arguments, "--overwrite", *overrides("output.fields=false")) == 0
     written = {"summary.json", "case.toml", "probes.csv", "costs.csv", folders.MANIFEST}
-    assert set(contents(earlier.folder)) == user_files | written
+    assert set(folder_contents(earlier.folder)) == user_files | written
 
 
 def test_a_users_file_with_one_of_our_names_is_never_replaced(tmp_path, capsys):
     case = write_case(tmp_path).rename(tmp_path / "case.toml")
-    before = contents(tmp_path)
-    assert slq_here("solve", case, "-o", tmp_path, "--overwrite") == 2
+    before = folder_contents(tmp_path)
+    assert call_slq("solve", case, "-o", tmp_path, "--overwrite") == 2
     assert "case.toml was not written by slq" in capsys.readouterr().err
-    assert contents(tmp_path) == before
+    assert folder_contents(tmp_path) == before
 
 
 def test_the_manifest_cannot_claim_files_outside_the_folder(earlier):
     manifest = earlier.folder / folders.MANIFEST
     names = json.loads(manifest.read_text())
     manifest.write_text(json.dumps([*names, "../small.toml", str(earlier.case)]))
-    assert slq_here(*earlier.arguments, "--overwrite") == 0
+    assert call_slq(*earlier.arguments, "--overwrite") == 0
     assert earlier.case.exists()
 
 
@@ -183,9 +183,9 @@ def test_a_full_disk_leaves_the_earlier_run(earlier, monkeypatch, capsys):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(SampleTables, "append", fail_with_full_disk)
-    assert slq_here(*earlier.arguments, "--overwrite") == 1
+    assert call_slq(*earlier.arguments, "--overwrite") == 1
     assert "No space left" in capsys.readouterr().err
-    assert contents(earlier.folder) == earlier.files
+    assert folder_contents(earlier.folder) == earlier.files
 
 
 def wait_for(condition, timeout_seconds=120):
@@ -207,20 +207,20 @@ def restore_default_sigint():
 def test_a_signal_leaves_the_earlier_run(earlier, signal_number, ranks):
     long_run = overrides("sampling.paths=20000000", "output.probes=[]")
     command = ["-m", "slq_fenicsx", *earlier.arguments, "--overwrite", *long_run]
-    process = start(*command, ranks=ranks, preexec_fn=restore_default_sigint)
+    process = start_python(*command, ranks=ranks, preexec_fn=restore_default_sigint)
     wait_for(lambda: list(earlier.folder.glob(".slq-partial-*/files/costs.csv")))
     process.send_signal(signal_number)
-    assert finish(process).returncode != 0
+    assert wait_for_process(process).returncode != 0
     files_outside_staging = {
         name: content
-        for name, content in contents(earlier.folder).items()
+        for name, content in folder_contents(earlier.folder).items()
         if not name.startswith(".slq-partial")
     }
     assert files_outside_staging == earlier.files
 
     def recovery_removes_the_staging_folder():
-        folders.recover(earlier.folder)
-        return contents(earlier.folder) == earlier.files
+        folders.recover_interrupted_runs(earlier.folder)
+        return folder_contents(earlier.folder) == earlier.files
 
     # An aborted rank can outlive mpirun for a moment.
     wait_for(recovery_removes_the_staging_folder)
@@ -238,13 +238,13 @@ def test_a_kill_amid_the_final_renames_is_completed_later(earlier, monkeypatch):
 
     monkeypatch.setattr(pathlib.Path, "replace", exit_at_the_third_move)
     with pytest.raises(SystemExit):
-        slq_here(*earlier.arguments, "--overwrite", *overrides("sampling.seed=7"))
+        call_slq(*earlier.arguments, "--overwrite", *overrides("sampling.seed=7"))
     assert not (earlier.folder / "summary.json").exists()
 
     monkeypatch.setattr(folders, "owner_is_dead", lambda staging: True)
-    folders.recover(earlier.folder)
+    folders.recover_interrupted_runs(earlier.folder)
     assert read_summary(earlier.folder)["seed"] == 7
-    assert set(contents(earlier.folder)) == set(earlier.files)
+    assert set(folder_contents(earlier.folder)) == set(earlier.files)
 
 
 def test_a_run_killed_while_compiling_does_not_corrupt_the_form_cache(tmp_path):
@@ -255,10 +255,10 @@ def test_a_run_killed_while_compiling_does_not_corrupt_the_form_cache(tmp_path):
     hanging_compiler.write_text(f"#!/bin/sh\ntouch {tmp_path}/compiling\nsleep 100\n")
     hanging_compiler.chmod(0o755)
 
-    process = start("-m", "slq_fenicsx", *arguments, env=env | {"CC": str(hanging_compiler)})
+    process = start_python("-m", "slq_fenicsx", *arguments, env=env | {"CC": str(hanging_compiler)})
     wait_for((tmp_path / "compiling").exists)
     os.killpg(process.pid, signal.SIGKILL)
-    finish(process)
+    wait_for_process(process)
     assert list(cache.rglob("*.c"))
     assert not list(cache.rglob("*.cached"))
 

@@ -8,16 +8,16 @@ from PIL import Image, ImageColor
 from scipy.io import loadmat
 from scipy.linalg import eigh
 
-from mesh_files import saved
-from slq_fenicsx.figures.setup import STYLES
+from mesh_files import write_file
+from slq_fenicsx.figures.setup import PART_STYLES
 from support import (
     ROOT,
     WORLD,
     assert_close,
+    call_slq,
     overrides,
     read_summary,
     read_table,
-    slq_here,
 )
 
 # A clamped beam with a point support, a tip mass, a tuned mass damper and a piezoelectric actuator.
@@ -68,13 +68,13 @@ weight = 0
 
 def write_base_excited_case(folder):
     """Write the case with its PSD table, which is flat at 0.01 from 5 to 60 Hz."""
-    saved(folder / "table.csv", "Hz;PSD\n5;0,01\n60;0,01\n")
-    return saved(folder / "a.toml", BASE_EXCITED_CASE)
+    write_file(folder / "table.csv", "Hz;PSD\n5;0,01\n60;0,01\n")
+    return write_file(folder / "a.toml", BASE_EXCITED_CASE)
 
 
 def test_check_describes_supports_attachments_and_filters(tmp_path, capsys):
     case = write_base_excited_case(tmp_path)
-    assert slq_here("check", case, "--json") == 0
+    assert call_slq("check", case, "--json") == 0
     report = json.loads(capsys.readouterr().out)
     beam_mass = 2700 * 6e-5 * 0.4
     patch_mass = 2 * 7800 * 2e-4 * 0.02 * 0.05
@@ -95,21 +95,21 @@ def test_check_describes_supports_attachments_and_filters(tmp_path, capsys):
     assert fit["error_db"] < 0.3
     assert fit["rms"] == pytest.approx(fit["table_rms"], rel=0.02)
 
-    assert slq_here("check", case) == 0
+    assert call_slq("check", case) == 0
     stdout = capsys.readouterr().out
     assert "0.000528 for a volt" in stdout
     assert "477.5" in stdout
     assert "default" not in stdout
 
     mesh_and_beam_only = "\n".join(BEAM_CASE.splitlines()[:3])
-    assert slq_here("check", saved(tmp_path / "b.toml", mesh_and_beam_only)) == 0
+    assert call_slq("check", write_file(tmp_path / "b.toml", mesh_and_beam_only)) == 0
     assert "2 facet(s) simply supported; that is only the default" in capsys.readouterr().out
 
 
 @pytest.mark.parallel
 def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
     out = shared_path / "out"
-    assert slq_here("design", write_base_excited_case(shared_path), "-o", out) == 0
+    assert call_slq("design", write_base_excited_case(shared_path), "-o", out) == 0
     summary = read_summary(out)
     tip_rms = summary["goal_rms"][0]
     uncontrolled_tip_rms = summary["uncontrolled_goal_rms"][0]
@@ -133,7 +133,7 @@ def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
     horizon = overrides(
         "time.final=0.3", "time.steps=600", "sampling.paths=4", "output.fields=false"
     )
-    assert slq_here("solve", out / "case.toml", *with_controller, "-o", run, *horizon) == 0
+    assert call_slq("solve", out / "case.toml", *with_controller, "-o", run, *horizon) == 0
     summary = read_summary(run)
     volts = read_table(run / "actuators.csv")["control"]
     assert summary["expected_cost"] is None
@@ -146,15 +146,15 @@ def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
 @pytest.mark.parallel
 def test_export_includes_attachments_and_refuses_filters(shared_path, capsys):
     file = shared_path / "plant.mat"
-    assert slq_here("export", write_base_excited_case(shared_path), "-o", file) == 2
+    assert call_slq("export", write_base_excited_case(shared_path), "-o", file) == 2
     assert not file.exists()
     if WORLD.rank == 0:
         assert "goals, actuators[0].filter, sensors[0].filter" in capsys.readouterr().err
 
-    case = saved(shared_path / "b.toml", BEAM_CASE)
+    case = write_file(shared_path / "b.toml", BEAM_CASE)
     out = shared_path / "modes"
-    assert slq_here("export", case, "-o", file) == 0
-    assert slq_here("modes", case, "-o", out) == 0
+    assert call_slq("export", case, "-o", file) == 0
+    assert call_slq("modes", case, "-o", out) == 0
     plant = loadmat(file, simplify_cells=True)
     eigenvalues = eigh(plant["K"].toarray(), plant["M"].toarray(), eigvals_only=True)
     frequencies = np.sqrt(eigenvalues[:10]) / (2 * np.pi)
@@ -169,16 +169,16 @@ def test_a_folder_keeps_a_long_psd_table(tmp_path):
     frequencies = np.linspace(5, 60, 25_600)
     psd = np.full_like(frequencies, 1 / 30)
     np.savetxt(tmp_path / "table.csv", np.column_stack([frequencies, psd]))
-    assert slq_here("modes", case, "-o", out) == 0
+    assert call_slq("modes", case, "-o", out) == 0
 
     (tmp_path / "table.csv").unlink()
-    assert slq_here("modes", out / "case.toml", "-o", tmp_path / "again") == 0
+    assert call_slq("modes", out / "case.toml", "-o", tmp_path / "again") == 0
     assert read_summary(out)["spectra"] == read_summary(tmp_path / "again")["spectra"]
 
 
 def has_colour_of(figure, kind):
     """Tell whether a figure has a pixel in the colour in which this kind of part is drawn."""
-    colour = ImageColor.getrgb(STYLES[kind][0])
+    colour = ImageColor.getrgb(PART_STYLES[kind][0])
     pixels = np.asarray(Image.open(figure).convert("RGB"))
     return (pixels == colour).all(axis=2).any()
 
@@ -186,8 +186,8 @@ def has_colour_of(figure, kind):
 def test_figures_show_supports_attachments_and_the_fitted_psd(tmp_path):
     case = write_base_excited_case(tmp_path)
     for command in ("modes", "design"):
-        assert slq_here(command, case, "-o", tmp_path / command) == 0
-        assert slq_here("plot", tmp_path / command) == 0
+        assert call_slq(command, case, "-o", tmp_path / command) == 0
+        assert call_slq("plot", tmp_path / command) == 0
     for figure in ("modes/modes.png", "design/setup.png"):
         assert has_colour_of(tmp_path / figure, "support")
         assert has_colour_of(tmp_path / figure, "attachment")
@@ -196,7 +196,7 @@ def test_figures_show_supports_attachments_and_the_fitted_psd(tmp_path):
 
 
 def test_the_footbridge_example_stays_within_its_stroke_limit(tmp_path):
-    assert slq_here("design", ROOT / "slq_fenicsx/examples/footbridge.toml", "-o", tmp_path) == 0
+    assert call_slq("design", ROOT / "slq_fenicsx/examples/footbridge.toml", "-o", tmp_path) == 0
     summary = read_summary(tmp_path)
     midspan_rms, stroke_rms = summary["goal_rms"]
     uncontrolled_midspan_rms, _ = summary["uncontrolled_goal_rms"]

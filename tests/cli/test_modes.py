@@ -9,15 +9,15 @@ from dolfinx import mesh as meshes
 from PIL import Image, ImageColor
 
 import slq_fenicsx as slq
-from mesh_files import SQUARE, TRIANGLES, saved, written
+from mesh_files import SQUARE, TRIANGLES, write_file, write_mesh_file
 from support import (
     ROOT,
     WORLD,
+    call_slq,
     needs_opengl,
     overrides,
     read_summary,
     read_table,
-    slq_here,
     small_problem,
     unit_mesh,
     write_case,
@@ -39,9 +39,9 @@ disturbances = [{ point = 0.1, shape = 2 }]
 
 @pytest.mark.parallel
 def test_the_table_of_a_string_matches_the_closed_form(shared_path):
-    file = saved(shared_path / "a.toml", STRING_CASE)
+    file = write_file(shared_path / "a.toml", STRING_CASE)
     out = shared_path / "out"
-    assert slq_here("modes", file, "--count", 3, "-o", out) == 0
+    assert call_slq("modes", file, "--count", 3, "-o", out) == 0
     table = read_table(out / "modes.csv")
     wavenumbers = np.pi * np.arange(1, 4)
     # The sign of a mode is arbitrary.
@@ -80,7 +80,7 @@ def test_a_multiplicity_above_the_block_size_of_the_eigensolver_is_found(shared_
     copies = 7
     points = np.vstack([SQUARE + np.array([2 * copy, 0, 0]) for copy in range(copies)])
     cells = np.vstack([TRIANGLES + len(SQUARE) * copy for copy in range(copies)])
-    file = written(shared_path / "a.vtu", points, {"triangle": cells})
+    file = write_mesh_file(shared_path / "a.vtu", points, {"triangle": cells})
     mesh, _ = slq.read_mesh(file, refine=2)
     frequencies = slq.modes(slq.Problem(mesh), copies + 1).frequencies
     assert frequencies[:copies] == pytest.approx(frequencies[0], rel=1e-10)
@@ -103,7 +103,7 @@ def test_check_reports_the_mass_and_first_frequency_of_a_cantilever(capsys):
     beta_length = 1.875104
     omega = (beta_length / length) ** 2 * np.sqrt(young * inertia / (density * area))
 
-    assert slq_here("check", CANTILEVER, "--json") == 0
+    assert call_slq("check", CANTILEVER, "--json") == 0
     report = json.loads(capsys.readouterr().out)
     assert report["mass"] == pytest.approx(density * area * length)
     assert report["first_frequency"] == pytest.approx(omega / (2 * np.pi), rel=1e-5)
@@ -111,9 +111,9 @@ def test_check_reports_the_mass_and_first_frequency_of_a_cantilever(capsys):
 
 def test_only_a_finite_horizon_solve_needs_time_and_cost(tmp_path, capsys):
     file = write_case(tmp_path, STRING_CASE)
-    assert slq_here("check", file) == 0
-    assert slq_here("export", file, "-o", tmp_path / "a.mat") == 0
-    assert slq_here("solve", file, "-o", tmp_path / "out") == 2
+    assert call_slq("check", file) == 0
+    assert call_slq("export", file, "-o", tmp_path / "a.mat") == 0
+    assert call_slq("solve", file, "-o", tmp_path / "out") == 2
     assert "time.final: is required" in capsys.readouterr().err
     with pytest.raises(slq.InputError, match=r"time\.steps: is required\ncost\.alpha: is req"):
         slq.solve(slq.Problem(unit_mesh(1, 4), final_time=1))
@@ -141,7 +141,7 @@ def test_paraview_gets_every_node_in_cells_that_fill_the_mesh(tmp_path, kind, de
 def test_the_observed_order_in_space_matches_the_degree(tmp_path, degree):
     smooth = ["noise.sigma=sin(2*pi*x)", "cost.target=t*sin(pi*x)", f"mesh.degree={degree}"]
     options = ["--in", "space", "--levels", 2, "--paths", 2, *overrides(*smooth)]
-    assert slq_here("convergence", write_case(tmp_path), "-o", tmp_path / "out", *options) == 0
+    assert call_slq("convergence", write_case(tmp_path), "-o", tmp_path / "out", *options) == 0
     orders = json.loads((tmp_path / "out/convergence.json").read_text())["orders"]
     assert orders["displacement_gradient"] == pytest.approx(degree, abs=0.15)
     assert orders["control"] == pytest.approx(degree + 1, abs=0.15)
@@ -157,8 +157,8 @@ def test_the_figures_of_the_modes_show_the_devices(tmp_path, shape, dimension):
         sensors = [{{ point = {point}, noise = 1 }}]
     """
     out = tmp_path / "out"
-    assert slq_here("modes", write_case(tmp_path, text), "--count", 5, "-o", out) == 0
-    assert slq_here("plot", out) == 0
+    assert call_slq("modes", write_case(tmp_path, text), "--count", 5, "-o", out) == 0
+    assert call_slq("plot", out) == 0
     for name in ("modes.png", "setup.png"):
         assert shows_colour(out / name, ACTUATOR_COLOUR)
         assert shows_colour(out / name, SENSOR_COLOUR)

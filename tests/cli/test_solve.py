@@ -9,16 +9,16 @@ import pyvista
 
 import slq_fenicsx as slq
 from support import (
-    PAPER,
+    PAPER_CASE,
     QUANTITIES,
     ROOT,
     assert_close,
+    call_slq,
     overrides,
     read_summary,
     read_table,
     run_python,
     run_slq,
-    slq_here,
     unit_mesh,
     write_case,
 )
@@ -28,8 +28,8 @@ PAPER_COST = "1.126050195"
 
 
 def test_the_papers_example(tmp_path, capsys):
-    assert slq_here("example", "paper", "-o", tmp_path) == 0
-    assert slq_here("solve", tmp_path / "paper.toml", "-o", tmp_path / "out") == 0
+    assert call_slq("example", "paper", "-o", tmp_path) == 0
+    assert call_slq("solve", tmp_path / "paper.toml", "-o", tmp_path / "out") == 0
     assert PAPER_COST in capsys.readouterr().out
     summary = read_summary(tmp_path / "out")
     expected = {
@@ -58,7 +58,7 @@ def test_the_files_hold_what_the_api_gives(tmp_path):
         "sampling.paths=3", "sampling.seed=4", "output.statistics=true", "output.every=3"
     )
     out = tmp_path / "out"
-    assert slq_here("solve", write_case(tmp_path), "-o", out, *settings) == 0
+    assert call_slq("solve", write_case(tmp_path), "-o", out, *settings) == 0
     problem = slq.Problem(
         unit_mesh(1, 8),
         final_time=1,
@@ -107,10 +107,10 @@ def test_the_written_case_repeats_the_run(tmp_path):
     second = tmp_path / "second"
     np.save(increments_file, np.random.default_rng(0).normal(size=(4, 2)))
     options = ["--increments", increments_file, *overrides("noise.gamma=1", "sampling.paths=9")]
-    assert slq_here("solve", write_case(tmp_path), "-o", first, *options) == 0
+    assert call_slq("solve", write_case(tmp_path), "-o", first, *options) == 0
 
     increments_file.unlink()
-    assert slq_here("solve", first / "case.toml", "-o", second) == 0
+    assert call_slq("solve", first / "case.toml", "-o", second) == 0
     assert read_summary(first)["paths"] == 1
     assert (first / "probes.csv").read_text() == (second / "probes.csv").read_text()
 
@@ -157,7 +157,7 @@ def test_fields_are_written_when_a_rank_has_no_cells(tmp_path):
 
 
 def test_check_describes_the_mesh_and_lists_its_tags(capsys):
-    assert slq_here("check", ROOT / "meshes/membrane.toml", "--json") == 0
+    assert call_slq("check", ROOT / "meshes/membrane.toml", "--json") == 0
     report = json.loads(capsys.readouterr().out)
     assert report["dimension"] == 2
     assert report["cell_type"] == "triangle"
@@ -166,23 +166,23 @@ def test_check_describes_the_mesh_and_lists_its_tags(capsys):
     counts = {tag["name"]: tag["count"] for tag in report["tags"]}
     assert report["cells"] == counts["skin"] + counts["actuator"]
 
-    assert slq_here("check", ROOT / "meshes/membrane.toml") == 0
+    assert call_slq("check", ROOT / "meshes/membrane.toml") == 0
     assert "actuator (2)" in capsys.readouterr().out
 
 
 def test_every_example_is_listed_and_valid(tmp_path, capsys):
-    assert slq_here("example") == 0
+    assert call_slq("example") == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
-    assert names == sorted(file.stem for file in PAPER.parent.glob("*.toml"))
+    assert names == sorted(file.stem for file in PAPER_CASE.parent.glob("*.toml"))
     for name in names:
-        assert slq_here("example", name, "-o", tmp_path) == 0
-        assert slq_here("check", tmp_path / f"{name}.toml") == 0
+        assert call_slq("example", name, "-o", tmp_path) == 0
+        assert call_slq("check", tmp_path / f"{name}.toml") == 0
     assert "warning" not in capsys.readouterr().err
 
 
 def test_an_edited_example_is_not_replaced(tmp_path):
     (tmp_path / "paper.toml").write_text("mine")
-    assert slq_here("example", "paper", "-o", tmp_path) == 2
+    assert call_slq("example", "paper", "-o", tmp_path) == 2
     assert (tmp_path / "paper.toml").read_text() == "mine"
 
 

@@ -18,8 +18,8 @@ from support import (
     ROOT,
     SMALL_CASE,
     assert_close,
+    call_slq,
     read_summary,
-    slq_here,
     small_problem,
     unit_mesh,
     write_case,
@@ -125,7 +125,7 @@ def test_an_open_loop_unstable_controller_stays_accurate(tmp_path):
     measurement_noise = 1e-3 / 0.1 * path.increments[:, 1]
 
     def control(n, X, V):
-        readings = system.sensors.signals(X, V) + measurement_noise[n]
+        readings = system.sensors.noise_free_readings(X, V) + measurement_noise[n]
         return controller.step(readings)[None]
 
     states = system.march(control, path.increments[None])
@@ -309,6 +309,6 @@ def test_names_that_octave_truncates_still_match(tmp_path):
 def test_a_controller_too_large_for_its_file_does_not_fail_the_run(tmp_path, monkeypatch):
     monkeypatch.setattr(matlab, "MAX_VARIABLE_BYTES", 100)
     devices = "[[actuators]]\npoint = 0.3\n[[sensors]]\npoint = 0.5\nnoise = 0.1\n"
-    assert slq_here("solve", write_case(tmp_path, SMALL_CASE + devices), "-o", tmp_path / "r") == 0
+    assert call_slq("solve", write_case(tmp_path, SMALL_CASE + devices), "-o", tmp_path / "r") == 0
     assert "at most 2 GiB" in read_summary(tmp_path / "r")["warnings"][0]
     assert not (tmp_path / "r/controller.mat").exists()

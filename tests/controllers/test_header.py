@@ -10,8 +10,8 @@ from scipy import signal
 from scipy.linalg import expm
 
 import slq_fenicsx as slq
+from reference_plant import ReferencePlant, supported_beam
 from support import assert_close
-from whole import Whole, supported_beam
 
 STRICT_FLAGS = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 # A wrapper that runs the controller over many samples, to be called through ctypes.
@@ -59,7 +59,7 @@ def siso_controller(A, B, C, D, tau=1e-3, name="a", **options):
 
 def test_the_closed_loop_is_accurate_in_single_precision_at_a_very_short_sample_time(tmp_path):
     matrices, at = supported_beam(2, 0.01)
-    reference = Whole(
+    reference = ReferencePlant(
         *matrices,
         [{"vector": at(0.3)}],
         [{"vector": at(0.6)}],
@@ -68,7 +68,7 @@ def test_the_closed_loop_is_accurate_in_single_precision_at_a_very_short_sample_
         1e-6,
     )
     controller = slq.design(reference.plant(), order=2, sample_time=1e-5, delay=1).controller
-    A, B, _, C, Z = reference.connected()
+    A, B, _, C, Z = reference.first_order_system()
     # The zero-order hold discretisation: xₙ₊₁ = transition · (xₙ, uₙ).
     augmented = np.pad(np.hstack([A, B]), ((0, 1), (0, 0)))
     transition = expm(controller.tau * augmented)[:4]
@@ -154,7 +154,7 @@ def test_a_significant_rounding_error_gives_a_warning(tmp_path):
         controller.save_c(tmp_path / "k.h")
     matrices, at = supported_beam(2, 0.01)
     sensor = {"vector": at(0.3), "noise": 1e-4, "quantity": "velocity"}
-    reference = Whole(
+    reference = ReferencePlant(
         *matrices,
         [{"vector": at(0.3), "name": "a"}],
         [{"vector": at(0.6)}],

@@ -18,7 +18,7 @@ from dolfinx.mesh import (
 )
 
 import slq_fenicsx as slq
-from support import WORLD, assert_close, distance, small_problem, unit_mesh
+from support import WORLD, assert_close, relative_path_error, small_problem, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
@@ -81,7 +81,7 @@ def test_formulas_agree_with_functions_constants_and_callables():
     }
     from_formulas = slq.solve(small_problem(mesh, **formulas)).path()
     from_objects = slq.solve(small_problem(mesh, **objects)).path()
-    assert distance(from_formulas, from_objects) < 1e-9
+    assert relative_path_error(from_formulas, from_objects) < 1e-9
 
 
 def test_tags_and_conditions_agree():
@@ -107,7 +107,7 @@ def test_tags_and_conditions_agree():
     )
     path_by_tags = slq.solve(by_tags, paths=1).path()
     path_by_conditions = slq.solve(by_conditions, paths=1).path()
-    assert distance(path_by_tags, path_by_conditions) < 1e-9
+    assert relative_path_error(path_by_tags, path_by_conditions) < 1e-9
 
     with pytest.raises(slq.InputError, match="hold one value"):
         replace(by_conditions, control_region=halves)

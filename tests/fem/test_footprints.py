@@ -7,7 +7,7 @@ from dolfinx import mesh as meshes
 
 import slq_fenicsx as slq
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.problem import checked
+from slq_fenicsx.model.problem import check_problem
 from support import ROOT, WORLD, small_problem, unit_mesh
 
 from .structures import PLATE
@@ -55,14 +55,14 @@ def test_a_footprint_integrates_polynomials_exactly(cell_name, dimension, scale)
         actuators=[slq.Actuator(shape=shape, **footprint) for shape in shapes],
         sensors=[slq.Sensor(noise=1, **footprint)],
     )
-    assembly = Assembly(checked(problem), {})
+    assembly = Assembly(check_problem(problem), {})
 
     space = assembly.space
-    x = space.coordinates[space.free, 0] / scale
+    x = space.coordinates[space.free_nodes, 0] / scale
     mean_square = centre[0] ** 2 + size[0] ** 2 / 12
-    integrals = space.sum(assembly.actuators.block @ x)
+    integrals = space.sum_over_ranks(assembly.actuator_loads.block @ x)
     assert integrals == pytest.approx(np.prod(scale * size) * mean_square, rel=1e-7, abs=0)
-    reading = assembly.plant.sensors.on(x[None] ** 2).item()
+    reading = assembly.plant.sensors.apply_rows(x[None] ** 2).item()
     assert reading == pytest.approx(mean_square, rel=1e-10)
 
 

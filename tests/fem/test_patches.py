@@ -8,7 +8,7 @@ from dolfinx.mesh import CellType, create_rectangle
 
 import slq_fenicsx as slq
 from hermite import HermiteCantilever
-from mesh_files import written
+from mesh_files import write_mesh_file
 from support import WORLD, assert_close
 
 from .structures import BEAM, PLATE, interval, lowest_omegas, quadrilateral_grid
@@ -140,7 +140,7 @@ def test_a_patch_on_a_plate_in_the_xz_plane(shared_path):
     """The footprint's side across the plate may be left out or zero."""
     x, z, quadrilaterals = quadrilateral_grid(6)
     points = np.column_stack([x, np.zeros_like(x), z])
-    file = written(shared_path / "a.vtu", points, {"quad": quadrilaterals})
+    file = write_mesh_file(shared_path / "a.vtu", points, {"quad": quadrilaterals})
     mesh, _ = slq.read_mesh(file, refine=1)
     patches = [
         slq.Actuator(kind="piezo", point=[0.3, 0, 0.4], size=size)

@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 
 import slq_fenicsx as slq
 from hermite import HermiteCantilever
-from mesh_files import written
-from support import ROOT, WORLD, assert_close, distance, small_problem, unit_mesh
+from mesh_files import write_mesh_file
+from support import ROOT, WORLD, assert_close, relative_path_error, small_problem, unit_mesh
 
 from .structures import PLATE, lowest_omegas, quadrilateral_grid
 
@@ -60,7 +60,9 @@ def test_a_free_plate_of_distorted_quadrilaterals_in_a_tilted_plane(shared_path)
     distorted_x = x + 0.08 * np.sin(np.pi * x) * np.sin(5 * y)
     distorted_y = y + 0.08 * np.sin(np.pi * y) * np.cos(4 * x)
     points = np.column_stack([0.6 * distorted_x, distorted_y, 0.8 * distorted_x + 5])
-    mesh, _ = slq.read_mesh(written(shared_path / "a.vtu", points, {"quad": quadrilaterals}))
+    mesh, _ = slq.read_mesh(
+        write_mesh_file(shared_path / "a.vtu", points, {"quad": quadrilaterals})
+    )
     omegas = lowest_omegas(mesh, 6, structure=PLATE, fixed="none")
     np.testing.assert_allclose(omegas, PUBLISHED_OMEGAS["free"], rtol=6e-4)
 
@@ -235,7 +237,7 @@ def test_methods_agree_on_cubic_elements_with_coupled_modes(control):
     problem = small_problem(unit_mesh(2, 3), degree=3, absorbing="y < 0.01", **control)
     by_feedback = slq.solve(problem, tolerance=1e-9, method="feedback").path()
     by_cg = slq.solve(problem, tolerance=1e-9, method="cg").path()
-    assert distance(by_feedback, by_cg) < 1e-8
+    assert relative_path_error(by_feedback, by_cg) < 1e-8
 
 
 def test_rayleigh_damping_has_the_given_ratio_at_both_frequencies():

@@ -8,7 +8,7 @@ from dolfinx.mesh import create_rectangle
 from scipy.spatial import Delaunay
 
 import slq_fenicsx as slq
-from mesh_files import saved, written
+from mesh_files import write_file, write_mesh_file
 from support import WORLD, assert_close, unit_mesh
 
 from .structures import BEAM, PLATE, interval, lowest_omegas, point_supports, quadrilateral_grid
@@ -128,7 +128,7 @@ def abaqus_grid_with_corner_set():
 
 @pytest.mark.parallel
 def test_a_node_set_of_a_mesh_file_can_be_a_support(shared_path):
-    file = saved(shared_path / "a.inp", abaqus_grid_with_corner_set())
+    file = write_file(shared_path / "a.inp", abaqus_grid_with_corner_set())
     mesh, tags = slq.read_mesh(file, refine=1)
     for support in (
         slq.Support(point="posts"),
@@ -153,7 +153,7 @@ SMALL_ROTATED_GRID = np.column_stack([X * 0.96 - Y * 0.28, X * 0.28 + Y * 0.96, 
     ],
 )
 def test_rounded_coordinates_keep_the_rigid_body_modes(shared_path, points, fixed, expected):
-    file = written(shared_path / "a.vtu", points.round(6), {"quad": QUADRILATERALS})
+    file = write_mesh_file(shared_path / "a.vtu", points.round(6), {"quad": QUADRILATERALS})
     mesh, _ = slq.read_mesh(file)
     omegas = lowest_omegas(mesh, len(expected), structure=PLATE, fixed=fixed)
     np.testing.assert_allclose(omegas, expected, rtol=2e-3)
@@ -176,14 +176,16 @@ def test_refinement_keeps_the_frequency_of_a_supported_disc_and_square(shared_pa
 
     points = unit_disc_points(rings=6)
     triangles = Delaunay(points).simplices
-    disc = written(shared_path / "a.vtu", np.pad(points, ((0, 0), (0, 1))), {"triangle": triangles})
+    disc = write_mesh_file(
+        shared_path / "a.vtu", np.pad(points, ((0, 0), (0, 1))), {"triangle": triangles}
+    )
     coarse = fundamental(disc, refine=0)
     fine = fundamental(disc, refine=1)
     assert fine == pytest.approx(coarse, rel=2e-3)
     assert fine == pytest.approx(4.935, rel=6e-3)
 
     corners = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]], dtype=float)
-    square = written(shared_path / "b.vtu", corners, {"triangle": [[0, 1, 2], [0, 2, 3]]})
+    square = write_mesh_file(shared_path / "b.vtu", corners, {"triangle": [[0, 1, 2], [0, 2, 3]]})
     assert fundamental(square, refine=3) == pytest.approx(19.739, rel=1e-3)
 
 

@@ -10,13 +10,13 @@ from PIL import Image
 
 import slq_fenicsx as slq
 from support import (
-    PAPER,
+    PAPER_CASE,
     ROOT,
-    contents,
+    call_slq,
+    folder_contents,
     needs_opengl,
     overrides,
     run_slq,
-    slq_here,
     unit_mesh,
     write_case,
 )
@@ -46,7 +46,7 @@ CUBE = [*SQUARE, "mesh.shape=box", "mesh.cells=2", "output.probes=[[0.5,0.5,0.5]
 def solve_small_case(folder, *settings):
     """Run `slq solve` on the small test case with some overrides, and return the output folder."""
     out = folder / "out"
-    status = slq_here("solve", write_case(folder), "-o", out, "-q", *overrides(*settings))
+    status = call_slq("solve", write_case(folder), "-o", out, "-q", *overrides(*settings))
     assert status == 0
     return out
 
@@ -95,14 +95,14 @@ def read_json(file):
 )
 def test_plot_draws_the_figures_that_a_run_allows(tmp_path, settings, expected):
     out = solve_small_case(tmp_path, *settings)
-    assert slq_here("plot", out) == 0
+    assert call_slq("plot", out) == 0
     assert checked_picture_names(out) == expected
     if "fields.gif" in expected:
         with Image.open(out / "fields.gif") as animation:
             assert animation.n_frames == 5
 
     # The pictures of a run must go when it is overwritten.
-    assert slq_here("solve", tmp_path / "small.toml", "-o", out, "--overwrite") == 0
+    assert call_slq("solve", tmp_path / "small.toml", "-o", out, "--overwrite") == 0
     assert not checked_picture_names(out)
 
 
@@ -113,7 +113,7 @@ def test_plot_of_a_closed_surface_and_of_a_line_in_space(tmp_path, shape):
     out = solve_small_case(
         tmp_path, "mesh.file=a.vtu", "initial.displacement=0", "output.probes=[]"
     )
-    assert slq_here("plot", out) == 0
+    assert call_slq("plot", out) == 0
     assert checked_picture_names(out) == {*SETUP_AND_COST, *RENDERED_FIELDS, "histograms.png"}
 
 
@@ -121,7 +121,7 @@ def test_plot_of_a_closed_surface_and_of_a_line_in_space(tmp_path, shape):
 def test_rendered_fields_have_a_column_for_each_nonzero_field(tmp_path):
     def picture_width(*settings):
         out = solve_small_case(tmp_path, *SQUARE, "time.steps=1", *settings)
-        assert slq_here("plot", out) == 0
+        assert call_slq("plot", out) == 0
         with Image.open(out / "fields.png") as image:
             width = image.width
         shutil.rmtree(out)
@@ -134,10 +134,10 @@ def test_rendered_fields_have_a_column_for_each_nonzero_field(tmp_path):
 
 def test_a_folder_of_format_1_still_opens(tmp_path):
     out = shutil.copytree(ROOT / "tests/format_1", tmp_path / "out")
-    assert slq_here("plot", out) == 0
+    assert call_slq("plot", out) == 0
     assert checked_picture_names(out) == {*FROM_PROBES, *LINE_FIELDS, "cost.png"}
 
-    assert slq_here("solve", out / "case.toml", "-o", tmp_path / "again") == 0
+    assert call_slq("solve", out / "case.toml", "-o", tmp_path / "again") == 0
     old = read_json(out / "summary.json")
     new = read_json(tmp_path / "again/summary.json")
     assert new["sampled_cost"] == pytest.approx(old["sampled_cost"], rel=1e-10)
@@ -145,24 +145,24 @@ def test_a_folder_of_format_1_still_opens(tmp_path):
 
 def test_a_crash_of_the_renderer_names_the_library_and_loses_nothing(tmp_path, monkeypatch, capsys):
     out = solve_small_case(tmp_path, *SQUARE)
-    before = contents(out)
+    before = folder_contents(out)
     # Only the renderer's process imports this stand-in, which crashes as VTK does without OpenGL.
     crashing_module = "import os, signal\nos.kill(os.getpid(), signal.SIGSEGV)\n"
     (tmp_path / "pyvista.py").write_text(crashing_module)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
 
-    assert slq_here("plot", out) == 1
+    assert call_slq("plot", out) == 1
     assert "libosmesa6" in capsys.readouterr().err
     assert checked_picture_names(out) == FROM_PROBES | SETUP_AND_COST
-    after = contents(out)
+    after = folder_contents(out)
     assert all(after[name] == before[name] for name in before if not name.startswith("."))
 
 
 def test_plot_names_a_missing_or_damaged_file(tmp_path, capsys):
-    assert slq_here("plot", tmp_path) == 2
+    assert call_slq("plot", tmp_path) == 2
     out = solve_small_case(tmp_path)
     (out / "probes.csv").write_text("path\n")
-    assert slq_here("plot", out) == 2
+    assert call_slq("plot", out) == 2
 
     messages = capsys.readouterr().err
     assert "no summary.json" in messages
@@ -171,14 +171,14 @@ def test_plot_names_a_missing_or_damaged_file(tmp_path, capsys):
 
 def run_study(case, folder, axis, *options):
     """Run `slq convergence`, check its figure, and return the content of convergence.json."""
-    assert slq_here("convergence", case, "--in", axis, "-o", folder, "-q", *options) == 0
+    assert call_slq("convergence", case, "--in", axis, "-o", folder, "-q", *options) == 0
     assert checked_picture_names(folder) == {"convergence.png"}
     return read_json(folder / "convergence.json")
 
 
 @pytest.mark.parametrize(("axis", "order"), [("time", 0.45), ("space", 0.9)])
 def test_the_papers_example_shows_the_proved_orders(tmp_path, axis, order):
-    study = run_study(PAPER, tmp_path, axis, "--set", "mesh.cells=40")
+    study = run_study(PAPER_CASE, tmp_path, axis, "--set", "mesh.cells=40")
     assert list(study["orders"]) == ["control", "displacement_gradient", "velocity"]
     assert min(study["orders"].values()) >= order
 

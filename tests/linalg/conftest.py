@@ -6,7 +6,7 @@ from scipy import sparse
 
 from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.linalg.sparse import SparseMatrix, prepare_petsc
-from slq_fenicsx.runtime.parallel import lasting_comm
+from slq_fenicsx.runtime.parallel import persistent_comm
 from support import WORLD
 
 
@@ -22,7 +22,7 @@ class Chain:
 
     def __init__(self, size):
         self.size = size
-        self.comm = lasting_comm(WORLD)
+        self.comm = persistent_comm(WORLD)
         prepare_petsc(self.comm)
         self.owned = np.array_split(np.arange(size), self.comm.size)[self.comm.rank]
         self.space = Distribution(self.comm, len(self.owned))
@@ -50,7 +50,7 @@ class Chain:
         """Return a dense matrix as a distributed sparse one."""
         rows = sparse.csr_array(dense[self.owned])
         csr = (rows.indptr, rows.indices, rows.data)
-        return SparseMatrix.of_rows(self.space, csr, np.arange(len(self.owned)))
+        return SparseMatrix.from_csr(self.space, csr, np.arange(len(self.owned)))
 
     def dense_solver(self, dense):
         """Return a solver on blocks that uses LAPACK, and none of the package's solvers."""

@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 
 import slq_fenicsx as slq
-from slq_fenicsx.linalg.basis import GrowingBlock, OrthonormalBasis, compress, orthonormalise
+from slq_fenicsx.linalg.basis import (
+    GrowingBlock,
+    OrthonormalBasis,
+    compress_snapshots,
+    orthonormalise,
+)
 from support import assert_close
 
 
@@ -66,7 +71,7 @@ def test_compress_finds_the_rank_and_the_singular_values(chain):
     mixing = np.random.default_rng(3).standard_normal((150, 5)) * np.geomspace(1, 1e-4, 5)
     mixing[:140, -1] = 0.0
     snapshots = mixing @ chain.random_fields(5) + 1e-12 * chain.random_fields(150, seed=4)
-    weights, block = compress(chain.distribute(chain.M), chain.scatter(snapshots), 1e-8)
+    weights, block = compress_snapshots(chain.distribute(chain.M), chain.scatter(snapshots), 1e-8)
     fields = chain.gather(block)
     assert len(fields) == 5
     assert_orthonormal(chain, fields)

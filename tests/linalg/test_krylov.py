@@ -20,7 +20,7 @@ def grow_space(chain, start, capacity, storage):
 
 
 def store_all(chain, orthogonal):
-    return KrylovStorage(loads=chain.space.zeros(0), columns=None, orthogonal=orthogonal)
+    return KrylovStorage(loads=chain.space.zeros(0), columns=None, reorthogonalise=orthogonal)
 
 
 def dense_operator(chain):
@@ -32,11 +32,11 @@ def test_ritz_pairs_have_the_residuals_that_they_report(chain, orthogonal):
     start = chain.random_fields(3)
     space = grow_space(chain, start, 15, store_all(chain, orthogonal))
     ritz = space.ritz_pairs()
-    vectors = ritz.rotation @ chain.gather(space.fields)
+    vectors = ritz.vectors @ chain.gather(space.fields)
     residuals = vectors @ dense_operator(chain).T - ritz.values[:, None] * vectors
     assert space.size == 12
     assert_close(vectors @ chain.M @ vectors.T, np.eye(12), 1e-10)
-    assert_close(ritz.coordinates @ vectors, start, 1e-11)
+    assert_close(ritz.start_coordinates @ vectors, start, 1e-11)
     # The next block is orthonormal, so the residuals' Gram matrix is that of their coordinates.
     assert_close(ritz.residuals @ ritz.residuals.T, residuals @ chain.M @ residuals.T, 1e-10)
 
@@ -67,10 +67,12 @@ def test_functions_of_the_operator_stay_accurate_after_orthogonality_is_lost(cha
     start = chain.random_fields(2)
     loads = chain.random_fields(3, seed=2)
     no_columns = np.zeros(0, dtype=int)
-    storage = KrylovStorage(loads=chain.scatter(loads), columns=no_columns, orthogonal=False)
+    storage = KrylovStorage(loads=chain.scatter(loads), columns=no_columns, reorthogonalise=False)
     space = grow_space(chain, start, 60, storage)
     ritz = space.ritz_pairs()
-    actual = (ritz.coordinates * np.cos(20 * ritz.values)) @ ritz.rotation @ space.products
+    actual = (
+        (ritz.start_coordinates * np.cos(20 * ritz.values)) @ ritz.vectors @ space.load_products
+    )
     expected = start @ linalg.cosm(20 * dense_operator(chain)).T @ loads.T
     assert space.size > chain.size
     assert_close(actual, expected, 1e-9)

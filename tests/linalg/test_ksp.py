@@ -5,16 +5,16 @@ import pytest
 from petsc4py import PETSc
 
 import slq_fenicsx as slq
-from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.linalg.ksp import (
     DIRECT,
     JACOBI,
     MULTIGRID,
-    OWN_CHOLESKY,
+    PETSC_CHOLESKY,
     LinearSolver,
-    checked_options,
+    checked_petsc_options,
 )
-from slq_fenicsx.runtime.memory import Elements
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
+from slq_fenicsx.runtime.memory import ElementMemoryModel
 from support import assert_close
 
 
@@ -26,7 +26,7 @@ def make_solver(chain, dense, defaults, user_options=None, replicate=False):
 @pytest.mark.parallel
 @pytest.mark.parametrize(
     ("defaults", "replicate"),
-    [(DIRECT, False), (DIRECT, True), (OWN_CHOLESKY, True), (JACOBI, False), (MULTIGRID, False)],
+    [(DIRECT, False), (DIRECT, True), (PETSC_CHOLESKY, True), (JACOBI, False), (MULTIGRID, False)],
     ids=["distributed", "replicated", "petsc cholesky", "jacobi", "multigrid"],
 )
 def test_solutions_match_lapack(chain, defaults, replicate):
@@ -83,17 +83,17 @@ def test_an_unused_option_gives_a_warning(chain):
 def test_an_indefinite_stiffness_matrix_is_refused_with_its_inertia(chain):
     dense = chain.K - 0.1 * chain.M
     negative_eigenvalues = np.count_nonzero(np.linalg.eigvalsh(dense) < 0)
-    choice = SolverChoice(chain.space, Elements(1), {})
+    choice = LinearSolverFactory(chain.space, ElementMemoryModel(1), {})
     with pytest.raises(slq.SolverError, match=f"has {negative_eigenvalues} negative pivot"):
-        choice.for_statics(chain.distribute(dense))
+        choice.static_solver(chain.distribute(dense))
 
 
 @pytest.mark.parallel
 def test_the_solver_for_time_steps_takes_narrow_and_wide_blocks(chain):
     """In 2D, the wide block gets a second factor."""
     dense = chain.M + chain.K
-    choice = SolverChoice(chain.space, Elements(2), {})
-    solve = choice.for_steps(chain.distribute(dense), None)
+    choice = LinearSolverFactory(chain.space, ElementMemoryModel(2), {})
+    solve = choice.time_step_solver(chain.distribute(dense), None)
     for count in (2, 2500, 2):
         loads = chain.random_fields(count)
         solutions = chain.gather(solve(chain.scatter(loads)))
@@ -103,11 +103,11 @@ def test_the_solver_for_time_steps_takes_narrow_and_wide_blocks(chain):
 
 def test_options_are_normalised():
     options = {"-KSP_Type": " CG ", "ksp_view": True, "ksp_rtol": 1e-8}
-    assert checked_options(options) == {"ksp_type": "cg", "ksp_view": None, "ksp_rtol": 1e-8}
+    assert checked_petsc_options(options) == {"ksp_type": "cg", "ksp_view": None, "ksp_rtol": 1e-8}
 
 
 def test_all_invalid_options_are_reported_together():
     options = {"two words": 1, "ksp_rtol": [1], "pc_type": "python", "ksp_view": "log.txt"}
     with pytest.raises(slq.InputError) as raised:
-        checked_options(options)
+        checked_petsc_options(options)
     assert len(str(raised.value).splitlines()) == len(options)

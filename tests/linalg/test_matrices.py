@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from slq_fenicsx.linalg.kernel import Kernel, Singular
 from slq_fenicsx.linalg.matrix import Distribution, ReplicatedMatrix
+from slq_fenicsx.linalg.null_space import NullSpace, SingularMatrix
 from slq_fenicsx.linalg.sparse import SparseMatrix
 from support import assert_close
 
@@ -29,14 +29,14 @@ def test_sums_multiples_and_outer_products(chain):
     rows[1, 10:30] = 0.1
     weights = np.array([3.0, 0.5])
     matrix = chain.distribute(chain.M).times(2.0).plus(0.3, chain.distribute(chain.K))
-    matrix = matrix.plus_squares(weights, chain.scatter(rows))
+    matrix = matrix.plus_outer_products(weights, chain.scatter(rows))
     matrix = matrix.plus(7.0, SparseMatrix.zero(chain.space))
     expected = 2 * chain.M + 0.3 * chain.K + rows.T @ np.diag(weights) @ rows
 
     assert_close(chain.comm.bcast(matrix.dense()), expected, 1e-15)
-    assert_close(chain.comm.bcast(matrix.gathered()).toarray(), expected, 1e-15)
+    assert_close(chain.comm.bcast(matrix.to_scipy()).toarray(), expected, 1e-15)
     assert_close(matrix.diagonal(), expected.diagonal()[chain.owned], 1e-15)
-    assert matrix.typical_entry == pytest.approx(expected.diagonal().max())
+    assert matrix.largest_diagonal_entry == pytest.approx(expected.diagonal().max())
     fields = chain.random_fields(3)
     block = chain.scatter(fields)
     gram = fields @ expected @ fields.T
@@ -49,7 +49,7 @@ def test_a_submatrix_drops_the_same_rows_and_columns(chain):
     is_kept = np.arange(chain.size) % 7 != 0
     kept_here = np.flatnonzero(is_kept[chain.owned])
     csr = chain.distribute(chain.K).matrix.getValuesCSR()
-    submatrix = SparseMatrix.of_rows(Distribution(chain.comm, len(kept_here)), csr, kept_here)
+    submatrix = SparseMatrix.from_csr(Distribution(chain.comm, len(kept_here)), csr, kept_here)
     expected = chain.K[np.ix_(is_kept, is_kept)]
     np.testing.assert_array_equal(chain.comm.bcast(submatrix.dense()), expected)
 
@@ -77,7 +77,7 @@ def unit_constant(chain):
 
 def null_space_of(chain):
     constant = unit_constant(chain)
-    return Kernel(chain.space, chain.scatter(constant), chain.scatter(constant @ chain.M))
+    return NullSpace(chain.space, chain.scatter(constant), chain.scatter(constant @ chain.M))
 
 
 @pytest.mark.parallel
@@ -87,14 +87,14 @@ def test_projections_remove_the_null_space_from_fields_and_loads(chain):
     null_space = null_space_of(chain)
     fields = chain.random_fields(3)
     block = chain.scatter(fields)
-    assert_close(chain.gather(null_space.off_fields(block)), fields @ projector.T, 1e-14)
-    assert_close(chain.gather(null_space.off_loads(block)), fields @ projector, 1e-14)
+    assert_close(chain.gather(null_space.remove_from_fields(block)), fields @ projector.T, 1e-14)
+    assert_close(chain.gather(null_space.remove_from_loads(block)), fields @ projector, 1e-14)
 
 
 @pytest.mark.parallel
 def test_a_singular_matrix_annihilates_its_null_space_despite_errors_in_its_entries(chain):
     perturbed = chain.distribute(chain.K + 1e-6 * np.eye(chain.size))
-    matrix = Singular(perturbed, null_space_of(chain))
+    matrix = SingularMatrix(perturbed, null_space_of(chain))
     assert np.abs(chain.gather(matrix(chain.scatter(unit_constant(chain))))).max() < 1e-15
     fields = chain.random_fields(2)
     assert_close(chain.gather(matrix(chain.scatter(fields))), fields @ chain.K, 1e-5)
@@ -111,7 +111,7 @@ def test_deflation_corrects_a_solver_that_is_wrong_along_the_null_space(chain):
     def wrong_solve(loads):
         return exact_solve(loads) + 5 * chain.scatter(constant)
 
-    solve = null_space_of(chain).deflated(wrong_solve, chain.scatter(constant @ dense))
+    solve = null_space_of(chain).deflated_solver(wrong_solve, chain.scatter(constant @ dense))
     loads = chain.random_fields(3)
     expected = np.linalg.solve(dense, loads.T).T
     assert_close(chain.gather(solve(chain.scatter(loads))), expected, 1e-12)

@@ -13,8 +13,8 @@ from mesh_files import (
     bounding_box,
     dofs_and_measure,
     numbered_lines,
-    saved,
     tag_counts,
+    write_file,
 )
 from support import WORLD
 
@@ -29,7 +29,7 @@ PLATE = f"{SQUARE_NODES}*Element, type=S4R\n{QUAD_LINES}"
 @pytest.fixture
 def write_deck(shared_path):
     """Return a function that writes the text of a deck, and returns its path."""
-    return lambda text: saved(shared_path / "a.inp", text)
+    return lambda text: write_file(shared_path / "a.inp", text)
 
 
 def assembly(in_part="", in_instance="", in_assembly=""):
@@ -158,7 +158,7 @@ def test_a_node_set_and_an_element_set_of_one_name_stay_apart(write_deck):
 
 
 def test_included_files_are_read(write_deck, shared_path):
-    saved(shared_path / "plate.txt", PLATE)
+    write_file(shared_path / "plate.txt", PLATE)
     assert dofs_and_measure(write_deck("*Heading\n*Include, input=plate.txt\n")) == (1, 1.0)
 
 

@@ -12,12 +12,12 @@ from mesh_files import (
     SQUARE,
     TRIANGLES,
     dofs_and_measure,
-    saved,
     table_lines,
     tag_counts,
-    written,
+    write_file,
+    write_mesh_file,
 )
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from support import WORLD
 
 pytestmark = pytest.mark.parallel
@@ -48,7 +48,9 @@ MESHIO_OPTIONS = {
 @pytest.mark.parametrize("name", MESHIO_OPTIONS)
 def test_every_format_is_read_without_its_unused_node(shared_path, name):
     points = np.vstack([[9, 9, 9], SQUARE])
-    file = written(shared_path / name, points, {"triangle": TRIANGLES + 1}, **MESHIO_OPTIONS[name])
+    file = write_mesh_file(
+        shared_path / name, points, {"triangle": TRIANGLES + 1}, **MESHIO_OPTIONS[name]
+    )
     assert dofs_and_measure(file) == (1, 1.0)
     mesh, _ = slq.read_mesh(file)
     assert mesh.geometry.dim == 2
@@ -56,20 +58,22 @@ def test_every_format_is_read_without_its_unused_node(shared_path, name):
 
 @pytest.mark.parametrize("name", MESHIO_OPTIONS)
 def test_truncated_files_are_refused(shared_path, name):
-    file = written(shared_path / name, SQUARE, {"triangle": TRIANGLES}, **MESHIO_OPTIONS[name])
-    content = on_root(WORLD, file.read_bytes)
+    file = write_mesh_file(
+        shared_path / name, SQUARE, {"triangle": TRIANGLES}, **MESHIO_OPTIONS[name]
+    )
+    content = call_on_root(WORLD, file.read_bytes)
     for fraction in (0.0, 0.1, 0.45, 0.8, 0.93):
         length = int(fraction * len(content))
-        saved(file, content[:length].rstrip())
+        write_file(file, content[:length].rstrip())
         with pytest.raises(slq.InputError, match=f"mesh.file: cannot use .*{name}"):
             slq.read_mesh(file)
 
 
 def test_files_truncated_between_lines_are_noticed(shared_path):
     def without_last_line(name):
-        file = written(shared_path / name, SQUARE, {"quad": QUADS}, **MESHIO_OPTIONS[name])
-        lines = on_root(WORLD, file.read_text).splitlines(keepends=True)
-        return saved(file, "".join(lines[:-1]))
+        file = write_mesh_file(shared_path / name, SQUARE, {"quad": QUADS}, **MESHIO_OPTIONS[name])
+        lines = call_on_root(WORLD, file.read_text).splitlines(keepends=True)
+        return write_file(file, "".join(lines[:-1]))
 
     with pytest.raises(slq.InputError, match="cannot read all of it"):
         slq.read_mesh(without_last_line("ascii.vtk"))
@@ -78,8 +82,8 @@ def test_files_truncated_between_lines_are_noticed(shared_path):
 
 
 def test_gzipped_files_are_read(shared_path):
-    plain = written(shared_path / "a.xml", SQUARE[:, :2], {"triangle": TRIANGLES})
-    packed = saved(shared_path / "a.xml.gz", gzip.compress(plain.read_bytes()))
+    plain = write_mesh_file(shared_path / "a.xml", SQUARE[:, :2], {"triangle": TRIANGLES})
+    packed = write_file(shared_path / "a.xml.gz", gzip.compress(plain.read_bytes()))
     assert dofs_and_measure(packed) == (1, 1.0)
 
 
@@ -101,7 +105,7 @@ def test_gzipped_files_are_read(shared_path):
 )
 def test_an_unsupported_file_is_refused_and_not_called_damaged(shared_path, name, content, cause):
     with pytest.raises(slq.InputError, match=cause) as caught:
-        slq.read_mesh(saved(shared_path / name, content))
+        slq.read_mesh(write_file(shared_path / name, content))
     # The path holds the name of this test.
     _, _, message_after_path = str(caught.value).rpartition(name)
     assert "damaged" not in message_after_path
@@ -128,7 +132,7 @@ def write_med_with_groups(path):
 
 def test_med_keeps_the_names_of_its_groups(shared_path):
     file = shared_path / "a.med"
-    on_root(WORLD, lambda: write_med_with_groups(file))
+    call_on_root(WORLD, lambda: write_med_with_groups(file))
     assert tag_counts(file) == {"lower": 2, "most": 3, "left": 2, "-1": 2, "-2": 1, "0": 1}
 
 
@@ -139,14 +143,14 @@ def test_medit_of_second_order_is_straightened(shared_path):
         "TrianglesP2\n2\n1 3 9 2 6 5 4\n1 9 7 5 8 4 4\n"
         "End\n"
     )
-    file = saved(shared_path / "a.mesh", text)
+    file = write_file(shared_path / "a.mesh", text)
     with pytest.warns(slq.SlqWarning, match="straightened"):
         assert dofs_and_measure(file, fixed="none", cost_region=4) == (4, 1.0)
 
 
 def test_medit_without_end_gets_a_warning(shared_path):
-    file = written(shared_path / "a.mesh", SQUARE, {"quad": QUADS})
-    saved(file, on_root(WORLD, file.read_text).replace("End", ""))
+    file = write_mesh_file(shared_path / "a.mesh", SQUARE, {"quad": QUADS})
+    write_file(file, call_on_root(WORLD, file.read_text).replace("End", ""))
     with pytest.warns(slq.SlqWarning, match="does not close with End"):
         assert dofs_and_measure(file) == (1, 1.0)
 
@@ -165,7 +169,7 @@ def test_netgen_boundaries_may_have_the_same_name(shared_path):
         "bcnames\n2\n1\twall\n2\twall\n"
         "endmesh\n"
     )
-    file = saved(shared_path / "a.vol", text)
+    file = write_file(shared_path / "a.vol", text)
     assert dofs_and_measure(file, fixed=["wall"], cost_region=["thin skin"]) == (6, 1.0)
 
 
@@ -185,12 +189,12 @@ def test_netgen_names_the_edges_of_a_sheet(shared_path, edge_section):
         "identificationnames\n2\nperiodic\npoints\n"
         "endmesh\n"
     )
-    assert dofs_and_measure(saved(shared_path / "a.vol", text), fixed=["left"]) == (6, 1.0)
+    assert dofs_and_measure(write_file(shared_path / "a.vol", text), fixed=["left"]) == (6, 1.0)
 
 
 def test_an_old_netgen_file_ends_after_its_points(shared_path):
     text = f"mesh3d\ndimension\n3\n{NETGEN_QUADS}{NETGEN_POINTS}"
-    assert dofs_and_measure(saved(shared_path / "a.vol", text)) == (1, 1.0)
+    assert dofs_and_measure(write_file(shared_path / "a.vol", text)) == (1, 1.0)
 
 
 def test_dolfin_xml_with_side_files_of_tags(shared_path):
@@ -198,9 +202,9 @@ def test_dolfin_xml_with_side_files_of_tags(shared_path):
         attributes = f'type="uint" dim="{dimension}" size="{len(entries)}"'
         body = "".join(f"<entry {entry}/>" for entry in entries)
         text = f"<dolfin><{xml_tag} {attributes}>{body}</{xml_tag}></dolfin>"
-        saved(shared_path / f"a_{name}.xml.gz", gzip.compress(text.encode()))
+        write_file(shared_path / f"a_{name}.xml.gz", gzip.compress(text.encode()))
 
-    file = written(shared_path / "a.xml", SQUARE[:, :2], {"triangle": np.sort(TRIANGLES)})
+    file = write_mesh_file(shared_path / "a.xml", SQUARE[:, :2], {"triangle": np.sort(TRIANGLES)})
     cell_values = [0, 0, 0, 0, 0, 0, 1, 1]
     cell_entries = [f'index="{cell}" value="{value}"' for cell, value in enumerate(cell_values)]
     write_side_file("cells", "mesh_function", 2, cell_entries)

@@ -14,9 +14,9 @@ from mesh_files import (
     SQUARE,
     dofs_and_measure,
     numbered_lines,
-    saved,
     table_lines,
     tag_counts,
+    write_file,
 )
 from slq_fenicsx.meshing.elements import VERTEX_COUNT
 from slq_fenicsx.meshing.formats.gmsh.element_types import ELEMENT_TYPES
@@ -75,7 +75,7 @@ VARIANTS = {
 @pytest.mark.parallel
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_variants_give_the_same_mesh_and_tag(shared_path, variant):
-    file = saved(shared_path / "a.msh", VARIANTS[variant])
+    file = write_file(shared_path / "a.msh", VARIANTS[variant])
     assert dofs_and_measure(file, fixed=["left"]) == (6, 1.0)
 
 
@@ -166,7 +166,7 @@ def overlapping_groups_4_1(binary):
     ids=["2.2", "4.1 text", "4.1 binary"],
 )
 def test_partial_and_overlapping_physical_groups(shared_path, content):
-    file = saved(shared_path / "a.msh", content)
+    file = write_file(shared_path / "a.msh", content)
     assert tag_counts(file) == {"lower (1)": 2, "both (2)": 2, "left (5)": 2}
     assert tag_counts(file, refine=2) == {"lower (1)": 32, "both (2)": 32, "left (5)": 8}
     tagged = {"fixed": ["Left"], "control_region": ["lower", 2]}
@@ -179,7 +179,7 @@ def test_partial_and_overlapping_physical_groups(shared_path, content):
 def test_a_repeated_section_is_refused(shared_path):
     repeated = re.sub(r"(?s)\$Elements.*", r"\g<0>\g<0>", overlapping_groups_2_2())
     with pytest.raises(slq.InputError, match="repeats"):
-        slq.read_mesh(saved(shared_path / "a.msh", repeated))
+        slq.read_mesh(write_file(shared_path / "a.msh", repeated))
 
 
 def test_element_types_agree_with_meshio():

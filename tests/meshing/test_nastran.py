@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import slq_fenicsx as slq
-from mesh_files import bounding_box, dofs_and_measure, saved, tag_counts
+from mesh_files import bounding_box, dofs_and_measure, tag_counts, write_file
 
 # A 2 x 1 rectangle, and the element 5 on it with the property 7.
 RECTANGLE = ["0.,0.,0.", "2.,0.,0.", "2.,1.,0.", "0.,1.,0."]
@@ -28,7 +28,7 @@ def write_deck(shared_path):
     """Return a function that wraps bulk data in a deck, writes it, and returns its path."""
 
     def write(bulk_data, name="a.bdf", end="ENDDATA\n"):
-        return saved(shared_path / name, f"SOL 103\nCEND\nBEGIN BULK\n{bulk_data}{end}")
+        return write_file(shared_path / name, f"SOL 103\nCEND\nBEGIN BULK\n{bulk_data}{end}")
 
     return write
 
@@ -92,7 +92,7 @@ def test_free_small_and_large_fields_may_be_mixed(shared_path):
         "CONM2,3,1,,5.\n"
         "ENDDATA\n"
     )
-    file = saved(shared_path / "a.bdf", text)
+    file = write_file(shared_path / "a.bdf", text)
     with pytest.warns(slq.SlqWarning, match="CONM2 is not applied"):
         assert dofs_and_measure(file, fixed=[8], cost_region=[7]) == (2, 0.2)
 
@@ -132,7 +132,7 @@ def test_conrods_are_line_cells(write_deck):
 
 
 def test_included_files_are_read(write_deck, shared_path):
-    saved(shared_path / "Nodes.blk", grid_cards())
+    write_file(shared_path / "Nodes.blk", grid_cards())
     file = write_deck("include 'Nodes.blk'\n" + QUAD_CARD)
     assert dofs_and_measure(file, fixed="none") == (4, 2.0)
 

@@ -14,10 +14,10 @@ from mesh_files import (
     TRIANGLES,
     dofs_and_measure,
     tag_counts,
-    written,
+    write_mesh_file,
 )
 from slq_fenicsx.case.building import build_mesh, read_case
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from support import ROOT, WORLD, write_case
 
 pytestmark = pytest.mark.parallel
@@ -47,7 +47,7 @@ OCTAHEDRON_FACES = [[x, y, z] for x in (0, 3) for y in (1, 4) for z in (2, 5)]
     ids=["quads", "hexahedra", "microns", "far away", "xz plane", "line", "branching", "closed"],
 )
 def test_geometries_are_read_and_refined(shared_path, points, cells, dofs, refined_dofs, measure):
-    file = written(shared_path / "a.vtu", points, cells)
+    file = write_mesh_file(shared_path / "a.vtu", points, cells)
     assert dofs_and_measure(file) == (dofs, measure)
     assert dofs_and_measure(file, refine=1) == (refined_dofs, measure)
 
@@ -64,7 +64,7 @@ def test_geometries_are_read_and_refined(shared_path, points, cells, dofs, refin
     ids=["mixed 2D", "wedges", "mixed 3D", "second order", "stray line"],
 )
 def test_every_change_to_the_mesh_gets_a_warning(shared_path, points, cells, warning, refined_dofs):
-    file = written(shared_path / "a.vtu", points, cells)
+    file = write_mesh_file(shared_path / "a.vtu", points, cells)
     with pytest.warns(slq.SlqWarning, match=warning):
         assert dofs_and_measure(file, refine=1) == (refined_dofs, 1.0)
 
@@ -73,7 +73,9 @@ def test_every_change_to_the_mesh_gets_a_warning(shared_path, points, cells, war
 def test_hanging_nodes_get_a_warning(shared_path, scale):
     left_half = [0, 1, 7, 6]
     right_quads = QUADS[[1, 3]]
-    file = written(shared_path / "a.vtu", scale * SQUARE, {"quad": [left_half, *right_quads]})
+    file = write_mesh_file(
+        shared_path / "a.vtu", scale * SQUARE, {"quad": [left_half, *right_quads]}
+    )
     with pytest.warns(slq.SlqWarning, match="hanging"):
         slq.read_mesh(file)
 
@@ -91,7 +93,7 @@ def test_hanging_nodes_get_a_warning(shared_path, scale):
     ],
 )
 def test_invalid_meshes_are_refused_with_the_cause(shared_path, points, cells, cause):
-    file = written(shared_path / "a.vtu", points, cells)
+    file = write_mesh_file(shared_path / "a.vtu", points, cells)
     with pytest.raises(slq.InputError, match=cause):
         dofs_and_measure(file)
 
@@ -99,15 +101,15 @@ def test_invalid_meshes_are_refused_with_the_cause(shared_path, points, cells, c
 def test_tags_are_taken_from_a_second_file(shared_path):
     def write_edge_tags(name, points, edges):
         cell_data = {"name_to_read": [np.array([2, 2])]}
-        return written(shared_path / name, points, {"line": edges}, cell_data=cell_data)
+        return write_mesh_file(shared_path / name, points, {"line": edges}, cell_data=cell_data)
 
-    file = written(shared_path / "a.xdmf", SQUARE[:, :2], {"quad": QUADS})
+    file = write_mesh_file(shared_path / "a.xdmf", SQUARE[:, :2], {"quad": QUADS})
     with_all_points = write_edge_tags("same.xdmf", SQUARE, LEFT_EDGES)
     with_own_points = write_edge_tags("few.vtu", SQUARE[[6, 3, 0]], [[0, 1], [1, 2]])
     assert tag_counts(file, tags=with_all_points) == {"2": 2}
     assert tag_counts(file, tags=[with_own_points]) == {"2": 2}
 
-    case_file = on_root(WORLD, lambda: write_case(shared_path))
+    case_file = call_on_root(WORLD, lambda: write_case(shared_path))
     case = read_case(WORLD, case_file, ["mesh.file=a.xdmf", "mesh.tags=same.xdmf"])
     _, tags = build_mesh(WORLD, case)
     assert [str(tag) for tag in tags] == ["2"]
@@ -122,13 +124,13 @@ def test_a_tag_that_loses_elements_gets_a_warning(shared_path):
     diagonal = [0, 4]
     cells = [("quad", QUADS), ("line", [edge, diagonal])]
     cell_data = {"part": [[1, 1, 1, 1], [2, 2]]}
-    file = written(shared_path / "a.vtu", SQUARE, cells, cell_data=cell_data)
+    file = write_mesh_file(shared_path / "a.vtu", SQUARE, cells, cell_data=cell_data)
     with pytest.warns(slq.SlqWarning, match="tags 2 lose elements"):
         slq.read_mesh(file)
 
 
 def test_probes_may_lie_slightly_off_a_curved_surface(shared_path):
-    file = written(shared_path / "a.vtu", OCTAHEDRON, {"triangle": OCTAHEDRON_FACES})
+    file = write_mesh_file(shared_path / "a.vtu", OCTAHEDRON, {"triangle": OCTAHEDRON_FACES})
     mesh, _ = slq.read_mesh(file)
     solution = slq.solve(slq.Problem(mesh, final_time=1, steps=1, alpha=1, displacement="x+y+z"))
     samples = solution.sample(1, probes=[[0.35, 0.35, 0.35]])

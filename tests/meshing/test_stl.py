@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import slq_fenicsx as slq
-from mesh_files import SQUARE, TRIANGLES, dofs_and_measure, saved, tag_counts
+from mesh_files import SQUARE, TRIANGLES, dofs_and_measure, tag_counts, write_file
 
 # The corners of the unit square's eight triangles, shape (8, 3, 3).
 SQUARE_FACETS = SQUARE[TRIANGLES]
@@ -40,19 +40,19 @@ DIALECTS = {
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_dialects_give_the_same_mesh(shared_path, dialect):
-    file = saved(shared_path / "a.stl", DIALECTS[dialect])
+    file = write_file(shared_path / "a.stl", DIALECTS[dialect])
     assert dofs_and_measure(file) == (1, 1.0)
 
 
 def test_solids_become_tags(shared_path):
     text = text_stl("Träger", SQUARE_FACETS[:3]) + text_stl("second", SQUARE_FACETS[3:])
-    file = saved(shared_path / "a.stl", text.encode("cp1252"))
+    file = write_file(shared_path / "a.stl", text.encode("cp1252"))
     assert tag_counts(file) == {"Träger (1)": 3, "second (2)": 5}
 
 
 def test_facets_beyond_the_stated_count_are_refused(shared_path):
     surplus_facets = binary_stl(SQUARE_FACETS[4:])[BINARY_HEADER_BYTES:]
-    file = saved(shared_path / "a.stl", binary_stl(SQUARE_FACETS[:4]) + surplus_facets)
+    file = write_file(shared_path / "a.stl", binary_stl(SQUARE_FACETS[:4]) + surplus_facets)
     with pytest.raises(slq.InputError, match="more than the 4 facets"):
         slq.read_mesh(file)
 
@@ -78,7 +78,7 @@ def test_degenerate_facets_are_removed_without_a_seam(
     shared_path, triangles, interior_vertices, scale
 ):
     facets = scale * SQUARE_WITH_DIAGONAL_POINTS[triangles]
-    file = saved(shared_path / "a.stl", text_stl("a", facets))
+    file = write_file(shared_path / "a.stl", text_stl("a", facets))
     # Refined once, each interior edge adds an unknown. A seam would be fixed, and add none.
     interior_edges = 1 + 3 * interior_vertices
     expected_dofs = interior_vertices + interior_edges

@@ -8,8 +8,8 @@ import pyvista
 from dolfinx.io import VTKFile
 
 import slq_fenicsx as slq
-from mesh_files import QUADS, SQUARE, dofs_and_measure, saved, tag_counts, written
-from slq_fenicsx.runtime.parallel import on_root
+from mesh_files import QUADS, SQUARE, dofs_and_measure, tag_counts, write_file, write_mesh_file
+from slq_fenicsx.runtime.parallel import call_on_root
 from support import WORLD, unit_mesh
 
 pytestmark = pytest.mark.parallel
@@ -32,7 +32,7 @@ PLANE = pyvista.Plane(i_resolution=2, j_resolution=2)
     ],
 )
 def test_every_type_of_data_set(shared_path, name, data_set, measure):
-    on_root(WORLD, lambda: data_set.save(shared_path / name))
+    call_on_root(WORLD, lambda: data_set.save(shared_path / name))
     assert dofs_and_measure(shared_path / name) == (1, measure)
 
 
@@ -48,23 +48,23 @@ def test_all_pieces_of_a_file_are_read_and_joined(shared_path):
     file = shared_path / "a.vtu"
 
     def as_xml(quads):
-        written(file, SQUARE, {"quad": quads}, binary=False)
-        return on_root(WORLD, file.read_text)
+        write_mesh_file(file, SQUARE, {"quad": quads}, binary=False)
+        return call_on_root(WORLD, file.read_text)
 
     lower_file = as_xml(QUADS[:2])
     upper_piece = re.search("(?s)<Piece.*</Piece>", as_xml(QUADS[2:])).group()
-    saved(file, lower_file.replace("</Piece>", "</Piece>" + upper_piece))
+    write_file(file, lower_file.replace("</Piece>", "</Piece>" + upper_piece))
     with pytest.warns(slq.SlqWarning, match="pieces are joined"):
         assert dofs_and_measure(file) == (1, 1.0)
 
 
 def test_only_integer_cell_data_become_tags(shared_path):
     cell_data = {"material": [np.array([4, 4, 4, 9])], "density": [np.ones(4)]}
-    file = written(shared_path / "a.vtu", SQUARE, {"quad": QUADS}, cell_data=cell_data)
+    file = write_mesh_file(shared_path / "a.vtu", SQUARE, {"quad": QUADS}, cell_data=cell_data)
     assert tag_counts(file) == {"4": 3, "9": 1}
 
 
 def test_legacy_file_with_the_integer_type_names_of_meshio(shared_path):
     cell_data = {"part": [np.array([4, 4, 4, 9], dtype=np.int32)]}
-    file = written(shared_path / "a.vtk", SQUARE, {"quad": QUADS}, cell_data=cell_data)
+    file = write_mesh_file(shared_path / "a.vtk", SQUARE, {"quad": QUADS}, cell_data=cell_data)
     assert tag_counts(file) == {"4": 3, "9": 1}

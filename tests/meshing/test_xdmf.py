@@ -8,10 +8,18 @@ from dolfinx.mesh import locate_entities, locate_entities_boundary, meshtags
 from meshio.xdmf.common import translate_mixed_cells
 
 import slq_fenicsx as slq
-from mesh_files import QUADS, SQUARE, TRIANGLES, dofs_and_measure, saved, tag_counts, written
+from mesh_files import (
+    QUADS,
+    SQUARE,
+    TRIANGLES,
+    dofs_and_measure,
+    tag_counts,
+    write_file,
+    write_mesh_file,
+)
 from slq_fenicsx.meshing.formats.xdmf import split_mixed_topology
 from slq_fenicsx.meshing.records import MeshFileError
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from support import WORLD, run_python, unit_mesh
 
 # DOLFINx writes text on one rank only.
@@ -48,20 +56,22 @@ def test_two_meshtags_with_the_same_value_are_not_merged(shared_path, encoding):
 
 @pytest.mark.parallel
 def test_a_time_series_gives_its_first_mesh(shared_path):
-    file = written(shared_path / "a.xdmf", SQUARE[:, :2], {"triangle": TRIANGLES.astype(np.uint32)})
-    head, _, rest = on_root(WORLD, file.read_text).partition("<Domain>")
+    file = write_mesh_file(
+        shared_path / "a.xdmf", SQUARE[:, :2], {"triangle": TRIANGLES.astype(np.uint32)}
+    )
+    head, _, rest = call_on_root(WORLD, file.read_text).partition("<Domain>")
     grid, _, tail = rest.partition("</Domain>")
     # The path of an HDF5 dataset may lack its leading slash.
     grid = grid.replace(":/", ":")
     series = f'<Grid GridType="Collection" CollectionType="Temporal">{grid}{grid}</Grid>'
-    saved(file, f"{head}<Domain>{series}</Domain>{tail}")
+    write_file(file, f"{head}<Domain>{series}</Domain>{tail}")
     assert dofs_and_measure(file) == (1, 1.0)
 
 
 def test_a_mixed_topology_keeps_its_cell_data(shared_path):
     cells = [("quad", QUADS[:2]), ("line", [[0, 3]]), ("quad", QUADS[2:])]
     cell_data = {"part": [[4, 4], [7], [4, 9]]}
-    file = written(shared_path / "a.xdmf", SQUARE, cells, cell_data=cell_data)
+    file = write_mesh_file(shared_path / "a.xdmf", SQUARE, cells, cell_data=cell_data)
     assert tag_counts(file) == {"4": 3, "9": 1, "7": 1}
 
 
@@ -95,8 +105,8 @@ def test_mixed_topologies_are_split_and_refused_as_by_meshio():
 
 @pytest.mark.parallel
 def test_a_missing_hdf5_file_is_named(shared_path):
-    file = written(shared_path / "a.xdmf", SQUARE, {"quad": QUADS})
-    on_root(WORLD, file.with_suffix(".h5").unlink)
+    file = write_mesh_file(shared_path / "a.xdmf", SQUARE, {"quad": QUADS})
+    call_on_root(WORLD, file.with_suffix(".h5").unlink)
     with pytest.raises(slq.InputError, match=r"a\.h5, which is missing"):
         slq.read_mesh(file)
 
@@ -111,5 +121,7 @@ ctypes.CDLL(str(get_petsc_lib()), ctypes.RTLD_GLOBAL)
 mesh, _ = slq_fenicsx.read_mesh(sys.argv[1])
 print(len(mesh.geometry.x))
 """
-    process = run_python("-c", script, written(tmp_path / "a.xdmf", SQUARE, {"quad": QUADS}))
+    process = run_python(
+        "-c", script, write_mesh_file(tmp_path / "a.xdmf", SQUARE, {"quad": QUADS})
+    )
     assert process.stdout == "9\n", process.stderr

@@ -10,7 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary, meshtags
 
 import slq_fenicsx as slq
-from support import distance, small_problem, unit_mesh
+from support import relative_path_error, small_problem, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
@@ -44,7 +44,7 @@ def test_ufl_expressions_agree_with_formulas():
     formulas = {"displacement": "x*(1-x)*sin(pi*y)", "target": "x < 0.5", "speed": "1+x*y"}
     ufl_path = slq.solve(small_problem(mesh, sigma=ufl.as_vector([x, 2]), **symbolic)).path()
     formula_path = slq.solve(small_problem(mesh, sigma=["x", 2], **formulas)).path()
-    assert distance(ufl_path, formula_path) < 1e-11
+    assert relative_path_error(ufl_path, formula_path) < 1e-11
 
 
 def test_a_callable_may_modify_its_argument():

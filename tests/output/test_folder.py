@@ -7,16 +7,16 @@ import socket
 import pytest
 
 import slq_fenicsx as slq
-from slq_fenicsx.output.folder import output_folder, recover
-from support import WORLD, contents, run_python
+from slq_fenicsx.output.folder import output_folder, recover_interrupted_runs
+from support import WORLD, folder_contents, run_python
 
 # Makes a staging folder, prints its name and exits. A second argument replaces the host's name.
 ABANDON_SCRIPT = """
 import pathlib, socket, sys
-from slq_fenicsx.runtime.ownership import owned_folder
+from slq_fenicsx.runtime.ownership import create_owned_folder
 if sys.argv[2]:
     socket.gethostname = lambda: sys.argv[2]
-print(owned_folder(pathlib.Path(sys.argv[1]), ".slq-partial-").name)
+print(create_owned_folder(pathlib.Path(sys.argv[1]), ".slq-partial-").name)
 """
 
 
@@ -34,7 +34,7 @@ def test_only_the_staging_folder_of_a_dead_run_on_this_host_is_deleted(tmp_path,
 
     with output_folder(WORLD, tmp_path / "out", names=[], overwrite=False) as files:
         still_running = files.parent.name
-        recover(tmp_path / "other")
+        recover_interrupted_runs(tmp_path / "other")
         assert {file.name for file in tmp_path.iterdir()} == {on_another_host, still_running}
 
 
@@ -43,11 +43,11 @@ def test_the_last_renames_of_an_unknown_owner_are_completed_once_its_journal_is_
     (staging / "files").mkdir(parents=True)
     (staging / "files/summary.json").write_text("{}")
     (staging / "ready.json").write_text("[]")
-    recover(tmp_path)
+    recover_interrupted_runs(tmp_path)
     assert staging.exists()
     os.utime(staging / "ready.json", (0, 0))
-    recover(tmp_path)
-    assert contents(tmp_path) == {"summary.json": b"{}"}
+    recover_interrupted_runs(tmp_path)
+    assert folder_contents(tmp_path) == {"summary.json": b"{}"}
 
 
 def run_while_the_folder_appears(folder, their_file):
@@ -60,7 +60,11 @@ def run_while_the_folder_appears(folder, their_file):
 
 def test_a_folder_that_appears_during_the_run_takes_the_results(tmp_path):
     run_while_the_folder_appears(tmp_path / "out", "notes.txt")
-    assert set(contents(tmp_path)) == {"out/summary.json", "out/notes.txt", "out/.slq-files.json"}
+    assert set(folder_contents(tmp_path)) == {
+        "out/summary.json",
+        "out/notes.txt",
+        "out/.slq-files.json",
+    }
 
 
 def test_a_finished_run_that_finds_its_place_taken_is_kept(tmp_path):

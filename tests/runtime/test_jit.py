@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 from slq_fenicsx.runtime import jit
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from support import WORLD, unit_mesh
 
 pytestmark = pytest.mark.parallel
@@ -35,7 +35,7 @@ def test_a_form_is_compiled_once_and_again_only_if_its_folder_is_incomplete(
             form = jit.compile_form(fem.Constant(mesh, 3.0) * ufl.dx, WORLD)
         assert WORLD.allreduce(fem.assemble_scalar(form)) == pytest.approx(3)
         assert WORLD.allreduce(len(compiled)) == expected_compilations
-        on_root(WORLD, lambda: next(shared_path.rglob(deleted_file)).unlink())
+        call_on_root(WORLD, lambda: next(shared_path.rglob(deleted_file)).unlink())
 
 
 def test_nothing_is_compiled_in_a_published_folder(shared_path, monkeypatch):

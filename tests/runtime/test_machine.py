@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import slq_fenicsx as slq
 from slq_fenicsx.linalg import choice, ksp
 from slq_fenicsx.runtime import machine
-from slq_fenicsx.runtime.memory import machine_memory
-from support import WORLD, distance, run_python, run_slq, small_problem, write_case
+from slq_fenicsx.runtime.memory import total_available_memory
+from support import WORLD, relative_path_error, run_python, run_slq, small_problem, write_case
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,9 @@ def test_memory_is_the_least_limit_of_the_cgroup_and_its_ancestors(
 
 @pytest.mark.parallel
 def test_independent_solves_on_single_ranks_divide_the_memory_of_the_node():
-    assert machine_memory(MPI.COMM_SELF) == pytest.approx(machine_memory(WORLD) / WORLD.size)
+    assert total_available_memory(MPI.COMM_SELF) == pytest.approx(
+        total_available_memory(WORLD) / WORLD.size
+    )
 
 
 @pytest.mark.parallel
@@ -56,7 +58,7 @@ def test_ranks_divide_the_cores_for_blas_unless_the_user_sets_a_count(
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: set(range(6)))
     with threadpool_limits(7):
-        with machine.fair_threads(comm):
+        with machine.limit_blas_to_own_cores(comm):
             assert blas_threads() == (7 if user_count else 6 // WORLD.size)
         assert blas_threads() == 7
 
@@ -104,4 +106,4 @@ def test_petsc_without_mumps_gives_the_same_solution(monkeypatch, petsc):
     for module in (ksp, choice):
         monkeypatch.setattr(module, "has_mumps", lambda: False)
     actual = slq.solve(small_problem(), method="cg", petsc=petsc).path()
-    assert distance(actual, expected) < 1e-6
+    assert relative_path_error(actual, expected) < 1e-6

@@ -7,7 +7,7 @@ import warnings
 import pytest
 
 import slq_fenicsx as slq
-from support import overrides, read_summary, slq_here, small_problem, unit_mesh, write_case
+from support import call_slq, overrides, read_summary, small_problem, unit_mesh, write_case
 
 # On an interval, y and z are zero everywhere, and a formula that uses either causes a warning.
 ONE_DIMENSIONAL = {"final_time": 1.0, "steps": 2, "alpha": 1.0}
@@ -66,7 +66,7 @@ def test_two_warnings_from_one_line_both_appear_under_the_default_filter():
 def test_the_command_prints_and_records_each_warning_once(tmp_path, capsys):
     output = tmp_path / "out"
     settings = overrides("cost.target=y", "initial.velocity=z")
-    assert slq_here("solve", write_case(tmp_path), "-o", output, *settings) == 0
+    assert call_slq("solve", write_case(tmp_path), "-o", output, *settings) == 0
     recorded = read_summary(output)["warnings"]
     keys = sorted(message.partition(":")[0] for message in recorded)
     assert keys == ["cost.target", "initial.velocity"]

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 import slq_fenicsx as slq
 from slq_fenicsx.model.filters import as_filter
-from slq_fenicsx.model.spectrum import fit_spectrum, spectrum_table
+from slq_fenicsx.model.psd import as_psd_table, fit_psd
 from support import WORLD, unit_mesh
 
 # The points s = iω at which frequency responses are compared.
@@ -60,7 +60,7 @@ def band(frequency, damping):
     ],
 )
 def test_the_realisation_of_a_filter_has_its_frequency_response(definition, expected, order):
-    A, B, C, D = as_filter("filter", definition).realised
+    A, B, C, D = as_filter("filter", definition).realisation
     states = np.linalg.solve(S[:, None, None] * np.eye(order) - A, B[None])
     response = (C @ states + D).ravel()
     np.testing.assert_allclose(response, expected, rtol=1e-8, atol=1e-13 * np.abs(expected).max())
@@ -115,7 +115,7 @@ def test_a_name_may_hold_any_space_or_emoji_but_no_line_break():
 
 @pytest.mark.parametrize("table", PSD_TABLES)
 def test_the_fitted_psd_matches_the_table_within_three_tenths_of_a_decibel(table):
-    fit = fit_spectrum("spectrum", table, WORLD)
+    fit = fit_psd("spectrum", table, WORLD)
     frequencies, densities = np.transpose(table)
 
     def table_psd(f):
@@ -124,9 +124,9 @@ def test_the_fitted_psd_matches_the_table_within_three_tenths_of_a_decibel(table
         return interpolated * tails
 
     grid = np.geomspace(frequencies[0] / 10, 10 * frequencies[-1], 5000)
-    fitted_psd = 2 * np.abs(control.ss(*fit.filter.realised)(2j * np.pi * grid)) ** 2
+    fitted_psd = 2 * np.abs(control.ss(*fit.filter.realisation)(2j * np.pi * grid)) ** 2
     error_db = np.abs(10 * np.log10(fitted_psd / table_psd(grid))).max()
-    assert error_db <= fit.error * 1.01 <= 0.3
+    assert error_db <= fit.error_db * 1.01 <= 0.3
 
     variance, _ = quad(
         lambda log_f: table_psd(np.exp(log_f)) * np.exp(log_f),
@@ -141,7 +141,7 @@ def test_the_fitted_psd_matches_the_table_within_three_tenths_of_a_decibel(table
 def test_a_table_that_is_too_rough_to_fit_gives_a_warning():
     table = np.column_stack([np.arange(1, 61), np.random.default_rng(0).lognormal(size=60)])
     with pytest.warns(slq.SlqWarning, match="is off by up to .* dB, and its RMS is"):
-        assert fit_spectrum("spectrum", table, WORLD).error > 0.3
+        assert fit_psd("spectrum", table, WORLD).error_db > 0.3
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_a_table_that_is_too_rough_to_fit_gives_a_warning():
 )
 def test_a_psd_file_is_read_in_common_formats(tmp_path, text, encoding):
     (tmp_path / "psd.csv").write_bytes(text.encode(encoding))
-    assert spectrum_table("spectrum", tmp_path / "psd.csv").tolist() == [[20, 0.026], [50, 0.16]]
+    assert as_psd_table("spectrum", tmp_path / "psd.csv").tolist() == [[20, 0.026], [50, 0.16]]
 
 
 @pytest.mark.parametrize(
@@ -171,4 +171,4 @@ def test_a_psd_file_is_read_in_common_formats(tmp_path, text, encoding):
 def test_a_malformed_psd_file_is_refused(tmp_path, text, message):
     (tmp_path / "psd.csv").write_text(text)
     with pytest.raises(slq.InputError, match=message):
-        spectrum_table("spectrum", tmp_path / "psd.csv")
+        as_psd_table("spectrum", tmp_path / "psd.csv")

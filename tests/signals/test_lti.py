@@ -34,7 +34,9 @@ def test_the_response_matches_dense_solves(states):
 
 def test_the_response_of_a_system_with_a_repeated_pole():
     lag = LTISystem(A=-np.eye(1), B=np.eye(1), C=np.eye(1), D=np.zeros((1, 1)))
-    assert_close(lag.then(lag).then(lag).response(POINTS).ravel(), (POINTS + 1) ** -3, 1e-14)
+    assert_close(
+        lag.followed_by(lag).followed_by(lag).response(POINTS).ravel(), (POINTS + 1) ** -3, 1e-14
+    )
 
 
 def test_the_schur_decomposition_reproduces_a_badly_scaled_matrix():
@@ -53,7 +55,7 @@ def test_a_series_connection_multiplies_the_transfer_matrices():
     first = random_system(2, states=3, inputs=2, outputs=4)
     second = random_system(3, states=2, inputs=4, outputs=1)
     expected = dense_response(second) @ dense_response(first)
-    assert_close(dense_response(first.then(second)), expected, 1e-13)
+    assert_close(dense_response(first.followed_by(second)), expected, 1e-13)
 
 
 def test_independent_systems_are_joined_block_diagonally():
@@ -64,7 +66,7 @@ def test_independent_systems_are_joined_block_diagonally():
     ]
     responses = [dense_response(part) for part in parts]
     expected = [linalg.block_diag(*blocks) for blocks in zip(*responses, strict=True)]
-    assert_close(dense_response(LTISystem.side_by_side(parts)), expected, 1e-13)
+    assert_close(dense_response(LTISystem.block_diagonal(parts)), expected, 1e-13)
 
 
 def test_scaling_inputs_and_outputs():

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 from scipy.integrate import quad_vec
 
-from slq_fenicsx.signals.triangular import Triangular
+from slq_fenicsx.signals.triangular import TriangularForm
 from support import assert_close
 
 POINTS = np.array([0.0, 0.7j, 2.0 - 3.0j])
@@ -34,7 +34,7 @@ def form(request):
     diagonal_size, block_size, is_upper = request.param
     diagonal = -0.5 + 0.1 * random_complex(1, diagonal_size) + 1j * np.arange(diagonal_size)
     block = np.triu(random_complex(2, block_size, block_size), 1) + (-1 + 2j) * np.eye(block_size)
-    return Triangular(diagonal, block if is_upper else block.T, is_upper)
+    return TriangularForm(diagonal, block if is_upper else block.T, is_upper)
 
 
 def test_products_shifts_and_solves(form):
@@ -43,7 +43,7 @@ def test_products_shifts_and_solves(form):
     assert_close(form.times(columns), A @ columns, 1e-14)
     assert_close(form.solve(columns), np.linalg.solve(A, columns), 1e-13)
     assert_close(form.conj().T.solve(columns), np.linalg.solve(A.conj().T, columns), 1e-13)
-    assert_close(dense(form.plus(0.3)), A + 0.3 * np.eye(len(A)), 1e-15)
+    assert_close(dense(form.shifted(0.3)), A + 0.3 * np.eye(len(A)), 1e-15)
 
 
 @pytest.mark.parametrize("leading_shape", [(2,), (len(POINTS), 2)], ids=["shared", "per point"])
@@ -51,7 +51,7 @@ def test_rows_times_the_resolvent(form, leading_shape):
     A = dense(form)
     rows = random_complex(3, *leading_shape, len(A))
     resolvents = np.linalg.inv(POINTS[:, None, None] * np.eye(len(A)) - A)
-    assert_close(form.divide(rows, POINTS), rows @ resolvents, 1e-13)
+    assert_close(form.times_resolvent(rows, POINTS), rows @ resolvents, 1e-13)
 
 
 def test_the_transfer_matrix(form):
@@ -77,7 +77,9 @@ def test_expm1_keeps_its_digits_over_a_short_time(form):
 def test_the_lyapunov_equation(form):
     A = dense(form)
     right_side = random_hermitian(len(A))
-    assert_close(form.lyapunov(right_side), linalg.solve_continuous_lyapunov(A, right_side), 1e-12)
+    assert_close(
+        form.solve_lyapunov(right_side), linalg.solve_continuous_lyapunov(A, right_side), 1e-12
+    )
 
 
 def test_the_finite_time_gramian_matches_quadrature(form):
@@ -89,4 +91,4 @@ def test_the_finite_time_gramian_matches_quadrature(form):
         return exponential @ W @ exponential.conj().T
 
     expected, _ = quad_vec(integrand, 0.0, 0.6, epsrel=1e-12)
-    assert_close(form.integral(W, form.expm1(0.6)), expected, 1e-11)
+    assert_close(form.finite_time_gramian(W, form.expm1(0.6)), expected, 1e-11)

@@ -9,9 +9,9 @@ from scipy.io import loadmat
 
 import scenario_tree as st
 import slq_fenicsx as slq
-from mesh_files import saved
+from mesh_files import write_file
 from slq_fenicsx.case.building import build_mesh, build_problem, read_case
-from support import QUANTITIES, WORLD, assert_close, slq_here, unit_mesh
+from support import QUANTITIES, WORLD, assert_close, call_slq, unit_mesh
 
 pytestmark = pytest.mark.parallel
 
@@ -346,8 +346,8 @@ def test_plates_beams_and_densities(shared_path, body, gamma):
     if "plate" not in body:
         # In one dimension, the points lose their y.
         text = text.replace(", 0.4]", "]").replace(", 0.5]", "]")
-    file = saved(shared_path / "case.toml", text)
-    assert slq_here("export", file, "-o", shared_path / "plant.mat") == 0
+    file = write_file(shared_path / "case.toml", text)
+    assert call_slq("export", file, "-o", shared_path / "plant.mat") == 0
     tree = st.ScenarioTree(st.exported_problem(loadmat(shared_path / "plant.mat")))
     case = read_case(WORLD, file)
     problem = build_problem(case, *build_mesh(WORLD, case))

@@ -10,10 +10,10 @@ import slq_fenicsx as slq
 from support import (
     QUANTITIES,
     assert_close,
-    distance,
+    call_slq,
     overrides,
     read_summary,
-    slq_here,
+    relative_path_error,
     small_problem,
     unit_mesh,
     write_case,
@@ -50,7 +50,9 @@ def test_true_error_is_under_the_bound(kind, alpha):
         reduced = slq.solve(problem, modes="krylov", tolerance=tolerance)
         assert reduced.method == "feedback"
         assert control_error(reduced, dense) <= max(reduced.error_estimate, 1e-9) <= tolerance
-        assert distance(reduced.path(5), dense.path(5)) <= max(10 * reduced.error_estimate, 1e-8)
+        assert relative_path_error(reduced.path(5), dense.path(5)) <= max(
+            10 * reduced.error_estimate, 1e-8
+        )
         assert reduced.expected_cost == pytest.approx(dense.expected_cost, rel=tolerance)
         assert reduced.uncontrolled_cost == pytest.approx(dense.uncontrolled_cost, rel=tolerance)
         # A tight tolerance, or very cheap control, may need all modes.
@@ -67,7 +69,7 @@ def test_riccati_and_cg_agree_path_by_path(kind, dimension, cells, modes):
     problem = small_problem(unit_mesh(dimension, cells), **COUPLINGS[kind])
     feedback = slq.solve(problem, method="feedback", modes=modes, tolerance=1e-9)
     cg = slq.solve(problem, method="cg", modes=modes, tolerance=1e-9)
-    assert distance(feedback.path(2), cg.path(2)) < 1e-8
+    assert relative_path_error(feedback.path(2), cg.path(2)) < 1e-8
     assert feedback.expected_cost == pytest.approx(cg.expected_cost, rel=1e-10)
     probes = [[0.4, 0.0, 0.5][:dimension], [0.3] * dimension]
     feedback_sample = feedback.sample(5, probes=probes)
@@ -109,7 +111,7 @@ def test_the_memory_budget_includes_the_feedback_gains():
     assert not solution.converged
     assert peak_bytes < 0.07e9
     accurate = slq.solve(problem, tolerance=1e-5)
-    assert distance(solution.path(), accurate.path()) < 10 * solution.error_estimate
+    assert relative_path_error(solution.path(), accurate.path()) < 10 * solution.error_estimate
 
 
 @pytest.mark.parallel
@@ -118,7 +120,7 @@ def test_a_run_that_exhausts_the_memory_budget_is_saved_and_exits_1(shared_path,
     settings = overrides(
         "mesh.cells=300", "control.region=x<0.5", "noise.gamma=1", "solver.memory=1e-4"
     )
-    assert slq_here("solve", case, "-o", shared_path / "out", *settings) == 1
+    assert call_slq("solve", case, "-o", shared_path / "out", *settings) == 1
     assert read_summary(shared_path / "out")["converged"] is False
 
 

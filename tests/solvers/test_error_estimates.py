@@ -7,7 +7,7 @@ import pytest
 from dolfinx.mesh import create_interval
 
 import slq_fenicsx as slq
-from mesh_files import SQUARE, TRIANGLES, written
+from mesh_files import SQUARE, TRIANGLES, write_mesh_file
 from support import WORLD, run_python, unit_mesh
 
 SHAKER = slq.Actuator(point=0.23)
@@ -65,7 +65,9 @@ def test_each_unsupported_piece_of_a_mesh_stays_at_rest(shared_path):
     """Of three squares of 1 mm², the first is fixed, and the others are displaced by 1 and 2."""
     points = np.vstack([SQUARE + np.array([2 * k, 0, 0]) for k in range(3)]) * 1e-3
     cells = np.vstack([TRIANGLES + len(SQUARE) * k for k in range(3)])
-    mesh, _ = slq.read_mesh(written(shared_path / "a.vtu", points, {"triangle": cells}), refine=2)
+    mesh, _ = slq.read_mesh(
+        write_mesh_file(shared_path / "a.vtu", points, {"triangle": cells}), refine=2
+    )
     problem = slq.Problem(
         mesh,
         final_time=100,
@@ -214,14 +216,14 @@ def test_a_limit_on_the_address_space_is_respected():
 import resource, slq_fenicsx as slq
 from mpi4py import MPI
 from dolfinx.mesh import create_unit_square
-from slq_fenicsx.runtime.memory import machine_memory
+from slq_fenicsx.runtime.memory import total_available_memory
 mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (mapped + 10**9, resource.RLIM_INFINITY))
 mesh = create_unit_square(MPI.COMM_WORLD, 48, 48)
 data = dict(final_time=0.5, steps=10, sigma="x", alpha=0.01)
 for region in (None, "x < 0.3"):
     assert slq.solve(slq.Problem(mesh, control_region=region, **data), modes="krylov").converged
-print(machine_memory(MPI.COMM_WORLD))
+print(total_available_memory(MPI.COMM_WORLD))
 """
     process = run_python("-c", script)
     assert process.returncode == 0, process.stderr

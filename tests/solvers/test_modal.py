@@ -8,7 +8,7 @@ import pytest
 from dolfinx import fem
 
 import slq_fenicsx as slq
-from support import QUANTITIES, WORLD, assert_close, distance, small_problem, unit_mesh
+from support import QUANTITIES, WORLD, assert_close, relative_path_error, small_problem, unit_mesh
 
 # A bump that moves on a circle. It is no short sum of products a(t) f(x), so its rank is high.
 MOVING_BUMP = "exp(-40*((x-0.5-0.25*cos(2*pi*t))^2+(y-0.5-0.25*sin(2*pi*t))^2))"
@@ -54,7 +54,7 @@ def test_krylov_error_is_at_most_ten_times_its_estimate(kind, alpha, steps):
     dense = slq.solve(problem, modes="dense", tolerance=1e-10)
     for tolerance in (1e-2, 1e-6):
         krylov = slq.solve(problem, method="feedback", modes="krylov", tolerance=tolerance)
-        assert distance(krylov.path(5), dense.path(5)) <= 10 * krylov.error_estimate
+        assert relative_path_error(krylov.path(5), dense.path(5)) <= 10 * krylov.error_estimate
         assert krylov.error_estimate <= tolerance
         assert krylov.expected_cost == pytest.approx(dense.expected_cost, rel=tolerance)
         assert krylov.uncontrolled_cost == pytest.approx(dense.uncontrolled_cost, rel=tolerance)
@@ -78,7 +78,7 @@ def test_data_of_high_rank(changes):
     problem = square_problem(9, steps=10, **DATA["moving"] | changes)
     dense = slq.solve(problem, method="feedback", modes="dense")
     krylov = slq.solve(problem, method="feedback", modes="krylov")
-    assert distance(krylov.path(), dense.path()) < 1e-6
+    assert relative_path_error(krylov.path(), dense.path()) < 1e-6
 
     probes = [[0.4, 0.3]]
     sample = krylov.sample(3, probes=probes)
@@ -104,7 +104,7 @@ def test_data_in_one_mode_give_a_krylov_space_of_one_vector():
     problem = small_problem(unit_mesh(1, 20), **data)
     krylov = slq.solve(problem, modes="krylov")
     assert krylov.modes == 1
-    assert distance(krylov.path(), slq.solve(problem, modes="dense").path()) < 1e-11
+    assert relative_path_error(krylov.path(), slq.solve(problem, modes="dense").path()) < 1e-11
 
 
 @pytest.mark.parallel
@@ -113,7 +113,7 @@ def test_a_small_budget_keeps_an_unconverged_result():
     with pytest.warns(slq.SlqWarning, match="memory budget"):
         solution = slq.solve(problem, modes="krylov", memory=1e-4)
     assert not solution.converged
-    error = distance(solution.path(), slq.solve(problem).path())
+    error = relative_path_error(solution.path(), slq.solve(problem).path())
     assert 1e-6 < error < 10 * solution.error_estimate
 
 
@@ -123,7 +123,7 @@ def test_gradient_descent_with_multiplicative_noise_in_krylov_modes():
     dense = slq.solve(problem, modes="dense", **options)
     krylov = slq.solve(problem, modes="krylov", **options)
     assert krylov.modes < dense.modes
-    assert distance(krylov.path(), dense.path()) < 2e-6
+    assert relative_path_error(krylov.path(), dense.path()) < 2e-6
     assert_close(krylov.cost_history, dense.cost_history, 1e-9)
 
 

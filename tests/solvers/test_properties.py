@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 
 import slq_fenicsx as slq
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
-from support import QUANTITIES, WORLD, assert_close, distance, small_problem, unit_mesh
+from support import QUANTITIES, WORLD, assert_close, relative_path_error, small_problem, unit_mesh
 
 
 @pytest.mark.parallel
@@ -106,7 +106,7 @@ def test_feedback_and_cg_agree_path_by_path(dimension, seed, **data):
     problem = small_problem(unit_mesh(dimension, 3), **data)
     feedback = slq.solve(problem, method="feedback", tolerance=1e-9)
     cg = slq.solve(problem, method="cg", tolerance=1e-9)
-    assert distance(cg.path(seed), feedback.path(seed)) < 1e-8
+    assert relative_path_error(cg.path(seed), feedback.path(seed)) < 1e-8
     assert cg.expected_cost == pytest.approx(feedback.expected_cost, rel=1e-10)
     assert feedback.expected_cost <= feedback.uncontrolled_cost
     assert_close(cg.sample(5, seed).costs, feedback.sample(5, seed).costs, 1e-8)
@@ -116,7 +116,7 @@ def test_gradient_descent_without_an_iteration_count_runs_to_the_tolerance():
     problem = small_problem()
     solution = slq.solve(problem, method="gradient", tolerance=1e-7)
     assert solution.converged
-    assert distance(solution.path(), slq.solve(problem).path()) < 1e-7
+    assert relative_path_error(solution.path(), slq.solve(problem).path()) < 1e-7
 
 
 @pytest.mark.parallel
@@ -126,7 +126,7 @@ def test_out_of_core_storage_changes_no_result(paths):
     options = {"method": "gradient", "iterations": 2, "kappa": 1, "paths": paths}
     in_memory = slq.solve(problem, memory=None, **options)
     out_of_core = slq.solve(problem, memory=1e-6, **options)
-    assert distance(out_of_core.path(), in_memory.path()) < 1e-12
+    assert relative_path_error(out_of_core.path(), in_memory.path()) < 1e-12
     assert_close(out_of_core.sample(2).costs, in_memory.sample(2).costs, 1e-12)
     assert_close(out_of_core.cost_history, in_memory.cost_history, 1e-12)
 
@@ -162,7 +162,7 @@ def test_estimated_cost_history_tends_to_the_exact_one():
 def test_multigrid_and_a_distributed_factor_give_the_default_result(method, petsc):
     problem = small_problem(unit_mesh(2, 9), steps=2, displacement="x*(1-x)*y*(1-y)")
     solution = slq.solve(problem, method=method, modes="krylov", petsc=petsc)
-    assert distance(solution.path(), slq.solve(problem).path()) < 1e-6
+    assert relative_path_error(solution.path(), slq.solve(problem).path()) < 1e-6
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e4])

@@ -9,7 +9,7 @@ from dolfinx import fem
 from scipy.optimize import least_squares
 
 import slq_fenicsx as slq
-from support import QUANTITIES, assert_close, distance, small_problem, unit_mesh
+from support import QUANTITIES, assert_close, relative_path_error, small_problem, unit_mesh
 from textbook import Rod
 
 SHAKERS = [slq.Actuator(point=[0.3, 0.4]), slq.Actuator(boundary="x > 0.99", shape="y")]
@@ -131,7 +131,9 @@ def test_two_devices_at_one_place_act_as_a_better_one():
 def test_opposite_actuators_at_one_place_work_with_the_other_methods(options):
     pair = [slq.Actuator(region="x < 0.5", shape=shape) for shape in (3, -3)]
     problem = small_problem(actuators=pair)
-    assert distance(slq.solve(problem, **options).path(), slq.solve(problem).path()) < 1e-6
+    assert (
+        relative_path_error(slq.solve(problem, **options).path(), slq.solve(problem).path()) < 1e-6
+    )
 
 
 def test_output_feedback_is_causal():

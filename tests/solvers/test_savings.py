@@ -12,11 +12,11 @@ from support import (
     ROOT,
     WORLD,
     assert_close,
-    distance,
+    call_slq,
     overrides,
     read_summary,
     read_table,
-    slq_here,
+    relative_path_error,
     small_problem,
     unit_mesh,
 )
@@ -31,7 +31,7 @@ def assert_same_samples(actual, expected, tolerance):
 
 def assert_same_optimum(krylov, dense):
     """Compare the solution on Krylov bases with that on all modes."""
-    assert distance(krylov.path(), dense.path()) <= 10 * krylov.error_estimate <= 1e-5
+    assert relative_path_error(krylov.path(), dense.path()) <= 10 * krylov.error_estimate <= 1e-5
     assert krylov.expected_cost == pytest.approx(dense.expected_cost, rel=1e-9)
     assert_same_samples(krylov.sample(3, probes=PROBES), dense.sample(3, probes=PROBES), 1e-5)
 
@@ -103,7 +103,7 @@ def peak_bytes_of_solve(folder, fields):
         "solver.projection=l2",
     )
     tracemalloc.start()
-    assert slq_here("solve", case, "-qo", folder, *changes) == 0
+    assert call_slq("solve", case, "-qo", folder, *changes) == 0
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return WORLD.allreduce(peak)

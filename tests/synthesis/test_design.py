@@ -10,8 +10,8 @@ import pytest
 from dolfinx.mesh import create_interval
 
 import slq_fenicsx as slq
+from reference_plant import ReferencePlant
 from support import WORLD, assert_close, unit_mesh
-from whole import Whole
 from wire import Wire
 
 # Factors on all natural frequencies that span the default uncertainty of ±5%.
@@ -36,16 +36,21 @@ def zero_controller(tau=0.0, delay=0):
 def cost_by_another_method(wire: Wire, controller):
     """Return the cost from python-control's H₂ norm, or from exact integrals over a sample."""
     if not controller.tau:
-        return control.norm(wire.priced(controller), 2) ** 2 / 2
+        return control.norm(wire.weighted_closed_loop(controller), 2) ** 2 / 2
     # The reference weights all controls alike, so they are scaled by the roots of their weights.
     roots = np.sqrt(wire.weights)[:, None]
-    sensors = zip(wire.at(wire.read), wire.noises, ["displacement", "velocity"], strict=True)
-    reference = Whole(
+    sensors = zip(
+        wire.basis_at(wire.sensor_points),
+        wire.sensor_noises,
+        ["displacement", "velocity"],
+        strict=True,
+    )
+    reference = ReferencePlant(
         wire.M,
         wire.D,
         wire.K,
-        actuators=[{"vector": row} for row in wire.at(wire.pushed) / roots],
-        noise=[{"vector": row} for row in wire.at(wire.shaken)],
+        actuators=[{"vector": row} for row in wire.basis_at(wire.actuator_points) / roots],
+        noise=[{"vector": row} for row in wire.basis_at(wire.disturbance_points)],
         sensors=[
             {"vector": row, "noise": noise, "quantity": quantity}
             for row, noise, quantity in sensors
@@ -67,7 +72,7 @@ def cost_by_another_method(wire: Wire, controller):
 def actuator_rms(wire: Wire, controller, factor=1.0):
     """Return the RMS of both controls, with all natural frequencies multiplied by `factor`."""
     if controller.tau:
-        _, rms = wire.sampled(controller, factor)
+        _, rms = wire.sampled_performance(controller, factor)
         return rms
     return wire.rms(controller, factor)[-2:]
 
@@ -95,13 +100,13 @@ def test_the_reported_performance_is_that_of_the_full_order_plant(seed, timing):
     assert design.uncontrolled_cost == pytest.approx(wire.cost(zero_controller()), rel=1e-8)
     assert_close(design.actuator_rms, actuator_rms(wire, controller), 1e-6)
     worst_cost = max(wire.cost(controller, factor) for factor in FACTORS)
-    worst_peak = max(wire.peak(controller, factor) for factor in FACTORS)
+    worst_peak = max(wire.peak_sensitivity(controller, factor) for factor in FACTORS)
     assert design.worst_cost == pytest.approx(worst_cost, rel=1e-3)
     assert design.peak == pytest.approx(worst_peak, rel=2e-3)
 
     assert design.peak <= 1.5
     assert design.cost < 0.6 * design.uncontrolled_cost
-    assert wire.bound() <= design.optimal_cost * (1 + 1e-8) < design.cost
+    assert wire.lqg_cost() <= design.optimal_cost * (1 + 1e-8) < design.cost
 
 
 def test_the_lower_bound_is_the_lqg_cost_and_sampling_tends_to_it_at_first_order():
@@ -113,7 +118,7 @@ def test_the_lower_bound_is_the_lqg_cost_and_sampling_tends_to_it_at_first_order
     continuous = lower_bound()
     coarse = lower_bound(tau=2e-3, delay=1)
     fine = lower_bound(tau=1e-3, delay=1)
-    assert continuous == pytest.approx(wire.bound(), rel=1e-8)
+    assert continuous == pytest.approx(wire.lqg_cost(), rel=1e-8)
     assert (coarse - continuous) / (fine - continuous) == pytest.approx(2, rel=0.01)
 
 
@@ -182,7 +187,7 @@ def test_the_automatic_order_grows_while_the_cost_falls():
     design = slq.design(wire.problem(), uncertainty=0, peak=10)
     # The plant has four states, and so has the LQG controller.
     assert design.order <= 6
-    assert design.cost == pytest.approx(wire.bound(), rel=0.01)
+    assert design.cost == pytest.approx(wire.lqg_cost(), rel=0.01)
     costs = list(design.cost_by_order.values())
     assert costs == sorted(costs, reverse=True)
     assert costs[0] == design.uncontrolled_cost
@@ -220,7 +225,7 @@ def test_units_do_not_matter(length, sample_time):
     time = length / speed
     mass = density * length
     force = mass / time**2 * length
-    noises = wire.noises * [length, speed] * time**0.5
+    noises = wire.sensor_noises * [length, speed] * time**0.5
     dimensionless = wire.problem()
     in_si_units = slq.Problem(
         create_interval(WORLD, wire.cells, [0, length]),
@@ -237,7 +242,8 @@ def test_units_do_not_matter(length, sample_time):
             for sensor, noise in zip(dimensionless.sensors, noises, strict=True)
         ],
         disturbances=[
-            slq.Disturbance(point=length * x, shape=force * time**0.5) for x in wire.shaken
+            slq.Disturbance(point=length * x, shape=force * time**0.5)
+            for x in wire.disturbance_points
         ],
     )
     design = slq.design(in_si_units, order=2, sample_time=sample_time * time)
@@ -264,7 +270,7 @@ def test_spectra_frequency_responses_and_the_rms_field():
     assert integral(spectra.uncontrolled_cost) == pytest.approx(design.uncontrolled_cost, rel=0.01)
 
     # The probe is at the third free node. A one-sided PSD is twice the squared response.
-    (noise_to_probe,) = wire.closed(controller)[2, :](s)
+    (noise_to_probe,) = wire.closed_loop(controller)[2, :](s)
     probe_psd = 2 * np.sum(np.abs(noise_to_probe) ** 2, axis=0)
     np.testing.assert_allclose(spectra.probes[:, 0], probe_psd, rtol=1e-6)
 
@@ -318,7 +324,7 @@ def test_instability_between_the_nominal_and_the_extreme_plants_is_found():
         A=[[-0.01, omega], [-omega, -0.01]], B=[[0, 0], [0, 1]], C=[[0, 5e-4], [0, 0]]
     )
     abscissas = [
-        wire.closed(controller, factor).poles().real.max() for factor in (0.95, 1, 1.025, 1.05)
+        wire.closed_loop(controller, factor).poles().real.max() for factor in (0.95, 1, 1.025, 1.05)
     ]
     assert list(np.sign(abscissas)) == [-1, -1, 1, -1]
     with pytest.warns(slq.SlqWarning, match=r"unstable with the frequencies times 1\.02"):
@@ -330,7 +336,7 @@ def test_instability_between_the_nominal_and_the_extreme_plants_is_found():
 
 def test_a_static_gain_can_be_evaluated():
     wire = Wire(0)
-    wire.read = wire.pushed
+    wire.sensor_points = wire.actuator_points
     controller = wire_controller(A=[], B=[], C=[], D=[[0, 0], [0, -0.5]], tau=0.01)
     design = slq.design(wire.problem(), controller=controller)
     assert design.order == 0
@@ -355,7 +361,7 @@ def test_a_static_gain_can_be_evaluated():
         ({}, {"order": 41}, "design.order"),
         ({}, {"order": 0}, "design.order"),
         ({}, {"peak": 1}, "design.peak: must be above 1"),
-        ({}, {"uncertainty": 5}, "design.uncertainty: is a share"),
+        ({}, {"uncertainty": 5}, "design.uncertainty: is a fraction"),
         ({"actuators": [slq.Actuator(point=k / 20) for k in range(1, 18)]}, {}, "actuators.*16"),
         ({}, {"controller": "controller.mat"}, "Controller.load"),
     ],
@@ -369,12 +375,12 @@ def test_target_source_and_initial_state_are_ignored_with_a_warning():
     wire = Wire()
     with pytest.warns(slq.SlqWarning, match="target.*source.*displacement.*is ignored"):
         design = slq.design(wire.problem(target="t", source=1, displacement="x"), order=1)
-    assert design.optimal_cost == pytest.approx(wire.bound(), rel=1e-8)
+    assert design.optimal_cost == pytest.approx(wire.lqg_cost(), rel=1e-8)
 
 
 def test_costs_that_converge_on_no_basis_are_flagged(monkeypatch):
     """A point force excites all modes alike, and D ∝ M damps the high ones too little."""
-    monkeypatch.setattr("slq_fenicsx.synthesis.reduction.hierarchy._MOST_SIZE", 100)
+    monkeypatch.setattr("slq_fenicsx.synthesis.reduction.hierarchy._MAX_SIZE", 100)
     problem = slq.Problem(
         unit_mesh(1, 500),
         alpha=1,

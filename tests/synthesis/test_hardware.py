@@ -9,8 +9,8 @@ import pytest
 from dolfinx.mesh import create_interval, create_rectangle
 
 import slq_fenicsx as slq
+from reference_plant import ReferencePlant, s, second_order, supported_beam
 from support import WORLD, assert_close
-from whole import Whole, s, second_order, supported_beam
 from wire import Wire
 
 SAMPLED = {"sample_time": 0.05, "delay": 1}
@@ -65,7 +65,7 @@ def shaken_wire_problem(cells=6, **changes):
     )
 
 
-class ShakenReference(Whole):
+class ShakenReference(ReferencePlant):
     """A reference plant whose first disturbance is the acceleration of the supports.
 
     That disturbance is given as an inertial load, and every accelerometer reads it directly too.
@@ -83,7 +83,7 @@ def shaken_wire_reference(cells=6):
     wire = damped_wire(cells)
 
     def at(x):
-        return np.append(wire.at([x])[0], 0)
+        return np.append(wire.basis_at([x])[0], 0)
 
     absorber = np.eye(cells)[-1]
     stroke = absorber - at(ABSORBER_POINT)
@@ -223,9 +223,9 @@ def test_saturation_clips_the_controls_and_needs_monte_carlo():
 BEAM_MATRICES, modes_at = supported_beam(4, 0.01)
 
 
-def beam_reference() -> Whole:
+def beam_reference() -> ReferencePlant:
     """Return a beam of four modes with one device of each kind, and no filters."""
-    return Whole(
+    return ReferencePlant(
         *BEAM_MATRICES,
         actuators=[{"vector": modes_at(0.3)}],
         noise=[{"vector": modes_at(0.6)}],

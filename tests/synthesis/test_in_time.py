@@ -116,7 +116,7 @@ def test_a_monte_carlo_simulation_from_the_file_alone_has_the_stationary_cost(tm
     next_u = np.zeros((2, paths))
     costs = []
     for _ in range(samples):
-        y = C @ x + wire.noises[:, None] * random.normal(size=(2, paths)) / np.sqrt(tau)
+        y = C @ x + wire.sensor_noises[:, None] * random.normal(size=(2, paths)) / np.sqrt(tau)
         u = next_u
         next_u = saved["C"] @ controller_state + saved["D"] @ y
         controller_state = saved["A"] @ controller_state + saved["B"] @ y

@@ -29,10 +29,10 @@ def test_any_kind_of_matrix_and_of_damping(convert, dashpot):
     wire.D[20, 20] += dashpot
     arguments = {
         name: convert(value) if np.ndim(value) == 2 else value
-        for name, value in wire.matrices().items()
+        for name, value in wire.plant_arguments().items()
     }
     design = slq.design(slq.Plant(**arguments), order=2)
-    assert design.optimal_cost == pytest.approx(wire.bound(), rel=1e-3)
+    assert design.optimal_cost == pytest.approx(wire.lqg_cost(), rel=1e-3)
     assert design.cost == pytest.approx(wire.cost(design.controller), rel=1e-3)
     assert design.cost < 0.7 * design.uncontrolled_cost
 
@@ -40,37 +40,39 @@ def test_any_kind_of_matrix_and_of_damping(convert, dashpot):
 def test_a_singular_mass():
     """With mass at every other node and D ∝ K, static condensation to a coarser wire is exact."""
     wire = Wire(cells=12, damping=0.0, viscosity=0.02)
-    wire.pushed = np.array([1, 4]) / 6
-    wire.read = np.array([2, 5]) / 6
-    wire.shaken = np.array([1, 2]) / 6
+    wire.actuator_points = np.array([1, 4]) / 6
+    wire.sensor_points = np.array([2, 5]) / 6
+    wire.disturbance_points = np.array([1, 2]) / 6
     kept = slice(1, None, 2)
     nodal_masses = np.zeros(11)
     nodal_masses[kept] = 1 / 6
     lumped = np.diag(nodal_masses)
-    design = slq.design(slq.Plant(**wire.matrices(mass=lumped, displacement_cost=lumped)), order=2)
+    design = slq.design(
+        slq.Plant(**wire.plant_arguments(mass=lumped, displacement_cost=lumped)), order=2
+    )
 
     coarse = Wire(cells=6, damping=0.0, viscosity=0.02)
-    coarse.pushed = wire.pushed
-    coarse.read = wire.read
-    coarse.shaken = wire.shaken
+    coarse.actuator_points = wire.actuator_points
+    coarse.sensor_points = wire.sensor_points
+    coarse.disturbance_points = wire.disturbance_points
     coarse.M = lumped[kept, kept]
-    assert design.optimal_cost == pytest.approx(coarse.bound(), rel=1e-6)
+    assert design.optimal_cost == pytest.approx(coarse.lqg_cost(), rel=1e-6)
     assert design.cost == pytest.approx(coarse.cost(design.controller), rel=1e-6)
     with pytest.raises(slq.InputError, match="noise: acts where there is no mass"):
-        slq.design(slq.Plant(**wire.matrices(mass=lumped, noise=np.eye(11)[0])))
+        slq.design(slq.Plant(**wire.plant_arguments(mass=lumped, noise=np.eye(11)[0])))
 
 
 def test_a_full_control_weight_matrix():
     """A change of the controls' coordinates, u = mix · v, must not change any cost."""
     wire = Wire(2)
     mix = np.array([[1.0, 0.4], [-0.3, 2.0]])
-    B = wire.matrices()["actuators"]
+    B = wire.plant_arguments()["actuators"]
     R = wire.alpha * np.diag(wire.weights)
     design = slq.design(
-        slq.Plant(**wire.matrices(actuators=B @ mix, effort=mix.T @ R @ mix)), order=2
+        slq.Plant(**wire.plant_arguments(actuators=B @ mix, effort=mix.T @ R @ mix)), order=2
     )
     design.controller.C = mix @ design.controller.C
-    assert design.optimal_cost == pytest.approx(wire.bound(), rel=1e-8)
+    assert design.optimal_cost == pytest.approx(wire.lqg_cost(), rel=1e-8)
     assert design.cost == pytest.approx(wire.cost(design.controller), rel=1e-6)
 
 
@@ -213,4 +215,4 @@ DASHPOT_AT_THE_CENTRE = np.diag(np.eye(11)[5])
 )
 def test_bad_matrices_are_refused_with_their_key(changes, message):
     with pytest.raises(slq.InputError, match=message):
-        slq.design(slq.Plant(**WIRE.matrices(**changes)), order=1)
+        slq.design(slq.Plant(**WIRE.plant_arguments(**changes)), order=1)

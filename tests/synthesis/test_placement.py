@@ -35,12 +35,12 @@ def test_a_wire_against_every_pair_of_places():
         sensors=with_first_movable(problem.sensors),
     )
     placement = slq.place(problem)
-    initial_cost = wire.bound()
+    initial_cost = wire.lqg_cost()
 
     def lqg_cost(actuator_x, sensor_x):
-        wire.pushed[0] = actuator_x
-        wire.read[0] = sensor_x
-        return wire.bound()
+        wire.actuator_points[0] = actuator_x
+        wire.sensor_points[0] = sensor_x
+        return wire.lqg_cost()
 
     lattice = np.arange(1, 18) / 18
     best_on_lattice = min(lqg_cost(*pair) for pair in product(lattice, repeat=2))
@@ -51,7 +51,7 @@ def test_a_wire_against_every_pair_of_places():
     actuator_x = placed.actuators[0].point[0]
     sensor_x = placed.sensors[0].point[0]
     assert placement.optimal_cost == pytest.approx(lqg_cost(actuator_x, sensor_x), rel=1e-8)
-    assert placed.actuators[1].point == wire.pushed[1]
+    assert placed.actuators[1].point == wire.actuator_points[1]
 
     actuator_map = placement.maps[0]
     checked = slice(1, -1, 20)

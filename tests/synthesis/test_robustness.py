@@ -10,8 +10,8 @@ from scipy import signal
 from scipy.io import savemat
 
 import slq_fenicsx as slq
+from reference_plant import ReferencePlant, supported_beam
 from support import WORLD
-from whole import Whole, supported_beam
 
 pytestmark = pytest.mark.filterwarnings("ignore::slq_fenicsx.SlqWarning")
 
@@ -25,13 +25,13 @@ def beam(
     alpha=1e-8,
     quantity="displacement",
     disturbance=0.61,
-) -> Whole:
+) -> ReferencePlant:
     """Return a simply supported beam with one actuator, sensor and disturbance at these points.
 
     The cost is the squared L² norm of the quantity that the sensor reads.
     """
     matrices, modes_at = supported_beam(modes, zeta)
-    return Whole(
+    return ReferencePlant(
         *matrices,
         actuators=[{"vector": modes_at(actuator)}],
         noise=[{"vector": modes_at(disturbance)}],
@@ -41,7 +41,7 @@ def beam(
     )
 
 
-def nearly_undamped_beam(modes) -> Whole:
+def nearly_undamped_beam(modes) -> ReferencePlant:
     """Return a beam with a damping ratio of 10⁻⁴, and a velocity sensor at its actuator."""
     return beam(modes, actuator=0.3, sensor=0.3, zeta=1e-4, noise=1e-4, quantity="velocity")
 
@@ -104,7 +104,7 @@ class SweepMaxima(NamedTuple):
     peak: float
 
 
-def sweep(reference: Whole, controller, factors):
+def sweep(reference: ReferencePlant, controller, factors):
     """Return the `SweepMaxima` over these factors on all natural frequencies."""
     performances = [reference.performance(controller, factor) for factor in factors]
     return SweepMaxima(
@@ -120,7 +120,7 @@ def test_random_loops_against_a_much_finer_sweep(seed):
     expected = sweep(reference, design.controller, np.linspace(0.98, 1.02, 401))
     assert design.stability == ("stable" if np.isfinite(expected.cost) else "unstable")
     if design.stable:
-        worst_actuator_rms = design._verdict.worst[1]
+        worst_actuator_rms = design._analysis.worst.actuator_rms[0]
         assert design.converged
         # The reference's grid may step over a maximum, so the design may find a little more.
         assert 1 - 2e-3 < design.worst_cost / expected.cost < 1.02
@@ -143,7 +143,7 @@ def test_a_mode_that_meets_its_own_alias_at_the_nyquist_frequency():
 
 
 def test_too_many_crossings_leave_the_stability_unknown(monkeypatch):
-    monkeypatch.setattr("slq_fenicsx.synthesis.analysis.uncertainty._MOST_PLANTS", 5)
+    monkeypatch.setattr("slq_fenicsx.synthesis.analysis.sensitivity_sweep._MAX_FACTORS", 5)
     design = slq.design(nearly_undamped_beam(7).plant(), controller=static_gain(-0.05, tau=6e-3))
     assert not design.stable
     assert design.stability == "unknown"
@@ -223,11 +223,11 @@ def test_the_design_goes_on_if_the_lower_bound_is_lost_to_round_off():
 def test_the_gain_is_lowered_if_the_tuned_controller_exceeds_the_peak(monkeypatch):
     """Tuning is made to aim at a peak sensitivity that the robustness analysis rejects."""
     monkeypatch.setattr("slq_fenicsx.synthesis.tuning.objective._MARGIN", -3.0)
-    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MOST_ATTEMPTS", 1)
-    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MOST_CUTS", 0)
-    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MOST_VERDICTS", 1)
+    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MAX_ATTEMPTS", 1)
+    monkeypatch.setattr("slq_fenicsx.synthesis.tuning.retuning._MAX_EXCHANGES", 0)
+    monkeypatch.setattr("slq_fenicsx.synthesis.driver._MAX_ANALYSES", 1)
     reference = beam(3, sensor=0.7, alpha=1e-9)
-    with pytest.warns(slq.SlqWarning, match="the peak of the sensitivity is.*a gentler one"):
+    with pytest.warns(slq.SlqWarning, match="the peak of the sensitivity is.*a weaker one"):
         design = slq.design(reference.plant(), order=2, peak=1.2)
     assert design.stable
     assert sweep(reference, design.controller, [0.95, 1, 1.05]).peak <= 1.2

@@ -17,9 +17,9 @@ import slq_fenicsx as slq
 from support import (
     WORLD,
     assert_close,
+    call_slq,
     overrides,
     read_summary,
-    slq_here,
     small_problem,
     unit_mesh,
     write_case,
@@ -202,6 +202,6 @@ def test_the_error_for_an_invalid_term_names_its_key_and_cause(data, message):
 )
 def test_only_terms_that_are_uniform_in_space_leave_the_modes_decoupled(tmp_path, settings, route):
     output = tmp_path / "out"
-    status = slq_here("solve", write_case(tmp_path), "-o", output, *overrides(*settings))
+    status = call_slq("solve", write_case(tmp_path), "-o", output, *overrides(*settings))
     assert status == 0
     assert route in read_summary(output)["method_reason"]

@@ -81,18 +81,18 @@ def _single_precision(
     controller: StationaryController, plant: ReducedPlant, specification: Specification
 ) -> Iterator[str]:
     """Compare the C code's coefficients as floats and as doubles, nominally and at both ends."""
-    code = header.Header.of(as_lti(controller), controller.tau)
-    as_doubles = plant.to_normalised_units(code.controller(np.float64))
-    as_floats = plant.to_normalised_units(code.controller(np.float32))
+    code = header.CHeader.from_controller(as_lti(controller), controller.tau)
+    as_doubles = plant.to_normalised_units(code.implemented_system(np.float64))
+    as_floats = plant.to_normalised_units(code.implemented_system(np.float32))
     factors = specification.frequency_factors(spacing=1.0)
     for factor in sorted(factors, key=lambda factor: abs(factor - 1)):
         system = StateSpace(plant, specification.timing, factor)
         exact = ClosedLoop(system, as_doubles).cost
         rounded = ClosedLoop(system, as_floats).cost
-        if np.isfinite(exact) and abs(rounded - exact) > header.TOLERATED * exact:
+        if np.isfinite(exact) and abs(rounded - exact) > header.SINGLE_PRECISION_TOLERANCE * exact:
             if np.isinf(rounded):
                 effect = "makes the loop unstable"
             else:
                 effect = f"changes the cost by {rounded / exact - 1:+.1%}"
-            yield f"in the C code, single precision {effect}; {header.REMEDY}"
+            yield f"in the C code, single precision {effect}; {header.DOUBLE_PRECISION_ADVICE}"
             return

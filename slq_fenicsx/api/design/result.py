@@ -16,8 +16,8 @@ from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, SolverError
-from slq_fenicsx.runtime.machine import fair_threads
-from slq_fenicsx.runtime.parallel import Comm, on_root
+from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
+from slq_fenicsx.runtime.parallel import Comm, call_on_root
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
 from slq_fenicsx.synthesis.analysis.robustness import TOO_MANY_CROSSINGS
@@ -163,7 +163,7 @@ class Design:
         if np.size(probes):
             points = Probes(self._mesh_space("probes"), probes)
             checks.integer("output.probes (length)", len(points), 0, limits.DESIGN_PROBES)
-            modes_at_probes = self._model.modes.viewed(points).members().T
+            modes_at_probes = self._model.modes.mapped(points).vectors().T
         highest_omega = max(
             _BEYOND_CHECKED * self._analysis.checked_omega,
             _BEYOND_FIRST_MODE * self._model.plant.omegas[0],
@@ -232,8 +232,8 @@ class Design:
         return loop.cost
 
     def _on_root[T](self, work: Callable[[], T]) -> T:
-        with fair_threads(self._comm):
-            return on_root(self._comm, work)
+        with limit_blas_to_own_cores(self._comm):
+            return call_on_root(self._comm, work)
 
     def _require_stationary(self) -> None:
         if np.isinf(self.cost):

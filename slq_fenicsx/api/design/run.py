@@ -5,19 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.context import solver_context
 from slq_fenicsx.api.design.remarks import remarks
 from slq_fenicsx.api.design.result import Design
-from slq_fenicsx.api.steady import Checked, StationaryPlant, require_controllable
+from slq_fenicsx.api.stationary_plant import (
+    CheckedModel,
+    StationaryPlant,
+    require_stationary_control_problem,
+)
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController, as_lti
-from slq_fenicsx.controllers.wiring import check_wiring, names_of
+from slq_fenicsx.controllers.wiring import check_wiring, device_names
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.plant import CheckedPlant, Plant
-from slq_fenicsx.model.problem import Problem, either_checked
+from slq_fenicsx.model.problem import Problem, check_problem_or_plant
 from slq_fenicsx.runtime import defaults
-from slq_fenicsx.runtime.errors import Complaints, InputError, NotConverged, warn
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, NotConverged, warn
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress, Settings
@@ -71,23 +75,23 @@ def design(
     Note:
         Collective over the mesh's communicator.
     """
-    checked = either_checked(problem)
-    specification = Specification.of(order, peak, uncertainty, sample_time, delay)
-    with working_with(Settings(checked.comm, callback=callback)) as settings:
+    checked = check_problem_or_plant(problem)
+    specification = Specification.from_arguments(order, peak, uncertainty, sample_time, delay)
+    with solver_context(Settings(checked.comm, callback=callback)) as settings:
         result, _ = run_design(checked, specification, controller, settings)
     return result
 
 
 def run_design(
-    problem: Checked, specification: Specification, controller: object, settings: Settings
+    problem: CheckedModel, specification: Specification, controller: object, settings: Settings
 ) -> tuple[Design, Assembly | None]:
     """Do the work of `design` on checked input. Also return the assembly, if there is a mesh."""
-    require_controllable(problem, needs_sensors=True)
+    require_stationary_control_problem(problem, needs_sensors=True)
     given = None
     if controller is not None:
         given = _checked_controller(controller, problem)
         specification = _with_timing_of(given, specification)
-    plant, assembly = StationaryPlant.for_control(problem, settings)
+    plant, assembly = StationaryPlant.for_synthesis(problem, settings)
     hierarchy = ModelHierarchy(plant, specification.timing, settings)
 
     if given is None:
@@ -114,24 +118,24 @@ def run_design(
     analysis = analysed.analysis
     coarse_plant = hierarchy.pair(analysis.level).coarse
     messages = remarks(result, analysis, coarse_plant, specification)
-    for message in on_root(settings.comm, lambda: list(messages)):
+    for message in call_on_root(settings.comm, lambda: list(messages)):
         warn(message)
     return result, assembly
 
 
-def _states_quantities(problem: Checked) -> bool:
+def _states_quantities(problem: CheckedModel) -> bool:
     """Whether the problem says what its sensors read, which bare matrices do not."""
-    return not isinstance(problem, CheckedPlant) or problem.states_quantities
+    return not isinstance(problem, CheckedPlant) or problem.sensors_declare_quantities
 
 
-def _checked_controller(controller: object, problem: Checked) -> StationaryController:
+def _checked_controller(controller: object, problem: CheckedModel) -> StationaryController:
     if isinstance(controller, Controller):
         raise InputError("controller: ends after its last step; evaluate it with slq solve")
     if not isinstance(controller, StationaryController):
         raise InputError("controller: must be one of slq.design; Controller.load reads a file")
-    complaints = Complaints()
+    complaints = InputErrorCollector()
     check_wiring(controller, problem.channels, complaints, _states_quantities(problem))
-    complaints.raise_any()
+    complaints.raise_if_any()
     return controller
 
 
@@ -154,7 +158,7 @@ def _analyse_given(
     plant = hierarchy[0].plant
     # Slow poles gather at z = 1 with samples, and at s = 0 without.
     origin = 1.0 if specification.timing.sample_time else 0.0
-    normalised = on_root(
+    normalised = call_on_root(
         settings.comm, lambda: plant.to_normalised_units(matrices).in_schur_form(origin)
     )
     analysis = analyse(hierarchy, _FIRST_ANALYSIS_LEVEL, normalised, specification, settings)
@@ -168,7 +172,7 @@ def _as_controller(
     named_like: StationaryController | None,
 ) -> StationaryController:
     """The user's controller, with the devices' names of the problem or of another controller."""
-    actuator_names, sensor_names, sensor_quantities = names_of(channels)
+    actuator_names, sensor_names, sensor_quantities = device_names(channels)
     if named_like is not None:
         actuator_names = named_like.actuator_names
         sensor_names = named_like.sensor_names

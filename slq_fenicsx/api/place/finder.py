@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.moving import MovableLoad
+from slq_fenicsx.fem.movable_load import MovableLoad
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.places import Device, Footprint, OnAbsorber
+from slq_fenicsx.model.places import Footprint, LocatedDevice, OnAbsorber
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.machine import at_most_threads
-from slq_fenicsx.runtime.parallel import on_root, shared_errors
+from slq_fenicsx.runtime.machine import limit_blas_threads
+from slq_fenicsx.runtime.parallel import call_on_root, shared_errors
+from slq_fenicsx.solvers.lanczos_eigensolver import lowest_modes
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.solvers.spectrum import lowest_modes
 from slq_fenicsx.synthesis.placement.layout import (
     Box,
     DeviceKind,
@@ -91,7 +91,7 @@ class _Moving(NamedTuple):
 
     kind: DeviceKind
     number: int
-    device: Device
+    device: LocatedDevice
 
 
 class PlaceFinder:
@@ -158,7 +158,7 @@ class PlaceFinder:
 
     def cost_maps(self, sites: Sequence[Site], confirmed_cost: float) -> list[CostMap]:
         """A map for each device. The search lacks high modes and patches, so they are rescaled."""
-        layout = on_root(self._settings.comm, lambda: self._fine.evaluate(sites))
+        layout = call_on_root(self._settings.comm, lambda: self._fine.evaluate(sites))
         scale = 1.0
         if layout.cost and layout.bound.infeasible is None:
             scale = confirmed_cost / layout.cost
@@ -171,7 +171,7 @@ class PlaceFinder:
                 name=self._moving[index].device.name,
                 points=np.reshape([site.point for site in lattice], (-1, 3))[:, : self._gdim],
                 costs=self._fine.cost_map(layout, index, lattice) * scale,
-                old=load.given[: self._gdim],
+                old=load.initial_position[: self._gdim],
                 new=self._rounded(sites[index].point),
             )
 
@@ -185,7 +185,7 @@ class PlaceFinder:
             self._settings.report_progress(Progress(stage, first, len(tasks)))
             own = first + comm.rank
             # Threads only slow such small matrices down.
-            with shared_errors(comm), at_most_threads(1):
+            with shared_errors(comm), limit_blas_threads(1):
                 own_results = [tasks[own]()] if own < len(tasks) else []
             for part in comm.allgather(own_results):
                 results.extend(part)
@@ -250,7 +250,7 @@ def _search_models(
     """
     assert plant.noise is not None
     coarse_count, fine_count = (
-        max(size.least, size.per_device * devices) + len(assembly.problem.absorbers)
+        max(size.least, size.per_device * devices) + len(assembly.problem.absorber_indices)
         for size in (_COARSE_BASIS, _FINE_BASIS)
     )
     basis = MomentBasis(plant, plant.noise)
@@ -264,12 +264,12 @@ def _search_models(
 
 def _movable_loads(assembly: Assembly, moving: list[_Moving], fields: Array) -> list[MovableLoad]:
     by_cell = {
-        curved: assembly.loads.by_cell(fields, curved)
-        for curved in sorted({one.device.curved for one in moving})
+        curved: assembly.device_loads.cellwise_polynomials(fields, curved)
+        for curved in sorted({one.device.uses_curvature for one in moving})
     }
     # An actuator's load is an integral over its footprint, and that of any other device a mean.
     return [
-        MovableLoad(assembly, device, by_cell[device.curved], kind != "actuator")
+        MovableLoad(assembly, device, by_cell[device.uses_curvature], kind != "actuator")
         for kind, _, device in moving
     ]
 
@@ -279,7 +279,7 @@ def _lattice(load: MovableLoad, count: int) -> list[Site]:
 
 
 def _own_site(load: MovableLoad) -> Site | None:
-    found = load.own()
+    found = load.load_at_initial_position()
     return None if found is None else Site(*found)
 
 
@@ -287,22 +287,22 @@ def _tuned_mass_damper(assembly: Assembly, number: int, fields: Array) -> TunedM
     """Describe the attachment with this number on a basis."""
     problem = assembly.problem
     attachments = assembly.operators.attachments
-    rows = np.array([attachments.seats[number], attachments.strokes[number]])
-    seat, stroke = assembly.space.sum(rows @ fields.T)
+    rows = np.array([attachments.structure_rows[number], attachments.extension_rows[number]])
+    seat, stroke = assembly.space.sum_over_ranks(rows @ fields.T)
 
-    def across_it(devices: Sequence[Device]) -> list[int]:
+    def across_it(devices: Sequence[LocatedDevice]) -> list[int]:
         # An accelerometer on an absorber reads its mass alone, wherever it hangs.
         return [
             index
             for index, device in enumerate(devices)
             if isinstance(device.place, OnAbsorber)
-            and device.place.attachment == number
-            and not device.channel.is_inertial
+            and device.place.attachment_index == number
+            and not device.channel.is_acceleration
         ]
 
-    lumps = problem.attachments[number].lumps
-    totals = assembly.actuators.totals
-    counts_energy = problem.tracks and problem.cost_cells is None
+    lumps = problem.attachments[number].lumped_parameters
+    totals = assembly.actuator_loads.shape_integrals
+    counts_energy = problem.has_tracking_term and problem.cost_cells is None
     return TunedMassDamper(
         stiffness=lumps.stiffness,
         damping=lumps.damping,

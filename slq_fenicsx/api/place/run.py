@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.context import solver_context
 from slq_fenicsx.api.place.finder import CostMap, PlaceFinder, as_list
-from slq_fenicsx.api.steady import StationaryPlant, require_controllable
+from slq_fenicsx.api.stationary_plant import StationaryPlant, require_stationary_control_problem
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.model.problem import Problem, checked, without_repeated_warnings
+from slq_fenicsx.model.problem import Problem, check_problem, without_repeated_warnings
 from slq_fenicsx.runtime import checks, defaults
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
 from slq_fenicsx.solvers.settings import Progress, Settings
@@ -89,9 +89,11 @@ def place(
     Note:
         Collective over the mesh's communicator.
     """
-    comm = checked(problem).comm
-    specification = Specification.of(None, defaults.PEAK_SENSITIVITY, 0.0, sample_time, delay)
-    with working_with(Settings(comm, callback=callback)) as settings:
+    comm = check_problem(problem).comm
+    specification = Specification.from_arguments(
+        None, defaults.PEAK_SENSITIVITY, 0.0, sample_time, delay
+    )
+    with solver_context(Settings(comm, callback=callback)) as settings:
         seed = checks.integer("seed", seed, 0)
         placement, _ = run_placement(problem, specification, seed, settings)
     return placement
@@ -123,8 +125,8 @@ def run_placement(
     problem: Problem, specification: Specification, seed: int, settings: Settings
 ) -> tuple[Placement, Assembly]:
     """Do the work of `place`. Also return the assembly of the new problem."""
-    given = checked(problem)
-    require_controllable(given, needs_sensors=False)
+    given = check_problem(problem)
+    require_stationary_control_problem(given, needs_sensors=False)
     devices = (*given.actuators, *given.sensors, *given.attachments)
     if all(device.within is None for device in devices):
         raise InputError(
@@ -136,7 +138,7 @@ def run_placement(
     with without_repeated_warnings():
         assembly = before.assembly
         plant = before.plant
-        if any(device.within is not None for device in given.patched):
+        if any(device.within is not None for device in given.devices_with_patch):
             assembly, plant = _assemble(_without_moving_patches(problem, assembly), settings)
         finder = PlaceFinder(assembly, plant, timing, settings)
         rivals = [] if finder.given_sites is None else [_Rival(before, finder.given_sites)]
@@ -163,7 +165,7 @@ def run_placement(
 
 
 def _assemble(problem: Problem, settings: Settings) -> tuple[Assembly, SecondOrderPlant]:
-    plant, assembly = StationaryPlant.for_control(checked(problem), settings)
+    plant, assembly = StationaryPlant.for_synthesis(check_problem(problem), settings)
     assert assembly is not None
     return assembly, plant
 
@@ -196,7 +198,11 @@ def _without_moving_patches(problem: Problem, assembly: Assembly) -> Problem:
         stated = as_list(getattr(problem, name))
         for number, device in enumerate(getattr(assembly.problem, name)):
             if device.patch and device.within is not None:
-                moment = {"shape": assembly.loads.moment(device)} if device.in_volts else {}
+                moment = (
+                    {"shape": assembly.device_loads.moment_per_volt(device)}
+                    if device.is_voltage_driven
+                    else {}
+                )
                 stated[number] = replace(stated[number], patch=None, **moment)
         arguments[name] = stated
     return replace(problem, **arguments)

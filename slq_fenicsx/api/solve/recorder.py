@@ -7,7 +7,7 @@ from slq_fenicsx.api.records import Samples
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import CONTROL, View
+from slq_fenicsx.solvers.engine import CONTROL, OutputMap
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 
 
@@ -33,8 +33,8 @@ class PathRecorder:
         self._actuator_columns = slice(first_actuator, first_sensor)
         self._sensor_columns = slice(first_sensor, self.column_count)
 
-        self.view = View(state=self._state_columns, control=self._control_columns)
-        self.probe_view = View(state=self._probes, control=self._control_at_probes)
+        self.view = OutputMap(state=self._state_columns, control=self._control_columns)
+        self.probe_view = OutputMap(state=self._probes, control=self._control_at_probes)
 
     def _control_at_probes(self, controls: Array) -> Array:
         return self._probes(self._system.control.field(controls))
@@ -43,7 +43,7 @@ class PathRecorder:
         values = np.zeros((len(block), self.column_count))
         values[:, self._probe_columns] = self._probes(block)
         if self._system.sensors is not None:
-            values[:, self._sensor_columns] = self._system.sensors.on(block)
+            values[:, self._sensor_columns] = self._system.sensors.apply_rows(block)
         return values
 
     def _control_columns(self, controls: Array) -> Array:
@@ -64,11 +64,11 @@ class PathRecorder:
         sensors = self._system.sensors
         if sensors is not None:
             if filtered.shape[2] == 0:
-                readings = sensors.choose(
+                readings = sensors.select_readings(
                     displacement[:, :-1, self._sensor_columns],
                     velocity[:, :-1, self._sensor_columns],
                 )
-            readings = readings + sensors.errors(increments, self._system.tau)
+            readings = readings + sensors.measurement_noise(increments, self._system.tau)
         return Samples(
             costs=costs,
             displacement=displacement[..., self._probe_columns],

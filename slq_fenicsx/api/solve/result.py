@@ -21,21 +21,21 @@ from slq_fenicsx.api.solve.sampling import (
     IncrementSource,
     compute_statistics,
     concatenate_samples,
-    kept_steps,
+    output_steps,
     prescribed_increments,
     sample_batches,
     seeded_increments,
 )
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
-from slq_fenicsx.controllers.wiring import names_of
+from slq_fenicsx.controllers.wiring import device_names
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.runtime import checks, defaults, limits
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import InputError, NotConverged, warn
-from slq_fenicsx.runtime.machine import fair_threads
-from slq_fenicsx.solvers.engine import Engine, Law, View
+from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
+from slq_fenicsx.solvers.engine import Engine, FeedbackLaw, OutputMap
 from slq_fenicsx.solvers.plan import Plan
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.system.paths import Trajectory
@@ -105,7 +105,7 @@ class Solution:
     @property
     def space(self) -> fem.FunctionSpace:
         """The Lagrange finite element space of all fields."""
-        return self._discrete.space.functions
+        return self._discrete.space.function_space
 
     @property
     def dofs(self) -> int:
@@ -123,7 +123,9 @@ class Solution:
 
         It covers the method, the linear solves and round-off, but not the discretisation error.
         """
-        return max(self._report.error, self._report.rounding, self._discrete.linear_solver_error)
+        return max(
+            self._report.error, self._report.stiffness_round_off, self._discrete.linear_solver_error
+        )
 
     @property
     def converged(self) -> bool:
@@ -134,7 +136,9 @@ class Solution:
     def shortfall(self) -> str | None:
         """A message on why the result is less accurate than was asked for, or None."""
         tolerance = self._settings.tolerance
-        if self._report.rounding > max(tolerance, _MIN_ROUND_OFF_FRACTION * self.error_estimate):
+        if self._report.stiffness_round_off > max(
+            tolerance, _MIN_ROUND_OFF_FRACTION * self.error_estimate
+        ):
             cause = (
                 "the mesh is so fine that rounding in its stiffness matrix perturbs the lowest "
                 "modes; use a coarser mesh, or raise the tolerance"
@@ -239,7 +243,7 @@ class Solution:
         if controlled:
             trajectory = self._trajectory(path_increments)
         else:
-            trajectory = self._engine.uncontrolled(path_increments)
+            trajectory = self._engine.uncontrolled_trajectory(path_increments)
         running_costs = require_finite(trajectory.running_costs(system))
         adjoint = trajectory.adjoint
         if adjoint is None and controlled and system.plant.decouples:
@@ -329,7 +333,7 @@ class Solution:
             source = prescribed_increments(self._checked_increments(increments))
         paths = checks.integer("sampling.paths", paths, 1, limits.PATHS)
         recorder = PathRecorder(self._discrete, probes)
-        with fair_threads(self._settings.comm):
+        with limit_blas_to_own_cores(self._settings.comm):
             yield from sample_batches(self._engine, self._settings, source, paths, recorder)
         self._warn_of_shortfall()
 
@@ -353,7 +357,7 @@ class Solution:
         running = RunningMoments()
         for batch in self.sample_batches(paths, seed):
             running.add(batch.costs)
-        return running.as_cost()
+        return running.to_sampled_cost()
 
     def statistics(
         self, *, every: int = 1, paths: int = defaults.STATISTICS_PATHS, seed: int = 0
@@ -379,17 +383,17 @@ class Solution:
         """
         space = self._discrete.space
         stride = checks.integer("output.every", every, 1)
-        steps = kept_steps(self._discrete.problem.steps, stride)
-        on_mesh = View(state=np.asarray, control=self._system.control.field)
+        steps = output_steps(self._discrete.problem.steps, stride)
+        on_mesh = OutputMap(state=np.asarray, control=self._system.control.field)
 
         def sample_fields() -> Iterator[Array]:
             count = _checked_statistics_paths(paths)
             for index in range(count):
                 trajectory = self._trajectory(self._draw_increments(seed, index))
                 self._settings.report_progress(Progress("statistics", index + 1, count))
-                yield on_mesh.along(trajectory)[None, steps]
+                yield on_mesh.along_path(trajectory)[None, steps]
 
-        with fair_threads(space.comm):
+        with limit_blas_to_own_cores(space.comm):
             return compute_statistics(
                 self._engine,
                 self._settings,
@@ -428,12 +432,12 @@ class Solution:
                 control = np.pad(batch.control, ((0, 0), (0, 1), (0, 0)))
                 yield np.stack([batch.displacement, batch.velocity, control], axis=2)
 
-        with fair_threads(self._settings.comm):
+        with limit_blas_to_own_cores(self._settings.comm):
             return compute_statistics(
                 self._engine,
                 self._settings,
                 view=at_probes,
-                steps=kept_steps(self._discrete.problem.steps, 1),
+                steps=output_steps(self._discrete.problem.steps, 1),
                 sample_values=sample_probes,
                 wrap=lambda name, values: values,
             )
@@ -509,7 +513,7 @@ class Solution:
             )
         problem = self._discrete.problem
         offset, gain, echo = self._engine.controller
-        actuators, sensors, quantities = names_of(problem.channels)
+        actuators, sensors, quantities = device_names(problem.channels)
         return Controller(gain, offset, problem.tau, actuators, sensors, quantities, echo)
 
     def _optimal_control(
@@ -519,17 +523,17 @@ class Solution:
         if self.method == "gradient":
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
         problem = self._discrete.problem
-        problem.require(horizon=True, alpha=True)
+        problem.require_arguments(horizon=True, alpha=True)
         problem.require_plain_devices("feedback", "use the controller itself")
         step = checks.integer("step", step, 0, problem.steps - 1)
         space = self._discrete.space
-        X = space.unknowns("displacement", displacement)
-        V = space.unknowns("velocity", velocity)
-        with fair_threads(space.comm):
+        X = space.extract_unknowns("displacement", displacement)
+        V = space.extract_unknowns("velocity", velocity)
+        with limit_blas_to_own_cores(space.comm):
             return self._law(step, np.array([X, V]))
 
     @cached_property
-    def _law(self) -> Law:
+    def _law(self) -> FeedbackLaw:
         return self._engine.law or self._plan.law_route.law()
 
     def _path_increments(self, seed: int | None, index: int, increments: ArrayLike | None) -> Array:
@@ -553,7 +557,7 @@ class Solution:
 
     def _trajectory(self, increments: Array) -> Trajectory:
         """Compute a controlled path, and warn if solving for it has not met the tolerance."""
-        with fair_threads(self._settings.comm):
+        with limit_blas_to_own_cores(self._settings.comm):
             trajectory = self._engine.trajectory(increments)
         self._warn_of_shortfall()
         return trajectory
@@ -566,9 +570,9 @@ class Solution:
             return np.zeros((system.steps, 0)), np.zeros((system.steps, 0))
         signals = trajectory.signals
         if signals is None:
-            signals = sensors.signals(trajectory.displacement, trajectory.velocity)[:-1]
+            signals = sensors.noise_free_readings(trajectory.displacement, trajectory.velocity)[:-1]
         sensor_signals, goals = np.hsplit(signals, [len(sensors)])
-        return sensor_signals + sensors.errors(increments, system.tau), goals
+        return sensor_signals + sensors.measurement_noise(increments, system.tau), goals
 
     def _warn_if_control_is_useless(self) -> None:
         """Warn if the optimum saves nothing, and say whether actuators or sensors are the cause."""

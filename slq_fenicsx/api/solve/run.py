@@ -7,21 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from slq_fenicsx.api.context import working_with
+from slq_fenicsx.api.context import solver_context
 from slq_fenicsx.api.solve.result import Solution
 from slq_fenicsx.api.solve.stepping import on_time_grid, warn_of_long_steps
-from slq_fenicsx.controllers.finite import Controller, fitted
+from slq_fenicsx.controllers.finite import Controller, feedback_law_for_problem
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.problem import Problem, checked
+from slq_fenicsx.model.problem import Problem, check_problem
 from slq_fenicsx.runtime import defaults
 from slq_fenicsx.runtime.arrays import require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.runtime.machine import fair_threads
-from slq_fenicsx.runtime.memory import machine_memory, require_memory
+from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
+from slq_fenicsx.runtime.memory import require_memory, total_available_memory
 from slq_fenicsx.solvers.evaluation.finite_horizon import FiniteHorizonEvaluation
 from slq_fenicsx.solvers.evaluation.plan import plan_evaluation
 from slq_fenicsx.solvers.evaluation.stationary import StationaryEvaluation
@@ -102,7 +102,7 @@ def solve(
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedSolve:
     """A problem that is checked, discretised and planned, but not yet solved.
 
     Attributes:
@@ -111,7 +111,8 @@ class Prepared:
         discrete: The matrices and the projected data.
         plan: The computation that will run.
         memory: Its estimated peak memory in bytes, on all ranks together.
-        stationary: A copy of the time-invariant controller that is evaluated, if there is one.
+        stationary_controller: A copy of the time-invariant controller that is evaluated, if there
+            is one.
     """
 
     problem: Problem
@@ -119,18 +120,21 @@ class Prepared:
     discrete: Discretisation
     plan: Plan
     memory: float
-    stationary: StationaryController | None = None
+    stationary_controller: StationaryController | None = None
 
     def solve(self) -> Solution:
         """Run the planned computation."""
         # Overflow is reported once, as an error, and not by every operation on the way.
-        with fair_threads(self.settings.comm), np.errstate(over="ignore", invalid="ignore"):
+        with (
+            limit_blas_to_own_cores(self.settings.comm),
+            np.errstate(over="ignore", invalid="ignore"),
+        ):
             round_off = stiffness_error(self.discrete.system, self.settings.tolerance)
             engine = self.plan.computation.solve()
-        engine.report.rounding = round_off
+        engine.report.stiffness_round_off = round_off
         costs = (engine.report.expected_cost, engine.report.uncontrolled_cost)
         require_finite(np.array([cost for cost in costs if cost is not None]))
-        return Solution(self.problem, self.discrete, self.plan, engine, self.stationary)
+        return Solution(self.problem, self.discrete, self.plan, engine, self.stationary_controller)
 
 
 def prepare(
@@ -138,7 +142,7 @@ def prepare(
     settings: Settings,
     controller: Controller | StationaryController | None = None,
     only_at: ArrayLike | None = None,
-) -> Prepared:
+) -> PreparedSolve:
     """Check and discretise a problem, and plan its optimisation or a controller's evaluation.
 
     Args:
@@ -151,7 +155,7 @@ def prepare(
     Raises:
         InputError: The input is invalid, no method supports it, or it would not fit into memory.
     """
-    checked_problem = checked(problem)
+    checked_problem = check_problem(problem)
     stationary = None
     if controller is None:
         discrete, plan = _prepare_optimisation(checked_problem, settings, only_at)
@@ -161,16 +165,16 @@ def prepare(
     else:
         discrete, plan = _prepare_finite_horizon(checked_problem, settings, only_at, controller)
 
-    memory = discrete.memory + plan.computation.estimate().memory
+    memory = discrete.setup_bytes + plan.computation.estimate().memory
     advice = "use a coarser mesh, fewer steps or noise components, or more nodes"
-    require_memory(memory, machine_memory(settings.comm), "solver.method", advice)
-    return Prepared(
+    require_memory(memory, total_available_memory(settings.comm), "solver.method", advice)
+    return PreparedSolve(
         problem=problem,
         settings=plan.computation.settings,
         discrete=discrete,
         plan=plan,
         memory=memory,
-        stationary=stationary,
+        stationary_controller=stationary,
     )
 
 
@@ -182,7 +186,7 @@ def _prepare_optimisation(
     if _has_saturation(problem):
         warn("actuators.saturation: has no effect on the optimum, which is linear")
     discrete, settings = _discretise(problem, settings, only_at)
-    if np.isfinite(problem.channels.limits).any():
+    if np.isfinite(problem.channels.rms_limits).any():
         warn("actuators.limit: has no effect on solve, where only cost.alpha restrains the control")
     return discrete, plan_optimisation(discrete.system, settings, discrete.solvers)
 
@@ -196,7 +200,7 @@ def _prepare_finite_horizon(
         raise InputError(
             f"actuators.saturation: a controller for a finite horizon is linear; {_USE_DESIGN}"
         )
-    feedback = fitted(controller, problem)
+    feedback = feedback_law_for_problem(controller, problem)
     discrete, settings = _discretise(problem, settings, only_at)
     evaluation = FiniteHorizonEvaluation(discrete.system, settings, discrete.solvers, feedback)
     return discrete, plan_evaluation(evaluation)
@@ -209,11 +213,11 @@ def _prepare_stationary(
     controller: StationaryController,
 ) -> tuple[Discretisation, Plan]:
     """Discretise a problem, and plan the evaluation of a time-invariant controller on it."""
-    problem.require(horizon=True, alpha=not problem.channels.all_limited)
+    problem.require_arguments(horizon=True, alpha=not problem.channels.all_actuators_limited)
     stepped = on_time_grid(controller, problem)
     _rescale_sensor_noise(problem, sample_time=controller.tau or problem.tau)
     discrete, settings = _discretise(problem, settings, only_at)
-    with fair_threads(settings.comm):
+    with limit_blas_to_own_cores(settings.comm):
         warn_of_long_steps(controller, discrete.system)
     evaluation = StationaryEvaluation(discrete.system, settings, discrete.solvers, stepped)
     return discrete, plan_evaluation(evaluation)
@@ -223,13 +227,15 @@ def _discretise(
     problem: CheckedProblem, settings: Settings, only_at: ArrayLike | None
 ) -> tuple[Discretisation, Settings]:
     """Assemble the discrete problem. The settings come back with the unknowns that probes need."""
-    with working_with(settings):
+    with solver_context(settings):
         settings.report_progress(Progress("matrices and data", 0))
         discrete = Discretisation(
             problem, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
         )
     if only_at is not None:
-        settings = replace(settings, watched=Probes(discrete.space, only_at).columns)
+        settings = replace(
+            settings, probe_unknowns=Probes(discrete.space, only_at).involved_unknowns
+        )
     return discrete, settings
 
 
@@ -245,9 +251,9 @@ def _rescale_sensor_noise(problem: CheckedProblem, sample_time: float) -> None:
 
 def _require_finite_horizon_problem(problem: CheckedProblem) -> None:
     """Refuse a problem whose optimum over a finite horizon is undefined or not supported."""
-    problem.require(horizon=True, alpha=True)
+    problem.require_arguments(horizon=True, alpha=True)
     problem.require_plain_devices("the optimum over a finite horizon", _USE_DESIGN)
-    if not problem.tracks:
+    if not problem.has_tracking_term:
         raise InputError('cost.region: is "none", so only the control would cost anything')
 
 

@@ -9,7 +9,7 @@ from slq_fenicsx.api.records import RunningMoments, Samples, Statistics
 from slq_fenicsx.api.solve.recorder import PathRecorder
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
-from slq_fenicsx.solvers.engine import QUANTITIES, Engine, View
+from slq_fenicsx.solvers.engine import QUANTITIES, Engine, OutputMap
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 # One rank's part of a batch has at most this many paths, and at most this many numbers. That
@@ -67,11 +67,11 @@ def _batch_size(engine: Engine, recorder: PathRecorder, ranks: int) -> int:
     system = engine.system
     # A step holds the recorded values, the increments and the weights of the data's shapes.
     recorded = len(QUANTITIES) * recorder.column_count
-    numbers_per_path = (system.steps + 1) * (recorded + len(system.gamma) + system.data.rank)
+    numbers_per_path = (system.steps + 1) * (recorded + len(system.gamma) + system.data.shape_count)
     paths_per_rank = max(1, min(_MAX_PATHS_PER_RANK, _MAX_NUMBERS_PER_RANK // numbers_per_path))
     if engine.samples_locally:
         return ranks * paths_per_rank
-    return min(ranks * paths_per_rank, engine.paths_at_once)
+    return min(ranks * paths_per_rank, engine.max_paths_per_batch)
 
 
 def concatenate_samples(batches: list[Samples]) -> Samples:
@@ -86,7 +86,7 @@ def compute_statistics[T](
     engine: Engine,
     settings: Settings,
     *,
-    view: View,
+    view: OutputMap,
     steps: list[int],
     sample_values: Callable[[], Iterator[Array]],
     wrap: Callable[[str, Array], T],
@@ -126,6 +126,6 @@ def compute_statistics[T](
     return Statistics(exact=exact_moments is not None, steps=steps, **entries)
 
 
-def kept_steps(steps: int, every: int) -> list[int]:
+def output_steps(steps: int, every: int) -> list[int]:
     """Return the steps 0, `every`, 2·`every`, … below N = `steps`, and then N."""
     return [*range(0, steps, every), steps]

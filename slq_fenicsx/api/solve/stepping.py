@@ -9,7 +9,7 @@ from slq_fenicsx.controllers.wiring import check_wiring
 from slq_fenicsx.linalg.krylov import KrylovSpace, KrylovStorage
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import Complaints, warn
+from slq_fenicsx.runtime.errors import InputErrorCollector, warn
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.system.stepped import SteppedController
 from slq_fenicsx.system.system import System
@@ -41,14 +41,14 @@ def on_time_grid(controller: StationaryController, problem: CheckedProblem) -> S
     tau = problem.tau
     sample_time = controller.tau
     steps_per_sample = round(sample_time / tau)
-    complaints = Complaints()
+    complaints = InputErrorCollector()
     if sample_time and abs(steps_per_sample * tau / sample_time - 1) > _DIVISIBILITY_TOLERANCE:
         complaints.add(
             f"time.steps: the step {tau:.10g} must divide the controller's sample time "
             f"{sample_time:.10g}"
         )
     check_wiring(controller, problem.channels, complaints)
-    complaints.raise_any()
+    complaints.raise_if_any()
 
     lti = as_lti(controller)
     if sample_time:
@@ -110,9 +110,9 @@ def _actuated_modes(system: System, actuators: int) -> _ActuatedModes:
     solve = body.solver(1.0, 1 / shift, for_steps=False)
     device_rows = np.vstack([loads, *sensors.split_rows()])
     start = solve(loads)
-    if body.rigid is not None:
-        start = body.rigid.off_fields(start)
-    storage = KrylovStorage(loads=device_rows, columns=None, orthogonal=True)
+    if body.rigid_motions is not None:
+        start = body.rigid_motions.remove_from_fields(start)
+    storage = KrylovStorage(loads=device_rows, columns=None, reorthogonalise=True)
     unlimited_capacity = 2 * body.space.size + actuators
     krylov = KrylovSpace(body.mass, solve, start, unlimited_capacity, storage)
     while krylov.can_grow and krylov.size < max(_KRYLOV_BLOCKS * actuators, _MIN_KRYLOV_SIZE):
@@ -123,7 +123,7 @@ def _actuated_modes(system: System, actuators: int) -> _ActuatedModes:
     is_elastic = ritz.values < 1 - _RIGID_TOLERANCE
     kept = is_converged & is_elastic
     omegas = np.sqrt(shift * (1 / ritz.values[kept] - 1))
-    couplings = ritz.rotation[kept] @ krylov.products
+    couplings = ritz.vectors[kept] @ krylov.load_products
     B, C_displacement, C_velocity = np.hsplit(couplings, [actuators, actuators + len(sensors)])
     return _ActuatedModes(omegas, B, C_displacement, C_velocity)
 
@@ -140,8 +140,10 @@ def _pole_shifts(controller: StationaryController, system: System, modes: _Actua
 
     # Each device's filter is a diagonal entry of the channels' frequency response.
     channels = system.plant.channels
-    actuator_filters = np.einsum("kaa->ka", channels.inputs.response(s))[:, :actuators]
-    sensor_filters = np.einsum("kaa->ka", channels.outputs.response(s)[:, :sensors, :sensors])
+    actuator_filters = np.einsum("kaa->ka", channels.input_filters.response(s))[:, :actuators]
+    sensor_filters = np.einsum(
+        "kaa->ka", channels.output_filters.response(s)[:, :sensors, :sensors]
+    )
     b = modes.B * actuator_filters
     c = (modes.C_displacement + s[:, None] * modes.C_velocity) * sensor_filters
     loop_gains = np.einsum("ka,kab,kb->k", b, K, c)

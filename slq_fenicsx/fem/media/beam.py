@@ -9,7 +9,7 @@ from slq_fenicsx.fem.media.theory import (
     Properties,
     bonded_patch,
 )
-from slq_fenicsx.model.mounts import Layer
+from slq_fenicsx.model.mounts import CheckedPatch
 from slq_fenicsx.runtime.arrays import Array
 
 
@@ -28,7 +28,7 @@ class EulerBernoulli(BendingTheory):
         """Return √(12 I/A), the height of a rectangle with the beam's area and second moment."""
         return np.asarray(np.sqrt(12 * properties("inertia") / properties("area")))
 
-    def patch_effect(self, properties: Properties, patch: Layer) -> PatchEffect:
+    def patch_effect(self, properties: Properties, patch: CheckedPatch) -> PatchEffect:
         """Return the effect of a patch, from the extensional stiffnesses EA of beam and patch."""
         patch_area = patch.width * patch.thickness
         added_rigidity, moment_per_volt = bonded_patch(

@@ -23,11 +23,11 @@ from slq_fenicsx.fem.media.dirichlet import DirichletNodes, nodes_on_entities
 from slq_fenicsx.fem.media.plate import Kirchhoff
 from slq_fenicsx.fem.media.sections import JUMP_RATIO, CrossSections
 from slq_fenicsx.fem.media.theory import BendingTheory
-from slq_fenicsx.meshing.chords import off_chords
+from slq_fenicsx.meshing.chords import without_chord_vertices
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import warn
-from slq_fenicsx.runtime.parallel import global_peak
+from slq_fenicsx.runtime.parallel import global_max_abs
 
 # The largest ratio of thickness to span without a warning. Beyond it, shear lowers even the first
 # frequency by several percent.
@@ -59,7 +59,7 @@ class BendingMedium:
         rigidity = sampler.collapse_if_uniform(section.rigidity)
         tension = self.sections.sampled_property("tension")
         self.density = sampler.cell_coefficient(density)
-        self.can_tilt = global_peak(problem.mesh.comm, tension) == 0
+        self.can_tilt = global_max_abs(problem.mesh.comm, tension) == 0
         self._rigidity = self._fitted_coefficient(rigidity)
         self._poisson = self._fitted_coefficient(poisson)
         self._tension = self._fitted_coefficient(tension)
@@ -71,7 +71,7 @@ class BendingMedium:
         self._zero_slope_ds, self._interior_dS = self._facet_measures(metadata)
 
         thickness = theory.thickness(self.sections.sampled_property)
-        thickness_ratio = global_peak(problem.mesh.comm, thickness) / structure.span
+        thickness_ratio = global_max_abs(problem.mesh.comm, thickness) / structure.span
         if thickness_ratio > _MAX_THICKNESS_RATIO:
             warn(
                 f"{structure.kind}: is thick, at {thickness_ratio:.2g} of its least span. The "
@@ -89,7 +89,7 @@ class BendingMedium:
     def _penalty_coefficient(self, theory: BendingTheory, rigidity: Array) -> fem.Function:
         """Compute η = k · (max D)²/(min D) · perimeter/area in each cell, for the rigidity D."""
         mesh = self._problem.mesh
-        cells = Cells.of(mesh)
+        cells = Cells.from_mesh(mesh)
         samples = np.broadcast_to(rigidity, (len(cells), len(self._sampler.points)))
         rigidity_bound = samples.max(axis=1) ** 2 / samples.min(axis=1)
         penalty = rigidity_bound * cells.perimeters() / cells.measures()
@@ -104,11 +104,11 @@ class BendingMedium:
         zero_slope = np.union1d(supports.clamped, supports.guided)
 
         ds = None
-        if boundary.count(zero_slope):
-            ds = facet_measure(mesh, boundary.sides_of(zero_slope))(metadata=metadata)
+        if boundary.count_facets(zero_slope):
+            ds = facet_measure(mesh, boundary.as_cell_facet_pairs(zero_slope))(metadata=metadata)
 
-        interior_zero_slope = zero_slope[~boundary.is_outer(zero_slope)]
-        if boundary.count(interior_zero_slope):
+        interior_zero_slope = zero_slope[~boundary.is_exterior(zero_slope)]
+        if boundary.count_facets(interior_zero_slope):
             dS = interior_facet_measure(mesh, excluded=zero_slope)(metadata=metadata)
         else:
             dS = ufl.dS(mesh, metadata=metadata)
@@ -129,7 +129,7 @@ class BendingMedium:
 
         supported_facets = supports.fixed.astype(np.int32)
         facet_vertices = compute_incident_entities(topology, supported_facets, facet_dimension, 0)
-        vertices = np.union1d(off_chords(space.mesh, facet_vertices), supports.vertices)
+        vertices = np.union1d(without_chord_vertices(space.mesh, facet_vertices), supports.vertices)
         clamped_entities = {facet_dimension: supports.clamped, topology.dim: supports.cells}
         clamped = nodes_on_entities(space, clamped_entities)
         fixed = np.union1d(nodes_on_entities(space, {0: vertices}), clamped)

@@ -9,7 +9,7 @@ from slq_fenicsx.fem.media.theory import (
     Properties,
     bonded_patch,
 )
-from slq_fenicsx.model.mounts import Layer
+from slq_fenicsx.model.mounts import CheckedPatch
 from slq_fenicsx.runtime.arrays import Array
 
 
@@ -31,7 +31,7 @@ class Kirchhoff(BendingTheory):
         """Return the plate's thickness t."""
         return properties("thickness")
 
-    def patch_effect(self, properties: Properties, patch: Layer) -> PatchEffect:
+    def patch_effect(self, properties: Properties, patch: CheckedPatch) -> PatchEffect:
         """Return the effect of a patch, from two kinds of bending that each act like a beam.
 
         Spherical bending, with equal curvatures, has the rigidity D(1 + ν) and the extensional

@@ -15,7 +15,7 @@ from slq_fenicsx.fem import coefficients
 from slq_fenicsx.fem.cells import UNBOUNDED_FOOTPRINT, Cells, MeshQuadrature, PointFunction
 from slq_fenicsx.fem.media.theory import BendingTheory, CrossSection, PatchEffect, Properties
 from slq_fenicsx.model.checking import CheckedProblem
-from slq_fenicsx.model.mounts import Layer
+from slq_fenicsx.model.mounts import CheckedPatch
 from slq_fenicsx.model.places import Footprint
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError
@@ -36,7 +36,7 @@ _THICKNESS_TOLERANCE = 1e-9
 class _PlacedPatch(NamedTuple):
     """A patch, and the footprint that it covers."""
 
-    layer: Layer
+    layer: CheckedPatch
     footprint: Footprint
 
 
@@ -56,10 +56,10 @@ class CrossSections:
         self._theory = theory
         self._sampler = sampler
         self._property_fields = problem.medium.structure.properties
-        self._cells = Cells.of(problem.mesh)
+        self._cells = Cells.from_mesh(problem.mesh)
         self._patches = [
             _PlacedPatch(device.patch, device.place)
-            for device in problem.patched
+            for device in problem.devices_with_patch
             if device.patch and isinstance(device.place, Footprint)
         ]
         self._property_samples = {
@@ -82,7 +82,7 @@ class CrossSections:
         """Return a property of the host at the sampler's points, or one number if constant."""
         return self._property_samples[name]
 
-    def moment_per_volt(self, patch: Layer, rule: MeshQuadrature) -> Array:
+    def moment_per_volt(self, patch: CheckedPatch, rule: MeshQuadrature) -> Array:
         """Return the bending moment per volt of a patch, at the points of a rule."""
         return self._patch_effect_at(rule, patch).moment_per_volt
 
@@ -160,14 +160,14 @@ class CrossSections:
         return integrals[cells]
 
     def _compliance_change(
-        self, earlier_patches: list[_PlacedPatch], patch: Layer, rule: MeshQuadrature
+        self, earlier_patches: list[_PlacedPatch], patch: CheckedPatch, rule: MeshQuadrature
     ) -> Array:
         """Return the change of 1/EI when a patch is added to the host and the earlier patches."""
         before = self._rigidity_at(rule, earlier_patches)
         after = before + self._patch_effect_at(rule, patch).added.rigidity
         return 1 / after - 1 / before
 
-    def _require_thin_patch(self, patch: Layer, is_covered: Mask) -> None:
+    def _require_thin_patch(self, patch: CheckedPatch, is_covered: Mask) -> None:
         """Raise an `InputError` if a patch is thicker than its host in all of a covered cell."""
         thickness = self._theory.thickness(self.sampled_property)
         if thickness.ndim > 0:
@@ -191,7 +191,7 @@ class CrossSections:
     def _host_at(self, rule: MeshQuadrature) -> CrossSection:
         return self._theory.host_section(self._properties_at(rule))
 
-    def _patch_effect_at(self, rule: MeshQuadrature, patch: Layer) -> PatchEffect:
+    def _patch_effect_at(self, rule: MeshQuadrature, patch: CheckedPatch) -> PatchEffect:
         return self._theory.patch_effect(self._properties_at(rule), patch)
 
     def _rigidity_at(self, rule: MeshQuadrature, patches: list[_PlacedPatch]) -> Array:

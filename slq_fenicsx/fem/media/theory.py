@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
-from slq_fenicsx.model.mounts import Layer
+from slq_fenicsx.model.mounts import CheckedPatch
 from slq_fenicsx.runtime.arrays import Array
 
 #: Maps the name of a property of `Beam` or `Plate`, such as "young", to its values at some points.
@@ -45,7 +45,7 @@ class BendingTheory(ABC):
         """Return the thickness of the structure without any patch."""
 
     @abstractmethod
-    def patch_effect(self, properties: Properties, patch: Layer) -> PatchEffect:
+    def patch_effect(self, properties: Properties, patch: CheckedPatch) -> PatchEffect:
         """Return the effect of a patch that is bonded to the surface."""
 
     @abstractmethod
@@ -54,7 +54,7 @@ class BendingTheory(ABC):
 
 
 def bonded_patch(
-    host_stiffness: Array, patch_stiffness: float, host_thickness: Array, patch: Layer
+    host_stiffness: Array, patch_stiffness: float, host_thickness: Array, patch: CheckedPatch
 ) -> tuple[Array, Array]:
     """Compute the rigidity that a perfectly bonded patch adds, and its bending moment per volt.
 

@@ -25,7 +25,7 @@ from slq_fenicsx.model.expressions.tree import (
     variables,
 )
 from slq_fenicsx.runtime import limits
-from slq_fenicsx.runtime.errors import InputError, suggestion
+from slq_fenicsx.runtime.errors import InputError, spelling_hint
 
 _CONSTANTS = {"pi": math.pi, "e": math.e}
 # Symbols that come with formulas pasted from a paper, and their ASCII forms.
@@ -271,7 +271,7 @@ class _SyntaxConverter:
                 f"{name} is not a function (a product needs *, as in {name}*(1+x))"
             )
         if name not in FUNCTIONS:
-            hint = suggestion(name, [*self._blocks, *FUNCTIONS])
+            hint = spelling_hint(name, [*self._blocks, *FUNCTIONS])
             raise _InvalidFormula(f"unknown function {name}{hint}")
         arity = FUNCTIONS[name].arity
         is_valid = argument_count >= 2 if arity is None else argument_count == arity

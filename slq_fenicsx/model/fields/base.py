@@ -20,7 +20,7 @@ NO_WIENER = np.zeros(0)
 
 
 @dataclass(frozen=True)
-class Nodes:
+class EvaluationPoints:
     """Points at which to evaluate a field.
 
     Formulas and callables need only the coordinates. UFL expressions are evaluated cell by cell,
@@ -28,30 +28,31 @@ class Nodes:
 
     Attributes:
         x: The physical coordinates, shape (3, n).
-        reference: The points in the reference cell, shape (points per cell, tdim).
+        reference_points: The points in the reference cell, shape (points per cell, tdim).
         cells: The local indices of the cells.
-        numbers: The column of `x` for each cell and reference point, shape (cells, points per
+        cell_point_indices: The column of `x` for each cell and reference point, shape (cells,
+            points per
             cell). None means that no point is shared, and that `x` is ordered cell by cell.
     """
 
     x: Array
-    reference: Array | None = None
+    reference_points: Array | None = None
     cells: Indices | None = None
-    numbers: Indices | None = None
+    cell_point_indices: Indices | None = None
 
     @classmethod
-    def of(cls, space: fem.FunctionSpace) -> "Nodes":
+    def from_space(cls, space: fem.FunctionSpace) -> "EvaluationPoints":
         """Return the points of the degrees of freedom of a Lagrange space, ghosts included."""
         cell_dofs = space.dofmap.list
         return cls(
             x=np.ascontiguousarray(space.tabulate_dof_coordinates().T),
-            reference=space.element.interpolation_points,
+            reference_points=space.element.interpolation_points,
             cells=np.arange(len(cell_dofs)),
-            numbers=cell_dofs,
+            cell_point_indices=cell_dofs,
         )
 
     @classmethod
-    def in_cells(cls, mesh: Mesh, cells: Indices, reference: Array) -> "Nodes":
+    def in_cells(cls, mesh: Mesh, cells: Indices, reference: Array) -> "EvaluationPoints":
         """Map the same points of the reference cell into each of the given cells."""
         domain = mesh.ufl_domain()
         assert domain is not None
@@ -65,7 +66,7 @@ class Nodes:
         x = np.zeros((3, len(cells), len(reference)))
         for nodes, weights in zip(cell_nodes.T, basis_values.T, strict=True):
             x += mesh.geometry.x[nodes].T[:, :, None] * weights
-        return cls(x=x.reshape(3, -1), reference=reference, cells=cells)
+        return cls(x=x.reshape(3, -1), reference_points=reference, cells=cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,26 +80,26 @@ class Field(ABC):
     key: str
 
     @property
-    def random(self) -> bool:
+    def is_random(self) -> bool:
         """Whether the field depends on the Wiener process."""
         return False
 
     @property
-    def steady(self) -> bool:
+    def is_time_independent(self) -> bool:
         """Whether the field depends on neither the time nor the Wiener process."""
         return True
 
     @property
-    def surely_continuous(self) -> bool:
+    def is_known_continuous(self) -> bool:
         """Whether the field is known to be continuous in space. False means "unknown"."""
         return False
 
-    def terms(self) -> list[tuple[TimeFactor, "Field"]] | None:
+    def separated_terms(self) -> list[tuple[TimeFactor, "Field"]] | None:
         """Return pairs (aₖ, fₖ) with field = Σₖ aₖ(t, W) fₖ(x), or None if none are known."""
         return [(_constant_time_factor, self)]
 
     @abstractmethod
-    def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
+    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
         """Evaluate the field, without checking that its values are finite.
 
         Args:
@@ -110,25 +111,29 @@ class Field(ABC):
             Values that broadcast to the shape (n,). A constant may come as one number.
         """
 
-    def values(self, nodes: Nodes, time: float | None = None, wiener: Array = NO_WIENER) -> Array:
+    def values(
+        self, nodes: EvaluationPoints, time: float | None = None, wiener: Array = NO_WIENER
+    ) -> Array:
         """Evaluate the field at n points, by default at time 0, as a read-only array of shape (n,).
 
         Raises:
             InputError: If a value is NaN or infinite. The message names the point.
         """
         point_count = nodes.x.shape[1]
-        values = np.broadcast_to(self.unchecked(nodes, time or 0.0, wiener), point_count)
+        values = np.broadcast_to(self.unchecked_values(nodes, time or 0.0, wiener), point_count)
         is_finite = np.isfinite(values)
         if not is_finite.all():
             first = is_finite.argmin()
             point = ", ".join(f"{coordinate:.6g}" for coordinate in nodes.x[:, first])
             when = "" if time is None else f" and t = {time:.6g}"
-            raise InputError(f"{self.key}: is {name_of(values[first])} at x = ({point}){when}")
+            raise InputError(
+                f"{self.key}: is {describe_non_finite(values[first])} at x = ({point}){when}"
+            )
         return values
 
 
 @dataclass(frozen=True, eq=False)
-class AtStart(Field):
+class FieldAtTimeZero(Field):
     """Another field, frozen at t = 0 and W = 0.
 
     Attributes:
@@ -139,14 +144,14 @@ class AtStart(Field):
     field: Field
     components: int
 
-    def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
-        return self.field.unchecked(nodes, 0.0, np.zeros(self.components))
+    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
+        return self.field.unchecked_values(nodes, 0.0, np.zeros(self.components))
 
 
 def _constant_time_factor(times: Array, wiener: Array) -> Array:
     return np.ones(())
 
 
-def name_of(value: float) -> str:
+def describe_non_finite(value: float) -> str:
     """Describe a value that is not finite, as "NaN" or "infinite"."""
     return "NaN" if np.isnan(value) else "infinite"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.model.fields.base import Field, Nodes, TimeFactor
+from slq_fenicsx.model.fields.base import EvaluationPoints, Field, TimeFactor
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
 
@@ -39,17 +39,17 @@ class PythonField(Field):
     form: CallForm
 
     @property
-    def random(self) -> bool:
+    def is_random(self) -> bool:
         return self.form is CallForm.TIME_SPACE_WIENER
 
     @property
-    def steady(self) -> bool:
+    def is_time_independent(self) -> bool:
         return self.form is CallForm.SPACE
 
-    def terms(self) -> list[tuple[TimeFactor, Field]] | None:
-        return super().terms() if self.steady else None
+    def separated_terms(self) -> list[tuple[TimeFactor, Field]] | None:
+        return super().separated_terms() if self.is_time_independent else None
 
-    def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
+    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
         point_count = nodes.x.shape[1]
         if point_count == 0:
             return np.zeros(0)
@@ -67,7 +67,9 @@ class PythonField(Field):
             )
         return values.astype(np.float64).reshape(-1)
 
-    def _arguments(self, nodes: Nodes, time: float, wiener: Array) -> tuple[Array | float, ...]:
+    def _arguments(
+        self, nodes: EvaluationPoints, time: float, wiener: Array
+    ) -> tuple[Array | float, ...]:
         """Return the function's arguments. Arrays are copied, since it may modify them."""
         x = nodes.x.copy()
         if self.form is CallForm.SPACE:

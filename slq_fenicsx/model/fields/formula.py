@@ -6,7 +6,7 @@ from functools import cached_property
 
 from slq_fenicsx.model.expressions.separate import separate
 from slq_fenicsx.model.expressions.tree import Node, evaluate, may_be_discontinuous, variables
-from slq_fenicsx.model.fields.base import Field, Nodes, TimeFactor
+from slq_fenicsx.model.fields.base import EvaluationPoints, Field, TimeFactor
 from slq_fenicsx.runtime.arrays import Array
 
 
@@ -28,18 +28,18 @@ class Formula(Field):
         return variables(self.tree)
 
     @property
-    def random(self) -> bool:
+    def is_random(self) -> bool:
         return any(name.startswith("W") for name in self.variables)
 
     @property
-    def steady(self) -> bool:
-        return not self.random and "t" not in self.variables
+    def is_time_independent(self) -> bool:
+        return not self.is_random and "t" not in self.variables
 
     @property
-    def surely_continuous(self) -> bool:
+    def is_known_continuous(self) -> bool:
         return not may_be_discontinuous(self.tree)
 
-    def terms(self) -> list[tuple[TimeFactor, Field]] | None:
+    def separated_terms(self) -> list[tuple[TimeFactor, Field]] | None:
         separated = separate(self.tree)
         if separated is None:
             return None
@@ -50,7 +50,7 @@ class Formula(Field):
             terms.append((time_factor._evaluate_at_times, space_factor))
         return terms
 
-    def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
+    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
         x, y, z = nodes.x
         return self._evaluate({"x": x, "y": y, "z": z, "t": time}, wiener)
 

@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
-from slq_fenicsx.model.fields.base import Field, Nodes
+from slq_fenicsx.model.fields.base import EvaluationPoints, Field
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.jit import compile_expression
@@ -28,28 +28,28 @@ class UflField(Field):
     _compiled: dict[bytes, fem.Expression] = field(default_factory=dict)
 
     @property
-    def branches(self) -> bool:
+    def may_jump_inside_cells(self) -> bool:
         """Whether the expression holds a conditional or an atan2, and so may jump inside a cell.
 
         Comparing the values of neighbouring cells would not reveal such a jump.
         """
         return bool(extract_type(self.expression, (ufl.classes.Conditional, ufl.classes.Atan2)))
 
-    def in_cells(self, nodes: Nodes) -> Array:
+    def values_by_cell(self, nodes: EvaluationPoints) -> Array:
         """Evaluate the expression in each cell separately, as shape (cells, points per cell)."""
-        assert nodes.reference is not None and nodes.cells is not None
-        cache_key = nodes.reference.tobytes()
+        assert nodes.reference_points is not None and nodes.cells is not None
+        cache_key = nodes.reference_points.tobytes()
         if cache_key not in self._compiled:
-            self._compiled[cache_key] = compile_expression(self.expression, nodes.reference)
+            self._compiled[cache_key] = compile_expression(self.expression, nodes.reference_points)
         cells = nodes.cells.astype(np.int32, copy=False)
         return np.asarray(self._compiled[cache_key].eval(self.mesh, cells))
 
-    def unchecked(self, nodes: Nodes, time: float, wiener: Array) -> Array:
-        if nodes.numbers is None:
-            return self.in_cells(nodes).ravel()
+    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
+        if nodes.cell_point_indices is None:
+            return self.values_by_cell(nodes).ravel()
         # A point that several cells share takes the value of the last of them.
         values = np.zeros(nodes.x.shape[1])
-        values[nodes.numbers] = self.in_cells(nodes)
+        values[nodes.cell_point_indices] = self.values_by_cell(nodes)
         return values
 
 

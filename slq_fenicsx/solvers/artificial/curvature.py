@@ -53,7 +53,7 @@ def lipschitz_constant(system: System) -> float:
     later steps, and so has no larger eigenvalue. A Ritz value lies below the eigenvalue that it
     approaches, so the norm of its residual is added, which errs towards a shorter, safe step.
     """
-    mean_problem = Subproblems.mean(system)
+    mean_problem = Subproblems.mean_problem(system)
 
     def inner(left: Array, right: Array) -> float:
         return float(mean_problem.inner(left, right)[0])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, quotient
+from slq_fenicsx.runtime.arrays import Array, safe_divide
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
@@ -25,36 +25,36 @@ _COST_ROUND_OFF = 1e-9
 
 
 @dataclass(frozen=True)
-class Outcome:
+class OptimisationSummary:
     """The cost history and the final norms of an optimisation, summed over its subproblems.
 
     Attributes:
-        costs: The cost of each iterate from U = 0 on, shape (iterations + 1,).
-        gradient: The squared norm of the gradient at the last iterate.
-        control: The squared norm of the control at the last iterate.
+        cost_history: The cost of each iterate from U = 0 on, shape (iterations + 1,).
+        squared_gradient_norm: The squared norm of the gradient at the last iterate.
+        squared_control_norm: The squared norm of the control at the last iterate.
     """
 
-    costs: Array
-    gradient: float
-    control: float
+    cost_history: Array
+    squared_gradient_norm: float
+    squared_control_norm: float
 
-    def plus(self, other: "Outcome", weight: float = 1.0) -> "Outcome":
+    def plus(self, other: "OptimisationSummary", weight: float = 1.0) -> "OptimisationSummary":
         """Return self + weight · other. A history that ends earlier keeps its last cost."""
-        length = max(len(self.costs), len(other.costs))
-        own_costs = _extend_history(self.costs, length)
-        other_costs = _extend_history(other.costs, length)
-        return Outcome(
-            costs=own_costs + weight * other_costs,
-            gradient=self.gradient + weight * other.gradient,
-            control=self.control + weight * other.control,
+        length = max(len(self.cost_history), len(other.cost_history))
+        own_costs = _extend_history(self.cost_history, length)
+        other_costs = _extend_history(other.cost_history, length)
+        return OptimisationSummary(
+            cost_history=own_costs + weight * other_costs,
+            squared_gradient_norm=self.squared_gradient_norm + weight * other.squared_gradient_norm,
+            squared_control_norm=self.squared_control_norm + weight * other.squared_control_norm,
         )
 
-    def error(self, reference_norm: ReferenceNorm) -> float:
+    def relative_error_bound(self, reference_norm: ReferenceNorm) -> float:
         """Return a bound on the relative error of the last iterate's control."""
         bounds = relative_error_bounds(
-            squared_gradients=np.array([self.gradient]),
-            squared_controls=np.array([self.control]),
-            costs=self.costs[-1:],
+            squared_gradients=np.array([self.squared_gradient_norm]),
+            squared_controls=np.array([self.squared_control_norm]),
+            costs=self.cost_history[-1:],
             reference_norm=reference_norm,
         )
         return float(bounds[0])
@@ -71,12 +71,12 @@ class Iterate:
     Attributes:
         controls: The block of controls Uₙ, in the layout of the subproblems.
         adjoints: The block of their adjoints Y2ₙ₊₁, in the same layout.
-        outcome: The cost history and the final norms.
+        summary: The cost history and the final norms.
     """
 
     controls: Array
     adjoints: Array
-    outcome: Outcome
+    summary: OptimisationSummary
 
 
 def relative_error_bounds(
@@ -89,7 +89,7 @@ def relative_error_bounds(
     # U = 0 says nothing yet about the size of the optimum, so its reference norm gets no floor.
     floor_factors = np.where(squared_controls > 0, 1.0, 0.0)
     squared_references = reference_norm(squared_controls, costs * floor_factors)
-    return np.sqrt(quotient(squared_gradients, squared_references)) / reference_norm.alpha
+    return np.sqrt(safe_divide(squared_gradients, squared_references)) / reference_norm.alpha
 
 
 def gradient_descent(
@@ -122,7 +122,7 @@ def gradient_descent(
             highest_allowed = cost_history[-1] + _COST_ROUND_OFF * cost_history[0]
             # Written so that NaN counts as divergence too.
             if not (costs <= highest_allowed).all():
-                raise divergence(kappa, reference_norm.lipschitz)
+                raise divergence_error(kappa, reference_norm.lipschitz)
         cost_history.append(costs)
         iterations_done = len(cost_history) - 1
 
@@ -181,7 +181,7 @@ def conjugate_gradients(
         # An exact line search. A subproblem that has converged takes a step of zero.
         work = problems.hessian(direction)
         curvatures = problems.inner(direction, work)
-        step_sizes = quotient(np.where(unconverged, squared_residuals, 0.0), curvatures)
+        step_sizes = safe_divide(np.where(unconverged, squared_residuals, 0.0), curvatures)
         cost_history.append(cost_history[-1] - step_sizes * squared_residuals / 2)
 
         # residual −= step size · Hessian · direction, and controls += step size · direction.
@@ -193,7 +193,7 @@ def conjugate_gradients(
         # The next conjugate direction is the residual plus a multiple of the last one.
         previous_squares = squared_residuals
         squared_residuals = problems.inner(residual, residual)
-        multiples = quotient(np.where(unconverged, squared_residuals, 0.0), previous_squares)
+        multiples = safe_divide(np.where(unconverged, squared_residuals, 0.0), previous_squares)
         direction *= problems.expand_to_rows(multiples)
         direction += residual
 
@@ -215,15 +215,15 @@ def _final_iterate(
 ) -> Iterate:
     """Collect the result of an optimiser, with costs and norms summed over the subproblems."""
     squared_gradients, squared_controls = _squared_norms(problems, controls, adjoints)
-    outcome = Outcome(
-        costs=np.sum(cost_history, axis=1),
-        gradient=float(squared_gradients.sum()),
-        control=float(squared_controls.sum()),
+    outcome = OptimisationSummary(
+        cost_history=np.sum(cost_history, axis=1),
+        squared_gradient_norm=float(squared_gradients.sum()),
+        squared_control_norm=float(squared_controls.sum()),
     )
     return Iterate(controls, adjoints, outcome)
 
 
-def divergence(kappa: float, lipschitz: float) -> SolverError:
+def divergence_error(kappa: float, lipschitz: float) -> SolverError:
     """Return the error to raise when κ is too small for gradient descent to converge."""
     return SolverError(
         f"solver.kappa: gradient descent diverges with κ = {kappa:.4g}. It needs more than half "

@@ -53,7 +53,7 @@ class _ArtificialIterateRoute(Route):
         They take as long as m paths, and exist only if σ is deterministic.
         """
         noise = self.system.data.noise
-        if noise.random:
+        if noise.is_random:
             return False
         return self.settings.paths is None or self.settings.paths >= noise.count
 
@@ -61,7 +61,7 @@ class _ArtificialIterateRoute(Route):
     def _impulse_problem_count(self) -> int:
         """The number of impulse problems: in all with superposition, and otherwise of one path."""
         noise = self.system.data.noise
-        if not len(noise.shapes) and not noise.random:
+        if not len(noise.shapes) and not noise.is_random:
             return 0
         if self._uses_superposition:
             return self.system.steps * noise.count
@@ -106,7 +106,7 @@ class GradientDescent(_ArtificialIterateRoute):
 
     def applies(self) -> bool:
         """Take additive noise only. Algorithm 5.1, for γ ≠ 0, is a modal route."""
-        return not self.system.multiplicative
+        return not self.system.has_multiplicative_noise
 
 
 class ConjugateGradients(_ArtificialIterateRoute):
@@ -122,7 +122,7 @@ class ConjugateGradients(_ArtificialIterateRoute):
     def objections(self) -> Iterator[str]:
         """Refuse sensors and multiplicative noise."""
         yield from super().objections()
-        if self.system.multiplicative:
+        if self.system.has_multiplicative_noise:
             yield (
                 'solver.method: "cg" needs additive noise, but noise.gamma ≠ 0; use "feedback", '
                 "which gives the exact optimum"

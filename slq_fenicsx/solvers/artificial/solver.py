@@ -10,15 +10,15 @@ from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.layout import SubproblemLayout, chunk_slices
 from slq_fenicsx.solvers.artificial.optimisers import (
     Iterate,
-    Outcome,
+    OptimisationSummary,
     conjugate_gradients,
     gradient_descent,
 )
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
 from slq_fenicsx.solvers.artificial.superposition import Superposition, UnitImpulses
-from slq_fenicsx.solvers.engine import Report
+from slq_fenicsx.solvers.engine import SolveReport
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.system.data import Series
+from slq_fenicsx.system.data import FieldSeries
 from slq_fenicsx.system.paths import Trajectory, simulate, uncontrolled_cost
 from slq_fenicsx.system.system import System
 
@@ -61,19 +61,21 @@ class ArtificialIterateSolver:
             _DEFAULT_MAX_ITERATIONS if settings.iterations is None else settings.iterations
         )
 
-        self.report = Report()
+        self.report = SolveReport()
         if method == "gradient":
             self.report.kappa = settings.kappa or self._reference_norm.lipschitz
-        if not system.data.noise.random:
+        if not system.data.noise.is_random:
             self.report.uncontrolled_cost = uncontrolled_cost(system)
 
-        mean_problem = Subproblems.mean(system)
+        mean_problem = Subproblems.mean_problem(system)
         self._mean_layout = mean_problem.layout
         self._mean = self._optimise(mean_problem, stage="mean")
-        self._update_report(self._mean.outcome)
+        self._update_report(self._mean.summary)
 
         self._paths_solved = 0
-        self._sum_over_paths = Outcome(costs=np.zeros(1), gradient=0.0, control=0.0)
+        self._sum_over_paths = OptimisationSummary(
+            cost_history=np.zeros(1), squared_gradient_norm=0.0, squared_control_norm=0.0
+        )
 
     def solve_unit_impulses(self) -> Superposition:
         """Solve the impulse problem of every unit increment, and return an engine for all paths."""
@@ -81,14 +83,14 @@ class ArtificialIterateSolver:
         impulses = UnitImpulses.from_noise(system.data.noise)
         engine = Superposition(system, self.report, impulses, chunk_bytes(self._settings))
         engine.add(self._mean_layout, self._mean)
-        expectation = self._mean.outcome
+        expectation = self._mean.summary
         for layout, solved in self._solve_in_chunks(impulses.steps, impulses):
             engine.add(layout, solved)
             # The increments are independent with variance τ, so squares add up with that weight.
-            expectation = expectation.plus(solved.outcome, weight=system.tau)
+            expectation = expectation.plus(solved.summary, weight=system.tau)
 
         self._update_report(expectation)
-        self.report.cost_history = expectation.costs.tolist()
+        self.report.cost_history = expectation.cost_history.tolist()
         self.report.expected_cost = self.report.cost_history[-1]
         return engine
 
@@ -98,9 +100,9 @@ class ArtificialIterateSolver:
         impulses = self._system.data.noise.impulses(increments)
         control = self._mean.controls.copy()
         adjoint = self._mean.adjoints.copy()
-        total = self._mean.outcome
+        total = self._mean.summary
         for layout, solved in self._solve_in_chunks(np.arange(steps), impulses):
-            total = total.plus(solved.outcome)
+            total = total.plus(solved.summary)
             for n in range(layout.first_step, steps):
                 rows = layout.rows(n)
                 control[n] += solved.controls[rows].sum(axis=0)
@@ -111,11 +113,11 @@ class ArtificialIterateSolver:
         # cost of this path, but its average over paths is an unbiased estimate of the expected one.
         self._paths_solved += 1
         self._sum_over_paths = self._sum_over_paths.plus(total)
-        self.report.cost_history = (self._sum_over_paths.costs / self._paths_solved).tolist()
+        self.report.cost_history = (self._sum_over_paths.cost_history / self._paths_solved).tolist()
         return replace(simulate(self._system, control, increments), adjoint=adjoint)
 
     def _solve_in_chunks(
-        self, starts: Indices, impulses: Series | UnitImpulses
+        self, starts: Indices, impulses: FieldSeries | UnitImpulses
     ) -> Iterator[tuple[SubproblemLayout, Iterate]]:
         """Optimise impulse problems in chunks that fit in memory, and yield each chunk's result."""
         system = self._system
@@ -152,14 +154,14 @@ class ArtificialIterateSolver:
             reference_norm=self._reference_norm,
         )
 
-    def _update_report(self, outcome: Outcome) -> None:
+    def _update_report(self, outcome: OptimisationSummary) -> None:
         """Keep the largest iteration count and error of the paths so far.
 
         Until the first path is solved, the report holds the error of the mean problem alone.
         """
         report = self.report
-        report.iterations = max(report.iterations, len(outcome.costs) - 1)
-        error = outcome.error(self._reference_norm)
+        report.iterations = max(report.iterations, len(outcome.cost_history) - 1)
+        error = outcome.relative_error_bound(self._reference_norm)
         has_earlier_paths = bool(report.cost_history)
         report.error = max(report.error, error) if has_earlier_paths else error
         report.shortfall = self._reason_not_converged()

@@ -43,7 +43,7 @@ class Subproblems:
         self._steps = range(self.layout.first_step, system.steps)
 
     @classmethod
-    def mean(cls, system: System) -> "Subproblems":
+    def mean_problem(cls, system: System) -> "Subproblems":
         """Return the mean problem of a system."""
         return cls(system, np.array([MEAN_START]), None)
 
@@ -64,7 +64,7 @@ class Subproblems:
             rows = self.layout.rows(n)
             controlled = self.layout.started[n]
             local_sums[:controlled] += row_dots(left[rows], effort(right[rows]))
-        return self.system.tau * effort.space.sum(local_sums)
+        return self.system.tau * effort.space.sum_over_ranks(local_sums)
 
     def gradient(self, controls: Array, adjoints: Array) -> Array:
         """Return the gradient αUₙ − E⁻¹BᵀY2ₙ₊₁ of the cost with respect to `inner`.
@@ -143,7 +143,9 @@ class Subproblems:
                 new_impulses = impulses[controlled:started]
 
             loads = system.control.load(controls[rows])
-            squared_controls[:controlled] += system.control.squares(controls[rows], loads)
+            squared_controls[:controlled] += system.control.local_squared_norms(
+                controls[rows], loads
+            )
             X, V = advance(system, n, X, V, loads, new_impulses)
 
             stage_cost = system.stage_cost(n + 1, X, V)
@@ -153,8 +155,10 @@ class Subproblems:
             )
 
         control_space = system.control.effort.space
-        control_costs = system.alpha * system.tau / 2 * control_space.sum(squared_controls)
-        return system.space.sum(state_costs) + control_costs, cost_derivatives
+        control_costs = (
+            system.alpha * system.tau / 2 * control_space.sum_over_ranks(squared_controls)
+        )
+        return system.space.sum_over_ranks(state_costs) + control_costs, cost_derivatives
 
     def _allocate_cost_derivatives(self, workspace: Array | None) -> dict[int, Array]:
         """Return a block for each of DISPLACEMENT and VELOCITY that the cost depends on."""
@@ -162,8 +166,8 @@ class Subproblems:
         if workspace is not None:
             blocks[DISPLACEMENT] = workspace
         for term in self.system.terms:
-            if term.of not in blocks:
-                blocks[term.of] = self.system.space.zeros(self.layout.row_count)
+            if term.state_variable not in blocks:
+                blocks[term.state_variable] = self.system.space.zeros(self.layout.row_count)
         return blocks
 
     def _sweep_adjoint(self, cost_derivatives: dict[int, Array]) -> Array:
@@ -172,7 +176,7 @@ class Subproblems:
         To save a block, the result overwrites the derivatives with respect to the displacement.
         """
         layout = self.layout
-        step_back = self.system.dynamics.step_back
+        step_back = self.system.dynamics.adjoint_step
         adjoints = cost_derivatives[DISPLACEMENT]
         # Minus the derivatives of the remaining cost with respect to X and V: the paper's sign.
         costate_X = self.system.space.zeros(layout.count)

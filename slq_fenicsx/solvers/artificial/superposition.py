@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from slq_fenicsx.linalg.store import KeptBlock, OutOfCoreStore
+from slq_fenicsx.linalg.store import OutOfCoreStore, StoredBlock
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
 from slq_fenicsx.solvers.artificial.layout import MEAN_START, SubproblemLayout
 from slq_fenicsx.solvers.artificial.optimisers import Iterate
 from slq_fenicsx.solvers.artificial.subproblems import advance, initial_state
-from slq_fenicsx.solvers.engine import Engine, Moments, Report, Sampler, View
-from slq_fenicsx.system.data import Noise, Series
+from slq_fenicsx.solvers.engine import Engine, Moments, OutputMap, Sampler, SolveReport
+from slq_fenicsx.system.data import FieldSeries, Noise
 from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.system import State, System
 
@@ -50,7 +50,7 @@ class UnitImpulses:
         """Return the fields of consecutive impulses, shape (impulses, unknowns)."""
         shape_is_in_impulse = self.components[chunk, None] == self.noise.component
         weights_at_step = self.noise.weights[self.steps[chunk]]
-        impulses = Series(shape_is_in_impulse * weights_at_step, self.noise.shapes)
+        impulses = FieldSeries(shape_is_in_impulse * weights_at_step, self.noise.shapes)
         return impulses[:]
 
 
@@ -59,8 +59,8 @@ class _StoredChunk:
     """The solution of some consecutive subproblems, held in memory or in a temporary file."""
 
     layout: SubproblemLayout
-    controls: KeptBlock
-    adjoints: KeptBlock
+    controls: StoredBlock
+    adjoints: StoredBlock
 
     def controls_at(self, step: int) -> Array:
         return self.controls[self.layout.rows(step)]
@@ -82,7 +82,7 @@ class Superposition(Engine):
     """
 
     def __init__(
-        self, system: System, report: Report, impulses: UnitImpulses, memory_bytes: float
+        self, system: System, report: SolveReport, impulses: UnitImpulses, memory_bytes: float
     ) -> None:
         super().__init__(system, report)
         self._impulses = impulses
@@ -108,7 +108,7 @@ class Superposition(Engine):
             adjoint[n] = known @ self._adjoints_at(n)
         return replace(simulate(self.system, control, increments), adjoint=adjoint)
 
-    def sampler(self, view: View, paths: int) -> Sampler:
+    def sampler(self, view: OutputMap, paths: int) -> Sampler:
         """Return a function that gives the costs and viewed values of paths by matrix products.
 
         A path with the coefficients c costs ½ cᵀGc, where G is the Gram matrix of the subproblems'
@@ -122,7 +122,7 @@ class Superposition(Engine):
         for n, (X, V, U) in enumerate(self._responses()):
             started = len(U)
             gram_of_started = gram[:started, :started]
-            gram_of_started += system.space.sum(
+            gram_of_started += system.space.sum_over_ranks(
                 system.stage_cost(n, X, V, tracking=mean_row).gram()
             )
             gram_of_started += system.alpha * system.tau * system.control.effort.inner(U, U)
@@ -144,7 +144,7 @@ class Superposition(Engine):
 
         return sample
 
-    def moments(self, view: View, steps: Container[int]) -> Moments:
+    def moments(self, view: OutputMap, steps: Container[int]) -> Moments:
         """Yield the exact mean and variance at each of the given steps.
 
         The increments are independent with variance τ, so the variance is τ times the sum of the

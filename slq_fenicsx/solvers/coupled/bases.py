@@ -4,10 +4,10 @@ import numpy as np
 
 from slq_fenicsx.linalg.basis import OrthonormalBasis
 from slq_fenicsx.linalg.matrix import Matrix
-from slq_fenicsx.runtime.arrays import Array, quotient
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.arrays import Array, safe_divide
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.solvers.basis import Basis
-from slq_fenicsx.solvers.coupled.bound import Miss, single
+from slq_fenicsx.solvers.coupled.error_bound import ErrorSnapshots, to_single_precision
 from slq_fenicsx.solvers.coupled.projection import (
     Reduction,
     complete_control_basis,
@@ -33,7 +33,7 @@ _MIN_SNAPSHOTS = 200
 _MIN_ERROR_WEIGHT = 0.02
 
 
-class Bases:
+class GrowingBases:
     """The growing bases of states and of controls of the coupled Riccati solver.
 
     The states start from the rigid-body modes and the shapes of the data. The controls start
@@ -44,13 +44,13 @@ class Bases:
         self._system = system
         body = system.body
         self._states = OrthonormalBasis(body.mass)
-        if body.rigid:
-            self._states.extend(body.rigid.fields, _DATA_DROP_TOLERANCE)
+        if body.rigid_motions:
+            self._states.extend(body.rigid_motions.fields, _DATA_DROP_TOLERANCE)
         self._rigid_count = self._states.size
         shapes = system.data.shapes
         norms = np.sqrt(body.mass.squared_norms(shapes))
         if norms.any():
-            self._states.extend(quotient(shapes, norms[:, None]), _DATA_DROP_TOLERANCE)
+            self._states.extend(safe_divide(shapes, norms[:, None]), _DATA_DROP_TOLERANCE)
 
         effort = system.control.effort
         self._control_unknowns = control_count(system.control)
@@ -89,18 +89,20 @@ class Bases:
         # The rigid-body modes come first and stay apart, or round-off would give them a frequency.
         elastic = slice(self._rigid_count, None)
         stiffness = self._states.gram(body.stiffness)[elastic, elastic]
-        values, vectors = on_root(body.space.comm, lambda: np.linalg.eigh(stiffness))
+        values, vectors = call_on_root(body.space.comm, lambda: np.linalg.eigh(stiffness))
         rotation = np.eye(self._states.size)
         rotation[elastic, elastic] = vectors.T
         eigenvalues = np.pad(values.clip(min=0.0), (self._rigid_count, 0))
         return Eigenpairs(eigenvalues, Basis(self._states.fields, rotation), body.mass)
 
-    def new_states(self, errors: list[Miss], max_count: int) -> Array:
+    def new_states(self, errors: list[ErrorSnapshots], max_count: int) -> Array:
         """Return up to `max_count` new state vectors that best capture the errors."""
         max_count = min(max_count, self._system.space.size - self.state_size)
         return _pod_directions(self._system.body.mass, self._states.fields, errors, max_count, 0.0)
 
-    def new_controls(self, errors: list[Miss], max_count: int, truncation: float) -> Array:
+    def new_controls(
+        self, errors: list[ErrorSnapshots], max_count: int, truncation: float
+    ) -> Array:
         """Return up to `max_count` new control vectors, leaving `truncation` of the errors out."""
         effort = self._system.control.effort
         max_count = min(max_count, self._control_unknowns - self.control_size)
@@ -115,7 +117,7 @@ class Bases:
 
 
 def _pod_directions(
-    norm: Matrix, basis: Array, errors: list[Miss], max_count: int, truncation: float
+    norm: Matrix, basis: Array, errors: list[ErrorSnapshots], max_count: int, truncation: float
 ) -> Array:
     """Return the leading singular vectors of the part of the error snapshots outside a basis.
 
@@ -132,22 +134,26 @@ def _pod_directions(
     if max_count == 0 or not error_sizes.any():
         return norm.space.zeros(0)
     # The snapshots carry this factor, which keeps them within the range of single precision.
-    scale = np.sqrt(norm.typical_entry)
-    scaled_basis = single(basis, scale)
+    scale = np.sqrt(norm.largest_diagonal_entry)
+    scaled_basis = to_single_precision(basis, scale)
 
-    available = sum(len(error.rows) for error in errors)
+    available = sum(len(error.snapshots) for error in errors)
     wanted = max(_SNAPSHOTS_PER_DIRECTION * max_count, _MIN_SNAPSHOTS)
     stride = max(1, round(available / wanted))
-    snapshots = np.concatenate([error.rows[::stride] for error in errors])
-    norm_times_snapshots = np.concatenate([error.weighed[::stride] for error in errors])
-    coordinates = norm.space.sum((norm_times_snapshots @ scaled_basis.T).astype(np.float64))
-    gram = norm.space.sum((norm_times_snapshots @ snapshots.T).astype(np.float64))
+    snapshots = np.concatenate([error.snapshots[::stride] for error in errors])
+    norm_times_snapshots = np.concatenate(
+        [error.matrix_times_snapshots[::stride] for error in errors]
+    )
+    coordinates = norm.space.sum_over_ranks(
+        (norm_times_snapshots @ scaled_basis.T).astype(np.float64)
+    )
+    gram = norm.space.sum_over_ranks((norm_times_snapshots @ snapshots.T).astype(np.float64))
 
-    counts = np.array([len(error.rows[::stride]) for error in errors])
+    counts = np.array([len(error.snapshots[::stride]) for error in errors])
     importance = (error_sizes / error_sizes.max()).clip(min=_MIN_ERROR_WEIGHT)
     weights = np.repeat(importance * np.sqrt(counts / counts.max()), counts)
     gram = weights[:, None] * (gram - coordinates @ coordinates.T) * weights
-    squared_values, vectors = on_root(norm.space.comm, lambda: np.linalg.eigh(gram))
+    squared_values, vectors = call_on_root(norm.space.comm, lambda: np.linalg.eigh(gram))
 
     # The values ascend, so this is what would be lost by dropping a vector and all before it.
     tail = np.cumsum(squared_values.clip(min=0.0))
@@ -156,6 +162,6 @@ def _pod_directions(
     largest_first = np.flatnonzero(is_needed & is_resolved)[::-1]
     kept = largest_first[:max_count]
     combinations = (vectors[:, kept] * weights[:, None] / np.sqrt(squared_values[kept])).T
-    directions = single(combinations) @ snapshots
-    directions -= single(combinations @ coordinates) @ scaled_basis
+    directions = to_single_precision(combinations) @ snapshots
+    directions -= to_single_precision(combinations @ coordinates) @ scaled_basis
     return directions.astype(np.float64) / scale

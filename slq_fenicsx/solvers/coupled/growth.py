@@ -11,8 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
-from slq_fenicsx.solvers.coupled.bases import Bases
-from slq_fenicsx.solvers.coupled.bound import MAX_SNAPSHOTS, ErrorBound, judge
+from slq_fenicsx.solvers.coupled.bases import GrowingBases
+from slq_fenicsx.solvers.coupled.error_bound import (
+    MAX_SNAPSHOTS,
+    ErrorBound,
+    estimate_reduction_error,
+)
 from slq_fenicsx.solvers.coupled.memory import MAX_TRIAL_PATHS, SNAPSHOTS_PER_FIELD, MemoryModel
 from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
@@ -101,10 +105,10 @@ class _Growth:
         self._system = system
         self._settings = settings
         self._first_control_only = first_control_only
-        self._bases = Bases(system)
+        self._bases = GrowingBases(system)
         self._reference_norm = ReferenceNorm(system)
         self._max_controls = control_count(system.control)
-        self._has_noise = len(system.data.noise.shapes) > 0 or system.multiplicative
+        self._has_noise = len(system.data.noise.shapes) > 0 or system.has_multiplicative_noise
         self._seeds = itertools.count(_FIRST_TRIAL_SEED)
         self._previous_mode_count = 0
         self._previous_error = np.inf
@@ -136,7 +140,7 @@ class _Growth:
         if self._fields_that_fit() > 0:
             shortfall = "rounding errors keep the error bound from falling; raise solver.tolerance"
         else:
-            shortfall = settings.out_of_memory(modes)
+            shortfall = settings.out_of_memory_message(modes)
         return ReducedOptimum(reduction, policy, bound.error, shortfall)
 
     def _estimate_error(self, reduction: Reduction, policy: CoupledRiccati) -> ErrorBound:
@@ -148,7 +152,7 @@ class _Growth:
 
         def run_batch(missing_paths: int) -> ErrorBound:
             paths = range(min(missing_paths, batch_size))
-            return judge(
+            return estimate_reduction_error(
                 full=system,
                 reduction=reduction,
                 policy=policy,

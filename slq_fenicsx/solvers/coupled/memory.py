@@ -3,7 +3,7 @@
 from bisect import bisect
 from dataclasses import dataclass
 
-from slq_fenicsx.solvers.coupled.bound import MAX_SNAPSHOTS
+from slq_fenicsx.solvers.coupled.error_bound import MAX_SNAPSHOTS
 from slq_fenicsx.solvers.coupled.riccati import riccati_bytes
 from slq_fenicsx.system.system import System
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.solvers.basis import Basis
+from slq_fenicsx.solvers.dense_eigensolver import dense_modes
 from slq_fenicsx.solvers.eigenpairs import Eigenpairs
-from slq_fenicsx.solvers.modes import dense_modes
-from slq_fenicsx.system.control import Actuators, Control
+from slq_fenicsx.system.control import ActuatorControl, Control
 from slq_fenicsx.system.system import System
 
 
@@ -40,18 +40,20 @@ class Reduction:
             return rotation @ gram(matrix) @ rotation.T
 
         reduced_space = ReplicatedMatrix.identity(len(modes.basis)).space
-        modal_loads = full.space.sum(modes.basis.coordinates(full.control.load(controls.fields)))
-        control = Actuators(
+        modal_loads = full.space.sum_over_ranks(
+            modes.basis.local_coordinates(full.control.load(controls.fields))
+        )
+        control = ActuatorControl(
             effort=ReplicatedMatrix.identity(len(controls)),
             loads=controls.rotation @ modal_loads,
-            states=reduced_space,
+            state_distribution=reduced_space,
         )
         data = full.data.with_shapes(modes.coordinates(full.data.shapes))
-        plant = full.plant.in_modes(modes.eigenvalues, control, project)
-        return cls(full.on(plant, data), modes, controls)
+        plant = full.plant.projected_on_modes(modes.eigenvalues, control, project)
+        return cls(full.with_plant(plant, data), modes, controls)
 
     @classmethod
-    def whole(cls, full: System) -> "Reduction":
+    def on_all_modes(cls, full: System) -> "Reduction":
         """Project a system on all its modes and all its controls, which is exact."""
         modes = dense_modes(full.dynamics)
         fields = modes.basis.fields
@@ -74,5 +76,5 @@ def complete_control_basis(control: Control) -> Basis:
     unit_vectors = space.zeros(sum(counts))
     unit_vectors[local_rows, local_columns] = 1
     gram = control.effort.inner(unit_vectors, unit_vectors)
-    inverse_factor = on_root(comm, lambda: np.linalg.inv(np.linalg.cholesky(gram)))
+    inverse_factor = call_on_root(comm, lambda: np.linalg.inv(np.linalg.cholesky(gram)))
     return Basis(unit_vectors, inverse_factor)

@@ -6,11 +6,11 @@ coefficients are empirical.
 
 import numpy as np
 
-from slq_fenicsx.linalg.choice import SolverChoice
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.solvers.coupled.memory import MemoryModel
 from slq_fenicsx.solvers.coupled.projection import control_count
 from slq_fenicsx.solvers.coupled.riccati import riccati_bytes
-from slq_fenicsx.solvers.modes import dense_bytes
+from slq_fenicsx.solvers.dense_eigensolver import dense_modes_bytes
 from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, ResourceEstimate
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
@@ -34,7 +34,7 @@ def estimate_all_modes(system: System, settings: Settings) -> ResourceEstimate:
     controls = control_count(system.control)
     unknowns = system.space.size
     ranks = system.space.comm.size
-    memory = dense_bytes(unknowns) + ranks * riccati_bytes(system.steps, unknowns, controls)
+    memory = dense_modes_bytes(unknowns) + ranks * riccati_bytes(system.steps, unknowns, controls)
     if memory > settings.budget:
         return ResourceEstimate(memory, np.inf)
     eigensolver_seconds = _EIGENSOLVER_FLOPS * SECONDS_PER_FLOP * unknowns**3
@@ -43,7 +43,7 @@ def estimate_all_modes(system: System, settings: Settings) -> ResourceEstimate:
 
 
 def estimate_grown_bases(
-    system: System, settings: Settings, solvers: SolverChoice
+    system: System, settings: Settings, solvers: LinearSolverFactory
 ) -> ResourceEstimate:
     """Estimate all rounds of growing the bases, from a prediction of their final size."""
     steps = system.steps
@@ -78,7 +78,7 @@ def _predicted_modes(system: System, tolerance: float) -> float:
     """Predict the final size of the basis of states, by a fit to runs with a control region."""
     # The number of digits that are asked for, relative to the six of a tolerance of 10⁻⁶.
     relative_digits = np.log10(tolerance) / -6
-    fitted = 2.4 * relative_digits**2 * (system.data.rank + 2) * (system.steps + 8)
+    fitted = 2.4 * relative_digits**2 * (system.data.shape_count + 2) * (system.steps + 8)
     return min(system.space.size, fitted)
 
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.triangular import cholesky
+from slq_fenicsx.linalg.triangular import hessian_cholesky
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.policy import Feedback
+from slq_fenicsx.solvers.policy import AffineFeedback
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import System
 
@@ -112,7 +112,7 @@ class _CostToGo:
         # With D = LLᵀ, the correction of P is the square of L⁻¹Bᵀbᵀ.
         D = system.alpha * np.eye(len(Bt)) + tau * g_times.controls @ Bt.T
         self.condition = max(self.condition, np.diag(D).max(initial=0.0) / system.alpha)
-        L_inverse = np.linalg.inv(cholesky(D))
+        L_inverse = np.linalg.inv(hessian_cholesky(D))
         whitened_gain = L_inverse @ b_times.controls
         offset = -(L_inverse @ (Bt @ h)) @ L_inverse
 
@@ -120,7 +120,7 @@ class _CostToGo:
         self.q += tau * (source_weights @ b_times.source + offset @ b_times.controls)
         self.q[: self._modes] += tau * system.gamma_sigma(step) @ g_times.noise
         self.c += tau * (system.data.source[step] @ (Gt_q + h) + offset @ Bt @ h)
-        self.c += tau * system.data.noise.expected_square(step, g_times.noise @ forces.noise.T)
+        self.c += tau * system.data.noise.squared_norm(step, g_times.noise @ forces.noise.T)
         self._add_stage_cost(step)
         return -L_inverse.T @ whitened_gain, offset
 
@@ -141,7 +141,7 @@ class _CostToGo:
     def _times_A_and_G(self, rows: Array) -> tuple[Array, Array]:
         """Return rows · A and rows · G, for a block of shape (rows, 2k)."""
         k = self._modes
-        step_back = self._system.dynamics.step_back
+        step_back = self._system.dynamics.adjoint_step
         if self._system.body.nonproportional_damping is None:
             # The step is diagonal in the modes, so the work is elementwise.
             height = max(1, _TILE_NUMBERS // max(k, 1))
@@ -175,7 +175,7 @@ class _CostToGo:
         for band in _bands(2 * k):
             At_P_A, _ = self._times_A_and_G(self._At_P[band])
             P[band] = At_P_A
-        if system.multiplicative:
+        if system.has_multiplicative_noise:
             for band in _bands(k):
                 _, g = self._times_A_and_G(self._Gt_P[band])
                 P[band, :k] += system.tau * (system.gamma @ system.gamma) * g
@@ -192,7 +192,7 @@ class _CostToGo:
         """Add the state's cost at one step to P, q and c."""
         system = self._system
         for term in system.terms:
-            part = self._part_of_state(term.of)
+            part = self._part_of_state(term.state_variable)
             term.matrix.add_to(self.P[part, part], term.weights[step])
         # The target gives a constant and a linear part: the value and the gradient at x = 0.
         cost_at_zero = system.stage_cost(step, system.space.zeros(1), system.space.zeros(1))
@@ -205,7 +205,7 @@ class _CostToGo:
         return slice(variable * self._modes, (variable + 1) * self._modes)
 
 
-class CoupledRiccati(Feedback):
+class CoupledRiccati(AffineFeedback):
     """The optimal state feedback of a system whose mass and effort matrices are the identity.
 
     Constructing it runs the recursion, and calls `monitor` with the number of steps done.
@@ -229,7 +229,7 @@ class CoupledRiccati(Feedback):
         self.condition = cost_to_go.condition
 
     @property
-    def group(self) -> int:
+    def paths_per_batch(self) -> int:
         """The number of paths to advance together, for an efficient product with the gains."""
         return _BAND_ROWS
 

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import EPSILON, quotient
+from slq_fenicsx.runtime.arrays import EPSILON, safe_divide
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati
-from slq_fenicsx.solvers.rounding import HARMLESS, TWIN_MARGIN
+from slq_fenicsx.solvers.rounding import NEGLIGIBLE_TOLERANCE_FRACTION, PERTURBATION_SAFETY_FACTOR
 from slq_fenicsx.system.system import System
 
 # Any factor near 1 serves that changes all the digits, as a power of two would not.
@@ -24,7 +24,7 @@ def recursion_round_off(policy: CoupledRiccati, tolerance: float) -> float:
     """
     system = policy.system
     a_priori_error = EPSILON * system.steps * policy.condition
-    if a_priori_error <= HARMLESS * tolerance:
+    if a_priori_error <= NEGLIGIBLE_TOLERANCE_FRACTION * tolerance:
         return a_priori_error
 
     try:
@@ -34,11 +34,11 @@ def recursion_round_off(policy: CoupledRiccati, tolerance: float) -> float:
         return 1.0
 
     errors = [_control_difference(policy, scaled_policy)]
-    if not system.data.noise.random:
+    if not system.data.noise.is_random:
         cost_difference = scaled_policy.expected_cost / _COST_SCALE - policy.expected_cost
-        relative_difference = quotient(np.array(cost_difference), np.array(policy.expected_cost))
+        relative_difference = safe_divide(np.array(cost_difference), np.array(policy.expected_cost))
         errors.append(float(abs(relative_difference)))
-    return TWIN_MARGIN * float(np.max(errors))
+    return PERTURBATION_SAFETY_FACTOR * float(np.max(errors))
 
 
 def _with_scaled_cost(system: System) -> System:
@@ -62,5 +62,5 @@ def _control_difference(policy: CoupledRiccati, other_policy: CoupledRiccati) ->
     squared_difference = system.tau * np.sum((path.control - other_path.control) ** 2)
     reference_norm = ReferenceNorm(system)
     squared_reference = reference_norm(np.array([squared_norm]), np.array([path.cost(system)]))
-    relative_difference = np.sqrt(quotient(np.array([squared_difference]), squared_reference))
+    relative_difference = np.sqrt(safe_divide(np.array([squared_difference]), squared_reference))
     return float(relative_difference[0])

@@ -8,17 +8,17 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.memory import memory_fault
+from slq_fenicsx.runtime.memory import memory_shortage_message
 from slq_fenicsx.solvers.coupled.growth import ReducedOptimum, solve_on_growing_bases
 from slq_fenicsx.solvers.coupled.projection import Reduction, control_count
 from slq_fenicsx.solvers.coupled.resources import estimate_all_modes, estimate_grown_bases
 from slq_fenicsx.solvers.coupled.riccati import CoupledRiccati, reduced_uncontrolled_cost
 from slq_fenicsx.solvers.coupled.rounding import recursion_round_off
-from slq_fenicsx.solvers.engine import Engine, Law, Report
+from slq_fenicsx.solvers.engine import Engine, FeedbackLaw, SolveReport
 from slq_fenicsx.solvers.reduced import ReducedEngine
 from slq_fenicsx.solvers.route import FeedbackRoute, ResourceEstimate, random_sigma_objections
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.system.paths import Deferred, Trajectory, uncontrolled_cost
+from slq_fenicsx.system.paths import DeferredBlock, Trajectory, uncontrolled_cost
 from slq_fenicsx.system.system import System
 
 # Once a basis holds this fraction of all modes, further rounds cost more than taking all of them.
@@ -39,7 +39,7 @@ class CoupledFeedback(FeedbackRoute):
         system = self.system
         settings = self.settings
         yield from random_sigma_objections(system)
-        if not system.data.noise.has_shapes and not system.multiplicative:
+        if not system.data.noise.is_separated and not system.has_multiplicative_noise:
             yield (
                 'solver.method: with coupled modes, "feedback" needs a random σ written as a sum '
                 'of a(t, W)*f(x); use "cg"'
@@ -47,7 +47,7 @@ class CoupledFeedback(FeedbackRoute):
         if settings.modes == "dense":
             needed = self._all_modes_estimate.memory
             advice = 'use "krylov" or "auto", or raise solver.memory'
-            message = memory_fault(needed, settings.budget, "solver.modes", advice)
+            message = memory_shortage_message(needed, settings.budget, "solver.modes", advice)
             if message:
                 yield message
 
@@ -60,18 +60,20 @@ class CoupledFeedback(FeedbackRoute):
         system = self.system
         optimum = _with_round_off(self._find_optimum(), self.settings)
         reduced = optimum.reduction.system
-        report = Report(error=optimum.error, modes=reduced.space.size, shortfall=optimum.shortfall)
-        if not system.data.noise.random:
+        report = SolveReport(
+            error=optimum.error, modes=reduced.space.size, shortfall=optimum.shortfall
+        )
+        if not system.data.noise.is_random:
             report.expected_cost = optimum.policy.expected_cost
-            if system.multiplicative:
+            if system.has_multiplicative_noise:
                 report.uncontrolled_cost = reduced_uncontrolled_cost(reduced)
             else:
                 report.uncontrolled_cost = uncontrolled_cost(system)
         return _CoupledEngine(system, report, optimum)
 
-    def law(self) -> Law:
+    def law(self) -> FeedbackLaw:
         """Return the optimal control as a function of the step and of any full-order state."""
-        system = self.system.for_law()
+        system = self.system.for_feedback_law()
         silent_settings = replace(self.settings, callback=None)
         if self._uses_all_modes and self._all_modes_estimate.memory <= silent_settings.budget:
             optimum = _solve_on_all_modes(system, silent_settings)
@@ -109,7 +111,7 @@ class CoupledFeedback(FeedbackRoute):
 class _CoupledEngine(ReducedEngine):
     """An engine that runs the reduced feedback, and computes an adjoint only when it is read."""
 
-    def __init__(self, system: System, report: Report, optimum: ReducedOptimum) -> None:
+    def __init__(self, system: System, report: SolveReport, optimum: ReducedOptimum) -> None:
         reduction = optimum.reduction
         self._riccati = optimum.policy
         super().__init__(system, report, optimum.policy, reduction.modes.basis, reduction.controls)
@@ -120,10 +122,10 @@ class _CoupledEngine(ReducedEngine):
             if has_all_modes and has_all_controls:
                 self.law = partial(_control_from_gains, optimum)
 
-    def _adjoint(self, path: Trajectory) -> Deferred:
+    def _adjoint(self, path: Trajectory) -> DeferredBlock:
         """Defer the adjoint of a reduced path, since it costs a whole recursion."""
         rotation = self._states.rotation
-        return Deferred(lambda: self._riccati.adjoint(path) @ rotation, self._states.fields)
+        return DeferredBlock(lambda: self._riccati.adjoint(path) @ rotation, self._states.fields)
 
 
 def _solve_on_all_modes(system: System, settings: Settings) -> ReducedOptimum:
@@ -132,7 +134,7 @@ def _solve_on_all_modes(system: System, settings: Settings) -> ReducedOptimum:
     def monitor(done: int) -> None:
         settings.report_progress(Progress("Riccati recursion", done, system.steps))
 
-    reduction = Reduction.whole(system)
+    reduction = Reduction.on_all_modes(system)
     return ReducedOptimum(reduction, CoupledRiccati(reduction.system, monitor))
 
 
@@ -148,7 +150,7 @@ def _control_from_new_bases(system: System, settings: Settings, step: int, state
 
     A grown basis holds only the states that optimal paths reach, so each state needs its own.
     """
-    remaining_problem = system.since(step, state)
+    remaining_problem = system.starting_at(step, state)
     optimum = solve_on_growing_bases(remaining_problem, settings, first_control_only=True)
     assert optimum is not None
     return _control_from_gains(_require_accurate(optimum, settings), 0, state)

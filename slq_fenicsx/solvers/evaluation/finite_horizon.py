@@ -6,7 +6,7 @@ noise, so the expected cost and the statistics are exact.
 
 from collections.abc import Iterator
 
-from slq_fenicsx.linalg.choice import SolverChoice
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.solvers.engine import Engine
 from slq_fenicsx.solvers.evaluation.baseline import check_against_uncontrolled
 from slq_fenicsx.solvers.responses.model import ResponseModel
@@ -27,7 +27,11 @@ class FiniteHorizonEvaluation(Computation):
     name = ResponseFeedback.name
 
     def __init__(
-        self, system: System, settings: Settings, solvers: SolverChoice, controller: OutputFeedback
+        self,
+        system: System,
+        settings: Settings,
+        solvers: LinearSolverFactory,
+        controller: OutputFeedback,
     ) -> None:
         super().__init__(system, settings, solvers)
         self._controller = controller

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.choice import SolverChoice
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, Report, Sampler, View
+from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, OutputMap, Sampler, SolveReport
 from slq_fenicsx.solvers.evaluation.baseline import check_against_uncontrolled
 from slq_fenicsx.solvers.route import Computation, ResourceEstimate
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.cost import DISPLACEMENT
-from slq_fenicsx.system.filtering import Filtering
+from slq_fenicsx.system.filtering import FilterStepper
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.stepped import SteppedController
 from slq_fenicsx.system.system import System
@@ -40,7 +40,7 @@ class StationaryEvaluation(Computation):
         self,
         system: System,
         settings: Settings,
-        solvers: SolverChoice,
+        solvers: LinearSolverFactory,
         controller: SteppedController,
     ) -> None:
         super().__init__(system, settings, solvers)
@@ -86,7 +86,7 @@ class _LoopState(NamedTuple):
     control: Array
     signals: Array
 
-    def at_points(self, view: View) -> Array:
+    def at_points(self, view: OutputMap) -> Array:
         """Evaluate the three quantities, with shape (3, paths, points)."""
         return view(self.displacement, self.velocity, self.control)
 
@@ -128,13 +128,13 @@ class _ClosedLoopEngine(Engine):
     samples_locally = False
 
     def __init__(self, system: System, settings: Settings, controller: SteppedController) -> None:
-        super().__init__(system, Report())
+        super().__init__(system, SolveReport())
         assert system.sensors is not None
         self._settings = settings
         self._controller = controller
         self._sensors = system.sensors
         self._channels = system.plant.channels
-        self.paths_at_once = max(1, _NUMBERS_PER_BLOCK // system.space.size)
+        self.max_paths_per_batch = max(1, _NUMBERS_PER_BLOCK // system.space.size)
 
     def _simulate(
         self,
@@ -162,18 +162,18 @@ class _ClosedLoopEngine(Engine):
         filtered_shapes = [
             shape
             for shape, component in enumerate(noise.component)
-            if not channels.noise[component].is_plain
+            if not channels.noise[component].is_direct
         ]
         # The input filters take the controls first, and then the noise components.
         filtered_inputs = actuators + noise.component[filtered_shapes]
 
         def unfiltered_outputs(X: Array, V: Array) -> Array:
-            return np.hstack([devices.signals(X, V) for devices in outputs])
+            return np.hstack([devices.noise_free_readings(X, V) for devices in outputs])
 
         initial_state = system.data.initial[:]
         X, V = np.repeat(initial_state[:, None], paths, axis=1)
         controller = _RunningController(self._controller, channels.saturation, measurement_errors)
-        filters = Filtering(channels, tau, unfiltered_outputs(X, V))
+        filters = FilterStepper(channels, tau, unfiltered_outputs(X, V))
         no_control = np.zeros((paths, actuators))
         for n in range(system.steps):
             signals = filters.signals
@@ -184,18 +184,18 @@ class _ClosedLoopEngine(Engine):
 
             inputs = np.hstack([U, np.zeros((paths, noise.count))])
             inputs[:, filtered_inputs] = weights[:, filtered_shapes] / tau
-            mean_forces = filters.push(inputs)
+            mean_forces = filters.step_input_filters(inputs)
             weights[:, filtered_shapes] = tau * mean_forces[:, filtered_inputs]
             impulse = weights @ noise.shapes + tau * system.data.source[n]
             load = system.control.load(mean_forces[:, :actuators])
             X, V = system.dynamics.step(X, V, impulse, load)
-            filters.watch(unfiltered_outputs(X, V))
+            filters.step_output_filters(unfiltered_outputs(X, V))
         yield _LoopState(X, V, no_control, filters.signals)
 
     def _march(self, increments: Array, controlled: bool = True) -> Iterator[_LoopState]:
         """Simulate the paths with increments of shape (paths, N, m + sensors)."""
         weights = self.system.data.noise.impulse_weights(increments)
-        errors = self._sensors.errors(increments, self.system.tau)
+        errors = self._sensors.measurement_noise(increments, self.system.tau)
         return self._simulate(self.system, lambda n: weights[:, n], errors, controlled)
 
     def trajectory(self, increments: Array, controlled: bool = True) -> Trajectory:
@@ -203,17 +203,19 @@ class _ClosedLoopEngine(Engine):
         X, V, U, signals = map(np.concatenate, zip(*states, strict=True))
         return Trajectory(X, V, U[:-1], signals=signals[:-1])
 
-    def uncontrolled(self, increments: Array) -> Trajectory:
+    def uncontrolled_trajectory(self, increments: Array) -> Trajectory:
         return self.trajectory(increments, controlled=False)
 
-    def sampler(self, view: View, paths: int) -> Sampler:
+    def sampler(self, view: OutputMap, paths: int) -> Sampler:
         system = self.system
 
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = np.zeros(len(increments))
             values = []
             for n, (X, V, U, signals) in enumerate(self._march(increments)):
-                costs += system.space.sum(system.stage_cost(n, X, V).values()) + system.efforts(U)
+                costs += system.space.sum_over_ranks(
+                    system.stage_cost(n, X, V).values()
+                ) + system.control_costs(U)
                 if n < system.steps:
                     costs += system.goal_costs(signals)
                 signals_by_quantity = [signals] * len(QUANTITIES)
@@ -231,7 +233,7 @@ class _ClosedLoopEngine(Engine):
         the controller reads its sensors, the response to each sensor's error follows those.
         """
         system = self.system.with_data(self.system.data.noise_only())
-        errors = self._sensors.errors(np.eye(len(self._sensors)), system.tau)
+        errors = self._sensors.measurement_noise(np.eye(len(self._sensors)), system.tau)
         if phase > 0 or not controlled:
             errors = errors[:0]
         padded_errors = np.pad(errors, ((len(weights), 0), (0, 0)))
@@ -289,21 +291,23 @@ class _ClosedLoopEngine(Engine):
         """Yield each cost term's Gram matrix of the rows, and its weights at steps 0 … N."""
         system = self.system
         for term in system.terms:
-            block = response.displacement if term.of == DISPLACEMENT else response.velocity
+            block = (
+                response.displacement if term.state_variable == DISPLACEMENT else response.velocity
+            )
             yield term.matrix.inner(block, block), term.weights
         U = response.control
         goals = response.signals[:, len(self._sensors) :]
         control_gram = system.alpha * system.control.effort.inner(U, U)
-        goal_gram = goals * self._channels.weights @ goals.T
+        goal_gram = goals * self._channels.goal_weights @ goals.T
         running_weights = np.append(np.full(system.steps, system.tau), 0.0)
         yield control_gram + goal_gram, running_weights
 
-    def moments(self, view: View, steps: Container[int]) -> Moments | None:
+    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
         if not _has_exact_moments(self.system):
             return None
         return self._exact_moments(view, steps)
 
-    def _exact_moments(self, view: View, steps: Container[int]) -> Moments:
+    def _exact_moments(self, view: OutputMap, steps: Container[int]) -> Moments:
         """Yield means and variances. A variance is that of one period earlier, plus a new lag."""
         system = self.system
         period = self._controller.steps_per_sample

@@ -64,7 +64,7 @@ def grow_krylov_basis(
     storage = KrylovStorage(
         loads=loads,
         columns=sizing.stored_columns,
-        orthogonal=sizing.may_exhaust_space,
+        reorthogonalise=sizing.may_exhaust_space,
         expected=2 * sizing.expected_size,
     )
     solve = system.dynamics.resolvent(shift)
@@ -90,9 +90,9 @@ def grow_krylov_basis(
     columns = None
     if storage.columns is not None:
         columns = StoredColumns(storage.columns, system.space.local_size)
-    basis = Basis(krylov.fields, ritz.rotation, columns)
+    basis = Basis(krylov.fields, ritz.vectors, columns)
     return KrylovProjection(
         modes=Eigenpairs(eigenvalues, basis, system.body.mass),
-        data_coordinates=ritz.coordinates,
-        load_products=ritz.rotation @ krylov.products,
+        data_coordinates=ritz.start_coordinates,
+        load_products=ritz.vectors @ krylov.load_products,
     )

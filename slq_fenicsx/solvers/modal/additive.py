@@ -15,10 +15,10 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.basis import Basis
-from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, Report, Sampler, View
+from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, OutputMap, Sampler, SolveReport
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati
 from slq_fenicsx.solvers.reduced import ReducedEngine
-from slq_fenicsx.system.data import Series
+from slq_fenicsx.system.data import FieldSeries
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State, System
 
@@ -64,7 +64,7 @@ class AdditiveEngine(Engine):
     def __init__(
         self,
         system: System,
-        report: Report,
+        report: SolveReport,
         groups: list[GroupOptimum],
         mean: Trajectory | None,
         budget: float,
@@ -98,7 +98,7 @@ class AdditiveEngine(Engine):
             path.control += part.control
         return path
 
-    def sampler(self, view: View, paths: int) -> Sampler:
+    def sampler(self, view: OutputMap, paths: int) -> Sampler:
         system = self.system
         noise = system.data.noise
         output_maps = [
@@ -136,22 +136,22 @@ class AdditiveEngine(Engine):
             ]
         return hessians
 
-    def _mean_outputs(self, view: View) -> Array:
+    def _mean_outputs(self, view: OutputMap) -> Array:
         """Return the outputs of the full-order mean, laid out like those of `_GroupOutputs`."""
         if self._mean is None:
             return np.zeros(())
         system = self.system
         control_products = system.body.mass.inner(system.data.noise.shapes, self._mean.control).T
-        values = view.along(self._mean).reshape(system.steps + 1, -1)
+        values = view.along_path(self._mean).reshape(system.steps + 1, -1)
         return np.hstack([values, np.pad(control_products, ((0, 1), (0, 0)))])
 
-    def moments(self, view: View, steps: Container[int]) -> Moments | None:
-        if self.system.data.noise.random:
+    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+        if self.system.data.noise.is_random:
             return None
         # The groups have independent noise components, so their variances add, as their means do.
         parts = [engine.moments(view, steps) or iter(()) for engine in self._engines]
         if self._mean is not None:
-            mean_values = view.along(self._mean)
+            mean_values = view.along_path(self._mean)
             parts.append((mean, 0 * mean) for n, mean in enumerate(mean_values) if n in steps)
         return (tuple(np.sum(moments, axis=0)) for moments in zip(*parts, strict=True))
 
@@ -164,10 +164,10 @@ class _GroupOutputs:
     points, and then the inner products of U with all shapes of σ.
     """
 
-    def __init__(self, group: GroupOptimum, view: View) -> None:
+    def __init__(self, group: GroupOptimum, view: OutputMap) -> None:
         self._policy = group.policy
         self._system = group.policy.system
-        at_points = group.basis.viewed(view.state).members()
+        at_points = group.basis.mapped(view.state).vectors()
         # One matrix for each of X, V and U, which maps its modal coordinates to its outputs.
         self._output_matrices = at_points, at_points, np.hstack([at_points, group.sigma_products])
         self._output_count = sum(matrix.shape[1] for matrix in self._output_matrices)
@@ -193,13 +193,13 @@ class _GroupOutputs:
     def _march(self, weights: Array) -> Array:
         """Compute the outputs by stepping every mode of every path through time."""
         system = self._system
-        batch_size = self._policy.group
+        batch_size = self._policy.paths_per_batch
         outputs = np.empty((len(weights), system.steps + 1, self._output_count))
         for first in range(0, len(weights), batch_size):
             batch = slice(first, first + batch_size)
             batch_weights = weights[batch]
-            noise = Series(batch_weights.swapaxes(0, 1), system.data.noise.shapes)
-            impulses = system.with_source(noise.__getitem__)
+            noise = FieldSeries(batch_weights.swapaxes(0, 1), system.data.noise.shapes)
+            impulses = system.impulses_with_source(noise.__getitem__)
             states = system.march_with_impulses(self._policy.control, impulses, len(batch_weights))
             for n, state in enumerate(states):
                 outputs[batch, n] = self._outputs(state)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient, require_finite
+from slq_fenicsx.runtime.arrays import EPSILON, Array, require_finite, safe_divide
 from slq_fenicsx.solvers.eigenpairs import eigenvalues_from_resolvent
 from slq_fenicsx.solvers.modal.oscillators import Response
 from slq_fenicsx.solvers.settings import Progress, Settings
@@ -74,7 +74,7 @@ class ChebyshevSeries:
             error_bounds += self._add_series(
                 result, shapes[group], coefficients, term_bounds, group_tolerance
             )
-        return result, float(quotient(error_bounds, self._norms(result)).max())
+        return result, float(safe_divide(error_bounds, self._norms(result)).max())
 
     def _coefficients(self, response: Response, selection: Array) -> Array:
         """Interpolate the response to each selected shape at Chebyshev nodes, by a DCT.

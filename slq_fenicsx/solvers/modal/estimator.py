@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.linalg.krylov import RitzPairs
-from slq_fenicsx.runtime.arrays import Array, quotient, require_finite
+from slq_fenicsx.runtime.arrays import Array, require_finite, safe_divide
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.eigenpairs import eigenvalues_from_resolvent
 from slq_fenicsx.solvers.engine import QUANTITIES
@@ -65,7 +65,7 @@ class ErrorEstimate(NamedTuple):
         # Pair each mean with the same quantity on the trial paths, and the other way round.
         partner_norms = np.roll(self.norms, len(QUANTITIES))
         references = np.maximum(self.norms, _MIN_REFERENCE_FRACTION * partner_norms)
-        return max(float(quotient(self.errors, references).max()), ROUND_OFF_FLOOR)
+        return max(float(safe_divide(self.errors, references).max()), ROUND_OFF_FLOOR)
 
 
 class ErrorAccumulator:
@@ -146,7 +146,7 @@ def estimate_error(
         # By linearity, Σᵢ wᵢcᵢ f(s) is the response of one more mode, which has the value s.
         responses = respond_in_chunks(
             values=np.concatenate([ritz.values, np.repeat(trials, residual_rank)]),
-            coordinates=np.hstack([ritz.coordinates, ritz.coordinates @ weights.T]),
+            coordinates=np.hstack([ritz.start_coordinates, ritz.start_coordinates @ weights.T]),
         )
         at_ritz_values = responses[..., :modes]
         at_trials = responses[..., modes:]

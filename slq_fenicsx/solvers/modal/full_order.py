@@ -9,13 +9,13 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.optimisers import conjugate_gradients
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
-from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, Report
+from slq_fenicsx.solvers.dense_eigensolver import dense_modes
+from slq_fenicsx.solvers.engine import Engine, PathwiseEngine, SolveReport
 from slq_fenicsx.solvers.modal.chebyshev import ChebyshevSeries
 from slq_fenicsx.solvers.modal.oscillators import Response, path_response
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati
-from slq_fenicsx.solvers.modes import dense_modes
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.system.data import Data, Noise
+from slq_fenicsx.system.data import Noise, ProblemData
 from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.system import System
 
@@ -38,7 +38,7 @@ def response_evaluator(
     return evaluate
 
 
-def full_order_mean(system: System, settings: Settings, report: Report) -> Trajectory:
+def full_order_mean(system: System, settings: Settings, report: SolveReport) -> Trajectory:
     """Compute the optimal mean path, and add its error to the report.
 
     Conjugate gradients are the faster way unless α is small. They get as long as a Chebyshev
@@ -50,16 +50,16 @@ def full_order_mean(system: System, settings: Settings, report: Report) -> Traje
         settings.report_progress(Progress("mean", done, error=error))
 
     max_iterations = len(system.data.target.shapes) + len(system.data.source.shapes)
-    mean_problem = Subproblems.mean(system)
+    mean_problem = Subproblems.mean_problem(system)
     reference_norm = ReferenceNorm(system)
     iterate = conjugate_gradients(
         mean_problem, max_iterations, settings.tolerance, monitor, reference_norm
     )
-    error = iterate.outcome.error(reference_norm)
+    error = iterate.summary.relative_error_bound(reference_norm)
     if error > settings.tolerance:
         series = response_evaluator(system, settings, dense=False, tolerance=settings.tolerance)
         mean = _optimal_path(system, system.data.without_noise(), settings, series, report)
-        return Trajectory.of_stack(mean)
+        return Trajectory.from_stack(mean)
     report.error = max(report.error, error)
     return simulate(system, iterate.controls)
 
@@ -70,23 +70,27 @@ def pathwise_engine(system: System, settings: Settings, dense: bool) -> Engine:
     With γ = 0 the feedback does not depend on σ. So a path is the optimal mean plus the
     closed-loop response to that path's own noise increments.
     """
-    report = Report(modes=system.space.size if dense else None)
+    report = SolveReport(modes=system.space.size if dense else None)
     data = system.data
     # The errors of the mean and of the response to the noise add up.
     evaluate = response_evaluator(system, settings, dense=dense, tolerance=settings.tolerance / 2)
     mean = _optimal_path(system, data.without_noise(), settings, evaluate, report)
 
     def solve_path(increments: Array) -> Trajectory:
-        realised_noise = Noise.of_impulses(data.noise.impulses(increments))
+        realised_noise = Noise.from_impulses(data.noise.impulses(increments))
         noise_data = replace(data.noise_only(), noise=realised_noise)
         path = mean + _optimal_path(system, noise_data, settings, evaluate, report)
-        return Trajectory.of_stack(path)
+        return Trajectory.from_stack(path)
 
     return PathwiseEngine(system, report, solve_path, settings.budget)
 
 
 def _optimal_path(
-    system: System, data: Data, settings: Settings, evaluate: ResponseEvaluator, report: Report
+    system: System,
+    data: ProblemData,
+    settings: Settings,
+    evaluate: ResponseEvaluator,
+    report: SolveReport,
 ) -> Array:
     """Return X, V and U, of shape (3, N + 1, unknowns), when every increment is 1."""
     unit_increments = np.ones((1, system.steps, data.noise.count))

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.artificial.optimisers import Outcome
+from slq_fenicsx.solvers.artificial.optimisers import OptimisationSummary
 from slq_fenicsx.solvers.modal.oscillators import DecoupledModes
 from slq_fenicsx.solvers.policy import Policy
 from slq_fenicsx.system.cost import DISPLACEMENT
@@ -135,7 +135,7 @@ class ModalGradient(Policy):
         adjoint = self.system.alpha * U - self._kappa * (U - next_U)
         return Trajectory(X, V, U[:-1], adjoint[:-1])
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> OptimisationSummary:
         """Return the expected cost of each iterate, and the norms of the last gradient and control.
 
         They are exact, and come from the second moments Z = E[zzᵀ] of each mode.
@@ -162,7 +162,7 @@ class ModalGradient(Policy):
                 squared_gradient += norm_weight * _mean_squares(last_gradient, Z)[0]
                 Z = self._advance_moments(n, Z)
         costs = (twice_state_costs + system.alpha * squared_controls) / 2
-        return Outcome(costs, max(squared_gradient, 0.0), float(squared_controls[-1]))
+        return OptimisationSummary(costs, max(squared_gradient, 0.0), float(squared_controls[-1]))
 
     def _advance_moments(self, step: int, Z: Array) -> Array:
         """Return FZFᵀ + τGNGᵀ, the second moments one step later.

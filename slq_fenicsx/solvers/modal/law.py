@@ -35,7 +35,7 @@ class ModalLaw:
             tolerance=_TOLERANCE_FRACTION * settings.tolerance,
         )
         self._gain_cache: dict[bytes, Array] = {}
-        self._system = system.for_law()
+        self._system = system.for_feedback_law()
         self._offsets = self._on_mesh(self._system.data.shapes, self._modal_offsets)
 
     def __call__(self, step: int, state: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.policy import Policy
-from slq_fenicsx.system.control import Distributed
+from slq_fenicsx.system.control import DistributedControl
 from slq_fenicsx.system.system import System
 
 #: Maps eigenvalues (k,) and the modal coordinates of some shapes (shapes, k) to an array of shape
@@ -54,11 +54,13 @@ class DecoupledModes:
     def __init__(self, full: System, eigenvalues: Array, coordinates: Array | None = None) -> None:
         self.count = len(eigenvalues)
         if coordinates is None:
-            coordinates = np.zeros((full.data.rank, self.count))
+            coordinates = np.zeros((full.data.shape_count, self.count))
         self.control_scale = full.control.mass_multiple or 1.0
         effort = ReplicatedMatrix(np.full(self.count, self.control_scale))
-        plant = full.plant.in_modes(eigenvalues, Distributed(effort, share=self.control_scale))
-        self.system = full.on(plant, full.data.with_shapes(coordinates))
+        plant = full.plant.projected_on_modes(
+            eigenvalues, DistributedControl(effort, mass_factor=self.control_scale)
+        )
+        self.system = full.with_plant(plant, full.data.with_shapes(coordinates))
 
         # One step of a unit displacement, a unit velocity and a unit impulse gives [A G].
         X, V, impulse = np.eye(3)[:, :, None] * np.ones(self.count)
@@ -73,10 +75,10 @@ class DecoupledModes:
         constant = np.zeros(self.count)
         for term in self.system.terms:
             weight = term.weights[step] * term.matrix.diagonal()
-            weights[term.of] += weight
-            if term.tracks:
+            weights[term.state_variable] += weight
+            if term.is_tracking:
                 target = self.system.data.target[step]
-                weighted_target[term.of] += weight * target
+                weighted_target[term.state_variable] += weight * target
                 constant += weight * target**2
         return ModalStateCost(weights, weighted_target, constant)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.modal.oscillators import DecoupledModes
-from slq_fenicsx.solvers.policy import Feedback
+from slq_fenicsx.solvers.policy import AffineFeedback
 
 # The search for an upper bound on the Lipschitz constant multiplies it by this in each round.
 _BRACKET_GROWTH = 8
@@ -55,7 +55,7 @@ class _CostToGoHessian:
         return _RiccatiStep(g, b, D)
 
 
-class ModalRiccati(Feedback):
+class ModalRiccati(AffineFeedback):
     """The optimal feedback uₙ = gains[n] · xₙ + offsets[n] of decoupled modes.
 
     Args:

@@ -11,9 +11,10 @@ from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.memory import require_memory
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
-from slq_fenicsx.solvers.artificial.optimisers import divergence
+from slq_fenicsx.solvers.artificial.optimisers import divergence_error
 from slq_fenicsx.solvers.basis import Basis
-from slq_fenicsx.solvers.engine import Engine, Law, Report
+from slq_fenicsx.solvers.dense_eigensolver import dense_modes, dense_modes_bytes
+from slq_fenicsx.solvers.engine import Engine, FeedbackLaw, SolveReport
 from slq_fenicsx.solvers.modal import gradient
 from slq_fenicsx.solvers.modal.adaptive import grow_krylov_basis
 from slq_fenicsx.solvers.modal.additive import AdditiveEngine, GroupOptimum
@@ -23,7 +24,6 @@ from slq_fenicsx.solvers.modal.law import ModalLaw
 from slq_fenicsx.solvers.modal.oscillators import DecoupledModes, PolicyFactory
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati, lipschitz_constant
 from slq_fenicsx.solvers.modal.sizing import KrylovSizing
-from slq_fenicsx.solvers.modes import dense_bytes, dense_modes
 from slq_fenicsx.solvers.reduced import ReducedEngine
 from slq_fenicsx.solvers.route import (
     SECONDS_PER_FLOP,
@@ -32,7 +32,7 @@ from slq_fenicsx.solvers.route import (
     Route,
     random_sigma_objections,
 )
-from slq_fenicsx.system.data import Data
+from slq_fenicsx.system.data import ProblemData
 from slq_fenicsx.system.paths import simulate
 
 # All modes are taken up to this many unknowns, and up to twice as many if a Krylov basis would
@@ -97,9 +97,9 @@ class _ModalRoute(Route):
         """Whether the mean is better solved at full order, apart from the Krylov bases."""
         data = self.system.data
         shapes = len(data.target.shapes) + len(data.source.shapes)
-        return not self.system.multiplicative and shapes > _MAX_MEAN_SHAPES
+        return not self.system.has_multiplicative_noise and shapes > _MAX_MEAN_SHAPES
 
-    def _data_group(self, sigma_indices: Indices, data: Data) -> _DataGroup:
+    def _data_group(self, sigma_indices: Indices, data: ProblemData) -> _DataGroup:
         sizing = KrylovSizing(self.system.with_data(data), self.settings, self._bytes_per_mode)
         return _DataGroup(sigma_indices, sizing)
 
@@ -114,20 +114,24 @@ class _ModalRoute(Route):
         noise = system.data.noise
         data = system.data.noise_only() if self._mean_has_many_shapes else system.data
         unsplit = [self._data_group(np.arange(len(noise.shapes)), data)]
-        if system.multiplicative or not noise.has_shapes or data.rank <= _MIN_SHAPES_TO_SPLIT:
+        if (
+            system.has_multiplicative_noise
+            or not noise.is_separated
+            or data.shape_count <= _MIN_SHAPES_TO_SPLIT
+        ):
             return unsplit
 
         # Divide the list of all shapes evenly. Those of σ come last in it, and the shapes of one
         # noise component stay together, in the group of their first.
-        group_count = round(data.rank / _SHAPES_PER_GROUP)
+        group_count = round(data.shape_count / _SHAPES_PER_GROUP)
         first_shape_of_component = np.searchsorted(noise.component, noise.component)
-        positions = data.rank - len(noise.shapes) + first_shape_of_component
-        group_of_shape = positions * group_count // data.rank
+        positions = data.shape_count - len(noise.shapes) + first_shape_of_component
+        group_of_shape = positions * group_count // data.shape_count
         groups = []
         for number in np.union1d([0], group_of_shape):
             sigma_indices = np.flatnonzero(group_of_shape == number)
             other_data = data if number == 0 else data.noise_only()
-            group_data = replace(other_data, noise=noise.only(sigma_indices))
+            group_data = replace(other_data, noise=noise.restricted_to_shapes(sigma_indices))
             groups.append(self._data_group(sigma_indices, group_data))
         if any(group.sizing.may_exhaust_space for group in groups):
             return unsplit
@@ -137,7 +141,9 @@ class _ModalRoute(Route):
     def _dense_bytes(self) -> float:
         unknowns = self.system.space.size
         ranks = self.settings.comm.size
-        return dense_bytes(unknowns) + ranks * unknowns * (self._bytes_per_mode + 8 * unknowns)
+        return dense_modes_bytes(unknowns) + ranks * unknowns * (
+            self._bytes_per_mode + 8 * unknowns
+        )
 
     @cached_property
     def _uses_all_modes(self) -> bool:
@@ -166,7 +172,7 @@ class _ModalRoute(Route):
         """Predict the time that the route takes when it does not use all modes."""
         system = self.system
         solve_seconds = self.solvers.solve_seconds
-        if not system.data.noise.has_shapes:
+        if not system.data.noise.is_separated:
             # There is no basis then, but for each path a Chebyshev series on N shapes.
             solves_per_path = _SOLVES_PER_SERIES_TERM * _SERIES_TERMS_PER_STEP * system.steps**2
             return solves_per_path * (self.settings.paths or 1) * solve_seconds
@@ -180,7 +186,7 @@ class _ModalRoute(Route):
         return float(np.sum(sizes * solve_seconds + dense_seconds))
 
     def _find_modes(
-        self, policy_factory_for: Callable[[Array], PolicyFactory], report: Report
+        self, policy_factory_for: Callable[[Array], PolicyFactory], report: SolveReport
     ) -> Iterator[_GroupModes]:
         """Yield the modes of each group, and record their number and their error in the report.
 
@@ -191,7 +197,7 @@ class _ModalRoute(Route):
         else:
             yield from self._krylov_modes(policy_factory_for, report)
 
-    def _all_modes(self, report: Report) -> _GroupModes:
+    def _all_modes(self, report: SolveReport) -> _GroupModes:
         system = self.system
         modes = dense_modes(system.dynamics)
         coordinates = modes.coordinates(system.data.shapes)
@@ -205,7 +211,7 @@ class _ModalRoute(Route):
         )
 
     def _krylov_modes(
-        self, policy_factory_for: Callable[[Array], PolicyFactory], report: Report
+        self, policy_factory_for: Callable[[Array], PolicyFactory], report: SolveReport
     ) -> Iterator[_GroupModes]:
         groups = self._groups
         sigma_shapes = self.system.data.noise.shapes
@@ -236,7 +242,7 @@ class _ModalRoute(Route):
     def _shortfall(self, error: float, modes: int) -> str | None:
         """Return why the Krylov bases have not met the tolerance, or None if they have."""
         if error > max(self.settings.tolerance, ROUND_OFF_FLOOR):
-            return self.settings.out_of_memory(modes)
+            return self.settings.out_of_memory_message(modes)
         if error > self.settings.tolerance:
             return "raise solver.tolerance above the rounding errors"
         return None
@@ -250,15 +256,15 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
     def applies(self) -> bool:
         return self.system.plant.decouples
 
-    def law(self) -> Law:
+    def law(self) -> FeedbackLaw:
         return ModalLaw(self.system, self.settings, dense=self._uses_all_modes)
 
     def solve(self) -> Engine:
         system = self.system
-        if not system.data.noise.has_shapes:
+        if not system.data.noise.is_separated:
             return pathwise_engine(system, self.settings, dense=self._uses_all_modes)
 
-        report = Report()
+        report = SolveReport()
         optima = []
         uncontrolled_cost = 0.0
         for group in self._find_modes(lambda eigenvalues: ModalRiccati, report):
@@ -274,11 +280,11 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
             mean = full_order_mean(system, self.settings, report)
             expected_cost += mean.cost(system)
             uncontrolled_cost += simulate(system).cost(system)
-        if not system.data.noise.random:
+        if not system.data.noise.is_random:
             report.expected_cost = expected_cost
             report.uncontrolled_cost = uncontrolled_cost
 
-        if system.multiplicative:
+        if system.has_multiplicative_noise:
             (optimum,) = optima
             return ReducedEngine(
                 system, report, optimum.policy, states=optimum.basis, controls=optimum.basis
@@ -294,7 +300,7 @@ class ModalDescent(_ModalRoute):
     exact_statistics = False
 
     def applies(self) -> bool:
-        return self.system.multiplicative
+        return self.system.has_multiplicative_noise
 
     def objections(self) -> Iterator[str]:
         if not self.system.plant.decouples:
@@ -326,7 +332,7 @@ class ModalDescent(_ModalRoute):
         lipschitz = lipschitz_constant(DecoupledModes(self.system, eigenvalues))
         kappa = self.settings.kappa or lipschitz
         if kappa < lipschitz / 2:
-            raise divergence(kappa, lipschitz)
+            raise divergence_error(kappa, lipschitz)
         return kappa
 
     def _policy_factory(self, eigenvalues: Array) -> PolicyFactory:
@@ -335,7 +341,7 @@ class ModalDescent(_ModalRoute):
 
     def solve(self) -> Engine:
         system = self.system
-        report = Report(iterations=self._iterations)
+        report = SolveReport(iterations=self._iterations)
         # Multiplicative noise never splits the data into groups.
         (group,) = self._find_modes(self._policy_factory, report)
         eigenvalues = group.oscillators.system.body.stiffness.diagonal()
@@ -343,8 +349,8 @@ class ModalDescent(_ModalRoute):
         policy = gradient.ModalGradient(group.oscillators, report.kappa, self._iterations)
 
         outcome = policy.outcome()
-        report.cost_history = outcome.costs.tolist()
+        report.cost_history = outcome.cost_history.tolist()
         report.uncontrolled_cost = report.cost_history[0]
         report.expected_cost = report.cost_history[-1]
-        report.error = max(report.error, outcome.error(ReferenceNorm(system)))
+        report.error = max(report.error, outcome.relative_error_bound(ReferenceNorm(system)))
         return ReducedEngine(system, report, policy, states=group.basis, controls=group.basis)

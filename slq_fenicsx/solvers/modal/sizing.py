@@ -48,7 +48,7 @@ class KrylovSizing:
     def expected_size(self) -> int:
         """The number of basis vectors that should meet the tolerance."""
         blocks = self.system.steps + _EXTRA_BLOCKS
-        return min(self.system.space.size, self.system.data.rank * blocks)
+        return min(self.system.space.size, self.system.data.shape_count * blocks)
 
     @property
     def may_exhaust_space(self) -> bool:
@@ -58,7 +58,7 @@ class KrylovSizing:
     @property
     def stored_columns(self) -> Indices | None:
         """The unknowns at which the basis must be stored, or None for all."""
-        return None if self.may_exhaust_space else self.settings.watched
+        return None if self.may_exhaust_space else self.settings.probe_unknowns
 
     def next_size(self, size: int, error_over_tolerance: float) -> float:
         """Return the size at which to estimate the error again.
@@ -80,7 +80,7 @@ class KrylovSizing:
     def bytes(self, size: float) -> float:
         """Estimate the memory on all ranks together, for a basis of this size."""
         stored_vectors = size if self.stored_columns is None else 0
-        fields = _WORK_BLOCKS * self.system.data.rank + stored_vectors
+        fields = _WORK_BLOCKS * self.system.data.shape_count + stored_vectors
         distributed = 8 * self.system.space.size * fields
         replicated_per_mode = 8 * _SQUARE_MATRICES * size + self.bytes_per_mode
         return distributed + self.settings.comm.size * size * replicated_per_mode
@@ -89,5 +89,5 @@ class KrylovSizing:
         """Return the size of the largest basis that fits into a budget of bytes."""
         largest = _MAX_CAPACITY
         if self.may_exhaust_space:
-            largest = self.system.space.size + self.system.data.rank
+            largest = self.system.space.size + self.system.data.shape_count
         return bisect(range(1, largest + 1), budget, key=self.bytes)

@@ -5,7 +5,15 @@ from collections.abc import Callable, Container, Iterator
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import CONTROL, QUANTITIES, Engine, Moments, Report, Sampler, View
+from slq_fenicsx.solvers.engine import (
+    CONTROL,
+    QUANTITIES,
+    Engine,
+    Moments,
+    OutputMap,
+    Sampler,
+    SolveReport,
+)
 from slq_fenicsx.solvers.responses.impulses import FreeResponse, ImpulseResponses
 from slq_fenicsx.solvers.responses.quadratic import AffineMap, QuadraticCost
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
@@ -20,7 +28,7 @@ class ResponseEngine(Engine):
 
     def __init__(
         self,
-        report: Report,
+        report: SolveReport,
         responses: ImpulseResponses,
         free: FreeResponse,
         cost: QuadraticCost,
@@ -45,11 +53,11 @@ class ResponseEngine(Engine):
         inputs = self._inputs(increments[None])[0]
         return simulate(self.system, inputs[:, : self._actuator_count], increments)
 
-    def _responses_at_points(self, view: View, variable: int) -> Array:
+    def _responses_at_points(self, view: OutputMap, variable: int) -> Array:
         """Evaluate all responses of one state variable, with shape (N(p + r), points)."""
         return np.concatenate([view.state(chunk.read(variable)) for chunk in self._chunks])
 
-    def sampler(self, view: View, paths: int) -> Sampler:
+    def sampler(self, view: OutputMap, paths: int) -> Sampler:
         steps = self.system.steps
         p = self._actuator_count
         responses = np.hstack(
@@ -76,8 +84,8 @@ class ResponseEngine(Engine):
 
         return sample
 
-    def moments(self, view: View, steps: Container[int]) -> Moments | None:
-        if self.system.data.noise.random:
+    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+        if self.system.data.noise.is_random:
             return None
         return self._exact_moments(view, steps)
 
@@ -99,7 +107,7 @@ class ResponseEngine(Engine):
         expansion[:, :, 1:] *= np.sqrt(self.system.tau)
         return expansion
 
-    def _exact_moments(self, view: View, steps: Container[int]) -> Moments:
+    def _exact_moments(self, view: OutputMap, steps: Container[int]) -> Moments:
         p = self._actuator_count
         expansion = self._input_expansion()
         unit_controls = view.control(np.eye(p))
@@ -129,9 +137,9 @@ class ResponseEngine(Engine):
             means[:CONTROL] += view.state(free_state)
             yield means, variances
 
-    def _convolution(self, view: View, variable: int) -> Callable[[Array], Array]:
+    def _convolution(self, view: OutputMap, variable: int) -> Callable[[Array], Array]:
         """Return the map from rows of past inputs, latest first, to one forced state variable."""
-        if not view.on_mesh:
+        if not view.is_on_mesh:
             at_points = self._responses_at_points(view, variable)
             return lambda inputs: inputs @ at_points[: inputs.shape[1]]
 

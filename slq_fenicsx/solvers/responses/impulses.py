@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.store import KeptBlock, OutOfCoreStore
+from slq_fenicsx.linalg.store import OutOfCoreStore, StoredBlock
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.system.cost import DISPLACEMENT
 from slq_fenicsx.system.paths import ForwardBackwardSweep
@@ -31,8 +31,8 @@ class ResponseChunk(NamedTuple):
     """
 
     rows: slice
-    displacement: KeptBlock
-    velocity: KeptBlock
+    displacement: StoredBlock
+    velocity: StoredBlock
 
     def read(self, variable: int) -> Array:
         """Return the block of the `DISPLACEMENT` or of the `VELOCITY`."""
@@ -61,12 +61,12 @@ class FreeResponse(NamedTuple):
         noiseless = system.with_data(system.data.without_noise())
         no_control = system.control.effort.space.zeros(1)
         no_increments = noiseless.wiener.zeros()[None]
-        sweep = ForwardBackwardSweep.of(noiseless, lambda *_: no_control, no_increments)
+        sweep = ForwardBackwardSweep.run(noiseless, lambda *_: no_control, no_increments)
         X = sweep.displacement[:, 0]
         V = sweep.velocity[:, 0]
         U = sweep.control[:, 0]
         adjoint = sweep.adjoint[:, 0]
-        gradients = system.space.sum(adjoint @ input_loads(system).T) * system.tau
+        gradients = system.space.sum_over_ranks(adjoint @ input_loads(system).T) * system.tau
         cost = float(system.running_costs(X, V, U).sum())
         return cls(X, V, cost, gradients)
 
@@ -112,7 +112,7 @@ class ImpulseResponses:
             self.chunks.append(ResponseChunk(rows, store.keep(X), store.keep(V)))
             self._extend_gram_matrices(X, V, running_gram, final_gram)
             if system.sensors is not None:
-                signals = system.sensors.signals(X, V)
+                signals = system.sensors.noise_free_readings(X, V)
                 self.readings[lags] = signals.reshape(self.readings[lags].shape)
             monitor(lags.stop)
 
@@ -143,11 +143,13 @@ class ImpulseResponses:
         """Add the products of the newest chunk with all so far, in the running and final cost."""
         new_rows = self.chunks[-1].rows
         for term in self._system.terms:
-            matrix_times_new = term.matrix(X if term.of == DISPLACEMENT else V)
+            matrix_times_new = term.matrix(X if term.state_variable == DISPLACEMENT else V)
             running_weight = term.weights[0]
             final_weight = term.weights[-1]
             for chunk in self.chunks:
-                products = self._system.space.sum(matrix_times_new @ chunk.read(term.of).T)
+                products = self._system.space.sum_over_ranks(
+                    matrix_times_new @ chunk.read(term.state_variable).T
+                )
                 for gram, weight in ((running_gram, running_weight), (final_gram, final_weight)):
                     gram[new_rows, chunk.rows] += weight * products
                     if chunk.rows != new_rows:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import Engine, Report
+from slq_fenicsx.solvers.engine import Engine, SolveReport
 from slq_fenicsx.solvers.responses.engine import ResponseEngine
 from slq_fenicsx.solvers.responses.impulses import FreeResponse, ImpulseResponses
 from slq_fenicsx.solvers.responses.quadratic import AffineMap, QuadraticCost
@@ -53,15 +53,15 @@ class ResponseModel:
         error = settings.comm.bcast(error)
         return cls(responses, free, cost, sensing, error, settings.tolerance)
 
-    def report_of_optimum(self) -> Report:
+    def report_of_optimum(self) -> SolveReport:
         """Return the accuracy and the expected costs of the optimal control."""
         cost = self.cost
-        report = Report(error=self.error)
+        report = SolveReport(error=self.error)
         if self.error > self.tolerance:
             report.shortfall = (
                 "rounding errors are too large; raise cost.alpha, or the sensors' noise"
             )
-        if not cost.system.data.noise.random:
+        if not cost.system.data.noise.is_random:
             report.uncontrolled_cost = cost.uncontrolled_cost()
             report.expected_cost = cost.expected_cost(cost.full_state_optimum())
         if self.sensing is not None:
@@ -70,7 +70,7 @@ class ResponseModel:
         return report
 
     def engine(
-        self, report: Report, controls: AffineMap, controller: OutputFeedback | None = None
+        self, report: SolveReport, controls: AffineMap, controller: OutputFeedback | None = None
     ) -> Engine:
         """Return the engine of some controls, and of the controller that produces them, if any."""
         engine = ResponseEngine(report, self.responses, self.free, self.cost, controls)
@@ -81,6 +81,6 @@ class ResponseModel:
 
 def _optimal_state_feedback(cost: QuadraticCost, step: int, state: Array) -> Array:
     """Return the first control of the problem that remains at a step, as one row."""
-    remaining = cost.system.for_law().since(step, state)
+    remaining = cost.system.for_feedback_law().starting_at(step, state)
     gradients = FreeResponse.from_system(remaining).gradients
     return cost.first_control(step, gradients)[None]

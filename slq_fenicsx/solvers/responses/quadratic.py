@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.triangular import causal, cholesky, solve_lower
+from slq_fenicsx.linalg.triangular import causal_mask, hessian_cholesky, solve_lower
 from slq_fenicsx.runtime.arrays import EPSILON, Array
 from slq_fenicsx.solvers.responses.impulses import FreeResponse
 from slq_fenicsx.system.system import System
@@ -60,7 +60,7 @@ class QuadraticCost:
         scaled = np.abs(H) / np.sqrt(np.outer(self._control_weights, self._control_weights))
         self.round_off_bound = float(EPSILON * scaled.sum(axis=1).max())
         # Cholesky in reversed order gives LᵀL in place of LLᵀ.
-        self.L = np.ascontiguousarray(cholesky(H[::-1, ::-1]).T[::-1, ::-1])
+        self.L = np.ascontiguousarray(hessian_cholesky(H[::-1, ::-1]).T[::-1, ::-1])
         self.z = solve_lower(self.L, free.gradients[:, :p].ravel(), transposed=True)
         mixed_hessian = self.acting_on_drivers(hessian[:, :p, :, p:])
         self.Z = solve_lower(self.L, mixed_hessian, transposed=True)
@@ -80,7 +80,7 @@ class QuadraticCost:
     def drivers(self, increments: Array) -> Array:
         """Return the vector d of each path, for increments of shape (paths, N, m)."""
         noise = self.system.data.noise
-        drivers = noise.impulse_weights(increments) if noise.random else increments
+        drivers = noise.impulse_weights(increments) if noise.is_random else increments
         return drivers.reshape(len(drivers), self.Z.shape[1])
 
     def to_factored(self, controls: AffineMap) -> AffineMap:
@@ -93,14 +93,14 @@ class QuadraticCost:
 
     def full_state_optimum(self) -> AffineMap:
         """Return Lu of the optimal state feedback, which knows all increments before its step."""
-        return AffineMap(-self.z, -self.Z * causal(self.system.steps, self.Z.shape, delay=1))
+        return AffineMap(-self.z, -self.Z * causal_mask(self.system.steps, self.Z.shape, delay=1))
 
     def uncontrolled_cost(self) -> float:
         """Return the expected cost of u = 0."""
         p = self.actuator_count
         system = self.system
         noise_cost = sum(
-            system.data.noise.expected_square(n, self._hessian[n, p:, n, p:])
+            system.data.noise.squared_norm(n, self._hessian[n, p:, n, p:])
             for n in range(system.steps)
         )
         return self._free.cost + system.tau * noise_cost / 2
@@ -136,7 +136,7 @@ class QuadraticCost:
 def _driver_to_weights(system: System) -> Array:
     """Return the maps from each step's drivers to the weights of σ's shapes."""
     noise = system.data.noise
-    if noise.random:
+    if noise.is_random:
         return np.tile(np.eye(len(noise.shapes)), (system.steps, 1, 1))
     is_driven_by = noise.component[:, None] == np.arange(system.wiener.columns)
     return noise.weights[:, :, None] * is_driven_by

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import EPSILON, Array, quotient
+from slq_fenicsx.runtime.arrays import EPSILON, Array, safe_divide
 from slq_fenicsx.runtime.errors import SolverError
 from slq_fenicsx.solvers.responses.impulses import FreeResponse, ImpulseResponses
 from slq_fenicsx.solvers.responses.quadratic import QuadraticCost
 from slq_fenicsx.solvers.responses.sensing import MeasurementModel
-from slq_fenicsx.solvers.rounding import TWIN_MARGIN
+from slq_fenicsx.solvers.rounding import PERTURBATION_SAFETY_FACTOR
 
 
 def round_off_error(
@@ -43,13 +43,13 @@ def round_off_error(
         perturbed_sensing = MeasurementModel(perturbed_cost, system.sensors, readings, free)
     controls = _optimal_controls(cost, sensing)
     perturbed_controls = _optimal_controls(perturbed_cost, perturbed_sensing)
-    return min(bound, TWIN_MARGIN * relative_distance(perturbed_controls, controls))
+    return min(bound, PERTURBATION_SAFETY_FACTOR * relative_distance(perturbed_controls, controls))
 
 
 def relative_distance(values: Array, reference: Array) -> float:
     """Return ‖values − reference‖/‖reference‖ in the Frobenius norm, where 0/0 is 0."""
     distance = np.array(np.linalg.norm(values - reference))
-    return float(quotient(distance, np.array(np.linalg.norm(reference))))
+    return float(safe_divide(distance, np.array(np.linalg.norm(reference))))
 
 
 def _optimal_controls(cost: QuadraticCost, sensing: MeasurementModel | None) -> Array:

@@ -7,14 +7,14 @@ import numpy as np
 
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.errors import InputError, SolverError, warn
-from slq_fenicsx.runtime.memory import machine_memory
-from slq_fenicsx.solvers.engine import Engine, Law
+from slq_fenicsx.runtime.memory import total_available_memory
+from slq_fenicsx.solvers.engine import Engine, FeedbackLaw
 from slq_fenicsx.solvers.responses.model import ResponseModel
 from slq_fenicsx.solvers.responses.quadratic import AffineMap
 from slq_fenicsx.solvers.responses.rounding import relative_distance
 from slq_fenicsx.solvers.responses.sensing import MeasurementModel
 from slq_fenicsx.solvers.route import SECONDS_PER_FLOP, FeedbackRoute, ResourceEstimate
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.sensors import OutputFeedback
 
 # About this many matrices of the Hessian's size exist at once, and this many that map drivers and
@@ -33,7 +33,7 @@ class ResponseFeedback(FeedbackRoute):
 
     def applies(self) -> bool:
         system = self.system
-        if not isinstance(system.control, Actuators) or system.multiplicative:
+        if not isinstance(system.control, ActuatorControl) or system.has_multiplicative_noise:
             return False
         # A choice of `solver.modes` asks for the Riccati recursion, which cannot use sensors.
         return self.settings.modes == "auto" or system.sensors is not None
@@ -52,19 +52,19 @@ class ResponseFeedback(FeedbackRoute):
 
     def objections(self) -> Iterator[str]:
         system = self.system
-        if not system.data.noise.has_shapes:
+        if not system.data.noise.is_separated:
             yield (
                 'solver.method: with actuators, "feedback" needs a random σ written as a sum of '
                 'a(t, W)*f(x); use "cg"'
             )
         if self.settings.modes != "auto":
             yield 'solver.modes: with sensors there is no Riccati recursion; leave it at "auto"'
-        if self._response_count > limits.RESPONSES:
+        if self._response_count > limits.IMPULSE_RESPONSES:
             alternative = ", or a controller from slq design" if system.sensors else ""
             yield (
                 f"time.steps, actuators, noise.sigma: {system.steps:,} steps times "
                 f"{self._actuator_count} actuator(s) and {self._shape_count} shape(s) of σ make "
-                f"{self._response_count:,} responses, and at most {limits.RESPONSES:,} are "
+                f"{self._response_count:,} responses, and at most {limits.IMPULSE_RESPONSES:,} are "
                 f"practical. Use fewer of them{alternative}"
             )
 
@@ -83,7 +83,7 @@ class ResponseFeedback(FeedbackRoute):
         response_bytes = min(2 * 8.0 * responses * unknowns, self.settings.budget)
         ranks = self.settings.comm.size
         memory = self.solvers.factor_bytes + ranks * bytes_per_rank + response_bytes
-        if memory > machine_memory(system.space.comm):
+        if memory > total_available_memory(system.space.comm):
             return ResourceEstimate(memory, np.inf)
 
         # The flops are those of the Gram matrix and of the factorisations. Besides the responses,
@@ -103,9 +103,9 @@ class ResponseFeedback(FeedbackRoute):
         controller = _simplest_controller(model.sensing, controls, self.settings.tolerance)
         return model.engine(report, controls, controller)
 
-    def law(self) -> Law:
+    def law(self) -> FeedbackLaw:
         silent = replace(self.settings, callback=None)
-        route = ResponseFeedback(self.system.for_law(), silent, self.solvers)
+        route = ResponseFeedback(self.system.for_feedback_law(), silent, self.solvers)
         objections = list(route.objections())
         if objections:
             raise InputError("\n".join(objections))
@@ -125,7 +125,7 @@ def _simplest_controller(
     tested in the loop, on the mean and on one random path.
     """
     recursive = sensing.optimal_controller()
-    explicit = recursive.solved()
+    explicit = recursive.in_explicit_form()
     drivers = np.random.default_rng(0).standard_normal((optimal_controls.gain.shape[1], 1))
     expected = np.column_stack([optimal_controls.offset, optimal_controls.gain @ drivers])
     actual = np.column_stack(sensing.closed_loop(explicit, drivers))

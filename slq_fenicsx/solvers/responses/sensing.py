@@ -7,7 +7,7 @@ independent, and up to each step they carry the same information as the readings
 
 import numpy as np
 
-from slq_fenicsx.linalg.triangular import causal, solve_lower
+from slq_fenicsx.linalg.triangular import causal_mask, solve_lower
 from slq_fenicsx.runtime.arrays import EPSILON, Array
 from slq_fenicsx.solvers.responses.impulses import FreeResponse
 from slq_fenicsx.solvers.responses.quadratic import AffineMap, QuadraticCost
@@ -35,7 +35,9 @@ class MeasurementModel:
         self._cost = cost
         steps = cost.system.steps
         p = cost.actuator_count
-        self._free_readings = sensors.signals(free.displacement, free.velocity)[:-1].ravel()
+        self._free_readings = sensors.noise_free_readings(free.displacement, free.velocity)[
+            :-1
+        ].ravel()
 
         # The block Toeplitz map from the inputs of each step to the readings of all later ones.
         toeplitz = np.zeros((steps, len(sensors), steps, responses.shape[1]))
@@ -44,14 +46,18 @@ class MeasurementModel:
             toeplitz[n, :, :n] = longest_lag_first.transpose(2, 0, 1)
         self._Yu = toeplitz[..., :p].reshape(len(self._free_readings), -1).copy()
         self._Y = cost.acting_on_drivers(toeplitz[..., p:])
-        measurement_noise = sensors.errors(np.eye(cost.drivers_per_step), cost.system.tau).T
+        measurement_noise = sensors.measurement_noise(
+            np.eye(cost.drivers_per_step), cost.system.tau
+        ).T
         self._Y += np.kron(np.eye(steps), measurement_noise)
 
         Q, upper = np.linalg.qr(self._Y.T)
         self._R = upper.T
         # Qᵀ is causal but for round-off. A control may use the innovations of its own step.
-        innovations = Q.T * causal(steps, Q.T.shape, delay=0)
-        self._innovation_gain = -(cost.Z @ Q) * causal(steps, (len(cost.Z), len(upper)), delay=0)
+        innovations = Q.T * causal_mask(steps, Q.T.shape, delay=0)
+        self._innovation_gain = -(cost.Z @ Q) * causal_mask(
+            steps, (len(cost.Z), len(upper)), delay=0
+        )
         self.optimum = AffineMap(-cost.z, self._innovation_gain @ innovations)
         cancellation = np.linalg.norm(self._Y, axis=1) / np.abs(np.diag(upper))
         self.round_off_bound = float(EPSILON * np.max(cancellation))
@@ -60,14 +66,16 @@ class MeasurementModel:
         """Return the optimum as a function of the readings: u = u₀ + F (y − ȳ − Yᵤu)."""
         LF = solve_lower(self._R, self._innovation_gain.T, transposed=True).T
         u0, F = self._cost.from_factored(AffineMap(-self._cost.z, LF))
-        return OutputFeedback(offset=u0 - F @ self._free_readings, gain=F, echo=F @ self._Yu)
+        return OutputFeedback(
+            offset=u0 - F @ self._free_readings, gain=F, past_control_gain=F @ self._Yu
+        )
 
     def closed_loop(self, controller: OutputFeedback, drivers: Array | None = None) -> AffineMap:
         """Return the controls of a controller in the loop, as a function of the drivers.
 
         If some vectors of drivers are given as columns, the returned gain is applied to those.
         """
-        echo = 0.0 if controller.echo is None else controller.echo
+        echo = 0.0 if controller.past_control_gain is None else controller.past_control_gain
         return_difference = np.eye(len(controller.gain)) - controller.gain @ self._Yu + echo
         readings = self._Y if drivers is None else self._Y @ drivers
         open_loop_offset = controller.offset + controller.gain @ self._free_readings

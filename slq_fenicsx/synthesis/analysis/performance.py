@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, quotient
+from slq_fenicsx.runtime.arrays import Array, safe_divide
 from slq_fenicsx.synthesis.reduction.hierarchy import UNLIMITED_RMS_WEIGHT
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 
@@ -29,7 +29,7 @@ class Performance(NamedTuple):
 
     @property
     def rms(self) -> Array:
-        """The RMS of the controls and then of the goals, in the order of `Channels.limits`."""
+        """The RMS of the controls and then of the goals, in the order of `Channels.rms_limits`."""
         return np.append(self.actuator_rms, self.goal_rms)
 
     @property
@@ -61,5 +61,5 @@ class Performance(NamedTuple):
         ours = np.append(self.cost, self.rms)
         theirs = np.append(other.cost, other.rms)
         weights = np.append(1.0, np.where(plant.is_limited, 1.0, UNLIMITED_RMS_WEIGHT))
-        differences = quotient(np.abs(theirs - ours), np.where(ours > 0, ours, 1.0))
+        differences = safe_divide(np.abs(theirs - ours), np.where(ours > 0, ours, 1.0))
         return float(np.max(weights * differences))

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
@@ -124,7 +124,7 @@ def analyse_nominal(
     """Analyse a normalised controller on the nominal plant only, from a level up. Collective."""
     while True:
         loops = _LoopPair(hierarchy.pair(level), controller, timing)
-        analysis = on_root(settings.comm, partial(_nominal_analysis, level, loops))
+        analysis = call_on_root(settings.comm, partial(_nominal_analysis, level, loops))
         if _is_final(analysis, hierarchy):
             return analysis
         level += 1

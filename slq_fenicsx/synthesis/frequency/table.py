@@ -94,9 +94,11 @@ def tabulate(
     def tabulate_chunk(omegas: Array) -> FrequencyTable:
         # With the resolvent R = (z − A)⁻¹, these are (RB)ᵀ, CR and CRWRᴴ.
         points = system.frequency_points(omegas)
-        control_to_state = A.T.divide(B.T, points)
-        noise_to_readings = A.divide(C, points)
-        cross_spectrum = A.conj().T.divide(np.tensordot(noise_to_readings, W, 1), points.conj())
+        control_to_state = A.T.times_resolvent(B.T, points)
+        noise_to_readings = A.times_resolvent(C, points)
+        cross_spectrum = A.conj().T.times_resolvent(
+            np.tensordot(noise_to_readings, W, 1), points.conj()
+        )
         delay = system.delay_response(omegas)
 
         def integrand(goal: int | None) -> Integrand:
@@ -153,7 +155,7 @@ def _uncontrolled_density(system: StateSpace, points: Complex, Q: Complex, W: Co
     r = 1 / (points[:, None] - A.diagonal)
     total = np.vecdot(r, r @ (Q[modes, modes].T * W[modes, modes])).real
     if len(A.block):
-        T = A._replace(diagonal=A.diagonal[:0]).divide(np.eye(len(A.block)), points)
+        T = A._replace(diagonal=A.diagonal[:0]).times_resolvent(np.eye(len(A.block)), points)
         mixed = Q[block, modes].T[:, :, None] * W[modes, None, block]
         mixed = mixed.reshape(len(A.diagonal), len(A.block) ** 2)
         total += 2 * np.vecdot(T.reshape(len(T), -1), r @ mixed).real

@@ -20,10 +20,10 @@ def uncontrolled_response(system: StateSpace) -> UncontrolledResponse:
     form, right, left, _ = system.decoupling
     plant = system.plant
     B_noise = left @ plant.interconnection.B_noise
-    covariance = (right @ form.lyapunov(-B_noise @ B_noise.conj().T) @ right.conj().T).real
+    covariance = (right @ form.solve_lyapunov(-B_noise @ B_noise.conj().T) @ right.conj().T).real
     C_goals = plant.interconnection.C_goals
     goal_variances = np.vecdot(C_goals @ covariance, C_goals).clip(min=0.0)
     modal = slice(len(plant.state_cost))
     state_cost = np.sum(plant.state_cost * covariance[modal, modal])
-    cost = (state_cost + plant.channels.weights @ goal_variances) / 2
+    cost = (state_cost + plant.channels.goal_weights @ goal_variances) / 2
     return UncontrolledResponse(float(cost), np.sqrt(goal_variances))

@@ -10,13 +10,13 @@ import numpy as np
 
 from slq_fenicsx.linalg.basis import OrthonormalBasis, orthonormalise
 from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
-from slq_fenicsx.runtime.arrays import EPSILON, Array, Mask, quotient
+from slq_fenicsx.runtime.arrays import EPSILON, Array, Mask, safe_divide
 from slq_fenicsx.runtime.errors import InputError, SolverError
-from slq_fenicsx.runtime.parallel import on_root
-from slq_fenicsx.solvers.reduced import Basis
+from slq_fenicsx.runtime.parallel import call_on_root
+from slq_fenicsx.solvers.basis import Basis
 from slq_fenicsx.synthesis.reduction.massless import regularise_massless_modes
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 # A normalised field is linearly dependent if no more than this of it is new.
@@ -61,11 +61,11 @@ class MomentBasis:
     def __init__(self, plant: SecondOrderPlant, loads: Array) -> None:
         self._plant = plant
         self._body = plant.body
-        if self._body.rigid:
+        if self._body.rigid_motions:
             raise InputError(f"boundary: the structure {_RIGID_MODE}")
         assert self._body.solvers is not None
         try:
-            self._solve_statics = self._body.solvers.for_statics(self._body.stiffness)
+            self._solve_statics = self._body.solvers.static_solver(self._body.stiffness)
         except SolverError as error:
             raise InputError(
                 f"stiffness: is not positive definite, as when it {_RIGID_MODE} ({error})"
@@ -116,19 +116,21 @@ class MomentBasis:
         mass = self._basis.gram(body.mass)
         stiffness = self._basis.gram(body.stiffness)
         # For −1/λ, so that M may be singular, and the lowest mode comes first.
-        negative_inverses, vectors = on_root(body.space.comm, lambda: eigh(-mass, stiffness))
+        negative_inverses, vectors = call_on_root(body.space.comm, lambda: eigh(-mass, stiffness))
         eigenvalues, is_massless = _eigenvalues_from_inverses(-negative_inverses)
         modes = Basis(self._basis.fields, (vectors * np.sqrt(eigenvalues)).T)
         projected = self._project(eigenvalues, modes)
 
         lowest_mode = modes.rotation[0] @ modes.fields
-        diagonal_energy = body.space.sum(np.array([lowest_mode**2 @ body.stiffness.diagonal()]))[0]
+        diagonal_energy = body.space.sum_over_ranks(
+            np.array([lowest_mode**2 @ body.stiffness.diagonal()])
+        )[0]
 
         def reduce() -> ReducedPlant:
             return regularise_massless_modes(ReducedPlant.from_modal_plant(projected), is_massless)
 
         return RitzModel(
-            plant=on_root(body.space.comm, reduce),
+            plant=call_on_root(body.space.comm, reduce),
             modes=modes,
             round_off=float(EPSILON * diagonal_energy / eigenvalues[0]),
             is_exact=self.is_invariant,
@@ -137,27 +139,27 @@ class MomentBasis:
     def _project(self, eigenvalues: Array, modes: Basis) -> SecondOrderPlant:
         """The Galerkin projection of the plant, with its noise, sensors and goals."""
         plant = self._plant
-        assert isinstance(plant.control, Actuators) and plant.noise is not None
+        assert isinstance(plant.control, ActuatorControl) and plant.noise is not None
 
         def project_loads(loads: Array) -> Array:
-            return self._body.space.sum(modes.coordinates(loads))
+            return self._body.space.sum_over_ranks(modes.local_coordinates(loads))
 
         def project_matrix(matrix: Matrix) -> Array:
             return modes.rotation @ self._basis.gram(matrix) @ modes.rotation.T
 
         control = replace(plant.control, loads=project_loads(plant.control.loads))
         return replace(
-            plant.in_modes(eigenvalues, control, project_matrix),
+            plant.projected_on_modes(eigenvalues, control, project_matrix),
             noise=project_loads(plant.noise),
-            sensors=plant.sensors and plant.sensors.mapped(project_loads),
-            goals=plant.goals and plant.goals.mapped(project_loads),
+            sensors=plant.sensors and plant.sensors.projected(project_loads),
+            goals=plant.goals and plant.goals.projected(project_loads),
             channels=plant.channels,
         )
 
     def _extend(self, block: Array) -> Array:
         """Add what is new in a block, and return the block's coordinates."""
         norms = np.sqrt(self._body.stiffness.squared_norms(block).clip(min=0.0))[:, None]
-        return norms * self._basis.extend(quotient(block, norms), _DEPENDENCE_TOLERANCE)
+        return norms * self._basis.extend(safe_divide(block, norms), _DEPENDENCE_TOLERANCE)
 
     def _second_order_step(self) -> None:
         """Take a block Arnoldi step with K⁻¹M."""
@@ -188,8 +190,8 @@ class MomentBasis:
         halves = np.pad(halves, ((0, 0), (0, 0), (0, self.size - width // 2)))
         states = halves.reshape(count, 2 * self.size)
         identity = ReplicatedMatrix(np.ones(2 * self.size))
-        block = quotient(block, np.linalg.norm(block, axis=1, keepdims=True))
-        added = on_root(
+        block = safe_divide(block, np.linalg.norm(block, axis=1, keepdims=True))
+        added = call_on_root(
             self._body.space.comm,
             lambda: orthonormalise(identity, block, states, _DEPENDENCE_TOLERANCE).added,
         )

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from slq_fenicsx.runtime.arrays import Complex, Mask
 from slq_fenicsx.signals.lti import LTISystem
-from slq_fenicsx.signals.triangular import Triangular
+from slq_fenicsx.signals.triangular import TriangularForm
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 
 # Decoupling a mode from the filters may magnify round-off by this much, and in covariances by its
@@ -29,7 +29,7 @@ class Decoupling(NamedTuple):
         is_structural: Whether each pole is the structure's, and so moves with the uncertainty.
     """
 
-    form: Triangular
+    form: TriangularForm
     right: Any
     left: Any
     is_structural: Mask
@@ -40,7 +40,7 @@ def decouple(plant: ReducedPlant, factor: float) -> Decoupling:
     poles, right, left = plant.modes.eigendecomposition(factor)
     coupling = plant.interconnection
     if not len(coupling.filters):
-        form = Triangular(poles, coupling.filters + 0j)
+        form = TriangularForm(poles, coupling.filters + 0j)
         return Decoupling(form, right, left, np.full(len(poles), True))
 
     filter_right, filter_left = _triangularise_filters(plant)
@@ -54,7 +54,7 @@ def decouple(plant: ReducedPlant, factor: float) -> Decoupling:
     near = np.flatnonzero(is_near)
 
     # In the order output filters, near modes, input filters, each drives only earlier ones.
-    _, output_channels = plant.channels.state_channels
+    _, output_channels = plant.channels.filter_state_channels
     filter_states = len(poles) + np.arange(len(filters))
     output_states, input_states = np.split(filter_states, [len(output_channels)])
     in_block = np.concatenate([output_states, near, input_states])
@@ -71,9 +71,9 @@ def decouple(plant: ReducedPlant, factor: float) -> Decoupling:
 
     # Two Sylvester equations: the far modes follow the input filters by X, and the output filters
     # follow the far modes by Y. XY = 0, since no output filter drives an input filter.
-    block_alone = Triangular(poles[:0], block)
-    X = -block_alone.divide(block_to_far[:, None], poles[far])[:, 0]
-    Y = block_alone.T.divide(far_to_block_transposed[:, None], poles[far])[:, 0].T
+    block_alone = TriangularForm(poles[:0], block)
+    X = -block_alone.times_resolvent(block_to_far[:, None], poles[far])[:, 0]
+    Y = block_alone.T.times_resolvent(far_to_block_transposed[:, None], poles[far])[:, 0].T
     far_identity = sparse.eye_array(len(far))
     block_identity = np.eye(len(in_block))
     transform = sparse.block_array([[far_identity, X], [Y, block_identity]], format="csr")
@@ -81,7 +81,7 @@ def decouple(plant: ReducedPlant, factor: float) -> Decoupling:
 
     order = np.append(far, in_block)
     return Decoupling(
-        form=Triangular(poles[far], np.triu(block + far_to_block_transposed.T @ X)),
+        form=TriangularForm(poles[far], np.triu(block + far_to_block_transposed.T @ X)),
         right=_join_diagonally(right, filter_right)[:, order] @ transform,
         left=inverse @ _join_diagonally(left, filter_left)[order],
         is_structural=order < len(poles),
@@ -96,7 +96,7 @@ def _is_near_filters(poles: Complex, filter_poles: Complex) -> Mask:
 
 def _triangularise_filters(plant: ReducedPlant) -> tuple[Complex, Complex]:
     """R and R⁻¹ that make the filters' A upper triangular, with the output filters first."""
-    input_channels, output_channels = plant.channels.state_channels
+    input_channels, output_channels = plant.channels.filter_state_channels
     channels = np.append(input_channels, len(plant.loads) + output_channels)
     rights = []
     lefts = []

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, quotient
+from slq_fenicsx.runtime.arrays import Array, safe_divide
 from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.runtime.parallel import on_root
+from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.lqg.bound import LowerBound, lower_bound, verify_bound
 from slq_fenicsx.synthesis.lqg.uncontrolled import UncontrolledResponse, uncontrolled_response
@@ -18,7 +18,7 @@ from slq_fenicsx.synthesis.reduction.basis import MomentBasis, RitzModel
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 from slq_fenicsx.synthesis.specification import Timing
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 #: Costs have this relative accuracy, or are flagged. Two levels must agree to half of it.
@@ -145,7 +145,7 @@ class ModelHierarchy:
             return verified.cost if verified.is_accurate and has_been_compared else None
 
         return ReferenceCosts(
-            lower_bound=on_root(self._settings.comm, verified_cost),
+            lower_bound=call_on_root(self._settings.comm, verified_cost),
             uncontrolled=self.uncontrolled(level),
             error=max(error, 2 * model.round_off),
         )
@@ -155,7 +155,9 @@ class ModelHierarchy:
         self._basis.grow(size if _NEARLY_ALL * size < self._unknowns else self._unknowns)
         self._settings.report_progress(Progress("basis", self._basis.size))
         model = self._basis.ritz_model()
-        on_root(self._settings.comm, lambda: require_stationary_modes(model.plant, self._timing))
+        call_on_root(
+            self._settings.comm, lambda: require_stationary_modes(model.plant, self._timing)
+        )
         return model
 
     def _costs_at(self, level: int) -> _LevelCosts:
@@ -163,7 +165,7 @@ class ModelHierarchy:
             if self._costs and self[len(self._costs) - 1].is_exact:
                 return self._costs[-1]
             system = StateSpace(self[len(self._costs)].plant, self._timing)
-            self._costs.append(on_root(self._settings.comm, partial(self._next_costs, system)))
+            self._costs.append(call_on_root(self._settings.comm, partial(self._next_costs, system)))
         return self._costs[level]
 
     def _next_costs(self, system: StateSpace) -> _LevelCosts:
@@ -196,16 +198,16 @@ def require_stationary_modes(plant: ReducedPlant, timing: Timing) -> None:
 
 def _input_and_output_loads(plant: SecondOrderPlant) -> Array:
     """The loads of the actuators and the noise, and the rows of the sensors and goals, if not 0."""
-    assert isinstance(plant.control, Actuators) and plant.noise is not None
+    assert isinstance(plant.control, ActuatorControl) and plant.noise is not None
     blocks = [plant.control.loads, plant.noise]
     for outputs in (plant.sensors, plant.goals):
         if outputs:
             blocks.extend(outputs.split_rows())
     loads = np.concatenate(blocks)
-    return loads[plant.body.space.sum(np.abs(loads).sum(axis=1)) > 0]
+    return loads[plant.body.space.sum_over_ranks(np.abs(loads).sum(axis=1)) > 0]
 
 
 def _relative_change(coarse: UncontrolledResponse, fine: UncontrolledResponse) -> float:
-    cost_change = float(quotient(np.abs(coarse.cost - fine.cost), np.array(fine.cost)))
-    rms_changes = quotient(np.abs(coarse.goal_rms - fine.goal_rms), fine.goal_rms)
+    cost_change = float(safe_divide(np.abs(coarse.cost - fine.cost), np.array(fine.cost)))
+    rms_changes = safe_divide(np.abs(coarse.goal_rms - fine.goal_rms), fine.goal_rms)
     return float(np.max(UNLIMITED_RMS_WEIGHT * rms_changes, initial=cost_change))

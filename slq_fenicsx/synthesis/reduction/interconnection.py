@@ -53,7 +53,7 @@ def interconnect(plant: "ReducedPlant") -> Interconnection:
     on_displacement, on_velocity = plant.output_rows.swapaxes(0, 1)
     state_rows = np.hstack([on_displacement / plant.omegas, on_velocity])
     # A search for places connects thousands of plants, and most have no filter.
-    has_filters = len(plant.channels.inputs.A) or len(plant.channels.outputs.A)
+    has_filters = len(plant.channels.input_filters.A) or len(plant.channels.output_filters.A)
     blocks = (_with_filters if has_filters else _without_filters)(plant, state_rows)
 
     actuators = plant.actuator_count
@@ -70,8 +70,8 @@ def interconnect(plant: "ReducedPlant") -> Interconnection:
 
 
 def _without_filters(plant: "ReducedPlant", state_rows: Array) -> _Blocks:
-    inputs = plant.channels.inputs
-    outputs = plant.channels.outputs
+    inputs = plant.channels.input_filters
+    outputs = plant.channels.output_filters
     return _Blocks(
         filters_to_modes=np.zeros((len(plant.omegas), 0)),
         modes_to_filters=state_rows[:0],
@@ -82,9 +82,9 @@ def _without_filters(plant: "ReducedPlant", state_rows: Array) -> _Blocks:
 
 
 def _with_filters(plant: "ReducedPlant", state_rows: Array) -> _Blocks:
-    inputs = plant.channels.inputs
-    outputs = plant.channels.outputs
-    input_channels, output_channels = plant.channels.state_channels
+    inputs = plant.channels.input_filters
+    outputs = plant.channels.output_filters
+    input_channels, output_channels = plant.channels.filter_state_channels
     input_states = len(input_channels)
     output_states = len(output_channels)
     modes = len(plant.omegas)
@@ -104,7 +104,7 @@ def _with_filters(plant: "ReducedPlant", state_rows: Array) -> _Blocks:
     filter_scales = np.append(input_scales, output_scales)
     state_scales = np.append(np.ones(2 * modes), filter_scales)
 
-    filters = LTISystem.side_by_side([inputs, outputs]).A
+    filters = LTISystem.block_diagonal([inputs, outputs]).A
     filters[input_states:, :input_states] = inputs_to_outputs
     filters_to_modes = np.hstack([inputs_to_modes, np.zeros((modes, output_states))])
     modes_to_filters = np.vstack([np.zeros((input_states, 2 * modes)), modes_to_outputs])

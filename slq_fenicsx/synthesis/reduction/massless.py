@@ -42,7 +42,7 @@ def regularise_massless_modes(plant: ReducedPlant, is_massless: Mask) -> Reduced
         return plant
 
     deflections = plant.loads / omegas
-    is_unfiltered = plant.channels.inputs.D.any(axis=1)
+    is_unfiltered = plant.channels.input_filters.D.any(axis=1)
     is_actuator = np.arange(len(deflections)) < plant.actuator_count
     _require_mass_under_noise(deflections[is_unfiltered & ~is_actuator], is_massless)
 
@@ -96,7 +96,7 @@ def _require_finite_velocity_cost(
     plant: ReducedPlant, velocity_cost: Array, jumps: Array, is_massless: Mask
 ) -> None:
     """Refuse a cost or an unfiltered goal that counts the velocity of a motion that jumps."""
-    is_unfiltered = plant.channels.outputs.D[:, : len(plant.output_rows)].any(axis=1)
+    is_unfiltered = plant.channels.output_filters.D[:, : len(plant.output_rows)].any(axis=1)
     velocity_rows = np.where(is_unfiltered[:, None], plant.output_rows[:, VELOCITY], 0.0)
     goal_rows = velocity_rows[len(plant.channels.sensors) :] / plant.omegas
     weights = [_at_unit_stiffness(velocity_cost, plant.omegas)]

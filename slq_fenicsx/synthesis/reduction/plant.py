@@ -16,7 +16,7 @@ from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.reduction.interconnection import Interconnection, interconnect
 from slq_fenicsx.synthesis.reduction.modes import ModalDynamics
 from slq_fenicsx.system.body import Body
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 
@@ -48,7 +48,7 @@ class ReducedPlant:
     @classmethod
     def from_modal_plant(cls, plant: SecondOrderPlant) -> Self:
         """Normalise a plant whose M is the identity, and whose K is diagonal."""
-        assert isinstance(plant.control, Actuators) and plant.noise is not None
+        assert isinstance(plant.control, ActuatorControl) and plant.noise is not None
         omegas = np.sqrt(plant.body.stiffness.diagonal())
         output_rows = [np.zeros((0, 2, len(omegas)))]
         for outputs in (plant.sensors, plant.goals):
@@ -108,7 +108,7 @@ class ReducedPlant:
         Actuators with limits have a diagonal effort matrix, so each is scaled on its own.
         """
         units = np.append(np.diag(self.control_scaling), np.ones(len(self.channels.goals)))
-        return self.channels.limits / units
+        return self.channels.rms_limits / units
 
     @property
     def is_limited(self) -> Mask:
@@ -142,7 +142,7 @@ def _state_cost(plant: SecondOrderPlant, omegas: Array) -> Array:
     count = len(omegas)
     cost = np.zeros((2 * count, 2 * count))
     for penalty in plant.penalties:
-        half = slice(penalty.of * count, (penalty.of + 1) * count)
+        half = slice(penalty.state_variable * count, (penalty.state_variable + 1) * count)
         penalty.matrix.add_to(cost[half, half], penalty.weight)
     units = np.append(omegas, np.ones(count))
     return cost / units / units[:, None]
@@ -152,6 +152,6 @@ def _control_scaling(plant: SecondOrderPlant) -> Array:
     """E^(−½) for the effort matrix E, or without α the actuators' limits."""
     if not plant.alpha:
         # Only the limits can then compare one actuator's unit with another's.
-        return np.diag(plant.channels.limits[: len(plant.channels.actuators)])
+        return np.diag(plant.channels.rms_limits[: len(plant.channels.actuators)])
     weights, axes = np.linalg.eigh(plant.control.effort.dense())
     return np.asarray(axes / np.sqrt(weights) @ axes.T)

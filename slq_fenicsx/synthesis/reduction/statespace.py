@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex
-from slq_fenicsx.signals.triangular import Triangular
+from slq_fenicsx.signals.triangular import TriangularForm
 from slq_fenicsx.synthesis.reduction.decoupling import Decoupling, decouple
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.specification import Timing
@@ -20,7 +20,7 @@ from slq_fenicsx.synthesis.specification import Timing
 class DecoupledMatrices(NamedTuple):
     """A, B and C of a `StateSpace` in the coordinates of its `Decoupling`."""
 
-    A: Triangular
+    A: TriangularForm
     B: Complex
     C: Complex
 
@@ -135,7 +135,7 @@ class StateSpace:
         if not self._h:
             return DecoupledMatrices(form, left @ self.plant.interconnection.B, self.C @ right)
         return DecoupledMatrices(
-            A=self._flow_minus_identity.plus(1.0),
+            A=self._flow_minus_identity.shifted(1.0),
             B=-self._flow_minus_identity.times(self._static_response),
             C=self.C @ right,
         )
@@ -145,7 +145,9 @@ class StateSpace:
         """W in decoupled coordinates."""
         if not self._h:
             return self._noise_intensity
-        return self.decoupling.form.integral(self._noise_intensity, self._flow_minus_identity)
+        return self.decoupling.form.finite_time_gramian(
+            self._noise_intensity, self._flow_minus_identity
+        )
 
     def decoupled_form(self, goal: int | None = None) -> QuadraticForm:
         """`quadratic_form` in decoupled coordinates."""
@@ -169,7 +171,7 @@ class StateSpace:
         return A.response(C, B, self.frequency_points(omegas)) * self.delay_response(omegas)
 
     @cached_property
-    def _flow_minus_identity(self) -> Triangular:
+    def _flow_minus_identity(self) -> TriangularForm:
         """exp(Ah) − I in decoupled coordinates."""
         return self.decoupling.form.expm1(self._h)
 
@@ -186,7 +188,9 @@ class StateSpace:
     @cached_property
     def _intersample_covariance(self) -> Complex:
         """The mean covariance that the noise causes within the sample in which it arrives."""
-        return self.decoupling.form.lyapunov(self.decoupled_W / self._h - self._noise_intensity)
+        return self.decoupling.form.solve_lyapunov(
+            self.decoupled_W / self._h - self._noise_intensity
+        )
 
     def _state_weight(self, goal: int | None) -> Array:
         """The weight of the state at one moment, for a goal or for the cost."""
@@ -194,7 +198,7 @@ class StateSpace:
         C_goals = plant.interconnection.C_goals
         if goal is not None:
             return np.outer(C_goals[goal], C_goals[goal])
-        weight = C_goals.T * plant.channels.weights @ C_goals
+        weight = C_goals.T * plant.channels.goal_weights @ C_goals
         modal = slice(len(plant.state_cost))
         weight[modal, modal] += plant.state_cost
         return weight
@@ -209,7 +213,7 @@ class StateSpace:
         A_adjoint = self.decoupling.form.conj().T
         flow_adjoint = self._flow_minus_identity.conj().T
         static = self._static_response
-        Q = A_adjoint.integral(weight, flow_adjoint) / h
+        Q = A_adjoint.finite_time_gramian(weight, flow_adjoint) / h
         # The mean of exp(Aᴴt) weight static.
         transient_with_static = A_adjoint.solve(flow_adjoint.times(weight @ static)) / h
         R = (static.conj().T @ ((Q + weight) @ static - 2 * transient_with_static)).real

@@ -41,7 +41,7 @@ def lower_targets(
 ) -> Tuning:
     """Retune with targets that are lower by as much as the analysis found the limits exceeded."""
     objective = tuning.objective.with_lower_targets(
-        rms_over_limits=analysis.worst.rms / tuning.objective.plant.channels.limits,
+        rms_over_limits=analysis.worst.rms / tuning.objective.plant.channels.rms_limits,
         peak_over_limit=analysis.peak - specification.peak,
     )
     return _retune(tuning, objective)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.cells import Cells, cell_loads, facet_corners, footprint_box
+from slq_fenicsx.fem.cells import Cells, cell_loads, facet_vertices, footprint_box
 from slq_fenicsx.fem.coefficients import values_at
 from slq_fenicsx.fem.reference_cell import basis_values
 from slq_fenicsx.fem.simplices import any_facet_enters_box
 from slq_fenicsx.model.fields.symbolic import UflField
-from slq_fenicsx.model.places import Device, Footprint
+from slq_fenicsx.model.places import Footprint, LocatedDevice
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 
@@ -50,18 +50,21 @@ class MovableLoad:
 
     Attributes:
         size: The sides of the footprint, shape (3,), or None for a point.
-        given: The position that the user gave, shape (3,).
+        initial_position: The position that the user gave, shape (3,).
         low: The lowest corner of a box that holds all feasible positions, shape (3,).
         high: The highest corner of that box, shape (3,).
     """
 
-    def __init__(self, assembly: Assembly, device: Device, by_cell: Array, is_mean: bool) -> None:
+    def __init__(
+        self, assembly: Assembly, device: LocatedDevice, by_cell: Array, is_mean: bool
+    ) -> None:
         """Gather the region's cells on every rank.
 
         Args:
             assembly: The assembled problem.
             device: A device with a region `within`.
-            by_cell: The fields or their curvatures, as `DeviceLoads.by_cell` gives them.
+            by_cell: The fields or their curvatures, as `DeviceLoads.cellwise_polynomials` gives
+                them.
             is_mean: Whether to divide the load by the footprint's measure, as for a sensor.
         """
         region = device.within
@@ -71,25 +74,25 @@ class MovableLoad:
             raise InputError(f"{device.shape.key}: must be a number or a formula, if it is to move")
         self._shape = device.shape
         self._is_mean = is_mean
-        self._element = assembly.space.functions.element.basix_element
+        self._element = assembly.space.function_space.element.basix_element
 
         def gathered(local: Array) -> Array:
             return np.concatenate(assembly.space.comm.allgather(local))
 
         mesh = assembly.problem.mesh
-        owned_cells = Cells.of(mesh, region)
+        owned_cells = Cells.from_mesh(mesh, region)
         self._cells = replace(owned_cells, nodes=gathered(owned_cells.nodes))
         #: Shape (cells, nodes of a cell, fields).
         self._nodal_values = gathered(by_cell[:, region].transpose(1, 2, 0))
-        self._outline = gathered(facet_corners(mesh, assembly.problem.boundary.outline(region)))
+        self._outline = gathered(facet_vertices(mesh, assembly.problem.boundary.outline(region)))
 
         self.size: Array | None
         if isinstance(place, Footprint):
             self.size = place.size
-            self.given = place.centre
+            self.initial_position = place.centre
         else:
             self.size = None
-            self.given = np.pad(place, (0, 3 - len(place)))
+            self.initial_position = np.pad(place, (0, 3 - len(place)))
 
         # A footprint may stick out of a curve or a surface across it, so its box gets no margin.
         margin = np.zeros(3)
@@ -144,13 +147,13 @@ class MovableLoad:
             return None
         return point.x, self._footprint_load(footprint)
 
-    def own(self) -> PositionAndLoad | None:
+    def load_at_initial_position(self) -> PositionAndLoad | None:
         """Return the user's position and the load there, or None if it is not feasible."""
-        snapped = self.at(self.given)
+        snapped = self.at(self.initial_position)
         if snapped is None:
             return None
         position, _ = snapped
-        distance = np.linalg.norm(position - self.given)
+        distance = np.linalg.norm(position - self.initial_position)
         return snapped if distance <= _INITIAL_POSITION_TOLERANCE * self._snap_distance else None
 
     def _point_load(self, point: _PointInCell) -> Array:

@@ -16,7 +16,7 @@ from slq_fenicsx.system.dynamics import Dynamics
 _SQUARE_MATRICES = 9
 
 
-def dense_bytes(unknowns: int) -> float:
+def dense_modes_bytes(unknowns: int) -> float:
     """Estimate the peak memory of `dense_modes`."""
     return 8.0 * _SQUARE_MATRICES * unknowns**2
 
@@ -30,7 +30,7 @@ def dense_modes(dynamics: Dynamics) -> Eigenpairs:
     stiffness = body.stiffness.dense()
     rank_boundaries = np.cumsum(comm.allgather(space.local_size))[:-1]
     shift = min(dynamics.step_shift, body.highest_eigenvalue)
-    local_rigid_modes = body.rigid.fields if body.rigid else space.zeros(0)
+    local_rigid_modes = body.rigid_motions.fields if body.rigid_motions else space.zeros(0)
     rigid_modes = np.hstack(comm.allgather(local_rigid_modes))
     if len(rigid_modes):
         shift = max(shift, smallest_safe_shift(body))

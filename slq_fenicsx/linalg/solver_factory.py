@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.linalg.kernel import Kernel
 from slq_fenicsx.linalg.ksp import (
     DIRECT,
     JACOBI,
     MULTIGRID,
-    OWN_CHOLESKY,
+    PETSC_CHOLESKY,
     LinearSolver,
     PetscOptions,
     has_mumps,
 )
 from slq_fenicsx.linalg.matrix import Distribution, Solve
+from slq_fenicsx.linalg.null_space import NullSpace
 from slq_fenicsx.linalg.sparse import SparseMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import SolverError
-from slq_fenicsx.runtime.memory import Elements, machine_memory
+from slq_fenicsx.runtime.memory import ElementMemoryModel, total_available_memory
 
 # In 3D, beyond this size, CG finishes the few solves of an L² projection before a factorisation.
 _MAX_DIRECT_MASS_UNKNOWNS_3D = 5_000
@@ -43,7 +43,7 @@ _SECONDS_PER_FACTOR_BYTE = 7e-11
 _SECONDS_PER_SOLVE_OVERHEAD = 3e-6
 
 
-class SolverChoice:
+class LinearSolverFactory:
     """A factory of linear solvers for the matrices on one space. Its methods are collective.
 
     It decides between a Cholesky factorisation and preconditioned CG, between PETSc's own Cholesky
@@ -56,14 +56,16 @@ class SolverChoice:
         step_error: The largest relative error of the time-step solvers that were created so far.
     """
 
-    def __init__(self, space: Distribution, elements: Elements, petsc: PetscOptions) -> None:
+    def __init__(
+        self, space: Distribution, elements: ElementMemoryModel, petsc: PetscOptions
+    ) -> None:
         self._space = space
         self._dimension = elements.dimension
         self._user_options = petsc
 
         ranks = space.comm.size
         one_factor_bytes = elements.factor_bytes(space.size)
-        budget = _FACTOR_MEMORY_FRACTION * machine_memory(space.comm)
+        budget = _FACTOR_MEMORY_FRACTION * total_available_memory(space.comm)
         fits_on_every_rank = one_factor_bytes < min(_MAX_REPLICATED_FACTOR_BYTES, budget / ranks)
         self._replicate = ranks > 1 and not petsc and fits_on_every_rank
         # PETSc's own factorisations are sequential, so a distributed factor needs MUMPS.
@@ -82,7 +84,7 @@ class SolverChoice:
         )
         self.step_error = 0.0
 
-    def for_steps(self, matrix: SparseMatrix, kernel: Kernel | None) -> Solve:
+    def time_step_solver(self, matrix: SparseMatrix, kernel: NullSpace | None) -> Solve:
         """Return a solver for the matrix of a time step, which is factorised on first use.
 
         A small matrix may get two factors: PETSc's for narrow blocks, and MUMPS's for wide ones.
@@ -113,7 +115,7 @@ class SolverChoice:
         )
         return self._prefer_petsc_cholesky and (self._dimension == 1 or not is_wide)
 
-    def for_modes(self, matrix: SparseMatrix, kernel: Kernel | None) -> Solve:
+    def shifted_stiffness_solver(self, matrix: SparseMatrix, kernel: NullSpace | None) -> Solve:
         """Return a solver for K plus a small multiple of M, as in a shift-invert eigensolver."""
         return self._create_solver(
             "the stiffness matrix",
@@ -123,7 +125,7 @@ class SolverChoice:
             null_space=kernel,
         )
 
-    def for_statics(self, stiffness: Any) -> Solve:
+    def static_solver(self, stiffness: Any) -> Solve:
         """Return a solver for many static responses K⁻¹f, where K is a `SparseMatrix`.
 
         Raises:
@@ -137,7 +139,7 @@ class SolverChoice:
             raise SolverError(f"its factor has {negative_pivots} negative pivot(s)")
         return solver
 
-    def for_mass(self, matrix: SparseMatrix) -> LinearSolver:
+    def mass_solver(self, matrix: SparseMatrix) -> LinearSolver:
         """Return a solver for a mass matrix with few loads, as in an L² projection."""
         return self._create_solver(
             "the mass matrix",
@@ -147,7 +149,7 @@ class SolverChoice:
             max_direct_unknowns_3d=_MAX_DIRECT_MASS_UNKNOWNS_3D,
         )
 
-    def for_stiffness(self, matrix: SparseMatrix) -> LinearSolver:
+    def stiffness_solver(self, matrix: SparseMatrix) -> LinearSolver:
         """Return a solver for a stiffness matrix with few loads, as in a Ritz projection."""
         return self._create_solver(
             "the stiffness matrix",
@@ -164,7 +166,7 @@ class SolverChoice:
         preconditioner: PetscOptions,
         petsc_cholesky: bool,
         max_direct_unknowns_3d: float = np.inf,
-        null_space: Kernel | None = None,
+        null_space: NullSpace | None = None,
     ) -> LinearSolver:
         """Create a direct solver where that pays, and else CG with the given preconditioner."""
         is_large_3d = self._dimension >= 3 and self._space.size > max_direct_unknowns_3d
@@ -172,7 +174,7 @@ class SolverChoice:
         if not is_direct:
             default_options = preconditioner
         elif petsc_cholesky:
-            default_options = OWN_CHOLESKY
+            default_options = PETSC_CHOLESKY
         else:
             default_options = DIRECT
         return LinearSolver(

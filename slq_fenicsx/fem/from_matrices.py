@@ -4,14 +4,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.linalg.choice import SolverChoice
 from slq_fenicsx.linalg.matrix import Distribution, ReplicatedMatrix
+from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.linalg.sparse import SparseMatrix, prepare_petsc
 from slq_fenicsx.model.plant import CheckedPlant
-from slq_fenicsx.runtime.memory import Elements
-from slq_fenicsx.runtime.parallel import lasting_comm
+from slq_fenicsx.runtime.memory import ElementMemoryModel
+from slq_fenicsx.runtime.parallel import persistent_comm
 from slq_fenicsx.system.body import Body
-from slq_fenicsx.system.control import Actuators
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, Penalty
 from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
@@ -35,25 +35,29 @@ class _RayleighCoefficients(NamedTuple):
     stiffness: float
 
 
-def plant_of(checked: CheckedPlant) -> SecondOrderPlant:
+def plant_from_matrices(checked: CheckedPlant) -> SecondOrderPlant:
     """Distribute a user's matrices by rows over the ranks. This is collective."""
     owned = checked.owned
-    space = Distribution(lasting_comm(checked.comm), owned.stop - owned.start)
+    space = Distribution(persistent_comm(checked.comm), owned.stop - owned.start)
     prepare_petsc(space.comm)
     body = _body(checked, space)
 
     penalties = []
     for name, variable in (("displacement_cost", DISPLACEMENT), ("velocity_cost", VELOCITY)):
         if name in checked.matrices:
-            penalties.append(Penalty(_distributed_matrix(checked, name, space), of=variable))
+            penalties.append(
+                Penalty(_distributed_matrix(checked, name, space), state_variable=variable)
+            )
 
     blocks = {name: np.ascontiguousarray(rows[:, owned]) for name, rows in checked.rows.items()}
     channels = checked.channels
-    sensors = Sensors.reading(blocks["sensors"], space, channels.sensors, blocks.get("on_velocity"))
-    goals = Sensors.reading(blocks["goals"], space, channels.goals)
+    sensors = Sensors.from_channels(
+        blocks["sensors"], space, channels.sensors, blocks.get("on_velocity")
+    )
+    goals = Sensors.from_channels(blocks["goals"], space, channels.goals)
     return SecondOrderPlant(
         body=body,
-        control=Actuators(ReplicatedMatrix(checked.effort), blocks["actuators"], space),
+        control=ActuatorControl(ReplicatedMatrix(checked.effort), blocks["actuators"], space),
         penalties=tuple(penalties),
         alpha=checked.alpha,
         sensors=sensors if len(sensors) else None,
@@ -65,7 +69,7 @@ def plant_of(checked: CheckedPlant) -> SecondOrderPlant:
 
 def _body(checked: CheckedPlant, space: Distribution) -> Body:
     """Distribute M, K and D. Rayleigh damping is recognised, since it does not couple the modes."""
-    solvers = SolverChoice(space, Elements(_ASSUMED_DIMENSION), {})
+    solvers = LinearSolverFactory(space, ElementMemoryModel(_ASSUMED_DIMENSION), {})
     matrices = checked.matrices
     rayleigh = _rayleigh_coefficients(matrices["mass"], matrices["stiffness"], matrices["damping"])
     mass = _distributed_matrix(checked, "mass", space)
@@ -85,7 +89,7 @@ def _body(checked: CheckedPlant, space: Distribution) -> Body:
 def _distributed_matrix(checked: CheckedPlant, name: str, space: Distribution) -> SparseMatrix:
     rows = checked.matrices[name][checked.owned].sorted_indices()
     csr = (rows.indptr, rows.indices, rows.data)
-    return SparseMatrix.of_rows(space, csr, np.arange(space.local_size))
+    return SparseMatrix.from_csr(space, csr, np.arange(space.local_size))
 
 
 def _rayleigh_coefficients(

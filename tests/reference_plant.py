@@ -156,7 +156,7 @@ def zero_order_hold(A, B, tau):
 
 
 @dataclass
-class Whole:
+class ReferencePlant:
     """A structure with its devices, as a full-order reference plant.
 
     Each device is a dict of the arguments of its class in the package, such as `slq.Actuator`.
@@ -216,7 +216,7 @@ class Whole:
         """The square root of the intensity of each sensor's noise."""
         return np.array([sensor["noise"] for sensor in self.sensors])
 
-    def connected(self, factor=1.0):
+    def first_order_system(self, factor=1.0):
         """Return the balanced `FirstOrderSystem` of the structure in series with its filters."""
         series = control.series(self._input_filters, self._structure(factor), self._output_filters)
         A, (scale, _) = linalg.matrix_balance(series.A, permute=False, separate=True)
@@ -265,7 +265,7 @@ class Whole:
 
     def uncontrolled_goal_rms(self):
         """Return the stationary RMS of each goal without control."""
-        A, _, F, _, Z = self.connected()
+        A, _, F, _, Z = self.first_order_system()
         return np.sqrt(np.diag(Z @ continuous_covariance(A, F @ F.T) @ Z.T))
 
     def lqg_cost(self, multipliers=0.0, sample_time=0.0, delay=0):
@@ -276,7 +276,7 @@ class Whole:
             sample_time: The sample time τ, or 0 for continuous time.
             delay: Number of samples between a reading and the control that follows from it.
         """
-        system = self.connected()
+        system = self.first_order_system()
         Q = system.Z.T * (self.goal_weights + multipliers) @ system.Z
         if sample_time:
             return self._sampled_lqg_cost(system, Q, sample_time, delay)
@@ -326,7 +326,7 @@ class Whole:
 
     def performance(self, controller, factor=1.0):
         """Return the `ReferencePerformance` of the closed loop, which is infinite if unstable."""
-        system = self.connected(factor)
+        system = self.first_order_system(factor)
         if controller.tau:
             covariance = self._sampled_loop_covariance(system, controller)
         else:
@@ -416,7 +416,7 @@ class Whole:
 
     def _plant_seen_by(self, controller, factor):
         """Return A, B and C from u to y, with the controller's zero-order hold and delay."""
-        A, B, _, C, _ = self.connected(factor)
+        A, B, _, C, _ = self.first_order_system(factor)
         if controller.tau:
             A, B = zero_order_hold(A, B, controller.tau)
         p = B.shape[1]

@@ -17,7 +17,7 @@ from slq_fenicsx.solvers.eigenpairs import Eigenpairs, rigid_mode_count, smalles
 from slq_fenicsx.system.body import Body
 
 #: A frequency with a larger relative error than this is flagged as inaccurate.
-TOLERANCE = 1e-4
+FREQUENCY_TOLERANCE = 1e-4
 # A block finds at most as many copies of an eigenvalue as it has vectors. With four, a triple
 # eigenvalue needs no restart.
 _INITIAL_BLOCK_SIZE = 4
@@ -50,7 +50,7 @@ def lowest_modes(
         monitor: Called with the size of the Krylov space as it grows.
         singular_mass: Whether M may have massless unknowns, whose values need one more solve.
     """
-    rigid_modes = body.rigid.fields[:count] if body.rigid else body.space.zeros(0)
+    rigid_modes = body.rigid_motions.fields[:count] if body.rigid_motions else body.space.zeros(0)
     elastic_count = min(count, body.space.size) - len(rigid_modes)
     if elastic_count == 0:
         return Eigenpairs(np.zeros(len(rigid_modes)), Basis.from_vectors(rigid_modes), body.mass)
@@ -85,10 +85,10 @@ def first_elastic_mode(body: Body) -> Eigenpairs:
 def _elastic_solver(body: Body, shift: float) -> Solve:
     """Factor M + K/shift, and return its inverse on the complement of the rigid-body modes."""
     solve = body.solver(1.0, 1 / shift, for_steps=False)
-    rigid = body.rigid
+    rigid = body.rigid_motions
     if rigid is None:
         return solve
-    return lambda loads: rigid.off_fields(solve(rigid.off_loads(loads)))
+    return lambda loads: rigid.remove_from_fields(solve(rigid.remove_from_loads(loads)))
 
 
 def _largest_multiplicity(values: Array) -> int:
@@ -108,12 +108,12 @@ def _block_lanczos(
     space = body.space
     random = np.random.default_rng([space.comm.rank, block_size])
     start = random.standard_normal((block_size, space.local_size))
-    if body.rigid:
-        start = body.rigid.off_fields(start)
+    if body.rigid_motions:
+        start = body.rigid_motions.remove_from_fields(start)
     storage = KrylovStorage(
         loads=space.zeros(0),
         columns=None,
-        orthogonal=True,
+        reorthogonalise=True,
         expected=_RESERVED_VECTORS_PER_MODE * count + _RESERVED_BLOCKS * block_size,
     )
     unlimited_capacity = 2 * space.size + block_size
@@ -129,7 +129,7 @@ def _block_lanczos(
         values = ritz.values[largest_first]
         residual_norms = np.linalg.norm(ritz.residuals[largest_first], axis=1)
         if not krylov.can_grow or (residual_norms <= residual * values).all():
-            return values, ritz.rotation[largest_first] @ krylov.fields
+            return values, ritz.vectors[largest_first] @ krylov.fields
         target_size = krylov.size + max(1, krylov.size // _GROWTH_DIVISOR)
 
 

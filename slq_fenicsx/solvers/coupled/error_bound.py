@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from slq_fenicsx.linalg.matrix import Matrix
-from slq_fenicsx.runtime.arrays import Array, Indices, quotient, require_finite, row_dots
+from slq_fenicsx.runtime.arrays import Array, Indices, require_finite, row_dots, safe_divide
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
+from slq_fenicsx.solvers.basis import Basis
 from slq_fenicsx.solvers.coupled.projection import Reduction
-from slq_fenicsx.solvers.policy import Feedback
-from slq_fenicsx.solvers.reduced import Basis
+from slq_fenicsx.solvers.policy import AffineFeedback
 from slq_fenicsx.system.paths import ForwardBackwardSweep
 from slq_fenicsx.system.system import System
 
@@ -33,7 +33,7 @@ _UNCONTROLLED_PATHS = 2
 
 
 @dataclass(frozen=True)
-class Miss:
+class ErrorSnapshots:
     """The error of one quantity of the reduced model: its size, and snapshots of it.
 
     The snapshots serve only to find new basis directions, for which single precision is enough
@@ -42,13 +42,14 @@ class Miss:
 
     Attributes:
         size: The relative error, which sets the weight of these snapshots among others.
-        rows: The snapshots times √s, shape (snapshots, unknowns).
-        weighed: The norm's matrix times the snapshots, divided by √s, in the same shape.
+        snapshots: The snapshots times √s, shape (snapshots, unknowns).
+        matrix_times_snapshots: The norm's matrix times the snapshots, divided by √s, in the same
+            shape.
     """
 
     size: float
-    rows: NDArray[np.float32]
-    weighed: NDArray[np.float32]
+    snapshots: NDArray[np.float32]
+    matrix_times_snapshots: NDArray[np.float32]
 
 
 @dataclass(frozen=True)
@@ -64,13 +65,13 @@ class ErrorBound:
 
     paths: int
     error: float
-    state_errors: list[Miss]
-    control_errors: list[Miss]
+    state_errors: list[ErrorSnapshots]
+    control_errors: list[ErrorSnapshots]
 
     @property
     def snapshot_count(self) -> int:
         """The number of snapshots that are kept of each quantity."""
-        return sum(len(error.rows) for error in self.control_errors)
+        return sum(len(error.snapshots) for error in self.control_errors)
 
     def merged_with(self, other: "ErrorBound", max_snapshots: int) -> "ErrorBound":
         """Pool two estimates. The other's snapshots are dropped if there would be too many."""
@@ -87,10 +88,10 @@ class ErrorBound:
         )
 
 
-def judge(
+def estimate_reduction_error(
     full: System,
     reduction: Reduction,
-    policy: Feedback,
+    policy: AffineFeedback,
     increments: Array,
     reference_norm: ReferenceNorm,
     first_control_only: bool,
@@ -109,9 +110,9 @@ def judge(
         first_control_only: Whether only the control of step 0 is wanted, as by a feedback law.
             The bound is then relative to that control, and the states' errors do not count.
     """
-    reduced_paths = ForwardBackwardSweep.of(reduction.system, policy.control, increments)
+    reduced_paths = ForwardBackwardSweep.run(reduction.system, policy.control, increments)
     lifted_controls = reduction.controls.lift(reduced_paths.control)
-    full_paths = ForwardBackwardSweep.of(full, lambda n, *_: lifted_controls[n], increments)
+    full_paths = ForwardBackwardSweep.run(full, lambda n, *_: lifted_controls[n], increments)
     kept_rows = _choose_snapshots(full.steps * len(increments))
 
     # Both gradients have the same term αU, so ε is the difference of their adjoint terms.
@@ -128,10 +129,10 @@ def judge(
     squared_reference = _squared_reference_norm(
         reduction.system, reduced_paths, reference_norm, first_control_only
     )
-    relative_epsilon = np.sqrt(quotient(np.array([squared_epsilon]), squared_reference))
+    relative_epsilon = np.sqrt(safe_divide(np.array([squared_epsilon]), squared_reference))
     control_bound = float(relative_epsilon[0]) / full.alpha
 
-    def state_error(exact: Array, reduced: Array) -> Miss:
+    def state_error(exact: Array, reduced: Array) -> ErrorSnapshots:
         # The initial state, where a quantity has one, lies in the basis and is left out.
         exact = _as_rows(exact[-full.steps :])
         reduced = _as_rows(reduced[-full.steps :])
@@ -151,7 +152,7 @@ def judge(
     if not first_control_only:
         error += max(displacement_error.size, velocity_error.size)
         # With multiplicative noise, the uncontrolled cost is computed in the basis too.
-        if full.multiplicative:
+        if full.has_multiplicative_noise:
             uncontrolled = _uncontrolled_error(full, reduction, increments[:_UNCONTROLLED_PATHS])
             state_errors.append(uncontrolled)
             error = max(error, uncontrolled.size)
@@ -172,14 +173,14 @@ def _squared_reference_norm(
     """Return the squared reference norm of the reduced control, summed over paths, shape (1,)."""
     states = enumerate(zip(paths.displacement, paths.velocity, strict=True))
     cost = sum(reduced.stage_cost(n, X, V).values().sum() for n, (X, V) in states)
-    cost += reduced.efforts(_as_rows(paths.control)).sum()
+    cost += reduced.control_costs(_as_rows(paths.control)).sum()
     controls = paths.control[:1] if first_control_only else paths.control
     # The basis of controls is orthonormal, so the norm is that of the coordinates.
     squared_norm = reduced.tau * np.sum(controls**2)
     return reference_norm(np.array([squared_norm]), np.array([cost]))
 
 
-def _uncontrolled_error(full: System, reduction: Reduction, increments: Array) -> Miss:
+def _uncontrolled_error(full: System, reduction: Reduction, increments: Array) -> ErrorSnapshots:
     """Return the relative error of the reduced displacement on paths without control."""
     kept_rows = _choose_snapshots(full.steps * len(increments))
 
@@ -195,12 +196,12 @@ def _uncontrolled_error(full: System, reduction: Reduction, increments: Array) -
 
 def _relative_state_error(
     full: System, reduction: Reduction, exact: Array, coordinates: Array
-) -> Miss:
+) -> ErrorSnapshots:
     """Compare full-order states with reduced ones in the M-norm, relative to the reduced ones."""
     error = _absolute_error(full.body.mass, exact, reduction.modes.basis, coordinates)
     # The basis of states is orthonormal, so the norm is that of the coordinates.
     reduced_norm = np.linalg.norm(coordinates)
-    relative_size = quotient(np.array(error.size), np.array(reduced_norm))
+    relative_size = safe_divide(np.array(error.size), np.array(reduced_norm))
     return replace(error, size=float(relative_size))
 
 
@@ -210,7 +211,7 @@ def _absolute_error(
     basis: Basis,
     coordinates: Array,
     kept_rows: Indices | slice = slice(None),
-) -> Miss:
+) -> ErrorSnapshots:
     """Compare full-order fields with reduced ones, row by row.
 
     The size of the result is absolute and covers all rows. Only `kept_rows` become snapshots.
@@ -218,19 +219,21 @@ def _absolute_error(
     errors = basis.lift(coordinates)
     errors -= exact
     matrix_times_errors = norm(errors)
-    squared_norms = require_finite(norm.space.sum(row_dots(errors, matrix_times_errors)))
+    squared_norms = require_finite(norm.space.sum_over_ranks(row_dots(errors, matrix_times_errors)))
     size = float(np.sqrt(max(squared_norms.sum(), 0.0)))
 
-    scale = np.sqrt(norm.typical_entry)
+    scale = np.sqrt(norm.largest_diagonal_entry)
     divisor = size or 1.0
-    return Miss(
+    return ErrorSnapshots(
         size=size,
-        rows=single(errors[kept_rows], scale / divisor),
-        weighed=single(matrix_times_errors[kept_rows], 1 / scale / divisor),
+        snapshots=to_single_precision(errors[kept_rows], scale / divisor),
+        matrix_times_snapshots=to_single_precision(
+            matrix_times_errors[kept_rows], 1 / scale / divisor
+        ),
     )
 
 
-def single(block: Array, factor: float = 1.0) -> NDArray[np.float32]:
+def to_single_precision(block: Array, factor: float = 1.0) -> NDArray[np.float32]:
     """Return factor · block in single precision, without a temporary in double precision."""
     return np.multiply(block, factor, out=np.empty(block.shape, np.float32), casting="same_kind")
 

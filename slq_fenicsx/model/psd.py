@@ -9,16 +9,16 @@ import numpy as np
 from slq_fenicsx.runtime import limits
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
-from slq_fenicsx.runtime.parallel import Comm, on_root
-from slq_fenicsx.runtime.tables import read_columns
-from slq_fenicsx.signals.fitting import CLOSE_ENOUGH, Fit, fitted
+from slq_fenicsx.runtime.parallel import Comm, call_on_root
+from slq_fenicsx.runtime.tables import read_two_columns
+from slq_fenicsx.signals.fitting import ACCEPTABLE_ERROR_DB, PsdFit, fit_shaping_filter
 
 _COLUMN_NAMES = ("frequency", "density")
 # In a file, a heading that starts with one of these marks the column of frequencies.
 _FREQUENCY_HEADINGS = ("freq", "hz")
 
 
-def spectrum_table(key: str, given: Any) -> Array:
+def as_psd_table(key: str, given: Any) -> Array:
     """Validate a one-sided PSD, given as rows or as the name of a file.
 
     Returns:
@@ -26,7 +26,7 @@ def spectrum_table(key: str, given: Any) -> Array:
         frequencies ascend strictly.
     """
     if isinstance(given, str | os.PathLike):
-        given = read_columns(
+        given = read_two_columns(
             key, Path(given), limits.SPECTRUM_FILE_BYTES, _COLUMN_NAMES, _FREQUENCY_HEADINGS
         )
     try:
@@ -56,18 +56,18 @@ def spectrum_table(key: str, given: Any) -> Array:
     return table
 
 
-def fit_spectrum(key: str, given: Any, comm: Comm) -> Fit:
+def fit_psd(key: str, given: Any, comm: Comm) -> PsdFit:
     """Fit a shaping filter to a tabulated PSD, and warn if the fit is poor.
 
     Collective: the root rank reads and fits, so that all ranks get the same filter.
     """
-    table = on_root(comm, lambda: spectrum_table(key, given))
+    table = call_on_root(comm, lambda: as_psd_table(key, given))
     # The fit is cached, so its argument must be hashable.
-    fit = on_root(comm, lambda: fitted(tuple(map(tuple, table.tolist()))))
-    if fit.error > CLOSE_ENOUGH:
+    fit = call_on_root(comm, lambda: fit_shaping_filter(tuple(map(tuple, table.tolist()))))
+    if fit.error_db > ACCEPTABLE_ERROR_DB:
         warn(
             f"{key}: the fitted filter of order {fit.filter.order} is off by up to "
-            f"{fit.error:.2g} dB, and its RMS is {fit.filter.rms():.4g} for the table's "
+            f"{fit.error_db:.2g} dB, and its RMS is {fit.filter.rms():.4g} for the table's "
             f"{fit.table_rms:.4g}; smooth the table, or give its sharp peaks as tones"
         )
     return fit

@@ -14,7 +14,7 @@ from slq_fenicsx.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Kernel:
+class NullSpace:
     """A basis Z of a null space with ZᵀMZ = I, and the projector P = I − ZZᵀM that removes it.
 
     Attributes:
@@ -31,17 +31,17 @@ class Kernel:
         """Return the dimension of the null space."""
         return len(self.fields)
 
-    def off_fields(self, block: Array) -> Array:
+    def remove_from_fields(self, block: Array) -> Array:
         """Return Px for each field x, which is x without its component in the null space."""
-        coordinates = self.space.sum(block @ self.mass_times_fields.T)
+        coordinates = self.space.sum_over_ranks(block @ self.mass_times_fields.T)
         return block - coordinates @ self.fields
 
-    def off_loads(self, block: Array) -> Array:
+    def remove_from_loads(self, block: Array) -> Array:
         """Return Pᵀf for each load f, which is f without the part that excites the null space."""
-        resultants = self.space.sum(block @ self.fields.T)
+        resultants = self.space.sum_over_ranks(block @ self.fields.T)
         return block - resultants @ self.mass_times_fields
 
-    def deflated(self, solve: Solve, images: Array) -> Solve:
+    def deflated_solver(self, solve: Solve, images: Array) -> Solve:
         """Correct a solver for a symmetric matrix A that is inaccurate along Z.
 
         With the coarse matrix E = ZᵀAZ and Q = I − AZE⁻¹Zᵀ, the result applies
@@ -54,24 +54,24 @@ class Kernel:
             solve: The solver for A.
             images: The exact columns of AZ, as a block.
         """
-        coarse_inverse = np.linalg.inv(self.space.sum(images @ self.fields.T))
+        coarse_inverse = np.linalg.inv(self.space.sum_over_ranks(images @ self.fields.T))
 
         def deflated_solve(loads: Array) -> Array:
-            coarse_solution = self.space.sum(loads @ self.fields.T) @ coarse_inverse
+            coarse_solution = self.space.sum_over_ranks(loads @ self.fields.T) @ coarse_inverse
             remainder = solve(loads - coarse_solution @ images)
-            coarse_error = self.space.sum(remainder @ images.T) @ coarse_inverse
+            coarse_error = self.space.sum_over_ranks(remainder @ images.T) @ coarse_inverse
             return remainder + (coarse_solution - coarse_error) @ self.fields
 
         return deflated_solve
 
 
-class Singular(SparseMatrix):
+class SingularMatrix(SparseMatrix):
     """An assembled matrix K with a known null space, whose products are computed as PᵀKPx."""
 
-    def __init__(self, assembled: SparseMatrix, kernel: Kernel) -> None:
+    def __init__(self, assembled: SparseMatrix, kernel: NullSpace) -> None:
         super().__init__(assembled.space, assembled.matrix)
         self._null_space = kernel
 
     def __call__(self, block: Array) -> Array:
-        product = super().__call__(self._null_space.off_fields(block))
-        return self._null_space.off_loads(product)
+        product = super().__call__(self._null_space.remove_from_fields(block))
+        return self._null_space.remove_from_loads(product)

@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
-from slq_fenicsx.fem.given import plant_of
+from slq_fenicsx.fem.from_matrices import plant_from_matrices
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.formula import is_zero
 from slq_fenicsx.model.plant import CheckedPlant
 from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.runtime.errors import Complaints, InputError, warn
-from slq_fenicsx.runtime.memory import machine_memory, require_memory
+from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, warn
+from slq_fenicsx.runtime.memory import require_memory, total_available_memory
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 #: A validated model: a `Problem` on a mesh, or a `Plant` of matrices.
-type Checked = CheckedProblem | CheckedPlant
+type CheckedModel = CheckedProblem | CheckedPlant
 
 _BYTES_PER_FLOAT = 8.0
 # Vectors for which a design must have memory. The value is empirical: it covers the reduced basis
@@ -37,8 +37,8 @@ class StationaryPlant(NamedTuple):
     assembly: Assembly | None
 
     @classmethod
-    def of(
-        cls, model: Checked, settings: Settings, fields: int, key: str, advice: str
+    def from_model(
+        cls, model: CheckedModel, settings: Settings, fields: int, key: str, advice: str
     ) -> "StationaryPlant":
         """Assemble the plant of a validated model, and check that the work on it fits in memory.
 
@@ -50,17 +50,17 @@ class StationaryPlant(NamedTuple):
             advice: The remedy that this error suggests.
         """
         if isinstance(model, CheckedPlant):
-            return cls(plant_of(model), None)
+            return cls(plant_from_matrices(model), None)
         assembly = Assembly(model, settings.petsc)
         vector_bytes = _BYTES_PER_FLOAT * assembly.space.size * fields
-        needed_bytes = assembly.memory + assembly.solvers.factor_bytes + vector_bytes
-        require_memory(needed_bytes, machine_memory(settings.comm), key, advice)
-        return cls(assembly.with_steady_noise(settings.projection), assembly)
+        needed_bytes = assembly.setup_bytes + assembly.solvers.factor_bytes + vector_bytes
+        require_memory(needed_bytes, total_available_memory(settings.comm), key, advice)
+        return cls(assembly.plant_with_steady_noise(settings.projection), assembly)
 
     @classmethod
-    def for_control(cls, model: Checked, settings: Settings) -> "StationaryPlant":
+    def for_synthesis(cls, model: CheckedModel, settings: Settings) -> "StationaryPlant":
         """Assemble the plant for controller synthesis, without noise components that are zero."""
-        plant, assembly = cls.of(
+        plant, assembly = cls.from_model(
             model,
             settings,
             fields=_TYPICAL_BASIS_VECTORS,
@@ -68,7 +68,7 @@ class StationaryPlant(NamedTuple):
             advice="use a coarser one, or more nodes",
         )
         assert plant.noise is not None
-        noise_norms = plant.body.space.sum(np.abs(plant.noise).sum(axis=1))
+        noise_norms = plant.body.space.sum_over_ranks(np.abs(plant.noise).sum(axis=1))
         nonzero = np.flatnonzero(noise_norms)
         if len(nonzero) == 0:
             raise InputError("noise: is zero everywhere, so there is nothing to control")
@@ -76,7 +76,7 @@ class StationaryPlant(NamedTuple):
         channels = plant.channels
         checks.integer("actuators (length)", len(channels.actuators), 1, limits.DESIGN_DEVICES)
         checks.integer("sensors (length)", len(channels.sensors), 0, limits.DESIGN_DEVICES)
-        checks.integer("noise (components)", len(nonzero), 1, limits.DESIGN_NOISES)
+        checks.integer("noise (components)", len(nonzero), 1, limits.DESIGN_NOISE_COMPONENTS)
 
         channels = replace(
             channels,
@@ -86,13 +86,13 @@ class StationaryPlant(NamedTuple):
         return cls(replace(plant, noise=plant.noise[nonzero], channels=channels), assembly)
 
 
-def require_controllable(model: Checked, needs_sensors: bool) -> None:
+def require_stationary_control_problem(model: CheckedModel, needs_sensors: bool) -> None:
     """Raise `InputError` unless the model poses an infinite-horizon control problem.
 
     That needs actuators, a cost, stationary additive noise and, for output feedback, sensors.
     Only the input is checked: this is no test of controllability in Kalman's sense.
     """
-    complaints = Complaints()
+    complaints = InputErrorCollector()
     channels = model.channels
     if not channels.actuators:
         complaints.add("actuators: there are none; add an [[actuators]] table")
@@ -101,7 +101,7 @@ def require_controllable(model: Checked, needs_sensors: bool) -> None:
             "sensors: there are none, so a controller has no measurements; add a [[sensors]] "
             "table, or use slq solve, whose control may see the whole state"
         )
-    if not model.alpha and not channels.all_limited:
+    if not model.alpha and not channels.all_actuators_limited:
         key = "cost.alpha" if isinstance(model, CheckedProblem) else "alpha, effort"
         complaints.add(f"{key}: is required, unless every actuator has a limit")
 
@@ -109,18 +109,20 @@ def require_controllable(model: Checked, needs_sensors: bool) -> None:
         _check_noise_is_stationary(model, complaints)
     else:
         _check_state_has_cost(model, complaints)
-    complaints.raise_any()
+    complaints.raise_if_any()
 
     if isinstance(model, CheckedProblem):
         _warn_of_deterministic_data(model)
 
 
-def _check_noise_is_stationary(problem: CheckedProblem, complaints: Complaints) -> None:
+def _check_noise_is_stationary(problem: CheckedProblem, complaints: InputErrorCollector) -> None:
     """Complain unless there is noise, and it is additive with a constant, deterministic σ."""
     if problem.gamma.any():
         complaints.add("noise.gamma: must be 0 here; slq solve takes multiplicative noise")
     # Components that come from one formula have the same key, which is reported once.
-    unsteady_keys = dict.fromkeys(field.key for field in problem.sigma if not field.steady)
+    unsteady_keys = dict.fromkeys(
+        field.key for field in problem.sigma if not field.is_time_independent
+    )
     for key in unsteady_keys:
         complaints.add(
             f"{key}: varies in time or is random, but must be steady here; give its root mean "
@@ -130,7 +132,7 @@ def _check_noise_is_stationary(problem: CheckedProblem, complaints: Complaints) 
         complaints.add("noise: there is none; give noise.sigma or a [[disturbances]] table")
 
 
-def _check_state_has_cost(plant: CheckedPlant, complaints: Complaints) -> None:
+def _check_state_has_cost(plant: CheckedPlant, complaints: InputErrorCollector) -> None:
     """Complain if the cost of a plant of matrices has no term in its state."""
     has_state_weight = "displacement_cost" in plant.matrices or "velocity_cost" in plant.matrices
     if not plant.channels.goals and not has_state_weight:
