@@ -1,7 +1,8 @@
 """Two baselines for the paper's problem, as a competent user would write them in SciPy.
 
 A is the paper's gradient method, and B a Riccati recursion on dense matrices. The formulas are in
-docs/method.md, and tests/test_benchmarks.py checks both against the package.
+docs/method.md, and tests/test_benchmarks.py checks both against the package. The paper is
+A. Chaudhary's, arXiv:2510.24876.
 """
 
 import time
@@ -65,17 +66,17 @@ class PaperProblem:
             return fem.assemble_matrix(fem.form(integrand * ufl.dx)).to_scipy()[free][:, free]
 
         x = points[free, 0]
-        across = np.sin(np.pi * points[free, 1:]).prod(axis=1)
+        transverse = np.sin(np.pi * points[free, 1:]).prod(axis=1)
         t = np.linspace(0, 1, steps + 1)[:, None]
         k = np.arange(2, NOISE_COMPONENTS + 2)[:, None, None]
-        sigma = 2 * np.sin(k * np.pi * x) * (1 + x) * across * np.cos(k * np.pi * t[:-1] / 2)
-        target = np.sin(3 * np.pi * x) * across * (0.5 + np.cos(2 * np.pi * t))
+        sigma = 2 * np.sin(k * np.pi * x) * (1 + x) * transverse * np.cos(k * np.pi * t[:-1] / 2)
+        target = np.sin(3 * np.pi * x) * transverse * (0.5 + np.cos(2 * np.pi * t))
         return cls(
             M=assemble(u * v),
             K=assemble(ufl.inner(ufl.grad(u), ufl.grad(v))),
             tau=1 / steps,
             x=x,
-            initial_displacement=x**2 * (1 - x) * across,
+            initial_displacement=x**2 * (1 - x) * transverse,
             target=target,
             sigma=sigma.swapaxes(0, 1),
         )
@@ -89,7 +90,7 @@ class ArtificialIterates:
 
     Attributes:
         controls: The controls of each copy k, from step k on. Before that it uses the path's.
-        path_controls: The present iterate along the path, of shape (steps, vertices).
+        path_controls: The current iterate along the path, of shape (steps, vertices).
         solves: Number of linear solves so far.
     """
 

@@ -1,4 +1,4 @@
-"""Direct against iterative solves, for the thresholds in slq_fenicsx/linalg/choice.py."""
+"""Direct against iterative solves, for the thresholds in slq_fenicsx/linalg/solver_factory.py."""
 
 import time
 from collections.abc import Iterator
@@ -34,7 +34,8 @@ MAX_PETSC_CHOLESKY_UNKNOWNS = {2: 300_000, 3: 4_000}
 MESHES = [(2, 64), (2, 128), (2, 512), (3, 16), (3, 32), (3, 48)]
 STEPS = 60
 RIGHT_HAND_SIDES = 12
-# A projection solves for one block of right-hand sides. The matrix of a step is used this often.
+# Projecting data solves with M or K for one block of right-hand sides. Time stepping reuses its
+# matrix M + τ²K/4, which is charged for this many blocks.
 BLOCKS_OF_STEPS = 75
 
 

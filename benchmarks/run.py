@@ -61,6 +61,7 @@ class Benchmark(NamedTuple):
     command: str = "solve"
 
 
+# A is the paper's gradient method, and B a dense Riccati recursion.
 A_128 = Baseline("A", "artificial_iterates_seconds(2, 128, every=2)")
 A_96 = Baseline("A", "artificial_iterates_seconds(2, 96, every=2)")
 A_3D = Baseline("A", "artificial_iterates_seconds(3, 32, every=15)")

@@ -51,22 +51,27 @@ def add_timer(owner: object, name: str, part: str) -> None:
     setattr(owner, name, timed)
 
 
+# Sparse linear systems: the factorisation or preconditioner, and the solves.
 add_timer(LinearSolver, "__init__", "factor")
 add_timer(LinearSolver, "__call__", "solves")
 
+# Building a reduced model.
 add_timer(KrylovSpace, "expand", "basis")
 add_timer(GrowingBases, "reduction", "basis")
 add_timer(growth._Growth, "_extend", "basis")
 add_timer(ImpulseResponses, "__init__", "basis")
 
+# Estimating its error.
 add_timer(growth, "estimate_reduction_error", "estimate")
 add_timer(KrylovSpace, "ritz_pairs", "estimate")
 add_timer(adaptive, "estimate_error", "estimate")
 
+# Dense linear algebra: Riccati recursions, optimisation and eigenproblems.
 add_timer(CoupledRiccati, "__init__", "dense")
 add_timer(ResponseFeedback, "solve", "dense")
 add_timer(modal_route, "dense_modes", "dense")
 
+# Output: the tables of the Monte Carlo paths, and the fields of one path.
 add_timer(output, "_write_samples", "paths")
 add_timer(Solution, "path", "fields")
 add_timer(output, "write_paraview", "fields")

@@ -1,5 +1,7 @@
 """Every figure of section 1.4 of the paper, and its tenth iterate beside the optimum.
 
+The paper is A. Chaudhary's, arXiv:2510.24876.
+
 python demos/paper.py [--cells 100] [--steps 60] [--paths 1000] [-o results/paper-figures]
 """
 

@@ -16,7 +16,8 @@ _NORM_LABELS = {
     "displacement_gradient": "∇X in L², worst time",
     "velocity": "V in L², worst time",
 }
-# The theorem's constant is unknown, so its line starts this factor above the largest error.
+# The proved order is that of Theorem 5.3 in arXiv:2510.24876. Its constant is unknown, so its line
+# starts this factor above the largest error of the first level.
 _THEOREM_OFFSET = 1.4
 
 

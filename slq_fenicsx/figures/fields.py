@@ -196,6 +196,7 @@ def _run_renderer(task: str, pvd_file: Path, target: Path, options: dict[str, An
         cause = "VTK crashed, as it does without OpenGL"
     else:
         cause = error_lines[-1]
+    # A heuristic: "lib" in the message suggests a shared library that is missing.
     if killed_by_signal or "lib" in cause:
         cause += ". Install libosmesa6 or libegl1, as in `apt-get install libosmesa6`"
     raise SlqError(

@@ -43,7 +43,7 @@ _FRAME_MILLISECONDS = 120
 _STILL_ROWS = 3
 # The longer side of a rendered panel. It is a little more than the figure shows.
 _PANEL_PIXELS = 480
-# The resolution of all other figures.
+# The same resolution as in style.py, which this script cannot import.
 _DOTS_PER_INCH = 110
 # A narrower panel would cut off its title.
 _MIN_PANEL_WIDTH = 2.2

@@ -147,8 +147,9 @@ class SavedRun:
             shape (N + 1, probes). None if the run did not write them.
         signals: For those of "actuators", "sensors" and "goals" that the run has, their values,
             shape (paths, N, devices).
-        running_costs: What each step adds to the cost of path 0, with a column for the controlled
-            system and perhaps one for the uncontrolled. None if the run did not write them.
+        running_costs: What each step adds to the cost of path 0, and in the last row the terminal
+            cost, shape (N + 1, 1 or 2). The first column is with control, and any second without.
+            None if the run did not write them.
     """
 
     summary: dict[str, Any]

@@ -31,7 +31,7 @@ _MIN_LEVELS = 2
 _MAX_LEVELS = 12
 # A study in iterations starts from this iterate, and doubles the count at each level.
 _FIRST_ITERATION_COUNT = 4
-# The orders in τ and in h of Theorem 5.3.
+# The orders in τ and in h of Theorem 5.3 in arXiv:2510.24876.
 _PROVED_ORDERS = {"time": 0.5, "space": 1.0}
 
 
@@ -140,7 +140,7 @@ def _refinements(axis: str, count: int | None, dimension: int) -> list[_Refineme
         return [_Refinement(), *iterates]
 
     # A reference one doubling beyond the last level overstates the last order, but costs far less
-    # than one that is two beyond. Only one dimension can afford two.
+    # than one that is two beyond. Only a 1D study can afford two.
     reference_doublings = count + 1 if dimension == 1 else count
     doublings = [reference_doublings, *range(count)]
     if axis == "time":

@@ -1,4 +1,7 @@
-"""Strong errors in the norms of Theorem 5.3, between solutions on the same Brownian paths."""
+"""Strong errors between solutions on the same Brownian paths.
+
+The norms are those of Theorem 5.3 in arXiv:2510.24876.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -63,7 +66,7 @@ def strong_errors(
     """
     fine_system = reference.engine.system
     space = reference.space
-    effort = fine_system.control.effort
+    control_weight = fine_system.control.effort
     laplacian = assemble_matrix(
         space, stiffness_form(space.function_space, space.function_space, 1.0)
     )
@@ -75,15 +78,15 @@ def strong_errors(
     ) -> dict[str, Array]:
         """Return one path's squared errors: a single one for U, and one at each time for X, V."""
         ratio = len(exact.control) // len(path.control)
-        of_U = _squared_differences(path.control, exact.control, ratio, prolong, effort)
-        of_X = _squared_differences(
+        control = _squared_differences(path.control, exact.control, ratio, prolong, control_weight)
+        gradient = _squared_differences(
             path.displacement, exact.displacement, ratio, prolong, laplacian
         )
-        of_V = _squared_differences(path.velocity, exact.velocity, ratio, prolong, mass)
+        velocity = _squared_differences(path.velocity, exact.velocity, ratio, prolong, mass)
         return {
-            "control": fine_system.tau * of_U.sum(keepdims=True),
-            "displacement_gradient": of_X,
-            "velocity": of_V,
+            "control": fine_system.tau * control.sum(keepdims=True),
+            "displacement_gradient": gradient,
+            "velocity": velocity,
         }
 
     moments_by_level = [{name: RunningMoments() for name in NORMS} for _ in levels]
