@@ -155,8 +155,8 @@ class Controller(NamedDevices):
         feedback = law.gain[current_controls, readings_so_far] @ self._readings[readings_so_far]
         controls = law.offset[current_controls] + feedback
         if law.past_control_gain is not None:
-            echo_block = law.past_control_gain[current_controls, earlier_controls]
-            controls -= echo_block @ self._controls[earlier_controls]
+            past_control_gain = law.past_control_gain[current_controls, earlier_controls]
+            controls -= past_control_gain @ self._controls[earlier_controls]
         self._controls[current_controls] = controls
         return controls
 
@@ -237,17 +237,17 @@ class Controller(NamedDevices):
         return controller
 
     def _check_stored_explicit_form(self, stored_gain: Any, stored_offset: Any) -> None:
-        """Reject a file in which one of the two forms has been edited, since one is ignored."""
+        """Reject a file in which one of the two forms has been edited.
+
+        Only the recursive form is loaded, so an edit of `gain` or `offset` would be ignored.
+        """
         law = self._law
-        assert law.past_control_gain is not None
+        echo = law.past_control_gain
+        assert echo is not None
         remedy = f"remove {', '.join(_RECURSIVE_VARIABLES)} to use it"
-        if not _solves_recursion(
-            stored_gain, law.past_control_gain, law.gain, own_solution=self.gain
-        ):
+        if not _solves_recursion(stored_gain, echo, law.gain, own_solution=self.gain):
             raise InputError(f"gain: has been changed; {remedy}")
-        if not _solves_recursion(
-            stored_offset, law.past_control_gain, law.offset, own_solution=self.offset
-        ):
+        if not _solves_recursion(stored_offset, echo, law.offset, own_solution=self.offset):
             raise InputError(f"offset: has been changed; {remedy}")
 
     def _steps_from_shapes(self, gain: Array, offset: Array) -> int:
@@ -275,18 +275,16 @@ def feedback_law_for_problem(controller: object, problem: CheckedProblem) -> Out
     """
     if not isinstance(controller, Controller):
         raise InputError("controller: must be a slq.Controller; Controller.load reads a file")
-    complaints = InputErrorCollector()
+    errors = InputErrorCollector()
     if controller.steps != problem.steps:
-        complaints.add(
-            f"controller: has {controller.steps} steps, but time.steps is {problem.steps}"
-        )
+        errors.add(f"controller: has {controller.steps} steps, but time.steps is {problem.steps}")
     if abs(controller.tau / problem.tau - 1) > _TIME_STEP_TOLERANCE:
-        complaints.add(
+        errors.add(
             f"controller: has τ (tau) = {controller.tau:.10g}, but time.final / time.steps "
             f"is {problem.tau:.10g}"
         )
-    check_wiring(controller, problem.channels, complaints)
-    complaints.raise_if_any()
+    check_wiring(controller, problem.channels, errors)
+    errors.raise_if_any()
     return controller._law
 
 

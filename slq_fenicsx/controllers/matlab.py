@@ -36,7 +36,7 @@ _PREAMBLE_BYTES = 4096
 # A generous bound on the compressed data that hold so many bytes.
 _COMPRESSED_PREAMBLE_BYTES = 4 * _PREAMBLE_BYTES
 
-# The data types of elements.
+# The codes of the data types of elements, as the format defines them.
 _MI_MATRIX = 14
 _MI_COMPRESSED = 15
 _DTYPE_BY_DATA_TYPE = {
@@ -115,7 +115,7 @@ def write(file: Path, content: Mapping[str, Any]) -> None:
     """Write variables to a compressed MAT-file, which replaces an existing one atomically.
 
     Raises:
-        TooLarge: If a variable exceeds the limit of the format.
+        VariableTooLargeError: If a variable exceeds the limit of the format.
         SlqError: If the file cannot be written.
     """
     from scipy.io import savemat

@@ -97,7 +97,7 @@ def device_names(channels: Channels) -> DeviceNames:
 def check_wiring(
     controller: NamedDevices,
     channels: Channels,
-    complaints: InputErrorCollector,
+    errors: InputErrorCollector,
     quantities: bool = True,
 ) -> None:
     """Report where the devices of a controller differ from those of a plant.
@@ -108,27 +108,27 @@ def check_wiring(
     Args:
         controller: The controller.
         channels: The inputs and outputs of the plant.
-        complaints: The collection to which mismatches are added.
+        errors: The collector to which mismatches are added.
         quantities: Whether the quantities that the sensors read must match too.
     """
-    _check_names("actuator", controller.actuator_names, channels.actuators, complaints)
-    _check_names("sensor", controller.sensor_names, channels.sensors, complaints)
+    _check_names("actuator", controller.actuator_names, channels.actuators, errors)
+    _check_names("sensor", controller.sensor_names, channels.sensors, errors)
     if not quantities:
         return
     for expected, sensor in zip(controller.sensor_quantities, channels.sensors, strict=False):
         if expected not in (sensor.quantity, ANY_QUANTITY):
-            complaints.add(
+            errors.add(
                 f"controller: expects the {expected} from the sensor {sensor.name!r}, which "
                 f"reads the {sensor.quantity}"
             )
 
 
 def _check_names(
-    noun: str, names: list[str], devices: Sequence[Channel], complaints: InputErrorCollector
+    noun: str, names: list[str], devices: Sequence[Channel], errors: InputErrorCollector
 ) -> None:
     plant_names = [device.name for device in devices]
     if not _names_match(noun, names, plant_names):
-        complaints.add(
+        errors.add(
             f"controller: is for the {noun}s {names}, but this problem has {plant_names or 'none'}"
         )
 

@@ -122,9 +122,9 @@ class Boundary:
     def outline(self, cells: Indices | slice = slice(None)) -> Facets:
         """Return the boundary of a set of owned cells, or by default that of the mesh."""
         is_on_outline = self._is_on_outline(cells)
-        rows, sides = np.nonzero(is_on_outline[self._cell_facets[cells]])
+        rows, local_facets = np.nonzero(is_on_outline[self._cell_facets[cells]])
         cell_indices = np.arange(len(self._cell_facets))[cells]
-        return Facets(cell_indices[rows], sides)
+        return Facets(cell_indices[rows], local_facets)
 
     def outline_indices(self, cells: Indices) -> Indices:
         """Return the facet indices of the boundary of a set of owned cells."""
@@ -132,8 +132,8 @@ class Boundary:
 
     def as_cell_facet_pairs(self, facets: Indices) -> Facets:
         """Convert facet indices to (cell, local facet) pairs, one for each adjacent owned cell."""
-        cells, sides = np.nonzero(np.isin(self._cell_facets, facets))
-        return Facets(cells, sides)
+        cells, local_facets = np.nonzero(np.isin(self._cell_facets, facets))
+        return Facets(cells, local_facets)
 
     def _selection_mask(self, key: str, given: object, include_interior: bool = False) -> Mask:
         """Mark the facets that "all", "none", a condition or tags select."""
@@ -193,8 +193,8 @@ class Boundary:
         """Convert a mask to (cell, local facet) pairs, or to None if it is empty on all ranks."""
         if self._global_count(selected) == 0:
             return None
-        cells, sides = np.nonzero(selected[self._cell_facets])
-        return Facets(cells, sides)
+        cells, local_facets = np.nonzero(selected[self._cell_facets])
+        return Facets(cells, local_facets)
 
     def _is_on_outline(self, cells: Indices | slice) -> Mask:
         """Mark the facets that belong to exactly one of the given cells, over all ranks."""

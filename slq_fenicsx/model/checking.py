@@ -74,26 +74,26 @@ class CheckedProblem:
         self.mesh = _check_mesh(problem.mesh)
         tags = as_tags(self.mesh, problem.tags)
 
-        complaints = InputErrorCollector()
-        self._read_horizon_and_weights(problem, complaints)
-        self._read_data(problem, tags, complaints)
+        errors = InputErrorCollector()
+        self._read_horizon_and_weights(problem, errors)
+        self._read_data(problem, tags, errors)
         self.boundary = Boundary(self.mesh, tags)
-        is_bending = problem.structure is not None
-        locator = DeviceLocator(self.mesh, tags, self.boundary, is_bending)
-        # The supports come last, since fixed = "all" leaves out the facets of the steps before.
-        self._read_natural_boundary_conditions(problem, complaints)
-        self._read_devices(problem, locator, complaints)
-        with complaints.collect():
+        has_bending = problem.structure is not None
+        locator = DeviceLocator(self.mesh, tags, self.boundary, has_bending)
+        # The supports come last, since fixed = "all" leaves out the facets that these two release.
+        self._read_natural_boundary_conditions(problem, errors)
+        self._read_devices(problem, locator, errors)
+        with errors.collect():
             self._read_cost_region(problem.cost_region, tags)
-        with complaints.collect():
+        with errors.collect():
             self.supports = Supports(problem, tags, self.boundary, locator)
         # The interior penalty method for bending integrates over both sides of interior facets.
-        if is_bending and not self.boundary.has_ghost_cells():
-            complaints.add(
+        if has_bending and not self.boundary.has_ghost_cells():
+            errors.add(
                 "mesh: on several ranks, a plate or beam needs ghost cells. Make the mesh with "
                 "ghost_mode=dolfinx.mesh.GhostMode.shared_facet, or read it with slq.read_mesh"
             )
-        complaints.raise_if_any()
+        errors.raise_if_any()
 
         self.gamma: Array = np.pad(self.gamma, (0, len(self.disturbances)))
         if self.sensors and self.steps:
@@ -144,14 +144,14 @@ class CheckedProblem:
             horizon: Whether the final time and the number of steps are needed.
             alpha: Whether the control weight is needed.
         """
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         if horizon and not self.final_time:
-            complaints.add("time.final: is required")
+            errors.add("time.final: is required")
         if horizon and not self.steps:
-            complaints.add("time.steps: is required")
+            errors.add("time.steps: is required")
         if alpha and not self.alpha:
-            complaints.add("cost.alpha: is required")
-        complaints.raise_if_any()
+            errors.add("cost.alpha: is required")
+        errors.raise_if_any()
 
     def require_plain_devices(self, what: str, remedy: str) -> None:
         """Raise an `InputError` if the problem has filters, goals or a base excitation.
@@ -180,79 +180,75 @@ class CheckedProblem:
                 f"{', '.join(keys)}: {what} takes no filters, goals or moving base; {remedy}"
             )
 
-    def _read_horizon_and_weights(
-        self, problem: "Problem", complaints: InputErrorCollector
-    ) -> None:
+    def _read_horizon_and_weights(self, problem: "Problem", errors: InputErrorCollector) -> None:
         self.final_time = 0.0
         self.steps = 0
         self.alpha = 0.0
-        with complaints.collect():
+        with errors.collect():
             if problem.final_time is not None:
                 self.final_time = _check_final_time(problem.final_time)
-        with complaints.collect():
+        with errors.collect():
             if problem.steps is not None:
                 self.steps = checks.integer("time.steps", problem.steps, 1, limits.STEPS)
-        with complaints.collect():
+        with errors.collect():
             if problem.alpha is not None:
                 self.alpha = checks.positive("cost.alpha", problem.alpha)
-        with complaints.collect():
+        with errors.collect():
             self.beta = checks.non_negative("cost.beta", problem.beta)
 
-    def _read_data(
-        self, problem: "Problem", tags: list[Tag], complaints: InputErrorCollector
-    ) -> None:
+    def _read_data(self, problem: "Problem", tags: list[Tag], errors: InputErrorCollector) -> None:
         """Read the data of the equation and of the cost inside the domain."""
         mesh = self.mesh
-        with complaints.collect():
+        with errors.collect():
             self.displacement = as_field("initial.displacement", problem.displacement, mesh)
-        with complaints.collect():
+        with errors.collect():
             self.velocity = as_field("initial.velocity", problem.velocity, mesh)
-        with complaints.collect():
+        with errors.collect():
             self.target = as_field("cost.target", problem.target, mesh, timed=True)
-        with complaints.collect():
+        with errors.collect():
             self.sigma, self.gamma = check_noise(
                 problem.sigma, problem.gamma, problem.noise_count, mesh
             )
-        with complaints.collect():
+        with errors.collect():
             self.control_cells = select_cells("control.region", problem.control_region, mesh, tags)
-        with complaints.collect():
+        with errors.collect():
             self.source = as_field("forcing.source", problem.source, mesh, timed=True)
-        with complaints.collect():
+        with errors.collect():
             self.energy = checks.non_negative("cost.energy", problem.energy)
-        with complaints.collect():
+        with errors.collect():
             self.medium = Medium(problem, tags)
 
     def _read_natural_boundary_conditions(
-        self, problem: "Problem", complaints: InputErrorCollector
+        self, problem: "Problem", errors: InputErrorCollector
     ) -> None:
         boundary = self.boundary
-        with complaints.collect():
+        with errors.collect():
             self.absorbing_facets = boundary.release("boundary.absorbing", problem.absorbing)
-        with complaints.collect():
+        with errors.collect():
             self.control_facets = boundary.release("control.boundary", problem.control_boundary)
             if self.control_facets is not None and not is_everywhere(problem.control_region):
-                complaints.add("control.boundary: replaces control.region; give one or the other")
+                errors.add("control.boundary: replaces control.region; give one or the other")
 
     def _read_devices(
-        self, problem: "Problem", locator: DeviceLocator, complaints: InputErrorCollector
+        self, problem: "Problem", locator: DeviceLocator, errors: InputErrorCollector
     ) -> None:
-        with complaints.collect():
+        with errors.collect():
             self.attachments = locator.locate_all(Attachment, problem.attachments)
-        with complaints.collect():
+        with errors.collect():
             self.actuators = locator.locate_all(Actuator, problem.actuators)
             has_boundary_control = problem.control_boundary is not None
             has_control_region = not is_everywhere(problem.control_region)
             if self.actuators and (has_boundary_control or has_control_region):
-                complaints.add(
+                errors.add(
                     "actuators: replace control.region and control.boundary; give only one of them"
                 )
-        with complaints.collect():
+        with errors.collect():
             self.sensors = locator.locate_all(Sensor, problem.sensors)
-        with complaints.collect():
+        with errors.collect():
             self.disturbances = locator.locate_all(Disturbance, problem.disturbances)
         # The cost region is read next, even if the goals are invalid.
         self.goals: list[LocatedDevice] = []
-        with complaints.collect():
+        with errors.collect():
             self.goals = locator.locate_all(Goal, problem.goals)
 
     def _read_cost_region(self, region: object, tags: list[Tag]) -> None:
@@ -300,15 +296,15 @@ class CheckedProblem:
 
     def _require_linear_gaussian(self) -> None:
         """Check that output feedback over a finite horizon is an LQG problem."""
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         reason = "or no linear controller would be optimal"
         if not self.actuators:
-            complaints.add("sensors: need actuators, to which their readings go")
+            errors.add("sensors: need actuators, to which their readings go")
         if self.gamma.any():
-            complaints.add(f"sensors: need noise.gamma = 0, {reason}")
+            errors.add(f"sensors: need noise.gamma = 0, {reason}")
         if self.has_random_sigma:
-            complaints.add(f"sensors: need a noise.sigma that is not random (without W), {reason}")
-        complaints.raise_if_any()
+            errors.add(f"sensors: need a noise.sigma that is not random (without W), {reason}")
+        errors.raise_if_any()
 
     def _warn_of_missing_axes(self) -> None:
         """Warn of formulas that use a coordinate which the mesh lacks, such as z in 2D."""

@@ -28,21 +28,21 @@ def as_channel(label: DeviceLabel, device: InputOrOutput, comm: Comm) -> Channel
     """Validate all of a device but its location. Collective if a filter is fitted to a PSD."""
     key = label.key
     channel = Channel(label.name)
-    complaints = InputErrorCollector()
-    with complaints.collect():
+    errors = InputErrorCollector()
+    with errors.collect():
         if isinstance(device, Actuator | Goal) and device.limit is not None:
             channel = replace(channel, limit=checks.positive(f"{key}.limit", device.limit))
-    with complaints.collect():
+    with errors.collect():
         if isinstance(device, Actuator) and device.saturation is not None:
             saturation = checks.positive(f"{key}.saturation", device.saturation)
             channel = replace(channel, saturation=saturation)
-    with complaints.collect():
+    with errors.collect():
         channel = replace(channel, filter=as_filter(f"{key}.filter", device.filter))
-    with complaints.collect():
+    with errors.collect():
         channel = _with_kind_or_quantity(key, device, channel)
-    with complaints.collect():
+    with errors.collect():
         channel = _with_weight_or_noise(key, device, channel)
-    complaints.raise_if_any()
+    errors.raise_if_any()
 
     if channel.is_acceleration and channel.filter.relative_degree < 2:
         raise InputError(

@@ -43,7 +43,7 @@ def check_device_list[T](
     max_count = limits.GOALS if device_class is Goal else limits.DEVICES
     checks.integer(f"{noun}s (length)", len(devices), 0, max_count)
 
-    complaints = InputErrorCollector()
+    errors = InputErrorCollector()
     results = []
     names = []
     for position, device in enumerate(devices):
@@ -53,13 +53,13 @@ def check_device_list[T](
             name = default_name(noun, position)
         names.append(name)
         if not _is_valid_name(name):
-            complaints.add(f"{key}.name: must be text on one line, not {name!r}")
-        with complaints.collect():
+            errors.add(f"{key}.name: must be text on one line, not {name!r}")
+        with errors.collect():
             results.append(check_device(DeviceLabel(key, position, name), device))
     for name in names:
         if names.count(name) > 1:
-            complaints.add(f"{noun}s: the name {name!r} is given more than once")
-    complaints.raise_if_any()
+            errors.add(f"{noun}s: the name {name!r} is given more than once")
+    errors.raise_if_any()
     return results
 
 

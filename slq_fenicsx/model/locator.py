@@ -43,11 +43,11 @@ class DeviceLocator:
     an actuator or a disturbance are released in the `Boundary`, so that they are not fixed.
     """
 
-    def __init__(self, mesh: Mesh, tags: list[Tag], boundary: Boundary, is_bending: bool) -> None:
+    def __init__(self, mesh: Mesh, tags: list[Tag], boundary: Boundary, has_bending: bool) -> None:
         self._mesh = mesh
         self._tags = tags
         self._boundary = boundary
-        self._is_bending = is_bending
+        self._has_bending = has_bending
         # The index of each tuned mass damper among the attachments, by its name.
         self._absorber_indices: dict[str, int] = {}
 
@@ -66,7 +66,7 @@ class DeviceLocator:
     def warn_if_point_is_singular(self, key: str, remedy: str) -> None:
         """Warn of a point force on a wave in 2D or 3D, where the Green's function is unbounded."""
         tdim = self._mesh.topology.dim
-        if not self._is_bending and tdim > 1:
+        if not self._has_bending and tdim > 1:
             warn(
                 f"{key}: a {tdim}D wave has an unbounded displacement under a force at a bare "
                 f"point, so the result depends on the mesh; {remedy}"
@@ -74,9 +74,9 @@ class DeviceLocator:
 
     def _locate(self, label: DeviceLabel, device: _Locatable) -> LocatedDevice:
         key = label.key
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         lumped_parameters = NO_LUMPED_PARAMETERS
-        with complaints.collect():
+        with errors.collect():
             if isinstance(device, Attachment):
                 # It is recorded even if it is invalid, to spare the devices on it a second error.
                 if device.kind == "absorber":
@@ -85,17 +85,17 @@ class DeviceLocator:
                 lumped_parameters = LumpedParameters.from_attachment(key, device)
             else:
                 channel = as_channel(label, device, self._mesh.comm)
-        with complaints.collect():
+        with errors.collect():
             uses_curvature = self._uses_curvature(key, device)
-        with complaints.collect():
+        with errors.collect():
             shape = self._check_shape(key, device)
-        with complaints.collect():
+        with errors.collect():
             patch = self._check_patch(key, device)
-        with complaints.collect():
+        with errors.collect():
             location_key, location = self._find_location(key, device)
-        with complaints.collect():
+        with errors.collect():
             allowed_cells = self._find_allowed_cells(key, device)
-        complaints.raise_if_any()
+        errors.raise_if_any()
 
         if isinstance(device, Attachment) and device.size is None:
             self.warn_if_point_is_singular(key, "give it a size")
@@ -118,7 +118,7 @@ class DeviceLocator:
         reads_curvature = choice in QUANTITIES and QUANTITIES[choice].is_curvature
         if choice != "piezo" and not reads_curvature:
             return False
-        if not self._is_bending:
+        if not self._has_bending:
             raise InputError(f'{key}.{argument}: "{choice}" needs a plate or a beam')
         if not (_is_given(device, "size") or _is_given(device, "region")):
             raise InputError(f'{key}.{argument}: "{choice}" needs a region, or a point with a size')
@@ -138,7 +138,7 @@ class DeviceLocator:
     def _check_patch(self, key: str, device: _Locatable) -> CheckedPatch | None:
         if not isinstance(device, Actuator | Sensor) or device.patch is None:
             return None
-        if not self._is_bending or device.size is None:
+        if not self._has_bending or device.size is None:
             raise InputError(f"{key}.patch: needs a point with a size, on a plate or a beam")
         on_beam = self._mesh.topology.dim == 1
         patch = CheckedPatch.from_input(f"{key}.patch", device.patch, on_beam=on_beam)

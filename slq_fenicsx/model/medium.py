@@ -30,36 +30,36 @@ class Medium:
 
     def __init__(self, problem: "Problem", tags: list[Tag]) -> None:
         mesh = problem.mesh
-        complaints = InputErrorCollector()
-        with complaints.collect():
+        errors = InputErrorCollector()
+        with errors.collect():
             self.degree = _element_degree(problem)
-        with complaints.collect():
+        with errors.collect():
             self.speed = as_piecewise_field(
                 "medium.speed", problem.speed, mesh, tags, must_cover=True
             )
-        with complaints.collect():
+        with errors.collect():
             self.density = as_piecewise_field(
                 "medium.density", problem.density, mesh, tags, must_cover=True
             )
         self.structure: CheckedStructure | None = None
-        with complaints.collect():
+        with errors.collect():
             if problem.structure is not None:
                 self.structure = CheckedStructure.from_input(problem.structure, mesh, tags)
 
         damping = problem.damping
         viscosity = problem.viscosity
-        with complaints.collect():
+        with errors.collect():
             if problem.damping_ratio is not None or problem.damping_frequencies is not None:
                 damping, viscosity = _fit_rayleigh_coefficients(problem)
-        with complaints.collect():
+        with errors.collect():
             self.damping = as_piecewise_field(
                 "medium.damping", damping, mesh, tags, must_cover=False
             )
-        with complaints.collect():
+        with errors.collect():
             self.viscosity = checks.non_negative("medium.viscosity", viscosity)
 
-        _check_arguments_match_equation(problem, complaints)
-        complaints.raise_if_any()
+        _check_arguments_match_equation(problem, errors)
+        errors.raise_if_any()
 
     @property
     def fields(self) -> list[Field]:
@@ -76,26 +76,26 @@ def default_degree(has_bending: bool) -> int:
 
 
 def _element_degree(problem: "Problem") -> int:
-    is_bending = problem.structure is not None
+    has_bending = problem.structure is not None
     if problem.degree is None:
-        return default_degree(is_bending)
+        return default_degree(has_bending)
     degree = checks.integer("mesh.degree", problem.degree, 1, limits.DEGREE)
-    if is_bending and degree == 1:
+    if has_bending and degree == 1:
         raise InputError("mesh.degree: must be 2 or 3, since degree 1 has no curvature")
     return degree
 
 
-def _check_arguments_match_equation(problem: "Problem", complaints: InputErrorCollector) -> None:
+def _check_arguments_match_equation(problem: "Problem", errors: InputErrorCollector) -> None:
     """Report arguments of the wave equation on a plate or beam, and the other way round."""
     if problem.structure is None:
         if problem.clamped is not None:
-            complaints.add("boundary.clamped: needs a plate or a beam; waves have boundary.fixed")
+            errors.add("boundary.clamped: needs a plate or a beam; waves have boundary.fixed")
         return
     for name, value in (("speed", problem.speed), ("density", problem.density)):
         if not _equals_number(value, 1):
-            complaints.add(f"medium.{name}: is replaced by the plate's or beam's properties")
+            errors.add(f"medium.{name}: is replaced by the plate's or beam's properties")
     if problem.absorbing is not None:
-        complaints.add(
+        errors.add(
             "boundary.absorbing: is for waves, not for a plate or beam; raise medium.damping "
             "towards that edge instead"
         )

@@ -149,33 +149,33 @@ class CheckedPatch(NamedTuple):
     def from_input(cls, key: str, given: object, *, on_beam: bool) -> "CheckedPatch":
         """Validate a `Patch`, or a mapping of its arguments, for a beam or for a plate."""
         patch = _as_patch(key, given)
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         if on_beam and patch.width is None:
-            complaints.add(f"{key}.width: is required on a beam")
+            errors.add(f"{key}.width: is required on a beam")
         if not on_beam and patch.poisson is None:
-            complaints.add(f"{key}.poisson: is required on a plate")
+            errors.add(f"{key}.poisson: is required on a plate")
         if not on_beam and patch.width is not None:
-            complaints.add(f"{key}.width: is for a beam; on a plate, size gives both sides")
+            errors.add(f"{key}.width: is for a beam; on a plate, size gives both sides")
 
-        with complaints.collect():
+        with errors.collect():
             thickness = checks.positive(f"{key}.thickness", patch.thickness)
-        with complaints.collect():
+        with errors.collect():
             young = checks.positive(f"{key}.young", patch.young)
-        with complaints.collect():
+        with errors.collect():
             density = checks.positive(f"{key}.density", patch.density)
-        with complaints.collect():
+        with errors.collect():
             width = 1.0 if patch.width is None else checks.positive(f"{key}.width", patch.width)
         poisson = 0.0
-        with complaints.collect():
+        with errors.collect():
             if patch.poisson is not None:
                 poisson = checks.number(f"{key}.poisson", patch.poisson)
-        with complaints.collect():
+        with errors.collect():
             d31 = 0.0 if patch.d31 is None else checks.number(f"{key}.d31", patch.d31)
         if not -1 < poisson <= 0.5:
-            complaints.add(f"{key}.poisson: must be above −1 and at most 0.5")
-        with complaints.collect():
+            errors.add(f"{key}.poisson: must be above −1 and at most 0.5")
+        with errors.collect():
             sides = checks.integer(f"{key}.sides", patch.sides, 1, 2)
-        complaints.raise_if_any()
+        errors.raise_if_any()
         return cls(
             key=key,
             thickness=thickness,

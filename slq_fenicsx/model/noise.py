@@ -47,14 +47,14 @@ def check_noise(sigma: Any, gamma: Any, count: int | None, mesh: Mesh) -> tuple[
         sigma_by_key = {"noise.sigma": sigma}
     gamma_values = gamma if _is_list(gamma) else [gamma]
 
-    complaints = InputErrorCollector()
+    errors = InputErrorCollector()
     fields = []
     for key, value in sigma_by_key.items():
-        with complaints.collect():
+        with errors.collect():
             fields.append(as_field(key, value, mesh, timed=True, components=count))
-    with complaints.collect():
+    with errors.collect():
         gammas = [checks.number("noise.gamma", value) for value in gamma_values]
-    complaints.raise_if_any()
+    errors.raise_if_any()
 
     if len(fields) == 1:
         fields = fields * count

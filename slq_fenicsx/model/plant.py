@@ -127,8 +127,7 @@ class CheckedPlant:
             and the output rows of the "sensors" and of the "goals". If the sensors were given as
             matrices, "sensors" is C_X and "on_velocity" is C_V.
         sensors_declare_quantities: Whether each sensor declares its quantity, as a `Sensor` does
-            and a row
-            of C_X and C_V does not.
+            and a row of C_X and C_V does not.
         alpha: The control weight α, or 0 if it was not given.
         effort: The control weighting matrix R, shape (p, p).
         channels: The names, filters, weights and limits of all inputs and outputs.
@@ -148,22 +147,22 @@ class CheckedPlant:
             plant.displacement_sensors is None and plant.velocity_sensors is None
         )
 
-        complaints = InputErrorCollector()
-        self._read_matrices(plant, stiffness, complaints)
-        with complaints.collect():
+        errors = InputErrorCollector()
+        self._read_matrices(plant, stiffness, errors)
+        with errors.collect():
             actuators = self._read_devices("actuators", Actuator, plant.actuators)
-        with complaints.collect():
+        with errors.collect():
             noise = self._read_devices("noise", Disturbance, plant.noise)
-        with complaints.collect():
+        with errors.collect():
             sensors = self._read_devices("sensors", Sensor, plant.sensors)
-        with complaints.collect():
+        with errors.collect():
             goals = self._read_devices("goals", Goal, plant.goals)
-        with complaints.collect():
+        with errors.collect():
             if not self.sensors_declare_quantities:
                 sensors = self._read_output_matrices(plant)
             elif plant.sensor_noise is not None:
-                complaints.add("sensor_noise: needs displacement_sensors or velocity_sensors")
-        complaints.raise_if_any()
+                errors.add("sensor_noise: needs displacement_sensors or velocity_sensors")
+        errors.raise_if_any()
 
         self.alpha = _control_weight(plant)
         self.effort = _control_weighting_matrix(plant, actuators)
@@ -179,7 +178,7 @@ class CheckedPlant:
         self._eliminate_penalty_constraints(stiffness, ownership_range)
 
     def _read_matrices(
-        self, plant: Plant, stiffness: CsrArray, complaints: InputErrorCollector
+        self, plant: Plant, stiffness: CsrArray, errors: InputErrorCollector
     ) -> None:
         given_matrices = {
             "stiffness": stiffness,
@@ -190,11 +189,11 @@ class CheckedPlant:
         }
         for key, given in given_matrices.items():
             if given is not None:
-                with complaints.collect():
+                with errors.collect():
                     self.matrices[key] = as_symmetric(key, as_sparse(key, given), self._size)
         is_mass_zero = "mass" in self.matrices and self.matrices["mass"].count_nonzero() == 0
         if plant.mass is None or is_mass_zero:
-            complaints.add("mass: is zero everywhere, so nothing can vibrate")
+            errors.add("mass: is zero everywhere, so nothing can vibrate")
 
     def _read_devices(self, key: str, device_class: type, given: Any) -> list[Channel]:
         """Store the vectors of one list of devices in `rows`, and return their channels."""
@@ -285,7 +284,7 @@ class CheckedPlant:
     def _eliminate_penalty_constraints(
         self, stiffness: CsrArray, ownership_range: tuple[int, int]
     ) -> None:
-        """Remove the constrained unknowns, and renumber the range of the user's unknowns."""
+        """Remove the constrained unknowns, and find this rank's range among those that remain."""
         kept = ~find_penalty_constraints(stiffness, self.matrices["mass"])
         if not kept.all():
             self.matrices = {key: matrix[kept][:, kept] for key, matrix in self.matrices.items()}

@@ -99,24 +99,24 @@ class CheckedStructure:
                 "cells; slq.Plant takes the matrices of any other structure"
             )
 
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         extents = _principal_extents(mesh)
         tangential_extents = extents[:tdim]
         normal_extents = extents[tdim:]
         if normal_extents.max() > FLATNESS_TOLERANCE * tangential_extents.max():
-            complaints.add(
+            errors.add(
                 f"{kind}: the mesh must be {requirement}, which also stretches; slq.Plant takes "
                 "its matrices from another program"
             )
         properties = {}
         for argument in fields(given):
             name = argument.name
-            with complaints.collect():
+            with errors.collect():
                 # Cells that a mapping of tensions leaves out have none.
                 properties[name] = as_piecewise_field(
                     f"{kind}.{name}", getattr(given, name), mesh, tags, must_cover=name != "tension"
                 )
-        complaints.raise_if_any()
+        errors.raise_if_any()
         return cls(kind=kind, properties=properties, span=float(tangential_extents.min()))
 
 

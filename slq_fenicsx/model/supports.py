@@ -63,7 +63,7 @@ class Supports:
         self._tags = tags
         self._boundary = boundary
         self._locator = locator
-        self._is_bending = problem.structure is not None
+        self._has_bending = problem.structure is not None
         self.fixed: Indices = np.zeros(0, np.int32)
         self.clamped: Indices = np.zeros(0, np.int32)
         self.guided: Indices = np.zeros(0, np.int32)
@@ -71,25 +71,25 @@ class Supports:
         self.vertices: Indices = np.zeros(0, np.int32)
         self.point_supports: list[PointSupport] = []
 
-        complaints = InputErrorCollector()
-        with complaints.collect():
+        errors = InputErrorCollector()
+        with errors.collect():
             self.guided = boundary.release_guided(problem.guided)
-        with complaints.collect():
+        with errors.collect():
             self.clamped = boundary.select_clamped(problem.clamped)
         # An invalid list of supports also counts as given.
         has_supports = True
-        with complaints.collect():
+        with errors.collect():
             added = check_device_list(Support, problem.supports, self._add_support)
             has_supports = len(added) > 0
 
         is_supported = has_supports or problem.clamped is not None or problem.guided is not None
         self.is_fixed_by_default = problem.fixed is DEFAULT_FIXED and not is_supported
         fixed = "none" if problem.fixed is DEFAULT_FIXED and is_supported else problem.fixed
-        with complaints.collect():
+        with errors.collect():
             self.fixed = np.union1d(self.fixed, boundary.select_fixed(fixed))
-        complaints.raise_if_any()
+        errors.raise_if_any()
 
-        if self._is_bending:
+        if self._has_bending:
             warn_if_true_in_interior("boundary.fixed", problem.fixed, self._mesh, boundary)
             warn_if_true_in_interior("boundary.clamped", problem.clamped, self._mesh, boundary)
 
@@ -125,7 +125,7 @@ class Supports:
             raise InputError(f"{key}: give exactly one of point, facets and region")
         if not isinstance(support.clamped, bool | np.bool_):
             raise InputError(f"{key}.clamped: must be true or false, not {support.clamped!r}")
-        if support.clamped and not self._is_bending:
+        if support.clamped and not self._has_bending:
             raise InputError(
                 f"{key}.clamped: needs a plate or a beam; the wave equation takes no condition on "
                 "the slope"
@@ -144,7 +144,7 @@ class Supports:
             raise InputError(f"{key}: holds the whole mesh, so nothing could move")
         self.cells = np.union1d(self.cells, cells)
         # Where the displacement is zero throughout a region, so is the slope.
-        self._add_facets(self._boundary.outline_indices(cells), clamped=self._is_bending)
+        self._add_facets(self._boundary.outline_indices(cells), clamped=self._has_bending)
 
     def _add_node_sets(self, key: str, support: Support, labels: Sequence[Any]) -> list[Any]:
         """Fix the vertices of those tags that are sets of nodes.

@@ -57,7 +57,8 @@ class Channel:
             a noise component, or the frequency weighting of a goal.
         quantity: What a sensor or a goal measures, as a key of `QUANTITIES`.
         weight: The weight of an actuator or a goal in the cost.
-        noise_density: The amplitude ρ of a sensor's white noise.
+        noise_density: The amplitude ρ of a sensor's white noise, whose intensity (two-sided PSD)
+            is ρ².
         limit: The largest root mean square (RMS) allowed for an actuator or a goal.
         saturation: The magnitude at which an actuator's control is clipped.
         is_base_excitation: Whether it is base excitation: noise that accelerates the supports.
@@ -84,7 +85,7 @@ class Channel:
 
     @property
     def is_direct(self) -> bool:
-        """Whether the signal acts or is read directly: without a filter, and not by the base."""
+        """Whether the channel has no filter and is not a base excitation."""
         return self.filter.is_one and not self.is_base_excitation
 
     @property

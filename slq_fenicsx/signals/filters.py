@@ -43,7 +43,7 @@ class Filter:
 
     @property
     def relative_degree(self) -> int:
-        """The number of poles minus that of zeros. At high frequencies, H is O(s^−this)."""
+        """The number r of poles minus that of zeros. At high frequencies, H(s) ≈ gain/sʳ."""
         return len(self.poles) - len(self.zeros)
 
     @property
@@ -165,11 +165,11 @@ def highpass(frequency: float, order: int) -> Filter:
     )
 
 
-def bandpass(frequency: float, damping: float) -> Filter:
+def bandpass(frequency: float, damping_ratio: float) -> Filter:
     """Return 2ζωs / (s² + 2ζωs + ω²), for a centre frequency in Hz and the damping ratio ζ."""
     omega = 2 * np.pi * frequency
-    poles = quadratic_roots(np.array([omega]), np.array([damping]))
-    return Filter(zeros=S.zeros, poles=poles, gain=2 * damping * omega)
+    poles = quadratic_roots(np.array([omega]), np.array([damping_ratio]))
+    return Filter(zeros=S.zeros, poles=poles, gain=2 * damping_ratio * omega)
 
 
 def quadratic_roots(omegas: Array, damping_ratios: Array) -> Complex:

@@ -49,17 +49,18 @@ _START_LOG_DAMPING_IN_MIDDLE = 0.0
 # An added pair of quadratics is tried from each of these log ζ, from broad to sharp.
 _START_LOG_DAMPINGS_OF_NEW_PAIR = (-0.7, -2.0, -3.5)
 
-# The fit uses this many frequencies evenly spaced in log f across the table,
+# The fit uses three sets of frequencies. This many are evenly spaced in log f across the table.
 _UNIFORM_POINTS = 300
-# at most this many of the table's own, with the midpoints between them,
+# At most this many are the table's own, to which the midpoints between them are added.
 _MAX_TABLE_POINTS = 1500
-# and these distances in log f beyond either end.
+# The rest lie at these distances in log f beyond either end of the table.
 _TAIL_OFFSETS = np.geomspace(0.005, 7, 40)
-# The error is measured on a finer grid of this many points,
+# The error is measured on a finer grid of this many points.
 _CHECK_POINTS = 40 * _UNIFORM_POINTS
-# which reaches this far beyond the table in log f,
+# That grid reaches this far beyond the table in log f.
 _CHECK_OVERHANG = 3
-# and at these multiples of ζ around each log ω, since a sharp quadratic could hide between points.
+# The error is also measured at these multiples of min(ζ, 1) around each log ω, since the peak of a
+# lightly damped quadratic could lie between the points of the grid.
 _RESONANCE_OFFSETS = np.linspace(-3, 3, 49)
 
 # Least squares stops early, since each fit is only a candidate or a step of an outer iteration.

@@ -101,9 +101,8 @@ class LTISystem:
         A, second_scales = _balance(A)
         B = schur_vectors.T @ (self.B / first_scales[:, None])
         C = (self.C * first_scales) @ schur_vectors
-        return LTISystem(
-            A + shift, B / second_scales[:, None], C * second_scales, self.D
-        ).balanced()
+        transformed = LTISystem(A + shift, B / second_scales[:, None], C * second_scales, self.D)
+        return transformed.balanced()
 
     def tustin(self, step: float) -> "LTISystem":
         """Discretise by the bilinear (Tustin) transform s = (2/step)(z − 1)/(z + 1)."""
@@ -136,10 +135,8 @@ class LTISystem:
     def response(self, points: Complex) -> Complex:
         """Return C(z − A)⁻¹B + D at each complex point z, shape (points, outputs, inputs)."""
         upper, right, left = self.schur
-        return (
-            TriangularForm.from_block(upper).response(self.C @ right, left @ self.B, points)
-            + self.D
-        )
+        triangular = TriangularForm.from_block(upper)
+        return triangular.response(self.C @ right, left @ self.B, points) + self.D
 
 
 def _balance(A: Array) -> tuple[Array, Array]:

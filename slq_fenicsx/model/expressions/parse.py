@@ -77,16 +77,18 @@ class _InvalidFormula(Exception):
     """The reason why a formula is rejected. `parse` adds the key and the formula to it."""
 
 
-def parse(key: str, text: str, names: Collection[str], blocks: Collection[str] = ()) -> Node:
+def parse(
+    key: str, text: str, names: Collection[str], extra_functions: Collection[str] = ()
+) -> Node:
     """Parse a formula into an expression tree.
 
     Args:
         key: The name of the input, for messages.
         text: The formula.
         names: The variables that it may use.
-        blocks: Further functions that it may call, such as "lowpass". The variables are put before
-            their arguments, so lowpass(100) becomes lowpass(s, 100) and does not look constant.
-            The caller must check the other arguments.
+        extra_functions: Further functions that it may call, such as "lowpass". The variables are
+            put before their arguments, so lowpass(100) becomes lowpass(s, 100) and does not look
+            constant. The caller must check the other arguments.
 
     Raises:
         InputError: If the text is not a valid formula.
@@ -98,7 +100,7 @@ def parse(key: str, text: str, names: Collection[str], blocks: Collection[str] =
         )
     try:
         syntax = _python_syntax_tree(_normalise(text))
-        return _SyntaxConverter(names, blocks).convert(syntax, depth=0)
+        return _SyntaxConverter(names, extra_functions).convert(syntax, depth=0)
     except _InvalidFormula as reason:
         raise InputError(f"{key}: cannot use {_abbreviate(text)!r}: {reason}") from None
 
@@ -160,10 +162,10 @@ def _contains_comparison(syntax: ast.expr) -> bool:
 class _SyntaxConverter:
     """Converts Python's syntax tree to an expression tree, and rejects all other syntax."""
 
-    def __init__(self, names: Collection[str], blocks: Collection[str]) -> None:
+    def __init__(self, names: Collection[str], extra_functions: Collection[str]) -> None:
         # The text is in lower case by now, but the tree has the proper spelling, such as W1.
         self._variable_spellings = {name.lower(): name for name in names}
-        self._blocks = blocks
+        self._extra_functions = extra_functions
 
     def convert(self, syntax: ast.expr, depth: int) -> Node:
         """Convert a subtree at the given depth of nesting. Its constant parts must be finite."""
@@ -207,7 +209,7 @@ class _SyntaxConverter:
                 return call("or", *operands)
             case ast.Compare(first, operators, rest) if _are_supported_comparisons(operators):
                 return self._convert_comparisons([first, *rest], operators, depth)
-            case ast.Call(ast.Name(name), arguments, keywords=[]) if name in self._blocks:
+            case ast.Call(ast.Name(name), arguments, keywords=[]) if name in self._extra_functions:
                 all_variables = [ast.Name(variable) for variable in self._variable_spellings]
                 return call(name, *all_variables, *arguments)
             case ast.Call(ast.Name(name), arguments, keywords=[]):
@@ -252,7 +254,7 @@ class _SyntaxConverter:
             return Variable(self._variable_spellings[name])
         if name in _CONSTANTS:
             return Number(_CONSTANTS[name])
-        if name in FUNCTIONS or name in self._blocks:
+        if name in FUNCTIONS or name in self._extra_functions:
             raise _InvalidFormula(f"{name} is a function; write {name}(...)")
 
         known = list(self._variable_spellings.values())
@@ -271,7 +273,7 @@ class _SyntaxConverter:
                 f"{name} is not a function (a product needs *, as in {name}*(1+x))"
             )
         if name not in FUNCTIONS:
-            hint = spelling_hint(name, [*self._blocks, *FUNCTIONS])
+            hint = spelling_hint(name, [*self._extra_functions, *FUNCTIONS])
             raise _InvalidFormula(f"unknown function {name}{hint}")
         arity = FUNCTIONS[name].arity
         is_valid = argument_count >= 2 if arity is None else argument_count == arity

@@ -30,9 +30,9 @@ class EvaluationPoints:
         x: The physical coordinates, shape (3, n).
         reference_points: The points in the reference cell, shape (points per cell, tdim).
         cells: The local indices of the cells.
-        cell_point_indices: The column of `x` for each cell and reference point, shape (cells,
-            points per
-            cell). None means that no point is shared, and that `x` is ordered cell by cell.
+        cell_point_indices: The column of `x` for each cell and reference point, shape
+            (cells, points per cell). None means that no point is shared, and that `x` is ordered
+            cell by cell.
     """
 
     x: Array
@@ -52,21 +52,21 @@ class EvaluationPoints:
         )
 
     @classmethod
-    def in_cells(cls, mesh: Mesh, cells: Indices, reference: Array) -> "EvaluationPoints":
+    def in_cells(cls, mesh: Mesh, cells: Indices, reference_points: Array) -> "EvaluationPoints":
         """Map the same points of the reference cell into each of the given cells."""
         domain = mesh.ufl_domain()
         assert domain is not None
         element = domain.ufl_coordinate_element().basix_element
         # The axes of Basix's table are (derivative, point, basis function, component).
-        basis_values = element.tabulate(0, reference)[0, :, :, 0]
+        basis_values = element.tabulate(0, reference_points)[0, :, :, 0]
         cell_nodes = mesh.geometry.dofmaps[0][cells]
 
         # This is a matrix product. BLAS would round it differently for each partition of the
         # mesh, and so could move a point to the other side of a discontinuity.
-        x = np.zeros((3, len(cells), len(reference)))
+        x = np.zeros((3, len(cells), len(reference_points)))
         for nodes, weights in zip(cell_nodes.T, basis_values.T, strict=True):
             x += mesh.geometry.x[nodes].T[:, :, None] * weights
-        return cls(x=x.reshape(3, -1), reference_points=reference, cells=cells)
+        return cls(x=x.reshape(3, -1), reference_points=reference_points, cells=cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +99,11 @@ class Field(ABC):
         return [(_constant_time_factor, self)]
 
     @abstractmethod
-    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
+    def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
         """Evaluate the field, without checking that its values are finite.
 
         Args:
-            nodes: The n points.
+            points: The n points.
             time: The time t.
             wiener: The Wiener process W(t), shape (m,).
 
@@ -112,19 +112,19 @@ class Field(ABC):
         """
 
     def values(
-        self, nodes: EvaluationPoints, time: float | None = None, wiener: Array = NO_WIENER
+        self, points: EvaluationPoints, time: float | None = None, wiener: Array = NO_WIENER
     ) -> Array:
         """Evaluate the field at n points, by default at time 0, as a read-only array of shape (n,).
 
         Raises:
             InputError: If a value is NaN or infinite. The message names the point.
         """
-        point_count = nodes.x.shape[1]
-        values = np.broadcast_to(self.unchecked_values(nodes, time or 0.0, wiener), point_count)
+        point_count = points.x.shape[1]
+        values = np.broadcast_to(self.unchecked_values(points, time or 0.0, wiener), point_count)
         is_finite = np.isfinite(values)
         if not is_finite.all():
             first = is_finite.argmin()
-            point = ", ".join(f"{coordinate:.6g}" for coordinate in nodes.x[:, first])
+            point = ", ".join(f"{coordinate:.6g}" for coordinate in points.x[:, first])
             when = "" if time is None else f" and t = {time:.6g}"
             raise InputError(
                 f"{self.key}: is {describe_non_finite(values[first])} at x = ({point}){when}"
@@ -144,8 +144,8 @@ class FieldAtTimeZero(Field):
     field: Field
     components: int
 
-    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
-        return self.field.unchecked_values(nodes, 0.0, np.zeros(self.components))
+    def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
+        return self.field.unchecked_values(points, 0.0, np.zeros(self.components))
 
 
 def _constant_time_factor(times: Array, wiener: Array) -> Array:

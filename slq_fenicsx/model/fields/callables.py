@@ -49,11 +49,11 @@ class PythonField(Field):
     def separated_terms(self) -> list[tuple[TimeFactor, Field]] | None:
         return super().separated_terms() if self.is_time_independent else None
 
-    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
-        point_count = nodes.x.shape[1]
+    def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
+        point_count = points.x.shape[1]
         if point_count == 0:
             return np.zeros(0)
-        arguments = self._arguments(nodes, time, wiener)
+        arguments = self._arguments(points, time, wiener)
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(*arguments))
@@ -68,10 +68,10 @@ class PythonField(Field):
         return values.astype(np.float64).reshape(-1)
 
     def _arguments(
-        self, nodes: EvaluationPoints, time: float, wiener: Array
+        self, points: EvaluationPoints, time: float, wiener: Array
     ) -> tuple[Array | float, ...]:
         """Return the function's arguments. Arrays are copied, since it may modify them."""
-        x = nodes.x.copy()
+        x = points.x.copy()
         if self.form is CallForm.SPACE:
             return (x,)
         if self.form is CallForm.TIME_SPACE:

@@ -50,8 +50,8 @@ class Formula(Field):
             terms.append((time_factor._evaluate_at_times, space_factor))
         return terms
 
-    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
-        x, y, z = nodes.x
+    def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
+        x, y, z = points.x
         return self._evaluate({"x": x, "y": y, "z": z, "t": time}, wiener)
 
     def _evaluate_at_times(self, times: Array, wiener: Array) -> Array:

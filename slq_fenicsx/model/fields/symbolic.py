@@ -35,21 +35,21 @@ class UflField(Field):
         """
         return bool(extract_type(self.expression, (ufl.classes.Conditional, ufl.classes.Atan2)))
 
-    def values_by_cell(self, nodes: EvaluationPoints) -> Array:
+    def values_by_cell(self, points: EvaluationPoints) -> Array:
         """Evaluate the expression in each cell separately, as shape (cells, points per cell)."""
-        assert nodes.reference_points is not None and nodes.cells is not None
-        cache_key = nodes.reference_points.tobytes()
+        assert points.reference_points is not None and points.cells is not None
+        cache_key = points.reference_points.tobytes()
         if cache_key not in self._compiled:
-            self._compiled[cache_key] = compile_expression(self.expression, nodes.reference_points)
-        cells = nodes.cells.astype(np.int32, copy=False)
+            self._compiled[cache_key] = compile_expression(self.expression, points.reference_points)
+        cells = points.cells.astype(np.int32, copy=False)
         return np.asarray(self._compiled[cache_key].eval(self.mesh, cells))
 
-    def unchecked_values(self, nodes: EvaluationPoints, time: float, wiener: Array) -> Array:
-        if nodes.cell_point_indices is None:
-            return self.values_by_cell(nodes).ravel()
+    def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
+        if points.cell_point_indices is None:
+            return self.values_by_cell(points).ravel()
         # A point that several cells share takes the value of the last of them.
-        values = np.zeros(nodes.x.shape[1])
-        values[nodes.cell_point_indices] = self.values_by_cell(nodes)
+        values = np.zeros(points.x.shape[1])
+        values[points.cell_point_indices] = self.values_by_cell(points)
         return values
 
 
