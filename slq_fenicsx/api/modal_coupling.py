@@ -77,12 +77,14 @@ def relative_to_antinode(
     curved_noise = np.pad(_uses_curvature(problem.disturbances), (sigma_count, 0))
 
     def peaks(fields: Array) -> Array:
+        """Return the largest magnitude of each field, as a column of shape (modes, 1)."""
         return np.array([[global_max_abs(space.comm, field)] for field in fields])
 
     displacement_peaks = peaks(shapes)
     curvature_peaks = displacement_peaks
     if curved_actuators.any() or curved_sensors.any() or curved_noise.any():
-        curvature_peaks = peaks(assembly.device_loads.cellwise_polynomials(shapes, True))
+        as_curvatures = True
+        curvature_peaks = peaks(assembly.device_loads.cellwise_polynomials(shapes, as_curvatures))
     # A rigid-body mode has no curvature but round-off.
     curvature_peaks[: rigid_mode_count(assembly.plant.body)] = np.inf
 
@@ -124,7 +126,11 @@ def coupling_remarks(omegas: Array, relative: ModalCouplings) -> Iterator[str]:
 
 
 def _excites_uncoupled_mode(noise: Array, devices: Array) -> bool:
-    """Return whether the noise excites a combination of the modes to which no device couples."""
+    """Return whether the noise excites a combination of the modes to which no device couples.
+
+    Both arguments are relative couplings with a row for each mode. The combinations in question
+    span the numerical left null space of `devices`.
+    """
     if devices.size == 0 or noise.size == 0:
         return False
     combinations, singular_values, _ = np.linalg.svd(devices)

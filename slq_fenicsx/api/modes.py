@@ -29,11 +29,12 @@ from slq_fenicsx.solvers.lanczos_eigensolver import FREQUENCY_TOLERANCE, lowest_
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.body import Body
 
-# The Lanczos process needs memory for about this many fields for each mode, and this many more.
+# The Lanczos process needs memory for about this many fields for each mode, plus a fixed number.
 _FIELDS_PER_MODE = 8
 _EXTRA_FIELDS = 60
 # A mode's sign is fixed by the weight 1/(pole − x·direction), for x scaled into [−1, 1]³. The
-# numbers are arbitrary, but the direction is no axis of symmetry, and the pole is outside the cube.
+# numbers are arbitrary, but the direction is no axis of symmetry, and the pole exceeds the largest
+# x·direction, which is 2.
 _SIGN_DIRECTION = (1.0, 0.63, 0.37)
 _SIGN_POLE = 2.2
 # Up to this many frequencies are shown by `repr`, which then fits on a line.

@@ -7,6 +7,7 @@ from typing import overload
 import numpy as np
 from dolfinx import fem
 
+from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.paths import DeferredBlock
@@ -103,8 +104,9 @@ class Path:
         displacement: The N + 1 fields X₀ … X_N.
         velocity: The N + 1 fields V₀ … V_N.
         control: The N fields U₀ … U_{N−1}. With actuators, this is their force density.
-        adjoint: The N fields E[Y2ₙ₊₁ | Fₙ], which at the optimum equal αUₙ where the control
-            acts. It is None without control, and for the method of impulse responses.
+        adjoint: The N fields E[Y2ₙ₊₁ | Fₙ]: the adjoint state Y2 of the velocity's equation, given
+            the noise up to step n. At the optimum they equal αUₙ where the control acts. It is
+            None without control, and for the method of impulse responses.
         target: The N + 1 fields R₀ … R_N of the projected target.
         actuators: The controls of the actuators, shape (N, p).
         readings: The readings of the sensors, including their noise, shape (N, q).
@@ -148,6 +150,14 @@ class SampledCost:
     paths: int
     mean: float
     standard_error: float | None
+
+
+def sampled_cost_from_moments(costs: RunningMoments) -> SampledCost:
+    """Return the mean cost and its standard error, from the moments of the paths' costs."""
+    standard_error = None
+    if costs.count > 1:
+        standard_error = float(np.sqrt(costs.variance / costs.count))
+    return SampledCost(costs.count, float(costs.mean), standard_error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -223,44 +233,3 @@ class Statistics[T]:
             where = "fields"
         when = f"at {len(self.steps)} of the steps 0 to {self.steps[-1]}"
         return f"<Statistics: {kind}, {where}, {when}>"
-
-
-class RunningMoments:
-    """The sample mean and variance of data that arrive in batches, in constant memory.
-
-    Each batch is centred on its own mean before it is merged, which avoids the cancellation in
-    E[x²] − E[x]².
-
-    Attributes:
-        count: The number of samples so far.
-        mean: Their mean, in the shape of one sample.
-    """
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.mean: Array = np.zeros(())
-        self._squared_deviations: Array = np.zeros(())
-
-    def add(self, batch: Array) -> None:
-        """Take in further samples, which lie along the first axis."""
-        batch_mean = batch.mean(axis=0)
-        new_count = self.count + len(batch)
-        mean_difference = batch_mean - self.mean
-        between_batches = mean_difference**2 * (self.count * len(batch) / new_count)
-        self._squared_deviations = (
-            self._squared_deviations + np.sum((batch - batch_mean) ** 2, axis=0) + between_batches
-        )
-        self.mean = self.mean + mean_difference * (len(batch) / new_count)
-        self.count = new_count
-
-    @property
-    def variance(self) -> Array:
-        """The unbiased sample variance, which needs at least two samples."""
-        return self._squared_deviations / (self.count - 1)
-
-    def to_sampled_cost(self) -> SampledCost:
-        """Return the mean and its standard error, where each sample is the cost of one path."""
-        standard_error = None
-        if self.count > 1:
-            standard_error = float(np.sqrt(self.variance / self.count))
-        return SampledCost(self.count, float(self.mean), standard_error)

@@ -54,9 +54,8 @@ def _parse_text(where: str, text: str, steps: int, components: int) -> Array:
     Data frames write a first row and a first column that only count. Either one is dropped if the
     table would be too large with it.
     """
-    headings, rows = _split_headings(
-        where, split_into_rows(where, text, components), steps, components
-    )
+    rows = split_into_rows(where, text, components)
+    headings, rows = _split_headings(where, rows, steps, components)
     if len(rows) == steps + 1 and _row_counts_columns(rows[0], components):
         headings = rows[0]
         rows = rows[1:]
@@ -81,15 +80,14 @@ def _split_headings(
     first_data_row = _find_first_data_row(where, rows, steps, components)
     headings = None
     for title in rows[:first_data_row]:
-        _, cells = title
-        if len(_component_headings(cells)) >= components:
+        if len(_component_headings(title.cells)) >= components:
             headings = title
     return headings, rows[first_data_row:]
 
 
 def _find_first_data_row(where: str, rows: list[TableRow], steps: int, components: int) -> int:
-    for index, (_, cells) in enumerate(rows):
-        numeric_cells = [cell for cell in cells if parse_number(cell) is not None]
+    for index, row in enumerate(rows):
+        numeric_cells = [cell for cell in row.cells if parse_number(cell) is not None]
         if len(numeric_cells) >= components:
             return index
         # A row with too few numbers is a title only if the table is long enough without it.
@@ -100,8 +98,7 @@ def _find_first_data_row(where: str, rows: list[TableRow], steps: int, component
 
 def _row_counts_columns(row: TableRow, components: int) -> bool:
     """Tell whether the integers in a row number the components, in any order."""
-    _, cells = row
-    integers = [cell for cell in cells if cell.isdecimal()]
+    integers = [cell for cell in row.cells if cell.isdecimal()]
     return _is_counting(sorted(integers, key=int), components)
 
 
@@ -130,8 +127,7 @@ def _column_order(where: str, heading_row: TableRow, columns: list[int]) -> list
 
     It is the identity unless every column has a numbered heading.
     """
-    line_number, cells = heading_row
-    heading_by_column = _component_headings(cells)
+    heading_by_column = _component_headings(heading_row.cells)
     identity = list(range(len(columns)))
     if all(column in heading_by_column for column in columns):
         headings = [heading_by_column[column] for column in columns]
@@ -149,7 +145,7 @@ def _column_order(where: str, heading_row: TableRow, columns: list[int]) -> list
 
     if order != identity and not all(_is_consecutive(family, headings) for family in families):
         raise InputError(
-            f"{where}, line {line_number}: the headings are out of order, and do not "
+            f"{where}, line {heading_row.line}: the headings are out of order, and do not "
             "number the components 1, 2, …; renumber them"
         )
     return order

@@ -22,8 +22,8 @@ from slq_fenicsx.case.values import (
     Coefficient,
     FileName,
     Name,
-    NotNegative,
-    NotNegativeCoefficient,
+    NonNegative,
+    NonNegativeCoefficient,
     Number,
     NumberList,
     Positive,
@@ -53,7 +53,7 @@ CellCounts = Annotated[
 ]
 MeshSize = Annotated[float | list[float], BeforeValidator(one_or_list(values.read_positive))]
 FootprintSize = Annotated[
-    float | list[float], BeforeValidator(one_or_list(values.read_not_negative))
+    float | list[float], BeforeValidator(one_or_list(values.read_non_negative))
 ]
 QuantityName = Annotated[str, BeforeValidator(choice_reader(QUANTITIES))]
 
@@ -143,10 +143,10 @@ class CostTable(CaseTable):
     """The [cost] table: the weights, the target and the region of the quadratic cost."""
 
     alpha: Positive | None = None
-    beta: NotNegative = 0.0
+    beta: NonNegative = 0.0
     target: SpaceTimeExpression = 0.0
     region: Region | None = None
-    energy: NotNegative = 0.0
+    energy: NonNegative = 0.0
 
 
 class ForcingTable(CaseTable):
@@ -232,7 +232,7 @@ class GoalTable(DeviceTable):
 
     on: Name | None = None
     quantity: QuantityName = "displacement"
-    weight: NotNegative | None = None
+    weight: NonNegative | None = None
     limit: Positive | None = None
 
 
@@ -240,9 +240,9 @@ class AttachmentTable(PointTable):
     """An [[attachments]] table: a lumped mass, spring and dashpot, or a tuned mass damper."""
 
     kind: Annotated[str, BeforeValidator(choice_reader(ATTACHMENT_KINDS))] = "direct"
-    mass: NotNegative = 0.0
-    stiffness: NotNegative = 0.0
-    damping: NotNegative = 0.0
+    mass: NonNegative = 0.0
+    stiffness: NonNegative = 0.0
+    damping: NonNegative = 0.0
     within: Region | None = None
 
 
@@ -269,9 +269,9 @@ class MediumTable(CaseTable):
 
     speed: PositiveCoefficient = 1.0
     density: PositiveCoefficient = 1.0
-    damping: NotNegativeCoefficient = 0.0
-    viscosity: NotNegative = 0.0
-    damping_ratio: NotNegative | None = None
+    damping: NonNegativeCoefficient = 0.0
+    viscosity: NonNegative = 0.0
+    damping_ratio: NonNegative | None = None
     damping_frequencies: NumberList | None = None
 
 
@@ -282,7 +282,7 @@ class PlateTable(CaseTable):
     poisson: Coefficient
     density: PositiveCoefficient
     thickness: PositiveCoefficient
-    tension: NotNegativeCoefficient = 0.0
+    tension: NonNegativeCoefficient = 0.0
 
 
 class BeamTable(CaseTable):
@@ -292,7 +292,7 @@ class BeamTable(CaseTable):
     density: PositiveCoefficient
     area: PositiveCoefficient
     inertia: PositiveCoefficient
-    tension: NotNegativeCoefficient = 0.0
+    tension: NonNegativeCoefficient = 0.0
 
 
 class DesignTable(CaseTable):
@@ -302,8 +302,8 @@ class DesignTable(CaseTable):
         Annotated[int, BeforeValidator(integer_reader(1, limits.DESIGNED_CONTROLLER_ORDER))] | None
     ) = None
     peak: Positive = defaults.PEAK_SENSITIVITY
-    uncertainty: NotNegative = defaults.UNCERTAINTY
-    sample_time: NotNegative = 0.0
+    uncertainty: NonNegative = defaults.UNCERTAINTY
+    sample_time: NonNegative = 0.0
     delay: Annotated[int, BeforeValidator(integer_reader(0, limits.DELAY_SAMPLES))] = 0
 
 

@@ -63,7 +63,7 @@ def read_positive(value: object) -> float:
     return checks.positive(_NO_KEY, read_number(value))
 
 
-def read_not_negative(value: object) -> float:
+def read_non_negative(value: object) -> float:
     """Read a number that is 0 or more."""
     return checks.non_negative(_NO_KEY, read_number(value))
 
@@ -147,15 +147,15 @@ def one_or_list(read_item: Reader) -> Reader:
     def read(value: object) -> Any:
         if not isinstance(value, list):
             return read_item(value)
-        complaints = InputErrorCollector()
+        input_errors = InputErrorCollector()
         items = []
         for index, item in enumerate(value):
             try:
                 items.append(read_item(item))
             except InputError as error:
                 for line in str(error).splitlines():
-                    complaints.add(f"[{index}]{line}")
-        complaints.raise_if_any()
+                    input_errors.add(f"[{index}]{line}")
+        input_errors.raise_if_any()
         return items
 
     return read
@@ -259,7 +259,7 @@ def _read_rows(value: object) -> Any:
 
 Number = Annotated[float, BeforeValidator(read_number)]
 Positive = Annotated[float, BeforeValidator(read_positive)]
-NotNegative = Annotated[float, BeforeValidator(read_not_negative)]
+NonNegative = Annotated[float, BeforeValidator(read_non_negative)]
 NumberList = Annotated[list[float], BeforeValidator(read_number_list)]
 Boolean = Annotated[bool, BeforeValidator(read_boolean)]
 Name = Annotated[str, BeforeValidator(read_name)]
@@ -272,6 +272,6 @@ SpaceTimeExpression = Annotated[float | str, BeforeValidator(expression_reader(t
 _Piecewise = float | str | dict[str, float | str]
 Coefficient = Annotated[_Piecewise, BeforeValidator(coefficient_reader(checks.number))]
 PositiveCoefficient = Annotated[_Piecewise, BeforeValidator(coefficient_reader(checks.positive))]
-NotNegativeCoefficient = Annotated[
+NonNegativeCoefficient = Annotated[
     _Piecewise, BeforeValidator(coefficient_reader(checks.non_negative))
 ]

@@ -80,17 +80,18 @@ def _assemble(comm: Comm, case: Case) -> _AssembledCase:
     """Assemble a case as `slq solve` would, or else as a time-invariant plant."""
     has_devices = any([case.actuators, case.sensors, case.disturbances, case.goals])
     if case.time and not has_devices:
-        # Only devices can rule out `solve`. This way, its memory is checked before a mesh is built.
+        # Only devices can rule out `solve`, so this case is for it. `build_job` then counts the
+        # time steps in the memory that it checks before the mesh is built.
         return _AssembledCase.from_job(build_job(comm, case))
 
     mesh, tags = build_mesh(comm, case, timed=False)
-    complaints = InputErrorCollector()
-    with complaints.collect():
+    input_errors = InputErrorCollector()
+    with input_errors.collect():
         # Refuses probes outside the mesh.
         locate_points(mesh, case.output.probes)
-    with complaints.collect():
+    with input_errors.collect():
         assembled = _assemble_on_mesh(comm, case, mesh, tags)
-    complaints.raise_if_any()
+    input_errors.raise_if_any()
     return assembled
 
 

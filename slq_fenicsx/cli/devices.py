@@ -17,13 +17,13 @@ def count_supports(problem: CheckedProblem) -> JsonObject:
     supported = np.concatenate([supports.fixed, supports.clamped, supports.guided])
     is_owned_vertex = supports.vertices < problem.mesh.topology.index_map(0).size_local
     owned_vertex_count = int(np.count_nonzero(is_owned_vertex))
+    # Supported facets may lie inside the mesh, and those are no part of its boundary.
+    supported_exterior = supported[boundary.is_exterior(supported)]
     return {
         "fixed": boundary.count_facets(fixed_but_not_clamped),
         "clamped": boundary.count_facets(supports.clamped),
         "guided": boundary.count_facets(supports.guided),
-        # Supported facets may lie inside the mesh, and those are no part of its boundary.
-        "free": boundary.count_facets()
-        - boundary.count_facets(supported[boundary.is_exterior(supported)]),
+        "free": boundary.count_facets() - boundary.count_facets(supported_exterior),
         "points": len(supports.point_supports) + problem.comm.allreduce(owned_vertex_count),
         "by_default": supports.is_fixed_by_default,
     }

@@ -71,6 +71,7 @@ def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -
 
 def _summarise(case: Case, assembly: Assembly, design: Design) -> JsonObject:
     return common_summary("design", assembly) | {
+        # Whether a given controller was analysed, and none was tuned.
         "judged": case.control.controller is not None,
         "stable": design.stable,
         "stability": design.stability,

@@ -111,7 +111,9 @@ def _gather_point_supports(problem: CheckedProblem) -> Array:
     if len(supports.vertices):
         vertex_numbers = supports.vertices.astype(np.int32)
         local_vertices = compute_midpoints(mesh, 0, vertex_numbers).reshape(-1, 3)
-    other_points = [_gather_corners(problem, post.point)[0] for post in supports.point_supports]
+    other_points = [
+        _gather_corners(problem, support.point)[0] for support in supports.point_supports
+    ]
     points = np.concatenate([*mesh.comm.allgather(local_vertices), *other_points])
     return points[:, None]
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from slq_fenicsx.api.records import RunningMoments, Samples
+from slq_fenicsx.api.records import Samples, sampled_cost_from_moments
+from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.api.solve.result import Solution
 from slq_fenicsx.api.solve.sampling import output_steps
 from slq_fenicsx.case.building import Job
@@ -231,7 +232,7 @@ def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
 def _summarise(
     job: Job, solution: Solution, averages: MonteCarloAverages, statistics_kind: str | None
 ) -> JsonObject:
-    sampled_cost = averages.costs.to_sampled_cost()
+    sampled_cost = sampled_cost_from_moments(averages.costs)
     saturated_fractions = None
     if averages.has_saturation:
         saturated_fractions = averages.saturated_fractions.mean.tolist()

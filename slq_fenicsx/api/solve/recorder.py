@@ -15,9 +15,9 @@ class PathRecorder:
     """An adapter that shows probes, actuators and sensors to an engine as one set of points.
 
     Attributes:
-        view: The map to one column for each probe, then each actuator, then each sensor.
+        output_map: The map to one column for each probe, then each actuator, then each sensor.
         column_count: The number of those columns.
-        probe_view: The map to the probes alone.
+        probe_output_map: The map to the probes alone.
     """
 
     def __init__(self, discrete: Discretisation, points: ArrayLike) -> None:
@@ -33,8 +33,8 @@ class PathRecorder:
         self._actuator_columns = slice(first_actuator, first_sensor)
         self._sensor_columns = slice(first_sensor, self.column_count)
 
-        self.view = OutputMap(state=self._state_columns, control=self._control_columns)
-        self.probe_view = OutputMap(state=self._probes, control=self._control_at_probes)
+        self.output_map = OutputMap(state=self._state_columns, control=self._control_columns)
+        self.probe_output_map = OutputMap(state=self._probes, control=self._control_at_probes)
 
     def _control_at_probes(self, controls: Array) -> Array:
         return self._probes(self._system.control.field(controls))
@@ -53,7 +53,11 @@ class PathRecorder:
         return values
 
     def samples(self, costs: Array, values: Array, increments: Array) -> Samples:
-        """Sort a sampler's values, of shape (paths, N + 1, 3, columns), into `Samples`."""
+        """Sort a sampler's values into `Samples`, and add the measurement noise to the readings.
+
+        `values` has the shape (paths, N + 1, 3, columns). Its third axis runs over displacement,
+        velocity and control.
+        """
         displacement = values[:, :, DISPLACEMENT]
         velocity = values[:, :, VELOCITY]
         # Controls, readings and goals exist at steps 0 … N−1 only.

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from slq_fenicsx.api.records import (
     History,
     Path,
-    RunningMoments,
     SampledCost,
     Samples,
     Statistics,
+    sampled_cost_from_moments,
 )
+from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.api.solve.recorder import PathRecorder
 from slq_fenicsx.api.solve.sampling import (
     IncrementSource,
@@ -43,10 +44,10 @@ from slq_fenicsx.system.wiener import checked_increments
 
 # An optimum that saves no more than this fraction of the uncontrolled cost does nothing.
 _NEGLIGIBLE_SAVING = 1e-10
-# The sensors are to blame for that if state feedback would cost less than this fraction.
+# The sensors are the cause if state feedback would cost less than this fraction of that cost.
 _USEFUL_FULL_STATE_COST = 0.999
-# Round-off in K is named as the cause of an error from this fraction of it on, since it probably
-# inflates the other estimates too.
+# Round-off in K is named as the cause once it exceeds the tolerance and this fraction of the error
+# estimate, since it then probably inflates the other estimates too.
 _MIN_ROUND_OFF_FRACTION = 0.01
 
 
@@ -73,10 +74,10 @@ class Solution:
         discrete: Discretisation,
         plan: Plan,
         engine: Engine,
-        stationary: StationaryController | None = None,
+        stationary_controller: StationaryController | None = None,
     ) -> None:
         self.problem = problem
-        self._stationary = stationary
+        self._stationary_controller = stationary_controller
         self._settings = plan.computation.settings
         self._plan = plan
         self._engine = engine
@@ -136,9 +137,8 @@ class Solution:
     def shortfall(self) -> str | None:
         """A message on why the result is less accurate than was asked for, or None."""
         tolerance = self._settings.tolerance
-        if self._report.stiffness_round_off > max(
-            tolerance, _MIN_ROUND_OFF_FRACTION * self.error_estimate
-        ):
+        round_off_threshold = max(tolerance, _MIN_ROUND_OFF_FRACTION * self.error_estimate)
+        if self._report.stiffness_round_off > round_off_threshold:
             cause = (
                 "the mesh is so fine that rounding in its stiffness matrix perturbs the lowest "
                 "modes; use a coarser mesh, or raise the tolerance"
@@ -357,7 +357,7 @@ class Solution:
         running = RunningMoments()
         for batch in self.sample_batches(paths, seed):
             running.add(batch.costs)
-        return running.to_sampled_cost()
+        return sampled_cost_from_moments(running)
 
     def statistics(
         self, *, every: int = 1, paths: int = defaults.STATISTICS_PATHS, seed: int = 0
@@ -397,7 +397,7 @@ class Solution:
             return compute_statistics(
                 self._engine,
                 self._settings,
-                view=on_mesh,
+                output_map=on_mesh,
                 steps=steps,
                 sample_values=sample_fields,
                 wrap=lambda name, block: History(space, name, block),
@@ -425,10 +425,11 @@ class Solution:
         Note:
             Collective over the mesh's communicator.
         """
-        at_probes = PathRecorder(self._discrete, probes).probe_view
+        at_probes = PathRecorder(self._discrete, probes).probe_output_map
 
         def sample_probes() -> Iterator[Array]:
             for batch in self.sample_batches(_checked_statistics_paths(paths), seed, probes):
+                # A row of zeros stands in for the control at step N, which does not exist.
                 control = np.pad(batch.control, ((0, 0), (0, 1), (0, 0)))
                 yield np.stack([batch.displacement, batch.velocity, control], axis=2)
 
@@ -436,7 +437,7 @@ class Solution:
             return compute_statistics(
                 self._engine,
                 self._settings,
-                view=at_probes,
+                output_map=at_probes,
                 steps=output_steps(self._discrete.problem.steps, 1),
                 sample_values=sample_probes,
                 wrap=lambda name, values: values,
@@ -503,8 +504,8 @@ class Solution:
         Raises:
             InputError: The problem has no sensors.
         """
-        if self._stationary is not None:
-            stationary = copy(self._stationary)
+        if self._stationary_controller is not None:
+            stationary = copy(self._stationary_controller)
             stationary.reset()
             return stationary
         if self._engine.controller is None:
@@ -512,9 +513,17 @@ class Solution:
                 "controller: needs sensors; without them, feedback takes the whole state"
             )
         problem = self._discrete.problem
-        offset, gain, echo = self._engine.controller
+        law = self._engine.controller
         actuators, sensors, quantities = device_names(problem.channels)
-        return Controller(gain, offset, problem.tau, actuators, sensors, quantities, echo)
+        return Controller(
+            gain=law.gain,
+            offset=law.offset,
+            tau=problem.tau,
+            actuator_names=actuators,
+            sensor_names=sensors,
+            sensor_quantities=quantities,
+            echo=law.past_control_gain,
+        )
 
     def _optimal_control(
         self, step: int, displacement: fem.Function, velocity: fem.Function

@@ -141,7 +141,7 @@ def prepare(
     problem: Problem,
     settings: Settings,
     controller: Controller | StationaryController | None = None,
-    only_at: ArrayLike | None = None,
+    only_at_points: ArrayLike | None = None,
 ) -> PreparedSolve:
     """Check and discretise a problem, and plan its optimisation or a controller's evaluation.
 
@@ -149,8 +149,8 @@ def prepare(
         problem: The problem to solve.
         settings: The options of the solve.
         controller: A controller to evaluate, in place of the optimum.
-        only_at: Probe points. Giving them promises that neither fields nor values at other points
-            will be requested, which saves memory.
+        only_at_points: Probe points. Giving them promises that neither fields nor values at other
+            points will be requested, which saves memory.
 
     Raises:
         InputError: The input is invalid, no method supports it, or it would not fit into memory.
@@ -158,12 +158,14 @@ def prepare(
     checked_problem = check_problem(problem)
     stationary = None
     if controller is None:
-        discrete, plan = _prepare_optimisation(checked_problem, settings, only_at)
+        discrete, plan = _prepare_optimisation(checked_problem, settings, only_at_points)
     elif isinstance(controller, StationaryController):
-        discrete, plan = _prepare_stationary(checked_problem, settings, only_at, controller)
+        discrete, plan = _prepare_stationary(checked_problem, settings, only_at_points, controller)
         stationary = copy(controller)
     else:
-        discrete, plan = _prepare_finite_horizon(checked_problem, settings, only_at, controller)
+        discrete, plan = _prepare_finite_horizon(
+            checked_problem, settings, only_at_points, controller
+        )
 
     memory = discrete.setup_bytes + plan.computation.estimate().memory
     advice = "use a coarser mesh, fewer steps or noise components, or more nodes"
@@ -179,20 +181,23 @@ def prepare(
 
 
 def _prepare_optimisation(
-    problem: CheckedProblem, settings: Settings, only_at: ArrayLike | None
+    problem: CheckedProblem, settings: Settings, only_at_points: ArrayLike | None
 ) -> tuple[Discretisation, Plan]:
     """Discretise a problem, and choose a route to its optimum."""
     _require_finite_horizon_problem(problem)
     if _has_saturation(problem):
         warn("actuators.saturation: has no effect on the optimum, which is linear")
-    discrete, settings = _discretise(problem, settings, only_at)
+    discrete, settings = _discretise(problem, settings, only_at_points)
     if np.isfinite(problem.channels.rms_limits).any():
         warn("actuators.limit: has no effect on solve, where only cost.alpha restrains the control")
     return discrete, plan_optimisation(discrete.system, settings, discrete.solvers)
 
 
 def _prepare_finite_horizon(
-    problem: CheckedProblem, settings: Settings, only_at: ArrayLike | None, controller: Controller
+    problem: CheckedProblem,
+    settings: Settings,
+    only_at_points: ArrayLike | None,
+    controller: Controller,
 ) -> tuple[Discretisation, Plan]:
     """Discretise a problem, and plan the evaluation of a finite-horizon controller on it."""
     _require_finite_horizon_problem(problem)
@@ -201,7 +206,7 @@ def _prepare_finite_horizon(
             f"actuators.saturation: a controller for a finite horizon is linear; {_USE_DESIGN}"
         )
     feedback = feedback_law_for_problem(controller, problem)
-    discrete, settings = _discretise(problem, settings, only_at)
+    discrete, settings = _discretise(problem, settings, only_at_points)
     evaluation = FiniteHorizonEvaluation(discrete.system, settings, discrete.solvers, feedback)
     return discrete, plan_evaluation(evaluation)
 
@@ -209,14 +214,14 @@ def _prepare_finite_horizon(
 def _prepare_stationary(
     problem: CheckedProblem,
     settings: Settings,
-    only_at: ArrayLike | None,
+    only_at_points: ArrayLike | None,
     controller: StationaryController,
 ) -> tuple[Discretisation, Plan]:
     """Discretise a problem, and plan the evaluation of a time-invariant controller on it."""
     problem.require_arguments(horizon=True, alpha=not problem.channels.all_actuators_limited)
     stepped = on_time_grid(controller, problem)
     _rescale_sensor_noise(problem, sample_time=controller.tau or problem.tau)
-    discrete, settings = _discretise(problem, settings, only_at)
+    discrete, settings = _discretise(problem, settings, only_at_points)
     with limit_blas_to_own_cores(settings.comm):
         warn_of_long_steps(controller, discrete.system)
     evaluation = StationaryEvaluation(discrete.system, settings, discrete.solvers, stepped)
@@ -224,23 +229,29 @@ def _prepare_stationary(
 
 
 def _discretise(
-    problem: CheckedProblem, settings: Settings, only_at: ArrayLike | None
+    problem: CheckedProblem, settings: Settings, only_at_points: ArrayLike | None
 ) -> tuple[Discretisation, Settings]:
     """Assemble the discrete problem. The settings come back with the unknowns that probes need."""
     with solver_context(settings):
         settings.report_progress(Progress("matrices and data", 0))
         discrete = Discretisation(
-            problem, settings.petsc, settings.projection, settings.tolerance, fields=only_at is None
+            problem,
+            settings.petsc,
+            settings.projection,
+            settings.tolerance,
+            fields=only_at_points is None,
         )
-    if only_at is not None:
-        settings = replace(
-            settings, probe_unknowns=Probes(discrete.space, only_at).involved_unknowns
-        )
+    if only_at_points is not None:
+        probes = Probes(discrete.space, only_at_points)
+        settings = replace(settings, probe_unknowns=probes.involved_unknowns)
     return discrete, settings
 
 
 def _rescale_sensor_noise(problem: CheckedProblem, sample_time: float) -> None:
-    """Give each reading the variance ρ²/`sample_time` in place of ρ²/τ, however short the steps."""
+    """Scale the sensors' noise densities ρ in place, for readings that are `sample_time` apart.
+
+    Each reading then has the variance ρ²/`sample_time`, and not ρ²/τ, however short the steps are.
+    """
     factor = np.sqrt(problem.tau / sample_time)
     sensors = []
     for sensor in problem.sensors:

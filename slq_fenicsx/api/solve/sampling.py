@@ -5,7 +5,8 @@ from dataclasses import fields
 
 import numpy as np
 
-from slq_fenicsx.api.records import RunningMoments, Samples, Statistics
+from slq_fenicsx.api.records import Samples, Statistics
+from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.api.solve.recorder import PathRecorder
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
@@ -17,7 +18,7 @@ from slq_fenicsx.solvers.settings import Progress, Settings
 _MAX_PATHS_PER_RANK = 500
 _MAX_NUMBERS_PER_RANK = 2**22
 
-#: Maps a range of path numbers to their Wiener increments, of shape (paths, N, m).
+#: Maps a range of path numbers to their Wiener increments, of shape (paths, N, m + q).
 type IncrementSource = Callable[[range], Array]
 
 
@@ -37,7 +38,7 @@ def sample_batches(
 ) -> Iterator[Samples]:
     """Yield the samples of paths 0 … `paths` − 1 in batches. Every rank gets every batch."""
     comm = settings.comm
-    sampler = engine.sampler(recorder.view, paths // comm.size)
+    sampler = engine.sampler(recorder.output_map, paths // comm.size)
 
     def sample(batch: range) -> Samples:
         increments = source(batch)
@@ -86,7 +87,7 @@ def compute_statistics[T](
     engine: Engine,
     settings: Settings,
     *,
-    view: OutputMap,
+    output_map: OutputMap,
     steps: list[int],
     sample_values: Callable[[], Iterator[Array]],
     wrap: Callable[[str, Array], T],
@@ -96,12 +97,12 @@ def compute_statistics[T](
     Args:
         engine: The solved problem.
         settings: The options, with the callback.
-        view: The map to the output points.
+        output_map: The map to the output points.
         steps: The steps to report, which end with N.
         sample_values: Yields Monte Carlo batches of shape (paths, len(steps), 3, points).
         wrap: Maps the name of an entry and its values, of shape (steps, points), to that entry.
     """
-    exact_moments = engine.moments(view, set(steps))
+    exact_moments = engine.moments(output_map, set(steps))
     if exact_moments is None:
         running = RunningMoments()
         for batch in sample_values():

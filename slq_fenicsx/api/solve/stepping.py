@@ -41,14 +41,14 @@ def on_time_grid(controller: StationaryController, problem: CheckedProblem) -> S
     tau = problem.tau
     sample_time = controller.tau
     steps_per_sample = round(sample_time / tau)
-    complaints = InputErrorCollector()
+    input_errors = InputErrorCollector()
     if sample_time and abs(steps_per_sample * tau / sample_time - 1) > _DIVISIBILITY_TOLERANCE:
-        complaints.add(
+        input_errors.add(
             f"time.steps: the step {tau:.10g} must divide the controller's sample time "
             f"{sample_time:.10g}"
         )
-    check_wiring(controller, problem.channels, complaints)
-    complaints.raise_if_any()
+    check_wiring(controller, problem.channels, input_errors)
+    input_errors.raise_if_any()
 
     lti = as_lti(controller)
     if sample_time:
@@ -100,7 +100,11 @@ class _ActuatedModes(NamedTuple):
 
 
 def _actuated_modes(system: System, actuators: int) -> _ActuatedModes:
-    """Return the modes that have converged in a small Krylov space of the actuators' loads."""
+    """Return the modes that have converged in a small Krylov space of the actuators' loads.
+
+    This is shift-and-invert Lanczos with the operator (M + K/shift)⁻¹M, whose eigenvalue for a mode
+    is 1/(1 + ω²/shift).
+    """
     body = system.body
     sensors = system.sensors
     assert sensors is not None
@@ -129,7 +133,11 @@ def _actuated_modes(system: System, actuators: int) -> _ActuatedModes:
 
 
 def _pole_shifts(controller: StationaryController, system: System, modes: _ActuatedModes) -> Array:
-    """Return |bᵀK(iω)c|/2ω, the first-order shift of each mode's pole, with filters and hold."""
+    """Return |bᵀK(iω)c|/2ω, the first-order shift of each mode's pole under feedback.
+
+    K is the controller's transfer matrix, with the gain of its zero-order hold. b and c are the
+    mode's couplings to the actuators and to the sensors, with their filters.
+    """
     omegas = modes.omegas
     actuators = modes.B.shape[1]
     sensors = modes.C_displacement.shape[1]
