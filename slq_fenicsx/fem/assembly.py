@@ -50,7 +50,7 @@ class Assembly:
         setup_bytes: The estimated bytes on all ranks, without the work arrays of a solution method.
         operators: The matrices.
         space: The unknowns.
-        solvers: The choice of linear solvers for matrices on that space.
+        solvers: The factory of linear solvers for matrices on that space.
         device_loads: The assembler of the devices' loads.
         actuator_loads: The loads of the actuators, which are the columns of B.
         disturbance_loads: The loads of the disturbances, which are columns of F.
@@ -90,18 +90,17 @@ class Assembly:
         else:
             assembler = DataAssembler(problem, self.operators, projection, _STEADY_NOISE_TOLERANCE)
             sigma_loads = self.operators.mass(assembler.sigma_at_start())
-        return replace(
-            self.plant, noise=np.concatenate([sigma_loads, self.disturbance_loads.block])
-        )
+        noise_loads = np.concatenate([sigma_loads, self.disturbance_loads.block])
+        return replace(self.plant, noise=noise_loads)
 
     def _load_block(self, devices: list[LocatedDevice]) -> LoadBlock:
         """Assemble the loads of some devices, and report the errors of all of them together."""
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         loads = []
         for device in devices:
-            with complaints.collect():
+            with errors.collect():
                 loads.append(self._load(device))
-        complaints.raise_if_any()
+        errors.raise_if_any()
         return LoadBlock(
             block=np.reshape([load.vector for load in loads], (len(loads), self.space.local_size)),
             shape_integrals=np.array([load.shape_integral for load in loads]),
@@ -132,9 +131,10 @@ class Assembly:
         """Return the load of a device on an absorber's mass, or between that and the structure."""
         magnitude = _nonzero_magnitude(device)
         attachments = self.operators.attachments
-        rows = (
-            attachments.mass_rows if device.channel.is_acceleration else attachments.extension_rows
-        )
+        if device.channel.is_acceleration:
+            rows = attachments.mass_rows
+        else:
+            rows = attachments.extension_rows
         # A positive control pushes the structure forwards, and so the absorber's mass backwards.
         sign = -1 if device in self.problem.actuators else 1
         vector = sign * magnitude * rows[attachment]
@@ -143,9 +143,9 @@ class Assembly:
     def _state_cost(self) -> tuple[Penalty, ...]:
         """Build ‖X − target‖² plus `energy` times twice the energy, both over the cost's region."""
         if not self.problem.has_tracking_term:
-            return (
-                Penalty(self.operators.l2_mass, weight=0.0, combination=MassStiffnessCombination()),
-            )
+            # A `StageCost` needs at least one term, so a cost without any gets one of weight zero.
+            zero = MassStiffnessCombination()
+            return (Penalty(self.operators.l2_mass, weight=0.0, combination=zero),)
         if self.problem.cost_cells is None:
             return self._state_cost_on_mesh()
         return self._state_cost_on_region(self.problem.cost_cells)
@@ -217,8 +217,9 @@ def _checked_memory_estimate(problem: CheckedProblem, stores_fields: bool) -> fl
     """Estimate the bytes that set-up needs, and raise an `InputError` if the machine has fewer."""
     mesh = problem.mesh
     noise_count = len(problem.gamma)
-    bends = problem.medium.structure is not None
-    demand = MemoryDemand(problem.steps, noise_count, stores_fields, problem.medium.degree, bends)
+    has_bending = problem.medium.structure is not None
+    degree = problem.medium.degree
+    demand = MemoryDemand(problem.steps, noise_count, stores_fields, degree, has_bending)
     vertex_count = mesh.topology.index_map(0).size_global
     available = total_available_memory(mesh.comm)
     return demand.checked_estimate("mesh, time.steps", available, vertex_count, mesh.topology.dim)

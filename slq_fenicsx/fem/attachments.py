@@ -26,8 +26,7 @@ class Attachments:
     Attributes:
         masses: The masses.
         structure_rows: The rows that give the structure's displacement at the point of attachment,
-            or its
-            mean over the footprint.
+            or its mean over the footprint.
         mass_rows: The rows that give the displacement of each mass.
         extension_rows: The rows that give the extension of each spring and damper.
     """
@@ -36,17 +35,21 @@ class Attachments:
         self._space = space
         self._absorbers = problem.absorber_indices
 
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         self.structure_rows = space.zeros(len(problem.attachments))
         for row, device in zip(self.structure_rows, problem.attachments, strict=True):
-            with complaints.collect():
+            with errors.collect():
                 row[:] = self._mean_displacement_row(device, loads)
-        complaints.raise_if_any()
+        errors.raise_if_any()
 
         parameters = [device.lumped_parameters for device in problem.attachments]
-        columns = np.reshape(parameters, (-1, len(LumpedParameters._fields))).T
-        self.masses, self._stiffnesses, self._dampings, is_absorber = columns
-        self._is_absorber = is_absorber.astype(bool)
+        names = LumpedParameters._fields
+        table = np.reshape(parameters, (-1, len(names)))
+        columns = dict(zip(names, table.T, strict=True))
+        self.masses = columns["mass"]
+        self._stiffnesses = columns["stiffness"]
+        self._dampings = columns["damping"]
+        self._is_absorber = columns["is_absorber"].astype(bool)
 
         absorber_rows = space.absorber_fields()
         self.mass_rows = self.structure_rows.copy()
@@ -104,9 +107,9 @@ class Attachments:
         mass_weights = self.masses * (damping_of_masses - rayleigh_mass)
         excess_of_springs = np.where(self._is_absorber, rayleigh_stiffness * self._stiffnesses, 0.0)
         extension_weights = self._dampings - excess_of_springs
-        return np.append(mass_weights, extension_weights), np.vstack(
-            [self.mass_rows, self.extension_rows]
-        )
+        weights = np.append(mass_weights, extension_weights)
+        rows = np.vstack([self.mass_rows, self.extension_rows])
+        return weights, rows
 
     def with_relaxed_absorbers(self, fields: Array) -> Array:
         """Move the absorbers' masses in each field so that their springs have no extension."""

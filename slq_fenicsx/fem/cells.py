@@ -278,7 +278,7 @@ def cell_loads(
 
 def facet_vertices(mesh: Mesh, facets: Facets) -> Array:
     """Return the coordinates of the vertices of some facets, shape (facets, vertices, 3)."""
-    vertices_of_side = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
-    vertices_in_cell = vertices_of_side[facets.local_facets]
+    vertices_of_facet = np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])
+    vertices_in_cell = vertices_of_facet[facets.local_facets]
     geometry_nodes = mesh.geometry.dofmaps[0][facets.cells[:, None], vertices_in_cell]
     return np.asarray(mesh.geometry.x[geometry_nodes])

@@ -161,8 +161,8 @@ class FieldSampler:
         degree = JUMP_RESOLVING_DEGREE[mesh.topology.dim]
         fine_points = reference_quadrature(mesh.basix_cell(), degree).points
         distinct_cells, row_of_point = np.unique(cells, return_inverse=True)
-        nodes = EvaluationPoints.in_cells(mesh, distinct_cells.astype(np.int32), fine_points)
-        table = field.values(nodes).reshape(len(distinct_cells), -1)
+        points = EvaluationPoints.in_cells(mesh, distinct_cells.astype(np.int32), fine_points)
+        table = field.values(points).reshape(len(distinct_cells), -1)
         _, nearest_fine_point = KDTree(fine_points).query(reference)
         return table[row_of_point, nearest_fine_point]
 

@@ -149,13 +149,13 @@ class DataAssembler:
         for index, component in enumerate(problem.sigma):
             requests.append(_FieldAtTimes(component, step_starts, noise_component=index))
 
-        complaints = InputErrorCollector()
+        errors = InputErrorCollector()
         projected = []
         for request in requests:
-            with complaints.collect():
+            with errors.collect():
                 projected.append(self._project(request))
             self._require_memory(sum(len(field.shapes) for field in projected))
-        complaints.raise_if_any()
+        errors.raise_if_any()
         return projected
 
     def _initial_state(
@@ -226,7 +226,10 @@ class DataAssembler:
         return _ProjectedField(self._operators.space.zeros(0), no_weights)
 
     def _trial_paths(self, field: Field, time_count: int) -> Array:
-        """Return the Wiener paths on which a field's projection is chosen, (paths, times, m)."""
+        """Return the Wiener paths on which a field's projection is chosen, (paths, times, m).
+
+        A deterministic field gets one path without any components.
+        """
         if not field.is_random:
             return np.zeros((1, time_count, 0))
         problem = self._problem
@@ -322,7 +325,7 @@ class DataAssembler:
         return projection
 
     def _vanishes_on_boundary(self, field: Field, times: Array, trial_paths: Array) -> bool:
-        """Tell whether a field is always negligible on the fixed vertices, beside its maximum."""
+        """Tell whether a field is always zero on the fixed vertices, relative to its maximum."""
         nodes = self._projector.nodes
         boundary_nodes = EvaluationPoints(nodes.x[:, self._projector.fixed_vertices])
         boundary_norm = max(self._snapshot_norms(field, times, trial_paths, boundary_nodes))

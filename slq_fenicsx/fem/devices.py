@@ -118,15 +118,14 @@ class DeviceLoads:
             rule = MeshQuadrature(located.cells, located.reference, x, weights=np.ones(len(x)))
         with shared_errors(mesh.comm):
             local_integral = rule.weights @ self._sampler.evaluate(pieces, rule)
-        integral, measure = self._space.sum_over_ranks(
-            np.array([local_integral, rule.weights.sum()])
-        )
+        local_sums = np.array([local_integral, rule.weights.sum()])
+        integral, measure = self._space.sum_over_ranks(local_sums)
         return float(integral / measure)
 
     def moment_per_volt(self, device: LocatedDevice) -> float:
         """Return the bending moment per volt of a piezo patch, averaged over its footprint."""
         moment_integral = self.assemble(device).shape_integral
-        # Without its data sheet, the patch has the shape 1.
+        # A patch that is not driven by a voltage has the shape 1.
         footprint_measure = self.assemble(replace(device, is_voltage_driven=False)).shape_integral
         return moment_integral / footprint_measure
 
@@ -141,11 +140,11 @@ class DeviceLoads:
         """Return ∫φ for each owned unknown, which is the lumped mass matrix of unit density."""
         return self._space.accumulate_load(self._local_load(1.0, ufl.dx))
 
-    def cellwise_polynomials(self, block: Array, curved: bool) -> Array:
-        """Express fields, or if `curved` their curvatures −Δu, as a polynomial in each owned cell.
+    def cellwise_polynomials(self, block: Array, uses_curvature: bool) -> Array:
+        """Express fields, or their curvatures −Δu, as a polynomial in each owned cell.
 
         A device's load applied to a field is the integral of its shape times these polynomials.
-        The curvature includes the jumps of the slope between cells.
+        The curvature, chosen by `uses_curvature`, includes the jumps of the slope between cells.
 
         Returns:
             The nodal values, shape (fields, owned cells, nodes of a cell).
@@ -153,7 +152,7 @@ class DeviceLoads:
         space = self._space
         nodal_fields = space.nodal_values(block)
         cell_nodes = space.cell_nodes[: len(self._cells)]
-        if not curved:
+        if not uses_curvature:
             return nodal_fields[:, cell_nodes]
 
         # The curvature is projected in L² on the discontinuous space, which decouples the cells.

@@ -37,8 +37,8 @@ def stiffness_form(trial: fem.FunctionSpace, test: fem.FunctionSpace, weight: We
 
 def facet_measure(mesh: Mesh, facets: Facets) -> ufl.Measure:
     """Return the measure ds on some facets, each seen from the cell that it is listed with."""
-    cell_side_pairs = np.column_stack([facets.cells, facets.local_facets]).astype(np.int32).ravel()
-    return ufl.ds(_SUBDOMAIN, domain=mesh, subdomain_data=[(_SUBDOMAIN, cell_side_pairs)])
+    cell_facet_pairs = np.column_stack([facets.cells, facets.local_facets]).astype(np.int32).ravel()
+    return ufl.ds(_SUBDOMAIN, domain=mesh, subdomain_data=[(_SUBDOMAIN, cell_facet_pairs)])
 
 
 def interior_facet_measure(mesh: Mesh, excluded: Indices) -> ufl.Measure:

@@ -45,9 +45,8 @@ def plant_from_matrices(checked: CheckedPlant) -> SecondOrderPlant:
     penalties = []
     for name, variable in (("displacement_cost", DISPLACEMENT), ("velocity_cost", VELOCITY)):
         if name in checked.matrices:
-            penalties.append(
-                Penalty(_distributed_matrix(checked, name, space), state_variable=variable)
-            )
+            matrix = _distributed_matrix(checked, name, space)
+            penalties.append(Penalty(matrix, state_variable=variable))
 
     blocks = {name: np.ascontiguousarray(rows[:, owned]) for name, rows in checked.rows.items()}
     channels = checked.channels
@@ -110,7 +109,7 @@ def _rayleigh_coefficients(
 
 
 def _fit_rayleigh_damping(M: "csr_array", K: "csr_array", D: "csr_array") -> _RayleighCoefficients:
-    """Fit D by M and K in the Frobenius norm, and raise negative coefficients to 0."""
+    """Fit D by M and K in the Frobenius norm, and clip negative coefficients to 0."""
     mass_scale = abs(M).max() or 1.0
     stiffness_scale = abs(K).max() or 1.0
     scaled_mass = M / mass_scale

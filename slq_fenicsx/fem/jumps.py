@@ -88,9 +88,8 @@ def _suspect_lines(
         The starts and the ends of the lines, each of shape (3, lines).
     """
     assert nodes.cell_point_indices is not None and nodes.reference_points is not None
-    residuals = np.abs(
-        values[nodes.cell_point_indices] @ quadratic_fit_residual(nodes.reference_points)
-    )
+    fit_residual = quadratic_fit_residual(nodes.reference_points)
+    residuals = np.abs(values[nodes.cell_point_indices] @ fit_residual)
     roughness = residuals.max(axis=1)
     # Twice the number leaves room for ties.
     cells = np.argsort(-roughness)[: 2 * _SUSPECT_CELLS]

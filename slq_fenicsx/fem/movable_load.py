@@ -56,15 +56,14 @@ class MovableLoad:
     """
 
     def __init__(
-        self, assembly: Assembly, device: LocatedDevice, by_cell: Array, is_mean: bool
+        self, assembly: Assembly, device: LocatedDevice, polynomials: Array, is_mean: bool
     ) -> None:
         """Gather the region's cells on every rank.
 
         Args:
             assembly: The assembled problem.
             device: A device with a region `within`.
-            by_cell: The fields or their curvatures, as `DeviceLoads.cellwise_polynomials` gives
-                them.
+            polynomials: The fields or their curvatures, from `DeviceLoads.cellwise_polynomials`.
             is_mean: Whether to divide the load by the footprint's measure, as for a sensor.
         """
         region = device.within
@@ -83,7 +82,7 @@ class MovableLoad:
         owned_cells = Cells.from_mesh(mesh, region)
         self._cells = replace(owned_cells, nodes=gathered(owned_cells.nodes))
         #: Shape (cells, nodes of a cell, fields).
-        self._nodal_values = gathered(by_cell[:, region].transpose(1, 2, 0))
+        self._nodal_values = gathered(polynomials[:, region].transpose(1, 2, 0))
         self._outline = gathered(facet_vertices(mesh, assembly.problem.boundary.outline(region)))
 
         self.size: Array | None

@@ -38,7 +38,7 @@ class Operators:
     Attributes:
         medium: The equation, which gives the forms.
         space: The unknowns.
-        solvers: The choice of linear solvers for matrices on that space.
+        solvers: The factory of linear solvers for matrices on that space.
         device_loads: The assembler of the devices' loads.
         attachments: The lumped masses, springs, dampers and absorbers.
         l2_mass: ∫uv, the Gram matrix of the L² inner product.
@@ -52,32 +52,30 @@ class Operators:
         self._problem = problem
         mesh = problem.mesh
         degree = problem.medium.degree
-        bends = problem.medium.structure is not None
+        has_bending = problem.medium.structure is not None
         self._sampler = coefficients.FieldSampler(mesh, degree)
-        medium_type = BendingMedium if bends else WaveMedium
+        medium_type = BendingMedium if has_bending else WaveMedium
         self.medium: BendingMedium | WaveMedium = medium_type(problem, self._sampler)
 
-        functions = fem.functionspace(mesh, ("Lagrange", degree))
-        dirichlet = self.medium.dirichlet_nodes(functions)
+        lagrange = fem.functionspace(mesh, ("Lagrange", degree))
+        dirichlet = self.medium.dirichlet_nodes(lagrange)
         point_supports = problem.supports.point_supports
         constraints = None
         if point_supports:
-            constraints = PointConstraints.from_supports(functions, dirichlet.fixed, point_supports)
-        self.space = FreeSpace(
-            functions, dirichlet.fixed, constraints, len(problem.absorber_indices)
-        )
+            constraints = PointConstraints.from_supports(lagrange, dirichlet.fixed, point_supports)
+        absorber_count = len(problem.absorber_indices)
+        self.space = FreeSpace(lagrange, dirichlet.fixed, constraints, absorber_count)
 
         prepare_petsc(self.space.comm)
-        self.solvers = LinearSolverFactory(
-            self.space, ElementMemoryModel(mesh.topology.dim, degree, bends), petsc
-        )
+        memory_model = ElementMemoryModel(mesh.topology.dim, degree, has_bending)
+        self.solvers = LinearSolverFactory(self.space, memory_model, petsc)
         self.device_loads = DeviceLoads(self.space, self._sampler, self.medium, problem.boundary)
         self.attachments = Attachments(problem, self.space, self.device_loads)
 
         self.l2_mass = self._weighted_mass(1.0)
         self.mass, self.uniform_density = self._mass_and_uniform_density()
         self._rigid_modes = self._find_rigid_modes(dirichlet.anchored)
-        self.stiffness = self._stiffness_with_springs(self.medium.stiffness_form(functions))
+        self.stiffness = self._stiffness_with_springs(self.medium.stiffness_form(lagrange))
         rayleigh_mass, nonproportional_damping = self._damping()
         self.body = Body(
             mass=self.mass,
@@ -139,8 +137,8 @@ class Operators:
         return matrix
 
     def _weighted_mass(self, weight: Weight, measure: ufl.Measure = ufl.dx) -> SparseMatrix:
-        functions = self.space.function_space
-        return assemble_matrix(self.space, mass_form(functions, functions, weight, measure))
+        lagrange = self.space.function_space
+        return assemble_matrix(self.space, mass_form(lagrange, lagrange, weight, measure))
 
     def _mass_and_uniform_density(self) -> tuple[SparseMatrix, float | None]:
         density = self.medium.density
@@ -189,7 +187,7 @@ class Operators:
             of D without νK, or None if nothing remains.
         """
         problem = self._problem
-        functions = self.space.function_space
+        lagrange = self.space.function_space
         damping = self._sampler.cell_coefficient(
             self._sampler.sample(problem.medium.damping, coefficients.require_nonnegative)
         )
@@ -199,9 +197,9 @@ class Operators:
             rayleigh_mass = float(damping)
         else:
             rayleigh_mass = 0.0
-            forms.append(mass_form(functions, functions, self.medium.density * damping))
+            forms.append(mass_form(lagrange, lagrange, self.medium.density * damping))
         if isinstance(self.medium, WaveMedium) and problem.absorbing_facets is not None:
-            forms.append(self.medium.absorbing_boundary_form(functions, problem.absorbing_facets))
+            forms.append(self.medium.absorbing_boundary_form(lagrange, problem.absorbing_facets))
         remainder = assemble_matrix(self.space, sum(forms)) if forms else None
 
         if isinstance(damping, fem.Constant):

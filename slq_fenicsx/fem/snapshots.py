@@ -20,7 +20,7 @@ def snapshots_along(field: Field, times: Array, wiener: Array) -> Iterator[Snaps
 
 def precomputed_snapshot(values: Array) -> Snapshot:
     """Wrap values as a snapshot, which is valid only for the points at which they were taken."""
-    return lambda nodes: values
+    return lambda points: values
 
 
 class SnapshotSum:
@@ -49,18 +49,18 @@ class SnapshotSum:
             yield partial(self._evaluate_and_record, snapshot, weight)
 
     def _evaluate_and_record(
-        self, snapshot: Snapshot, weight: float, nodes: EvaluationPoints
+        self, snapshot: Snapshot, weight: float, points: EvaluationPoints
     ) -> Array:
-        values = snapshot(nodes)
+        values = snapshot(points)
         if not self._field.is_known_continuous:
             self.recorded = self.recorded + weight * values
         return values
 
-    def evaluate(self, paths: Array, nodes: EvaluationPoints) -> Array:
+    def evaluate(self, paths: Array, points: EvaluationPoints) -> Array:
         """Sum over all times and over Wiener paths (paths, times, m), skipping NaN and infinity."""
-        total = np.zeros(nodes.x.shape[1])
+        total = np.zeros(points.x.shape[1])
         for wiener in paths:
             for weight, time, wiener_now in zip(self._weights, self._times, wiener, strict=True):
-                values = self._field.unchecked_values(nodes, float(time), wiener_now)
+                values = self._field.unchecked_values(points, float(time), wiener_now)
                 total += weight * np.where(np.isfinite(values), values, 0.0)
         return total

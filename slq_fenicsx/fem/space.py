@@ -39,16 +39,16 @@ class FreeSpace(Distribution):
 
     def __init__(
         self,
-        functions: fem.FunctionSpace,
+        function_space: fem.FunctionSpace,
         fixed: Indices,
         constraints: PointConstraints | None = None,
         absorber_count: int = 0,
     ) -> None:
-        self.function_space = functions
-        self.mesh = functions.mesh
-        self.degree: int = functions.element.basix_element.degree
-        self.index_map = functions.dofmap.index_map
-        self.cell_nodes: Indices = functions.dofmap.list
+        self.function_space = function_space
+        self.mesh = function_space.mesh
+        self.degree: int = function_space.element.basix_element.degree
+        self.index_map = function_space.dofmap.index_map
+        self.cell_nodes: Indices = function_space.dofmap.list
         self.fixed = fixed
         self.constraints = constraints
         self.free_nodes = self._owned_free_nodes()
@@ -65,7 +65,7 @@ class FreeSpace(Distribution):
                 "refine the mesh (mesh.refine) or free part of the boundary (boundary.fixed)"
             )
         self.has_supports: bool = free_node_count < self.index_map.size_global
-        self._work_function: fem.Function = fem.Function(functions)
+        self._work_function: fem.Function = fem.Function(function_space)
         self._work_load: la.Vector = la.vector(self.index_map)
 
     def _owned_free_nodes(self) -> Indices:

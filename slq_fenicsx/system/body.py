@@ -83,6 +83,7 @@ class Body:
         """
         damping = self.nonproportional_damping if damping_weight else None
         matrix: Any = self.mass.plus(stiffness_weight, self.stiffness)
+        # The sum already holds M once, so only the rest of its weight is added.
         extra_mass = max(mass_weight, self._least_mass_weight(stiffness_weight)) - 1
         if extra_mass:
             matrix = matrix.plus(extra_mass, self.mass)
@@ -99,11 +100,10 @@ class Body:
             return solve
 
         # K adds nothing to the product of the matrix with the rigid-body motions.
-        damping_forces = (
-            0.0 if damping is None else damping_weight * damping(self.rigid_motions.fields)
-        )
-        matrix_times_rigid = mass_weight * self.rigid_motions.mass_times_fields + damping_forces
-        return self.rigid_motions.deflated_solver(solve, matrix_times_rigid)
+        rigid = self.rigid_motions
+        damping_forces = 0.0 if damping is None else damping_weight * damping(rigid.fields)
+        matrix_times_rigid = mass_weight * rigid.mass_times_fields + damping_forces
+        return rigid.deflated_solver(solve, matrix_times_rigid)
 
     def _least_mass_weight(self, stiffness_weight: float) -> float:
         """Return the weight of M that keeps the sum definite despite round-off in a singular K."""

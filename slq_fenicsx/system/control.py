@@ -86,7 +86,10 @@ class DistributedControl(Control):
 
 @dataclass(frozen=True, eq=False)
 class ActuatorControl(Control):
-    """A control of a few amplitudes, each with a fixed load. Every rank holds them. E is diagonal.
+    """A control of a few amplitudes, each with a fixed load. Every rank holds them.
+
+    `load_adjoint` assumes that E is diagonal. Only a plant that is given by its matrices can have
+    another E, and such a plant is not simulated in time.
 
     Attributes:
         loads: The columns of B, as a block with a row for each actuator.
@@ -103,9 +106,8 @@ class ActuatorControl(Control):
         return controls @ self.loads
 
     def load_adjoint(self, adjoints: Array) -> Array:
-        return (
-            self.state_distribution.sum_over_ranks(adjoints @ self.loads.T) / self.effort.diagonal()
-        )
+        gradients = self.state_distribution.sum_over_ranks(adjoints @ self.loads.T)
+        return gradients / self.effort.diagonal()
 
     def field(self, controls: Array) -> Array:
         shapes = self.loads if self.densities is None else self.densities

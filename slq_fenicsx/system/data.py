@@ -1,6 +1,7 @@
 """A problem's data in separated form: a few fields in space, the *shapes*, with weights in time.
 
 Everything here is linear in the shapes, so the same classes hold nodal and modal coordinates.
+The source and σ are accelerations, which is M⁻¹ times their loads.
 """
 
 from collections.abc import Callable
@@ -109,9 +110,8 @@ class Noise:
         if self.unseparated_impulses is None:
             return separated
         # Each step's impulse becomes a shape of its own.
-        return FieldSeries(
-            np.eye(len(increments)), separated[:] + self.unseparated_impulses(increments)
-        )
+        shapes = separated[:] + self.unseparated_impulses(increments)
+        return FieldSeries(np.eye(len(increments)), shapes)
 
     def impulses_by_step(self, increments: Array) -> Callable[[int], Array]:
         """Return a function from a step to its impulses, as a block with a row for each path.

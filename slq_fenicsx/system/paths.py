@@ -12,7 +12,7 @@ from slq_fenicsx.system.system import ControlLaw, System
 
 
 class DeferredBlock(NamedTuple):
-    """The block `mixing() @ fields`, left unevaluated because it is costly and seldom wanted.
+    """The block `coordinates() @ fields`, left unevaluated because it is costly and seldom wanted.
 
     Attributes:
         coordinates: A function that computes the block's coordinates. It does not communicate.
@@ -31,8 +31,9 @@ class Trajectory:
         displacement: X at steps 0 … N.
         velocity: V at steps 0 … N.
         control: U at steps 0 … N−1.
-        adjoint: The conditional expectation E[Y2ₙ₊₁ | Fₙ] of the adjoint state. None means that it
-            equals αUₙ, as at an optimum with control everywhere.
+        adjoint: The conditional expectation E[Y2ₙ₊₁ | Fₙ] of the adjoint state Y2, which is minus
+            the gradient of the state's cost with respect to τ · load. None means that it equals
+            αUₙ, as at an optimum with control everywhere.
         signals: The filtered outputs at steps 0 … N−1, if the devices may have filters: those of
             the sensors without their noise, and then those of the goals.
     """
@@ -104,7 +105,7 @@ class ForwardBackwardSweep(NamedTuple):
     adjoint: Array
 
     @classmethod
-    def run(cls, system: System, rule: ControlLaw, increments: Array) -> "ForwardBackwardSweep":
+    def run(cls, system: System, law: ControlLaw, increments: Array) -> "ForwardBackwardSweep":
         """Simulate forwards under a control law, and then solve the adjoint equation backwards.
 
         The increments have shape (paths, N, m). The adjoint treats the controls as fixed.
@@ -113,8 +114,10 @@ class ForwardBackwardSweep(NamedTuple):
         paths = len(increments)
         X, V, adjoint = np.empty((3, steps + 1, paths, system.space.local_size))
         U = np.empty((steps + 1, paths, system.control.effort.space.local_size))
-        for n, state in enumerate(system.march(rule, increments)):
-            X[n], V[n], U[n] = state
+        for n, state in enumerate(system.march(law, increments)):
+            X[n] = state.displacement
+            V[n] = state.velocity
+            U[n] = state.control
 
         # The gradients of the cost from step n + 1 onwards, with respect to that step's state.
         X_gradient = system.space.zeros(paths)
@@ -136,7 +139,7 @@ class ForwardBackwardSweep(NamedTuple):
 
 
 def uncontrolled_cost(system: System) -> float:
-    """Return the exact expected cost of U = 0 under additive noise.
+    """Return the exact expected cost of U = 0 under additive noise with a deterministic σ.
 
     It is the cost of the mean path, plus that of the response to each independent increment. The
     response to an impulse depends only on the time since, so one simulation for each shape of σ

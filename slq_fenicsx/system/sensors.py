@@ -39,20 +39,25 @@ class Sensors:
     def from_channels(
         cls,
         rows: Array,
-        states: Distribution,
+        state_distribution: Distribution,
         channels: Sequence[Channel],
-        on_velocity: Array | None = None,
+        velocity_rows: Array | None = None,
     ) -> "Sensors":
         """Build sensors that take their measured quantities and their noise from channels.
 
         If there are separate rows for the velocity, all of `rows` read the displacement.
         """
-        if on_velocity is None:
+        if velocity_rows is None:
             state_variables = [channel.state_variable for channel in channels]
         else:
             state_variables = [DISPLACEMENT for _ in channels]
-        noise = np.array([channel.noise_density for channel in channels])
-        return cls(rows, states, np.array(state_variables), noise, on_velocity)
+        return cls(
+            rows=rows,
+            state_distribution=state_distribution,
+            state_variables=np.array(state_variables),
+            noise_densities=np.array([channel.noise_density for channel in channels]),
+            velocity_rows=velocity_rows,
+        )
 
     def __len__(self) -> int:
         """Return the number of sensors."""
@@ -66,13 +71,13 @@ class Sensors:
         extra_rows = 0.0 if self.velocity_rows is None else self.velocity_rows
         return displacement_rows, velocity_rows + extra_rows
 
-    def projected(self, change: Callable[[Array], Array]) -> "Sensors":
+    def projected(self, project: Callable[[Array], Array]) -> "Sensors":
         """Return the sensors in reduced coordinates, which every rank holds.
 
-        `change` takes a block of rows to those coordinates.
+        `project` takes a block of rows to those coordinates.
         """
-        rows = change(self.rows)
-        extra_rows = None if self.velocity_rows is None else change(self.velocity_rows)
+        rows = project(self.rows)
+        extra_rows = None if self.velocity_rows is None else project(self.velocity_rows)
         space = Distribution.replicated(rows.shape[1])
         return replace(self, rows=rows, state_distribution=space, velocity_rows=extra_rows)
 
@@ -80,9 +85,9 @@ class Sensors:
         """Apply every row of C to every field of a block, giving shape (fields, q). Collective."""
         return self.state_distribution.sum_over_ranks(block @ self.rows.T)
 
-    def select_readings(self, on_X: Array, on_V: Array) -> Array:
+    def select_readings(self, X_readings: Array, V_readings: Array) -> Array:
         """Select each sensor's own reading from those of X and of V, both of shape (..., q)."""
-        return np.where(self.state_variables == VELOCITY, on_V, on_X)
+        return np.where(self.state_variables == VELOCITY, V_readings, X_readings)
 
     def noise_free_readings(self, X: Array, V: Array) -> Array:
         """Return the noise-free readings of a block of states, shape (states, q). Collective."""
@@ -95,9 +100,9 @@ class Sensors:
 
 
 class OutputFeedback(NamedTuple):
-    """The causal control law u = offset + gain @ y − echo @ u, over all N steps at once.
+    """The causal control law u = offset + gain @ y − past_control_gain @ u.
 
-    The vectors u and y hold the p controls and the q readings of one step after the other.
+    The vectors u and y stack the p controls and the q readings of all N steps.
 
     Attributes:
         offset: The open-loop part, shape (Np,).

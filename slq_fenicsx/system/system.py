@@ -167,17 +167,17 @@ class System:
             return lambda step, X: noise(step)
         return lambda step, X: noise(step) + self.tau * source[step]
 
-    def march(self, rule: ControlLaw, increments: Array) -> Iterator[State]:
+    def march(self, law: ControlLaw, increments: Array) -> Iterator[State]:
         """Yield steps 0 … N under a control law, for increments of shape (paths, N, m)."""
-        return self.march_with_impulses(rule, self.impulses(increments), len(increments))
+        return self.march_with_impulses(law, self.impulses(increments), len(increments))
 
     def march_with_impulses(
-        self, rule: ControlLaw, impulses: ImpulseRule, paths: int
+        self, law: ControlLaw, impulses: ImpulseRule, paths: int
     ) -> Iterator[State]:
         """Yield steps 0 … N of several paths under a control law, driven by the given impulses."""
         X, V = self._initial_blocks(paths)
         for n in range(self.steps):
-            U = rule(n, X, V)
+            U = law(n, X, V)
             yield State(X, V, U)
             X, V = self.dynamics.step(X, V, impulses(n, X), self.control.load(U))
         yield State(X, V, self.control.effort.space.zeros(len(X)))

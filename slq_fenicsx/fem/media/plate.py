@@ -17,7 +17,7 @@ class Kirchhoff(BendingTheory):
     """The cross-sections of a thin isotropic plate, without shear and rotary inertia."""
 
     def host_section(self, properties: Properties) -> CrossSection:
-        """Return the mass ρt per area, the rigidity D = Et³/12(1 − ν²), and νD."""
+        """Return the mass ρt per area, the rigidity D = Et³/(12(1 − ν²)), and νD."""
         thickness = properties("thickness")
         poisson = properties("poisson")
         rigidity = properties("young") * thickness**3 / (12 * (1 - poisson**2))

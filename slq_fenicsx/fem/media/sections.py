@@ -36,7 +36,7 @@ _THICKNESS_TOLERANCE = 1e-9
 class _PlacedPatch(NamedTuple):
     """A patch, and the footprint that it covers."""
 
-    layer: CheckedPatch
+    patch: CheckedPatch
     footprint: Footprint
 
 
@@ -73,7 +73,7 @@ class CrossSections:
         self.samples = host
         if self._patches or host.rigidity.ndim > 0:
             with shared_errors(problem.comm):
-                coverages = [self._coverage(patch.footprint) for patch in self._patches]
+                coverages = [self._coverage(placed.footprint) for placed in self._patches]
                 for coverage in coverages:
                     self.is_cut = self.is_cut | _is_partly_covered(coverage)
                 self.samples = self._laminate(host, coverages)
@@ -132,9 +132,9 @@ class CrossSections:
         cell_masses = self._integrate(lambda rule: self._host_at(rule).mass, jumping)
         mass[jumping] = (cell_masses[jumping] / measures[jumping])[:, None]
 
-        for patch, coverage in zip(self._patches, coverages, strict=True):
-            self._require_thin_patch(patch.layer, is_covered=coverage > _NEGLIGIBLE_COVERAGE)
-            added = self._theory.patch_effect(self.sampled_property, patch.layer).added
+        for placed, coverage in zip(self._patches, coverages, strict=True):
+            self._require_thin_patch(placed.patch, is_covered=coverage > _NEGLIGIBLE_COVERAGE)
+            added = self._theory.patch_effect(self.sampled_property, placed.patch).added
             mass += coverage[:, None] * added.mass
             rigidity += coverage[:, None] * added.rigidity
             poisson_rigidity += coverage[:, None] * added.poisson_rigidity
@@ -153,10 +153,10 @@ class CrossSections:
         the patch's edges.
         """
         integrals = self._integrate(lambda rule: 1 / self._host_at(rule).rigidity, cells)
-        for index, patch in enumerate(self._patches):
+        for index, placed in enumerate(self._patches):
             earlier_patches = self._patches[:index]
-            change = partial(self._compliance_change, earlier_patches, patch.layer)
-            integrals += self._integrate(change, cells, patch.footprint)
+            change = partial(self._compliance_change, earlier_patches, placed.patch)
+            integrals += self._integrate(change, cells, placed.footprint)
         return integrals[cells]
 
     def _compliance_change(
@@ -197,9 +197,9 @@ class CrossSections:
     def _rigidity_at(self, rule: MeshQuadrature, patches: list[_PlacedPatch]) -> Array:
         """Return the rigidity of the host with some of the patches, at the points of a rule."""
         rigidity = self._host_at(rule).rigidity
-        for layer, footprint in patches:
+        for patch, footprint in patches:
             is_covered = (np.abs(rule.x - footprint.centre) <= footprint.size / 2).all(axis=1)
-            added_rigidity = self._patch_effect_at(rule, layer).added.rigidity
+            added_rigidity = self._patch_effect_at(rule, patch).added.rigidity
             rigidity = rigidity + np.where(is_covered, added_rigidity, 0.0)
         return rigidity
 
