@@ -41,7 +41,7 @@ _CHEAP_LEVELS = 3
 _ANALYSIS_LEVELS = 2
 # Each attempt takes about three times as long as the last, so their number is bounded.
 _MAX_ATTEMPTS = 4
-# The last so many attempts retune however high the peak is.
+# This many attempts at the end retune however high the peak is.
 _PERSISTENT_ATTEMPTS = 2
 # The most analyses of one controller, with lower targets after each.
 _MAX_ANALYSES = 3
@@ -114,7 +114,7 @@ def synthesise(
         if isinstance(outcome, AnalysedController):
             return outcome
         failures.append(outcome)
-        # No tuning makes the crossings fewer.
+        # If there are too many crossings to check, another attempt would have as many.
         if outcome.analysis is not None and not _is_exhaustive(outcome.analysis):
             break
         level = min(level + 1, task.top_tuning_level)
@@ -194,7 +194,10 @@ def _retune(
 
 
 def _reduce_gain(task: _DesignTask, failures: list[_Failure]) -> AnalysedController:
-    """The plant is stable, so a small enough gain is accepted, unless a goal's limit needs more."""
+    """Scale down the first and the last failed controller, until one meets the specification.
+
+    The plant is stable, so a small enough gain does, unless a goal's limit needs more.
+    """
     violation = "on more modes than it was tuned on, it is unstable or exceeds a limit"
     for failure in failures:
         if failure.analysis is not None:

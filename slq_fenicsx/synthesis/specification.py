@@ -48,28 +48,28 @@ class Specification:
         cls, order: Any, peak: Any, uncertainty: Any, sample_time: Any, delay: Any
     ) -> "Specification":
         """Check a user's values, and report all that are bad in one `InputError`."""
-        complaints = InputErrorCollector()
-        with complaints.collect():
+        errors = InputErrorCollector()
+        with errors.collect():
             if order is not None:
                 order = checks.integer("design.order", order, 1, limits.DESIGNED_CONTROLLER_ORDER)
-        with complaints.collect():
+        with errors.collect():
             peak = checks.number("design.peak", peak)
             if peak <= 1:
-                complaints.add("design.peak: must be above 1, which is the peak without control")
-        with complaints.collect():
+                errors.add("design.peak: must be above 1, which is the peak without control")
+        with errors.collect():
             uncertainty = checks.non_negative("design.uncertainty", uncertainty)
             if uncertainty > _MAX_UNCERTAINTY:
-                complaints.add("design.uncertainty: is a fraction, such as 0.05, and at most 0.5")
-        with complaints.collect():
+                errors.add("design.uncertainty: is a fraction, such as 0.05, and at most 0.5")
+        with errors.collect():
             sample_time = checks.non_negative("design.sample_time", sample_time)
-        with complaints.collect():
+        with errors.collect():
             delay = checks.integer("design.delay", delay, 0, limits.DELAY_SAMPLES)
             if delay and not sample_time:
-                complaints.add("design.delay: counts samples, and so needs design.sample_time")
-        complaints.raise_if_any()
+                errors.add("design.delay: counts samples, and so needs design.sample_time")
+        errors.raise_if_any()
         return cls(order, peak, uncertainty, Timing(sample_time, delay))
 
     def frequency_factors(self, spacing: float) -> Array:
-        """Evenly spaced factors from 1 − uncertainty over 1 to 1 + uncertainty."""
+        """Equidistant factors in 1 ± uncertainty, with 1 and both ends, at most `spacing` apart."""
         per_side = int(np.ceil(self.uncertainty / spacing - _ROUND_OFF))
         return 1 + self.uncertainty * np.arange(-per_side, per_side + 1) / max(per_side, 1)

@@ -112,7 +112,7 @@ class Design:
             _clipped_fraction(saturation, rms)
             for saturation, rms in zip(controller.saturation, self.actuator_rms, strict=True)
         ]
-        lower_orders = self._on_root(
+        lower_orders = self._compute_on_root(
             lambda: {len(lower.A): self._coarse_cost(lower) for lower in analysed.lower_orders}
         )
         self.cost_by_order = {0: self.uncontrolled_cost} | lower_orders | {self.order: self.cost}
@@ -169,7 +169,9 @@ class Design:
             _BEYOND_FIRST_MODE * self._model.plant.omegas[0],
         )
         self._require_stationary()
-        return self._on_root(lambda: loop_spectra(self._loop, modes_at_probes, highest_omega))
+        return self._compute_on_root(
+            lambda: loop_spectra(self._loop, modes_at_probes, highest_omega)
+        )
 
     def rms(self, controlled: bool = True) -> fem.Function:
         """Compute the nominal root mean square of the displacement.
@@ -199,21 +201,21 @@ class Design:
         # The state ωq holds the coordinates in the modes of unit stiffness.
         modes = self._model.modes
         modes = replace(modes, rotation=modes.rotation / omegas[:, None])
-        values = np.sqrt(modes.variance(self._on_root(displacement_covariance)))
+        values = np.sqrt(modes.variance(self._compute_on_root(displacement_covariance)))
         return History(space, "rms" if controlled else "uncontrolled_rms", values[None])[0]
 
     def cost_by_shift(self) -> dict[float, float]:
         """Compute the cost with all natural frequencies multiplied by 1 + shift.
 
         Returns:
-            The cost for each of 21 shifts, which reach twice the uncertainty, and at least 5%, to
-            either side. It is infinite where the loop is unstable.
+            The cost for each of 21 shifts, which reach twice the uncertainty to either side, but
+            at least 5% and at most 80%. It is infinite where the loop is unstable.
         """
         widest = np.clip(
             2 * self._specification.uncertainty, _LEAST_WIDEST_SHIFT, _MOST_WIDEST_SHIFT
         )
         shifts = np.linspace(-widest, widest, _SHIFT_COUNT).round(12).tolist()
-        return self._on_root(
+        return self._compute_on_root(
             lambda: {shift: self._coarse_cost(self._normalised, 1 + shift) for shift in shifts}
         )
 
@@ -231,7 +233,7 @@ class Design:
             return np.inf
         return loop.cost
 
-    def _on_root[T](self, work: Callable[[], T]) -> T:
+    def _compute_on_root[T](self, work: Callable[[], T]) -> T:
         with limit_blas_to_own_cores(self._comm):
             return call_on_root(self._comm, work)
 

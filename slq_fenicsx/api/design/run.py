@@ -103,7 +103,7 @@ def run_design(
     else:
         matrices = as_lti(given)
         analysed = _analyse_given(matrices, hierarchy, specification, settings)
-    named_like = None if _states_quantities(problem) else given
+    named_like = None if _declares_sensor_quantities(problem) else given
     result = Design(
         controller=_as_controller(matrices, specification.timing, plant.channels, named_like),
         analysed=analysed,
@@ -123,7 +123,7 @@ def run_design(
     return result, assembly
 
 
-def _states_quantities(problem: CheckedModel) -> bool:
+def _declares_sensor_quantities(problem: CheckedModel) -> bool:
     """Whether the problem says what its sensors read, which bare matrices do not."""
     return not isinstance(problem, CheckedPlant) or problem.sensors_declare_quantities
 
@@ -133,9 +133,9 @@ def _checked_controller(controller: object, problem: CheckedModel) -> Stationary
         raise InputError("controller: ends after its last step; evaluate it with slq solve")
     if not isinstance(controller, StationaryController):
         raise InputError("controller: must be one of slq.design; Controller.load reads a file")
-    complaints = InputErrorCollector()
-    check_wiring(controller, problem.channels, complaints, _states_quantities(problem))
-    complaints.raise_if_any()
+    errors = InputErrorCollector()
+    check_wiring(controller, problem.channels, errors, _declares_sensor_quantities(problem))
+    errors.raise_if_any()
     return controller
 
 

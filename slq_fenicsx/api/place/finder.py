@@ -1,4 +1,4 @@
-"""The search for places on a mesh, whose starts the ranks share out."""
+"""The search for places on a mesh, with its starts distributed over the ranks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -33,7 +33,7 @@ from slq_fenicsx.synthesis.reduction.hierarchy import require_stationary_modes
 from slq_fenicsx.synthesis.specification import Timing
 from slq_fenicsx.system.plant import SecondOrderPlant
 
-# So many starts are searched on the lattices, so many results refined roughly, and so many finely.
+# The numbers of starts on the lattices, of results that are refined roughly, and then finely.
 # These and the sizes below are empirical, and trade the width of the search against its time.
 _STARTS = 8
 _ROUGHLY_REFINED = 5
@@ -56,7 +56,7 @@ _ARGUMENTS: dict[DeviceKind, str] = {
 
 
 class _BasisSize(NamedTuple):
-    """The number of modes of a search: at least so many, and at least so many for each device."""
+    """The number of modes of a search: the larger of `least` and `per_device` · devices."""
 
     least: int
     per_device: int
@@ -98,7 +98,7 @@ class PlaceFinder:
     """Searches for the places of all movable devices. All methods are collective.
 
     Attributes:
-        given_sites: The devices' own sites, or None if those are not allowed.
+        given_sites: The devices' initial sites, or None if those are not allowed.
     """
 
     def __init__(
@@ -128,8 +128,8 @@ class PlaceFinder:
         )
         self._fine = LayoutEvaluator(fine.plant, fine.modes.rotation, timing, devices, obstacles)
 
-        self._own_sites = [_own_site(load) for load in self._loads]
-        allowed = [site for site in self._own_sites if site is not None]
+        self._initial_sites = [_initial_site(load) for load in self._loads]
+        allowed = [site for site in self._initial_sites if site is not None]
         are_all_allowed = len(allowed) == len(devices) and self._coarse.is_allowed(allowed)
         self.given_sites = allowed if are_all_allowed else None
 
@@ -138,13 +138,13 @@ class PlaceFinder:
         lattices = self._lattices()
         search = LatticeSearch(self._coarse, lattices)
         tasks = [partial(search.descend, start) for start in self._starts(lattices, seed)]
-        layouts = _best_distinct(self._share_out("searching", tasks), _ROUGHLY_REFINED)
+        layouts = _best_distinct(self._map_over_ranks("searching", tasks), _ROUGHLY_REFINED)
 
         tasks = [partial(self._refine_roughly, layout) for layout in layouts]
-        layouts = _best_distinct(self._share_out("refining", tasks), _FINELY_REFINED)
+        layouts = _best_distinct(self._map_over_ranks("refining", tasks), _FINELY_REFINED)
 
         tasks = [partial(refine_places, self._fine, layout.sites, FINE) for layout in layouts]
-        return _best_distinct(self._share_out("refining", tasks), _FINELY_REFINED)
+        return _best_distinct(self._map_over_ranks("refining", tasks), _FINELY_REFINED)
 
     def with_places(self, problem: Problem, sites: Sequence[Site]) -> Problem:
         """The user's problem with its movable devices at these sites."""
@@ -157,7 +157,11 @@ class PlaceFinder:
         return replace(problem, **arguments)
 
     def cost_maps(self, sites: Sequence[Site], confirmed_cost: float) -> list[CostMap]:
-        """A map for each device. The search lacks high modes and patches, so they are rescaled."""
+        """Map the bound over the places of each device, with the others at these sites.
+
+        The search's model lacks the high modes and the moving patches. So the maps are scaled to
+        give `confirmed_cost`, that of the converged model, at these sites.
+        """
         layout = call_on_root(self._settings.comm, lambda: self._fine.evaluate(sites))
         scale = 1.0
         if layout.cost and layout.bound.infeasible is None:
@@ -175,29 +179,33 @@ class PlaceFinder:
                 new=self._rounded(sites[index].point),
             )
 
-        return self._share_out("maps", [partial(cost_map, index) for index in range(len(sites))])
+        return self._map_over_ranks(
+            "maps", [partial(cost_map, index) for index in range(len(sites))]
+        )
 
-    def _share_out[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
+    def _map_over_ranks[T](self, stage: str, tasks: Sequence[Callable[[], T]]) -> list[T]:
         """Let the ranks take the tasks in turn, and give each rank all results in order."""
         comm = self._settings.comm
         results: list[T] = []
         for first in range(0, len(tasks), comm.size):
             self._settings.report_progress(Progress(stage, first, len(tasks)))
-            own = first + comm.rank
+            index = first + comm.rank
             # Threads only slow such small matrices down.
             with shared_errors(comm), limit_blas_threads(1):
-                own_results = [tasks[own]()] if own < len(tasks) else []
-            for part in comm.allgather(own_results):
+                local_results = [tasks[index]()] if index < len(tasks) else []
+            for part in comm.allgather(local_results):
                 results.extend(part)
         return results
 
     def _lattices(self) -> list[list[Site]]:
-        """For each device, evenly spread sites and its own."""
+        """The lattice of each device: evenly spread sites, and its initial one."""
         tasks = [partial(_lattice, load, _SEARCH_POINTS[self._tdim]) for load in self._loads]
-        lattices = self._share_out("lattices", tasks)
-        for moving, lattice, own in zip(self._moving, lattices, self._own_sites, strict=True):
-            if own is not None:
-                lattice.append(own)
+        lattices = self._map_over_ranks("lattices", tasks)
+        for moving, lattice, initial in zip(
+            self._moving, lattices, self._initial_sites, strict=True
+        ):
+            if initial is not None:
+                lattice.append(initial)
             if not lattice:
                 key = moving.device.key.removesuffix(".point")
                 raise InputError(f"{key}.within: has no room for the footprint")
@@ -263,24 +271,26 @@ def _search_models(
 
 
 def _movable_loads(assembly: Assembly, moving: list[_Moving], fields: Array) -> list[MovableLoad]:
-    by_cell = {
-        curved: assembly.device_loads.cellwise_polynomials(fields, curved)
-        for curved in sorted({one.device.uses_curvature for one in moving})
+    polynomials = {
+        uses_curvature: assembly.device_loads.cellwise_polynomials(fields, uses_curvature)
+        for uses_curvature in sorted({entry.device.uses_curvature for entry in moving})
     }
     # An actuator's load is an integral over its footprint, and that of any other device a mean.
     return [
-        MovableLoad(assembly, device, by_cell[device.uses_curvature], kind != "actuator")
+        MovableLoad(
+            assembly, device, polynomials[device.uses_curvature], is_mean=kind != "actuator"
+        )
         for kind, _, device in moving
     ]
 
 
 def _lattice(load: MovableLoad, count: int) -> list[Site]:
-    return [Site(*found) for found in load.lattice(count)]
+    return [Site(point, values) for point, values in load.lattice(count)]
 
 
-def _own_site(load: MovableLoad) -> Site | None:
-    found = load.load_at_initial_position()
-    return None if found is None else Site(*found)
+def _initial_site(load: MovableLoad) -> Site | None:
+    point_and_load = load.load_at_initial_position()
+    return None if point_and_load is None else Site(*point_and_load)
 
 
 def _tuned_mass_damper(assembly: Assembly, number: int, fields: Array) -> TunedMassDamper:
@@ -288,9 +298,9 @@ def _tuned_mass_damper(assembly: Assembly, number: int, fields: Array) -> TunedM
     problem = assembly.problem
     attachments = assembly.operators.attachments
     rows = np.array([attachments.structure_rows[number], attachments.extension_rows[number]])
-    seat, stroke = assembly.space.sum_over_ranks(rows @ fields.T)
+    structure_row, extension_row = assembly.space.sum_over_ranks(rows @ fields.T)
 
-    def across_it(devices: Sequence[LocatedDevice]) -> list[int]:
+    def indices_across_spring(devices: Sequence[LocatedDevice]) -> list[int]:
         # An accelerometer on an absorber reads its mass alone, wherever it hangs.
         return [
             index
@@ -300,16 +310,19 @@ def _tuned_mass_damper(assembly: Assembly, number: int, fields: Array) -> TunedM
             and not device.channel.is_acceleration
         ]
 
-    lumps = problem.attachments[number].lumped_parameters
-    totals = assembly.actuator_loads.shape_integrals
+    lumped = problem.attachments[number].lumped_parameters
+    shape_integrals = assembly.actuator_loads.shape_integrals
     counts_energy = problem.has_tracking_term and problem.cost_cells is None
     return TunedMassDamper(
-        stiffness=lumps.stiffness,
-        damping=lumps.damping,
-        seat=seat,
-        stroke=stroke,
-        actuator_gains={index: float(totals[index]) for index in across_it(problem.actuators)},
-        outputs=across_it([*problem.sensors, *problem.goals]),
+        stiffness=lumped.stiffness,
+        damping=lumped.damping,
+        structure_row=structure_row,
+        extension_row=extension_row,
+        actuator_gains={
+            index: float(shape_integrals[index])
+            for index in indices_across_spring(problem.actuators)
+        },
+        outputs=indices_across_spring([*problem.sensors, *problem.goals]),
         energy_weight=problem.energy if counts_energy else 0.0,
     )
 

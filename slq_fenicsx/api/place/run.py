@@ -90,8 +90,13 @@ def place(
         Collective over the mesh's communicator.
     """
     comm = check_problem(problem).comm
+    # Only its timing is used.
     specification = Specification.from_arguments(
-        None, defaults.PEAK_SENSITIVITY, 0.0, sample_time, delay
+        order=None,
+        peak=defaults.PEAK_SENSITIVITY,
+        uncertainty=0.0,
+        sample_time=sample_time,
+        delay=delay,
     )
     with solver_context(Settings(comm, callback=callback)) as settings:
         seed = checks.integer("seed", seed, 0)
@@ -116,7 +121,9 @@ class _Evaluation(NamedTuple):
     infeasibility: str | None
 
 
-class _Rival(NamedTuple):
+class _EvaluatedSites(NamedTuple):
+    """Sites for the movable devices, and the converged costs with the devices there."""
+
     evaluation: _Evaluation
     sites: Sequence[Site]
 
@@ -141,12 +148,14 @@ def run_placement(
         if any(device.within is not None for device in given.devices_with_patch):
             assembly, plant = _assemble(_without_moving_patches(problem, assembly), settings)
         finder = PlaceFinder(assembly, plant, timing, settings)
-        rivals = [] if finder.given_sites is None else [_Rival(before, finder.given_sites)]
+        candidates = (
+            [] if finder.given_sites is None else [_EvaluatedSites(before, finder.given_sites)]
+        )
         for layout in finder.best_layouts(seed):
             moved = finder.with_places(problem, layout.sites)
-            rivals.append(_Rival(_evaluate(moved, timing, settings), layout.sites))
+            candidates.append(_EvaluatedSites(_evaluate(moved, timing, settings), layout.sites))
 
-    best, sites = min(rivals, key=lambda rival: rival.evaluation.cost)
+    best, sites = min(candidates, key=lambda candidate: candidate.evaluation.cost)
     if best.infeasibility:
         raise InputError(f"{best.infeasibility}, at the best places that were found")
     if best.cost > before.cost:
@@ -185,7 +194,15 @@ def _evaluate(problem: Problem, timing: Timing, settings: Settings) -> _Evaluati
             error = np.inf
         else:
             cost = lower_bound
-    return _Evaluation(problem, assembly, plant, cost, uncontrolled.cost, error, infeasibility)
+    return _Evaluation(
+        problem=problem,
+        assembly=assembly,
+        plant=plant,
+        cost=cost,
+        uncontrolled_cost=uncontrolled.cost,
+        error=error,
+        infeasibility=infeasibility,
+    )
 
 
 def _without_moving_patches(problem: Problem, assembly: Assembly) -> Problem:

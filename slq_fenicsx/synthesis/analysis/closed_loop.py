@@ -34,7 +34,7 @@ _BELOW_SLOWEST_POLE = 1e3
 _ABOVE_FASTEST_POLE = 30
 # Its points are 5% apart, which resolves any pole that is not lightly damped.
 _POINTS_PER_E_FOLD = 20
-# With samples, this many further points for each half turn of the phase that the delay causes.
+# With samples, this many further points for each π of the phase lag that the delay causes.
 _POINTS_PER_HALF_TURN = 16
 # A user's controller may have poles at zero and on the axis. The grid treats them as if they were
 # this far from zero, relative to the first mode, or had this damping ratio.
@@ -61,7 +61,7 @@ class SensitivityCurve(NamedTuple):
 
     @property
     def half_turns(self) -> float:
-        """How often det(I − KG) turns by π, which changes as a pole crosses the axis.
+        """The change of arg det(I − KG) in units of π. It jumps as a pole crosses the axis.
 
         It is NaN if the frequencies are too far apart to tell.
         """
@@ -158,7 +158,8 @@ class ClosedLoop:
         first = self.performance()
         if self.covariance is None:
             return first, np.inf
-        A, W, _, _ = self._matrices
+        A = self._matrices.A
+        W = self._matrices.W
         correction = lyapunov_correction(A, W, self.system.cayley_shift, self.covariance)
         if correction is None:
             return first, np.inf
@@ -234,6 +235,7 @@ class ClosedLoop:
         identity = np.eye(states + sensors)
         plant_state, controller_state, *delayed, reading_noise = np.split(identity, ends)
         readings = system.C @ plant_state + reading_noise
+        # The oldest control in the delay line acts, and the others move up by one.
         queue = [*delayed, C @ controller_state + D @ readings]
         acting = queue.pop(0)
 
@@ -256,7 +258,8 @@ class ClosedLoop:
     def _performance(self, covariance: Array, goals: Iterable[int] | None) -> Performance:
         system = self.system
         plant = system.plant
-        _, _, gain, feedthrough = self._matrices
+        gain = self._matrices.state_to_control
+        feedthrough = self._matrices.noise_to_control
         plant_states = slice(len(system.A))
         from_noise = system.reading_noise * feedthrough @ feedthrough.T
         covariances = Covariances(

@@ -24,8 +24,12 @@ from slq_fenicsx.synthesis.tuning.sections import MIN_DAMPING_RATIO
 FACTOR_SPACING = MIN_DAMPING_RATIO / 4
 # A crossing that changes a figure by less than the accuracy of the costs is not resolved.
 _NOTICEABLE = 1e-3
-# The estimates for the cost and the RMS are not bounds, so they are given this safety factor.
+# The estimates for the cost and the RMS are not bounds, so they get empirical safety factors: one
+# in deciding which crossings are considered, and a smaller one in deciding which are resolved.
 _SAFETY = 4
+_RESOLVING_SAFETY = 2
+# Aliasing lowers a frequency. One that keeps more than this fraction has not been aliased.
+_UNALIASED = 0.99
 # More crossings than this would not fit in memory, and could not be resolved anyway.
 _MAX_CROSSINGS = 1_000_000
 # The spacing near a crossing is 1/Mₛ of the distance to it, within this range.
@@ -62,21 +66,24 @@ class _Effects(NamedTuple):
     Attributes:
         loop_gains: g, the loop gain at resonance.
         controls: u, the RMS of the control that the pole's motion causes.
-        responses: r, the root of the relative change of the figures for a unit of control.
-        shares: s, the root of the pole's own fraction of the figures.
+        responses: r, where r²/2 is the relative change of the figures for a control of unit RMS.
+        contributions: s, where s²/2 is the fraction of the figures that the pole's mode causes.
     """
 
     loop_gains: Array
     controls: Array
     responses: Array
-    shares: Array
+    contributions: Array
 
 
 class CrossingSearch:
     """The crossings of a loop, from its poles and residues on the nominal plant.
 
     The poles are those of the plant's decoupled modes, then those of its triangular block, then the
-    controller's. The last two kinds have no residue of their own, and are taken to be strong.
+    controller's. The last two kinds have no residue of their own. They are called strong, and are
+    taken to have the loop gain 1 and to cause all of the control.
+
+    `peak` is the highest sensitivity that has been found so far, and not its limit.
     """
 
     def __init__(self, loop: ClosedLoop, uncertainty: float, peak: float) -> None:
@@ -120,6 +127,7 @@ class CrossingSearch:
         # By the Neumann series, ‖S‖ ≤ background / (1 − background · the sum of the loop gains).
         denominators = 1 - background * loop_gains.sum(axis=0)
         may_reach_peak = self._peak * denominators < (1 - _NOTICEABLE) * background
+        # The change is of first order in the weaker pole. The ½ is a heuristic.
         effects = np.where(may_reach_peak, background * loop_gains.min(axis=0), 0.0) / 2
         return self._resolve(crossings, effects, loop_gains.max(axis=0), max_factors)
 
@@ -148,7 +156,9 @@ class CrossingSearch:
                 loop_gains=loop_gains,
                 controls=np.where(is_strong, effort, controls),
                 responses=(mode_weights * self._input_gains)[poles] / (1 + loop_gains),
-                shares=np.where(is_strong, 1.0, np.minimum((mode_weights * mode_rms)[poles], 1.0)),
+                contributions=np.where(
+                    is_strong, 1.0, np.minimum((mode_weights * mode_rms)[poles], 1.0)
+                ),
             )
 
         each_pole = estimate(self._largest_feedback_gains(), np.arange(len(self._poles)))
@@ -160,10 +170,12 @@ class CrossingSearch:
         pairs = estimate(self._feedback_gains(crossings), crossings.poles)
         decays = np.abs(self._poles[crossings.poles].real).clip(min=_TINY)
         effects = _effect_of_pair(pairs, decays, control_weight)
+        # A filter's sharp pole on a mode may change the figures by their own size.
         effects = np.where(self._is_with_filter(crossings), effects + 1, effects)
         headroom = np.interp(crossings.factors, factors, self._headroom(performances, largest))
         effects = np.where(_SAFETY * effects > headroom, effects, 0.0)
-        return self._resolve(crossings, 2 * effects, pairs.loop_gains.max(axis=0), max_factors)
+        effects = _RESOLVING_SAFETY * effects
+        return self._resolve(crossings, effects, pairs.loop_gains.max(axis=0), max_factors)
 
     def _per_pole(self, of_modes: Array) -> Array:
         """Extend values for the decoupled modes by zeros for the other poles."""
@@ -183,9 +195,10 @@ class CrossingSearch:
         return np.where(self._is_strong[poles], 1.0, feedback_gains * self._input_gains[poles])
 
     def _relative_weights(self, performances: Sequence[Performance]) -> tuple[float, Array]:
-        """What a unit of control, and the root of what a unit of each mode, adds to the figures.
+        """The weights w_u of the control and wⱼ of each pole in the sum of the figures.
 
-        The figures are the cost and the mean squares with a limit, each over its least value.
+        A unit of the control's mean square adds w_u to that sum, and one of a pole's adds wⱼ². The
+        figures are the cost and the mean squares with a limit, each over its least value.
         """
         system = self._system
         plant = system.plant
@@ -209,11 +222,11 @@ class CrossingSearch:
         """Whether a mode meets a filter's pole without aliasing, which needs no controller."""
         modes, partners = crossings.poles
         is_filter = self._is_strong[partners] & (partners < len(self._system.poles))
-        is_unaliased = crossings.omegas > 0.99 * self._poles[modes].imag * crossings.factors
+        is_unaliased = crossings.omegas > _UNALIASED * self._poles[modes].imag * crossings.factors
         return np.asarray(is_filter & is_unaliased)
 
     def _headroom(self, performances: Sequence[Performance], largest: Performance) -> Array:
-        """At each factor, the least relative rise by which a figure would exceed its largest."""
+        """The least relative rise, at each factor, by which a figure would exceed its largest."""
         plant = self._system.plant
         figures = np.array([performance.decisive_figures(plant) for performance in performances])
         return np.min(largest.decisive_figures(plant) / figures.clip(min=_TINY), axis=1) - 1
@@ -270,7 +283,8 @@ class CrossingSearch:
         """Grade factors around each noticeable crossing. If they are too many, drop the weakest.
 
         Feedback moves a pole by up to its loop gain times its width, which sets the radius. With
-        the peak Mₛ it also widens the pole by about 1/Mₛ of that way, which sets the spacing.
+        the peak Mₛ it also widens the pole by about 1/Mₛ of that shift, which sets the spacing.
+        Both are heuristics.
         """
         spacing = float(np.clip(1 / self._peak, *_SPACING_RANGE))
         threshold = _NOTICEABLE
@@ -295,9 +309,9 @@ def _effect_of_pair(pairs: _Effects, decays: Array, control_weight: float) -> Ar
     overlaps = decays[::-1] / decays.sum(axis=0)
     # Each pole's control drives its partner, and that motion adds to the partner's own.
     driven = pairs.controls * partners.responses * np.sqrt(overlaps)
-    effects = driven * (driven + partners.shares)
+    effects = driven * (driven + partners.contributions)
     # The partner also changes the feedback on the pole, and so its motion and its control.
-    own_part = pairs.shares**2 * np.minimum(pairs.loop_gains, 1.0)
+    own_part = pairs.contributions**2 * np.minimum(pairs.loop_gains, 1.0)
     own_part = own_part + control_weight * pairs.controls * pairs.controls.sum(axis=0)
     effects += own_part * np.minimum(partners.loop_gains, 1.0) * overlaps
     return np.asarray(effects.sum(axis=0))
@@ -306,7 +320,9 @@ def _effect_of_pair(pairs: _Effects, decays: Array, control_weight: float) -> Ar
 def _effect_with_any_partner(poles: _Effects, control_weight: float, effort: float) -> Array:
     """A heuristic for the largest `_effect_of_pair` of each pole, with any partner."""
     driven = poles.responses * effort
-    effects = driven * (driven + poles.shares)
+    effects = driven * (driven + poles.contributions)
     effects += poles.controls * (poles.responses.max() + control_weight * effort)
-    effects += np.minimum(poles.loop_gains, 1.0) * control_weight * effort**2 + poles.shares**2
+    effects += (
+        np.minimum(poles.loop_gains, 1.0) * control_weight * effort**2 + poles.contributions**2
+    )
     return effects

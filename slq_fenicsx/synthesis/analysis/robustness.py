@@ -46,7 +46,7 @@ class RobustnessAnalysis:
         worst: The largest cost within the uncertainty, and the largest of each RMS with a limit.
         unstable_factors: The frequency factors at which the loop was found not to be stable.
         diverges: Whether a motion grows there. If not, a pole lies on the axis.
-        spillover: The loop gain of what the last two bases disagree on.
+        spillover: sup ‖SK ΔG‖, where ΔG is the difference of the plants on the last two bases.
         truncation_error: The estimated relative error of the figures that the basis causes.
         round_off: The estimated relative error of the figures that round-off causes.
         peak: The peak sensitivity within the uncertainty.
@@ -159,7 +159,8 @@ def _nominal_analysis(level: int, loops: _LoopPair) -> RobustnessAnalysis:
     fine = loops.plants.fine
     checked_omega = float(fine.omegas[-1]) if loops.is_exact else _agreement_limit(loops.plants)
     unknown = Performance.infinite(fine)
-    return _add_factor(RobustnessAnalysis(level, checked_omega, unknown, unknown), loops, 1.0)
+    empty = RobustnessAnalysis(level, checked_omega, nominal=unknown, worst=unknown)
+    return _add_factor(empty, loops, factor=1.0)
 
 
 def _add_uncertainty(
@@ -231,7 +232,7 @@ def _add_factor(
 
 
 def _share_an_unstable_pole(fine: ClosedLoop, coarse: ClosedLoop) -> bool:
-    """If not, the instability may be that of a Ritz mode that the real plant does not have."""
+    """Whether both loops have the same unstable pole. If not, it may be a spurious Ritz mode's."""
     poles = fine.undecaying_poles[:, None]
     floor = _SAME_INSTABILITY_FLOOR * fine.system.plant.omegas[0]
     distances = np.abs(poles - coarse.undecaying_poles)

@@ -27,7 +27,7 @@ BISECTIONS = 10
 # The range for the number of factors at crossings, which keeps a sweep to about a minute.
 _MIN_FACTORS = 100
 _MAX_FACTORS = 4000
-# A sensitivity takes work as the square of the modes. Up to so many get the most factors.
+# A sensitivity takes work as the square of the modes. Up to this many get `_MAX_FACTORS`.
 _CHEAP_MODES = 120
 # A few unstable plants are enough to tell the user, and to tune again.
 _ENOUGH_UNSTABLE = 3

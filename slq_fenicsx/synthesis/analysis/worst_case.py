@@ -20,12 +20,12 @@ from slq_fenicsx.synthesis.frequency.grids import points_towards_maximum
 from slq_fenicsx.synthesis.root_rank import Task
 from slq_fenicsx.synthesis.specification import Specification
 
-# A covariance takes work as the cube of the modes. Up to so many get the most factors.
+# A covariance takes work as the cube of the modes. Up to this many get the most factors.
 _CHEAP_MODES = 60
 
 
 class WorstCases(NamedTuple):
-    """For each decisive figure, the factor at which it is largest.
+    """The factor at which each decisive figure is largest.
 
     Attributes:
         is_exhaustive: Whether the search resolved every crossing that could matter.
@@ -38,7 +38,7 @@ class WorstCases(NamedTuple):
 def find_worst_cases(
     nominal: ClosedLoop, specification: Specification, sweep: SensitivitySweep
 ) -> Task[WorstCases]:
-    """Search even factors, those of the highest peaks, and the crossings. Then bisect."""
+    """Search equidistant factors, those of the highest peaks, and the crossings. Then bisect."""
     plant = nominal.system.plant
     performances: dict[float, Performance] = {}
 
@@ -57,7 +57,8 @@ def find_worst_cases(
     yield from evaluate(sweep.worst_factors(2))
 
     is_exhaustive = True
-    if specification.uncertainty and all(one.is_finite for one in performances.values()):
+    are_all_finite = all(performance.is_finite for performance in performances.values())
+    if specification.uncertainty and are_all_finite:
         crossings = CrossingSearch(nominal, specification.uncertainty, sweep.peak)
         tried = sorted(performances)
         grid = crossings.factors_for_performance(

@@ -61,7 +61,7 @@ def graded_points(centres: Array, widths: Array, radii: Array, relative_spacing:
 
 
 def enumerate_groups(sizes: Indices) -> tuple[Indices, Indices]:
-    """For groups of these sizes in a row: the group of each member, and its position in it."""
+    """The group of each member and its position in it, for consecutive groups of these sizes."""
     groups = np.repeat(np.arange(len(sizes)), sizes)
     starts = np.cumsum(sizes) - sizes
     return groups, np.arange(len(groups)) - starts[groups]

@@ -15,7 +15,7 @@ _TINY_SIZE = 3
 
 
 def with_fast_layout(stack: Complex) -> Complex:
-    """The same stack, in the order in memory that suits its size."""
+    """Return the stack in the order in memory that suits its size."""
     return np.asarray(stack, order="F" if max(stack.shape[1:]) <= _TINY_SIZE else "C")
 
 

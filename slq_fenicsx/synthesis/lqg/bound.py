@@ -36,7 +36,7 @@ _MAX_ITERATIONS = 100
 _MAX_LOG_STEP = 2.5
 # A secant needs a change of the weight's logarithm that stands out from the others' effect.
 _MIN_LOG_STEP = 1e-3
-# Bounds on d log(mean square) / d log(weight). An expensive control falls as 1/weight.
+# Bounds on d log(mean square) / d log(weight). An expensive control's RMS falls as 1/weight.
 _STEEPEST_SLOPE = -2
 # The effort of a control always falls with its weight, but a goal may level off.
 _FLATTEST_CONTROL_SLOPE = -0.2

@@ -20,7 +20,7 @@ class Regulator(NamedTuple):
         full_state_cost: Twice the cost, if x is known.
         error_weight: An error e in the estimate of x adds eᵀ error_weight e to that.
         P: The solution of the control Riccati equation.
-        is_accurate: Whether P has passed the check of its residual.
+        is_accurate: Whether P has a small residual, or the Newton step that gave it succeeded.
     """
 
     gain: Array
@@ -37,7 +37,7 @@ class KalmanFilter(NamedTuple):
         error_covariance: The covariance of the estimate's error.
         innovation_covariance: The covariance of the white noise that drives the estimate.
         P: The solution of the filter Riccati equation.
-        is_accurate: Whether P has passed the check of its residual.
+        is_accurate: Whether P has a small residual, or the Newton step that gave it succeeded.
     """
 
     error_covariance: Array
@@ -87,7 +87,8 @@ def kalman_filter(system: StateSpace, start: Array | None = None) -> KalmanFilte
     C = system.C / np.sqrt(system.reading_noise)
     if not len(C):
         # Without sensors the whole state is seen.
-        P, is_accurate = RiccatiSolution(0 * W, is_accurate=True)
+        P = 0 * W
+        is_accurate = True
         innovation = W
         error = P
     else:

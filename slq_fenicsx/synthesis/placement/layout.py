@@ -54,7 +54,7 @@ class SiteSource(Protocol):
     size: Array | None
 
     def spacing(self, count: int) -> float:
-        """The spacing of a lattice with about so many allowed points."""
+        """The spacing of a lattice with about this many allowed points."""
         ...
 
     def at(self, wanted: Array) -> tuple[Array, Array] | None:
@@ -68,17 +68,17 @@ class TunedMassDamper(NamedTuple):
     Attributes:
         stiffness: The stiffness of its spring.
         damping: The coefficient of its damper.
-        seat: The displacement of its attachment point, for each field of the basis.
-        stroke: The displacement of its mass relative to that, for each field of the basis.
+        structure_row: The structure's displacement under it, for each field of the basis.
+        extension_row: The extension of its spring, for each field of the basis.
         actuator_gains: The force of each actuator that acts across it, by the actuator's number.
-        outputs: The numbers of the sensors and goals that read its stroke.
+        outputs: The numbers of the sensors and goals that read that extension.
         energy_weight: The weight of its spring's energy in the cost.
     """
 
     stiffness: float
     damping: float
-    seat: Array
-    stroke: Array
+    structure_row: Array
+    extension_row: Array
     actuator_gains: dict[int, float]
     outputs: list[int]
     energy_weight: float
@@ -212,14 +212,15 @@ class LayoutEvaluator:
             elif absorber is None:
                 output_rows[number, outputs[number].state_variable] = self._on_modes(site.load)
             else:
-                seat_change = self._on_modes(site.load - absorber.seat)
+                # The extension is the mass's displacement minus that of the structure.
+                row_change = self._on_modes(site.load - absorber.structure_row)
                 for actuator, gain in absorber.actuator_gains.items():
-                    loads[actuator] += gain * seat_change
+                    loads[actuator] += gain * row_change
                 for output in absorber.outputs:
-                    output_rows[output, outputs[output].state_variable] -= seat_change
-                old_stroke = self._on_modes(absorber.stroke)
-                new_stroke = old_stroke - seat_change
-                change = np.outer(new_stroke, new_stroke) - np.outer(old_stroke, old_stroke)
+                    output_rows[output, outputs[output].state_variable] -= row_change
+                old_row = self._on_modes(absorber.extension_row)
+                new_row = old_row - row_change
+                change = np.outer(new_row, new_row) - np.outer(old_row, old_row)
                 added_stiffness.append(absorber.stiffness * change)
                 added_damping.append(absorber.damping * change)
                 energy = added_stiffness[-1] / np.outer(plant.omegas, plant.omegas)

@@ -79,7 +79,7 @@ class MomentBasis:
         #: Otherwise, in coordinates: all states (X, V) so far, and those to expand next.
         self._states = np.zeros((0, 2 * self.size))
         self._frontier = self._add_states(np.hstack([deflections, 0 * deflections]))
-        #: The unit of the velocities in those states, so that they weigh about as displacements do.
+        #: The unit of the velocities in those states, which makes them as large as displacements.
         self._omega_unit: float | None = None
 
     @property

@@ -33,7 +33,7 @@ _MIN_SIZE = 48
 _MIN_BLOCKS = 4
 # Dense work grows as the cube of the size, so each level takes about three times the last.
 _GROWTH = 1.5
-# Beyond about this size, the dense work of the analysis takes many minutes.
+# The top level is the first of at least this size. Larger ones would take many minutes to analyse.
 _MAX_SIZE = 600
 # A basis that comes within this factor of all unknowns takes them all, and is then exact.
 _NEARLY_ALL = 1.25

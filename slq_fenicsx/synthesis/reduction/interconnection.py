@@ -123,6 +123,6 @@ def _with_filters(plant: "ReducedPlant", state_rows: Array) -> _Blocks:
 
 
 def _norms_by_channel(channels: Indices, rows: Array) -> Array:
-    """For each row, the Frobenius norm of all rows of its channel, or 1 if they are zero."""
+    """Give each row the Frobenius norm of all rows of its channel, or 1 if they are zero."""
     norms = np.sqrt(np.bincount(channels, np.sum(rows**2, axis=1)))[channels]
     return np.where(norms > 0, norms, 1.0)

@@ -1,7 +1,7 @@
 """Candidates for the controller's next section, from the quadratic model of the objective.
 
-For fixed poles, K is linear in a section's numerator, so the best one solves a linear system. It is
-then cut to the rank that one section can have.
+For fixed poles, K is linear in a section's numerator, so the best one solves a linear system. Its
+residue is then cut to rank one, which is what one section can realise.
 """
 
 from collections.abc import Iterator

@@ -169,7 +169,7 @@ def _binned_hessian(bins: Bins, left: Complex, right: Complex) -> Complex:
 
 
 def _peak_gradients(objective: Objective, iterate: Iterate, frequencies: Indices) -> Complex:
-    """From d‖S‖ = Re uᴴ S dK G S v, with the leading singular vectors u and v of S."""
+    """Differentiate the peak excess, by d‖S‖ = Re uᴴ S dK G S v for S's leading vectors u, v."""
     S = iterate.S[frequencies]
     left_vectors, _, right_adjoints = np.linalg.svd(S)
     v = adjoint(right_adjoints[:, :1])

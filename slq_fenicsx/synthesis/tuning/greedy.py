@@ -24,9 +24,9 @@ _MAX_OPEN_ORDER = 20
 _WORTHWHILE_SAVING = 5e-3
 # The same if the order is given: anything that is not lost in the accuracy of the costs.
 _NOTICEABLE_SAVING = 2e-4
-# So many candidates get a few steps each, and the best of them gets more. These are empirical.
-_RIVALS = 5
-_RIVAL_STEPS = 7
+# This many candidates get a few steps each, and the best of them gets more. These are empirical.
+_TRIALS = 5
+_TRIAL_STEPS = 7
 _WINNER_STEPS = 30
 # A candidate's gain is multiplied by these in turn, until it lowers the value. The far weaker ones
 # are tried only if no candidate does so otherwise, as happens where the peak is at its limit.
@@ -56,8 +56,8 @@ class _Strategy(NamedTuple):
     """How candidates are chosen and compared.
 
     Attributes:
-        min_frequency_ratio: The least ratio between the frequencies of two rivals.
-        min_zeta: The least damping ratio of a rival.
+        min_frequency_ratio: The least ratio between the frequencies of two tried candidates.
+        min_zeta: The least damping ratio of a candidate that is tried.
         step_factor: A factor on the numbers of steps.
     """
 
@@ -124,12 +124,12 @@ def _add_section(
         starts = _descending_starts(objective, iterate, candidates, _WEAK_GAIN_FACTORS)
     if not starts:
         return objective, None
-    rivals = []
+    trials = []
     for start in starts:
         yield Progress(_STAGE, order, max_order)
-        objective, rival = minimise(objective, start, strategy.step_factor * _RIVAL_STEPS)
-        rivals.append(rival)
-    winner = min(rivals, key=lambda rival: rival.value)
+        objective, trial = minimise(objective, start, strategy.step_factor * _TRIAL_STEPS)
+        trials.append(trial)
+    winner = min(trials, key=lambda trial: trial.value)
     return minimise(objective, winner, strategy.step_factor * _WINNER_STEPS)
 
 
@@ -142,7 +142,7 @@ def _distinct(candidates: list[Candidate], strategy: _Strategy) -> list[Candidat
         distances = [abs(np.log(section.omega / other.section.omega)) for other in chosen]
         if section.zeta >= strategy.min_zeta and min(distances, default=np.inf) >= least_distance:
             chosen.append(candidate)
-        if len(chosen) == _RIVALS:
+        if len(chosen) == _TRIALS:
             break
     return chosen
 

@@ -29,7 +29,7 @@ _DAMPING_INCREASE = 4
 _MAX_DAMPING_DECREASE = 0.2
 # A step that promises a smaller relative decrease than this is not tried.
 _MIN_PREDICTED_DECREASE = 1e-7
-# The search has stalled if so many steps together gain a tenth of the accuracy of the costs.
+# The search has stalled if this many steps together gain a tenth of the accuracy of the costs.
 _STALL_STEPS = 5
 _STALL_DECREASE = 1e-4
 # The most steps for each penalty in the final minimisation. It is empirical.

@@ -36,15 +36,15 @@ SOFT_PENALTY = 0.1
 RMS_PENALTY = 100.0
 # A quadratic penalty is exceeded a little at its minimum, so tuning aims this far within a limit.
 _MARGIN = 0.004
-# A mesh gets the shapes of high modes a little wrong. So between these two modes, the part of the
-# peak's allowance that is left unused grows from nothing to the reserve.
+# A mesh gets the shapes of high modes a little wrong. So between the modes with these indices, the
+# fraction of Mₛ − 1 that is left unused grows from 0 to the reserve. This is a heuristic.
 _RESERVE_MODES = (10, 30)
 _RESERVE = 0.15
 # If the phase of det(I − KG) steps by more than this between two points, the grid is refined.
 _COARSE_PHASE_STEP = 2.0
 # A step this near to π could go either way round the origin, so stability is in doubt.
 _MAX_PHASE_STEP = 2.6
-# The total change of that phase is a multiple of π, so anything below this is zero.
+# The total change of that phase is a multiple of 2π, so anything below this is zero.
 _MAX_WINDING = 1.0
 # A controller that a finer grid shows to be unstable has its gain multiplied by this, repeatedly.
 _BACK_OFF = 0.7
@@ -162,7 +162,7 @@ class Objective:
 
     @cached_property
     def monitored(self) -> Indices:
-        """For each column of `rms_excess`, its place among all controls and goals."""
+        """The index among all controls and goals of each column of `rms_excess`."""
         actuators = self.plant.actuator_count
         goals = actuators + np.array(self.plant.limited_goals, dtype=int)
         return np.append(np.arange(actuators), goals)
