@@ -21,8 +21,7 @@ _GRAM_RESOLUTION = 1e-14
 _MAX_PASSES = 12
 # A full buffer grows by this factor. It is small, since a basis may take most of the memory.
 _BUFFER_GROWTH = 1.25
-# `compress_snapshots` takes this many snapshots at a time, since a block costs the cube of its row
-# count.
+# Snapshots are orthonormalised this many at a time, as a block costs the cube of its row count.
 _SNAPSHOTS_PER_BLOCK = 64
 
 
@@ -87,6 +86,8 @@ def orthonormalise(
         norm_times_block = norm(block)
         gram = require_finite(space.sum_over_ranks(norm_times_block @ block.T))
         squared_lengths, directions = call_on_root(space.comm, partial(np.linalg.eigh, gram))
+        # Round-off is amplified by longest / shortest within the block, and by removed / shortest
+        # against `fields`. All three are squared lengths. The last pass keeps both ratios small.
         shortest = squared_lengths[0]
         longest = squared_lengths[-1]
         removed = np.sum(overlap**2, axis=1).max(initial=0.0)

@@ -39,8 +39,8 @@ class RitzPairs:
         values: The Ritz values θᵢ in ascending order, shape (k,).
         vectors: Row i holds the coordinates of φᵢ in the Lanczos basis, shape (k, k).
         residuals: The coordinates of each residual in the next block, shape (k, its fields).
-        start_coordinates: The coordinates of the starting fields in the φᵢ, shape (starting fields,
-            k).
+        start_coordinates: The coordinates of the starting fields in the φᵢ,
+            shape (starting fields, k).
     """
 
     values: Array
@@ -57,8 +57,7 @@ class KrylovStorage:
         loads: A block. The dot products of the field with its rows are stored.
         columns: The local unknowns at which the field's values are stored, or None for all.
         reorthogonalise: Whether to reorthogonalise against all earlier fields, which needs all
-            columns.
-            Only then does the process end when the space is exhausted.
+            columns. Only then does the process end when the space is exhausted.
         expected: The number of fields for which room is reserved at the start.
     """
 
@@ -78,13 +77,14 @@ class _BlockRow(NamedTuple):
 class KrylovSpace:
     """A block Krylov space span{F, AF, A²F, …}, which grows by one block with each `expand`.
 
-    Beside the basis, it holds the *next block*: what was new in the image of the last one. That
-    block narrows as directions turn out dependent, and is empty once the space is invariant.
+    Beside the basis, it holds the *next block*: an orthonormal basis of the part of A times the
+    last block that lies outside the space. That block narrows as directions turn out dependent
+    (deflation), and is empty once the space is invariant.
 
     Args:
         mass: The matrix M.
         solve: The solver S.
-        shapes: The starting fields F, as a block. They may be dependent, or zero.
+        start: The starting fields F, as a block. They may be dependent, or zero.
         capacity: The largest number of fields in the basis and the next block together.
         storage: What to store of each field.
 
@@ -93,31 +93,30 @@ class KrylovSpace:
     """
 
     def __init__(
-        self, mass: Matrix, solve: Solve, shapes: Array, capacity: int, storage: KrylovStorage
+        self, mass: Matrix, solve: Solve, start: Array, capacity: int, storage: KrylovStorage
     ) -> None:
         self._mass = mass
         self._solve = solve
         self._storage = storage
         self._stored_columns = slice(None) if storage.columns is None else storage.columns
         # There must be room for the first expansion, or there would be no result at all.
-        self._capacity = max(capacity, 2 * len(shapes))
+        self._capacity = max(capacity, 2 * len(start))
         expected = min(self._capacity, storage.expected)
-        self._stored_values = GrowingBlock(shapes[:, self._stored_columns].shape[1], expected)
+        self._stored_values = GrowingBlock(start[:, self._stored_columns].shape[1], expected)
         self._load_products = GrowingBlock(len(storage.loads), expected)
-        # The last two blocks, padded with zero rows, and M times them. Block j goes to slot j % 2,
-        # so that neither is ever moved.
-        self._recent, self._mass_times_recent = np.zeros((2, 2, len(shapes), mass.space.local_size))
+        # The last two blocks, padded with zero rows, and M times them, each of shape (slots, rows,
+        # unknowns). Block j goes to slot j % 2, so that neither is ever moved.
+        recent_shape = (2, len(start), mass.space.local_size)
+        self._recent, self._mass_times_recent = np.zeros((2, *recent_shape))
         self._block_rows: list[_BlockRow] = []
         self.size = 0
         self._next_block_size = 0
 
-        self._start_coordinates = np.zeros((len(shapes), 0))
-        norms = np.sqrt(mass.squared_norms(shapes))[:, None]
+        self._start_coordinates = np.zeros((len(start), 0))
+        norms = np.sqrt(mass.squared_norms(start))[:, None]
         if norms.any():
-            no_fields = shapes[:0]
-            first = orthonormalise(
-                mass, safe_divide(shapes, norms), no_fields, _DEFLATION_TOLERANCE
-            )
+            no_fields = start[:0]
+            first = orthonormalise(mass, safe_divide(start, norms), no_fields, _DEFLATION_TOLERANCE)
             self._start_coordinates = norms * first.new
             self._set_next_block(first)
 

@@ -68,9 +68,9 @@ class NullSpace:
 class SingularMatrix(SparseMatrix):
     """An assembled matrix K with a known null space, whose products are computed as PᵀKPx."""
 
-    def __init__(self, assembled: SparseMatrix, kernel: NullSpace) -> None:
+    def __init__(self, assembled: SparseMatrix, null_space: NullSpace) -> None:
         super().__init__(assembled.space, assembled.matrix)
-        self._null_space = kernel
+        self._null_space = null_space
 
     def __call__(self, block: Array) -> Array:
         product = super().__call__(self._null_space.remove_from_fields(block))

@@ -32,7 +32,7 @@ _MAX_DIRECT_STIFFNESS_UNKNOWNS_3D = 50_000
 _MAX_PETSC_CHOLESKY_UNKNOWNS = {1: np.inf, 2: 25_000, 3: 2_000}
 # MUMPS has a high cost for each call, but wins on a block with more loads than this on each rank,
 _WIDE_BLOCK_LOADS = 12
-# provided that they have more entries than this in all.
+# provided that one rank's loads have more entries than this together.
 _WIDE_BLOCK_ENTRIES = 30_000
 # Cholesky factors may take this fraction of the memory. The rest is for bases and paths.
 _FACTOR_MEMORY_FRACTION = 0.25
@@ -84,7 +84,7 @@ class LinearSolverFactory:
         )
         self.step_error = 0.0
 
-    def time_step_solver(self, matrix: SparseMatrix, kernel: NullSpace | None) -> Solve:
+    def time_step_solver(self, matrix: SparseMatrix, null_space: NullSpace | None) -> Solve:
         """Return a solver for the matrix of a time step, which is factorised on first use.
 
         A small matrix may get two factors: PETSc's for narrow blocks, and MUMPS's for wide ones.
@@ -92,11 +92,15 @@ class LinearSolverFactory:
         solvers: dict[str, LinearSolver] = {}
 
         def solve(loads: Array) -> Array:
-            petsc_cholesky = self._suits_petsc_cholesky(len(loads), "default" in solvers)
-            kind = "petsc" if petsc_cholesky else "default"
+            use_petsc_cholesky = self._suits_petsc_cholesky(len(loads), "default" in solvers)
+            kind = "petsc" if use_petsc_cholesky else "default"
             if kind not in solvers:
                 solvers[kind] = self._create_solver(
-                    "the time-step matrix", matrix, JACOBI, petsc_cholesky, null_space=kernel
+                    "the time-step matrix",
+                    matrix,
+                    JACOBI,
+                    use_petsc_cholesky,
+                    null_space=null_space,
                 )
                 self.step_error = max(self.step_error, solvers[kind].error)
             return solvers[kind](loads)
@@ -115,14 +119,14 @@ class LinearSolverFactory:
         )
         return self._prefer_petsc_cholesky and (self._dimension == 1 or not is_wide)
 
-    def shifted_stiffness_solver(self, matrix: SparseMatrix, kernel: NullSpace | None) -> Solve:
+    def shifted_stiffness_solver(self, matrix: SparseMatrix, null_space: NullSpace | None) -> Solve:
         """Return a solver for K plus a small multiple of M, as in a shift-invert eigensolver."""
         return self._create_solver(
             "the stiffness matrix",
             matrix,
             MULTIGRID,
             self._prefer_petsc_cholesky,
-            null_space=kernel,
+            null_space=null_space,
         )
 
     def static_solver(self, stiffness: Any) -> Solve:
@@ -164,7 +168,7 @@ class LinearSolverFactory:
         name: str,
         matrix: SparseMatrix,
         preconditioner: PetscOptions,
-        petsc_cholesky: bool,
+        use_petsc_cholesky: bool,
         max_direct_unknowns_3d: float = np.inf,
         null_space: NullSpace | None = None,
     ) -> LinearSolver:
@@ -173,7 +177,7 @@ class LinearSolverFactory:
         is_direct = self._can_factorise and not is_large_3d
         if not is_direct:
             default_options = preconditioner
-        elif petsc_cholesky:
+        elif use_petsc_cholesky:
             default_options = PETSC_CHOLESKY
         else:
             default_options = DIRECT

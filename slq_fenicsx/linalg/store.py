@@ -48,11 +48,11 @@ type StoredBlock = Array | BlockOnDisk
 
 
 class OutOfCoreStore:
-    """A store that holds `room` bytes of blocks in memory over all ranks, and the rest on disk."""
+    """A store that holds blocks in memory up to a budget for all ranks, and the rest on disk."""
 
-    def __init__(self, comm: Comm, room: float) -> None:
+    def __init__(self, comm: Comm, budget_bytes: float) -> None:
         self._comm = comm
-        self._free_bytes = room
+        self._free_bytes = budget_bytes
         self._scratch: _ScratchFile | None = None
 
     def keep(self, block: Array) -> StoredBlock:

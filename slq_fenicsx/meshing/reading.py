@@ -88,6 +88,7 @@ def load_mesh(
             serial_mesh, warnings = _read_and_clean(mesh_file, tag_files)
             key = "mesh.refine" if refine else "mesh.file"
             vertex_count = _estimate_vertex_count(serial_mesh, refine)
+            # This raises if the refined mesh would not fit in memory.
             demand.checked_estimate(
                 key, available_memory, vertex_count, DIMENSION[serial_mesh.kind]
             )

@@ -1,1 +1,1 @@
-"""Infrastructure that knows nothing of waves: errors, checks, MPI, the machine, the form cache."""
+"""Infrastructure for all layers: errors, checks, limits, MPI, memory, text files, form cache."""

@@ -20,7 +20,7 @@ type NumberLike = float | fem.Constant
 
 # The terminals of a UFL expression that do not vary in space.
 _CONSTANT_TERMINALS = (fem.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
-# Numbers from this size on count as infinite. It is a little below the largest float.
+# Numbers from this size on count as infinite. The largest float is 1.8·10³⁰⁸.
 _EFFECTIVELY_INFINITE = 1e300
 
 

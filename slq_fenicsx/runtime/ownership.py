@@ -18,13 +18,13 @@ _STAT_START_TIME = 19
 _ENDED_STATES = "ZX"
 
 
-def create_owned_folder(home: Path, prefix: str) -> Path:
-    """Create a new folder in `home`, named <prefix><host>-<pid>-<start time>-<random>.
+def create_owned_folder(parent: Path, prefix: str) -> Path:
+    """Create a new folder in `parent`, named <prefix><host>-<pid>-<start time>-<random>.
 
     As the owner is part of the name, there is no moment at which the folder has none.
     """
     pid = os.getpid()
-    folder = home / f"{prefix}{_host_id()}-{pid}-{_start_time(pid)}-{secrets.token_hex(4)}"
+    folder = parent / f"{prefix}{_host_id()}-{pid}-{_start_time(pid)}-{secrets.token_hex(4)}"
     folder.mkdir(parents=True)
     return folder
 

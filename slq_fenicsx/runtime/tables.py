@@ -38,23 +38,23 @@ class TableRow(NamedTuple):
 
 
 def read_two_columns(
-    key: str, path: Path, limit: int, names: tuple[str, str], first: Sequence[str]
+    key: str, path: Path, max_bytes: int, names: tuple[str, str], first_headings: Sequence[str]
 ) -> Array:
     """Read a file with two columns of numbers, below any titles and beside any index column.
 
     Args:
         key: The name by which the user knows the file, for messages.
         path: The file.
-        limit: The largest size of the file in bytes.
+        max_bytes: The largest size of the file in bytes.
         names: What the two columns hold, for messages.
-        first: Lower-case words with which the first column's heading may start. If only the
-            heading of the file's second column does, the columns are swapped.
+        first_headings: Lower-case words with which the first column's heading may start. If only
+            the heading of the file's second column does, the columns are swapped.
 
     Returns:
         The numbers, of shape (rows, 2).
     """
     where = f"{key}: {path}"
-    text = decode_text(where, read_limited_bytes(key, path, limit))
+    text = decode_text(where, read_limited_bytes(key, path, max_bytes))
     all_rows = split_into_rows(where, text, 2)
     start = _first_data_row(where, all_rows)
     titles = all_rows[:start]
@@ -71,7 +71,7 @@ def read_two_columns(
         raise InputError(
             f"{where} has {len(columns)} columns, but needs two: {' and '.join(names)}"
         )
-    if titles and _columns_are_swapped(titles[-1].cells, columns, tuple(first)):
+    if titles and _columns_are_swapped(titles[-1].cells, columns, tuple(first_headings)):
         return table[:, ::-1]
     return table
 
@@ -120,10 +120,10 @@ def _columns_are_swapped(headings: list[str], columns: list[int], words: tuple[s
     return matches(right) and not matches(left)
 
 
-def split_into_rows(where: str, text: str, components: int) -> list[TableRow]:
+def split_into_rows(where: str, text: str, expected_columns: int) -> list[TableRow]:
     """Split a text into rows of cells, leaving out blank rows and comments.
 
-    `components` is the expected number of columns, which helps to recognise decimal commas.
+    The expected number of columns helps to recognise decimal commas.
     """
     lines = {
         number: line
@@ -132,7 +132,7 @@ def split_into_rows(where: str, text: str, components: int) -> list[TableRow]:
     }
     # Titles may hold any punctuation, so the last row with a digit decides.
     sample = next((line for line in reversed(lines.values()) if re.search(r"\d", line)), "")
-    delimiter = _guess_delimiter(sample, components)
+    delimiter = _guess_delimiter(sample, expected_columns)
     try:
         return [TableRow(number, _split_cells(line, delimiter)) for number, line in lines.items()]
     except csv.Error as error:
@@ -168,11 +168,11 @@ def _split_cells(line: str, delimiter: str | None) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def data_columns(where: str, rows: list[TableRow], components: int) -> list[int]:
-    """Return the indices of the columns that hold data, of which `components` are expected.
+def data_columns(where: str, rows: list[TableRow], expected_columns: int) -> list[int]:
+    """Return the indices of the columns that hold data.
 
     Empty columns are left out. Columns without any number are left out with a warning, provided
-    that enough others remain.
+    that at least `expected_columns` others remain.
     """
     filled = []
     numeric = []
@@ -182,7 +182,7 @@ def data_columns(where: str, rows: list[TableRow], components: int) -> list[int]
             filled.append(column)
         if any(parse_number(text) is not None for text in texts):
             numeric.append(column)
-    if len(numeric) < components:
+    if len(numeric) < expected_columns:
         return filled
     skipped = [str(column + 1) for column in filled if column not in numeric]
     if skipped:
@@ -190,15 +190,15 @@ def data_columns(where: str, rows: list[TableRow], components: int) -> list[int]
     return numeric
 
 
-def parse_columns(where: str, rows: list[TableRow], filled: list[int]) -> Array:
-    """Parse the columns with the indices `filled` into an array of shape (rows, columns).
+def parse_columns(where: str, rows: list[TableRow], columns: list[int]) -> Array:
+    """Parse the columns with the given indices into an array of shape (rows, columns).
 
     Raises:
         InputError: If a cell is empty, is no number, or has an ambiguous decimal mark.
     """
-    table = np.empty((len(rows), len(filled)))
+    table = np.empty((len(rows), len(columns)))
     for (line, cells), values in zip(rows, table, strict=True):
-        for position, column in enumerate(filled):
+        for position, column in enumerate(columns):
             cell = cells[column] if column < len(cells) else ""
             number = parse_number(cell)
             if number is None:
@@ -207,7 +207,7 @@ def parse_columns(where: str, rows: list[TableRow], filled: list[int]) -> Array:
                 )
                 raise InputError(f"{where}, line {line}, column {column + 1}: {cause}")
             values[position] = number
-    _refuse_ambiguous_marks(where, rows, filled)
+    _refuse_ambiguous_marks(where, rows, columns)
     return table
 
 

@@ -14,7 +14,7 @@ type CType = Literal["int", "size_t", "double"]
 
 # How much of a file's start and end is searched for the marks that belong there.
 _SEARCH_BYTES = 4096
-_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_UTF8_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 # A binary file shows its byte order by the integer 1.
 _LITTLE_ENDIAN_ONE = b"\1\0\0\0"
 
@@ -58,7 +58,7 @@ class RecordField(NamedTuple):
 
 def read_header(content: bytes) -> MshHeader:
     """Parse $MeshFormat, after checking that the file is a complete one of a supported version."""
-    start = content[:_SEARCH_BYTES].lstrip(_BYTE_ORDER_MARK + b" \t\r\n")
+    start = content[:_SEARCH_BYTES].lstrip(_UTF8_BYTE_ORDER_MARK + b" \t\r\n")
     if start.startswith(b"("):
         raise MeshFileError(
             "it is a Fluent mesh, not a Gmsh one; write a .cas file from Fluent, open that in "
@@ -73,12 +73,12 @@ def read_header(content: bytes) -> MshHeader:
     if len(re.findall(rb"\$End(?:Nodes|Elements)\s", content + b"\n")) > 2:
         raise MeshFileError("it repeats $Nodes or $Elements; open it in Gmsh and save it again")
 
-    first_line, _, byte_order_mark = require_section(content, "MeshFormat").partition(b"\n")
+    first_line, _, binary_one = require_section(content, "MeshFormat").partition(b"\n")
     version, file_type, size_t_bytes = (float(word) for word in first_line.split()[:3])
     is_binary = file_type != 0
     if not (2 <= version < 3 or version in (4.0, 4.1)):
         raise MeshFileError(f"it has version {version:g} of the format; save it from Gmsh as 4.1")
-    if is_binary and not byte_order_mark.startswith(_LITTLE_ENDIAN_ONE):
+    if is_binary and not binary_one.startswith(_LITTLE_ENDIAN_ONE):
         raise MeshFileError("it is big-endian; open it in Gmsh and save it again")
     return MshHeader(version, is_binary, int(size_t_bytes))
 
