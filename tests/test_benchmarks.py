@@ -37,6 +37,7 @@ def test_the_dense_riccati_recursion_gives_the_same_cost():
     assert BASELINES["dense_riccati"](PROBLEM, 1.5) == pytest.approx(expected, rel=1e-11)
 
 
+@pytest.mark.slow
 def test_the_timer_reports_every_part(tmp_path):
     timed_parts = set()
     case = write_case(tmp_path)

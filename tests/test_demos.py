@@ -24,6 +24,7 @@ def problem_on_mesh(name, **data):
     return slq.Problem(mesh, tags=tags, **data)
 
 
+@pytest.mark.slow
 def test_paper(ranks, tmp_path):
     printed = run_demo("paper", ranks, "--cells", 12, "--steps", 8, "--paths", 50, "-o", tmp_path)
     # These are other routes than the demo's. A tiny γ selects gradient descent in the modes.
@@ -36,6 +37,7 @@ def test_paper(ranks, tmp_path):
     assert len(list(tmp_path.glob("*.png"))) == 5
 
 
+@pytest.mark.slow
 def test_drum(ranks, tmp_path):
     printed = run_demo("drum", ranks, "--cells", 8, "--steps", 16, "-o", tmp_path)
     assert printed["optimal cost"] < 0.8 * printed["uncontrolled cost"]
@@ -44,6 +46,7 @@ def test_drum(ranks, tmp_path):
     assert printed["sampled standard deviation at the probe"] == pytest.approx(exact_std, rel=0.05)
 
 
+@pytest.mark.slow
 def test_damping(ranks, tmp_path):
     printed = run_demo("damping", ranks, "--steps", 12, "-o", tmp_path)
     data = {"final_time": 12, "steps": 12, "alpha": 0.1, "displacement": "0.2*sin(pi*x/4)"}
@@ -55,6 +58,7 @@ def test_damping(ranks, tmp_path):
     assert printed["controlled late amplitude"] < 0.2 * printed["uncontrolled late amplitude"]
 
 
+@pytest.mark.slow
 def test_room(ranks, tmp_path):
     printed = run_demo("room", ranks, "--refine", 0, "--steps", 8, "-o", tmp_path)
     problem = problem_on_mesh(
@@ -71,12 +75,14 @@ def test_room(ranks, tmp_path):
     assert abs(printed["sampled cost"] - expected) < 4 * printed["standard error"]
 
 
+@pytest.mark.slow
 def test_closed_loop(ranks):
     printed = run_demo("closed_loop", ranks, "--cells", 8, "--steps", 20)
     assert printed["closed loop, as planned"] == pytest.approx(printed["planned cost"], abs=2e-9)
     assert printed["closed loop, with the impulse"] < 0.7 * printed["open loop, with the impulse"]
 
 
+@pytest.mark.slow
 def test_shakers(ranks, tmp_path):
     printed = run_demo("shakers", ranks, "--cells", 8, "--steps", 60, "-o", tmp_path)
     # The gusts enter the demo's own plant by another quadrature, which differs on so few cells.
@@ -90,6 +96,7 @@ def test_shakers(ranks, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_quiet(ranks, tmp_path):
     printed = run_demo("quiet", ranks, "--refine", 0, "--steps", 40, "-o", tmp_path)
     costs = list(printed.values())
@@ -98,6 +105,7 @@ def test_quiet(ranks, tmp_path):
     assert printed["3 microphone(s)"] < printed["no control"] / 5
 
 
+@pytest.mark.slow
 def test_elasticity(ranks):
     """The arm agrees with two Euler-Bernoulli beams, one for each direction of bending."""
     printed = run_demo("elasticity", ranks, "--cells", 12)

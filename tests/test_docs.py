@@ -72,6 +72,7 @@ def shell(command, folder, **variables):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not Path(sys.prefix, "installed").exists(), reason="not installed by the script"
 )
@@ -104,6 +105,7 @@ def test_readme_lists_the_dependencies_for_an_existing_dolfinx():
     assert set(listed[1].split()) == needed - {"dolfinx-solver-real", "numpy"}
 
 
+@pytest.mark.slow
 @needs_opengl
 def test_tutorial(tmp_path):
     """The tutorial's commands run, and give the files and the numbers that it quotes."""
@@ -153,6 +155,7 @@ def test_tutorial(tmp_path):
     assert_close(np.loadtxt(tmp_path / "volts.txt").ravel(), volts, 1e-4)
 
 
+@pytest.mark.slow
 def test_devices_page(tmp_path):
     mmwrite(tmp_path / "M.mtx", sparse.eye_array(2))
     mmwrite(tmp_path / "K.mtx", sparse.coo_array([[5.0, -4], [-4, 5]]), symmetry="symmetric")
@@ -198,6 +201,7 @@ def test_a_stationary_controller_loads_in_octave(tmp_path):
     assert_close(np.loadtxt(tmp_path / "u.txt", delimiter=","), step_response, 1e-12)
 
 
+@pytest.mark.slow
 def test_api_page(tmp_path):
     run_page_script("docs/api.md", tmp_path)
     assert (tmp_path / "results/api.pvd").exists()

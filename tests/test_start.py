@@ -24,9 +24,9 @@ def test_a_blas_that_loads_late_keeps_to_the_thread_limit():
 import os
 for name in ("OMP", "OPENBLAS", "MKL"):
     os.environ.pop(name + "_NUM_THREADS", None)
-from slq_fenicsx.runtime.machine import at_most_threads
+from slq_fenicsx.runtime.machine import limit_blas_threads
 from threadpoolctl import threadpool_info
-with at_most_threads(1):
+with limit_blas_threads(1):
     import scipy.linalg
     print(*{pool["num_threads"] for pool in threadpool_info()})
 """

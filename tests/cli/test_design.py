@@ -46,6 +46,7 @@ def with_devices_of_case(wire):
 WIRE = with_devices_of_case(Wire())
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_controller_is_designed_then_analysed_and_simulated(shared_path, capsys):
     case = write_file(shared_path / "a.toml", CASE)
@@ -98,6 +99,7 @@ def test_a_controller_is_designed_then_analysed_and_simulated(shared_path, capsy
     assert read_summary(shared_path / "run")["expected_cost"] == pytest.approx(expected_cost)
 
 
+@pytest.mark.slow
 def test_the_peak_sensitivity_of_a_coarse_plate_holds_on_a_finer_mesh(tmp_path):
     case = ROOT / "benchmarks/cases/design_plate.toml"
     continuous = overrides("design.sample_time=0", "design.delay=0")
@@ -111,6 +113,7 @@ def test_the_peak_sensitivity_of_a_coarse_plate_holds_on_a_finer_mesh(tmp_path):
     assert read_summary(out)["peak"] == pytest.approx(2, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_an_unstable_controller_fails_and_keeps_its_analysis(shared_path, capsys):
     case = write_file(shared_path / "a.toml", CASE)
@@ -144,6 +147,7 @@ def test_a_refused_case_leaves_no_folder(shared_path):
     assert not out.exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_the_placed_case_is_ready_for_design(shared_path):
     case = write_file(shared_path / "a.toml", CASE)
@@ -160,6 +164,7 @@ def test_the_placed_case_is_ready_for_design(shared_path):
     assert new_point[0] <= 0.6
 
 
+@pytest.mark.slow
 @needs_opengl
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_every_figure_is_drawn_and_is_not_blank(tmp_path, dimension):

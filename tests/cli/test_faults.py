@@ -48,6 +48,7 @@ def earlier(tmp_path):
     return FinishedRun(case=case, arguments=arguments, folder=folder, files=folder_contents(folder))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 3])
 @pytest.mark.parametrize("bad", [overrides("initial.velocity=1/(1-x)"), ["--no-such-flag"]])
 def test_bad_input_gets_one_message_and_status_2(tmp_path, ranks, bad):
@@ -58,6 +59,7 @@ def test_bad_input_gets_one_message_and_status_2(tmp_path, ranks, bad):
     assert [file.name for file in tmp_path.iterdir()] == ["small.toml"]
 
 
+@pytest.mark.slow
 def test_a_rank_that_fails_alone_ends_the_others(tmp_path):
     script = """
 import sys
@@ -89,6 +91,7 @@ def test_users_code_that_fails_on_one_rank_raises_on_all():
         slq.solve(small_problem(), callback=last_rank_fails)
 
 
+@pytest.mark.slow
 def test_a_foreign_launcher_is_detected_before_anything_is_written(tmp_path):
     env = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0", "PMIX_RANK": "0"}
     result = run_slq("solve", write_case(tmp_path), "-o", tmp_path / "out", env=env)
@@ -200,6 +203,7 @@ def restore_default_sigint():
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("signal_number", "ranks"),
     [(signal.SIGINT, 1), (signal.SIGINT, 2), (signal.SIGTERM, 1), (signal.SIGKILL, 1)],
@@ -247,6 +251,7 @@ def test_a_kill_amid_the_final_renames_is_completed_later(earlier, monkeypatch):
     assert set(folder_contents(earlier.folder)) == set(earlier.files)
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_compiling_does_not_corrupt_the_form_cache(tmp_path):
     cache = tmp_path / "cache"
     env = {"XDG_CACHE_HOME": str(cache)}
@@ -268,6 +273,7 @@ def test_a_run_killed_while_compiling_does_not_corrupt_the_form_cache(tmp_path):
     assert not list(tmp_path.rglob(".compiling-*"))
 
 
+@pytest.mark.slow
 def test_ranks_may_drop_a_solution_at_different_times():
     """This happens when a traceback or the garbage collector keeps a part alive on one rank."""
     script = """
@@ -282,6 +288,7 @@ print(slq.solve(small_problem()).converged)
     assert result.stdout.count("True") == 2, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_repeated_solves_leak_nothing(ranks):
     result = run_python(ROOT / "tests/many_solves.py", ranks=ranks)

@@ -106,6 +106,7 @@ def test_check_describes_supports_attachments_and_filters(tmp_path, capsys):
     assert "2 facet(s) simply supported; that is only the default" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
     out = shared_path / "out"
@@ -163,6 +164,7 @@ def test_export_includes_attachments_and_refuses_filters(shared_path, capsys):
     assert np.isnan(plant["coordinates"]).sum() == 1
 
 
+@pytest.mark.slow
 def test_a_folder_keeps_a_long_psd_table(tmp_path):
     case = write_base_excited_case(tmp_path)
     out = tmp_path / "out"
@@ -183,6 +185,7 @@ def has_colour_of(figure, kind):
     return (pixels == colour).all(axis=2).any()
 
 
+@pytest.mark.slow
 def test_figures_show_supports_attachments_and_the_fitted_psd(tmp_path):
     case = write_base_excited_case(tmp_path)
     for command in ("modes", "design"):
@@ -195,6 +198,7 @@ def test_figures_show_supports_attachments_and_the_fitted_psd(tmp_path):
     assert grey_levels.std() > 5
 
 
+@pytest.mark.slow
 def test_the_footbridge_example_stays_within_its_stroke_limit(tmp_path):
     assert call_slq("design", ROOT / "slq_fenicsx/examples/footbridge.toml", "-o", tmp_path) == 0
     summary = read_summary(tmp_path)

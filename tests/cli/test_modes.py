@@ -137,6 +137,7 @@ def test_paraview_gets_every_node_in_cells_that_fill_the_mesh(tmp_path, kind, de
     assert grid["displacement"] == pytest.approx(grid.points[:, 0] * grid.points[:, 1], abs=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3])
 def test_the_observed_order_in_space_matches_the_degree(tmp_path, degree):
     smooth = ["noise.sigma=sin(2*pi*x)", "cost.target=t*sin(pi*x)", f"mesh.degree={degree}"]
@@ -147,6 +148,7 @@ def test_the_observed_order_in_space_matches_the_degree(tmp_path, degree):
     assert orders["control"] == pytest.approx(degree + 1, abs=0.15)
 
 
+@pytest.mark.slow
 @needs_opengl
 @pytest.mark.parametrize(("shape", "dimension"), [("interval", 1), ("rectangle", 2), ("box", 3)])
 def test_the_figures_of_the_modes_show_the_devices(tmp_path, shape, dimension):

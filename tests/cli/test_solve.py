@@ -27,6 +27,7 @@ from support import (
 PAPER_COST = "1.126050195"
 
 
+@pytest.mark.slow
 def test_the_papers_example(tmp_path, capsys):
     assert call_slq("example", "paper", "-o", tmp_path) == 0
     assert call_slq("solve", tmp_path / "paper.toml", "-o", tmp_path / "out") == 0
@@ -115,6 +116,7 @@ def test_the_written_case_repeats_the_run(tmp_path):
     assert (first / "probes.csv").read_text() == (second / "probes.csv").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "measure_name", "measure"),
     [("membrane", "Area", 2 - np.pi * 0.15**2), ("room", "Volume", 21.5)],
@@ -144,6 +146,7 @@ def test_mesh_files_give_the_same_results_on_one_and_two_ranks(
         assert parallel_integrals[field][0] == pytest.approx(serial_integrals[field][0], rel=1e-6)
 
 
+@pytest.mark.slow
 def test_fields_are_written_when_a_rank_has_no_cells(tmp_path):
     out = tmp_path / "out"
     settings = overrides("mesh.cells=2", "output.statistics=true")
@@ -156,6 +159,7 @@ def test_fields_are_written_when_a_rank_has_no_cells(tmp_path):
     assert grid["displacement"].max() == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_check_describes_the_mesh_and_lists_its_tags(capsys):
     assert call_slq("check", ROOT / "meshes/membrane.toml", "--json") == 0
     report = json.loads(capsys.readouterr().out)
@@ -170,6 +174,7 @@ def test_check_describes_the_mesh_and_lists_its_tags(capsys):
     assert "actuator (2)" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_every_example_is_listed_and_valid(tmp_path, capsys):
     assert call_slq("example") == 0
     names = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
@@ -186,6 +191,7 @@ def test_an_edited_example_is_not_replaced(tmp_path):
     assert (tmp_path / "paper.toml").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_all_that_the_command_needs(tmp_path):
     built = run_python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     assert built.returncode == 0, built.stderr

@@ -104,6 +104,7 @@ def test_a_controller_that_is_worse_than_no_control_is_reported():
         slq.solve(Rod().problem, controller=huge_gain)
 
 
+@pytest.mark.slow
 def test_an_open_loop_unstable_controller_stays_accurate(tmp_path):
     devices = {
         "actuators": [slq.Actuator(point=0.25)],
@@ -227,6 +228,7 @@ def test_loading_runs_no_code_and_rejects_a_truncated_file(tmp_path):
         slq.Controller.load(tmp_path / "missing.mat")
 
 
+@pytest.mark.slow
 def test_a_flipped_byte_is_never_read_as_another_gain(tmp_path):
     good = slq.Controller.load(FORMAT_1_FILE)
     intact = FORMAT_1_FILE.read_bytes()
@@ -266,6 +268,7 @@ def test_repr_gives_the_horizon_and_the_numbers_of_devices():
     assert repr(siso_controller(1)) == "<Controller: 1 step of 0.2, 1 sensor, 1 actuator>"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [150, 1200], ids=["large", "overflowing"])
 @pytest.mark.parametrize("name", ["gain", "offset", "stable_gain"])
 def test_an_edit_to_a_small_entry_beside_huge_ones_is_noticed(tmp_path, steps, name):
@@ -279,6 +282,7 @@ def test_an_edit_to_a_small_entry_beside_huge_ones_is_noticed(tmp_path, steps, n
         resave_and_load(file, **{name: changed})
 
 
+@pytest.mark.slow
 def test_the_rest_of_a_workspace_is_not_read(tmp_path):
     file = tmp_path / "a.mat"
     siso_controller(5).save(file)

@@ -57,6 +57,7 @@ def siso_controller(A, B, C, D, tau=1e-3, name="a", **options):
     return slq.StationaryController(A, B, C, D, tau, [name], [name], ["velocity"], **options)
 
 
+@pytest.mark.slow
 def test_the_closed_loop_is_accurate_in_single_precision_at_a_very_short_sample_time(tmp_path):
     matrices, at = supported_beam(2, 0.01)
     reference = ReferencePlant(

@@ -50,6 +50,7 @@ def test_a_spring_and_a_damper_at_the_middle_of_a_wire():
     assert modes.damping_ratios == pytest.approx(modal_damping / (2 * omega), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:no controller can save")
 def test_the_optimal_tuning_of_an_absorber_under_white_noise():
     """A wire of two cells is one undamped oscillator, with the mass 1/3 and the stiffness 4."""

@@ -71,6 +71,7 @@ def read_json(file):
     return json.loads(file.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [
@@ -106,6 +107,7 @@ def test_plot_draws_the_figures_that_a_run_allows(tmp_path, settings, expected):
     assert not checked_picture_names(out)
 
 
+@pytest.mark.slow
 @needs_opengl
 @pytest.mark.parametrize("shape", [pyvista.Sphere(), pyvista.lines_from_points(np.eye(3))])
 def test_plot_of_a_closed_surface_and_of_a_line_in_space(tmp_path, shape):
@@ -117,6 +119,7 @@ def test_plot_of_a_closed_surface_and_of_a_line_in_space(tmp_path, shape):
     assert checked_picture_names(out) == {*SETUP_AND_COST, *RENDERED_FIELDS, "histograms.png"}
 
 
+@pytest.mark.slow
 @needs_opengl
 def test_rendered_fields_have_a_column_for_each_nonzero_field(tmp_path):
     def picture_width(*settings):
@@ -132,6 +135,7 @@ def test_rendered_fields_have_a_column_for_each_nonzero_field(tmp_path):
     assert picture_width("output.uncontrolled=true") > default_width
 
 
+@pytest.mark.slow
 def test_a_folder_of_format_1_still_opens(tmp_path):
     out = shutil.copytree(ROOT / "tests/format_1", tmp_path / "out")
     assert call_slq("plot", out) == 0
@@ -143,6 +147,7 @@ def test_a_folder_of_format_1_still_opens(tmp_path):
     assert new["sampled_cost"] == pytest.approx(old["sampled_cost"], rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_crash_of_the_renderer_names_the_library_and_loses_nothing(tmp_path, monkeypatch, capsys):
     out = solve_small_case(tmp_path, *SQUARE)
     before = folder_contents(out)
@@ -176,6 +181,7 @@ def run_study(case, folder, axis, *options):
     return read_json(folder / "convergence.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("axis", "order"), [("time", 0.45), ("space", 0.9)])
 def test_the_papers_example_shows_the_proved_orders(tmp_path, axis, order):
     study = run_study(PAPER_CASE, tmp_path, axis, "--set", "mesh.cells=40")
@@ -242,6 +248,7 @@ def test_strong_errors_against_a_direct_calculation(tmp_path):
     assert squares == pytest.approx(expected_squares)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("settings", "axis"), [(SQUARE, "space"), (CUBE, "space"), (CUBE, "time")])
 def test_studies_in_2d_and_3d_are_the_same_on_two_ranks(tmp_path, settings, axis):
     noise = ["noise.gamma=0.5", "noise.sigma=sin(pi*x)*sin(pi*y)"]

@@ -111,6 +111,7 @@ def test_a_missing_hdf5_file_is_named(shared_path):
         slq.read_mesh(file)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(WORLD.size > 1, reason="it starts a process of its own")
 def test_hdf5_is_read_after_the_symbols_of_petsc_have_become_global(tmp_path):
     """Where Numba is installed, importing dolfinx.fem.petsc makes PETSc's HDF5 global."""

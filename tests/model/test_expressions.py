@@ -87,6 +87,7 @@ def test_a_comparison_propagates_nan():
     assert math.isnan(value_of("where(sqrt(-x) > 1, 1, 0)"))
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(st.text("xyt01.e+-*/^()<>=&|, πsin²'[]_W", max_size=15) | st.text(max_size=15))
 def test_any_text_is_evaluated_or_rejected(text):

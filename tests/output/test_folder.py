@@ -25,6 +25,7 @@ def abandon_staging_folder(parent, host=""):
     return run_python("-c", ABANDON_SCRIPT, parent, host).stdout.strip()
 
 
+@pytest.mark.slow
 def test_only_the_staging_folder_of_a_dead_run_on_this_host_is_deleted(tmp_path, monkeypatch):
     # File locks do not hold across the nodes of some clusters, so nothing may rely on them.
     monkeypatch.setattr(fcntl, "flock", lambda *_: None)

@@ -8,7 +8,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import slq_fenicsx as slq
-from slq_fenicsx.linalg import choice, ksp
+from slq_fenicsx.linalg import ksp, solver_factory
 from slq_fenicsx.runtime import machine
 from slq_fenicsx.runtime.memory import total_available_memory
 from support import WORLD, relative_path_error, run_python, run_slq, small_problem, write_case
@@ -103,7 +103,7 @@ def test_a_wrong_or_missing_dolfinx_is_named(tmp_path, fake_dolfinx, cause):
 @pytest.mark.parametrize("petsc", [{}, {"ksp_type": "cg"}], ids=["replicated", "distributed"])
 def test_petsc_without_mumps_gives_the_same_solution(monkeypatch, petsc):
     expected = slq.solve(small_problem()).path()
-    for module in (ksp, choice):
+    for module in (ksp, solver_factory):
         monkeypatch.setattr(module, "has_mumps", lambda: False)
     actual = slq.solve(small_problem(), method="cg", petsc=petsc).path()
     assert relative_path_error(actual, expected) < 1e-6

@@ -138,6 +138,7 @@ def test_the_fitted_psd_matches_the_table_within_three_tenths_of_a_decibel(table
     assert fit.filter.rms() == pytest.approx(fit.table_rms, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_table_that_is_too_rough_to_fit_gives_a_warning():
     table = np.column_stack([np.arange(1, 61), np.random.default_rng(0).lognormal(size=60)])
     with pytest.warns(slq.SlqWarning, match="is off by up to .* dB, and its RMS is"):

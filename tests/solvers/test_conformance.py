@@ -338,6 +338,7 @@ BODIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0, 1.5])
 @pytest.mark.parametrize("body", BODIES)
 def test_plates_beams_and_densities(shared_path, body, gamma):

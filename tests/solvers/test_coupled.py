@@ -41,6 +41,7 @@ def control_error(solution, exact, paths=range(6)):
     return np.sqrt(squared_error / squared_norm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-6, 1e-3, 1])
 @pytest.mark.parametrize("kind", COUPLINGS)
 def test_true_error_is_under_the_bound(kind, alpha):
@@ -98,6 +99,7 @@ def test_an_optimal_control_of_zero_is_found(modes, data):
     assert not solution.path().control.values.any()
 
 
+@pytest.mark.slow
 def test_the_memory_budget_includes_the_feedback_gains():
     problem = small_problem(unit_mesh(2, 30), steps=40, gamma=0.5, control_region="x < 0.5")
     # A first solve keeps imports and form compilation out of the measurement.

@@ -186,6 +186,7 @@ def test_two_nearly_noiseless_sensors_at_one_point_equal_one_of_half_the_varianc
     assert pair.expected_cost == pytest.approx(single.expected_cost, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_many_steps_on_a_small_mesh_use_the_riccati_recursion():
     """This problem has more impulse responses than their route accepts."""
     actuators = [SHAKER, slq.Actuator(point=0.6)]
@@ -193,6 +194,7 @@ def test_many_steps_on_a_small_mesh_use_the_riccati_recursion():
     assert slq.solve(problem).expected_cost == pytest.approx(0.1909187786, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gigabytes", [0.06, 0.1])
 def test_an_adaptive_basis_converges_within_its_memory_budget(gigabytes):
     problem = slq.Problem(
@@ -211,6 +213,7 @@ def test_an_adaptive_basis_converges_within_its_memory_budget(gigabytes):
     assert 0.3 < peak_bytes / (1e9 * gigabytes) < 1
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_address_space_is_respected():
     script = """
 import resource, slq_fenicsx as slq

@@ -43,6 +43,7 @@ def square_problem(cells=22, **data):
     return slq.Problem(unit_mesh(2, cells), **defaults | data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [1, 6, 30, 200])
 @pytest.mark.parametrize("alpha", [1e-6, 1e-3, 1])
 @pytest.mark.parametrize("kind", DATA)
@@ -156,6 +157,7 @@ def test_statistics_of_a_random_sigma_are_sampled_and_say_so():
     np.testing.assert_allclose(fields.velocity_std.values, expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_paths():
     solution = slq.solve(small_problem(gamma=1.0))
     peak_bytes = {}

@@ -6,6 +6,7 @@ import slq_fenicsx as slq
 from support import paper_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("beta", "uncontrolled", "first", "tenth", "optimal"),
     [
@@ -28,6 +29,7 @@ def test_costs_of_gradient_iterates_and_of_the_optimum(beta, uncontrolled, first
         assert abs(sampled.mean - solution.expected_cost) < 3 * sampled.standard_error
 
 
+@pytest.mark.slow
 def test_cg_reaches_the_optimum():
     solution = slq.solve(paper_problem(), method="cg")
     assert solution.expected_cost == pytest.approx(1.126050195, abs=1e-9)

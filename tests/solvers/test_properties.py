@@ -92,6 +92,7 @@ def test_control_uses_no_future_noise(data, options):
             assert change[step + 1].max() > 1e-5
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     dimension=st.integers(1, 3),
@@ -131,6 +132,7 @@ def test_out_of_core_storage_changes_no_result(paths):
     assert_close(out_of_core.cost_history, in_memory.cost_history, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_budget_keeps_memory_below_n_squared_fields():
     cells = 2000
     steps = 40

@@ -84,6 +84,7 @@ def is_stable(poles, is_sampled):
     return bool(np.real(poles).max() < 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize(("seed", "timing"), list(enumerate(TIMINGS)))
 def test_the_reported_performance_is_that_of_the_full_order_plant(seed, timing):
@@ -122,6 +123,7 @@ def test_the_lower_bound_is_the_lqg_cost_and_sampling_tends_to_it_at_first_order
     assert (coarse - continuous) / (fine - continuous) == pytest.approx(2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_peak_sensitivity_guarantees_gain_and_phase_margins():
     wire = Wire(4, alpha=1e-3)
     design = slq.design(wire.problem(), order=3, peak=1.4)
@@ -202,6 +204,7 @@ def test_a_controller_of_first_order_lowers_the_cost(timing):
     assert design.cost < 0.9 * design.uncontrolled_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_design_is_repeatable_and_costs_the_same_on_any_number_of_ranks():
     wire = Wire(7, cells=80)
@@ -378,6 +381,7 @@ def test_target_source_and_initial_state_are_ignored_with_a_warning():
     assert design.optimal_cost == pytest.approx(wire.lqg_cost(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_costs_that_converge_on_no_basis_are_flagged(monkeypatch):
     """A point force excites all modes alike, and D ∝ M damps the high ones too little."""
     monkeypatch.setattr("slq_fenicsx.synthesis.reduction.hierarchy._MAX_SIZE", 100)

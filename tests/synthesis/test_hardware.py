@@ -150,6 +150,7 @@ def test_the_reported_performance_is_that_of_the_full_order_plant(timing):
     np.testing.assert_allclose(rms_from(spectra.uncontrolled_goals), uncontrolled_rms, rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_the_finite_horizon_cost_grows_at_the_stationary_cost_per_time(timing):
@@ -196,6 +197,7 @@ def test_filters_start_at_rest_and_an_accelerometer_reads_the_acceleration():
     assert_close(path.goals[:, 0], expected, 6e-3)
 
 
+@pytest.mark.slow
 def test_saturation_clips_the_controls_and_needs_monte_carlo():
     wire = Wire(1, cells=4, damping=1.0)
     linear = slq.design(wire.problem(), order=2, **SAMPLED)
@@ -258,6 +260,7 @@ def test_equal_filters_everywhere_and_on_the_poles_of_a_mode(timing, shape):
     assert_same_performance(design, reference.performance(controller), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_tonal_disturbance_gets_a_lightly_damped_controller_pole():
     reference = beam_reference()
     omega = 80 * np.pi
@@ -276,6 +279,7 @@ def test_a_tonal_disturbance_gets_a_lightly_damped_controller_pole():
     assert design.cost < 0.05 * design.uncontrolled_cost
 
 
+@pytest.mark.slow
 def test_a_sensor_on_the_support_gives_feedforward_control():
     reference = beam_reference()
     reference.noise = [{"vector": modes_at(0.5), "kind": "base", "filter": second_order(30)}]
@@ -293,6 +297,7 @@ def test_a_sensor_on_the_support_gives_feedforward_control():
     assert feedforward.cost < 0.9 * feedforward.uncontrolled_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", [{}, {"sample_time": 1e-3}])
 def test_a_limit_on_a_goal_holds_and_is_active(timing):
     reference = beam_reference()
@@ -345,6 +350,7 @@ def test_nafems_13r():
         assert spectra.frequencies[psd.argmax()] == pytest.approx(2.377, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1e-6, 1e3])
 def test_units_do_not_matter(length):
     """In a steel cantilever, times scale as lengths, and forces and costs as their squares."""

@@ -27,6 +27,7 @@ def cost_per_time(wire: Wire, tau, controller=None):
     return (expected_cost(12.0) - expected_cost(8.0)) / 4
 
 
+@pytest.mark.slow
 def test_the_optimal_cost_per_time_tends_to_the_lqg_lower_bound():
     wire = Wire(1, cells=6, damping=1.5)
     bound = slq.design(wire.problem(), order=1).optimal_cost
@@ -37,6 +38,7 @@ def test_the_optimal_cost_per_time_tends_to_the_lqg_lower_bound():
     assert richardson_extrapolation == pytest.approx(bound, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timing", TIMINGS)
 def test_a_controllers_cost_per_time_is_its_stationary_cost(timing):
     wire = Wire(1, cells=6, damping=1.5)
@@ -44,6 +46,7 @@ def test_a_controllers_cost_per_time_is_its_stationary_cost(timing):
     assert cost_per_time(wire, 0.02, design.controller) == pytest.approx(design.cost, rel=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("timing", TIMINGS)
 @pytest.mark.parametrize("sigma", ["x", "x*cos(t)"])
@@ -80,6 +83,7 @@ def test_expectations_are_sums_over_unit_increments(timing, sigma):
         assert abs(sample.costs.mean() - solution.expected_cost) < 0.1 * sample.costs.std()
 
 
+@pytest.mark.slow
 @short_horizon
 def test_a_path_follows_the_saved_controller(tmp_path):
     wire = Wire(3)
@@ -94,6 +98,7 @@ def test_a_path_follows_the_saved_controller(tmp_path):
     assert_close(controller.step(path.readings[0]), controls[0], 1e-15)
 
 
+@pytest.mark.slow
 def test_a_monte_carlo_simulation_from_the_file_alone_has_the_stationary_cost(tmp_path):
     wire = Wire(4, cells=6, damping=1.0)
     tau = 0.08
@@ -128,6 +133,7 @@ def test_a_monte_carlo_simulation_from_the_file_alone_has_the_stationary_cost(tm
     assert np.mean(stationary_costs) == pytest.approx(design.cost, rel=0.015)
 
 
+@pytest.mark.slow
 def test_steps_must_divide_the_sample_time_and_resolve_the_modes():
     wire = Wire(1)
     controller = slq.design(wire.problem(), order=4, sample_time=0.2).controller

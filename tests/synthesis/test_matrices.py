@@ -21,6 +21,7 @@ def to_petsc(dense):
     return matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 @pytest.mark.parametrize("convert", [np.asarray, sparse.coo_matrix, to_petsc])
 @pytest.mark.parametrize("dashpot", [0.0, 0.5])

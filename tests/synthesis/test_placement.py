@@ -25,6 +25,7 @@ def with_first_movable(devices):
     return [replace(first, within="all"), *others]
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_wire_against_every_pair_of_places():
     wire = Wire(1, cells=6)
@@ -59,6 +60,7 @@ def test_a_wire_against_every_pair_of_places():
     assert_close(actuator_map.costs[checked], expected, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_membrane_without_sensors_against_a_lattice():
     actuator = slq.Actuator(point=[0.5, 0.5], within="all")
@@ -111,6 +113,7 @@ def holed_square():
     return mesh
 
 
+@pytest.mark.slow
 def test_footprints_keep_inside_and_apart_around_a_hole():
     """The rim of the hole is free, so that the best places are next to it."""
     patches = [slq.Actuator(point=[x, 0.15], size=[0.2, 0.2], within="x < 0.8") for x in (0.2, 0.6)]
@@ -128,6 +131,7 @@ def test_footprints_keep_inside_and_apart_around_a_hole():
     assert placement.optimal_cost < placement.given_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_placement_in_a_cube_is_independent_of_the_ranks_and_never_worse_than_the_start():
     def place_from(comm, point):
@@ -144,6 +148,7 @@ def test_placement_in_a_cube_is_independent_of_the_ranks_and_never_worse_than_th
     assert best.problem.actuators[0].point == [0.5] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1e-6, 1e3])
 def test_a_beam_with_limits_and_sampling_has_the_lower_bound_of_design(length):
     beam = slq.Beam(young=7e10, density=2700, area=1e-3 * length**2, inertia=1e-8 * length**4)
@@ -167,6 +172,7 @@ def test_a_beam_with_limits_and_sampling_has_the_lower_bound_of_design(length):
     assert placement.optimal_cost < 0.7 * placement.given_cost
 
 
+@pytest.mark.slow
 @pytest.mark.parallel
 def test_a_proof_mass_actuator_on_a_beam_against_every_place():
     """The LQG lower bound at each place comes from `slq.design`, which other tests verify."""

@@ -114,6 +114,7 @@ def sweep(reference: ReferencePlant, controller, factors):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_loops_against_a_much_finer_sweep(seed):
     reference, design = random_loop(seed)
@@ -234,6 +235,7 @@ def test_the_gain_is_lowered_if_the_tuned_controller_exceeds_the_peak(monkeypatc
     assert design.cost < 0.9 * design.uncontrolled_cost
 
 
+@pytest.mark.slow
 def test_without_alpha_the_unit_of_an_actuator_does_not_matter():
     patch = slq.Actuator(kind="piezo", point=0.05, size=0.05, shape=1e-3, limit=100)
     problem = slq.Problem(

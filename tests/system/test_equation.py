@@ -111,6 +111,7 @@ def manufactured_solution_errors(cells, beta):
     return displacement_error, control_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trapezoidal", "order"), [(True, 2), (False, 1)])
 def test_a_manufactured_solution_converges(trapezoidal, order):
     """The cost's sum is of first order, unless β = τ/2 makes it the trapezoidal rule."""
