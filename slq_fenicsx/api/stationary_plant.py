@@ -92,51 +92,51 @@ def require_stationary_control_problem(model: CheckedModel, needs_sensors: bool)
     That needs actuators, a cost, stationary additive noise and, for output feedback, sensors.
     Only the input is checked: this is no test of controllability in Kalman's sense.
     """
-    input_errors = InputErrorCollector()
+    errors = InputErrorCollector()
     channels = model.channels
     if not channels.actuators:
-        input_errors.add("actuators: there are none; add an [[actuators]] table")
+        errors.add("actuators: there are none; add an [[actuators]] table")
     if needs_sensors and not channels.sensors:
-        input_errors.add(
+        errors.add(
             "sensors: there are none, so a controller has no measurements; add a [[sensors]] "
             "table, or use slq solve, whose control may see the whole state"
         )
     if not model.alpha and not channels.all_actuators_limited:
         key = "cost.alpha" if isinstance(model, CheckedProblem) else "alpha, effort"
-        input_errors.add(f"{key}: is required, unless every actuator has a limit")
+        errors.add(f"{key}: is required, unless every actuator has a limit")
 
     if isinstance(model, CheckedProblem):
-        _check_noise_is_stationary(model, input_errors)
+        _check_noise_is_stationary(model, errors)
     else:
-        _check_state_has_cost(model, input_errors)
-    input_errors.raise_if_any()
+        _check_state_has_cost(model, errors)
+    errors.raise_if_any()
 
     if isinstance(model, CheckedProblem):
         _warn_of_deterministic_data(model)
 
 
-def _check_noise_is_stationary(problem: CheckedProblem, input_errors: InputErrorCollector) -> None:
+def _check_noise_is_stationary(problem: CheckedProblem, errors: InputErrorCollector) -> None:
     """Add an error unless there is noise, and it is additive with a constant, deterministic σ."""
     if problem.gamma.any():
-        input_errors.add("noise.gamma: must be 0 here; slq solve takes multiplicative noise")
+        errors.add("noise.gamma: must be 0 here; slq solve takes multiplicative noise")
     # Components that come from one formula have the same key, which is reported once.
     unsteady_keys = dict.fromkeys(
         field.key for field in problem.sigma if not field.is_time_independent
     )
     for key in unsteady_keys:
-        input_errors.add(
+        errors.add(
             f"{key}: varies in time or is random, but must be steady here; give its root mean "
             "square, or use slq solve"
         )
     if all(map(is_zero, problem.sigma)) and not problem.disturbances:
-        input_errors.add("noise: there is none; give noise.sigma or a [[disturbances]] table")
+        errors.add("noise: there is none; give noise.sigma or a [[disturbances]] table")
 
 
-def _check_state_has_cost(plant: CheckedPlant, input_errors: InputErrorCollector) -> None:
+def _check_state_has_cost(plant: CheckedPlant, errors: InputErrorCollector) -> None:
     """Add an error if the cost of a plant of matrices has no term in its state."""
     has_state_weight = "displacement_cost" in plant.matrices or "velocity_cost" in plant.matrices
     if not plant.channels.goals and not has_state_weight:
-        input_errors.add("goals, displacement_cost, velocity_cost: give at least one of them")
+        errors.add("goals, displacement_cost, velocity_cost: give at least one of them")
 
 
 def _warn_of_deterministic_data(problem: CheckedProblem) -> None:

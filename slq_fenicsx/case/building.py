@@ -49,12 +49,12 @@ def read_case(comm: Comm, path: Path, overrides: Iterable[str] = (), timed: bool
     """
 
     def read() -> Case:
-        input_errors = InputErrorCollector()
-        tables = read_tables(path, input_errors)
+        errors = InputErrorCollector()
+        tables = read_tables(path, errors)
         for override in overrides:
-            with input_errors.collect():
+            with errors.collect():
                 apply_override(tables, override)
-        case = validate_case(tables, input_errors, timed)
+        case = validate_case(tables, errors, timed)
         _make_file_names_absolute(case, path.parent)
         _load_psd_tables(case, path.parent)
         return case
@@ -224,22 +224,22 @@ def build_job(
         callback: Receives the progress of this work, and of the solve.
         mesh_and_tags: The result of `build_mesh`, if the caller already has it.
     """
-    input_errors = InputErrorCollector()
+    errors = InputErrorCollector()
     increments = None
     if case.sampling.increments is not None:
         case.sampling.paths = 1
         file = Path(case.sampling.increments)
         columns = case.noise_components + len(case.sensors)
-        with input_errors.collect():
+        with errors.collect():
             increments = call_on_root(comm, lambda: read_increments(file, case.steps, columns))
 
     controller = None
-    with input_errors.collect():
+    with errors.collect():
         controller = load_controller(comm, case)
 
-    with input_errors.collect():
+    with errors.collect():
         mesh, tags = mesh_and_tags or build_mesh(comm, case)
-        with input_errors.collect():
+        with errors.collect():
             # Refuses probes outside the mesh.
             locate_points(mesh, case.output.probes)
         problem = build_problem(case, mesh, tags)
@@ -249,7 +249,7 @@ def build_job(
         only_at_points = None if case.output.needs_full_path else case.output.probes
         prepared = prepare(problem, settings, controller, only_at_points)
         _require_paths_for_statistics(case, prepared)
-    input_errors.raise_if_any()
+    errors.raise_if_any()
     return Job(case=case, tags=tags, prepared=prepared, increments=increments)
 
 

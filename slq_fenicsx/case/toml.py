@@ -32,11 +32,11 @@ _MAX_REPAIRS = 200
 _QUOTED_CHARACTERS = 60
 
 
-def read_tables(path: Path, input_errors: InputErrorCollector) -> Tables:
+def read_tables(path: Path, errors: InputErrorCollector) -> Tables:
     """Parse a case file, and put the names of its tables and keys in lower case."""
     content = read_limited_bytes("case", path, limits.CASE_FILE_BYTES)
     tables = _parse_with_repairs(path, decode_text(str(path), content))
-    return _lower_case_names(tables, input_errors)
+    return _lower_case_names(tables, errors)
 
 
 def _parse_with_repairs(path: Path, text: str) -> Tables:
@@ -84,9 +84,7 @@ def _repair_line(line: str) -> str:
     return assignment["key_and_equals"] + quoted_value.rstrip()
 
 
-def _lower_case_names(
-    tables: Tables, input_errors: InputErrorCollector, prefix: str = ""
-) -> Tables:
+def _lower_case_names(tables: Tables, errors: InputErrorCollector, prefix: str = "") -> Tables:
     """Put the names of tables and of their keys in lower case.
 
     Deeper names, such as mesh tags, are the user's own and keep their case. `prefix` is empty at
@@ -97,20 +95,20 @@ def _lower_case_names(
     for original_name, value in tables.items():
         name = original_name.strip().lower()
         if name in lowered:
-            input_errors.add(f"{prefix}{name}: is given twice, in different letter case")
-        lowered[name] = _lower_case_keys(name, value, input_errors) if is_top_level else value
+            errors.add(f"{prefix}{name}: is given twice, in different letter case")
+        lowered[name] = _lower_case_keys(name, value, errors) if is_top_level else value
     return lowered
 
 
-def _lower_case_keys(name: str, value: Any, input_errors: InputErrorCollector) -> Any:
+def _lower_case_keys(name: str, value: Any, errors: InputErrorCollector) -> Any:
     """Put the keys of a top-level table, or of each of an array of tables, in lower case."""
     if isinstance(value, dict):
-        return _lower_case_names(value, input_errors, f"{name}.")
+        return _lower_case_names(value, errors, f"{name}.")
     if not isinstance(value, list):
         return value
     entries = []
     for index, entry in enumerate(value):
         if isinstance(entry, dict):
-            entry = _lower_case_names(entry, input_errors, f"{name}[{index}].")
+            entry = _lower_case_names(entry, errors, f"{name}[{index}].")
         entries.append(entry)
     return entries

@@ -11,16 +11,16 @@ from slq_fenicsx.case.toml import Tables
 from slq_fenicsx.runtime.errors import InputErrorCollector, spelling_hint
 
 
-def validate_case(tables: Tables, input_errors: InputErrorCollector, timed: bool) -> Case:
+def validate_case(tables: Tables, errors: InputErrorCollector, timed: bool) -> Case:
     """Turn the plain tables of a case file into a `Case`.
 
     Args:
         tables: The parsed TOML, with its keys in lower case.
-        input_errors: The errors that were found while it was read.
+        errors: The errors that were found while it was read.
         timed: Whether the case will be solved over a finite horizon, and so needs [time].
 
     Raises:
-        InputError: With a line for every error, those in `input_errors` among them.
+        InputError: With a line for every error, those in `errors` among them.
     """
     # A missing table is validated as an empty one, which gives its defaults or names its keys.
     empty_tables: Tables = {
@@ -28,27 +28,27 @@ def validate_case(tables: Tables, input_errors: InputErrorCollector, timed: bool
     }
     if timed:
         empty_tables["time"] = {}
-        _check_control_weight(tables, input_errors)
+        _check_control_weight(tables, errors)
     if "plate" in tables and "beam" in tables:
-        input_errors.add("plate, beam: give one or the other")
+        errors.add("plate, beam: give one or the other")
     try:
         case = Case.model_validate(empty_tables | tables)
     except ValidationError as error:
         for detail in error.errors():
             for line in _error_lines(detail):
-                input_errors.add(line)
-    input_errors.raise_if_any()
+                errors.add(line)
+    errors.raise_if_any()
     return case
 
 
-def _check_control_weight(tables: Tables, input_errors: InputErrorCollector) -> None:
+def _check_control_weight(tables: Tables, errors: InputErrorCollector) -> None:
     """Add an error for a missing cost.alpha, unless limits on actuators might replace it."""
     if tables.get("actuators"):
         # The checked problem decides whether they do.
         return
     cost = tables.get("cost", {})
     if isinstance(cost, dict) and "alpha" not in cost:
-        input_errors.add("cost.alpha: is required")
+        errors.add("cost.alpha: is required")
 
 
 def _error_lines(detail: Mapping[str, Any]) -> list[str]:

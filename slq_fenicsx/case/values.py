@@ -147,15 +147,15 @@ def one_or_list(read_item: Reader) -> Reader:
     def read(value: object) -> Any:
         if not isinstance(value, list):
             return read_item(value)
-        input_errors = InputErrorCollector()
+        errors = InputErrorCollector()
         items = []
         for index, item in enumerate(value):
             try:
                 items.append(read_item(item))
             except InputError as error:
                 for line in str(error).splitlines():
-                    input_errors.add(f"[{index}]{line}")
-        input_errors.raise_if_any()
+                    errors.add(f"[{index}]{line}")
+        errors.raise_if_any()
         return items
 
     return read

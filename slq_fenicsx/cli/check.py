@@ -85,13 +85,13 @@ def _assemble(comm: Comm, case: Case) -> _AssembledCase:
         return _AssembledCase.from_job(build_job(comm, case))
 
     mesh, tags = build_mesh(comm, case, timed=False)
-    input_errors = InputErrorCollector()
-    with input_errors.collect():
+    errors = InputErrorCollector()
+    with errors.collect():
         # Refuses probes outside the mesh.
         locate_points(mesh, case.output.probes)
-    with input_errors.collect():
+    with errors.collect():
         assembled = _assemble_on_mesh(comm, case, mesh, tags)
-    input_errors.raise_if_any()
+    errors.raise_if_any()
     return assembled
 
 
@@ -121,7 +121,7 @@ def _is_for_solve(case: Case, problem: CheckedProblem) -> bool:
     if case.control.controller:
         return True
     try:
-        problem.require_plain_devices("slq solve", "use slq design")
+        problem.reject_filters_goals_and_base("slq solve", "use slq design")
     except InputError:
         return False
     return True

@@ -33,7 +33,7 @@ def run(options: Namespace, console: Console) -> None:
 
     mesh, tags = build_mesh(comm, case)
     problem = check_problem(build_problem(case, mesh, tags))
-    problem.require_plain_devices(
+    problem.reject_filters_goals_and_base(
         "the exported plant", "leave them out, and connect them in your own tool"
     )
     discrete = Discretisation(

@@ -51,7 +51,7 @@ def plant_from_matrices(checked: CheckedPlant) -> SecondOrderPlant:
     blocks = {name: np.ascontiguousarray(rows[:, owned]) for name, rows in checked.rows.items()}
     channels = checked.channels
     sensors = Sensors.from_channels(
-        blocks["sensors"], space, channels.sensors, blocks.get("on_velocity")
+        blocks["sensors"], space, channels.sensors, blocks.get("velocity_rows")
     )
     goals = Sensors.from_channels(blocks["goals"], space, channels.goals)
     return SecondOrderPlant(

@@ -153,7 +153,7 @@ class CheckedProblem:
             errors.add("cost.alpha: is required")
         errors.raise_if_any()
 
-    def require_plain_devices(self, what: str, remedy: str) -> None:
+    def reject_filters_goals_and_base(self, what: str, remedy: str) -> None:
         """Raise an `InputError` if the problem has filters, goals or a base excitation.
 
         Args:

@@ -125,7 +125,7 @@ class CheckedPlant:
             "velocity_cost" if they were given.
         rows: Dense arrays with a row per device: the loads of the "actuators" and of the "noise",
             and the output rows of the "sensors" and of the "goals". If the sensors were given as
-            matrices, "sensors" is C_X and "on_velocity" is C_V.
+            matrices, "sensors" is C_X and "velocity_rows" is C_V.
         sensors_declare_quantities: Whether each sensor declares its quantity, as a `Sensor` does
             and a row of C_X and C_V does not.
         alpha: The control weight α, or 0 if it was not given.
@@ -248,7 +248,7 @@ class CheckedPlant:
 
         zero_matrix = 0 * next(iter(matrices.values()))
         self.rows["sensors"] = matrices.get("displacement_sensors", zero_matrix)
-        self.rows["on_velocity"] = matrices.get("velocity_sensors", zero_matrix)
+        self.rows["velocity_rows"] = matrices.get("velocity_sensors", zero_matrix)
         amplitudes = as_positive_vector("sensor_noise", plant.sensor_noise, len(zero_matrix))
         return [
             Channel(
@@ -256,7 +256,7 @@ class CheckedPlant:
                 quantity="velocity" if velocity_row.any() else "displacement",
                 noise_density=amplitudes[index],
             )
-            for index, velocity_row in enumerate(self.rows["on_velocity"])
+            for index, velocity_row in enumerate(self.rows["velocity_rows"])
         ]
 
     def _apply_base_excitations(self, noise: list[Channel]) -> Array:

@@ -67,17 +67,17 @@ class Basis:
         rows = coordinates.reshape(np.prod(leading_shape, dtype=int), len(self))
         return (rows @ self.rotation @ self.fields).reshape(*leading_shape, self.fields.shape[1])
 
-    def mapped(self, view: Callable[[Array], Array]) -> "Basis":
+    def mapped(self, linear_map: Callable[[Array], Array]) -> "Basis":
         """Return the image of the basis under a linear map, such as its values at probes."""
         if self.columns is None:
-            return Basis(view(self.fields), self.rotation)
+            return Basis(linear_map(self.fields), self.rotation)
         # The other columns are never written, and so take no physical memory.
         expanded = np.zeros((_ROWS_PER_CHUNK, self.columns.total))
         chunk_starts = range(_ROWS_PER_CHUNK, len(self.fields), _ROWS_PER_CHUNK)
         values = []
         for rows in np.split(self.fields, chunk_starts):
             expanded[: len(rows), self.columns.indices] = rows
-            values.append(view(expanded[: len(rows)]))
+            values.append(linear_map(expanded[: len(rows)]))
         return Basis(np.concatenate(values), self.rotation)
 
     def variance(self, covariance: Array) -> Array:

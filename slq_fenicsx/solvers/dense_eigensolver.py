@@ -59,11 +59,11 @@ def _shift_invert_eigh(
     if rigid_count:
         # Project the rigid-body modes out on both sides. Then give them a negative eigenvalue,
         # which sorts them before all others.
-        kernel = rigid_modes @ L
+        null_basis = rigid_modes @ L
         for _ in range(2):
-            operator = (operator - operator @ kernel.T @ kernel).T
+            operator = (operator - operator @ null_basis.T @ null_basis).T
         separation = np.trace(operator) if rigid_count < len(mass) else 1.0
-        operator -= separation * kernel.T @ kernel
+        operator -= separation * null_basis.T @ null_basis
     inverse_eigenvalues, vectors = np.linalg.eigh(operator)
     eigenvalues = eigenvalues_from_resolvent(shift * inverse_eigenvalues, shift)
     vectors = np.linalg.solve(L.T, vectors)

@@ -120,10 +120,10 @@ class Engine(ABC):
         return simulate(self.system, None, increments)
 
     @abstractmethod
-    def sampler(self, view: OutputMap, paths: int) -> Sampler:
+    def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
         """Build a Monte Carlo sampler that is efficient for about `paths` paths on this rank."""
 
-    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
         """Return the exact means and variances at some steps, or None if they must be sampled."""
         return None
 
@@ -161,13 +161,13 @@ class PathwiseEngine(Engine):
             self._cache[key] = trajectory
         return trajectory
 
-    def sampler(self, view: OutputMap, paths: int) -> Sampler:
+    def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = []
             values = []
             for path in map(self.trajectory, increments):
                 costs.append(path.cost(self.system))
-                values.append(view.along_path(path))
+                values.append(output_map.along_path(path))
             return np.array(costs), np.array(values)
 
         return sample

@@ -76,9 +76,9 @@ class AffineFeedback(Policy):
     def moments(self) -> Iterator[tuple[State, State]]:
         """Yield the means and the covariance matrices of X, V and U at steps 0 … N.
 
-        The covariance follows the Lyapunov recursion C ← FCFᵀ + GNGᵀ, with the closed-loop step F
-        and the covariance N of the noise increment. No matrix F is formed: a linear map is applied
-        to the rows of C, and then to the rows of the transposed result.
+        The covariance follows the Lyapunov recursion C ← FCFᵀ + GSGᵀ. F is the closed-loop step,
+        G the response to an impulse, and S the covariance of the noise increment. No matrix F is
+        formed: the step is applied to the rows of C, and then to the rows of the transposed result.
         """
         system = self.system
         step = system.dynamics.step
@@ -96,11 +96,12 @@ class AffineFeedback(Policy):
             yield mean, State(C.xx, C.vv, uu)
 
             impulses = system.data.noise.sigma(n) + system.gamma[:, None] * mean.displacement
-            noise = system.tau * (impulses.T @ impulses + system.gamma @ system.gamma * C.xx)
+            S = system.tau * (impulses.T @ impulses + system.gamma @ system.gamma * C.xx)
             # The covariances of X, V and the noise increment with the next X and the next V.
             x_with_next = step(C.xx, C.xv, load=load(xu))
             v_with_next = step(C.xv.T, C.vv, load=load(vu))
-            noise_with_next = step(zero, zero, noise)
+            noise_with_next = step(zero, zero, S)
+            # Regroup and transpose them: those of the next X with the three, then of the next V.
             next_x_with, next_v_with = np.ascontiguousarray(
                 np.transpose([x_with_next, v_with_next, noise_with_next], (1, 0, 3, 2))
             )

@@ -43,14 +43,14 @@ class ReducedEngine(Engine):
             return self._states.lift(path.adjoint)
         return None
 
-    def _bases_at_points(self, view: OutputMap) -> list[Basis]:
+    def _bases_at_points(self, output_map: OutputMap) -> list[Basis]:
         """Evaluate the basis of each of `QUANTITIES` at the output points."""
-        states = self._states.mapped(view.state)
-        controls = self._controls.mapped(view.control)
+        states = self._states.mapped(output_map.state)
+        controls = self._controls.mapped(output_map.control)
         return [states, states, controls]
 
-    def sampler(self, view: OutputMap, paths: int) -> Sampler:
-        output_matrices = [basis.vectors() for basis in self._bases_at_points(view)]
+    def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
+        output_matrices = [basis.vectors() for basis in self._bases_at_points(output_map)]
         points = output_matrices[0].shape[1]
         batch_size = self._policy.paths_per_batch
 
@@ -75,10 +75,10 @@ class ReducedEngine(Engine):
             costs += state_costs + reduced.control_costs(state.control)
         return costs
 
-    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
         if not isinstance(self._policy, AffineFeedback) or self.system.data.noise.is_random:
             return None
-        bases = self._bases_at_points(view)
+        bases = self._bases_at_points(output_map)
         return (
             _moments_at_points(bases, means, covariances)
             for n, (means, covariances) in enumerate(self._policy.moments())

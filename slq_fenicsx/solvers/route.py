@@ -48,7 +48,11 @@ class Computation(ABC):
 
     @property
     def exact_statistics(self) -> bool:
-        """Whether means and variances need no sampling, unless it is told to work path by path."""
+        """Whether means and variances need no sampling.
+
+        "gradient" and "cg" sample them nevertheless if `settings.paths` is less than the number of
+        noise components, since they then solve path by path.
+        """
         return not self.system.data.noise.is_random
 
     @abstractmethod

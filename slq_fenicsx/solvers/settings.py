@@ -42,8 +42,7 @@ class Settings:
     Attributes:
         comm: The communicator of the mesh.
         probe_unknowns: If only values at probes will be requested, this rank's unknowns on which
-            they
-            depend. A basis then need not be stored at the others.
+            they depend. A basis then need not be stored at the others.
         budget: The bytes, on all ranks together, that the method may use for its work arrays.
 
     Raises:
@@ -74,36 +73,36 @@ class Settings:
 
     def _validate(self) -> None:
         """Check every option, and convert the numbers to plain floats and integers."""
-        complaints = InputErrorCollector()
-        with complaints.collect():
+        errors = InputErrorCollector()
+        with errors.collect():
             checks.one_of("solver.method", self.method, METHODS)
-        with complaints.collect():
+        with errors.collect():
             checks.one_of("solver.projection", self.projection, PROJECTIONS)
-        with complaints.collect():
+        with errors.collect():
             checks.one_of("solver.modes", self.modes, MODE_SOLVERS)
-        with complaints.collect():
+        with errors.collect():
             self.tolerance = checks.positive("solver.tolerance", self.tolerance)
             if self.tolerance >= 1:
-                complaints.add("solver.tolerance: is a relative error, and must be less than 1")
+                errors.add("solver.tolerance: is a relative error, and must be less than 1")
         if self.kappa is not None:
-            with complaints.collect():
+            with errors.collect():
                 self.kappa = checks.positive("solver.kappa", self.kappa)
         if self.memory is not None:
-            with complaints.collect():
+            with errors.collect():
                 self.memory = checks.positive("solver.memory", self.memory)
         if self.iterations is not None:
-            with complaints.collect():
+            with errors.collect():
                 self.iterations = checks.integer(
                     "solver.iterations", self.iterations, 0, limits.ITERATIONS
                 )
         if self.paths is not None:
-            with complaints.collect():
+            with errors.collect():
                 self.paths = checks.integer("sampling.paths", self.paths, 1, limits.PATHS)
-        with complaints.collect():
+        with errors.collect():
             self.petsc = checked_petsc_options(self.petsc)
         if self.callback is not None and not callable(self.callback):
-            complaints.add("callback: must be callable")
-        complaints.raise_if_any()
+            errors.add("callback: must be callable")
+        errors.raise_if_any()
 
     def out_of_memory_message(self, modes: int) -> str:
         """Return the message for a basis that the memory budget has stopped at this size."""

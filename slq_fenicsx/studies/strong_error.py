@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.api.records import RunningMoments
+from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.fem.forms import assemble_matrix, mass_form, stiffness_form
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace

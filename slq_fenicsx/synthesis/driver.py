@@ -47,7 +47,7 @@ _PERSISTENT_ATTEMPTS = 2
 _MAX_ANALYSES = 3
 # If a larger basis makes ‖S‖ − 1 this many times its limit, the controller relies on modes that are
 # not real, and is not worth retuning.
-_HOPELESS_PEAK = 2.0
+_IRREPARABLE_PEAK = 2.0
 # The factors on the gain of a failed controller, in the order in which they are tried.
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0.003, 0.001)
 
@@ -180,7 +180,7 @@ def _retune(
     """Retune for what an analysis found, and for the peak. Also return where that failed."""
     specification = task.specification
     plant = task.hierarchy[level].plant
-    give_up_above = np.inf if must_persist else 1 + _HOPELESS_PEAK * (specification.peak - 1)
+    give_up_above = np.inf if must_persist else 1 + _IRREPARABLE_PEAK * (specification.peak - 1)
 
     def start() -> Task[Retuning]:
         state = tuning.value

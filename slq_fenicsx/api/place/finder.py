@@ -19,8 +19,8 @@ from slq_fenicsx.runtime.parallel import call_on_root, shared_errors
 from slq_fenicsx.solvers.lanczos_eigensolver import lowest_modes
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.placement.layout import (
-    Box,
     DeviceKind,
+    FootprintBox,
     Layout,
     LayoutEvaluator,
     MovableDevice,
@@ -119,7 +119,7 @@ class PlaceFinder:
             absorber = _tuned_mass_damper(assembly, number, fields) if kind == "absorber" else None
             devices.append(MovableDevice(load, kind, number, absorber))
         obstacles = [
-            Box(actuator.place.centre, actuator.place.size)
+            FootprintBox(actuator.place.centre, actuator.place.size)
             for actuator in problem.actuators
             if actuator.within is None and isinstance(actuator.place, Footprint)
         ]

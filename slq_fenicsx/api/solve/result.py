@@ -533,7 +533,7 @@ class Solution:
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
         problem = self._discrete.problem
         problem.require_arguments(horizon=True, alpha=True)
-        problem.require_plain_devices("feedback", "use the controller itself")
+        problem.reject_filters_goals_and_base("feedback", "use the controller itself")
         step = checks.integer("step", step, 0, problem.steps - 1)
         space = self._discrete.space
         X = space.extract_unknowns("displacement", displacement)

@@ -263,7 +263,7 @@ def _rescale_sensor_noise(problem: CheckedProblem, sample_time: float) -> None:
 def _require_finite_horizon_problem(problem: CheckedProblem) -> None:
     """Refuse a problem whose optimum over a finite horizon is undefined or not supported."""
     problem.require_arguments(horizon=True, alpha=True)
-    problem.require_plain_devices("the optimum over a finite horizon", _USE_DESIGN)
+    problem.reject_filters_goals_and_base("the optimum over a finite horizon", _USE_DESIGN)
     if not problem.has_tracking_term:
         raise InputError('cost.region: is "none", so only the control would cost anything')
 

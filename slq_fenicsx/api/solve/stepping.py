@@ -41,14 +41,14 @@ def on_time_grid(controller: StationaryController, problem: CheckedProblem) -> S
     tau = problem.tau
     sample_time = controller.tau
     steps_per_sample = round(sample_time / tau)
-    input_errors = InputErrorCollector()
+    errors = InputErrorCollector()
     if sample_time and abs(steps_per_sample * tau / sample_time - 1) > _DIVISIBILITY_TOLERANCE:
-        input_errors.add(
+        errors.add(
             f"time.steps: the step {tau:.10g} must divide the controller's sample time "
             f"{sample_time:.10g}"
         )
-    check_wiring(controller, problem.channels, input_errors)
-    input_errors.raise_if_any()
+    check_wiring(controller, problem.channels, errors)
+    errors.raise_if_any()
 
     lti = as_lti(controller)
     if sample_time:

@@ -65,7 +65,7 @@ def _extend_history(costs: Array, length: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Iterate:
+class DescentIterate:
     """The last iterate of an optimisation.
 
     Attributes:
@@ -99,7 +99,7 @@ def gradient_descent(
     tolerance: float | None,
     monitor: Monitor,
     reference_norm: ReferenceNorm,
-) -> Iterate:
+) -> DescentIterate:
     """Iterate U ← U − gradient/κ from U = 0, which gives the iterates of Algorithm 5.2.
 
     Args:
@@ -149,7 +149,7 @@ def conjugate_gradients(
     tolerance: float,
     monitor: Monitor,
     reference_norm: ReferenceNorm,
-) -> Iterate:
+) -> DescentIterate:
     """Minimise each subproblem's cost by the conjugate gradient method, from U = 0.
 
     Args:
@@ -212,15 +212,15 @@ def _squared_norms(problems: Subproblems, controls: Array, adjoints: Array) -> t
 
 def _final_iterate(
     problems: Subproblems, controls: Array, adjoints: Array, cost_history: list[Array]
-) -> Iterate:
+) -> DescentIterate:
     """Collect the result of an optimiser, with costs and norms summed over the subproblems."""
     squared_gradients, squared_controls = _squared_norms(problems, controls, adjoints)
-    outcome = OptimisationSummary(
+    summary = OptimisationSummary(
         cost_history=np.sum(cost_history, axis=1),
         squared_gradient_norm=float(squared_gradients.sum()),
         squared_control_norm=float(squared_controls.sum()),
     )
-    return Iterate(controls, adjoints, outcome)
+    return DescentIterate(controls, adjoints, summary)
 
 
 def divergence_error(kappa: float, lipschitz: float) -> SolverError:

@@ -9,7 +9,7 @@ from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.artificial.curvature import ReferenceNorm
 from slq_fenicsx.solvers.artificial.layout import SubproblemLayout, chunk_slices
 from slq_fenicsx.solvers.artificial.optimisers import (
-    Iterate,
+    DescentIterate,
     OptimisationSummary,
     conjugate_gradients,
     gradient_descent,
@@ -118,7 +118,7 @@ class ArtificialIterateSolver:
 
     def _solve_in_chunks(
         self, starts: Indices, impulses: FieldSeries | UnitImpulses
-    ) -> Iterator[tuple[SubproblemLayout, Iterate]]:
+    ) -> Iterator[tuple[SubproblemLayout, DescentIterate]]:
         """Optimise impulse problems in chunks that fit in memory, and yield each chunk's result."""
         system = self._system
         max_rows = chunk_bytes(self._settings) / (WORK_BLOCKS * field_bytes(system))
@@ -127,7 +127,7 @@ class ArtificialIterateSolver:
             problems = Subproblems(system, starts[chunk], impulses[chunk])
             yield problems.layout, self._optimise(problems, stage=f"noise {number}/{len(chunks)}")
 
-    def _optimise(self, problems: Subproblems, stage: str) -> Iterate:
+    def _optimise(self, problems: Subproblems, stage: str) -> DescentIterate:
         """Run the chosen optimiser, and report its progress under the name `stage`."""
         settings = self._settings
         total_iterations = self._max_iterations if self._fixed_iterations else None
@@ -154,14 +154,14 @@ class ArtificialIterateSolver:
             reference_norm=self._reference_norm,
         )
 
-    def _update_report(self, outcome: OptimisationSummary) -> None:
+    def _update_report(self, summary: OptimisationSummary) -> None:
         """Keep the largest iteration count and error of the paths so far.
 
         Until the first path is solved, the report holds the error of the mean problem alone.
         """
         report = self.report
-        report.iterations = max(report.iterations, len(outcome.cost_history) - 1)
-        error = outcome.relative_error_bound(self._reference_norm)
+        report.iterations = max(report.iterations, len(summary.cost_history) - 1)
+        error = summary.relative_error_bound(self._reference_norm)
         has_earlier_paths = bool(report.cost_history)
         report.error = max(report.error, error) if has_earlier_paths else error
         report.shortfall = self._reason_not_converged()

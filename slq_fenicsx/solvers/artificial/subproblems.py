@@ -143,9 +143,8 @@ class Subproblems:
                 new_impulses = impulses[controlled:started]
 
             loads = system.control.load(controls[rows])
-            squared_controls[:controlled] += system.control.local_squared_norms(
-                controls[rows], loads
-            )
+            squared_norms = system.control.local_squared_norms(controls[rows], loads)
+            squared_controls[:controlled] += squared_norms
             X, V = advance(system, n, X, V, loads, new_impulses)
 
             stage_cost = system.stage_cost(n + 1, X, V)
@@ -154,10 +153,8 @@ class Subproblems:
                 {variable: block[rows] for variable, block in cost_derivatives.items()}
             )
 
-        control_space = system.control.effort.space
-        control_costs = (
-            system.alpha * system.tau / 2 * control_space.sum_over_ranks(squared_controls)
-        )
+        squared_controls = system.control.effort.space.sum_over_ranks(squared_controls)
+        control_costs = system.alpha * system.tau / 2 * squared_controls
         return system.space.sum_over_ranks(state_costs) + control_costs, cost_derivatives
 
     def _allocate_cost_derivatives(self, workspace: Array | None) -> dict[int, Array]:
@@ -176,7 +173,7 @@ class Subproblems:
         To save a block, the result overwrites the derivatives with respect to the displacement.
         """
         layout = self.layout
-        step_back = self.system.dynamics.adjoint_step
+        adjoint_step = self.system.dynamics.adjoint_step
         adjoints = cost_derivatives[DISPLACEMENT]
         # Minus the derivatives of the remaining cost with respect to X and V: the paper's sign.
         costate_X = self.system.space.zeros(layout.count)
@@ -190,7 +187,7 @@ class Subproblems:
             costate_X -= cost_derivatives[DISPLACEMENT][rows]
             if VELOCITY in cost_derivatives:
                 costate_V -= cost_derivatives[VELOCITY][rows]
-            costate_X, costate_V, adjoints[rows] = step_back(costate_X, costate_V)
+            costate_X, costate_V, adjoints[rows] = adjoint_step(costate_X, costate_V)
         return adjoints
 
 

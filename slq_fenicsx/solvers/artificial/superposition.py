@@ -14,7 +14,7 @@ import numpy as np
 from slq_fenicsx.linalg.store import OutOfCoreStore, StoredBlock
 from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
 from slq_fenicsx.solvers.artificial.layout import MEAN_START, SubproblemLayout
-from slq_fenicsx.solvers.artificial.optimisers import Iterate
+from slq_fenicsx.solvers.artificial.optimisers import DescentIterate
 from slq_fenicsx.solvers.artificial.subproblems import advance, initial_state
 from slq_fenicsx.solvers.engine import Engine, Moments, OutputMap, Sampler, SolveReport
 from slq_fenicsx.system.data import FieldSeries, Noise
@@ -90,7 +90,7 @@ class Superposition(Engine):
         self._layout = SubproblemLayout(np.append(MEAN_START, impulses.steps), system.steps)
         self._chunks: list[_StoredChunk] = []
 
-    def add(self, layout: SubproblemLayout, solved: Iterate) -> None:
+    def add(self, layout: SubproblemLayout, solved: DescentIterate) -> None:
         """Store the next solved subproblems: first the mean, then the impulses in their order."""
         controls = self._store.keep(solved.controls)
         adjoints = self._store.keep(solved.adjoints)
@@ -108,8 +108,8 @@ class Superposition(Engine):
             adjoint[n] = known @ self._adjoints_at(n)
         return replace(simulate(self.system, control, increments), adjoint=adjoint)
 
-    def sampler(self, view: OutputMap, paths: int) -> Sampler:
-        """Return a function that gives the costs and viewed values of paths by matrix products.
+    def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
+        """Return a function that gives paths' costs and values at points by matrix products.
 
         A path with the coefficients c costs ½ cᵀGc, where G is the Gram matrix of the subproblems'
         solutions in the inner product of the cost.
@@ -118,7 +118,7 @@ class Superposition(Engine):
         mean_row = slice(1)
         gram = np.zeros((self._layout.count, self._layout.count))
         # For each step, an array of shape (3, started subproblems, points).
-        viewed_responses = []
+        responses_at_points = []
         for n, (X, V, U) in enumerate(self._responses()):
             started = len(U)
             gram_of_started = gram[:started, :started]
@@ -126,25 +126,19 @@ class Superposition(Engine):
                 system.stage_cost(n, X, V, tracking=mean_row).gram()
             )
             gram_of_started += system.alpha * system.tau * system.control.effort.inner(U, U)
-            viewed_responses.append(view(X, V, U))
+            responses_at_points.append(output_map(X, V, U))
 
         def sample(increments: Array) -> tuple[Array, Array]:
             coefficients = self._coefficients(increments)
-            values = np.array(
-                [
-                    coefficients[:, :started] @ responses
-                    for started, responses in zip(
-                        self._layout.started, viewed_responses, strict=True
-                    )
-                ]
-            )
+            by_step = zip(self._layout.started, responses_at_points, strict=True)
+            values = np.array([coefficients[:, :count] @ responses for count, responses in by_step])
             costs = row_dots(coefficients @ gram, coefficients) / 2
             # From (steps, 3, paths, points) to (paths, steps, 3, points).
             return costs, values.transpose(2, 0, 1, 3)
 
         return sample
 
-    def moments(self, view: OutputMap, steps: Container[int]) -> Moments:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments:
         """Yield the exact mean and variance at each of the given steps.
 
         The increments are independent with variance τ, so the variance is τ times the sum of the
@@ -152,7 +146,7 @@ class Superposition(Engine):
         """
         for n, state in enumerate(self._responses()):
             if n in steps:
-                values = view(*state)
+                values = output_map(*state)
                 mean = values[:, 0]
                 impulse_responses = values[:, 1:]
                 yield mean, self.system.tau * np.sum(impulse_responses**2, axis=1)

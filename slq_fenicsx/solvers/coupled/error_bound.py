@@ -38,13 +38,12 @@ class ErrorSnapshots:
 
     The snapshots serve only to find new basis directions, for which single precision is enough
     and much faster. To stay within its range, they are normalised so that their squared norms add
-    up to at most 1, and scaled by √s, where s is a typical entry of the norm's matrix.
+    up to at most 1, and scaled by √s, where s is the largest diagonal entry of the norm's matrix.
 
     Attributes:
         size: The relative error, which sets the weight of these snapshots among others.
         snapshots: The snapshots times √s, shape (snapshots, unknowns).
-        matrix_times_snapshots: The norm's matrix times the snapshots, divided by √s, in the same
-            shape.
+        matrix_times_snapshots: The norm's matrix times the unscaled snapshots, divided by √s.
     """
 
     size: float

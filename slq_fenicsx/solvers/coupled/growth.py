@@ -2,7 +2,8 @@
 
 Each round solves the reduced problem, estimates its error on trial paths, and adds the leading
 singular vectors of the error's snapshots to the bases. How many paths to try and how many vectors
-to add are heuristics with empirical constants.
+to add are heuristics with empirical constants. A basis vector is also called a *field* here, and
+one of the basis of states a *mode*.
 """
 
 import itertools
@@ -46,7 +47,7 @@ _MIN_ERROR_REDUCTION = 1.1
 # The prediction aims at this fraction of the tolerance, so that a slight excess needs no new round.
 _TARGET_FRACTION = 0.7
 
-# The fraction of the tolerance that truncating the new control shapes may use up.
+# The fraction of the tolerance that truncating the new control vectors may use up.
 _CONTROL_TOLERANCE_FRACTION = 0.1
 # One round does not try to leave less than this fraction of the gradient's error unresolved.
 _MIN_UNRESOLVED_FRACTION = 0.005
@@ -116,8 +117,7 @@ class _Growth:
     @property
     def mode_count(self) -> int:
         """The number of fields in the basis of states."""
-        modes, _ = self._bases.sizes
-        return modes
+        return self._bases.state_size
 
     def run_round(self) -> ReducedOptimum | None:
         """Solve the reduced problem. Return it if it is final, or else enlarge the bases."""
@@ -215,7 +215,7 @@ class _Growth:
         count = self._new_field_count(bound.error)
         new_states = self._bases.new_states(bound.state_errors, count)
 
-        # Control shapes are the most expensive, so no more are added than the tolerance needs.
+        # Control vectors are the most expensive, so no more are added than the tolerance needs.
         control_error = max(bound.control_errors[0].size, _TINY_ERROR)
         allowed_error = _CONTROL_TOLERANCE_FRACTION * self._settings.tolerance
         unresolved_fraction = np.clip(

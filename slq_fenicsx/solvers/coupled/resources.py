@@ -21,7 +21,7 @@ _ELEMENTWISE_FLOPS = 500
 _OVERHEAD_SECONDS_PER_STEP = 2e-4
 # A dense generalised eigendecomposition takes this many flops, times unknowns³.
 _EIGENSOLVER_FLOPS = 15
-# A grown basis has about one control shape for this many modes.
+# A grown basis has about one control vector for this many modes.
 _MODES_PER_CONTROL = 4
 # Orthogonalisation and Gram matrices take this many flops, times unknowns and vectors².
 _BASIS_FLOPS = 10

@@ -141,7 +141,7 @@ class _CostToGo:
     def _times_A_and_G(self, rows: Array) -> tuple[Array, Array]:
         """Return rows · A and rows · G, for a block of shape (rows, 2k)."""
         k = self._modes
-        step_back = self._system.dynamics.adjoint_step
+        adjoint_step = self._system.dynamics.adjoint_step
         if self._system.body.nonproportional_damping is None:
             # The step is diagonal in the modes, so the work is elementwise.
             height = max(1, _TILE_NUMBERS // max(k, 1))
@@ -151,7 +151,7 @@ class _CostToGo:
         times_A = np.empty_like(rows)
         times_G = np.empty((len(rows), k))
         for band in _bands(len(rows), height):
-            for_X, for_V, for_load = step_back(rows[band, :k], rows[band, k:])
+            for_X, for_V, for_load = adjoint_step(rows[band, :k], rows[band, k:])
             times_A[band, :k] = for_X
             times_A[band, k:] = for_V
             times_G[band] = for_load

@@ -86,9 +86,9 @@ class _LoopState(NamedTuple):
     control: Array
     signals: Array
 
-    def at_points(self, view: OutputMap) -> Array:
+    def at_points(self, output_map: OutputMap) -> Array:
         """Evaluate the three quantities, with shape (3, paths, points)."""
-        return view(self.displacement, self.velocity, self.control)
+        return output_map(self.displacement, self.velocity, self.control)
 
 
 class _RunningController:
@@ -111,7 +111,7 @@ class _RunningController:
         self._queue = [np.zeros((paths, len(controller.lti.C)))] * (controller.delay + 1)
 
     def control(self, step: int, sensor_signals: Array) -> Array:
-        """Return the control of the next step, and update the state if a sample is due."""
+        """Return the control that is held during a step. Update the state if a sample is due."""
         if step % self._controller.steps_per_sample == 0:
             A, B, C, D = self._controller.lti
             errors = self._errors[:, step] if step < self._errors.shape[1] else 0
@@ -206,20 +206,19 @@ class _ClosedLoopEngine(Engine):
     def uncontrolled_trajectory(self, increments: Array) -> Trajectory:
         return self.trajectory(increments, controlled=False)
 
-    def sampler(self, view: OutputMap, paths: int) -> Sampler:
+    def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
         system = self.system
 
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = np.zeros(len(increments))
             values = []
             for n, (X, V, U, signals) in enumerate(self._march(increments)):
-                costs += system.space.sum_over_ranks(
-                    system.stage_cost(n, X, V).values()
-                ) + system.control_costs(U)
+                state_costs = system.space.sum_over_ranks(system.stage_cost(n, X, V).values())
+                costs += state_costs + system.control_costs(U)
                 if n < system.steps:
                     costs += system.goal_costs(signals)
                 signals_by_quantity = [signals] * len(QUANTITIES)
-                values.append(np.concatenate([view(X, V, U), signals_by_quantity], axis=2))
+                values.append(np.concatenate([output_map(X, V, U), signals_by_quantity], axis=2))
             return costs, np.transpose(values, (2, 0, 1, 3))
 
         return sample
@@ -291,9 +290,8 @@ class _ClosedLoopEngine(Engine):
         """Yield each cost term's Gram matrix of the rows, and its weights at steps 0 … N."""
         system = self.system
         for term in system.terms:
-            block = (
-                response.displacement if term.state_variable == DISPLACEMENT else response.velocity
-            )
+            is_displacement = term.state_variable == DISPLACEMENT
+            block = response.displacement if is_displacement else response.velocity
             yield term.matrix.inner(block, block), term.weights
         U = response.control
         goals = response.signals[:, len(self._sensors) :]
@@ -302,13 +300,17 @@ class _ClosedLoopEngine(Engine):
         running_weights = np.append(np.full(system.steps, system.tau), 0.0)
         yield control_gram + goal_gram, running_weights
 
-    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
         if not _has_exact_moments(self.system):
             return None
-        return self._exact_moments(view, steps)
+        return self._exact_moments(output_map, steps)
 
-    def _exact_moments(self, view: OutputMap, steps: Container[int]) -> Moments:
-        """Yield means and variances. A variance is that of one period earlier, plus a new lag."""
+    def _exact_moments(self, output_map: OutputMap, steps: Container[int]) -> Moments:
+        """Yield means and variances at the requested steps.
+
+        The loop is periodic. So the variance at step n is that at step n − period, plus τ times the
+        squared responses at step n to the noise of the first sample.
+        """
         system = self.system
         period = self._controller.steps_per_sample
         noise = system.data.noise
@@ -318,11 +320,13 @@ class _ClosedLoopEngine(Engine):
         mean_path = self._march(system.wiener.zeros()[None])
         variance_by_phase: dict[int, Array] = {}
         for n, (mean, *responses) in enumerate(zip(mean_path, *sweeps, strict=True)):
-            squares = sum(np.sum(response.at_points(view) ** 2, axis=1) for response in responses)
+            squares = sum(
+                np.sum(response.at_points(output_map) ** 2, axis=1) for response in responses
+            )
             phase = n % period
             variance = variance_by_phase.get(phase, np.zeros(())) + system.tau * squares
             variance_by_phase[phase] = variance
             if n in steps:
                 # There is no control at step N.
                 control_factor = 1.0 if n < system.steps else 0.0
-                yield mean.at_points(view)[:, 0], variance * [[1.0], [1.0], [control_factor]]
+                yield mean.at_points(output_map)[:, 0], variance * [[1.0], [1.0], [control_factor]]

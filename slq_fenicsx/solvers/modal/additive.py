@@ -98,21 +98,21 @@ class AdditiveEngine(Engine):
             path.control += part.control
         return path
 
-    def sampler(self, view: OutputMap, paths: int) -> Sampler:
+    def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
         system = self.system
         noise = system.data.noise
-        output_maps = [
-            _GroupOutputs(group, view).fastest_map(paths, self._matrix_bytes_per_group)
+        noise_to_outputs = [
+            _GroupOutputs(group, output_map).fastest_map(paths, self._matrix_bytes_per_group)
             for group in self._groups
         ]
         impulse_hessians = self._impulse_hessians()
-        mean_outputs = self._mean_outputs(view)
+        mean_outputs = self._mean_outputs(output_map)
 
         def sample(increments: Array) -> tuple[Array, Array]:
             weights = noise.impulse_weights(increments)
             outputs = mean_outputs
-            for group, output_map in zip(self._groups, output_maps, strict=True):
-                outputs = outputs + output_map(weights[..., group.sigma_indices])
+            for group, group_outputs in zip(self._groups, noise_to_outputs, strict=True):
+                outputs = outputs + group_outputs(weights[..., group.sigma_indices])
             value_count = outputs.shape[2] - len(noise.shapes)
             values, control_products = np.split(outputs, [value_count], axis=2)
 
@@ -136,22 +136,22 @@ class AdditiveEngine(Engine):
             ]
         return hessians
 
-    def _mean_outputs(self, view: OutputMap) -> Array:
+    def _mean_outputs(self, output_map: OutputMap) -> Array:
         """Return the outputs of the full-order mean, laid out like those of `_GroupOutputs`."""
         if self._mean is None:
             return np.zeros(())
         system = self.system
         control_products = system.body.mass.inner(system.data.noise.shapes, self._mean.control).T
-        values = view.along_path(self._mean).reshape(system.steps + 1, -1)
+        values = output_map.along_path(self._mean).reshape(system.steps + 1, -1)
         return np.hstack([values, np.pad(control_products, ((0, 1), (0, 0)))])
 
-    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
         if self.system.data.noise.is_random:
             return None
         # The groups have independent noise components, so their variances add, as their means do.
-        parts = [engine.moments(view, steps) or iter(()) for engine in self._engines]
+        parts = [engine.moments(output_map, steps) or iter(()) for engine in self._engines]
         if self._mean is not None:
-            mean_values = view.along_path(self._mean)
+            mean_values = output_map.along_path(self._mean)
             parts.append((mean, 0 * mean) for n, mean in enumerate(mean_values) if n in steps)
         return (tuple(np.sum(moments, axis=0)) for moments in zip(*parts, strict=True))
 
@@ -164,10 +164,10 @@ class _GroupOutputs:
     points, and then the inner products of U with all shapes of σ.
     """
 
-    def __init__(self, group: GroupOptimum, view: OutputMap) -> None:
+    def __init__(self, group: GroupOptimum, output_map: OutputMap) -> None:
         self._policy = group.policy
         self._system = group.policy.system
-        at_points = group.basis.mapped(view.state).vectors()
+        at_points = group.basis.mapped(output_map.state).vectors()
         # One matrix for each of X, V and U, which maps its modal coordinates to its outputs.
         self._output_matrices = at_points, at_points, np.hstack([at_points, group.sigma_products])
         self._output_count = sum(matrix.shape[1] for matrix in self._output_matrices)

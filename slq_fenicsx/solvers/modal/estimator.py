@@ -44,11 +44,12 @@ _TRIALS_BY_PHASE = 24
 _TRIALS_BY_DECADE = 12
 # The logarithmic ones span at most eight decades.
 _MIN_TRIAL_RATIO = 1e-8
-# Divided differences cancel near a Ritz value. So no trial lies in a gap of a smaller relative
-# width than the first number. Each keeps the second fraction of its gap away from the ends, but
-# at the upper end no more than the third fraction of that value.
+# Divided differences cancel near a Ritz value. So no trial value lies in a gap between Ritz values
+# whose relative width is below this.
 _MIN_RELATIVE_GAP = 1e-9
+# A trial value stays this fraction of its gap's width away from both ends.
 _GAP_MARGIN = 0.05
+# At the upper end, that margin is at most this fraction of the Ritz value there.
 _MAX_RELATIVE_UPPER_MARGIN = 1e-3
 # Responses are evaluated for as many modes at a time as fit into this many bytes.
 _BYTES_PER_CHUNK = 2**28
@@ -77,7 +78,10 @@ class ErrorAccumulator:
         self._squared_norms = np.zeros(_MEASURED_QUANTITIES)
 
     def group_error(self, estimate: ErrorEstimate) -> float:
-        """Return a group's relative error. One that adds little to the total needs few digits."""
+        """Return a group's error, relative to a blend of its own norms and the finished groups'.
+
+        This heuristic asks for fewer digits of a group that adds little to the total.
+        """
         if self._groups == 1:
             return estimate.relative_error()
         norms = np.sqrt((estimate.norms**2 + self._squared_norms / self._groups) / 2)

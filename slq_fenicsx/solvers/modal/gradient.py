@@ -135,7 +135,7 @@ class ModalGradient(Policy):
         adjoint = self.system.alpha * U - self._kappa * (U - next_U)
         return Trajectory(X, V, U[:-1], adjoint[:-1])
 
-    def outcome(self) -> OptimisationSummary:
+    def summary(self) -> OptimisationSummary:
         """Return the expected cost of each iterate, and the norms of the last gradient and control.
 
         They are exact, and come from the second moments Z = E[zzᵀ] of each mode.
@@ -165,9 +165,9 @@ class ModalGradient(Policy):
         return OptimisationSummary(costs, max(squared_gradient, 0.0), float(squared_controls[-1]))
 
     def _advance_moments(self, step: int, Z: Array) -> Array:
-        """Return FZFᵀ + τGNGᵀ, the second moments one step later.
+        """Return FZFᵀ + τGSGᵀ, the second moments one step later.
 
-        F is the closed-loop step of z, G the response of z to an impulse on each iterate, and τN
+        F is the closed-loop step of z, G the response of z to an impulse on each iterate, and τS
         the second moment of those impulses, Σᵢ (σᵢ + γᵢX⁽ʲ⁾) ΔWᵢ.
         """
         system = self.system
@@ -185,9 +185,9 @@ class ModalGradient(Policy):
 
         mean_X = Z[:, :count, _CONSTANT]
         cross = modes.gamma_sigma(step)[:, None] * mean_X
-        N = system.gamma @ system.gamma * Z[:, :count, :count]
-        N += cross[:, :, None] + cross[:, None, :] + modes.sigma_squared(step)[:, None, None]
-        return F @ Z @ F.swapaxes(1, 2) + system.tau * G @ N @ G.swapaxes(1, 2)
+        S = system.gamma @ system.gamma * Z[:, :count, :count]
+        S += cross[:, :, None] + cross[:, None, :] + modes.sigma_squared(step)[:, None, None]
+        return F @ Z @ F.swapaxes(1, 2) + system.tau * G @ S @ G.swapaxes(1, 2)
 
 
 def _mean_squares(rows: Array, Z: Array) -> Array:

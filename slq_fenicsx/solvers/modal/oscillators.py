@@ -23,7 +23,7 @@ class ModalStateCost(NamedTuple):
     Attributes:
         weights: The diagonal Q, of shape (2, modes).
         weighted_target: The target times its weight, r, of shape (2, modes).
-        constant: The cost c of the target alone, of shape (modes,).
+        constant: The weighted square of the target, c, of shape (modes,).
     """
 
     weights: Array

@@ -141,9 +141,8 @@ class _ModalRoute(Route):
     def _dense_bytes(self) -> float:
         unknowns = self.system.space.size
         ranks = self.settings.comm.size
-        return dense_modes_bytes(unknowns) + ranks * unknowns * (
-            self._bytes_per_mode + 8 * unknowns
-        )
+        replicated_per_mode = self._bytes_per_mode + 8 * unknowns
+        return dense_modes_bytes(unknowns) + ranks * unknowns * replicated_per_mode
 
     @cached_property
     def _uses_all_modes(self) -> bool:
@@ -348,9 +347,9 @@ class ModalDescent(_ModalRoute):
         report.kappa = self._kappa(eigenvalues)
         policy = gradient.ModalGradient(group.oscillators, report.kappa, self._iterations)
 
-        outcome = policy.outcome()
-        report.cost_history = outcome.cost_history.tolist()
+        summary = policy.summary()
+        report.cost_history = summary.cost_history.tolist()
         report.uncontrolled_cost = report.cost_history[0]
         report.expected_cost = report.cost_history[-1]
-        report.error = max(report.error, outcome.relative_error_bound(ReferenceNorm(system)))
+        report.error = max(report.error, summary.relative_error_bound(ReferenceNorm(system)))
         return ReducedEngine(system, report, policy, states=group.basis, controls=group.basis)

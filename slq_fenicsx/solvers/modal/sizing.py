@@ -26,9 +26,9 @@ _MIN_GROWTH_RANGE = (0.06, 0.35)
 # A small basis is cheap, so it grows by three times its size, up to this many vectors.
 _SMALL_BASIS_GROWTH = 3
 _SMALL_BASIS_MAX_STEP = 64
-# The next estimate moves to the expected size, if that exceeds the current size by the first
-# factor, and does not exceed the scheduled size by the second.
+# The next estimate moves to the expected size only if that is above this times the current size.
 _MIN_STEP_TO_EXPECTED = 1.1
+# The expected size must also be below this times the scheduled size.
 _MAX_STRETCH_TO_EXPECTED = 1.15
 
 

@@ -4,5 +4,7 @@
 form in all controls, and minimises it over the causal ones. `sensing` restricts those to noisy
 readings (LQG). `model` holds these steps together, and `route` is the entry point.
 
-Throughout, p is the number of actuators, q of sensors, and r of the shapes of σ.
+Throughout, p is the number of actuators, q of sensors, and r of the shapes of σ. The *inputs*
+of a step are its p controls and the r weights of those shapes in its noise increment. The *drivers*
+are the random variables of which the controls are affine functions; `quadratic` defines them.
 """

@@ -1,6 +1,7 @@
 """Samples and statistics as convolutions of the inputs with the impulse responses."""
 
 from collections.abc import Callable, Container, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -53,21 +54,19 @@ class ResponseEngine(Engine):
         inputs = self._inputs(increments[None])[0]
         return simulate(self.system, inputs[:, : self._actuator_count], increments)
 
-    def _responses_at_points(self, view: OutputMap, variable: int) -> Array:
+    def _responses_at_points(self, output_map: OutputMap, variable: int) -> Array:
         """Evaluate all responses of one state variable, with shape (N(p + r), points)."""
-        return np.concatenate([view.state(chunk.read(variable)) for chunk in self._chunks])
+        return np.concatenate([output_map.state(chunk.read(variable)) for chunk in self._chunks])
 
-    def sampler(self, view: OutputMap, paths: int) -> Sampler:
+    def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
         steps = self.system.steps
         p = self._actuator_count
-        responses = np.hstack(
-            [self._responses_at_points(view, variable) for variable in (DISPLACEMENT, VELOCITY)]
-        )
-        free = np.stack(
-            [view.state(self._free.displacement), view.state(self._free.velocity)], axis=1
-        )
+        responses_of = partial(self._responses_at_points, output_map)
+        responses = np.hstack([responses_of(DISPLACEMENT), responses_of(VELOCITY)])
+        free_states = (self._free.displacement, self._free.velocity)
+        free = np.stack([output_map.state(block) for block in free_states], axis=1)
         points = free.shape[2]
-        unit_controls = view.control(np.eye(p))
+        unit_controls = output_map.control(np.eye(p))
 
         def sample(increments: Array) -> tuple[Array, Array]:
             count = len(increments)
@@ -84,10 +83,10 @@ class ResponseEngine(Engine):
 
         return sample
 
-    def moments(self, view: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
         if self.system.data.noise.is_random:
             return None
-        return self._exact_moments(view, steps)
+        return self._exact_moments(output_map, steps)
 
     def _input_expansion(self) -> Array:
         """Return the inputs at steps 0 … N, with shape (N + 1, p + r, 1 + drivers).
@@ -107,13 +106,13 @@ class ResponseEngine(Engine):
         expansion[:, :, 1:] *= np.sqrt(self.system.tau)
         return expansion
 
-    def _exact_moments(self, view: OutputMap, steps: Container[int]) -> Moments:
+    def _exact_moments(self, output_map: OutputMap, steps: Container[int]) -> Moments:
         p = self._actuator_count
         expansion = self._input_expansion()
-        unit_controls = view.control(np.eye(p))
+        unit_controls = output_map.control(np.eye(p))
         points = unit_controls.shape[1]
-        forced_displacement = self._convolution(view, DISPLACEMENT)
-        forced_velocity = self._convolution(view, VELOCITY)
+        forced_displacement = self._convolution(output_map, DISPLACEMENT)
+        forced_velocity = self._convolution(output_map, VELOCITY)
         for n in range(self.system.steps + 1):
             if n not in steps:
                 continue
@@ -134,13 +133,13 @@ class ResponseEngine(Engine):
                         deviations = values[1:]
                     variances[quantity] += np.einsum("dp,dp->p", deviations, deviations)
             free_state = np.array([self._free.displacement[n], self._free.velocity[n]])
-            means[:CONTROL] += view.state(free_state)
+            means[:CONTROL] += output_map.state(free_state)
             yield means, variances
 
-    def _convolution(self, view: OutputMap, variable: int) -> Callable[[Array], Array]:
+    def _convolution(self, output_map: OutputMap, variable: int) -> Callable[[Array], Array]:
         """Return the map from rows of past inputs, latest first, to one forced state variable."""
-        if not view.is_on_mesh:
-            at_points = self._responses_at_points(view, variable)
+        if not output_map.is_on_mesh:
+            at_points = self._responses_at_points(output_map, variable)
             return lambda inputs: inputs @ at_points[: inputs.shape[1]]
 
         # On the mesh the responses may not fit into memory, so they are read chunk by chunk.

@@ -35,9 +35,9 @@ class MeasurementModel:
         self._cost = cost
         steps = cost.system.steps
         p = cost.actuator_count
-        self._free_readings = sensors.noise_free_readings(free.displacement, free.velocity)[
-            :-1
-        ].ravel()
+        free_readings = sensors.noise_free_readings(free.displacement, free.velocity)
+        # No control follows step N, so its readings are of no use.
+        self._free_readings = free_readings[:-1].ravel()
 
         # The block Toeplitz map from the inputs of each step to the readings of all later ones.
         toeplitz = np.zeros((steps, len(sensors), steps, responses.shape[1]))
@@ -46,18 +46,16 @@ class MeasurementModel:
             toeplitz[n, :, :n] = longest_lag_first.transpose(2, 0, 1)
         self._Yu = toeplitz[..., :p].reshape(len(self._free_readings), -1).copy()
         self._Y = cost.acting_on_drivers(toeplitz[..., p:])
-        measurement_noise = sensors.measurement_noise(
-            np.eye(cost.drivers_per_step), cost.system.tau
-        ).T
+        unit_drivers = np.eye(cost.drivers_per_step)
+        measurement_noise = sensors.measurement_noise(unit_drivers, cost.system.tau).T
         self._Y += np.kron(np.eye(steps), measurement_noise)
 
         Q, upper = np.linalg.qr(self._Y.T)
         self._R = upper.T
         # Qᵀ is causal but for round-off. A control may use the innovations of its own step.
         innovations = Q.T * causal_mask(steps, Q.T.shape, delay=0)
-        self._innovation_gain = -(cost.Z @ Q) * causal_mask(
-            steps, (len(cost.Z), len(upper)), delay=0
-        )
+        gain_shape = (len(cost.Z), len(upper))
+        self._innovation_gain = -(cost.Z @ Q) * causal_mask(steps, gain_shape, delay=0)
         self.optimum = AffineMap(-cost.z, self._innovation_gain @ innovations)
         cancellation = np.linalg.norm(self._Y, axis=1) / np.abs(np.diag(upper))
         self.round_off_bound = float(EPSILON * np.max(cancellation))
@@ -73,10 +71,11 @@ class MeasurementModel:
     def closed_loop(self, controller: OutputFeedback, drivers: Array | None = None) -> AffineMap:
         """Return the controls of a controller in the loop, as a function of the drivers.
 
+        The controller is u = offset + gain·y − past_control_gain·u, which is solved for u.
         If some vectors of drivers are given as columns, the returned gain is applied to those.
         """
-        echo = 0.0 if controller.past_control_gain is None else controller.past_control_gain
-        return_difference = np.eye(len(controller.gain)) - controller.gain @ self._Yu + echo
+        past_gain = 0.0 if controller.past_control_gain is None else controller.past_control_gain
+        return_difference = np.eye(len(controller.gain)) - controller.gain @ self._Yu + past_gain
         readings = self._Y if drivers is None else self._Y @ drivers
         open_loop_offset = controller.offset + controller.gain @ self._free_readings
         open_loop_gain = controller.gain @ readings

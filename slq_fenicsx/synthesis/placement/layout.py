@@ -34,7 +34,7 @@ class Site(NamedTuple):
     load: Array
 
 
-class Box(NamedTuple):
+class FootprintBox(NamedTuple):
     """A footprint along the axes."""
 
     centre: Array
@@ -122,7 +122,7 @@ class LayoutEvaluator:
         basis_to_modes: Array,
         timing: Timing,
         devices: Sequence[MovableDevice],
-        obstacles: Sequence[Box],
+        obstacles: Sequence[FootprintBox],
     ) -> None:
         """`obstacles` are the footprints of the actuators that stay where they are."""
         self.devices = devices
@@ -135,7 +135,7 @@ class LayoutEvaluator:
     def is_allowed(self, sites: Sequence[Site]) -> bool:
         """Whether no moving actuator's footprint overlaps that of another actuator."""
         boxes = [
-            Box(site.point, device.sites.size)
+            FootprintBox(site.point, device.sites.size)
             for device, site in zip(self.devices, sites, strict=True)
             if device.kind == "actuator" and device.sites.size is not None
         ]
@@ -233,6 +233,6 @@ class LayoutEvaluator:
         return StateSpace(plant, self._timing)
 
 
-def _overlap(first: Box, second: Box) -> bool:
+def _overlap(first: FootprintBox, second: FootprintBox) -> bool:
     clearance = (1 - _TOUCHING) * (first.size + second.size) / 2
     return bool((np.abs(first.centre - second.centre) < clearance).all())
