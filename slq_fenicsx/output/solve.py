@@ -252,6 +252,7 @@ def _summarise(
         "modes": solution.modes,
         "error_estimate": finite_or_none(solution.error_estimate),
         "expected_cost": solution.expected_cost,
+        "expected_cost_error": solution.expected_cost_error,
         "uncontrolled_cost": solution.uncontrolled_cost,
         "full_state_cost": solution.full_state_cost,
         "optimal_cost": solution.optimal_cost,

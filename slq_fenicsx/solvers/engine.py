@@ -76,6 +76,7 @@ class SolveReport:
         modes: The size of the modal basis.
         stiffness_round_off: The relative error that round-off in the stiffness matrix causes.
         shortfall: Why the method stopped before it met the tolerance, if it did.
+        expected_cost_error: The standard error of `expected_cost`, if a trace in it is estimated.
     """
 
     iterations: int = 0
@@ -89,6 +90,7 @@ class SolveReport:
     modes: int | None = None
     stiffness_round_off: float = 0.0
     shortfall: str | None = None
+    expected_cost_error: float = 0.0
 
 
 class Engine(ABC):

@@ -181,6 +181,13 @@ class Solution:
         return self._report.expected_cost
 
     @property
+    def expected_cost_error(self) -> float | None:
+        """The standard error of `expected_cost`: 0 if that is exact, and None if that is None."""
+        if self.expected_cost is None:
+            return None
+        return self._report.expected_cost_error
+
+    @property
     def uncontrolled_cost(self) -> float | None:
         """The expected cost of U = 0, free of sampling error, or None for a random σ."""
         return self._report.uncontrolled_cost
