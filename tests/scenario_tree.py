@@ -5,7 +5,7 @@ The discrete problem is that of docs/method.md. With the m Wiener increments ΔW
        Xₙ₊₁ − Xₙ  = τ/2 (Vₙ₊₁ + Vₙ)
     M (Vₙ₊₁ − Vₙ) = −τ/2 K (Xₙ₊₁ + Xₙ) − τ/2 D (Vₙ₊₁ + Vₙ) + τBuₙ + τMfₙ + M Σᵢ (σᵢ + γᵢXₙ) ΔWₙ,ᵢ
 
-    J = ½ E[ τ Σₙ₌₀…N₋₁ (‖Xₙ − Rₙ‖² + energy + α uₙᵀEuₙ) + β‖X_N − R_N‖² ].
+    J = ½ E[ τ Σₙ₌₀…N₋₁ (‖Xₙ − Rₙ‖² + energy + α uₙᵀEuₙ) + β‖X_N − R_N‖² + β_V‖V_N‖² ].
 
 Here each increment is ±√τ with equal probability. That has the mean and the variance of a Wiener
 increment, which is all that a linear-quadratic problem depends on. The outcomes form a finite
@@ -124,6 +124,7 @@ class DiscreteProblem:
         source_load: Gives Mfₙ for a step n.
         sigma: Gives the m fields σᵢ for a step n and the Wiener process W(tₙ).
         gamma: The m factors γᵢ of the multiplicative noise.
+        beta_velocity: The weight β_V of the final velocity.
         free: The vertices that the unknowns belong to, for a problem on `VERTICES`.
         control_to_field: The matrix that turns a control into a field on those vertices.
     """
@@ -140,6 +141,7 @@ class DiscreteProblem:
     source_load: Callable
     sigma: Callable
     gamma: tuple
+    beta_velocity: float = 0.0
     free: slice | None = None
     control_to_field: np.ndarray | None = None
 
@@ -158,6 +160,7 @@ def interval_problem(
     source=lambda t, x: 0 * x,
     energy=0.0,
     actuators=(),
+    beta_velocity=0.0,
 ):
     """Assemble a `DiscreteProblem` on (0, 1), with all data projected in L².
 
@@ -175,6 +178,7 @@ def interval_problem(
         source: The source f(t, x).
         energy: Weight of the energy in the cost.
         actuators: Pairs of a weight, and either a point or a force density in x.
+        beta_velocity: Weight of the final velocity in the cost.
     """
     elements = P1Elements(free)
     x = elements.points
@@ -215,6 +219,7 @@ def interval_problem(
         source_load=lambda n: elements.load(source((n + 0.5) * TAU, x)),
         sigma=lambda n, wiener: [elements.project(shape) for shape in sigma(n * TAU, x, wiener)],
         gamma=gamma,
+        beta_velocity=beta_velocity,
         free=free,
         control_to_field=control_to_field,
     )
@@ -240,6 +245,7 @@ def exported_problem(plant):
         source_load=lambda n: dense["M"] @ weighted_shapes("source", n).sum(axis=1),
         sigma=lambda n, wiener: (weighted_shapes("noise", n) @ plant["noise_components"]).T,
         gamma=tuple(plant["gamma"].ravel()),
+        beta_velocity=plant["beta_velocity"].item(),
     )
 
 
@@ -313,11 +319,11 @@ class ScenarioTree:
         problem = self._problem
         form = block_diag(ALPHA * self._gram, 0.0)
         for node, state in self._states.items():
-            X, _ = np.split(state, 2)
+            X, V = np.split(state, 2)
             error = X - np.outer(problem.target(len(node)), self._one)
             tracking = error.T @ problem.tracking @ error
             if len(node) == STEPS:
-                stage_cost = BETA * tracking
+                stage_cost = BETA * tracking + problem.beta_velocity * V.T @ problem.tracking @ V
             else:
                 stage_cost = TAU * (tracking + state.T @ problem.energy @ state)
             form += self._probability(node) * stage_cost

@@ -140,6 +140,7 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         steps=case.steps or None,
         alpha=case.cost.alpha,
         beta=case.cost.beta,
+        beta_velocity=case.cost.beta_velocity,
         displacement=case.initial.displacement,
         velocity=case.initial.velocity,
         target=case.cost.target,

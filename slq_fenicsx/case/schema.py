@@ -144,6 +144,7 @@ class CostTable(CaseTable):
 
     alpha: Positive | None = None
     beta: NonNegative = 0.0
+    beta_velocity: NonNegative = 0.0
     target: SpaceTimeExpression = 0.0
     region: Region | None = None
     energy: NonNegative = 0.0

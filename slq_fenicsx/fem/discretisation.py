@@ -44,7 +44,9 @@ class Discretisation(Assembly):
             plant = replace(plant, control=control)
         data = assembler.assemble(self.disturbance_loads.block)
         dynamics = Dynamics(plant.body, problem.tau)
-        self.system = System(plant, dynamics, problem.beta, data, problem.gamma)
+        self.system = System(
+            plant, dynamics, problem.beta, data, problem.gamma, problem.beta_velocity
+        )
         self._data_error = assembler.error
         self.operators.release_mass_solvers()
 

@@ -115,7 +115,7 @@ def _draw_histograms(run: SavedRun, file: Path) -> None:
         label = f"X at {name}, t = {run.times[-1]:.4g}"
         _plot_histogram(grid[1, probe], final_displacements, label)
         if shows_control:
-            # The last control is zero if β is, so the control is shown when it varies most.
+            # The last control is zero without a terminal cost, so show it when it varies most.
             controls = _controls_at_probes(run)[:, :, probe]
             step = int(controls.std(axis=0).argmax())
             label = f"U at {name}, t = {run.times[step]:.4g}"

@@ -45,7 +45,8 @@ class CheckedProblem:
         final_time: The final time T, or 0 if it was not given.
         steps: The number N of time steps, or 0 if it was not given.
         alpha: The control weight α, or 0 if it was not given.
-        beta: The weight β of the terminal cost.
+        beta: The weight β of the final tracking error.
+        beta_velocity: The weight β_V of the final velocity.
         energy: The weight e of the energy in the running cost.
         displacement: The initial displacement.
         velocity: The initial velocity.
@@ -102,6 +103,8 @@ class CheckedProblem:
         self.channels = self._collect_channels()
         if not self.has_tracking_term and (self.energy or self.beta or not is_zero(self.target)):
             warn('cost.energy, cost.beta, cost.target: have no effect while cost.region is "none"')
+        if not self.has_tracking_term and self.beta_velocity:
+            warn('cost.beta_velocity: has no effect while cost.region is "none"')
 
     @property
     def comm(self) -> Comm:
@@ -195,6 +198,8 @@ class CheckedProblem:
                 self.alpha = checks.positive("cost.alpha", problem.alpha)
         with errors.collect():
             self.beta = checks.non_negative("cost.beta", problem.beta)
+        with errors.collect():
+            self.beta_velocity = checks.non_negative("cost.beta_velocity", problem.beta_velocity)
 
     def _read_data(self, problem: "Problem", tags: list[Tag], errors: InputErrorCollector) -> None:
         """Read the data of the equation and of the cost inside the domain."""

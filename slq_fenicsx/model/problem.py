@@ -32,7 +32,8 @@ class Problem:
     with independent Wiener processes W₁ … Wₘ. For a plate or beam, the bending operator replaces
     ∇·(ρc²∇). Among the adapted controls U, which use no future noise, the optimal one minimises
 
-        ½ E[∫₀ᵀ (‖X − R‖² + e (‖√ρ V‖² + ‖√ρ c∇X‖²) + α‖U‖²) dt + β‖X(T) − R(T)‖²].
+        ½ E[∫₀ᵀ (‖X − R‖² + e (‖√ρ V‖² + ‖√ρ c∇X‖²) + α‖U‖²) dt
+            + β‖X(T) − R(T)‖² + β_V‖V(T)‖²].
 
     Only `solve` needs the final time and the steps, and `modes` needs no cost.
 
@@ -50,7 +51,7 @@ class Problem:
         final_time: The time horizon T.
         steps: The number N of time steps.
         alpha: The control weight α > 0.
-        beta: The weight β ≥ 0 of the terminal cost.
+        beta: The weight β ≥ 0 of the final tracking error.
         displacement: The initial displacement X(0), a field.
         velocity: The initial velocity V(0), a field.
         target: The reference R that the displacement is to track, a field.
@@ -100,6 +101,7 @@ class Problem:
             symmetry.
         attachments: Lumped masses, springs, dashpots and tuned mass dampers, each an `Attachment`.
         goals: Performance outputs for a time-invariant controller, each a `Goal`.
+        beta_velocity: The weight β_V ≥ 0 of the final velocity, in L² over the cost region.
 
     Raises:
         InputError: If arguments are invalid. The message has a line for each, which starts with its
@@ -145,6 +147,7 @@ class Problem:
     guided: RegionLike | None = None
     attachments: Sequence[Attachment] = ()
     goals: Sequence[Goal] = ()
+    beta_velocity: NumberLike = 0.0
 
     def __post_init__(self) -> None:
         # The result is discarded, since Constants and Functions may change before it is needed.

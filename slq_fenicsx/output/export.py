@@ -100,7 +100,8 @@ def _structural_matrices(discrete: Discretisation) -> _Variables:
 
 def _cost_matrices(discrete: Discretisation) -> _Variables:
     """Return the tracking weight Q and, if the cost has an energy term, its M_Q and K_Q."""
-    tracking, *energy_matrices = (_gather_matrix(term.matrix) for term in discrete.system.terms)
+    penalties = discrete.system.plant.penalties
+    tracking, *energy_matrices = (_gather_matrix(penalty.matrix) for penalty in penalties)
     variables = {"Q": tracking if discrete.problem.has_tracking_term else 0 * tracking}
     if energy_matrices:
         kinetic, potential = energy_matrices
@@ -178,6 +179,7 @@ def _scalars(discrete: Discretisation, has_horizon: bool) -> _Variables:
     variables = {
         "alpha": float(problem.alpha),
         "beta": float(problem.beta),
+        "beta_velocity": float(problem.beta_velocity),
         "energy": float(problem.energy),
     }
     if has_horizon:

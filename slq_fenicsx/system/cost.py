@@ -34,7 +34,8 @@ class Penalty:
         weight: The factor in front.
         state_variable: Whether Y is the `DISPLACEMENT` or the `VELOCITY`.
         is_tracking: Whether it is a tracking term: the target is subtracted from Y, and the term
-            also counts at the final time, with the weight β.
+            also counts at the final time, with the weight β. Its Q is also the norm of the
+            final velocity, which has the weight β_V.
         combination: Q in terms of M and K, or None if Q couples the modes.
     """
 

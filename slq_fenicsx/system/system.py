@@ -11,7 +11,7 @@ from slq_fenicsx.linalg.matrix import Distribution
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.body import Body
 from slq_fenicsx.system.control import Control
-from slq_fenicsx.system.cost import DISPLACEMENT, CostTerm, EvaluatedTerm, StageCost
+from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, CostTerm, EvaluatedTerm, StageCost
 from slq_fenicsx.system.data import ProblemData
 from slq_fenicsx.system.dynamics import Dynamics
 from slq_fenicsx.system.plant import SecondOrderPlant
@@ -55,6 +55,7 @@ class System:
         beta: The weight β of the tracking error at the final time.
         data: The initial state, the target, the source f and the additive noise σ.
         gamma: The coefficients γ of the multiplicative noise, shape (m,).
+        beta_velocity: The weight β_V of the final velocity, in the norm of the tracking error.
     """
 
     plant: SecondOrderPlant
@@ -62,6 +63,7 @@ class System:
     beta: float
     data: ProblemData
     gamma: Array
+    beta_velocity: float = 0.0
 
     @property
     def body(self) -> Body:
@@ -113,7 +115,7 @@ class System:
 
     @cached_property
     def terms(self) -> tuple[CostTerm, ...]:
-        """The terms of the state's cost: each penalty by the left rectangle rule in time."""
+        """The terms of the state's cost: penalties by the left rectangle rule, and final costs."""
         step_lengths = np.full(self.steps, self.tau)
         terms = []
         for penalty in self.plant.penalties:
@@ -122,6 +124,9 @@ class System:
             terms.append(
                 CostTerm(penalty.matrix, weights, penalty.state_variable, penalty.is_tracking)
             )
+            if penalty.is_tracking and self.beta_velocity:
+                only_final = np.append(np.zeros(self.steps), self.beta_velocity)
+                terms.append(CostTerm(penalty.matrix, only_final, VELOCITY, is_tracking=False))
         return tuple(terms)
 
     def with_data(self, data: ProblemData) -> "System":

@@ -120,6 +120,17 @@ VARIANTS |= {
 WITHOUT_GRADIENT = [f"{name}, γ" for name in COUPLED_MODES]
 
 
+def with_final_velocity(variant):
+    weight = {"beta_velocity": 0.8}
+    return Variant(tree=variant.tree | weight, problem=variant.problem | weight)
+
+
+VARIANTS |= {
+    f"to rest, {name}": with_final_velocity(VARIANTS[name])
+    for name in ["additive", "uniform terms, γ", "regions", "actuators"]
+}
+
+
 @cache
 def make_tree(variant):
     """Return the scenario tree of the variant with this name."""
@@ -266,6 +277,9 @@ def test_adjoint_of_the_optimum_is_the_sensitivity_of_the_cost_to_a_force_anywhe
         "uniform terms, γ",
         "boundary control",
         "actuators",
+        "to rest, additive",
+        "to rest, uniform terms, γ",
+        "to rest, regions",
     ],
 )
 def test_estimated_kappa_is_the_lipschitz_constant(variant):
@@ -313,7 +327,11 @@ COMMON_CASE = f"""
 time = {{ final = {st.FINAL_TIME}, steps = {st.STEPS} }}
 initial.velocity = "1-2*x"
 forcing.source = "{SOURCE}"
-cost = {{ alpha = {st.ALPHA}, beta = {st.BETA}, target = "x*cos(3*t)", energy = 0.3 }}
+cost.alpha = {st.ALPHA}
+cost.beta = {st.BETA}
+cost.beta_velocity = 0.8
+cost.target = "x*cos(3*t)"
+cost.energy = 0.3
 noise.sigma = ["1+t*x"]
 disturbances = [{{ point = [0.7, 0.4], size = 0.2, shape = 3 }}]
 solver.tolerance = 1e-10

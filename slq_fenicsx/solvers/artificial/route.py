@@ -85,9 +85,11 @@ class _ArtificialIterateRoute(Route):
     def _estimate_seconds(self) -> float:
         system = self.system
         final_time = system.steps * system.tau
-        state_weight = sum(term.weights.sum() for term in system.terms)
-        # Over a time T, a control of unit norm moves a free mass by about T^(3/2).
-        condition_number = state_weight * final_time**3 / system.alpha
+        state_weight = sum(term.weights.sum() for term in system.terms) - system.beta_velocity
+        # Over a time T, a control of unit norm moves a free mass by about T^(3/2), and changes its
+        # velocity by T^(1/2).
+        curvature = state_weight * final_time**3 + system.beta_velocity * final_time
+        condition_number = curvature / system.alpha
         iterations = min(_BASE_ITERATIONS + condition_number**0.5, _MAX_GUESSED_ITERATIONS)
 
         problems = self._impulse_problem_count

@@ -48,7 +48,12 @@ def _with_scaled_cost(system: System) -> System:
         replace(penalty, weight=_COST_SCALE * penalty.weight) for penalty in plant.penalties
     )
     scaled_plant = replace(plant, penalties=penalties, alpha=_COST_SCALE * plant.alpha)
-    return replace(system, plant=scaled_plant, beta=_COST_SCALE * system.beta)
+    return replace(
+        system,
+        plant=scaled_plant,
+        beta=_COST_SCALE * system.beta,
+        beta_velocity=_COST_SCALE * system.beta_velocity,
+    )
 
 
 def _control_difference(policy: CoupledRiccati, other_policy: CoupledRiccati) -> float:
