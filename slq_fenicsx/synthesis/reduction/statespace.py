@@ -72,6 +72,7 @@ class StateSpace:
         self.reading_noise = 1 / self._h if self._h else 1.0
         self._forms: dict[int | None, QuadraticForm] = {}
         self._decoupled_forms: dict[int | None, QuadraticForm] = {}
+        self._decoupled_weights: dict[int | None, Complex] = {}
 
     @cached_property
     def A(self) -> Array:
@@ -152,10 +153,18 @@ class StateSpace:
     def decoupled_form(self, goal: int | None = None) -> QuadraticForm:
         """`quadratic_form` in decoupled coordinates."""
         if goal not in self._decoupled_forms:
-            right = self.decoupling.right
-            weight = right.conj().T @ self._state_weight(goal) @ right
-            self._decoupled_forms[goal] = self._mean_over_a_sample(weight)
+            self._decoupled_forms[goal] = self._mean_over_a_sample(self._decoupled_weight(goal))
         return self._decoupled_forms[goal]
+
+    @cached_property
+    def decoupled_covariance(self) -> Complex:
+        """The stationary covariance of the state without control, in decoupled coordinates."""
+        return self.decoupling.form.solve_lyapunov(-self._noise_intensity)
+
+    def decoupled_gramian(self, goal: int | None = None) -> Complex:
+        """The observability Gramian of `decoupled_form`: its sum over all free samples to come."""
+        A_adjoint = self.decoupling.form.conj().T
+        return A_adjoint.solve_lyapunov(-self._decoupled_weight(goal)) / (self._h or 1.0)
 
     def frequency_points(self, omegas: Array) -> Complex:
         """s = iω, or with a sample time z = exp(iωh)."""
@@ -202,6 +211,13 @@ class StateSpace:
         modal = slice(len(plant.state_cost))
         weight[modal, modal] += plant.state_cost
         return weight
+
+    def _decoupled_weight(self, goal: int | None) -> Complex:
+        """`_state_weight` in decoupled coordinates."""
+        if goal not in self._decoupled_weights:
+            right = self.decoupling.right
+            self._decoupled_weights[goal] = right.conj().T @ self._state_weight(goal) @ right
+        return self._decoupled_weights[goal]
 
     def _mean_over_a_sample(self, weight: Complex) -> QuadraticForm:
         """Average xᴴ weight x along x(t) = exp(At)(x − static·u) + static·u + noise."""
