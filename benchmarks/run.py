@@ -78,6 +78,8 @@ GROUPS = {
         Benchmark("32², γ = 1.5", "paper_2d", "mesh.cells=32 noise.gamma=1.5", B),
         Benchmark("10⁵ paths, no probes", "paper_2d", "sampling.paths=100000 output.probes=[]"),
         Benchmark("600 steps", "paper_2d", "time.steps=600"),
+        Benchmark("paper_2d with statistics", "paper_2d", "output.statistics=true"),
+        Benchmark("many_components", "many_components"),
     ],
     "coupled": [
         Benchmark("region_2d, tolerance 10⁻⁴", "region_2d", "solver.tolerance=1e-4", A_128),

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -47,14 +46,6 @@ class Policy(ABC):
         return Trajectory(X, V, U[:-1])
 
 
-class _StateCovariance(NamedTuple):
-    """The blocks Cov(X, X), Cov(X, V) and Cov(V, V) of the covariance between coordinates."""
-
-    xx: Array
-    xv: Array
-    vv: Array
-
-
 class AffineFeedback(Policy):
     """An affine state feedback, uₙ = gain(n, Xₙ, Vₙ) + offsets[n]."""
 
@@ -72,44 +63,3 @@ class AffineFeedback(Policy):
 
     def march(self, increments: Array) -> Iterator[State]:
         return self.system.march(self.control, increments)
-
-    def moments(self) -> Iterator[tuple[State, State]]:
-        """Yield the means and the covariance matrices of X, V and U at steps 0 … N.
-
-        The covariance follows the Lyapunov recursion C ← FCFᵀ + GSGᵀ. F is the closed-loop step,
-        G the response to an impulse, and S the covariance of the noise increment. No matrix F is
-        formed: the step is applied to the rows of C, and then to the rows of the transposed result.
-        """
-        system = self.system
-        step = system.dynamics.step
-        load = system.control.load
-        zero = system.space.zeros(system.space.size)
-        C = _StateCovariance(zero, zero, zero)
-        for n, mean in enumerate(self.march(system.wiener.zeros()[None])):
-            if n == system.steps:
-                no_control = mean.control.T @ mean.control
-                yield mean, State(C.xx, C.vv, no_control)
-                return
-            xu = self.gain(n, C.xx, C.xv)
-            vu = self.gain(n, C.xv.T, C.vv)
-            uu = self.gain(n, xu.T, vu.T)
-            yield mean, State(C.xx, C.vv, uu)
-
-            impulses = system.data.noise.sigma(n) + system.gamma[:, None] * mean.displacement
-            S = system.tau * (impulses.T @ impulses + system.gamma @ system.gamma * C.xx)
-            # The covariances of X, V and the noise increment with the next X and the next V.
-            x_with_next = step(C.xx, C.xv, load=load(xu))
-            v_with_next = step(C.xv.T, C.vv, load=load(vu))
-            noise_with_next = step(zero, zero, S)
-            # Regroup and transpose them: those of the next X with the three, then of the next V.
-            next_x_with, next_v_with = np.ascontiguousarray(
-                np.transpose([x_with_next, v_with_next, noise_with_next], (1, 0, 3, 2))
-            )
-            xx, xv = self._step_deviations(n, *next_x_with)
-            _, vv = self._step_deviations(n, *next_v_with)
-            C = _StateCovariance(xx, xv, vv)
-
-    def _step_deviations(self, n: int, X: Array, V: Array, impulse: Array) -> tuple[Array, Array]:
-        """Advance deviations from the mean by one closed-loop step, to which no offset applies."""
-        load = self.system.control.load(self.gain(n, X, V))
-        return self.system.dynamics.step(X, V, impulse, load)

@@ -6,6 +6,7 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.basis import Basis
+from slq_fenicsx.solvers.covariance import StepCovariances, closed_loop_covariances
 from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, OutputMap, Sampler, SolveReport
 from slq_fenicsx.solvers.policy import AffineFeedback, Policy
 from slq_fenicsx.system.paths import DeferredBlock, Trajectory
@@ -79,18 +80,22 @@ class ReducedEngine(Engine):
         if not isinstance(self._policy, AffineFeedback) or self.system.data.noise.is_random:
             return None
         bases = self._bases_at_points(output_map)
+        mean_path = self._policy.march(self.system.wiener.zeros()[None])
+        by_step = zip(mean_path, closed_loop_covariances(self._policy), strict=True)
         return (
             _moments_at_points(bases, means, covariances)
-            for n, (means, covariances) in enumerate(self._policy.moments())
+            for n, (means, covariances) in enumerate(by_step)
             if n in steps
         )
 
 
-def _moments_at_points(bases: list[Basis], means: State, covariances: State) -> tuple[Array, Array]:
+def _moments_at_points(
+    bases: list[Basis], means: State, covariances: StepCovariances
+) -> tuple[Array, Array]:
     """Turn the means and covariances of coordinates into means and variances at the points."""
     point_means = []
     point_variances = []
     for basis, mean, covariance in zip(bases, means, covariances, strict=True):
         point_means.append(basis.lift(mean))
-        point_variances.append(basis.variance(covariance))
+        point_variances.append(covariance.pointwise_variance(basis))
     return np.concatenate(point_means), np.array(point_variances)

@@ -6,10 +6,11 @@ The source and σ are accelerations, which is M⁻¹ times their loads.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, Indices, Mask
+from slq_fenicsx.runtime.arrays import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,16 @@ class Noise:
         """Whether all of σ is in separated form, so that the shapes span every impulse."""
         return self.unseparated_impulses is None
 
-    @property
-    def same_component(self) -> Mask:
-        """Which pairs of shapes are driven by the same increment, shape (r, r)."""
-        return self.component[:, None] == self.component
+    @cached_property
+    def _shapes_by_component(self) -> list[Indices]:
+        """Tables with a row for each component, which lists the indices of its shapes.
+
+        Components with equally many shapes share a table. Working table by table avoids both a
+        loop over the components and arrays over all pairs of shapes.
+        """
+        by_component = np.argsort(self.component, kind="stable")
+        sizes = np.bincount(self.component)[self.component[by_component]]
+        return [by_component[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
 
     def restricted_to_shapes(self, shapes: Indices) -> "Noise":
         """Return the part of the noise that consists of the shapes with these indices."""
@@ -91,13 +98,59 @@ class Noise:
 
     def sigma(self, step: int) -> Array:
         """Return σᵢ(tₙ) at one step, as a block with a row for each of the m components."""
-        belongs_to_component = np.arange(self.count)[:, None] == self.component
-        return (belongs_to_component * self.weights[step]) @ self.shapes
+        sigma = np.zeros((self.count, self.shapes.shape[1]))
+        for table in self._shapes_by_component:
+            components = self.component[table[:, 0]]
+            weights = self.weights[step, table]
+            sigma[components] = np.einsum("is,isk->ik", weights, self.shapes[table])
+        return sigma
+
+    def summed_squares(self) -> Array:
+        """Return Σᵢ σᵢ(tₙ)² for each step and each unknown, shape (N, unknowns)."""
+        total = np.zeros((len(self.weights), self.shapes.shape[1]))
+        for table in self._shapes_by_component:
+            if table.shape[1] == 1:
+                total += self.weights[:, table[:, 0]] ** 2 @ self.shapes[table[:, 0]] ** 2
+                continue
+            for indices in table:
+                total += (self.weights[:, indices] @ self.shapes[indices]) ** 2
+        return total
+
+    def summed_products(self, left: Array, right: Array, steps: slice = slice(None)) -> Array:
+        """Return Σᵢ Lσᵢ(tₙ) · Rσᵢ(tₙ) at some steps, for linear maps L and R.
+
+        `left` and `right` are the blocks of L and of R times the shapes. Nothing is summed over
+        the ranks.
+        """
+        weights = self.weights[steps]
+        total = np.zeros(len(weights))
+        for table in self._shapes_by_component:
+            grams = left[table] @ right[table].swapaxes(1, 2)
+            weights_by_component = weights[:, table].swapaxes(0, 1)
+            total += np.einsum("ins,ins->n", weights_by_component @ grams, weights_by_component)
+        return total
+
+    def summed_squared_responses(self, responses: Array) -> Array:
+        """Return the sum of the squared responses to σᵢ(tⱼ), over all i and the first steps j.
+
+        `responses` has shape (steps, r, outputs), and holds the response to each shape at each of
+        those steps. The result has shape (outputs,).
+        """
+        weighted = self.weights[: len(responses), :, None] * responses
+        total = np.zeros(responses.shape[2])
+        for table in self._shapes_by_component:
+            by_component = weighted[:, table].sum(axis=2)
+            total += np.einsum("jio,jio->o", by_component, by_component)
+        return total
 
     def squared_norm(self, step: int, gram: Array) -> float:
         """Return Σᵢ ‖σᵢ(tₙ)‖² at one step, in the norm that gives the shapes this Gram matrix."""
-        weights = self.weights[step]
-        return float(weights @ (self.same_component * gram) @ weights)
+        total = 0.0
+        for table in self._shapes_by_component:
+            weights = self.weights[step, table]
+            grams = gram[table[:, :, None], table[:, None, :]]
+            total += float(np.einsum("is,ist,it->", weights, grams, weights))
+        return total
 
     def impulse_weights(self, increments: Array) -> Array:
         """Return the shapes' weights (..., N, r) in the impulses, for increments (..., N, m)."""

@@ -146,18 +146,17 @@ def uncontrolled_cost(system: System) -> float:
     serves all steps.
     """
     noise = system.data.noise
-    same_component = noise.same_component
     noise_cost = 0.0
     X = V = np.zeros_like(noise.shapes)
     for lag in range(1, system.steps + 1):
         impulse = noise.shapes if lag == 1 else None
         X, V = system.dynamics.step(X, V, impulse)
-        # The weights of the impulses whose response at this lag lies within the horizon.
-        weights = noise.weights[: system.steps + 1 - lag]
+        # The steps of the impulses whose response at this lag lies within the horizon.
+        impulse_steps = slice(system.steps + 1 - lag)
         for term in system.terms:
             response = X if term.state_variable == DISPLACEMENT else V
-            gram = same_component * term.matrix.inner(response, response)
-            squared_norms = np.sum((weights @ gram) * weights, axis=1)
+            local_norms = noise.summed_products(term.matrix(response), response, impulse_steps)
+            squared_norms = system.space.sum_over_ranks(local_norms)
             noise_cost += float(term.weights[lag:] @ squared_norms)
     # Each increment has the variance τ.
     return simulate(system).cost(system) + system.tau * noise_cost / 2

@@ -120,7 +120,8 @@ class _CostToGo:
         self.q += tau * (source_weights @ b_times.source + offset @ b_times.controls)
         self.q[: self._modes] += tau * system.gamma_sigma(step) @ g_times.noise
         self.c += tau * (system.data.source[step] @ (Gt_q + h) + offset @ Bt @ h)
-        self.c += tau * system.data.noise.squared_norm(step, g_times.noise @ forces.noise.T)
+        this_step = slice(step, step + 1)
+        self.c += tau * system.data.noise.summed_products(g_times.noise, forces.noise, this_step)[0]
         self._add_stage_cost(step)
         return -L_inverse.T @ whitened_gain, offset
 

@@ -16,16 +16,16 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.basis import Basis
 from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, OutputMap, Sampler, SolveReport
+from slq_fenicsx.solvers.modal.engine import ModalEngine
+from slq_fenicsx.solvers.modal.impulse_responses import FLOPS_PER_MODE_STEP, responses_at_outputs
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati
-from slq_fenicsx.solvers.reduced import ReducedEngine
 from slq_fenicsx.system.data import FieldSeries
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State, System
 
-# One mode's step, by elementwise operations, takes as long as so many flops in a matrix product.
-_FLOPS_PER_MODE_STEP = 400
-# A response matrix that takes fewer flops than this is formed however few the paths are.
+# A matrix that takes fewer flops and bytes than these is formed however few the paths are.
 _NEGLIGIBLE_FLOPS = 2e9
+_NEGLIGIBLE_BYTES = 2**24
 # Every rank holds the response matrices. They take at most a quarter of its part of the memory
 # budget, and at most this many bytes.
 _MATRIX_BUDGET_DIVISOR = 4
@@ -47,6 +47,27 @@ class GroupOptimum:
     basis: Basis
     sigma_indices: Indices
     sigma_products: Array
+
+
+@dataclass(frozen=True)
+class _MatrixAllowance:
+    """The memory that may go to a matrix which speeds up sampling.
+
+    Attributes:
+        max_bytes: The memory for all matrices of one kind.
+        fraction: The part of it that this matrix may take.
+    """
+
+    max_bytes: float
+    fraction: float = 1.0
+
+    def admits(self, matrix_bytes: float, flops_to_form: float, flops_saved: float) -> bool:
+        """Return whether a matrix fits, and either pays for itself or costs next to nothing."""
+        is_negligible = (
+            flops_to_form < _NEGLIGIBLE_FLOPS and matrix_bytes < self.fraction * _NEGLIGIBLE_BYTES
+        )
+        fits = matrix_bytes < self.fraction * self.max_bytes
+        return fits and (is_negligible or flops_to_form < flops_saved)
 
 
 class AdditiveEngine(Engine):
@@ -73,11 +94,8 @@ class AdditiveEngine(Engine):
         self._groups = groups
         self._mean = mean
         matrix_budget = budget / (_MATRIX_BUDGET_DIVISOR * system.space.comm.size)
-        self._matrix_bytes_per_group = min(matrix_budget, _MAX_MATRIX_BYTES) / len(groups)
-        self._engines = [
-            ReducedEngine(system, report, group.policy, states=group.basis, controls=group.basis)
-            for group in groups
-        ]
+        self._matrix_bytes = min(matrix_budget, _MAX_MATRIX_BYTES)
+        self._engines = [ModalEngine(system, report, group.policy, group.basis) for group in groups]
         self.noiseless_cost = sum(group.policy.noiseless_cost for group in groups)
         if mean is not None:
             self.noiseless_cost += mean.cost(system)
@@ -101,11 +119,11 @@ class AdditiveEngine(Engine):
     def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
         system = self.system
         noise = system.data.noise
+        allowance = _MatrixAllowance(self._matrix_bytes, fraction=1 / len(self._groups))
         noise_to_outputs = [
-            _GroupOutputs(group, output_map).fastest_map(paths, self._matrix_bytes_per_group)
-            for group in self._groups
+            _GroupOutputs(group, output_map).fastest_map(paths, allowance) for group in self._groups
         ]
-        impulse_hessians = self._impulse_hessians()
+        apply_impulse_hessians = self._fastest_hessian_map(paths)
         mean_outputs = self._mean_outputs(output_map)
 
         def sample(increments: Array) -> tuple[Array, Array]:
@@ -117,7 +135,7 @@ class AdditiveEngine(Engine):
             values, control_products = np.split(outputs, [value_count], axis=2)
 
             # Step n adds (ηₙ, ½ gₙηₙ − αUₙ) to the cost.
-            hessian_times_weights = (weights.swapaxes(0, 1) @ impulse_hessians).swapaxes(0, 1)
+            hessian_times_weights = apply_impulse_hessians(weights)
             cost_factors = hessian_times_weights / 2 - system.alpha * control_products[:, :-1]
             costs = self.noiseless_cost + np.einsum("pns,pns->p", cost_factors, weights)
             points = value_count // len(QUANTITIES)
@@ -125,15 +143,45 @@ class AdditiveEngine(Engine):
 
         return sample
 
+    def _fastest_hessian_map(self, paths: int) -> Callable[[Array], Array]:
+        """Return the map from the shapes' weights in ηₙ to the products (σⱼ, gₙηₙ).
+
+        Both have the shape (paths, N, shapes). The map's matrices grow as the square of the number
+        of shapes, so they are formed only if that saves flops and fits.
+        """
+        steps = self.system.steps
+        shapes = len(self.system.data.noise.shapes)
+        modes = np.array([len(group.basis) for group in self._groups])
+        own_shapes = np.array([len(group.sigma_indices) for group in self._groups])
+        flops_in_modes = 2.0 * steps * modes @ (own_shapes + shapes)
+        is_worth_forming = _MatrixAllowance(self._matrix_bytes).admits(
+            matrix_bytes=8 * steps * shapes**2,
+            flops_to_form=2.0 * steps * shapes * modes @ own_shapes,
+            flops_saved=paths * (flops_in_modes - 2 * steps * shapes**2),
+        )
+        if not is_worth_forming:
+            return self._apply_hessians_in_modes
+        hessians = self._impulse_hessians()
+        return lambda weights: (weights.swapaxes(0, 1) @ hessians).swapaxes(0, 1)
+
+    def _apply_hessians_in_modes(self, weights: Array) -> Array:
+        """Return the products (σⱼ, gₙηₙ) by way of the modes, in which gₙ is diagonal."""
+        products = np.zeros(weights.shape)
+        for group in self._groups:
+            modal_shapes = group.policy.system.data.noise.shapes
+            for path_weights, path_products in zip(weights, products, strict=True):
+                impulses = path_weights[:, group.sigma_indices] @ modal_shapes
+                path_products += (group.policy.impulse_costs * impulses) @ group.sigma_products
+        return products
+
     def _impulse_hessians(self) -> Array:
         """Return the products (σⱼ, gₙσₖ) of σ's shapes, with shape (N, shapes, shapes)."""
         shape_count = len(self.system.data.noise.shapes)
         hessians = np.zeros((self.system.steps, shape_count, shape_count))
         for group in self._groups:
             modal_shapes = group.policy.system.data.noise.shapes
-            hessians[:, group.sigma_indices] = [
-                g * modal_shapes @ group.sigma_products for g in group.policy.impulse_costs
-            ]
+            for hessian, g in zip(hessians, group.policy.impulse_costs, strict=True):
+                hessian[group.sigma_indices] = g * modal_shapes @ group.sigma_products
         return hessians
 
     def _mean_outputs(self, output_map: OutputMap) -> Array:
@@ -172,17 +220,17 @@ class _GroupOutputs:
         self._output_matrices = at_points, at_points, np.hstack([at_points, group.sigma_products])
         self._output_count = sum(matrix.shape[1] for matrix in self._output_matrices)
 
-    def fastest_map(self, paths: int, max_bytes: float) -> Callable[[Array], Array]:
+    def fastest_map(self, paths: int, allowance: _MatrixAllowance) -> Callable[[Array], Array]:
         """Return the map as a matrix product if that saves flops and fits, or else as marching."""
         steps = self._system.steps
         shapes, modes = self._system.data.noise.shapes.shape
         outputs = self._output_count
         matrix_entries = steps**2 * shapes * outputs
-        flops_to_march = steps * modes * (_FLOPS_PER_MODE_STEP + 2 * (shapes + outputs))
+        flops_to_march = steps * modes * (FLOPS_PER_MODE_STEP + 2 * (shapes + outputs))
         flops_saved = paths * (flops_to_march - 2 * matrix_entries)
-        flops_to_form = modes * (steps**2 * _FLOPS_PER_MODE_STEP / 2 + matrix_entries)
+        flops_to_form = modes * (steps**2 * FLOPS_PER_MODE_STEP / 2 + matrix_entries)
         matrix_bytes = 8 * (matrix_entries + modes * shapes * outputs)
-        if flops_to_form < max(flops_saved, _NEGLIGIBLE_FLOPS) and matrix_bytes < max_bytes:
+        if allowance.admits(matrix_bytes, flops_to_form, flops_saved):
             return self._matrix_map()
         return self._march
 
@@ -225,28 +273,10 @@ class _GroupOutputs:
 
         Entry [j, s, n] holds the outputs at step n after a unit impulse of shape s at step j.
         """
-        system = self._system
-        shapes = system.data.noise.shapes
-        steps = system.steps
-        modes = system.space.size
-        # For each mode, its coordinate in each shape times its part in each output.
-        participations = []
-        for output_matrix in self._output_matrices:
-            outer = shapes.T[:, :, None] * output_matrix[:, None]
-            participations.append(outer.reshape(modes, len(shapes) * output_matrix.shape[1]))
-
-        matrix = np.zeros((steps, len(shapes), steps + 1, self._output_count))
-        # Row j is each mode's response to a unit impulse at step j.
-        X, V, U = np.zeros((3, steps, modes))
-        for n in range(1, steps + 1):
-            loads = system.control.load(U[:n])
-            loads[n - 1] = 1 / system.tau
-            X[:n], V[:n] = system.dynamics.step(X[:n], V[:n], load=loads)
-            U[:n] = self._policy.gain(n, X[:n], V[:n]) if n < steps else 0.0
-            outputs = []
-            for quantity, responses in enumerate((X, V, U)):
-                output_count = self._output_matrices[quantity].shape[1]
-                product = responses[:n] @ participations[quantity]
-                outputs.append(product.reshape(n, len(shapes), output_count))
-            matrix[:n, :, n] = np.concatenate(outputs, axis=2)
+        steps = self._system.steps
+        shape_count = len(self._system.data.noise.shapes)
+        matrix = np.zeros((steps, shape_count, steps + 1, self._output_count))
+        by_step = responses_at_outputs(self._policy, self._output_matrices)
+        for n, responses in enumerate(by_step, start=1):
+            matrix[:n, :, n] = responses
         return matrix

@@ -186,7 +186,7 @@ class ModalGradient(Policy):
         mean_X = Z[:, :count, _CONSTANT]
         cross = modes.gamma_sigma(step)[:, None] * mean_X
         S = system.gamma @ system.gamma * Z[:, :count, :count]
-        S += cross[:, :, None] + cross[:, None, :] + modes.sigma_squared(step)[:, None, None]
+        S += cross[:, :, None] + cross[:, None, :] + modes.sigma_squared[step][:, None, None]
         return F @ Z @ F.swapaxes(1, 2) + system.tau * G @ S @ G.swapaxes(1, 2)
 
 

@@ -1,6 +1,7 @@
 """The problem in modal coordinates, where each mode is an oscillator with two states."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -86,9 +87,10 @@ class DecoupledModes:
         """Return Σᵢ γᵢσₙ,ᵢ for each mode."""
         return self.system.gamma_sigma(step) @ self.system.data.noise.shapes
 
-    def sigma_squared(self, step: int) -> Array:
-        """Return Σᵢ σₙ,ᵢ² for each mode."""
-        return np.sum(self.system.data.noise.sigma(step) ** 2, axis=0)
+    @cached_property
+    def sigma_squared(self) -> Array:
+        """Σᵢ σₙ,ᵢ², the variance of the additive impulse over τ, with shape (N, modes)."""
+        return self.system.data.noise.summed_squares()
 
 
 #: Builds the control policy of some modes.

@@ -105,7 +105,7 @@ class ModalRiccati(AffineFeedback):
 
     def expected_cost(self) -> float:
         """Return the exact expected cost, summed over the modes."""
-        noise = sum(g @ self._modes.sigma_squared(n) for n, g in enumerate(self.impulse_costs))
+        noise = np.vdot(self.impulse_costs, self._modes.sigma_squared)
         return self.noiseless_cost + self.system.tau * float(noise) / 2
 
     def gain(self, step: int, X: Array, V: Array) -> Array:

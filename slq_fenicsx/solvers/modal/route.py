@@ -18,8 +18,10 @@ from slq_fenicsx.solvers.engine import Engine, FeedbackLaw, SolveReport
 from slq_fenicsx.solvers.modal import gradient
 from slq_fenicsx.solvers.modal.adaptive import grow_krylov_basis
 from slq_fenicsx.solvers.modal.additive import AdditiveEngine, GroupOptimum
+from slq_fenicsx.solvers.modal.engine import ModalEngine
 from slq_fenicsx.solvers.modal.estimator import ROUND_OFF_FLOOR, ErrorAccumulator
 from slq_fenicsx.solvers.modal.full_order import full_order_mean, pathwise_engine
+from slq_fenicsx.solvers.modal.impulse_responses import FLOPS_PER_MODE_STEP
 from slq_fenicsx.solvers.modal.law import ModalLaw
 from slq_fenicsx.solvers.modal.oscillators import DecoupledModes, PolicyFactory
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati, lipschitz_constant
@@ -47,6 +49,12 @@ _MIN_SHAPES_TO_SPLIT = 1.5 * _SHAPES_PER_GROUP
 _NUMBERS_PER_MODE_AND_STEP = 12
 # A symmetric eigendecomposition with eigenvectors takes about this many times n³ flops.
 _EIGH_FLOPS = 9
+# Smooth data and short steps can end a basis early. So where Krylov bases are compared with all
+# modes, at most this many blocks count as certain (a heuristic).
+_CERTAIN_BLOCKS = 70
+# A basis is diagonalised several times as it grows, and may outgrow its expected size. That takes
+# this many times as long as one eigenproblem of that size (empirical).
+_GROWTH_OVERHEAD = 2
 # A Chebyshev series has about 6N terms, and each takes about as long as three solves (empirical).
 _SERIES_TERMS_PER_STEP = 6
 _SOLVES_PER_SERIES_TERM = 3
@@ -100,7 +108,9 @@ class _ModalRoute(Route):
         return not self.system.has_multiplicative_noise and shapes > _MAX_MEAN_SHAPES
 
     def _data_group(self, sigma_indices: Indices, data: ProblemData) -> _DataGroup:
-        sizing = KrylovSizing(self.system.with_data(data), self.settings, self._bytes_per_mode)
+        # A mode also holds its products with all shapes of σ, and a sampler has a copy of them.
+        bytes_per_mode = self._bytes_per_mode + 2 * 8 * len(self.system.data.noise.shapes)
+        sizing = KrylovSizing(self.system.with_data(data), self.settings, bytes_per_mode)
         return _DataGroup(sigma_indices, sizing)
 
     @cached_property
@@ -156,11 +166,38 @@ class _ModalRoute(Route):
             return False
         krylov_size = sum(group.sizing.expected_size for group in self._groups)
         max_unknowns = max(_MAX_DENSE_UNKNOWNS, min(krylov_size, 2 * _MAX_DENSE_UNKNOWNS))
-        return self.system.space.size <= max_unknowns and self._dense_bytes <= settings.budget
+        is_faster = self.system.space.size <= max_unknowns or self._has_too_many_shapes_for_krylov
+        return is_faster and self._dense_bytes <= settings.budget
+
+    @property
+    def _dense_seconds(self) -> float:
+        return SECONDS_PER_FLOP * _EIGH_FLOPS * float(self.system.space.size) ** 3
+
+    @property
+    def _has_too_many_shapes_for_krylov(self) -> bool:
+        """Whether the bases would have as many modes as the mesh, and take longer than all modes.
+
+        The time includes that of the paths, which step every mode.
+        """
+        system = self.system
+        unknowns = system.space.size
+        sizings = [group.sizing for group in self._groups]
+        certain_modes = sum(
+            min(sizing.expected_size, _CERTAIN_BLOCKS * sizing.system.data.shape_count)
+            for sizing in sizings
+        )
+        if certain_modes < unknowns or not system.data.noise.is_separated:
+            return False
+        path_flops_per_mode = system.steps * (FLOPS_PER_MODE_STEP + 2 * system.data.shape_count)
+        extra_mode_paths = (certain_modes - unknowns) * (self.settings.paths or 1)
+        extra_path_seconds = SECONDS_PER_FLOP * path_flops_per_mode * extra_mode_paths
+        krylov_seconds = _GROWTH_OVERHEAD * self._krylov_seconds(sizings) + extra_path_seconds
+        return self._dense_seconds < krylov_seconds
 
     def estimate(self) -> ResourceEstimate:
         if self._uses_all_modes:
-            return ResourceEstimate(memory=self._dense_bytes, seconds=0.0)
+            is_small = self.system.space.size <= 2 * _MAX_DENSE_UNKNOWNS
+            return ResourceEstimate(self._dense_bytes, 0.0 if is_small else self._dense_seconds)
         sizings = [group.sizing for group in self._groups]
         seconds = self._krylov_seconds(sizings)
         expected_bytes = sum(sizing.bytes(sizing.expected_size) for sizing in sizings)
@@ -285,9 +322,7 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
 
         if system.has_multiplicative_noise:
             (optimum,) = optima
-            return ReducedEngine(
-                system, report, optimum.policy, states=optimum.basis, controls=optimum.basis
-            )
+            return ModalEngine(system, report, optimum.policy, optimum.basis)
         return AdditiveEngine(system, report, optima, mean, self.settings.budget)
 
 
