@@ -84,7 +84,10 @@ def _load_psd_tables(case: Case, folder: Path) -> None:
     for index, disturbance in enumerate(case.disturbances):
         if isinstance(disturbance.spectrum, str):
             file = _absolute_path(folder, disturbance.spectrum)
-            disturbance.spectrum = as_psd_table(f"disturbances[{index}].spectrum", file).tolist()
+            table = as_psd_table(f"disturbances[{index}]", file, disturbance.column)
+            disturbance.spectrum = table.tolist()
+            # The rows hold only the chosen column.
+            disturbance.column = None
 
 
 def case_to_toml(case: Case) -> str:

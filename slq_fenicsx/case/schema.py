@@ -201,6 +201,7 @@ class DisturbanceTable(DeviceTable):
     spectrum: (
         Annotated[str | list[list[float]], BeforeValidator(values.read_rows_or_file_name)] | None
     ) = None
+    column: Annotated[int | str, BeforeValidator(values.read_column)] | None = None
 
 
 class MountedTable(DeviceTable):

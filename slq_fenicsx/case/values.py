@@ -237,6 +237,11 @@ def read_rows_or_file_name(value: object) -> Any:
     return read_text(value) if isinstance(value, str) else _read_rows(value)
 
 
+def read_column(value: object) -> int | str:
+    """Read the heading of a column in a file, or its number from 1."""
+    return read_text(value) if isinstance(value, str) else int(integer_reader(1)(value))
+
+
 def as_list(value: Any) -> list[Any]:
     """Return a list as it is, and put anything else into a list of one."""
     return value if isinstance(value, list) else [value]

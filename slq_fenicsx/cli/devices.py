@@ -111,7 +111,7 @@ def psd_fit_rows(fits: list[JsonObject]) -> Rows:
     return {
         f"spectrum of {fit['name']}": (
             f"order {fit['order']}, within {fit['error_db']:.2f} dB of the table; RMS "
-            f"{fit['rms']:.4g}, and the table's {fit['table_rms']:.4g}"
+            f"{fit['table_rms']:.4g} in the table, and {fit['rms']:.4g} with the filter's tails"
         )
         for fit in fits
     }

@@ -87,8 +87,10 @@ def _with_shaping_filter(key: str, device: Disturbance, channel: Channel, comm: 
     if device.spectrum is not None:
         if device.filter is not None:
             raise InputError(f"{key}.spectrum: replaces the filter; give one or the other")
-        fit = fit_psd(f"{key}.spectrum", device.spectrum, comm)
+        fit = fit_psd(key, device.spectrum, comm, device.column)
         channel = replace(channel, filter=fit.filter, psd_fit=fit)
+    elif device.column is not None:
+        raise InputError(f"{key}.column: chooses a column of a file, but there is no spectrum")
     if device.rms is None:
         return channel
 

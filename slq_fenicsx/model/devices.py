@@ -109,12 +109,15 @@ class Disturbance(DeviceBase):
         spectrum: The one-sided power spectral density (PSD) of w, instead of `filter`: rows of a
             frequency in Hz and a PSD per Hz, shape (rows, 2), or the name of a file that holds
             them. A minimum-phase shaping filter is fitted to it.
+        column: The heading of the PSD in a file with more than two columns, or the number of its
+            column, counting all the file's columns from 1.
     """
 
     shape: FieldLike | None = None
     kind: str = "force"
     rms: NumberLike | None = None
     spectrum: ArrayLike | str | os.PathLike[str] | None = None
+    column: int | str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,13 +1,11 @@
 """Reading tables of numbers from text, as spreadsheets, pandas or an editor save them.
 
-The delimiter, the decimal mark, title rows and index columns are all recognised by heuristics. What
+The delimiter, the decimal mark and columns of remarks are all recognised by heuristics. What
 remains ambiguous is refused. An argument `where` is the start of any message: the key and the file.
 """
 
 import csv
 import re
-from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,10 +14,8 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.text import (
     comma_may_separate_thousands,
-    decode_text,
     normalise_typography,
     parse_number,
-    read_limited_bytes,
 )
 
 # A comment starts with #. A spreadsheet's #N/A or #DIV/0! is none: it stands for a missing number.
@@ -35,89 +31,6 @@ class TableRow(NamedTuple):
 
     line: int
     cells: list[str]
-
-
-def read_two_columns(
-    key: str, path: Path, max_bytes: int, names: tuple[str, str], first_headings: Sequence[str]
-) -> Array:
-    """Read a file with two columns of numbers, below any titles and beside any index column.
-
-    Args:
-        key: The name by which the user knows the file, for messages.
-        path: The file.
-        max_bytes: The largest size of the file in bytes.
-        names: What the two columns hold, for messages.
-        first_headings: Lower-case words with which the first column's heading may start. If only
-            the heading of the file's second column does, the columns are swapped.
-
-    Returns:
-        The numbers, of shape (rows, 2).
-    """
-    where = f"{key}: {path}"
-    text = decode_text(where, read_limited_bytes(key, path, max_bytes))
-    all_rows = split_into_rows(where, text, 2)
-    start = _first_data_row(where, all_rows)
-    titles = all_rows[:start]
-    rows = all_rows[start:]
-    if _is_pandas_header(rows[0]):
-        rows = rows[1:]
-
-    columns = data_columns(where, rows, 2)
-    table = parse_columns(where, rows, columns)
-    if len(columns) == 3 and _counts_rows(table[:, 0]):
-        table = table[:, 1:]
-        columns = columns[1:]
-    if len(columns) != 2:
-        raise InputError(
-            f"{where} has {len(columns)} columns, but needs two: {' and '.join(names)}"
-        )
-    if titles and _columns_are_swapped(titles[-1].cells, columns, tuple(first_headings)):
-        return table[:, ::-1]
-    return table
-
-
-def _first_data_row(where: str, rows: list[TableRow]) -> int:
-    """Return the index of the first row that is not a title."""
-    for index, row in enumerate(rows):
-        # A title may hold one number among its words, but does not start with it.
-        if _count_numbers(row) > 1 or parse_number(row.cells[0]) is not None:
-            if index > 0 and _is_damaged_data_row(rows[index - 1], len(row.cells)):
-                # It is kept, so that its bad cell is reported and the row not silently dropped.
-                return index - 1
-            return index
-    raise InputError(f"{where} holds no rows of numbers")
-
-
-def _count_numbers(row: TableRow) -> int:
-    return sum(1 for cell in row.cells if parse_number(cell) is not None)
-
-
-def _is_damaged_data_row(row: TableRow, table_width: int) -> bool:
-    return _count_numbers(row) > 0 and len(row.cells) == table_width
-
-
-def _is_pandas_header(row: TableRow) -> bool:
-    """Return whether this is ",0,1", which pandas writes above an index and two unnamed columns."""
-    filled_cells = [cell for cell in row.cells if cell]
-    return filled_cells == ["0", "1"] and len(row.cells) > 2
-
-
-def _counts_rows(column: Array) -> bool:
-    """Return whether a column is 0, 1, 2, … or 1, 2, 3, …"""
-    first_index = 1 if column[0] == 1 else 0
-    return bool((column - np.arange(len(column)) == first_index).all())
-
-
-def _columns_are_swapped(headings: list[str], columns: list[int], words: tuple[str, ...]) -> bool:
-    """Return whether only the right column's heading starts with one of the words."""
-    left, right = columns
-    if right >= len(headings):
-        return False
-
-    def matches(column: int) -> bool:
-        return normalise_typography(headings[column]).lower().startswith(words)
-
-    return matches(right) and not matches(left)
 
 
 def split_into_rows(where: str, text: str, expected_columns: int) -> list[TableRow]:

@@ -6,11 +6,14 @@ its ends. The model is a product of quadratics qₖ(s) = s² + 2ζₖωₖs + ω
     log PSD(ω) = c + 6 log ω + Σₖ signₖ log |qₖ(iω)|²
 
 where the sign is 1 in the numerator and −1 in the denominator. The parameters c, log ωₖ and log ζₖ
-are fitted by nonlinear least squares, and the order grows greedily. That is a heuristic: it need
-not find the best fit, nor the lowest order. The tuning constants are empirical.
+are fitted by nonlinear least squares, and the order grows greedily: each new pair of quadratics
+starts at the largest error. If that stalls, the search resumes from its best fit with more starting
+points, all within the table. That is a heuristic: it need not find the best fit, nor the lowest
+order. The tuning constants are empirical.
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -30,6 +33,8 @@ _MINIMAX_THRESHOLD_DB = 4 * ACCEPTABLE_ERROR_DB
 _REQUIRED_ERROR_RATIO = 0.97
 # The search ends once the order exceeds that of the best fit by more than this.
 _MAX_UNPRODUCTIVE_ORDER = 8
+# The resumed search gives up sooner, since its steps cost more and no order fits a rough table.
+_MAX_UNPRODUCTIVE_ORDER_WHEN_RESUMED = 2
 # From the natural logarithm of a ratio of powers to decibels.
 _DECIBELS_PER_LOG = 10 / np.log(10)
 
@@ -48,6 +53,8 @@ _START_LOG_DAMPING_AT_ENDS = -0.5
 _START_LOG_DAMPING_IN_MIDDLE = 0.0
 # An added pair of quadratics is tried from each of these log ζ, from broad to sharp.
 _START_LOG_DAMPINGS_OF_NEW_PAIR = (-0.7, -2.0, -3.5)
+# The resumed search also tries this log ζ, for the steps that some test profiles have.
+_START_LOG_DAMPING_AT_A_STEP = -5.0
 
 # The fit uses three sets of frequencies. This many are evenly spaced in log f across the table.
 _UNIFORM_POINTS = 300
@@ -105,7 +112,7 @@ class PsdFit(NamedTuple):
 
     @property
     def table_rms(self) -> float:
-        """The RMS of a signal with the table's PSD, including its tails."""
+        """The RMS of a signal with the table's PSD from its first row to its last: no tails."""
         # ∫ PSD df = ∫ g d(log f), where g = f·PSD is exponential in log f between two rows. Its
         # mean over such a segment is the logarithmic mean Δg / Δlog g.
         log_table = np.log(self.table)
@@ -113,10 +120,7 @@ class PsdFit(NamedTuple):
         log_g_changes = np.diff(log_table.sum(axis=1))
         divisors = np.where(log_g_changes == 0, 1.0, log_g_changes)
         means = np.where(np.abs(log_g_changes) > _CONSTANT_SEGMENT, np.diff(g) / divisors, g[1:])
-        within_table = means @ np.diff(log_table[:, 0])
-        lower_tail = g[0] / (_TAIL_EXPONENT + 1)
-        upper_tail = g[-1] / (_TAIL_EXPONENT - 1)
-        return float(np.sqrt(within_table + lower_tail + upper_tail))
+        return float(np.sqrt(means @ np.diff(log_table[:, 0])))
 
 
 @lru_cache(maxsize=16)
@@ -131,7 +135,14 @@ def fit_shaping_filter(rows: tuple[tuple[float, ...], ...]) -> PsdFit:
     log_table = np.log(table)
     # Centring both logarithms makes the fit independent of the units.
     centre = (log_table[0] + log_table[-1]) / 2
-    best = _search_orders(_LogPsdFitter(log_table - centre))
+    fitter = _LogPsdFitter(log_table - centre)
+    best = _search_orders(
+        fitter, fitter.fit_lowest_order(), fitter.starts_at_largest_error, _MAX_UNPRODUCTIVE_ORDER
+    )
+    if best.error_db > ACCEPTABLE_ERROR_DB:
+        best = _search_orders(
+            fitter, best, fitter.starts_within_table, _MAX_UNPRODUCTIVE_ORDER_WHEN_RESUMED
+        )
 
     log_frequency_unit, log_psd_unit = centre
     omega_unit = 2 * np.pi * np.exp(log_frequency_unit)
@@ -174,19 +185,30 @@ class _PsdModel(NamedTuple):
         return 2 * int(np.count_nonzero(self.signs == _DENOMINATOR))
 
 
-def _search_orders(fitter: "_LogPsdFitter") -> _PsdModel:
-    """Raise the order by two at a time, until the fit is close enough or stops improving."""
-    model = fitter.fit_lowest_order()
+class _Quadratic(NamedTuple):
+    """The parameters log ω and log ζ of one quadratic."""
+
+    log_omega: float
+    log_damping: float
+
+
+def _search_orders(
+    fitter: "_LogPsdFitter",
+    model: _PsdModel,
+    choose_starts: Callable[[_PsdModel], list[_Quadratic]],
+    max_unproductive_order: int,
+) -> _PsdModel:
+    """Raise a model's order by two at a time, until the fit is close enough or stops improving."""
     best = model
     while best.error_db > _TARGET_ERROR_DB and model.order + 2 <= limits.FILTER_ORDER:
-        model = fitter.add_quadratic_pair(model)
+        model = fitter.add_quadratic_pair(model, choose_starts(model))
         candidate = model
         if model.error_db < _MINIMAX_THRESHOLD_DB:
             candidate = fitter.refine_minimax(model)
         is_better = candidate.error_db < _REQUIRED_ERROR_RATIO * best.error_db
         if is_better or candidate.error_db <= _TARGET_ERROR_DB:
             best = candidate
-        elif model.order > best.order + _MAX_UNPRODUCTIVE_ORDER:
+        elif model.order > best.order + max_unproductive_order:
             break
     return best
 
@@ -226,12 +248,31 @@ class _LogPsdFitter:
         signs = np.full(len(quadratics), _DENOMINATOR)
         return self._fit_least_squares(np.append(log_scale, quadratics), signs)
 
-    def add_quadratic_pair(self, model: _PsdModel) -> _PsdModel:
-        """Refit with two more zeros and poles, which start out cancelling at the largest error."""
+    def starts_at_largest_error(self, model: _PsdModel) -> list[_Quadratic]:
+        """Return quadratics from broad to sharp at the largest error, which may be on a tail."""
+        return [
+            _Quadratic(model.worst_log_frequency, log_damping)
+            for log_damping in _START_LOG_DAMPINGS_OF_NEW_PAIR
+        ]
+
+    def starts_within_table(self, model: _PsdModel) -> list[_Quadratic]:
+        """Return quadratics where the model is most above the table, and most below it.
+
+        Far out on a tail the error is often largest, but a pair that starts there stays useless.
+        """
+        points = self._fit_points.clip(self._low, self._high)
+        residuals = self._residuals(model.parameters, model.signs, points)
+        return [
+            _Quadratic(points[index], log_damping)
+            for index in (residuals.argmax(), residuals.argmin())
+            for log_damping in (*_START_LOG_DAMPINGS_OF_NEW_PAIR, _START_LOG_DAMPING_AT_A_STEP)
+        ]
+
+    def add_quadratic_pair(self, model: _PsdModel, starts: list[_Quadratic]) -> _PsdModel:
+        """Refit with two more zeros and poles, which cancel at first. The best start is kept."""
         signs = np.append(model.signs, [_NUMERATOR, _DENOMINATOR])
         candidates = []
-        for log_damping in _START_LOG_DAMPINGS_OF_NEW_PAIR:
-            quadratic = (model.worst_log_frequency, log_damping)
+        for quadratic in starts:
             start = np.append(model.parameters, [quadratic, quadratic])
             candidates.append(self._fit_least_squares(start, signs))
         return min(candidates, key=lambda candidate: candidate.mean_square_error)

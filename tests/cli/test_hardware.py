@@ -90,10 +90,10 @@ def test_check_describes_supports_attachments_and_filters(tmp_path, capsys):
     assert report["held"]["points"] == 1
 
     fit = report["spectra"][0]
-    # The flat band, and the tails below and above it.
-    assert fit["table_rms"] ** 2 == pytest.approx(0.01 * (5 / 7 + 55 + 60 / 5))
+    assert fit["table_rms"] ** 2 == pytest.approx(0.01 * 55)
     assert fit["error_db"] < 0.3
-    assert fit["rms"] == pytest.approx(fit["table_rms"], rel=0.02)
+    # The flat band, and the tails below and above it.
+    assert fit["rms"] == pytest.approx(np.sqrt(0.01 * (5 / 7 + 55 + 60 / 5)), rel=0.02)
 
     assert call_slq("check", case) == 0
     stdout = capsys.readouterr().out

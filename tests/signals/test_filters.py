@@ -128,14 +128,12 @@ def test_the_fitted_psd_matches_the_table_within_three_tenths_of_a_decibel(table
     error_db = np.abs(10 * np.log10(fitted_psd / table_psd(grid))).max()
     assert error_db <= fit.error_db * 1.01 <= 0.3
 
-    variance, _ = quad(
-        lambda log_f: table_psd(np.exp(log_f)) * np.exp(log_f),
-        np.log(grid[0]),
-        np.log(grid[-1]),
-        points=np.log(frequencies),
-    )
-    assert fit.table_rms == pytest.approx(variance**0.5, rel=1e-5)
-    assert fit.filter.rms() == pytest.approx(fit.table_rms, rel=0.01)
+    def rms_across(band):
+        variance, _ = quad(table_psd, band[0], band[-1], points=frequencies)
+        return variance**0.5
+
+    assert fit.table_rms == pytest.approx(rms_across(frequencies), rel=1e-5)
+    assert fit.filter.rms() == pytest.approx(rms_across(grid), rel=0.01)
 
 
 @pytest.mark.slow
