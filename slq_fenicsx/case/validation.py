@@ -8,6 +8,7 @@ from pydantic import ValidationError
 
 from slq_fenicsx.case.schema import TABLE_MODELS, Case, PatchTable
 from slq_fenicsx.case.toml import Tables
+from slq_fenicsx.model.regions import is_keyword
 from slq_fenicsx.runtime.errors import InputErrorCollector, spelling_hint
 
 
@@ -42,9 +43,11 @@ def validate_case(tables: Tables, errors: InputErrorCollector, timed: bool) -> C
 
 
 def _check_control_weight(tables: Tables, errors: InputErrorCollector) -> None:
-    """Add an error for a missing cost.alpha, unless limits on actuators might replace it."""
-    if tables.get("actuators"):
-        # The checked problem decides whether they do.
+    """Add an error for a missing cost.alpha, unless the case might do without it."""
+    control = tables.get("control", {})
+    may_lack_control = isinstance(control, dict) and is_keyword(control.get("region"), "none")
+    if tables.get("actuators") or may_lack_control:
+        # The checked problem decides: limits may replace α, and "none" may be the name of a tag.
         return
     cost = tables.get("cost", {})
     if isinstance(cost, dict) and "alpha" not in cost:

@@ -70,6 +70,9 @@ def _exact_cost_rows(summary: JsonObject, has_given_controller: bool) -> Rows:
     if summary["expected_cost_error"]:
         estimate = f"{summary['expected_cost']:.6g} ± {summary['expected_cost_error']:.2g}"
         rows["expected cost"] = f"{estimate} (standard error of a stochastic trace estimate)"
+    if not summary["controlled"]:
+        # It would repeat the expected cost.
+        rows.pop("uncontrolled cost", None)
     if has_given_controller and summary["expected_cost"] is not None:
         rows["expected cost"] += " with the given controller"
         if summary["expected_cost"] > (1 + _COST_ROUND_OFF) * summary["uncontrolled_cost"]:

@@ -17,13 +17,15 @@ from slq_fenicsx.model.places import LocatedDevice, OnAbsorber
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError, InputErrorCollector
 from slq_fenicsx.runtime.memory import MemoryDemand, total_available_memory
-from slq_fenicsx.system.control import ActuatorControl, Control, DistributedControl
+from slq_fenicsx.system.control import ActuatorControl, Control, DistributedControl, NoControl
 from slq_fenicsx.system.cost import VELOCITY, MassStiffnessCombination, Penalty
 from slq_fenicsx.system.plant import SecondOrderPlant
 from slq_fenicsx.system.sensors import Sensors
 
 # The tolerance only governs the compression of data in time, so for one instant any value will do.
 _STEADY_NOISE_TOLERANCE = 1e-6
+# Without a control, α multiplies only zeros. The solvers divide by it, so it must be positive.
+_ALPHA_WITHOUT_CONTROL = 1.0
 
 
 class LoadBlock(NamedTuple):
@@ -72,7 +74,7 @@ class Assembly:
             body=self.operators.body,
             control=self._control(),
             penalties=self._state_cost(),
-            alpha=problem.alpha,
+            alpha=problem.alpha if problem.has_control else _ALPHA_WITHOUT_CONTROL,
             sensors=self._outputs(problem.sensors),
             goals=self._outputs(problem.goals),
             channels=problem.channels,
@@ -188,6 +190,8 @@ class Assembly:
         """Build the input matrix B, and the matrix E of the control's cost α uᵀEu."""
         problem = self.problem
         operators = self.operators
+        if not problem.has_control:
+            return NoControl(operators.l2_mass)
         if problem.actuators:
             weights = np.array([device.channel.weight for device in problem.actuators])
             return ActuatorControl(ReplicatedMatrix(weights), self.actuator_loads.block, self.space)

@@ -36,8 +36,9 @@ def draw_line(times: Array, grids: list[Any], folder: Path) -> None:
     for name in _FIELD_ORDER:
         if name in grids[0].point_data:
             fields[name] = np.array([grid[name][nodes] for grid in grids])
-    if not fields["target"].any():
-        del fields["target"]
+    for name in ("target", "control"):
+        if not fields[name].any():
+            del fields[name]
     _draw_surfaces(x, times, fields, folder / "surfaces.png")
     _draw_profiles(x, times, fields, folder / "profiles.png")
 
@@ -84,10 +85,11 @@ def _draw_profiles(x: Array, times: Array, fields: dict[str, Array], file: Path)
     """Draw displacement, velocity and control along x, with a column for each of a few times."""
     fractions = np.arange(1, _PROFILE_COUNT + 1) / _PROFILE_COUNT
     frames = np.unique(np.ceil((len(times) - 1) * fractions).astype(int))
+    quantities = [name for name in QUANTITIES if name in fields]
     figure, grid = panel_grid(
-        len(QUANTITIES), len(frames), "Profiles of path 0", (3.2, 2.5), sharex=True, sharey="row"
+        len(quantities), len(frames), "Profiles of path 0", (3.2, 2.5), sharex=True, sharey="row"
     )
-    for row, name in zip(grid, QUANTITIES, strict=True):
+    for row, name in zip(grid, quantities, strict=True):
         for axes, frame in zip(row, frames, strict=True):
             axes.plot(x, fields[name][frame], label=LABELS[name])
             if name == "displacement":

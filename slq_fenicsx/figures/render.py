@@ -153,6 +153,13 @@ def _motion_scales(surfaces: list[Any], with_control: bool) -> dict[str, ColourS
     return scales
 
 
+def _column_title(field: str, scales: dict[str, ColourScale]) -> str:
+    """Return a field's title. The displacement is "with control" only beside the one without."""
+    if field == "displacement" and "uncontrolled_displacement" not in scales:
+        return "displacement"
+    return _COLUMN_TITLES[field]
+
+
 def _frames_of_largest_motion(surfaces: list[Any], field: str) -> list[int]:
     """Pick the frame with the largest field in each part of the horizon, after the first frame.
 
@@ -347,7 +354,7 @@ class _MotionFigure:
         self._grid = self._figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True)
         for row_index, row in enumerate(self._grid):
             for axes, name in zip(row, scales, strict=True):
-                title = _COLUMN_TITLES[name] if row_index == 0 else ""
+                title = _column_title(name, scales) if row_index == 0 else ""
                 _set_up_panel(axes, renderer, markers, title)
         self._add_colour_bars(list(scales.values()))
         _add_legend(self._figure, renderer, markers)

@@ -148,8 +148,8 @@ class SavedRun:
         signals: For those of "actuators", "sensors" and "goals" that the run has, their values,
             shape (paths, N, devices).
         running_costs: What each step adds to the cost of path 0, and in the last row the terminal
-            cost, shape (N + 1, 1 or 2). The first column is with control, and any second without.
-            None if the run did not write them.
+            cost, shape (N + 1, 1 or 2). The first column is the run's own, and any second is
+            without control. None if the run did not write them.
     """
 
     summary: dict[str, Any]
@@ -160,6 +160,11 @@ class SavedRun:
     probe_statistics: dict[str, MeanAndStd] | None
     signals: dict[str, Array]
     running_costs: Array | None
+
+    @property
+    def is_controlled(self) -> bool:
+        """Whether the run has a control, as all do whose summary does not say."""
+        return bool(self.summary.get("controlled", True))
 
     @classmethod
     def read(cls, folder: Path) -> "SavedRun":

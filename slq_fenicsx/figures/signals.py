@@ -1,6 +1,7 @@
 """Figures of what the control does and achieves: the devices' signals, and the running cost."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,8 @@ def draw_signals(run: SavedRun, folder: Path) -> None:
     if run.signals:
         _draw_device_signals(run, folder / "signals.png")
     if run.running_costs is not None:
-        _draw_running_costs(run.times, run.running_costs, folder / "running_cost.png")
+        own_style = CONTROLLED if run.is_controlled else UNCONTROLLED
+        _draw_running_costs(run.times, run.running_costs, own_style, folder / "running_cost.png")
 
 
 def _draw_device_signals(run: SavedRun, file: Path) -> None:
@@ -53,14 +55,16 @@ def _draw_device_signals(run: SavedRun, file: Path) -> None:
     save(figure, file)
 
 
-def _draw_running_costs(times: Array, running_costs: Array, file: Path) -> None:
+def _draw_running_costs(
+    times: Array, running_costs: Array, own_style: dict[str, Any], file: Path
+) -> None:
     """Draw the cost of path 0 per unit of time, and beside it the cost accumulated so far."""
     figure, grid = panel_grid(1, 2, "The cost of path 0", (4.8, 3.2))
     density_axes, cumulative_axes = grid[0]
     tau = times[1]
     # The last time appears twice, so that the terminal cost shows as a jump.
     cumulative_times = [*times, times[-1]]
-    for costs, style in zip(running_costs.T, (CONTROLLED, UNCONTROLLED), strict=False):
+    for costs, style in zip(running_costs.T, (own_style, UNCONTROLLED), strict=False):
         density_axes.plot(times[:-1], costs[:-1] / tau, **style)
         cumulative_axes.plot(cumulative_times, np.cumsum([0, *costs]), **style)
 

@@ -58,7 +58,9 @@ class CheckedProblem:
         boundary: The exterior facets of the mesh.
         supports: The essential boundary conditions.
         absorbing_facets: The facets with an absorbing boundary condition, or None.
-        control_cells: The owned cells of a distributed control, or None for the entire mesh.
+        has_control: Whether there is a control of any kind, and not only a simulation.
+        control_cells: The owned cells of a distributed control. None stands for the entire mesh,
+            and is also the value without a control.
         control_facets: The facets of a Neumann boundary control, or None.
         has_tracking_term: Whether the cost has a tracking term, an integral over the cost region.
         cost_cells: The owned cells of the cost region. None stands for the entire mesh, and is
@@ -145,16 +147,27 @@ class CheckedProblem:
 
         Args:
             horizon: Whether the final time and the number of steps are needed.
-            alpha: Whether the control weight is needed.
+            alpha: Whether the control weight is needed, if there is a control.
         """
         errors = InputErrorCollector()
         if horizon and not self.final_time:
             errors.add("time.final: is required")
         if horizon and not self.steps:
             errors.add("time.steps: is required")
-        if alpha and not self.alpha:
-            errors.add("cost.alpha: is required")
+        if alpha and self.has_control and not self.alpha:
+            message = "cost.alpha: is required"
+            if self._controls_tag_called_none:
+                message += (
+                    ', since control.region = "none" selects the cell tag of that name. To '
+                    "simulate without control, rename the tag"
+                )
+            errors.add(message)
         errors.raise_if_any()
+
+    def require_control(self, what: str) -> None:
+        """Raise an `InputError` if there is no control. `what` names the operation in need."""
+        if not self.has_control:
+            raise InputError(f'control.region: is "none", but {what} needs a control')
 
     def reject_filters_goals_and_base(self, what: str, remedy: str) -> None:
         """Raise an `InputError` if the problem has filters, goals or a base excitation.
@@ -215,7 +228,7 @@ class CheckedProblem:
                 problem.sigma, problem.gamma, problem.noise_count, mesh
             )
         with errors.collect():
-            self.control_cells = select_cells("control.region", problem.control_region, mesh, tags)
+            self._read_control_region(problem.control_region, tags)
         with errors.collect():
             self.source = as_field("forcing.source", problem.source, mesh, timed=True)
         with errors.collect():
@@ -256,15 +269,24 @@ class CheckedProblem:
         with errors.collect():
             self.goals = locator.locate_all(Goal, problem.goals)
 
+    def _is_nowhere(self, region: object, tags: list[Tag]) -> bool:
+        """Tell whether a region is the keyword "none". A cell tag of that name takes precedence."""
+        cell_tags = TagFinder(tags, self.mesh.topology.dim)
+        return is_keyword(region, "none") and not cell_tags.has_tag("none")
+
+    def _read_control_region(self, region: object, tags: list[Tag]) -> None:
+        self.has_control = not self._is_nowhere(region, tags)
+        self._controls_tag_called_none = self.has_control and is_keyword(region, "none")
+        self.control_cells = None
+        if self.has_control:
+            self.control_cells = select_cells("control.region", region, self.mesh, tags)
+
     def _read_cost_region(self, region: object, tags: list[Tag]) -> None:
         if region is None:
             # Performance outputs with a weight replace the default tracking term.
             self.has_tracking_term = not any(goal.channel.weight for goal in self.goals)
-        elif is_keyword(region, "none"):
-            # A cell tag of that name takes precedence over the keyword.
-            self.has_tracking_term = TagFinder(tags, self.mesh.topology.dim).has_tag("none")
         else:
-            self.has_tracking_term = True
+            self.has_tracking_term = not self._is_nowhere(region, tags)
         self.cost_cells = None
         if self.has_tracking_term:
             self.cost_cells = select_cells("cost.region", region, self.mesh, tags)

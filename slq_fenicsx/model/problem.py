@@ -50,7 +50,7 @@ class Problem:
         mesh: A DOLFINx mesh of dimension 1 to 3, on any communicator.
         final_time: The time horizon T.
         steps: The number N of time steps.
-        alpha: The control weight α > 0.
+        alpha: The control weight α > 0. A simulation without control needs none.
         beta: The weight β ≥ 0 of the final tracking error.
         displacement: The initial displacement X(0), a field.
         velocity: The initial velocity V(0), a field.
@@ -60,8 +60,8 @@ class Problem:
         noise_count: The number m of noise components, if no list gives it. The default is 1.
         gamma: The coefficients γᵢ of the multiplicative noise: a list of numbers, or one number
             for all components.
-        control_region: The region of cells in which the distributed control U acts. The default is
-            the entire mesh.
+        control_region: The region of cells in which the distributed control U acts, or "none" for a
+            simulation without control. The default is the entire mesh.
         cost_region: The region of cells over which the tracking error and the energy are
             integrated, or "none". The default is the entire mesh, or "none" if a goal has a weight.
         fixed: The facets with the homogeneous Dirichlet condition X = 0, which is a simple support

@@ -212,7 +212,7 @@ def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
     path = solution.path(seed, increments=job.increments)
     costs = {"cost": path.running_costs}
     uncontrolled = None
-    if output.uncontrolled:
+    if output.uncontrolled and job.prepared.discrete.problem.has_control:
         uncontrolled = solution.path(increments=path.increments, controlled=False)
         costs["uncontrolled_cost"] = uncontrolled.running_costs
     costs_file = folder / "running_costs.csv"
@@ -243,6 +243,7 @@ def _summarise(
     return common_summary("solve", job.prepared.discrete) | {
         "method": solution.method,
         "method_reason": job.prepared.plan.reason,
+        "controlled": job.prepared.discrete.problem.has_control,
         "steps": job.case.steps,
         "paths": sampled_cost.paths,
         "seed": job.case.sampling.seed,

@@ -11,10 +11,12 @@ from slq_fenicsx.solvers.modal.route import ModalDescent, ModalFeedback
 from slq_fenicsx.solvers.responses.route import ResponseFeedback
 from slq_fenicsx.solvers.route import Computation, FeedbackRoute, Route
 from slq_fenicsx.solvers.settings import Settings
+from slq_fenicsx.solvers.time_stepping import TimeStepping
 from slq_fenicsx.system.system import System
 
 #: All routes, in the order of preference: the exact ones come first.
 ROUTES: tuple[type[Route], ...] = (
+    TimeStepping,
     ModalFeedback,
     ResponseFeedback,
     CoupledFeedback,
@@ -62,6 +64,11 @@ def plan_optimisation(system: System, settings: Settings, solvers: LinearSolverF
     Raises:
         InputError: No such route supports the problem.
     """
+    if settings.method == "gradient" and not system.control.exists:
+        raise InputError(
+            'solver.method: "gradient" has no control to improve, since control.region is "none"; '
+            'use "auto"'
+        )
     routes = applicable_routes(system, settings, solvers)
     methods = ("feedback", "cg") if settings.method == "auto" else (settings.method,)
     candidates = [route for route in routes if route.method in methods]
@@ -72,7 +79,8 @@ def plan_optimisation(system: System, settings: Settings, solvers: LinearSolverF
     by_preference = [best, *feasible, *routes]
     law_route = next(route for route in by_preference if isinstance(route, FeedbackRoute))
     warn_of_unused_settings(settings, best.method)
-    return Plan(best, f"{best.name}; {reason}", law_route)
+    name = best.name if system.control.exists else f"{best.name}, without control"
+    return Plan(best, f"{name}; {reason}", law_route)
 
 
 def applicable_routes(

@@ -13,6 +13,7 @@ from slq_fenicsx.api.solve.run import PreparedSolve, prepare
 from slq_fenicsx.case.building import build_mesh, build_problem
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.model.problem import check_problem
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
@@ -168,14 +169,16 @@ def _prepare(
     settings = Settings(
         persistent_comm(comm), paths=paths, callback=report_progress, **case.solver.model_dump()
     )
+    problem = build_problem(case, mesh, tags)
     if refinement.iterations is not None:
+        check_problem(problem).require_control("a study in iterations")
         settings = replace(settings, method="gradient", iterations=refinement.iterations)
     elif settings.method == "gradient":
         # This level needs the optimum, and not the iterate that the case may ask for.
         settings = replace(settings, method="auto", iterations=None, kappa=None)
     else:
         settings = replace(settings, kappa=None)
-    return prepare(build_problem(case, mesh, tags), settings)
+    return prepare(problem, settings)
 
 
 def _solved_level(solution: Solution) -> SolvedLevel:

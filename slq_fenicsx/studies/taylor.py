@@ -24,7 +24,7 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
     those of the noise increments at three steps.
 
     Args:
-        problem: A problem with a finite horizon, additive noise (γ = 0) and no sensors.
+        problem: A problem with a finite horizon, a control, additive noise (γ = 0) and no sensors.
         seed: Seed of the Wiener increments, and of U and Z.
 
     Returns:
@@ -39,6 +39,7 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
     """
     checked_problem = check_problem(problem)
     seed = checks.integer("seed", seed, 0)
+    checked_problem.require_control("the Taylor test")
     checked_problem.require_arguments(horizon=True, alpha=True)
     if checked_problem.gamma.any():
         raise InputError("noise.gamma: the Taylor test is for the adjoint of additive noise, γ = 0")

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,9 +16,11 @@ class Control(ABC):
 
     Attributes:
         effort: E, the inner product of controls. Its space is that of the blocks of controls.
+        exists: Whether there is anything to control with. Only `NoControl` has nothing.
     """
 
     effort: Matrix
+    exists: ClassVar[bool] = True
 
     @property
     def active(self) -> Mask:
@@ -79,6 +82,32 @@ class DistributedControl(Control):
     def load_adjoint(self, adjoints: Array) -> Array:
         # E⁻¹Bᵀ is the identity on the support.
         return adjoints if self.support is None else adjoints * self.support
+
+    def field(self, controls: Array) -> Array:
+        return controls
+
+
+@dataclass(frozen=True, eq=False)
+class NoControl(Control):
+    """A distributed control on the empty region, whose only value is the field U = 0.
+
+    It has no unknowns, so a solver's optimum is the uncontrolled motion, whatever α and E are.
+    """
+
+    exists = False
+
+    @property
+    def active(self) -> Mask:
+        return np.zeros(self.effort.space.local_size, dtype=bool)
+
+    def load(self, controls: Array) -> Array:
+        return np.zeros_like(controls)
+
+    def local_squared_norms(self, controls: Array, loads: Array) -> Array:
+        return np.zeros(len(controls))
+
+    def load_adjoint(self, adjoints: Array) -> Array:
+        return np.zeros_like(adjoints)
 
     def field(self, controls: Array) -> Array:
         return controls

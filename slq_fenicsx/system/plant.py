@@ -46,7 +46,7 @@ class SecondOrderPlant:
         """Whether the problem splits into an independent one for each eigenvector of Kφ = λMφ."""
         return (
             all(penalty.combination is not None for penalty in self.penalties)
-            and self.control.mass_multiple is not None
+            and (self.control.mass_multiple is not None or not self.control.exists)
             and self.body.nonproportional_damping is None
         )
 

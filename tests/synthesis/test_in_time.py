@@ -58,7 +58,13 @@ def test_expectations_are_sums_over_unit_increments(timing, sigma):
     tau = 0.04
     controller = slq.design(wire.problem(), order=2, **timing).controller
     problem = wire.problem(
-        final_time=steps * tau, steps=steps, sigma=sigma, displacement="x*(1-x)", beta=2, target="t"
+        final_time=steps * tau,
+        steps=steps,
+        sigma=sigma,
+        displacement="x*(1-x)",
+        beta=2,
+        beta_velocity=0.3,
+        target="t",
     )
     solution = slq.solve(problem, controller=controller)
     components = 5  # σ, two disturbances and two sensors

@@ -124,9 +124,9 @@ class Solution:
 
         It covers the method, the linear solves and round-off, but not the discretisation error.
         """
-        return max(
-            self._report.error, self._report.stiffness_round_off, self._discrete.linear_solver_error
-        )
+        report = self._report
+        errors = (report.error, report.stiffness_round_off, self._discrete.linear_solver_error)
+        return float(max(errors))
 
     @property
     def converged(self) -> bool:
@@ -212,8 +212,11 @@ class Solution:
     def cost_history(self) -> list[float]:
         """The expected cost of each iterate from U = 0 on. It is empty for "feedback".
 
-        It is exact if `expected_cost` is known, and otherwise estimated from the paths so far.
+        It is exact if `expected_cost` is known, and otherwise estimated from the paths so far. A
+        simulation without control has no iterates.
         """
+        if not self._system.control.exists:
+            return []
         return list(self._report.cost_history)
 
     def path(
@@ -253,7 +256,9 @@ class Solution:
             trajectory = self._engine.uncontrolled_trajectory(path_increments)
         running_costs = require_finite(trajectory.running_costs(system))
         adjoint = trajectory.adjoint
-        if adjoint is None and controlled and system.plant.decouples:
+        if not system.control.exists:
+            adjoint = None
+        elif adjoint is None and controlled and system.plant.decouples:
             # The gradient αU − adjoint vanishes at the optimum.
             adjoint = system.alpha * trajectory.control
         readings, goals = self._readings_and_goals(trajectory, path_increments)
@@ -467,7 +472,7 @@ class Solution:
 
         Raises:
             InputError: An argument is invalid, the method is "gradient", or the problem has
-                absorbers, filters or goals.
+                no control, or has absorbers, filters or goals.
             SolverError: The law cannot be computed to the tolerance.
 
         Note:
@@ -539,6 +544,7 @@ class Solution:
         if self.method == "gradient":
             raise InputError('feedback: there is no feedback law for the iterates of "gradient"')
         problem = self._discrete.problem
+        problem.require_control("feedback")
         problem.require_arguments(horizon=True, alpha=True)
         problem.reject_filters_goals_and_base("feedback", "use the controller itself")
         step = checks.integer("step", step, 0, problem.steps - 1)

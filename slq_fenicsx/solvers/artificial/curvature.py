@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.runtime.arrays import Array, safe_divide
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
 from slq_fenicsx.system.system import System
 
@@ -53,6 +53,8 @@ def lipschitz_constant(system: System) -> float:
     later steps, and so has no larger eigenvalue. A Ritz value lies below the eigenvalue that it
     approaches, so the norm of its residual is added, which errs towards a shorter, safe step.
     """
+    if not system.control.exists:
+        return system.alpha
     mean_problem = Subproblems.mean_problem(system)
 
     def inner(left: Array, right: Array) -> float:
@@ -93,4 +95,12 @@ def _lanczos_start(system: System) -> Array:
     if has_actuators:
         # Equal controls could cancel, as they do for two opposite actuators.
         vector *= np.random.default_rng(0).uniform(0.5, 1.5, vector.shape)
+    elif system.beta_velocity:
+        # The final velocity weighs all modes about alike, so the dominant one may be orthogonal to
+        # a uniform field. The shapes of the data add the modes that they excite, on any partition.
+        shapes = system.data.shapes
+        mass = system.body.mass
+        relative_norms = np.sqrt(mass.squared_norms(shapes) / mass.squared_norms(vector[:1]))
+        factors = np.random.default_rng(0).standard_normal((system.steps, len(shapes)))
+        vector += (factors @ safe_divide(shapes, relative_norms[:, None])) * system.control.active
     return vector

@@ -21,6 +21,8 @@ _BYTES_PER_GRAM_ENTRY = 24
 _BASE_ITERATIONS = 10
 # The guess is capped, since that of the condition number is crude.
 _MAX_GUESSED_ITERATIONS = 500
+# Without a control nothing is iterated, but the first and the last gradient are still computed.
+_SWEEPS_WITHOUT_CONTROL = 2
 # The mean problem and the fixed cost of a sweep count as this many impulse problems.
 _OVERHEAD_IN_PROBLEMS = 8
 # A time step takes this many times as long as its linear solve.
@@ -91,6 +93,8 @@ class _ArtificialIterateRoute(Route):
         curvature = state_weight * final_time**3 + system.beta_velocity * final_time
         condition_number = curvature / system.alpha
         iterations = min(_BASE_ITERATIONS + condition_number**0.5, _MAX_GUESSED_ITERATIONS)
+        if not system.control.exists:
+            iterations = _SWEEPS_WITHOUT_CONTROL
 
         problems = self._impulse_problem_count
         if not self._uses_superposition:

@@ -9,7 +9,7 @@ import numpy as np
 from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.policy import Policy
-from slq_fenicsx.system.control import DistributedControl
+from slq_fenicsx.system.control import Control, DistributedControl, NoControl
 from slq_fenicsx.system.system import System
 
 #: Maps eigenvalues (k,) and the modal coordinates of some shapes (shapes, k) to an array of shape
@@ -58,9 +58,10 @@ class DecoupledModes:
             coordinates = np.zeros((full.data.shape_count, self.count))
         self.control_scale = full.control.mass_multiple or 1.0
         effort = ReplicatedMatrix(np.full(self.count, self.control_scale))
-        plant = full.plant.projected_on_modes(
-            eigenvalues, DistributedControl(effort, mass_factor=self.control_scale)
-        )
+        control: Control = NoControl(effort)
+        if full.control.exists:
+            control = DistributedControl(effort, mass_factor=self.control_scale)
+        plant = full.plant.projected_on_modes(eigenvalues, control)
         self.system = full.with_plant(plant, full.data.with_shapes(coordinates))
 
         # One step of a unit displacement, a unit velocity and a unit impulse gives [A G].

@@ -78,6 +78,8 @@ class ModalRiccati(AffineFeedback):
         self.offsets = np.empty((steps, modes.count))
         self.impulse_costs = np.empty((steps, modes.count))
 
+        if not self.system.control.exists:
+            alpha = np.inf
         # The recursion is in the force su, whose weight is α/s.
         force_weight = (alpha or self.system.alpha) / modes.control_scale
         final = modes.state_cost(steps)

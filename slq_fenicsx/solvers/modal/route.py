@@ -101,11 +101,19 @@ class _ModalRoute(Route):
         return 8.0 * _NUMBERS_PER_MODE_AND_STEP * (self.system.steps + 1)
 
     @property
+    def _superposes(self) -> bool:
+        """Whether parts of the data may be solved apart, and added up by an `AdditiveEngine`.
+
+        That needs γ = 0, and a control, from which the engine gets the cross terms of the cost.
+        """
+        return self.system.control.exists and not self.system.has_multiplicative_noise
+
+    @property
     def _mean_has_many_shapes(self) -> bool:
         """Whether the mean is better solved at full order, apart from the Krylov bases."""
         data = self.system.data
         shapes = len(data.target.shapes) + len(data.source.shapes)
-        return not self.system.has_multiplicative_noise and shapes > _MAX_MEAN_SHAPES
+        return self._superposes and shapes > _MAX_MEAN_SHAPES
 
     def _data_group(self, sigma_indices: Indices, data: ProblemData) -> _DataGroup:
         # A mode also holds its products with all shapes of σ, and a sampler has a copy of them.
@@ -125,7 +133,7 @@ class _ModalRoute(Route):
         data = system.data.noise_only() if self._mean_has_many_shapes else system.data
         unsplit = [self._data_group(np.arange(len(noise.shapes)), data)]
         if (
-            system.has_multiplicative_noise
+            not self._superposes
             or not noise.is_separated
             or data.shape_count <= _MIN_SHAPES_TO_SPLIT
         ):
@@ -320,7 +328,7 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
             report.expected_cost = expected_cost
             report.uncontrolled_cost = uncontrolled_cost
 
-        if system.has_multiplicative_noise:
+        if not self._superposes:
             (optimum,) = optima
             return ModalEngine(system, report, optimum.policy, optimum.basis)
         return AdditiveEngine(system, report, optima, mean, self.settings.budget)
