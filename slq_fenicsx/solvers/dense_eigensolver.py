@@ -1,5 +1,7 @@
 """All eigenpairs of Kφ = λMφ by a dense eigendecomposition, for small meshes."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
@@ -15,6 +17,9 @@ from slq_fenicsx.system.dynamics import Dynamics
 # About this many square matrices exist at once: M, K, factors, eigenvectors and LAPACK's work.
 _SQUARE_MATRICES = 9
 
+# The modes that were computed so far, each for as long as its system lives.
+_known_modes: WeakKeyDictionary[Dynamics, Eigenpairs] = WeakKeyDictionary()
+
 
 def dense_modes_bytes(unknowns: int) -> float:
     """Estimate the peak memory of `dense_modes`."""
@@ -22,6 +27,13 @@ def dense_modes_bytes(unknowns: int) -> float:
 
 
 def dense_modes(dynamics: Dynamics) -> Eigenpairs:
+    """Return all eigenpairs, which are computed once for all variants of a system. Collective."""
+    if dynamics not in _known_modes:
+        _known_modes[dynamics] = _compute_modes(dynamics)
+    return _known_modes[dynamics]
+
+
+def _compute_modes(dynamics: Dynamics) -> Eigenpairs:
     """Compute all eigenpairs on rank 0, and give each rank its own unknowns of every mode."""
     body = dynamics.body
     space = body.space

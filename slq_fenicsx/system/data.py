@@ -96,6 +96,40 @@ class Noise:
             subset, random_weights=lambda increments: all_weights(increments)[..., shapes]
         )
 
+    def with_added_impulses(self, impulses: Array) -> "Noise":
+        """Return the noise that also gives this block of N impulses, whatever the increments."""
+        own_impulses = self.unseparated_impulses
+        if own_impulses is None:
+            return replace(self, unseparated_impulses=lambda increments: impulses)
+        return replace(
+            self, unseparated_impulses=lambda increments: own_impulses(increments) + impulses
+        )
+
+    def with_added_components(self, shapes: Array) -> "Noise":
+        """Return the noise with one more component for each shape, whose σ is that at all steps.
+
+        All of σ must be in separated form.
+        """
+        assert self.is_separated
+
+        def with_unit_weights(weights: Array) -> Array:
+            return np.concatenate([weights, np.ones((*weights.shape[:-1], len(shapes)))], axis=-1)
+
+        extended = Noise(
+            weights=with_unit_weights(self.weights),
+            shapes=np.concatenate([self.shapes, shapes]),
+            component=np.append(self.component, self.count + np.arange(len(shapes))),
+            count=self.count + len(shapes),
+        )
+        own_weights = self.random_weights
+        if own_weights is None:
+            return extended
+
+        def random_weights(increments: Array) -> Array:
+            return with_unit_weights(own_weights(increments[..., : self.count]))
+
+        return replace(extended, random_weights=random_weights)
+
     def sigma(self, step: int) -> Array:
         """Return σᵢ(tₙ) at one step, as a block with a row for each of the m components."""
         sigma = np.zeros((self.count, self.shapes.shape[1]))
@@ -239,6 +273,10 @@ class ProblemData:
             source=_zero_series(self.source),
             noise=self.noise,
         )
+
+    def with_added_impulses(self, impulses: Array) -> "ProblemData":
+        """Return the data whose noise also gives this block of N impulses."""
+        return replace(self, noise=self.noise.with_added_impulses(impulses))
 
     def without_noise(self) -> "ProblemData":
         """Return the data with σ = 0, but with the same number of noise components."""

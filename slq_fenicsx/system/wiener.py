@@ -6,6 +6,7 @@ increments ΔW of the process noise, and then the q increments ΔZ of any sensor
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,31 @@ from slq_fenicsx.runtime.errors import InputError
 
 # The second entry of the spawn key that sets a path's sensor noise apart from its process noise.
 _SENSOR_STREAM = 1
+#: The corresponding entry for the white noise from which a Q-Wiener process is made.
+WHITE_NOISE_STREAM = 2
+
+
+class Realisation(NamedTuple):
+    """All the noise of one path, or of several along a first axis of both arrays.
+
+    Attributes:
+        increments: The table of Wiener increments, shape (N, m + q). Every rank holds it.
+        white_noise: For a Q-Wiener process, the white-noise load of each step, which has the
+            covariance τM. The shape is (N, this rank's unknowns). Without such a process, None.
+    """
+
+    increments: Array
+    white_noise: Array | None = None
+
+    def of_path(self, index: int) -> "Realisation":
+        """Return one of several paths."""
+        white_noise = None if self.white_noise is None else self.white_noise[index]
+        return Realisation(self.increments[index], white_noise)
+
+
+def random_stream(seed: int, spawn_key: tuple[int, ...]) -> np.random.Generator:
+    """Return the generator of a seed and a key, which is independent of that of any other key."""
+    return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=spawn_key)))
 
 
 @dataclass(frozen=True)
@@ -63,8 +89,7 @@ class WienerIncrements:
         """Draw a table of shape (N, columns) from the stream of each key."""
         tables = np.empty((len(spawn_keys), self.steps, columns))
         for key, table in zip(spawn_keys, tables, strict=True):
-            stream = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
-            np.random.Generator(stream).standard_normal(out=table)
+            random_stream(seed, key).standard_normal(out=table)
         return tables
 
 

@@ -31,6 +31,7 @@ _CONSTANTS = {"pi": math.pi, "e": math.e}
 # Symbols that come with formulas pasted from a paper, and their ASCII forms.
 _TYPOGRAPHIC_SYMBOLS = str.maketrans(
     {"π": " pi ", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+    | dict.fromkeys("λΛ", " lambda ")
     | dict.fromkeys("−–‐‑", "-")
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("\u200b\ufeff", "")
@@ -112,7 +113,7 @@ def _abbreviate(text: str) -> str:
 
 
 def _normalise(text: str) -> str:
-    """Rewrite mathematical notation as one line of lower-case Python."""
+    """Rewrite mathematical notation as one line of Python, in lower case but for LAMBDA."""
     # Superscripts go first: Unicode normalisation would turn x² into x2.
     text = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^(\g<0>)", text)
     text = unicodedata.normalize("NFKC", text)
@@ -132,7 +133,9 @@ def _normalise(text: str) -> str:
     # As words, & and | bind more loosely than comparisons, which is what people mean.
     text = re.sub("&&?", " and ", text)
     text = re.sub(r"\|\|?", " or ", text)
-    return text.lower().replace("^", "**").strip()
+    # Python reserves the word lambda, but not in upper case, which nothing else is in by now.
+    text = re.sub(r"\blambda\b", "LAMBDA", text.lower())
+    return text.replace("^", "**").strip()
 
 
 def _python_syntax_tree(text: str) -> ast.expr:
@@ -188,7 +191,7 @@ class _SyntaxConverter:
             case ast.Constant(int() | float() as value):
                 return Number(float(value) if value < _OVERFLOWING_LITERAL else math.inf)
             case ast.Name(name):
-                return self._convert_name(name)
+                return self._convert_name(name.lower())
             case ast.UnaryOp(ast.UAdd(), operand):
                 return self.convert(operand, depth)
             case ast.UnaryOp(ast.USub(), operand):
@@ -213,7 +216,7 @@ class _SyntaxConverter:
                 all_variables = [ast.Name(variable) for variable in self._variable_spellings]
                 return call(name, *all_variables, *arguments)
             case ast.Call(ast.Name(name), arguments, keywords=[]):
-                self._check_call(name, len(arguments))
+                self._check_call(name.lower(), len(arguments))
                 return call(name, *arguments)
             case ast.Tuple():
                 raise _InvalidFormula(

@@ -94,10 +94,18 @@ class ArtificialIterateSolver:
         self.report.expected_cost = self.report.cost_history[-1]
         return engine
 
-    def solve_path(self, increments: Array) -> Trajectory:
-        """Solve the N impulse problems of one path, whose increments have shape (N, m)."""
-        steps = self._system.steps
-        impulses = self._system.data.noise.impulses(increments)
+    def solve_path(self, increments: Array, added_impulses: Array | None = None) -> Trajectory:
+        """Solve the N impulse problems of one path.
+
+        Args:
+            increments: The path's Wiener increments, shape (N, m).
+            added_impulses: The block of the N impulses of any further noise with mean zero.
+        """
+        system = self._system
+        if added_impulses is not None:
+            system = system.with_data(system.data.with_added_impulses(added_impulses))
+        steps = system.steps
+        impulses = system.data.noise.impulses(increments)
         control = self._mean.controls.copy()
         adjoint = self._mean.adjoints.copy()
         total = self._mean.summary
@@ -114,7 +122,7 @@ class ArtificialIterateSolver:
         self._paths_solved += 1
         self._sum_over_paths = self._sum_over_paths.plus(total)
         self.report.cost_history = (self._sum_over_paths.cost_history / self._paths_solved).tolist()
-        return replace(simulate(self._system, control, increments), adjoint=adjoint)
+        return replace(simulate(system, control, increments), adjoint=adjoint)
 
     def _solve_in_chunks(
         self, starts: Indices, impulses: FieldSeries | UnitImpulses

@@ -2,16 +2,15 @@
 
 The spectrum of A lies in (0, 1], where every response is smooth. A series needs more linear solves
 than a Krylov basis, but no orthogonalisation and no stored basis, and it holds for any field.
-Since ‖Tⱼ(2A − 1)‖ ≤ 1, the omitted coefficients bound the truncation error.
+Since no Chebyshev polynomial exceeds 1 on the spectrum, the omitted coefficients bound the
+truncation error.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import EPSILON, Array, require_finite, safe_divide
-from slq_fenicsx.solvers.eigenpairs import eigenvalues_from_resolvent
 from slq_fenicsx.solvers.modal.oscillators import Response
+from slq_fenicsx.solvers.modal.resolvent import Resolvent, chebyshev_coefficients
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.system import System
 
@@ -34,15 +33,27 @@ _TERMS_PER_PRODUCT = 8
 
 
 class ChebyshevSeries:
-    """An evaluator of modal responses on the mesh, to a given relative tolerance."""
+    """An evaluator of modal responses on the mesh, to a given relative tolerance.
 
-    def __init__(self, system: System, settings: Settings, tolerance: float) -> None:
+    Args:
+        resolvent: The operator A. By default, it is that of the time step, on all modes.
+        min_nodes: The nodes needed to see every feature of the responses, if that is more than
+            the number of steps suggests.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        settings: Settings,
+        tolerance: float,
+        resolvent: Resolvent | None = None,
+        min_nodes: int = 0,
+    ) -> None:
         self._settings = settings
         self._tolerance = tolerance
         self._mass = system.body.mass
-        self._shift = system.dynamics.step_shift
-        self._solve = system.dynamics.resolvent(self._shift)
-        min_nodes = _NODES_PER_STEP * system.steps + _EXTRA_NODES
+        self._resolvent = resolvent or Resolvent.of_time_step(system.dynamics)
+        min_nodes = max(min_nodes, _NODES_PER_STEP * system.steps + _EXTRA_NODES)
         self._initial_nodes = 2 ** int(np.ceil(np.log2(min_nodes)))
         shapes_that_fit = _MAX_SAMPLES_PER_GROUP // (self._initial_nodes * system.steps)
         self._group_size = int(np.clip(shapes_that_fit, 1, _MAX_SHAPES_PER_GROUP))
@@ -50,22 +61,30 @@ class ChebyshevSeries:
     def apply(self, shapes: Array, response: Response) -> tuple[Array, float]:
         """Apply a response to a block of shapes.
 
-        The shapes are taken in groups. If the most important come first, the later groups need
-        fewer terms.
-
         Returns:
             The result, of shape (quantities, rows, unknowns), and a bound on the largest relative
             error of a quantity.
         """
         quantities, rows, _ = response(np.ones(1), np.zeros((len(shapes), 1))).shape
         result = np.zeros((quantities, rows, shapes.shape[1]))
+        return result, self.add_to(result, shapes, response)
+
+    def add_to(self, result: Array, shapes: Array, response: Response) -> float:
+        """Add the response to a block of shapes to a contiguous array, in place.
+
+        The shapes are taken in groups. If the most important come first, the later groups need
+        fewer terms.
+
+        Returns:
+            A bound on the largest error of a quantity, relative to that quantity in the sum.
+        """
         shape_norms = np.sqrt(self._mass.squared_norms(shapes))
         nonzero = np.flatnonzero(shape_norms)
         groups = [
             nonzero[first : first + self._group_size]
             for first in range(0, len(nonzero), self._group_size)
         ]
-        error_bounds = np.zeros(quantities)
+        error_bounds = np.zeros(len(result))
         for done, group in enumerate(groups):
             self._settings.report_progress(Progress("full-order series", done, len(groups)))
             coefficients = self._coefficients(response, selection=np.eye(len(shapes))[:, group])
@@ -74,7 +93,7 @@ class ChebyshevSeries:
             error_bounds += self._add_series(
                 result, shapes[group], coefficients, term_bounds, group_tolerance
             )
-        return result, float(safe_divide(error_bounds, self._norms(result)).max())
+        return float(safe_divide(error_bounds, self._norms(result)).max())
 
     def _coefficients(self, response: Response, selection: Array) -> Array:
         """Interpolate the response to each selected shape at Chebyshev nodes, by a DCT.
@@ -86,22 +105,16 @@ class ChebyshevSeries:
         Returns:
             The coefficients, of shape (quantities, rows, terms, selected shapes).
         """
-        from scipy.fft import dct
-
         nodes = self._initial_nodes
         selected = selection.shape[1]
         max_bytes = _MAX_BUDGET_FRACTION * self._settings.budget
         while True:
-            # The Chebyshev nodes, mapped from (−1, 1) to (0, 1).
-            node_values = np.cos(np.pi * (np.arange(nodes) + 0.5) / (2 * nodes)) ** 2
-            eigenvalues = eigenvalues_from_resolvent(node_values, self._shift)
+            eigenvalues = self._resolvent.eigenvalues_at_nodes(nodes)
             samples = response(np.repeat(eigenvalues, selected), np.tile(selection, nodes))
             samples = require_finite(samples).reshape(*samples.shape[:2], nodes, selected)
-            series = dct(samples, axis=2)
-            series /= nodes
-            series[:, :, 0] /= 2
+            series = chebyshev_coefficients(samples, axis=2)
             if self._has_converged(series) or nodes >= _MAX_NODES or series.nbytes > max_bytes:
-                return np.asarray(series)
+                return series
             nodes *= 2
 
     def _has_converged(self, series: Array) -> bool:
@@ -130,7 +143,7 @@ class ChebyshevSeries:
         flat_result = result.reshape(result.shape[0] * result.shape[1], result.shape[2])
         # No norm can grow beyond this, so the true ones need measuring only near the end.
         norm_bounds = self._norms(result) + remainders[:, 0]
-        polynomials = self._polynomials_times(shapes)
+        polynomials = self._resolvent.polynomials_times(shapes)
         used = 0
         while used < max_terms:
             remainder = remainders[:, used]
@@ -143,21 +156,6 @@ class ChebyshevSeries:
             flat_result += coefficients[:, :, terms].reshape(-1, len(block)) @ block
             used += _TERMS_PER_PRODUCT
         return remainders[:, used]
-
-    def _polynomials_times(self, shapes: Array) -> Iterator[Array]:
-        """Yield Tⱼ(2A − 1) times the shapes for j = 0, 1, …, by the three-term recurrence."""
-
-        def mapped_operator(block: Array) -> Array:
-            return 2 * self._solve(self._mass(block)) - block
-
-        yield shapes
-        previous = shapes
-        current = mapped_operator(shapes)
-        while True:
-            yield current
-            following = 2 * mapped_operator(current) - previous
-            previous = current
-            current = following
 
     def _norms(self, result: Array) -> Array:
         """Return each quantity's M-norm over all its rows."""
