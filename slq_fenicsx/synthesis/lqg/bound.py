@@ -142,7 +142,9 @@ def lower_bound(
 
         log_steps = secant.log_steps(weights, mean_squares)
         has_small_gap = gaps <= gap * bound.cost / (4 * len(gaps))
-        log_steps[has_small_gap & (excess <= _SETTLED_EXCESS * gap * squared_limits)] = 0.0
+        is_settled = has_small_gap & (excess <= _SETTLED_EXCESS * gap * squared_limits)
+        # A multiplier without a limit would charge for effort that the dual does not refund.
+        log_steps[is_settled | ~plant.is_limited] = 0.0
         weights = np.maximum(weights * np.exp(log_steps), least_weights)
     return bound._replace(is_accurate=False)
 
