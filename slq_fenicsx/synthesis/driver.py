@@ -24,14 +24,14 @@ from slq_fenicsx.synthesis.analysis.robustness import (
     analyse,
     analyse_nominal,
 )
-from slq_fenicsx.synthesis.analysis.sensitivity_sweep import sweep_sensitivity
+from slq_fenicsx.synthesis.analysis.sensitivity_sweep import SensitivitySweep, sweep_sensitivity
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
-from slq_fenicsx.synthesis.root_rank import RootValue, Task, keep_on_root, run_on_root
+from slq_fenicsx.synthesis.root_rank import RootValue, Task, keep_on_root, run_on_root, threads_for
 from slq_fenicsx.synthesis.specification import Specification
 from slq_fenicsx.synthesis.tuning.greedy import Tuning, tune
 from slq_fenicsx.synthesis.tuning.objective import Objective
+from slq_fenicsx.synthesis.tuning.plants import first_tuning_factors
 from slq_fenicsx.synthesis.tuning.retuning import Retuning, enforce_peak, lower_targets, realise
-from slq_fenicsx.synthesis.tuning.sections import MIN_DAMPING_RATIO
 
 # Tuning needs fewer digits than the analysis does.
 _TUNING_ACCURACY = 0.01
@@ -48,6 +48,9 @@ _MAX_ANALYSES = 3
 # If a larger basis makes ‖S‖ − 1 this many times its limit, the controller relies on modes that are
 # not real, and is not worth retuning.
 _IRREPARABLE_PEAK = 2.0
+# An RMS further above its limit is worst on a plant that tuning has not seen. A lower target for
+# the other plants would weaken the whole controller, and might not help on that one.
+_REPAIRABLE_RMS = 1.02
 # The factors on the gain of a failed controller, in the order in which they are tried.
 _GAIN_FACTORS = (0.7, 0.5, 0.3, 0.15, 0.07, 0.03, 0.01, 0.003, 0.001)
 
@@ -76,8 +79,10 @@ class _DesignTask:
     def top_tuning_level(self) -> int:
         return self.hierarchy.top - _ANALYSIS_LEVELS
 
-    def analyse(self, level: int, controller: LTISystem) -> RobustnessAnalysis:
-        return analyse(self.hierarchy, level, controller, self.specification, self.settings)
+    def analyse(
+        self, level: int, controller: LTISystem, sweep: SensitivitySweep | None
+    ) -> RobustnessAnalysis:
+        return analyse(self.hierarchy, level, controller, self.specification, self.settings, sweep)
 
 
 class _Failure(NamedTuple):
@@ -86,7 +91,7 @@ class _Failure(NamedTuple):
     Attributes:
         level: The level on which it was last verified.
         analysis: Its last analysis, if it came that far.
-        factors: The frequency factors at which it is unstable, or its peak far too high.
+        factors: The frequency factors at which it is unstable, or far above a limit.
     """
 
     controller: LTISystem
@@ -105,7 +110,7 @@ def synthesise(
     """
     task = _DesignTask(hierarchy, specification, settings)
     level = _tuning_level(task)
-    factors = specification.frequency_factors(MIN_DAMPING_RATIO)
+    factors = first_tuning_factors(hierarchy[level].plant, specification)
     failures = []
     for attempt in range(_MAX_ATTEMPTS):
         tuning = _tune(task, level, factors)
@@ -145,7 +150,8 @@ def _tune(task: _DesignTask, level: int, factors: Array) -> RootValue[Tuning]:
         objective = Objective.for_plants(plant, task.specification, bound, factors)
         return tune(objective, task.specification.order)
 
-    return keep_on_root(task.settings, start)
+    with threads_for(plant):
+        return keep_on_root(task.settings, start)
 
 
 def _verify(
@@ -157,17 +163,32 @@ def _verify(
     level = analyse_nominal(task.hierarchy, level, controller, timing, task.settings).level
     analysis = None
     for _ in range(_MAX_ANALYSES):
-        tuning, failed_factors = _retune(task, tuning, level, analysis, must_persist)
+        retuning = _retune(task, tuning, level, analysis, must_persist)
+        tuning = retuning.select(lambda outcome: outcome.tuning)
+        failed_factors = retuning.broadcast(lambda outcome: outcome.failed_factors)
         controller = tuning.broadcast(realise)
         if failed_factors:
             return _Failure(controller, level, analysis, tuple(failed_factors))
-        analysis = task.analyse(level, controller)
+        analysis = task.analyse(
+            level, controller, retuning.broadcast(lambda outcome: outcome.sweep)
+        )
         if _violation(task, analysis) is None:
             return AnalysedController(controller, analysis, tuning.broadcast(_realise_lower_orders))
         if analysis.stability_fault or not analysis.worst_is_exhaustive:
             return _Failure(controller, level, analysis, analysis.unstable_factors)
+        missed_factors = _factors_far_above_limits(task, analysis)
+        if missed_factors and not must_persist:
+            return _Failure(controller, level, analysis, missed_factors)
         level = analysis.level
     return _Failure(controller, level, analysis)
+
+
+def _factors_far_above_limits(task: _DesignTask, analysis: RobustnessAnalysis) -> tuple[float, ...]:
+    """The frequency factors at which an RMS exceeds its limit by more than lower targets repair."""
+    limits = task.channels.rms_limits
+    ratios = (analysis.worst.rms / limits)[np.isfinite(limits)]
+    _, *factors = analysis.worst_factors
+    return tuple(np.array(factors)[ratios > _REPAIRABLE_RMS].tolist())
 
 
 def _retune(
@@ -176,8 +197,8 @@ def _retune(
     level: int,
     analysis: RobustnessAnalysis | None,
     must_persist: bool,
-) -> tuple[RootValue[Tuning], list[float]]:
-    """Retune for what an analysis found, and for the peak. Also return where that failed."""
+) -> RootValue[Retuning]:
+    """Retune for what an analysis found, and then for the peak."""
     specification = task.specification
     plant = task.hierarchy[level].plant
     give_up_above = np.inf if must_persist else 1 + _IRREPARABLE_PEAK * (specification.peak - 1)
@@ -188,9 +209,8 @@ def _retune(
             state = lower_targets(state, analysis, specification)
         return enforce_peak(state, plant, specification, give_up_above)
 
-    result = keep_on_root(task.settings, start)
-    failed_factors = result.broadcast(lambda retuning: retuning.failed_factors)
-    return result.select(lambda retuning: retuning.tuning), failed_factors
+    with threads_for(plant):
+        return keep_on_root(task.settings, start)
 
 
 def _reduce_gain(task: _DesignTask, failures: list[_Failure]) -> AnalysedController:
@@ -230,7 +250,7 @@ def _accept_if_useful(
     sweep = run_on_root(task.settings, start)
     if sweep.unstable_factors or not sweep.is_exhaustive or sweep.peak > specification.peak:
         return None
-    analysis = task.analyse(level, controller)
+    analysis = task.analyse(level, controller, sweep)
     if _violation(task, analysis) is None and analysis.nominal.cost < uncontrolled_cost:
         return AnalysedController(controller, analysis)
     return None

@@ -5,10 +5,16 @@ take the same decisions.
 """
 
 from collections.abc import Callable, Generator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
+from slq_fenicsx.runtime.machine import limit_blas_threads
 from slq_fenicsx.runtime.parallel import Comm, call_on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
+from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
+
+# With fewer modes, the matrices are so small that BLAS threads mostly wait for each other.
+_MIN_THREADED_MODES = 150
 
 #: Work that yields its progress, and returns a T.
 type Task[T] = Generator[Progress, None, T]
@@ -52,3 +58,8 @@ def keep_on_root[T](settings: Settings, start: Callable[[], Task[T]]) -> RootVal
 def run_on_root[T](settings: Settings, start: Callable[[], Task[T]]) -> T:
     """Run a task on the root rank, and give every rank its result. Collective."""
     return keep_on_root(settings, start).broadcast(lambda value: value)
+
+
+def threads_for(plant: ReducedPlant) -> AbstractContextManager[None]:
+    """Keep BLAS to one thread during dense work on a small plant."""
+    return limit_blas_threads(1) if len(plant.omegas) < _MIN_THREADED_MODES else nullcontext()

@@ -45,7 +45,7 @@ def test_graded_points_are_close_beside_their_distance_to_the_pole(width):
     assert points[0] < 0.95 and points[-1] > 1.11
 
 
-@pytest.mark.parametrize("place", [0.07, 0.333, 0.5, 0.86])
+@pytest.mark.parametrize("place", [0.004, 0.02, 0.045, 0.07, 0.333, 0.5, 0.86, 0.98])
 def test_bisection_closes_in_on_a_maximum(place):
     def resonance(x):
         return 1 / (1 + ((x - place) / 0.2) ** 2)
@@ -54,4 +54,4 @@ def test_bisection_closes_in_on_a_maximum(place):
     for _ in range(10):
         points = np.union1d(points, list(grids.points_towards_maximum(points, resonance(points))))
     assert resonance(points).max() > 1 - 5e-4
-    assert len(points) < 25
+    assert len(points) < 30

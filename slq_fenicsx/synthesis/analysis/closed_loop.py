@@ -9,7 +9,7 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array, Complex, Indices, Mask
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.analysis.performance import Performance
-from slq_fenicsx.synthesis.frequency.grids import aliased_poles, graded_points
+from slq_fenicsx.synthesis.frequency.grids import aliased_poles, graded_points, upper_estimates
 from slq_fenicsx.synthesis.frequency.stacks import (
     phase_steps,
     sensitivity_and_determinant,
@@ -27,6 +27,8 @@ _NEGLIGIBLE_LOOP_GAIN = 1e-5
 _REFINED_MAXIMA = 12
 _POINTS_PER_MAXIMUM = 6
 _REFINEMENTS = 3
+# So does any other that could exceed the highest by this fraction, as tuning levels many of them.
+_PEAK_TOLERANCE = 1e-4
 # After a larger step of its phase, it is in doubt which way det(I − KG) went round the origin.
 _MAX_PHASE_STEP = 2.0
 # The grid runs from this factor below the slowest pole to this one above the fastest.
@@ -214,7 +216,9 @@ class ClosedLoop:
         for _ in range(_REFINEMENTS):
             norms = curve.norms
             maxima = 1 + np.flatnonzero((norms[1:-1] >= norms[:-2]) & (norms[1:-1] > norms[2:]))
-            highest = maxima[np.argsort(-norms[maxima])[:_REFINED_MAXIMA]]
+            maxima = maxima[np.argsort(-norms[maxima])]
+            may_be_highest = upper_estimates(norms)[maxima] > (1 + _PEAK_TOLERANCE) * norms.max()
+            highest = maxima[may_be_highest | (np.arange(len(maxima)) < _REFINED_MAXIMA)]
             if not len(highest):
                 break
             before = curve.omegas[highest - 1]

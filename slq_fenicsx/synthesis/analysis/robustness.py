@@ -10,12 +10,16 @@ from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
 from slq_fenicsx.synthesis.analysis.performance import Performance
-from slq_fenicsx.synthesis.analysis.sensitivity_sweep import STAGE, sweep_sensitivity
+from slq_fenicsx.synthesis.analysis.sensitivity_sweep import (
+    STAGE,
+    SensitivitySweep,
+    sweep_sensitivity,
+)
 from slq_fenicsx.synthesis.analysis.worst_case import find_worst_cases
 from slq_fenicsx.synthesis.frequency.stacks import product, spectral_norms
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, LevelPair, ModelHierarchy
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.root_rank import Task, run_on_root
+from slq_fenicsx.synthesis.root_rank import Task, run_on_root, threads_for
 from slq_fenicsx.synthesis.specification import Specification, Timing
 
 #: Why a search is not exhaustive.
@@ -44,6 +48,7 @@ class RobustnessAnalysis:
         checked_omega: Up to this angular frequency, the basis has the plant's own poles.
         nominal: The performance on the nominal plant.
         worst: The largest cost within the uncertainty, and the largest of each RMS with a limit.
+        worst_factors: The frequency factor of the worst cost, and of each worst RMS with a limit.
         unstable_factors: The frequency factors at which the loop was found not to be stable.
         diverges: Whether a motion grows there. If not, a pole lies on the axis.
         spillover: sup ‖SK ΔG‖, where ΔG is the difference of the plants on the last two bases.
@@ -58,6 +63,7 @@ class RobustnessAnalysis:
     checked_omega: float
     nominal: Performance
     worst: Performance
+    worst_factors: tuple[float, ...] = ()
     unstable_factors: tuple[float, ...] = ()
     diverges: bool = False
     spillover: float = 0.0
@@ -107,15 +113,24 @@ def analyse(
     controller: LTISystem,
     specification: Specification,
     settings: Settings,
+    sweep: SensitivitySweep | None = None,
 ) -> RobustnessAnalysis:
-    """Analyse a normalised controller throughout the uncertainty, from a level up. Collective."""
+    """Analyse a normalised controller throughout the uncertainty, from a level up. Collective.
+
+    `sweep` is that of this controller on that level, if it is known.
+    """
     while True:
         nominal = analyse_nominal(hierarchy, level, controller, specification.timing, settings)
+        if nominal.level != level:
+            sweep = None
         loops = _LoopPair(hierarchy.pair(nominal.level), controller, specification.timing)
-        analysis = run_on_root(settings, partial(_add_uncertainty, nominal, loops, specification))
+        with threads_for(loops.plants.fine):
+            start = partial(_add_uncertainty, nominal, loops, specification, sweep)
+            analysis = run_on_root(settings, start)
         if _is_final(analysis, hierarchy):
             return analysis
         level = analysis.level + 1
+        sweep = None
 
 
 def analyse_nominal(
@@ -164,12 +179,16 @@ def _nominal_analysis(level: int, loops: _LoopPair) -> RobustnessAnalysis:
 
 
 def _add_uncertainty(
-    analysis: RobustnessAnalysis, loops: _LoopPair, specification: Specification
+    analysis: RobustnessAnalysis,
+    loops: _LoopPair,
+    specification: Specification,
+    sweep: SensitivitySweep | None,
 ) -> Task[RobustnessAnalysis]:
     """Extend the analysis of the nominal plant to all frequency factors."""
     if analysis.unstable_factors:
         return analysis
-    sweep = yield from sweep_sensitivity(loops.plants.fine, loops.controller, specification)
+    if sweep is None:
+        sweep = yield from sweep_sensitivity(loops.plants.fine, loops.controller, specification)
     if sweep.unstable_factors:
         unstable = sorted(sweep.unstable_factors, key=lambda factor: abs(factor - 1))
         analysis = replace(analysis, unstable_factors=tuple(unstable))
@@ -181,6 +200,7 @@ def _add_uncertainty(
     worst_cases = yield from find_worst_cases(loops.coarse(1.0), specification, sweep)
     analysis = replace(
         analysis,
+        worst_factors=tuple(worst_cases.factors),
         peak=sweep.peak,
         peak_is_exhaustive=sweep.is_exhaustive,
         worst_is_exhaustive=worst_cases.is_exhaustive,

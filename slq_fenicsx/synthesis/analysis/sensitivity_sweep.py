@@ -13,7 +13,13 @@ import numpy as np
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop, SensitivityCurve
-from slq_fenicsx.synthesis.analysis.crossings import FACTOR_SPACING, CrossingSearch
+from slq_fenicsx.synthesis.analysis.crossing_effects import CrossingSearch
+from slq_fenicsx.synthesis.analysis.crossings import FACTOR_SPACING
+from slq_fenicsx.synthesis.analysis.displaced_poles import (
+    PolePaths,
+    displaced_poles,
+    follow_displaced_poles,
+)
 from slq_fenicsx.synthesis.frequency.grids import points_towards_maximum
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
@@ -22,8 +28,8 @@ from slq_fenicsx.synthesis.specification import Specification
 
 #: What the user is told during the analysis.
 STAGE = "checking the loop"
-#: The rounds of bisection towards a maximum, which make the spacing a thousand times finer.
-BISECTIONS = 10
+#: The most rounds of bisection. One maximum needs about ten, and a round takes only a few.
+BISECTIONS = 30
 # The range for the number of factors at crossings, which keeps a sweep to about a minute.
 _MIN_FACTORS = 100
 _MAX_FACTORS = 4000
@@ -44,12 +50,14 @@ class SensitivitySweep:
         peaks: The peak sensitivity at each.
         critical: For each, the part of the curve on which ‖S‖ is near its limit or above.
         is_exhaustive: Whether the factors resolve every crossing that could matter.
+        displaced: The paths of the closed loop's sharp poles that are far from the open loop's.
     """
 
     unstable_factors: list[float] = field(default_factory=list)
     peaks: dict[float, float] = field(default_factory=dict)
     critical: dict[float, SensitivityCurve] = field(default_factory=dict)
     is_exhaustive: bool = True
+    displaced: PolePaths = field(default_factory=lambda: PolePaths.concatenate([]))
 
     @property
     def peak(self) -> float:
@@ -80,7 +88,11 @@ def sweep_sensitivity(
         envelope = np.maximum(envelope, np.interp(search.omegas, curve.omegas, curve.norms))
 
     if specification.uncertainty and not (sweep.unstable_factors or search.has_failed):
-        crossings = CrossingSearch(search.nominal, specification.uncertainty, sweep.peak)
+        if search.has_displaced_poles:
+            sweep.displaced = _follow_poles(search.nominal, even_factors, sweep.peak)
+        crossings = CrossingSearch(
+            search.nominal, specification.uncertainty, sweep.peak, sweep.displaced
+        )
         budget = factor_budget(plant, _CHEAP_MODES, power=2)
         grid = crossings.factors_for_peak(search.omegas, envelope, budget)
         sweep.is_exhaustive = grid.is_exhaustive
@@ -102,6 +114,13 @@ def factor_budget(plant: ReducedPlant, cheap_modes: int, power: int) -> int:
     return int(np.clip(affordable, _MIN_FACTORS, _MAX_FACTORS))
 
 
+def _follow_poles(nominal: ClosedLoop, factors: list[float], peak: float) -> PolePaths:
+    """The displaced poles' tangents at evenly spaced factors, which overlap a little."""
+    radius = 0.6 * FACTOR_SPACING
+    loops = (nominal.with_factor(factor) for factor in factors)
+    return PolePaths.concatenate([follow_displaced_poles(loop, peak, radius) for loop in loops])
+
+
 class _Search:
     """Examines one factor after another, starting with the nominal one, and fills in a sweep."""
 
@@ -114,6 +133,7 @@ class _Search:
     ) -> None:
         self.sweep = SensitivitySweep()
         self.decided_by_poles: set[float] = set()
+        self.has_displaced_poles = False
         self.nominal = ClosedLoop(StateSpace(plant, specification.timing), controller)
         self.omegas = self.nominal.frequency_grid()
         self._give_up_above = give_up_above
@@ -139,6 +159,8 @@ class _Search:
             if not loop.is_stable:
                 self.sweep.unstable_factors.append(factor)
             curve = loop.sensitivity(with_closed_loop_poles=True, sensor_gains=self._sensor_gains)
+            if len(displaced_poles(loop, max(float(curve.norms.max()), 1.0))):
+                self.has_displaced_poles = True
         self.sweep.peaks[factor] = float(curve.norms.max())
         self.sweep.critical[factor] = curve.select(curve.norms > self._critical_norm)
         return curve

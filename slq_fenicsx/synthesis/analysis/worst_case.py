@@ -8,7 +8,8 @@ import numpy as np
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
-from slq_fenicsx.synthesis.analysis.crossings import FACTOR_SPACING, CrossingSearch
+from slq_fenicsx.synthesis.analysis.crossing_effects import CrossingSearch
+from slq_fenicsx.synthesis.analysis.crossings import FACTOR_SPACING
 from slq_fenicsx.synthesis.analysis.performance import Performance
 from slq_fenicsx.synthesis.analysis.sensitivity_sweep import (
     BISECTIONS,
@@ -16,11 +17,12 @@ from slq_fenicsx.synthesis.analysis.sensitivity_sweep import (
     SensitivitySweep,
     factor_budget,
 )
+from slq_fenicsx.synthesis.analysis.spectral_performance import PerformanceCurve
 from slq_fenicsx.synthesis.frequency.grids import points_towards_maximum
 from slq_fenicsx.synthesis.root_rank import Task
 from slq_fenicsx.synthesis.specification import Specification
 
-# A covariance takes work as the cube of the modes. Up to this many get the most factors.
+# Up to this many modes, a Lyapunov equation or a quadrature is cheap enough for the most factors.
 _CHEAP_MODES = 60
 
 
@@ -40,14 +42,15 @@ def find_worst_cases(
 ) -> Task[WorstCases]:
     """Search equidistant factors, those of the highest peaks, and the crossings. Then bisect."""
     plant = nominal.system.plant
+    curve = PerformanceCurve(nominal, plant.limited_goals)
     performances: dict[float, Performance] = {}
 
     def evaluate(factors: Iterable[float]) -> Task[None]:
         for factor in sorted(set(factors) - performances.keys()):
             yield Progress(STAGE, len(sweep.peaks) + len(performances))
-            performances[factor] = nominal.with_factor(factor).performance(plant.limited_goals)
+            performances[factor] = curve.at(factor)
 
-    def curves() -> tuple[Array, Array]:
+    def decisive_figures() -> tuple[Array, Array]:
         """The ascending factors so far, and a row over them for each decisive figure."""
         factors = sorted(performances)
         figures = [performances[factor].decisive_figures(plant) for factor in factors]
@@ -59,20 +62,20 @@ def find_worst_cases(
     is_exhaustive = True
     are_all_finite = all(performance.is_finite for performance in performances.values())
     if specification.uncertainty and are_all_finite:
-        crossings = CrossingSearch(nominal, specification.uncertainty, sweep.peak)
+        crossings = CrossingSearch(nominal, specification.uncertainty, sweep.peak, sweep.displaced)
         tried = sorted(performances)
         grid = crossings.factors_for_performance(
             np.array(tried),
             [performances[factor] for factor in tried],
-            factor_budget(plant, _CHEAP_MODES, power=3),
+            factor_budget(plant, _CHEAP_MODES, power=curve.complexity),
         )
         is_exhaustive = grid.is_exhaustive
         yield from evaluate(grid.factors)
 
     for _ in range(BISECTIONS):
-        factors, figures = curves()
+        factors, figures = decisive_figures()
         for values in figures:
             yield from evaluate(points_towards_maximum(factors, values))
 
-    factors, figures = curves()
+    factors, figures = decisive_figures()
     return WorstCases(factors[figures.argmax(axis=1)].tolist(), is_exhaustive)

@@ -4,7 +4,6 @@ import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Complex, Indices
 
-_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
 # After this many bisections a panel is 10⁻¹² of its first width, near round-off.
 _MAX_BISECTIONS = 40
 # Rounding points to a lattice moves them apart, so they start closer than asked by this factor.
@@ -13,6 +12,9 @@ _LATTICE_MARGIN = 0.7
 _MAX_CANDIDATES = 6
 # A maximum is settled once the function cannot rise by more than half the accuracy of the costs.
 _MAXIMUM_TOLERANCE = 5e-4
+# A maximum may hide between an end and its neighbour. A point at this fraction of that interval
+# shows whether the function rises from the end, as a parabola through distant points does not.
+_END_PROBE = 1 / 16
 
 
 def aliased_poles(poles: Complex, sample_time: float) -> Complex:
@@ -38,11 +40,12 @@ def refine_near_poles(edges: Array, poles: Complex, relative_width: float = 1.0)
     return edges
 
 
-def gauss_quadrature(edges: Array) -> tuple[Array, Array]:
-    """Points and weights for ∫ · dω/2π, with three Gauss points in each panel."""
+def gauss_quadrature(edges: Array, points_per_panel: int = 3) -> tuple[Array, Array]:
+    """Gauss points in each panel, and their weights for ∫ · dω/2π."""
+    nodes, weights = np.polynomial.legendre.leggauss(points_per_panel)
     half_widths = np.diff(edges)[:, None] / 2
-    omegas = edges[:-1, None] + half_widths * (1 + _GAUSS_POINTS)
-    return omegas.ravel(), (half_widths * _GAUSS_WEIGHTS).ravel() / (2 * np.pi)
+    omegas = edges[:-1, None] + half_widths * (1 + nodes)
+    return omegas.ravel(), (half_widths * weights).ravel() / (2 * np.pi)
 
 
 def graded_points(centres: Array, widths: Array, radii: Array, relative_spacing: float) -> Array:
@@ -67,29 +70,36 @@ def enumerate_groups(sizes: Indices) -> tuple[Indices, Indices]:
     return groups, np.arange(len(groups)) - starts[groups]
 
 
-def points_towards_maximum(points: Array, values: Array) -> set[float]:
-    """The midpoints of the intervals in which a function may exceed all of its values so far."""
-    if len(points) < 3 or not np.isfinite(values).all():
-        return set()
+def upper_estimates(values: Array) -> Array:
+    """How high a resolved function may rise beside each local maximum, and 0 at other points."""
     padded = np.pad(values, 1, "edge")
     left = padded[:-2]
     right = padded[2:]
     # Between its neighbours, a parabola exceeds the middle value by at most an eighth of the drop
     # to the lower one. A third also covers a resonance that the points resolve.
     drops = values - np.minimum(left, right)
-    is_local_maximum = values >= np.maximum(left, right)
-    is_local_maximum[0] &= _rises_inwards(points[:3], values[:3])
-    is_local_maximum[-1] &= _rises_inwards(points[:-4:-1], values[:-4:-1])
-    upper_estimates = np.where(is_local_maximum, values + drops / 3, 0.0)
+    return np.where(values >= np.maximum(left, right), values + drops / 3, 0.0)
 
-    promising = np.count_nonzero(upper_estimates > (1 + _MAXIMUM_TOLERANCE) * values.max())
-    candidates = np.argsort(-upper_estimates)[: min(_MAX_CANDIDATES, promising)]
+
+def points_towards_maximum(points: Array, values: Array) -> set[float]:
+    """New points in the intervals in which a function may exceed all of its values so far."""
+    if len(points) < 3 or not np.isfinite(values).all():
+        return set()
+    threshold = (1 + _MAXIMUM_TOLERANCE) * values.max()
+    estimates = upper_estimates(values)
+    new_points = set()
+    for end, neighbour, next_neighbour in ((0, 1, 2), (-1, -2, -3)):
+        interval = points[neighbour] - points[end]
+        next_interval = points[next_neighbour] - points[neighbour]
+        is_probed = abs(interval) < 2 * _END_PROBE * abs(next_interval)
+        # With no point beyond it, a small drop to its neighbour may straddle a maximum.
+        may_rise = values[end] + (values[end] - values[next_neighbour]) / 3 > threshold
+        if estimates[end] and may_rise and not is_probed:
+            new_points.add(float(points[end] + _END_PROBE * interval))
+        estimates[end] = 0.0
+
+    promising = np.count_nonzero(estimates > threshold)
     midpoints = (points[1:] + points[:-1]) / 2
-    return {float(midpoint) for k in candidates for midpoint in midpoints[max(k - 1, 0) : k + 1]}
-
-
-def _rises_inwards(points: Array, values: Array) -> bool:
-    """Whether the parabola through three points, listed from an end, rises at that end."""
-    end, second, third = points
-    outer_slope, inner_slope = np.diff(values) / np.abs(np.diff(points))
-    return bool(outer_slope - (inner_slope - outer_slope) * (second - end) / (third - end) > 0)
+    for k in np.argsort(-estimates)[: min(_MAX_CANDIDATES, promising)]:
+        new_points.update(midpoints[k - 1 : k + 1].tolist())
+    return new_points

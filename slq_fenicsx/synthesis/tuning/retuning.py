@@ -25,10 +25,17 @@ _MAX_NEW_SAMPLES = 1500
 
 
 class Retuning(NamedTuple):
-    """The state of tuning, and the frequency factors at which it failed beyond repair, if any."""
+    """The outcome of `enforce_peak`.
+
+    Attributes:
+        tuning: The state of tuning.
+        failed_factors: The frequency factors at which it failed beyond repair, if any.
+        sweep: The complete sweep of its final controller, if there has been one.
+    """
 
     tuning: Tuning
     failed_factors: list[float]
+    sweep: SensitivitySweep | None = None
 
 
 def realise(tuning: Tuning) -> LTISystem:
@@ -65,7 +72,7 @@ def enforce_peak(
         if sweep.peak > give_up_above:
             return Retuning(tuning, sweep.worst_factors(1))
         if sweep.peak <= specification.peak or not sweep.is_exhaustive:
-            break
+            return Retuning(tuning, [], sweep)
         objective = tuning.objective.with_peak_samples(_critical_samples(sweep))
         if exchange > 0:
             objective = objective.with_peak_curvature()
