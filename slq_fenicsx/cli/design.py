@@ -3,7 +3,9 @@
 import math
 from argparse import Namespace
 
-from slq_fenicsx.api.design.result import Design
+import numpy as np
+
+from slq_fenicsx.api.design.result import Design, offset_gains
 from slq_fenicsx.api.design.run import run_design
 from slq_fenicsx.case.building import build_stationary_problem, load_controller
 from slq_fenicsx.cli.console import Console, Rows
@@ -40,6 +42,7 @@ def run(options: Namespace, console: Console) -> None:
     if design.stable:
         rows |= _performance_rows(design, specification.uncertainty)
         rows |= _rms_rows(design, problem.channels)
+        rows["static gain"] = _format_static_gain(design, problem.channels)
         rows |= psd_fit_rows(summary["spectra"])
     else:
         rows["stable"] = "not known" if design.stability == "unknown" else "NO"
@@ -94,12 +97,16 @@ def _format_margins(peak: float) -> str:
 def _rms_rows(design: Design, channels: Channels) -> Rows:
     """Return a row with the RMS of each actuator and of each performance output."""
     rows = {}
-    for actuator, rms, saturated_fraction in zip(
-        channels.actuators, design.actuator_rms, design.clipped_share, strict=True
+    for actuator, saturation, rms, saturated_fraction in zip(
+        channels.actuators,
+        design.controller.saturation,
+        design.actuator_rms,
+        design.clipped_share,
+        strict=True,
     ):
         text = f"{rms:.4g}{_format_limit(actuator)}"
-        if math.isfinite(actuator.saturation):
-            text += f", above {actuator.saturation:g} in {saturated_fraction:.2%} of the samples"
+        if math.isfinite(saturation):
+            text += f", above {saturation:g} in {saturated_fraction:.2%} of the samples"
         rows[f"RMS of {actuator.name}"] = text
 
     for goal, uncontrolled_rms, rms in zip(
@@ -111,6 +118,25 @@ def _rms_rows(design: Design, channels: Channels) -> Rows:
             label += " (goal)"
         rows[label] = f"{uncontrolled_rms:.4g} without control, {rms:.4g} with{_format_limit(goal)}"
     return rows
+
+
+def _format_static_gain(design: Design, channels: Channels) -> str:
+    """Format the static gain at which a sensor's offset does the most harm, and that offset."""
+    limits = [actuator.limit for actuator in channels.actuators]
+    bounds = np.minimum(limits, design.controller.saturation)
+    # The fraction of each actuator's limit that a unit offset in each reading uses up.
+    fractions = offset_gains(design) / bounds[:, None]
+    # Sensors may have different units, so each offset is measured against that sensor's noise.
+    noises = [sensor.noise_density for sensor in channels.sensors]
+    harm = fractions if fractions.any() else np.abs(design.static_gain)
+    row, column = divmod(int(np.argmax(harm * noises)), len(noises))
+    gain = design.static_gain[row, column]
+    text = f"{gain:.4g} from {channels.sensors[column].name} to {channels.actuators[row].name}"
+    if not (gain and fractions[row, column]):
+        return text
+    bound = "limit" if bounds[row] == limits[row] else "saturation"
+    offset = 1 / fractions[row, column]
+    return f"{text}; an offset of {offset:.3g} in that reading uses up the {bound}"
 
 
 def _format_limit(channel: Channel) -> str:

@@ -18,8 +18,8 @@ from slq_fenicsx.controllers.wiring import (
 )
 from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import InputError
-from slq_fenicsx.signals.channels import default_name
+from slq_fenicsx.runtime.errors import InputError, warn
+from slq_fenicsx.signals.channels import Channels, default_name
 from slq_fenicsx.signals.lti import LTISystem
 
 #: The value of the variable `format` in the file of a time-invariant controller.
@@ -27,6 +27,8 @@ FORMAT = 2
 _REQUIRED_VARIABLES = ("A", "B", "C", "D", "tau")
 #: The variables of that file which hold the attributes of the same names.
 VARIABLES = (*_REQUIRED_VARIABLES, "delay", "saturation")
+# A distance from a pole at the frequency 0, relative to the fastest pole, that keeps eight digits.
+_NEAR_ZERO = 1e-8
 
 
 class StationaryController(NamedDevices):
@@ -170,6 +172,35 @@ class StationaryController(NamedDevices):
 def as_lti(controller: StationaryController) -> LTISystem:
     """Return the controller's present matrices, which the user may have changed, as a system."""
     return LTISystem(controller.A, controller.B, controller.C, controller.D)
+
+
+def static_gain(controller: StationaryController) -> Array:
+    """The gain from each reading to each control at the frequency 0, infinite for an integral."""
+    A, B, C, D = as_lti(controller)
+    identity = np.eye(len(A))
+    shifted = identity - A if controller.tau else -A
+    try:
+        return np.asarray(D + C @ np.linalg.solve(shifted, B))
+    except np.linalg.LinAlgError:
+        # Beside a pole at the frequency 0, a gain that has it doubles as the distance halves.
+        distance = _NEAR_ZERO * (np.abs(shifted).max() or 1.0)
+        far = D + C @ np.linalg.solve(shifted + 2 * distance * identity, B)
+        near = D + C @ np.linalg.solve(shifted + distance * identity, B)
+        return np.where(np.abs(near) > 1.5 * np.abs(far), np.copysign(np.inf, near), 2 * near - far)
+
+
+def effective_saturation(controller: StationaryController, channels: Channels) -> Array:
+    """Each actuator's saturation: the problem's if it has one, and else the controller's own.
+
+    A warning says so where both have one, and they differ.
+    """
+    for actuator, own in zip(channels.actuators, controller.saturation, strict=True):
+        if np.isfinite([actuator.saturation, own]).all() and actuator.saturation != own:
+            warn(
+                f"actuators.saturation: {actuator.name!r} is clipped at the problem's "
+                f"{actuator.saturation:g} here, and not at the controller's own {own:g}"
+            )
+    return np.where(np.isfinite(channels.saturation), channels.saturation, controller.saturation)
 
 
 def from_variables(variables: dict[str, Any]) -> StationaryController:

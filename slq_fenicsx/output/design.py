@@ -87,6 +87,9 @@ def _summarise(case: Case, assembly: Assembly, design: Design) -> JsonObject:
         "goal_rms": [finite_or_none(rms) for rms in design.goal_rms],
         "uncontrolled_goal_rms": [finite_or_none(rms) for rms in design.uncontrolled_goal_rms],
         "clipped_share": [finite_or_none(fraction) for fraction in design.clipped_share],
+        "static_gain": [
+            [finite_or_none(gain) for gain in row] for row in design.static_gain.tolist()
+        ],
         "order": design.order,
         "sample_time": design.controller.tau,
         "delay": design.controller.delay,

@@ -58,11 +58,13 @@ def _exceeded_limits(
 
 
 def _clipping(result: Design, channels: Channels) -> Iterator[str]:
-    for actuator, fraction in zip(channels.actuators, result.clipped_share, strict=True):
+    for actuator, saturation, fraction in zip(
+        channels.actuators, result.controller.saturation, result.clipped_share, strict=True
+    ):
         if fraction > _OFTEN_CLIPPED:
             yield (
                 f"{actuator.name!r} would be clipped in {fraction:.1%} of the samples, which the "
-                f"design leaves out; a limit of {actuator.saturation / _CREST_FACTOR:.3g} keeps "
+                f"design leaves out; a limit of {saturation / _CREST_FACTOR:.3g} keeps "
                 "that under 1%"
             )
 

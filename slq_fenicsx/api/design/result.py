@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from slq_fenicsx.api.records import History
-from slq_fenicsx.controllers.stationary import StationaryController
+from slq_fenicsx.controllers.stationary import StationaryController, static_gain
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.runtime import checks, limits
@@ -18,13 +18,17 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, SolverError
 from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
 from slq_fenicsx.runtime.parallel import Comm, call_on_root
+from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
+from slq_fenicsx.synthesis.analysis.performance import Performance
 from slq_fenicsx.synthesis.analysis.robustness import TOO_MANY_CROSSINGS
 from slq_fenicsx.synthesis.analysis.spectra import Spectra, loop_spectra
+from slq_fenicsx.synthesis.analysis.spectral_performance import PerformanceCurve
 from slq_fenicsx.synthesis.driver import AnalysedController
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
+from slq_fenicsx.synthesis.root_rank import threads_for
 from slq_fenicsx.synthesis.specification import Specification
 
 # `cost_by_shift` has enough points for a picture. It reaches twice the uncertainty, within these
@@ -35,6 +39,8 @@ _MOST_WIDEST_SHIFT = 0.8
 # The spectra reach a little beyond the checked modes, and at least a decade above the first.
 _BEYOND_CHECKED = 1.5
 _BEYOND_FIRST_MODE = 10
+# This fraction of the first natural frequency stands for 0, at which a controller may have a pole.
+_STATIC = 1e-9
 
 _TOO_MANY_MODES = (
     "they depend on more modes than a basis may hold. Add medium.viscosity, or give point devices "
@@ -67,6 +73,9 @@ class Design:
         clipped_share: For each actuator, the fraction of the samples in which a Gaussian control
             of that RMS exceeds the saturation.
         order: The controller's number of states.
+        static_gain: The controller's gain at the frequency 0, shape (actuators, sensors). It is the
+            control that a constant offset of one unit in a reading causes, before the structure
+            responds. It is infinite for a controller that integrates that reading.
         cost_by_order: The nominal cost of each controller on the way, by its order. Only the last
             of these has been analysed.
         checked_up_to: The frequency in Hz up to which the basis holds the plant's own modes.
@@ -97,13 +106,16 @@ class Design:
 
         self.controller = controller
         self.order = len(controller.A)
+        self.static_gain = static_gain(controller)
         self.stability = analysis.stability
         self.stable = analysis.stability == "stable"
         self.peak = analysis.peak
         self.checked_up_to = analysis.checked_omega / (2 * np.pi)
         self.cost = analysis.nominal.cost
         self.worst_cost = analysis.worst.cost
-        self.optimal_cost = references.lower_bound
+        self.optimal_cost = _plausible_bound(
+            references.lower_bound, analysis.nominal, self._model.plant.channels
+        )
         self.uncontrolled_cost = references.uncontrolled.cost
         self.actuator_rms: list[float] = analysis.nominal.actuator_rms.tolist()
         self.goal_rms: list[float] = analysis.nominal.goal_rms.tolist()
@@ -215,9 +227,15 @@ class Design:
             2 * self._specification.uncertainty, _LEAST_WIDEST_SHIFT, _MOST_WIDEST_SHIFT
         )
         shifts = np.linspace(-widest, widest, _SHIFT_COUNT).round(12).tolist()
-        return self._compute_on_root(
-            lambda: {shift: self._coarse_cost(self._normalised, 1 + shift) for shift in shifts}
-        )
+
+        def costs() -> dict[float, float]:
+            if np.isinf(self.cost):
+                return {shift: self._coarse_cost(self._normalised, 1 + shift) for shift in shifts}
+            system = StateSpace(self._coarse_plant, self._specification.timing)
+            curve = PerformanceCurve(ClosedLoop(system, self._normalised), goals=())
+            return {shift: curve.at(1 + shift).cost for shift in shifts}
+
+        return self._compute_on_root(costs)
 
     @cached_property
     def _loop(self) -> ClosedLoop:
@@ -234,7 +252,7 @@ class Design:
         return loop.cost
 
     def _compute_on_root[T](self, work: Callable[[], T]) -> T:
-        with limit_blas_to_own_cores(self._comm):
+        with limit_blas_to_own_cores(self._comm), threads_for(self._model.plant):
             return call_on_root(self._comm, work)
 
     def _require_stationary(self) -> None:
@@ -245,6 +263,29 @@ class Design:
         if self._space is None:
             raise InputError(f"{key}: needs a mesh, which a Plant of matrices does not have")
         return self._space
+
+
+def offset_gains(design: Design) -> Array:
+    """The constant control that a unit offset in each reading causes in the nominal closed loop.
+
+    The shape is (actuators, sensors). It is `static_gain` if the sensors are blind to a static
+    deflection, as accelerometers are. Collective.
+    """
+    plant = design._model.plant
+
+    def gains() -> Array:
+        K, _, S, _ = design._loop.frequency_responses(np.array([_STATIC * plant.omegas[0]]))
+        return plant.control_scaling @ (S @ K)[0] @ plant.reading_scaling
+
+    return np.abs(design._compute_on_root(gains))
+
+
+def _plausible_bound(bound: float | None, nominal: Performance, channels: Channels) -> float | None:
+    """The lower bound, or None if a controller that meets the limits costs less than it."""
+    meets_limits = (nominal.rms <= channels.rms_limits).all()
+    if bound is not None and meets_limits and bound > (1 + 2 * ACCURACY) * nominal.cost:
+        return None
+    return bound
 
 
 def _clipped_fraction(saturation: float, rms: float) -> float:

@@ -14,12 +14,13 @@ from slq_fenicsx.api.stationary_plant import (
     require_stationary_control_problem,
 )
 from slq_fenicsx.controllers.finite import Controller
-from slq_fenicsx.controllers.stationary import StationaryController, as_lti
+from slq_fenicsx.controllers.stationary import StationaryController, as_lti, effective_saturation
 from slq_fenicsx.controllers.wiring import check_wiring, device_names
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.plant import CheckedPlant, Plant
 from slq_fenicsx.model.problem import Problem, check_problem_or_plant
 from slq_fenicsx.runtime import defaults
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, NotConverged, warn
 from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.signals.channels import Channels
@@ -88,9 +89,11 @@ def run_design(
     """Do the work of `design` on checked input. Also return the assembly, if there is a mesh."""
     require_stationary_control_problem(problem, needs_sensors=True)
     given = None
+    saturation = problem.channels.saturation
     if controller is not None:
         given = _checked_controller(controller, problem)
         specification = _with_timing_of(given, specification)
+        saturation = effective_saturation(given, problem.channels)
     plant, assembly = StationaryPlant.for_synthesis(problem, settings)
     hierarchy = ModelHierarchy(plant, specification.timing, settings)
 
@@ -105,7 +108,9 @@ def run_design(
         analysed = _analyse_given(matrices, hierarchy, specification, settings)
     named_like = None if _declares_sensor_quantities(problem) else given
     result = Design(
-        controller=_as_controller(matrices, specification.timing, plant.channels, named_like),
+        controller=_as_controller(
+            matrices, specification.timing, plant.channels, saturation, named_like
+        ),
         analysed=analysed,
         hierarchy=hierarchy,
         specification=specification,
@@ -169,6 +174,7 @@ def _as_controller(
     matrices: LTISystem,
     timing: Timing,
     channels: Channels,
+    saturation: Array,
     named_like: StationaryController | None,
 ) -> StationaryController:
     """The user's controller, with the devices' names of the problem or of another controller."""
@@ -187,5 +193,5 @@ def _as_controller(
         sensor_names=sensor_names,
         sensor_quantities=sensor_quantities,
         delay=timing.delay,
-        saturation=channels.saturation,
+        saturation=saturation,
     )

@@ -11,14 +11,14 @@ from slq_fenicsx.api.context import solver_context
 from slq_fenicsx.api.solve.result import Solution
 from slq_fenicsx.api.solve.stepping import on_time_grid, warn_of_long_steps
 from slq_fenicsx.controllers.finite import Controller, feedback_law_for_problem
-from slq_fenicsx.controllers.stationary import StationaryController
+from slq_fenicsx.controllers.stationary import StationaryController, effective_saturation
 from slq_fenicsx.fem.discretisation import Discretisation
 from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.problem import Problem, check_problem
 from slq_fenicsx.runtime import defaults
-from slq_fenicsx.runtime.arrays import require_finite
+from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
 from slq_fenicsx.runtime.memory import require_memory, total_available_memory
@@ -220,6 +220,7 @@ def _prepare_stationary(
     """Discretise a problem, and plan the evaluation of a time-invariant controller on it."""
     problem.require_arguments(horizon=True, alpha=not problem.channels.all_actuators_limited)
     stepped = on_time_grid(controller, problem)
+    _set_saturation(problem, effective_saturation(controller, problem.channels))
     _rescale_sensor_noise(problem, sample_time=controller.tau or problem.tau)
     discrete, settings = _discretise(problem, settings, only_at_points)
     with limit_blas_to_own_cores(settings.comm):
@@ -245,6 +246,16 @@ def _discretise(
         probes = Probes(discrete.space, only_at_points)
         settings = replace(settings, probe_unknowns=probes.involved_unknowns)
     return discrete, settings
+
+
+def _set_saturation(problem: CheckedProblem, saturation: Array) -> None:
+    """Give each of the problem's actuators its saturation, in place."""
+    problem.actuators = [
+        replace(actuator, channel=replace(actuator.channel, saturation=float(level)))
+        for actuator, level in zip(problem.actuators, saturation, strict=True)
+    ]
+    channels = [actuator.channel for actuator in problem.actuators]
+    problem.channels = replace(problem.channels, actuators=channels)
 
 
 def _rescale_sensor_noise(problem: CheckedProblem, sample_time: float) -> None:
