@@ -1,5 +1,6 @@
 """Every solver route against the brute-force optimum on a scenario tree."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -129,6 +130,15 @@ VARIANTS |= {
     f"to rest, {name}": with_final_velocity(VARIANTS[name])
     for name in ["additive", "uniform terms, γ", "regions", "actuators"]
 }
+# These variants are also run without their control.
+SIMULATED = [
+    "to rest, additive",
+    "uniform terms, γ",
+    "random",
+    "random, not separable",
+    "absorbing end",
+    "regions, γ",
+]
 
 
 @cache
@@ -212,6 +222,44 @@ def test_optimum(variant, route):
         assert solution.expected_cost == pytest.approx(tree.cost(tree.optimum()), rel=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("variant", "route"),
+    [
+        (variant, route)
+        for variant in SIMULATED
+        for route in ["dense", "krylov", "cg", "auto"]
+        if route_accepts(route, variant)
+    ],
+)
+def test_simulation_without_control(variant, route):
+    tree = make_tree(variant)
+    no_control = np.zeros_like(tree.optimum())
+    problem = replace(make_problem(variant), alpha=None, control_region="none")
+    solution = slq.solve(problem, projection="l2", tolerance=1e-11, **ROUTES.get(route, {}))
+    assert_same_paths(solution, tree, no_control)
+    assert solution.converged
+    assert solution.expected_cost == solution.uncontrolled_cost
+    if "random" in variant:
+        assert solution.expected_cost is None
+        return
+    assert solution.expected_cost == pytest.approx(tree.uncontrolled_cost(), rel=1e-11)
+    statistics = solution.probe_statistics(st.VERTICES)
+    velocities = np.array([tree.path(no_control, leaf).velocity for leaf in tree.leaves])
+    assert statistics.exact
+    assert_close(statistics.velocity_mean, velocities.mean(axis=0), 1e-9)
+    assert_close(statistics.velocity_std, velocities.std(axis=0), 1e-9)
+
+
+@pytest.mark.parametrize("variant", ["random", "random, not separable"])
+def test_simulation_without_control_takes_a_random_sigma_with_gamma(variant):
+    tree = st.ScenarioTree(st.interval_problem(sigma=st.random_sigma, gamma=GAMMA))
+    problem = replace(make_problem(variant), control_region="none", gamma=GAMMA)
+    solution = slq.solve(problem, projection="l2")
+    assert_same_paths(solution, tree, np.zeros_like(tree.optimum()))
+    costs = [solution.path(index=index).cost for index in range(3)]
+    assert solution.sample(3).costs == pytest.approx(costs, rel=1e-10)
+
+
 @pytest.mark.parametrize("variant", [name for name in VARIANTS if name not in WITHOUT_GRADIENT])
 def test_gradient_iterates(variant):
     tree = make_tree(variant)
@@ -285,6 +333,38 @@ def test_adjoint_of_the_optimum_is_the_sensitivity_of_the_cost_to_a_force_anywhe
 def test_estimated_kappa_is_the_lipschitz_constant(variant):
     kappa = slq.solve(make_problem(variant), method="gradient", iterations=0).kappa
     assert kappa == pytest.approx(make_tree(variant).lipschitz_constant(), rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("variant", "route"),
+    [
+        ("to rest, additive", "krylov"),
+        ("to rest, regions", "dense"),
+        ("to rest, actuators", "responses"),
+    ],
+)
+def test_feedback_law_weighs_the_final_velocity(variant, route):
+    """Without that weight, the last control would differ most. `test_optimum` checks the path."""
+    solution = solve_accurately(variant, route)
+    path = solution.path()
+    last = st.STEPS - 1
+    control = solution.feedback(last, path.displacement[last], path.velocity[last])
+    np.testing.assert_allclose(control.x.array, path.control[last].x.array, atol=1e-8)
+
+
+def test_kappa_finds_an_antisymmetric_mode_that_the_final_velocity_weighs_most():
+    """With a tiny γ, the constant comes from another method: bisection on each mode's recursion."""
+    problem = slq.Problem(
+        unit_mesh(1, 40),
+        final_time=0.6,
+        steps=5,
+        alpha=0.01,
+        beta_velocity=30,
+        displacement="x*(1-x)^2",
+    )
+    by_lanczos = slq.solve(problem, method="gradient", iterations=0)
+    by_bisection = slq.solve(replace(problem, gamma=1e-9), method="gradient", iterations=0)
+    assert by_lanczos.kappa == pytest.approx(by_bisection.kappa, rel=2e-3)
 
 
 @pytest.mark.parametrize(

@@ -30,6 +30,7 @@ from slq_fenicsx.solvers.rounding import stiffness_error
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 _USE_DESIGN = "tune a controller with slq design, and run it with slq solve --controller"
+_USE_RESPONSE = "slq response gives the stationary response with them"
 
 
 def solve(
@@ -51,6 +52,7 @@ def solve(
 
     Without sensors the control may use the whole state. With sensors it is the LQG optimum, which
     uses their noisy readings only. With `controller`, that controller is evaluated instead.
+    A problem with `control_region="none"` is only simulated.
 
     Args:
         problem: The equation, the cost and the time grid.
@@ -132,6 +134,9 @@ class PreparedSolve:
             round_off = stiffness_error(self.discrete.system, self.settings.tolerance)
             engine = self.plan.computation.solve()
         engine.report.stiffness_round_off = round_off
+        if not self.discrete.problem.has_control:
+            # Routes compute the two costs in different ways, which differ by their errors.
+            engine.report.expected_cost = engine.report.uncontrolled_cost
         costs = (engine.report.expected_cost, engine.report.uncontrolled_cost)
         require_finite(np.array([cost for cost in costs if cost is not None]))
         return Solution(self.problem, self.discrete, self.plan, engine, self.stationary_controller)
@@ -156,6 +161,8 @@ def prepare(
         InputError: The input is invalid, no method supports it, or it would not fit into memory.
     """
     checked_problem = check_problem(problem)
+    if controller is not None:
+        checked_problem.require_control("a given controller")
     stationary = None
     if controller is None:
         discrete, plan = _prepare_optimisation(checked_problem, settings, only_at_points)
@@ -274,9 +281,14 @@ def _rescale_sensor_noise(problem: CheckedProblem, sample_time: float) -> None:
 def _require_finite_horizon_problem(problem: CheckedProblem) -> None:
     """Refuse a problem whose optimum over a finite horizon is undefined or not supported."""
     problem.require_arguments(horizon=True, alpha=True)
-    problem.reject_filters_goals_and_base("the optimum over a finite horizon", _USE_DESIGN)
+    if problem.has_control:
+        problem.reject_filters_goals_and_base("the optimum over a finite horizon", _USE_DESIGN)
+        consequence = "only the control would cost anything"
+    else:
+        problem.reject_filters_goals_and_base("a simulation without control", _USE_RESPONSE)
+        consequence = "a simulation without control would have no cost to report; leave it out"
     if not problem.has_tracking_term:
-        raise InputError('cost.region: is "none", so only the control would cost anything')
+        raise InputError(f'cost.region: is "none", so {consequence}')
 
 
 def _has_saturation(problem: CheckedProblem) -> bool:
