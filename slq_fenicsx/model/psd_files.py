@@ -184,12 +184,15 @@ def _pop_headings(titles: dict[int, str], row: TableRow, columns: list[int]) -> 
         # Prose may happen to split into as many parts as there are columns.
         if not cells or ((is_comment or headings) and not names_frequency):
             continue
+        # Two lines of units are settings, such as "X unit, kHz" and "Y unit, g²/Hz".
+        holds_units = any(psd_units.is_unit(cell.strip("()[]")) for cell in cells.values())
+        if headings and holds_units:
+            break
         del titles[number]
-        is_second_line = bool(headings)
         headings = {
             column: f"{cell} {headings.get(column, '')}".strip() for column, cell in cells.items()
         }
-        if is_second_line or not any(map(psd_units.is_frequency_unit, cells.values())):
+        if not holds_units:
             break
     return headings
 

@@ -8,8 +8,8 @@ its ends. The model is a product of quadratics qₖ(s) = s² + 2ζₖωₖs + ω
 where the sign is 1 in the numerator and −1 in the denominator. The parameters c, log ωₖ and log ζₖ
 are fitted by nonlinear least squares, and the order grows greedily: each new pair of quadratics
 starts at the largest error. If that stalls, the search resumes from its best fit with more starting
-points, all within the table. That is a heuristic: it need not find the best fit, nor the lowest
-order. The tuning constants are empirical.
+points, all within the table, and more weight on the table's corners. That is a heuristic: it need
+not find the best fit, nor the lowest order. The tuning constants are empirical.
 """
 
 import math
@@ -62,6 +62,11 @@ _UNIFORM_POINTS = 300
 _MAX_TABLE_POINTS = 1500
 # The rest lie at these distances in log f beyond either end of the table.
 _TAIL_OFFSETS = np.geomspace(0.005, 7, 40)
+# The resumed search adds points at these distances in log f on both sides of each row, or else
+# least squares would hardly see the corners of a step.
+_CORNER_OFFSETS = np.geomspace(1e-4, 0.05, 8)
+# It does so only for a table of break points, taken to have at most this many rows.
+_MAX_CORNERS = 40
 # The error is measured on a finer grid of this many points.
 _CHECK_POINTS = 40 * _UNIFORM_POINTS
 # That grid reaches this far beyond the table in log f.
@@ -140,6 +145,7 @@ def fit_shaping_filter(rows: tuple[tuple[float, ...], ...]) -> PsdFit:
         fitter, fitter.fit_lowest_order(), fitter.starts_at_largest_error, _MAX_UNPRODUCTIVE_ORDER
     )
     if best.error_db > ACCEPTABLE_ERROR_DB:
+        fitter = _LogPsdFitter(log_table - centre, resolve_corners=len(table) <= _MAX_CORNERS)
         best = _search_orders(
             fitter, best, fitter.starts_within_table, _MAX_UNPRODUCTIVE_ORDER_WHEN_RESUMED
         )
@@ -216,7 +222,7 @@ def _search_orders(
 class _LogPsdFitter:
     """Fits of the model to a table of log frequency and log PSD. All points are log frequencies."""
 
-    def __init__(self, log_table: Array) -> None:
+    def __init__(self, log_table: Array, resolve_corners: bool = False) -> None:
         self._log_table = log_table
         table_points = log_table[:, 0]
         self._low = table_points[0]
@@ -232,6 +238,9 @@ class _LogPsdFitter:
                 self._high + _TAIL_OFFSETS,
             ]
         )
+        if resolve_corners:
+            offsets = np.append(-_CORNER_OFFSETS, _CORNER_OFFSETS)
+            self._fit_points = np.append(self._fit_points, np.add.outer(table_points, offsets))
         fine_grid = np.linspace(
             self._low - _CHECK_OVERHANG, self._high + _CHECK_OVERHANG, _CHECK_POINTS
         )

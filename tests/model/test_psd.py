@@ -41,6 +41,10 @@ def read(tmp_path):
         f"# f (rad/s) S (g^2/(rad/s))\n{20 * TWO_PI} {0.04 / TWO_PI}\n"
         f"{2000 * TWO_PI} {0.01 / TWO_PI}",
         "Hz,g/sqrt(Hz)\n20,0.2\n2000,0.1",
+        "f (Hz),F (N/√Hz)\n20,0.2\n2000,0.1",
+        "F (N/√Hz),f (Hz)\n0.2,20\n0.1,2000",
+        "freq_khz,psd_g2_per_hz\n0.02,0.04\n2,0.01",
+        "Frequency (kHz),PSD\n,[g²/Hz]\n0.02,0.04\n2,0.01",
         "Hz,V/rtHz\n20,0.2\n2000,0.1",
         "Hz,g Hz^-1/2\n20,0.2\n2000,0.1",
         f"Hz,PSD (dB re 1 g²/Hz)\n20,{10 * np.log10(0.04)}\n2000,-20",
@@ -66,6 +70,11 @@ def test_units_in_headings_and_cells_are_converted(read, text):
         ("omega,g²/Hz", "not a frequency in one known unit"),
         ("MHZ,g²/Hz", "not a frequency in one known unit"),
         ("Hz,PSD (dB)", "is in dB"),
+        ("freqRadPerSec,S", "does not say per which unit"),
+        ("Hz,g²/octave", "does not say per which unit"),
+        ("Frequency (1000 rpm),g²/Hz", "not a frequency in one known unit"),
+        ("Hz,(g/√Hz)²", "may be a root"),
+        ("Hz,PSDdB", "is in dB"),
         ("Hz,PSD_dB", "is in dB"),
         ("Hz,dB re 1e-6 g²/Hz", "is in dB"),
         ("Hz,dB re 10 g²/Hz", "is in dB"),
@@ -74,6 +83,7 @@ def test_units_in_headings_and_cells_are_converted(read, text):
         ("Hz,log10(PSD)", "or a logarithm"),
         ("# All levels are in dB\nHz,PSD", "line 1 says 'dB'"),
         ("Frequency in rad/s and density", "line 1 says 'rad/s'"),
+        ("X unit,kHz\nY unit,g²/Hz", "line 1 says 'kHz'"),
         ("Two-sided spectrum of run A\nHz,g²/Hz", "line 1 says 'Two-sided'"),
     ],
 )
@@ -163,9 +173,10 @@ def test_break_points_from_zero_cover_the_lowest_frequencies(at_zero):
     [
         [[5, 0.015], [40, 0.015], [500, 0.00015]],
         [[5, 0.0144], [20, 0.0144], [150, 0.00026]],
+        [[10, 1], [100, 1], [101, 4], [500, 4]],
     ],
 )
-def test_a_short_table_with_a_steep_side_is_fitted(table):
+def test_a_short_table_with_a_steep_side_or_a_step_is_fitted(table):
     fit = fit_psd(KEY, table, WORLD)
     frequencies = np.geomspace(table[0][0], table[-1][0], 2000)
     log_psd = np.interp(np.log(frequencies), *np.log(table).T)
