@@ -5,18 +5,31 @@ Frequencies are in Hz, and `omega` is an angular frequency.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import Array, Complex
+from slq_fenicsx.runtime.arrays import Array, Complex, Mask
 from slq_fenicsx.signals.lti import LTISystem
+from slq_fenicsx.signals.roots import (
+    log_product,
+    roots_of_sum,
+    sample_points,
+    with_multiple_roots_restored,
+)
 from slq_fenicsx.signals.triangular import TriangularForm
 
 # A relative difference this small, a few hundred ε, is round-off: two such roots are equal, such an
 # imaginary part is zero, and a sum this small beside its terms has cancelled.
 _ROUND_OFF = 1e-13
+# The zeros of a sum are refined if its response is off by more than this, relative to its terms.
+_SUM_TOLERANCE = 1e-9
+# A computed zero cancels a pole if that changes the response by about this fraction at most.
+_CANCELLATION_TOLERANCE = 1e-8
+# A pole with no more than this damping ratio counts as unstable, since rounding can move a pole
+# that lies on the imaginary axis slightly to the left. The value is empirical.
+_MIN_DAMPING_RATIO = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +65,16 @@ class Filter:
         return len(self.poles) == 0 and len(self.zeros) == 0 and self.gain == 1
 
     @property
+    def roots(self) -> Complex:
+        """The zeros, and then the poles."""
+        return np.append(self.zeros, self.poles)
+
+    @property
+    def unstable_poles(self) -> Complex:
+        """The poles on the imaginary axis or to its right."""
+        return self.poles[_is_unstable(self.poles)]
+
+    @property
     def corner_frequencies(self) -> list[float]:
         """The distinct corner frequencies |pole|/2π in Hz, to four digits, in ascending order."""
         frequencies = np.abs(self.poles) / (2 * np.pi)
@@ -72,30 +95,34 @@ class Filter:
         only_other_poles = _remove_roots(other.poles, self.poles)
         own_roots = np.append(self.zeros, only_other_poles)
         other_roots = np.append(other.zeros, only_own_poles)
-
-        # The numerators are added as polynomials in s/unit, whose coefficients are well scaled.
-        unit = _geometric_mean_magnitude(np.concatenate([own_roots, other_roots]))
-        degree = max(len(own_roots), len(other_roots))
-        terms = np.array(
-            [
-                _scaled_polynomial(self.gain, own_roots, unit, degree),
-                _scaled_polynomial(other.gain, other_roots, unit, degree),
-            ]
-        )
-        numerator = terms.sum(axis=0)
-        is_significant = np.abs(numerator) > _ROUND_OFF * np.abs(terms).sum(axis=0)
-        numerator = np.trim_zeros(numerator * is_significant, "f")
-        if not len(numerator):
+        poles = np.append(self.poles, only_other_poles)
+        own_numerator = Filter(own_roots, poles[:0], self.gain)
+        other_numerator = Filter(other_roots, poles[:0], other.gain)
+        numerator = _add_polynomials(own_numerator, other_numerator)
+        if not numerator.gain:
             return Filter.constant(0.0)
-
-        cancelled_degrees = degree + 1 - len(numerator)
-        total = Filter(
-            zeros=unit * np.roots(numerator) + 0j,
-            poles=np.append(self.poles, only_other_poles),
-            gain=numerator[0] * unit**cancelled_degrees,
-        )
         # The product cancels any new zero that equals a pole.
-        return total * ONE
+        return Filter(numerator.zeros, poles, numerator.gain) * ONE
+
+    def without_cancelling_roots(self) -> "Filter":
+        """Remove each pole that a zero cancels, where both are known only to round-off."""
+        if not (len(self.zeros) and self.order):
+            return self
+        scale = float(np.abs(self.poles).max() or np.abs(self.zeros).max() or 1.0)
+        zeros = with_multiple_roots_restored(self.zeros, scale)
+        poles = with_multiple_roots_restored(self.poles, scale)
+        # The response of a stable pole changes over its distance from the imaginary axis.
+        widths = np.where(_is_unstable(poles), np.abs(poles), -poles.real)
+        is_kept = np.full(len(poles), True)
+        for index, pole in enumerate(poles):
+            matches = np.flatnonzero(abs(zeros - pole) <= _CANCELLATION_TOLERANCE * widths[index])
+            zeros = np.delete(zeros, matches[:1])
+            is_kept[index] = not len(matches)
+        # A pole that is left at the origin is an integrator only if it was one to begin with.
+        has_new_integrator = not poles[is_kept].all() and not len(self.unstable_poles)
+        if is_kept.all() or has_new_integrator:
+            return self
+        return Filter(zeros, poles[is_kept], self.gain)
 
     def reciprocal(self) -> "Filter":
         """Return 1/H."""
@@ -104,6 +131,11 @@ class Filter:
     def times(self, factor: float) -> "Filter":
         """Return factor · H."""
         return Filter(self.zeros, self.poles, factor * self.gain)
+
+    def response(self, points: Complex) -> Complex:
+        """Return H(s) at each complex point s."""
+        log_quotient = log_product(points, self.zeros) - log_product(points, self.poles)
+        return np.asarray(np.sign(self.gain) * np.exp(log_quotient + np.log(abs(self.gain))))
 
     def psd(self, frequencies: Array) -> Array:
         """Return 2|H(2πif)|², the one-sided PSD of the response to unit white noise, at f in Hz."""
@@ -178,6 +210,63 @@ def quadratic_roots(omegas: Array, damping_ratios: Array) -> Complex:
     # In units of ω the roots' product is 1, which gives the smaller real one without cancellation.
     second = np.where(damping_ratios < 1, first.conj(), 1 / first)
     return np.append(omegas * first, omegas * second)
+
+
+def _is_unstable(poles: Complex) -> Mask:
+    return -poles.real <= _MIN_DAMPING_RATIO * np.abs(poles)
+
+
+def _add_polynomials(first: Filter, second: Filter) -> Filter:
+    """Add two filters without poles: by their coefficients, unless those lose close roots."""
+    if not (first.gain and second.gain):
+        return first if first.gain else second
+    total = _add_by_coefficients(first, second)
+    if not total.gain or _error_of_sum(total, first, second) <= _SUM_TOLERANCE:
+        return total
+    refined = _add_as_products(first, second)
+    return min(total, refined, key=lambda candidate: _error_of_sum(candidate, first, second))
+
+
+def _add_by_coefficients(first: Filter, second: Filter) -> Filter:
+    """Add two filters without poles as polynomials in s/unit, which are well scaled."""
+    unit = _geometric_mean_magnitude(np.append(first.zeros, second.zeros))
+    degree = max(len(first.zeros), len(second.zeros))
+    terms = np.array(
+        [_scaled_polynomial(term.gain, term.zeros, unit, degree) for term in (first, second)]
+    )
+    coefficients = terms.sum(axis=0)
+    is_significant = np.abs(coefficients) > _ROUND_OFF * np.abs(terms).sum(axis=0)
+    coefficients = np.trim_zeros(coefficients * is_significant, "f")
+    if not len(coefficients):
+        return Filter.constant(0.0)
+    cancelled_degrees = degree + 1 - len(coefficients)
+    return Filter(
+        zeros=unit * np.roots(coefficients) + 0j,
+        poles=first.poles,
+        gain=coefficients[0] * unit**cancelled_degrees,
+    )
+
+
+def _add_as_products(first: Filter, second: Filter) -> Filter:
+    """Add two filters without poles. Shared zeros stay, and the others are found by iteration."""
+    only_first = replace(first, zeros=_remove_roots(first.zeros, second.zeros))
+    only_second = replace(second, zeros=_remove_roots(second.zeros, first.zeros))
+    shared = _remove_roots(first.zeros, only_first.zeros)
+    guess = _add_by_coefficients(only_first, only_second)
+    zeros = roots_of_sum(only_first.zeros, only_second.zeros, second.gain / first.gain, guess.zeros)
+    return replace(guess, zeros=np.append(shared, zeros))
+
+
+def _error_of_sum(total: Filter, first: Filter, second: Filter) -> float:
+    """Return the largest error of a sum of two polynomials, relative to the size of its terms."""
+    points = sample_points(np.concatenate([total.zeros, first.zeros, second.zeros]))
+    # The values could overflow, but their quotients do not.
+    total_ratio, second_ratio = (
+        Filter(term.zeros, first.zeros, term.gain / first.gain).response(points)
+        for term in (total, second)
+    )
+    errors = np.abs(1 + second_ratio - total_ratio) / (1 + np.abs(second_ratio))
+    return float(errors[np.isfinite(errors)].max(initial=0.0))
 
 
 def _scaled_polynomial(gain: float, roots: Complex, unit: float, degree: int) -> Array:
