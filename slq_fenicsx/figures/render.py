@@ -343,7 +343,7 @@ class _MotionFigure:
         columns = len(scales)
         panel_width, panel_height = renderer.panel_size(longer_side=3.6)
         # The additions leave room for titles, tick labels, colour bars and the legend.
-        width = max(columns * max(panel_width, _MIN_PANEL_WIDTH) + 0.9, 4.5)
+        width = max(columns * max(panel_width, _MIN_PANEL_WIDTH) + 0.9, 4.9)
         height = rows * panel_height + 1.5
         if markers:
             height += 0.3
