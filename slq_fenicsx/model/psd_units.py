@@ -41,8 +41,8 @@ _VALUE_WITH_UNIT = re.compile(rf"(?<![\w^])\d[\d.,]* ?(?:{_UNIT}|db)(?!{_LETTER}
 _ANGULAR = _words(r"omega|ω|angular|circular|kreisfrequenz|pulsation")
 # A column of one of these holds no frequencies, or has a unit that is not converted.
 _NO_FREQUENCY = _words(
-    r"periods?|periode|time|wavelength|wavenumber|orders?|normali[sz]ed|log|lg|ln"
-    r"|(?<!/)(?:m?s|secs?|seconds?)(?! ?\^?[-⁻])|min|minutes?|hours?|cph|k?rad|deg|[mμut]hz|krpm|^t$"
+    r"periods?|periode|time|wavelength|wavenumber|orders?|normali[sz]ed|log|lg|ln|^t$"
+    r"|(?<!/)(?:m?s|secs?|seconds?)(?! ?\^?[-⁻])|min|minutes?|hours?|cph|k?rad|deg|[mμut]hz|krpm"
 )
 # A factor on a unit, as in "x1000" or "(10³ Hz)".
 _SCALE_FACTOR = re.compile(r"[x×*/(\[] ?(?:10|1e[-+\d])", re.IGNORECASE)
