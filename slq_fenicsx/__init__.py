@@ -23,7 +23,7 @@ _import_fenicsx()
 
 # ruff: noqa: E402
 from slq_fenicsx.api.modes import Modes, modes
-from slq_fenicsx.api.records import History, Path, SampledCost, Samples, Statistics
+from slq_fenicsx.api.records import History, Moments, Path, SampledCost, Samples, Statistics
 from slq_fenicsx.api.solve.result import Solution
 from slq_fenicsx.api.solve.run import solve
 from slq_fenicsx.controllers.finite import Controller
@@ -66,6 +66,7 @@ __all__ = [
     "History",
     "InputError",
     "Modes",
+    "Moments",
     "Patch",
     "Path",
     "Placement",

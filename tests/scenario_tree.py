@@ -379,6 +379,25 @@ class ScenarioTree:
             control=self._on_all_vertices(u @ self._problem.control_to_field.T),
         )
 
+    def moments(self, controls):
+        """Return E‖X‖², E‖V‖², the expected energy and E uᵀEu at each step, for unit density."""
+        problem = self._problem
+        extended = np.append(controls, 1)
+        moments = np.zeros((4, STEPS + 1))
+        for node, state in self._states.items():
+            X, V = np.split(state @ extended, 2)
+            u = self._controls[node] @ extended if len(node) < STEPS else np.zeros(len(problem.E))
+            energy = (V @ problem.M @ V + X @ problem.K @ X) / 2
+            squares = np.array([X @ problem.M @ X, V @ problem.M @ V, energy, u @ problem.E @ u])
+            moments[:, len(node)] += self._probability(node) * squares
+        displacement, velocity, energy, control = moments
+        return {
+            "displacement": displacement,
+            "velocity": velocity,
+            "energy": energy,
+            "control": control[:-1],
+        }
+
     def _on_all_vertices(self, values):
         field = np.zeros((len(values), len(VERTICES)))
         field[:, self._problem.free] = values

@@ -233,3 +233,32 @@ class Statistics[T]:
             where = "fields"
         when = f"at {len(self.steps)} of the steps 0 to {self.steps[-1]}"
         return f"<Statistics: {kind}, {where}, {when}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The expected energy and the mean squares of the controlled system, over time.
+
+    The norms are those of L² over the whole mesh, whatever the region of the cost is.
+
+    Attributes:
+        exact: Whether the values are free of Monte Carlo error.
+        times: The times t₀ … t_N, of shape (N + 1,).
+        displacement: E‖Xₙ‖², of shape (N + 1,).
+        velocity: E‖Vₙ‖², of shape (N + 1,).
+        energy: The expectation of ½ (VₙᵀMVₙ + XₙᵀKXₙ), of shape (N + 1,). It includes attached
+            masses, springs and absorbers.
+        control: The expectation of uₙᵀEuₙ, the squared norm that α weighs in the cost. It has the
+            shape (N,), as there is no control at step N.
+    """
+
+    exact: bool
+    times: Array
+    displacement: Array
+    velocity: Array
+    energy: Array
+    control: Array
+
+    def __repr__(self) -> str:
+        kind = "exact" if self.exact else "sampled"
+        return f"<Moments: {kind}, at the steps 0 to {len(self.control)}>"

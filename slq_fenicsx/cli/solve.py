@@ -90,6 +90,7 @@ def _monte_carlo_rows(summary: JsonObject) -> Rows:
 
     if summary["statistics"] is not None:
         rows["statistics"] = summary["statistics"]
+        rows["moments"] = summary["moments"]
     for name, rms in zip(summary["goals"], summary["goal_rms"], strict=True):
         rows[f"sampled RMS of {name}"] = f"{rms:.4g}"
     if summary["clipped_share"]:

@@ -78,6 +78,7 @@ class Assembly:
             sensors=self._outputs(problem.sensors),
             goals=self._outputs(problem.goals),
             channels=problem.channels,
+            l2_norm=self._l2_norm(),
         )
 
     def plant_with_steady_noise(self, projection: str) -> SecondOrderPlant:
@@ -142,6 +143,12 @@ class Assembly:
         vector = sign * magnitude * rows[attachment]
         return Load(vector, shape_integral=magnitude, shape_l1_norm=abs(magnitude))
 
+    def _l2_norm(self) -> Penalty:
+        """Build ‖X‖² in L² over the whole mesh, whose matrix can be a multiple of M."""
+        density = self.operators.uniform_density
+        multiple_of_mass = None if density is None else MassStiffnessCombination(mass=1 / density)
+        return Penalty(self.operators.l2_mass, combination=multiple_of_mass)
+
     def _state_cost(self) -> tuple[Penalty, ...]:
         """Build ‖X − target‖² plus `energy` times twice the energy, both over the cost's region."""
         if not self.problem.has_tracking_term:
@@ -155,9 +162,7 @@ class Assembly:
     def _state_cost_on_mesh(self) -> tuple[Penalty, ...]:
         """Build the cost of the whole mesh, whose matrices can be multiples of M and K."""
         operators = self.operators
-        density = operators.uniform_density
-        multiple_of_mass = None if density is None else MassStiffnessCombination(mass=1 / density)
-        tracking = Penalty(operators.l2_mass, is_tracking=True, combination=multiple_of_mass)
+        tracking = replace(self._l2_norm(), is_tracking=True)
 
         energy_weight = self.problem.energy
         if not energy_weight:

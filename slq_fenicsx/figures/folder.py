@@ -9,6 +9,7 @@ from slq_fenicsx.figures.convergence import draw_convergence
 from slq_fenicsx.figures.design import design_drawings
 from slq_fenicsx.figures.fields import render_motion, require_pyvista
 from slq_fenicsx.figures.modes import mode_drawings
+from slq_fenicsx.figures.moments import draw_moments
 from slq_fenicsx.figures.place import placement_drawings
 from slq_fenicsx.figures.saved import SavedRun, read_json, read_setup, reading
 from slq_fenicsx.figures.series import draw_series
@@ -79,6 +80,8 @@ def _solve_drawings(folder: Path) -> Iterator[Drawing]:
     run = SavedRun.read(folder)
     yield partial(draw_series, run)
     yield partial(draw_signals, run)
+    if run.summary.get("moments"):
+        yield partial(draw_moments, run, folder / "moments.csv")
 
     dimension = run.summary["geometric_dimension"]
     parts = []

@@ -15,7 +15,12 @@ from slq_fenicsx.controllers import matlab
 from slq_fenicsx.output.paraview import write_paraview
 from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none, write_case
 from slq_fenicsx.output.setup import write_setup
-from slq_fenicsx.output.tables import SampleTables, write_probe_statistics, write_running_costs
+from slq_fenicsx.output.tables import (
+    SampleTables,
+    write_moments,
+    write_probe_statistics,
+    write_running_costs,
+)
 from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.runtime.parallel import call_on_root, shared_errors
@@ -69,6 +74,8 @@ def file_names(case: Case) -> list[str]:
         "statistics.csv",
         "increments.txt",
     ]
+    if case.output.statistics:
+        names.append("moments.csv")
     if case.output.needs_full_path:
         names.append("running_costs.csv")
     if _needs_setup_file(case):
@@ -144,17 +151,28 @@ def write_solution(folder: Path, job: Job, solution: Solution) -> JsonObject:
             warn(f"{error}. All other results are kept; slq design makes small controllers")
 
     averages = _write_samples(folder, job, solution)
-    statistics_kind = None
+    kinds: JsonObject = {"statistics": None, "moments": None}
     if case.output.statistics:
-        at_probes = solution.probe_statistics(
-            case.output.probes, paths=case.sampling.paths, seed=case.sampling.seed
-        )
-        statistics_kind = "exact" if at_probes.exact else "sampled"
-        file = folder / "statistics.csv"
-        call_on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
+        kinds = _write_statistics(folder, job, solution)
     if case.output.needs_full_path:
         _write_first_path(folder, job, solution)
-    return _summarise(job, solution, averages, statistics_kind)
+    return _summarise(job, solution, averages) | kinds
+
+
+def _write_statistics(folder: Path, job: Job, solution: Solution) -> JsonObject:
+    """Write statistics.csv and moments.csv, and return whether each is "exact" or "sampled"."""
+    comm = job.prepared.settings.comm
+    paths = job.case.sampling.paths
+    seed = job.case.sampling.seed
+    at_probes = solution.probe_statistics(job.case.output.probes, paths=paths, seed=seed)
+    file = folder / "statistics.csv"
+    call_on_root(comm, lambda: write_probe_statistics(file, solution.times, at_probes))
+    moments = solution.moments(paths=paths, seed=seed)
+    call_on_root(comm, lambda: write_moments(folder / "moments.csv", moments))
+    return {
+        "statistics": "exact" if at_probes.exact else "sampled",
+        "moments": "exact" if moments.exact else "sampled",
+    }
 
 
 def _write_inputs(folder: Path, job: Job) -> None:
@@ -229,9 +247,7 @@ def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
         )
 
 
-def _summarise(
-    job: Job, solution: Solution, averages: MonteCarloAverages, statistics_kind: str | None
-) -> JsonObject:
+def _summarise(job: Job, solution: Solution, averages: MonteCarloAverages) -> JsonObject:
     sampled_cost = sampled_cost_from_moments(averages.costs)
     saturated_fractions = None
     if averages.has_saturation:
@@ -262,5 +278,4 @@ def _summarise(
         "clipped_share": saturated_fractions,
         "cost_history": solution.cost_history,
         "cost_history_kind": cost_history_kind,
-        "statistics": statistics_kind,
     }

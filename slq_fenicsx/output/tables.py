@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from slq_fenicsx.api.records import Samples, Statistics
+from slq_fenicsx.api.records import Moments, Samples, Statistics
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import QUANTITIES, STATISTICS
 
@@ -99,6 +99,19 @@ def write_running_costs(file: Path, times: Array, costs: dict[str, Array]) -> No
     """Write the stage costs of a path, each of shape (N + 1,), under their headings."""
     steps = np.arange(len(times))
     write_columns(file, [("step", steps), ("time", times), *costs.items()])
+
+
+def write_moments(file: Path, moments: Moments) -> None:
+    """Write the mean squares and the expected energy, in a row for each step."""
+    columns = [
+        ("step", np.arange(len(moments.times))),
+        ("time", moments.times),
+        ("displacement", moments.displacement),
+        ("velocity", moments.velocity),
+        ("energy", moments.energy),
+        ("control", np.append(moments.control, np.nan)),
+    ]
+    write_columns(file, columns)
 
 
 def write_probe_statistics(file: Path, times: Array, statistics: Statistics[Array]) -> None:

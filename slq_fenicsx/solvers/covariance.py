@@ -10,6 +10,7 @@ import numpy as np
 from slq_fenicsx.linalg.matrix import Matrix
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.basis import Basis
+from slq_fenicsx.solvers.norms import MomentNorms
 from slq_fenicsx.solvers.policy import AffineFeedback
 from slq_fenicsx.system.system import System
 
@@ -68,6 +69,13 @@ class StepCovariances(NamedTuple):
     displacement: Covariance
     velocity: Covariance
     control: Covariance
+
+    def traces(self, norms: MomentNorms) -> Array:
+        """Return what the deviations from the mean add to each of `MOMENTS`."""
+        X, V, U = self
+        energy = (V.trace(norms.mass) + X.trace(norms.stiffness)) / 2
+        l2_mass = norms.l2_mass
+        return np.array([X.trace(l2_mass), V.trace(l2_mass), energy, U.trace(norms.effort)])
 
 
 class _StateCovariance(NamedTuple):

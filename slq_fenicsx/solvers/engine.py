@@ -1,12 +1,14 @@
 """The interface through which every solver provides paths, samples and statistics."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, field
+from hashlib import sha256
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
+from slq_fenicsx.solvers.norms import MOMENTS, MomentNorms
 from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.sensors import OutputFeedback
 from slq_fenicsx.system.system import System
@@ -15,7 +17,7 @@ from slq_fenicsx.system.system import System
 #: If the paths carry filtered signals of sensors and goals, those follow the points.
 type Sampler = Callable[[Array], tuple[Array, Array]]
 #: Yields the mean and the variance, both of shape (3, points), at each requested step.
-type Moments = Iterator[tuple[Array, Array]]
+type PointMoments = Iterator[tuple[Array, Array]]
 #: Maps a step and a state (a block of two rows, X and V) to the optimal control (one row).
 type FeedbackLaw = Callable[[int, Array], Array]
 
@@ -31,6 +33,8 @@ _PATH_CACHE_FRACTION = 0.25
 _PATH_CACHE_BYTES = 2**28
 # Displacement, velocity, control and adjoint, in double precision.
 _PATH_BYTES_PER_UNKNOWN_AND_STEP = 32
+# The squared norms of sampled paths are kept for the moments, up to this many numbers.
+_MAX_CACHED_SQUARES = 2**23
 
 
 @dataclass(frozen=True)
@@ -125,9 +129,30 @@ class Engine(ABC):
     def sampler(self, output_map: OutputMap, paths: int) -> Sampler:
         """Build a Monte Carlo sampler that is efficient for about `paths` paths on this rank."""
 
-    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments | None:
         """Return the exact means and variances at some steps, or None if they must be sampled."""
         return None
+
+    def mean_squares(self) -> Array | None:
+        """Return the exact table of `MOMENTS`, or None if it must be sampled. Collective."""
+        return None
+
+    def sampled_mean_squares(self, batches: Iterable[Array]) -> Array:
+        """Estimate the table of `MOMENTS` without bias. Collective.
+
+        Each batch holds the increments of some paths, and is the same on every rank.
+        """
+        total = np.zeros((self.system.steps + 1, len(MOMENTS)))
+        paths = 0
+        for increments in batches:
+            total += self.summed_squares(increments)
+            paths += len(increments)
+        return total / paths
+
+    def summed_squares(self, increments: Array) -> Array:
+        """Return the forms of `MOMENTS` at each step, summed over a batch of paths. Collective."""
+        norms = MomentNorms.on_mesh(self.system)
+        return np.asarray(sum(norms.along_path(self.trajectory(path)) for path in increments))
 
 
 class PathwiseEngine(Engine):
@@ -150,6 +175,7 @@ class PathwiseEngine(Engine):
         super().__init__(system, report)
         self._solve_path = solve_path
         self._cache: dict[bytes, Trajectory] = {}
+        self._squares: dict[bytes, Array] = {}
         path_bytes = _PATH_BYTES_PER_UNKNOWN_AND_STEP * (system.steps + 1) * system.space.size
         cache_bytes = min(_PATH_CACHE_FRACTION * budget, _PATH_CACHE_BYTES)
         self._max_cached_paths = max(1, cache_bytes // path_bytes)
@@ -167,9 +193,24 @@ class PathwiseEngine(Engine):
         def sample(increments: Array) -> tuple[Array, Array]:
             costs = []
             values = []
-            for path in map(self.trajectory, increments):
+            for path_increments in increments:
+                path = self.trajectory(path_increments)
+                self._squares_along(path_increments, path)
                 costs.append(path.cost(self.system))
                 values.append(output_map.along_path(path))
             return np.array(costs), np.array(values)
 
         return sample
+
+    def summed_squares(self, increments: Array) -> Array:
+        return np.asarray(sum(self._squares_along(path) for path in increments))
+
+    def _squares_along(self, increments: Array, path: Trajectory | None = None) -> Array:
+        """Return the forms of `MOMENTS` on one path, and keep them, so as not to solve it again."""
+        key = sha256(increments.tobytes()).digest()
+        if key in self._squares:
+            return self._squares[key]
+        squares = MomentNorms.on_mesh(self.system).along_path(path or self.trajectory(increments))
+        if len(self._squares) * squares.size < _MAX_CACHED_SQUARES:
+            self._squares[key] = squares
+        return squares

@@ -1,12 +1,15 @@
 """The route of a simulation without control under a random σ: plain time stepping on the mesh."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.engine import Engine, OutputMap, Sampler, SolveReport
+from slq_fenicsx.solvers.norms import MomentNorms
 from slq_fenicsx.solvers.route import ResourceEstimate, Route
 from slq_fenicsx.system.paths import Trajectory
-from slq_fenicsx.system.system import System
+from slq_fenicsx.system.system import State, System
 
 # Paths advance together, in blocks of about this many numbers, which stay in the cache.
 _NUMBERS_PER_BLOCK = 2**16
@@ -61,16 +64,22 @@ class _TimeSteppingEngine(Engine):
         system = self.system
 
         def sample(increments: Array) -> tuple[Array, Array]:
-            no_control = system.control.effort.space.zeros(len(increments))
             local_costs = np.zeros(len(increments))
             values = []
-            for n, (X, V, U) in enumerate(system.march(lambda *_: no_control, increments)):
+            for n, (X, V, U) in enumerate(self._march(increments)):
                 local_costs += system.stage_cost(n, X, V).values()
                 values.append(output_map(X, V, U))
             # From (steps, 3, paths, points) to (paths, steps, 3, points).
             return system.space.sum_over_ranks(local_costs), np.transpose(values, (2, 0, 1, 3))
 
         return sample
+
+    def summed_squares(self, increments: Array) -> Array:
+        return MomentNorms.on_mesh(self.system).summed_over_paths(self._march(increments))
+
+    def _march(self, increments: Array) -> Iterator[State]:
+        no_control = self.system.control.effort.space.zeros(len(increments))
+        return self.system.march(lambda *_: no_control, increments)
 
 
 def _paths_per_block(system: System) -> int:

@@ -30,6 +30,8 @@ class SecondOrderPlant:
         goals: The rows that the performance outputs read, in the same form as sensors. Their cost
             is not among the penalties.
         channels: The devices' names, limits and filters.
+        l2_norm: The squared norm of L² over the whole mesh, in which moments are reported. It is
+            no part of the cost. A plant without a mesh has none.
     """
 
     body: Body
@@ -40,6 +42,7 @@ class SecondOrderPlant:
     noise: Array | None = None
     goals: Sensors | None = None
     channels: Channels = field(default_factory=Channels)
+    l2_norm: Penalty | None = None
 
     @property
     def decouples(self) -> bool:
@@ -55,7 +58,7 @@ class SecondOrderPlant:
     ) -> "SecondOrderPlant":
         """Return the Galerkin projection on a basis that is orthonormal in M and diagonalises K.
 
-        The result has no sensors, noise, goals or channels.
+        The result has no sensors, noise, goals, channels or L² norm.
 
         Args:
             eigenvalues: The diagonal of the projected K.

@@ -81,7 +81,7 @@ def read_json(file):
         ),
         (DEVICES, {*FROM_PROBES, *SETUP_AND_COST, *LINE_FIELDS, "signals.png"}),
         ([*CUBE, *DEVICES, "output.fields=false"], {*FROM_PROBES, *SETUP_AND_COST, "signals.png"}),
-        (["output.statistics=true", "output.fields=false"], FROM_PROBES),
+        (["output.statistics=true", "output.fields=false"], {*FROM_PROBES, "moments.png"}),
         (
             ["output.probes=[]", "output.fields=false", "noise.sigma=0", "sampling.paths=3"],
             {"histograms.png"},

@@ -12,6 +12,7 @@ import scenario_tree as st
 import slq_fenicsx as slq
 from mesh_files import write_file
 from slq_fenicsx.case.building import build_mesh, build_problem, read_case
+from slq_fenicsx.solvers.norms import MOMENTS
 from support import QUANTITIES, WORLD, assert_close, call_slq, unit_mesh
 
 pytestmark = pytest.mark.parallel
@@ -202,6 +203,22 @@ def assert_same_paths(solution, tree, controls):
         assert sample.costs[0] == pytest.approx(path.cost, rel=1e-10)
 
 
+def assert_same_moments(solution, tree, controls, exact):
+    """Compare exact moments with the tree's, or else the estimate from all its scenarios."""
+    moments = solution.moments(paths=1)
+    assert moments.exact == exact
+    actual = vars(moments)
+    if not exact:
+        if not solution._engine.samples_locally:
+            # Solving every scenario on its own would take too long.
+            return
+        increments = np.array([increments_along(leaf) for leaf in tree.leaves])
+        table = solution._engine.sampled_mean_squares([increments[:10], increments[10:]])
+        actual = dict(zip(MOMENTS, table.T, strict=True))
+    for name, expected in tree.moments(controls).items():
+        assert_close(actual[name][: len(expected)], expected, 1e-9)
+
+
 @pytest.mark.parametrize(
     ("variant", "route"),
     [(variant, route) for variant in VARIANTS for route in ROUTES if route_accepts(route, variant)],
@@ -210,6 +227,8 @@ def test_optimum(variant, route):
     tree = make_tree(variant)
     solution = solve_accurately(variant, route)
     assert_same_paths(solution, tree, tree.optimum())
+    is_exact = "random" not in variant and route != "cg by path"
+    assert_same_moments(solution, tree, tree.optimum(), is_exact)
     assert solution.converged
     if "random" in variant:
         assert solution.expected_cost is None
@@ -237,6 +256,7 @@ def test_simulation_without_control(variant, route):
     problem = replace(make_problem(variant), alpha=None, control_region="none")
     solution = slq.solve(problem, projection="l2", tolerance=1e-11, **ROUTES.get(route, {}))
     assert_same_paths(solution, tree, no_control)
+    assert_same_moments(solution, tree, no_control, exact="random" not in variant)
     assert solution.converged
     assert solution.expected_cost == solution.uncontrolled_cost
     if "random" in variant:
@@ -269,6 +289,8 @@ def test_gradient_iterates(variant):
         make_problem(variant), projection="l2", method="gradient", iterations=4, kappa=kappa
     )
     assert_same_paths(solution, tree, iterates[-1])
+    is_exact = "random" not in variant and route_accepts("cg", variant)
+    assert_same_moments(solution, tree, iterates[-1], is_exact)
     assert solution.iterations == 4
     assert not solution.converged
     assert solution.shortfall is None

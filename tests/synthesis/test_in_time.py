@@ -6,6 +6,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 import slq_fenicsx as slq
+from slq_fenicsx.solvers.norms import MOMENTS, MomentNorms
 from support import ROOT, assert_close
 from wire import Wire
 
@@ -79,6 +80,16 @@ def test_expectations_are_sums_over_unit_increments(timing, sigma):
         expected_cost += (plus + minus) / 2 - mean_path.cost
     assert solution.expected_cost == pytest.approx(expected_cost, rel=1e-10)
     assert solution.optimal_cost is None
+
+    norms = MomentNorms.on_mesh(solution._system)
+    both_signs = np.concatenate([units, -units])
+    of_mean = norms.along_path(solution._engine.trajectory(0 * units[0]))
+    expected_table = solution._engine.summed_squares(both_signs) / 2 - (len(units) - 1) * of_mean
+    moments = solution.moments(paths=2000)
+    assert moments.exact == (sigma == "x")
+    for name, expected in zip(MOMENTS, expected_table.T, strict=True):
+        values = getattr(moments, name)
+        assert_close(values, expected[: len(values)], 1e-10 if moments.exact else 0.15)
 
     if sigma == "x":
         displacements = np.array([solution.path(increments=u).displacement.values for u in units])

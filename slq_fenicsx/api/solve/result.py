@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from slq_fenicsx.api.records import (
     History,
+    Moments,
     Path,
     SampledCost,
     Samples,
@@ -20,6 +21,7 @@ from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.api.solve.recorder import PathRecorder
 from slq_fenicsx.api.solve.sampling import (
     IncrementSource,
+    compute_moments,
     compute_statistics,
     concatenate_samples,
     output_steps,
@@ -454,6 +456,33 @@ class Solution:
                 sample_values=sample_probes,
                 wrap=lambda name, values: values,
             )
+
+    def moments(self, *, paths: int = defaults.STATISTICS_PATHS, seed: int = 0) -> Moments:
+        """Compute the expected energy, and the mean squares of X, V and U, at every step.
+
+        They are exact where the method allows, and Monte Carlo estimates otherwise.
+
+        Args:
+            paths: The number of paths, if they must be sampled.
+            seed: The seed of those paths.
+
+        Returns:
+            Arrays of shape (N + 1,) for displacement, velocity and energy, and of shape (N,) for
+            the control.
+
+        Raises:
+            InputError: An argument is invalid.
+            SolverError: A moment overflows floating point.
+
+        Note:
+            Collective over the mesh's communicator.
+        """
+        paths = checks.integer("sampling.paths", paths, 1, limits.PATHS)
+        source = self._seeded_source(seed)
+        with limit_blas_to_own_cores(self._settings.comm):
+            moments = compute_moments(self._engine, self._settings, source, paths, self.times)
+        self._warn_of_shortfall()
+        return moments
 
     def feedback(
         self, step: int, displacement: fem.Function, velocity: fem.Function

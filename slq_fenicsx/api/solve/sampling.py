@@ -5,12 +5,13 @@ from dataclasses import fields
 
 import numpy as np
 
-from slq_fenicsx.api.records import Samples, Statistics
+from slq_fenicsx.api.records import Moments, Samples, Statistics
 from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.api.solve.recorder import PathRecorder
 from slq_fenicsx.runtime.arrays import Array, require_finite
 from slq_fenicsx.runtime.parallel import shared_errors
 from slq_fenicsx.solvers.engine import QUANTITIES, Engine, OutputMap
+from slq_fenicsx.solvers.norms import MOMENTS
 from slq_fenicsx.solvers.settings import Progress, Settings
 
 # One rank's part of a batch has at most this many paths, and at most this many numbers. That
@@ -65,14 +66,18 @@ def sample_batches(
 
 def _batch_size(engine: Engine, recorder: PathRecorder, ranks: int) -> int:
     """Return the number of paths in a batch, on all ranks together."""
-    system = engine.system
-    # A step holds the recorded values, the increments and the weights of the data's shapes.
-    recorded = len(QUANTITIES) * recorder.column_count
-    numbers_per_path = (system.steps + 1) * (recorded + len(system.gamma) + system.data.shape_count)
-    paths_per_rank = max(1, min(_MAX_PATHS_PER_RANK, _MAX_NUMBERS_PER_RANK // numbers_per_path))
+    paths_per_rank = _paths_per_rank(engine, recorded=len(QUANTITIES) * recorder.column_count)
     if engine.samples_locally:
         return ranks * paths_per_rank
     return min(ranks * paths_per_rank, engine.max_paths_per_batch)
+
+
+def _paths_per_rank(engine: Engine, recorded: int) -> int:
+    """Return how many paths one rank can hold, if each records so many numbers in a step."""
+    system = engine.system
+    # A step also holds the increments and the weights of the data's shapes.
+    numbers_per_path = (system.steps + 1) * (recorded + len(system.gamma) + system.data.shape_count)
+    return max(1, min(_MAX_PATHS_PER_RANK, _MAX_NUMBERS_PER_RANK // numbers_per_path))
 
 
 def concatenate_samples(batches: list[Samples]) -> Samples:
@@ -125,6 +130,31 @@ def compute_statistics[T](
         entries[mean_name] = wrap(mean_name, mean[rows, index])
         entries[std_name] = wrap(std_name, np.sqrt(variance[rows, index]))
     return Statistics(exact=exact_moments is not None, steps=steps, **entries)
+
+
+def compute_moments(
+    engine: Engine, settings: Settings, source: IncrementSource, paths: int, times: Array
+) -> Moments:
+    """Compute the energy and the mean squares: exactly if the engine can, or else from paths."""
+
+    def batches() -> Iterator[Array]:
+        batch_size = _paths_per_rank(engine, recorded=0)
+        if not engine.samples_locally:
+            batch_size = min(batch_size, engine.max_paths_per_batch)
+        for first in range(0, paths, batch_size):
+            batch = range(first, min(first + batch_size, paths))
+            yield source(batch)
+            settings.report_progress(Progress("moments", batch.stop, paths))
+
+    # Overflow is reported once, as an error.
+    with np.errstate(over="ignore", invalid="ignore"):
+        exact_table = engine.mean_squares()
+        table = engine.sampled_mean_squares(batches()) if exact_table is None else exact_table
+    # Ranks may round differently, and round-off can take a moment near zero below it.
+    table = require_finite(settings.comm.bcast(table)).clip(min=0.0)
+    columns = dict(zip(MOMENTS, table.T.copy(), strict=True))
+    columns["control"] = columns["control"][:-1]
+    return Moments(exact=exact_table is not None, times=times, **columns)
 
 
 def output_steps(steps: int, every: int) -> list[int]:

@@ -16,7 +16,8 @@ from slq_fenicsx.runtime.arrays import Array, Indices, row_dots
 from slq_fenicsx.solvers.artificial.layout import MEAN_START, SubproblemLayout
 from slq_fenicsx.solvers.artificial.optimisers import DescentIterate
 from slq_fenicsx.solvers.artificial.subproblems import advance, initial_state
-from slq_fenicsx.solvers.engine import Engine, Moments, OutputMap, Sampler, SolveReport
+from slq_fenicsx.solvers.engine import Engine, OutputMap, PointMoments, Sampler, SolveReport
+from slq_fenicsx.solvers.norms import MomentNorms
 from slq_fenicsx.system.data import FieldSeries, Noise
 from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.system import State, System
@@ -138,7 +139,7 @@ class Superposition(Engine):
 
         return sample
 
-    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments:
         """Yield the exact mean and variance at each of the given steps.
 
         The increments are independent with variance τ, so the variance is τ times the sum of the
@@ -150,6 +151,15 @@ class Superposition(Engine):
                 mean = values[:, 0]
                 impulse_responses = values[:, 1:]
                 yield mean, self.system.tau * np.sum(impulse_responses**2, axis=1)
+
+    def mean_squares(self) -> Array:
+        """Return the forms of the mean, plus τ times those of the responses to unit impulses."""
+        norms = MomentNorms.on_mesh(self.system)
+        table = []
+        for state in self._responses():
+            squares = norms.of_rows(*state)
+            table.append(squares[0] + self.system.tau * squares[1:].sum(axis=0))
+        return np.array(table)
 
     def _coefficients(self, increments: Array) -> Array:
         """Return each subproblem's factor in a path: 1 for the mean, and ΔWⱼ,ᵢ for an impulse.

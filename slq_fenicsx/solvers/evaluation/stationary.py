@@ -12,8 +12,16 @@ import numpy as np
 
 from slq_fenicsx.linalg.solver_factory import LinearSolverFactory
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, OutputMap, Sampler, SolveReport
+from slq_fenicsx.solvers.engine import (
+    QUANTITIES,
+    Engine,
+    OutputMap,
+    PointMoments,
+    Sampler,
+    SolveReport,
+)
 from slq_fenicsx.solvers.evaluation.baseline import check_against_uncontrolled
+from slq_fenicsx.solvers.norms import MOMENTS, MomentNorms
 from slq_fenicsx.solvers.route import Computation, ResourceEstimate
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.cost import DISPLACEMENT
@@ -300,16 +308,51 @@ class _ClosedLoopEngine(Engine):
         running_weights = np.append(np.full(system.steps, system.tau), 0.0)
         yield control_gram + goal_gram, running_weights
 
-    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments | None:
         if not _has_exact_moments(self.system):
             return None
         return self._exact_moments(output_map, steps)
 
-    def _exact_moments(self, output_map: OutputMap, steps: Container[int]) -> Moments:
-        """Yield means and variances at the requested steps.
+    def _exact_moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments:
+        """Yield means and variances at the requested steps."""
+
+        def summed_squares(responses: _LoopState) -> Array:
+            return np.sum(responses.at_points(output_map) ** 2, axis=1)
+
+        for n, (mean, variance) in enumerate(self._means_and_variances(summed_squares)):
+            if n in steps:
+                # There is no control at step N.
+                control_factor = 1.0 if n < self.system.steps else 0.0
+                yield mean.at_points(output_map)[:, 0], variance * [[1.0], [1.0], [control_factor]]
+
+    def mean_squares(self) -> Array | None:
+        if not _has_exact_moments(self.system):
+            return None
+        by_step = self._means_and_variances(self._summed_forms)
+        return np.array([self._summed_forms(mean) + variance for mean, variance in by_step])
+
+    def summed_squares(self, increments: Array) -> Array:
+        total = np.zeros((self.system.steps + 1, len(MOMENTS)))
+        for first in range(0, len(increments), self.max_paths_per_batch):
+            states = self._march(increments[first : first + self.max_paths_per_batch])
+            total += [self._summed_forms(state) for state in states]
+        return total
+
+    def _summed_forms(self, state: _LoopState) -> Array:
+        """Return the forms of `MOMENTS`, summed over the rows of a state."""
+        norms = MomentNorms.on_mesh(self.system)
+        return norms.of_rows(state.displacement, state.velocity, state.control).sum(axis=0)
+
+    def _means_and_variances(
+        self, summed_squares: Callable[[_LoopState], Array]
+    ) -> Iterator[tuple[_LoopState, Array]]:
+        """Yield the mean state at each step, and the variances of some of its linear functions.
 
         The loop is periodic. So the variance at step n is that at step n − period, plus τ times the
         squared responses at step n to the noise of the first sample.
+
+        Args:
+            summed_squares: Squares those functions, and sums them over the rows of a state.
         """
         system = self.system
         period = self._controller.steps_per_sample
@@ -320,13 +363,8 @@ class _ClosedLoopEngine(Engine):
         mean_path = self._march(system.wiener.zeros()[None])
         variance_by_phase: dict[int, Array] = {}
         for n, (mean, *responses) in enumerate(zip(mean_path, *sweeps, strict=True)):
-            squares = sum(
-                np.sum(response.at_points(output_map) ** 2, axis=1) for response in responses
-            )
+            squares = sum(summed_squares(response) for response in responses)
             phase = n % period
             variance = variance_by_phase.get(phase, np.zeros(())) + system.tau * squares
             variance_by_phase[phase] = variance
-            if n in steps:
-                # There is no control at step N.
-                control_factor = 1.0 if n < system.steps else 0.0
-                yield mean.at_points(output_map)[:, 0], variance * [[1.0], [1.0], [control_factor]]
+            yield mean, variance

@@ -10,15 +10,24 @@ of the shapes in ηₙ, as are the values at points. For many paths it pays to f
 
 from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.solvers.basis import Basis
-from slq_fenicsx.solvers.engine import QUANTITIES, Engine, Moments, OutputMap, Sampler, SolveReport
+from slq_fenicsx.solvers.engine import (
+    QUANTITIES,
+    Engine,
+    OutputMap,
+    PointMoments,
+    Sampler,
+    SolveReport,
+)
 from slq_fenicsx.solvers.modal.engine import ModalEngine
 from slq_fenicsx.solvers.modal.impulse_responses import FLOPS_PER_MODE_STEP, responses_at_outputs
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati
+from slq_fenicsx.solvers.norms import MomentNorms
 from slq_fenicsx.system.data import FieldSeries
 from slq_fenicsx.system.paths import Trajectory
 from slq_fenicsx.system.system import State, System
@@ -193,7 +202,7 @@ class AdditiveEngine(Engine):
         values = output_map.along_path(self._mean).reshape(system.steps + 1, -1)
         return np.hstack([values, np.pad(control_products, ((0, 1), (0, 0)))])
 
-    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments | None:
         if self.system.data.noise.is_random:
             return None
         # The groups have independent noise components, so their variances add, as their means do.
@@ -202,6 +211,25 @@ class AdditiveEngine(Engine):
             mean_values = output_map.along_path(self._mean)
             parts.append((mean, 0 * mean) for n, mean in enumerate(mean_values) if n in steps)
         return (tuple(np.sum(moments, axis=0)) for moments in zip(*parts, strict=True))
+
+    def mean_squares(self) -> Array | None:
+        if self.system.data.noise.is_random:
+            return None
+        # The parts of a path are uncorrelated, and only one has a mean, so mean squares add up.
+        tables = [engine.mean_squares() for engine in self._engines]
+        return np.asarray(sum(table for table in tables if table is not None) + self._mean_table)
+
+    def summed_squares(self, increments: Array) -> Array:
+        # The products of different parts have the expectation zero, and are left out.
+        tables = [engine.summed_squares(increments) for engine in self._engines]
+        return np.asarray(sum(tables) + len(increments) * self._mean_table)
+
+    @cached_property
+    def _mean_table(self) -> Array:
+        """The forms of `MOMENTS` on the full-order mean, or 0 if there is none."""
+        if self._mean is None:
+            return np.zeros(())
+        return MomentNorms.on_mesh(self.system).along_path(self._mean)
 
 
 class _GroupOutputs:

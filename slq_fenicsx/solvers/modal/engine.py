@@ -4,14 +4,16 @@ from collections.abc import Container
 
 import numpy as np
 
+from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.solvers.basis import Basis
 from slq_fenicsx.solvers.covariance import covariance_rows
-from slq_fenicsx.solvers.engine import QUANTITIES, Moments, OutputMap, SolveReport
+from slq_fenicsx.solvers.engine import QUANTITIES, OutputMap, PointMoments, SolveReport
 from slq_fenicsx.solvers.modal.impulse_responses import (
     FLOPS_PER_MODE_STEP,
     variance_flops_per_mode_step,
     variances_at_points,
 )
+from slq_fenicsx.solvers.modal.moments import modal_mean_squares
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati
 from slq_fenicsx.solvers.reduced import ReducedEngine
 from slq_fenicsx.system.system import System
@@ -32,7 +34,7 @@ class ModalEngine(ReducedEngine):
         super().__init__(system, report, policy, states=basis, controls=basis)
         self._riccati = policy
 
-    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments | None:
         system = self.system
         if system.has_multiplicative_noise or system.data.noise.is_random or output_map.is_on_mesh:
             return super().moments(output_map, steps)
@@ -46,6 +48,13 @@ class ModalEngine(ReducedEngine):
             for quantity, coordinates in enumerate(state):
                 means[n, quantity] = coordinates[0] @ output_matrices[quantity]
         return ((means[n], variances[n]) for n in range(system.steps + 1) if n in steps)
+
+    def mean_squares(self) -> Array | None:
+        l2_norm = self.system.plant.l2_norm
+        assert l2_norm is not None
+        if self.system.data.noise.is_random or l2_norm.combination is None:
+            return super().mean_squares()
+        return modal_mean_squares(self._riccati, self._norms) + self._beyond_the_basis
 
     def _impulse_responses_are_faster(self, points: int) -> bool:
         """Compare the flops of the two ways to the variances, for one mode in an average step."""

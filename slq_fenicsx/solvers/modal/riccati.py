@@ -63,6 +63,7 @@ class ModalRiccati(AffineFeedback):
         alpha: A control weight to use in place of the system's. With ∞ there is no control.
 
     Attributes:
+        modes: The oscillators.
         gains: The gains on X and V, of shape (N, 2, modes).
         offsets: The feedforward terms, of shape (N, modes).
         impulse_costs: gₙ, of shape (N, modes). An impulse η at step n adds ½ gₙη² to the cost.
@@ -70,7 +71,7 @@ class ModalRiccati(AffineFeedback):
     """
 
     def __init__(self, modes: DecoupledModes, alpha: float | None = None) -> None:
-        self._modes = modes
+        self.modes = modes
         self.system = modes.system
         tau = self.system.tau
         steps = self.system.steps
@@ -107,7 +108,7 @@ class ModalRiccati(AffineFeedback):
 
     def expected_cost(self) -> float:
         """Return the exact expected cost, summed over the modes."""
-        noise = np.vdot(self.impulse_costs, self._modes.sigma_squared)
+        noise = np.vdot(self.impulse_costs, self.modes.sigma_squared)
         return self.noiseless_cost + self.system.tau * float(noise) / 2
 
     def gain(self, step: int, X: Array, V: Array) -> Array:

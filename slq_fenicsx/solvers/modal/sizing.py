@@ -58,7 +58,10 @@ class KrylovSizing:
     @property
     def stored_columns(self) -> Indices | None:
         """The unknowns at which the basis must be stored, or None for all."""
-        return None if self.may_exhaust_space else self.settings.probe_unknowns
+        l2_norm = self.system.plant.l2_norm
+        # The moments need the fields themselves, unless the modes are orthogonal in L².
+        l2_needs_fields = l2_norm is not None and l2_norm.combination is None
+        return None if self.may_exhaust_space or l2_needs_fields else self.settings.probe_unknowns
 
     def next_size(self, size: int, error_over_tolerance: float) -> float:
         """Return the size at which to estimate the error again.

@@ -1,6 +1,6 @@
 """Samples and statistics as convolutions of the inputs with the impulse responses."""
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -10,12 +10,14 @@ from slq_fenicsx.solvers.engine import (
     CONTROL,
     QUANTITIES,
     Engine,
-    Moments,
     OutputMap,
+    PointMoments,
     Sampler,
     SolveReport,
 )
+from slq_fenicsx.solvers.norms import MomentNorms
 from slq_fenicsx.solvers.responses.impulses import FreeResponse, ImpulseResponses
+from slq_fenicsx.solvers.responses.moments import variance_table
 from slq_fenicsx.solvers.responses.quadratic import AffineMap, QuadraticCost
 from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY
 from slq_fenicsx.system.paths import Trajectory, simulate
@@ -83,10 +85,40 @@ class ResponseEngine(Engine):
 
         return sample
 
-    def moments(self, output_map: OutputMap, steps: Container[int]) -> Moments | None:
+    def moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments | None:
         if self.system.data.noise.is_random:
             return None
         return self._exact_moments(output_map, steps)
+
+    def mean_squares(self) -> Array | None:
+        if self.system.data.noise.is_random:
+            return None
+        expansion = self._input_expansion()[:-1]
+        deviations = expansion.reshape(-1, expansion.shape[2])[:, 1:]
+        covariance = deviations @ deviations.T
+        del expansion, deviations
+        return self._mean_squares_from_covariance(covariance)
+
+    def sampled_mean_squares(self, batches: Iterable[Array]) -> Array:
+        """Estimate the covariance of the inputs about their exact mean, which needs no fields."""
+        size = self.system.steps * self._input_count
+        mean_inputs = self._inputs(self.system.wiener.zeros()[None])
+        covariance = np.zeros((size, size))
+        paths = 0
+        for increments in batches:
+            deviations = (self._inputs(increments) - mean_inputs).reshape(len(increments), size)
+            covariance += deviations.T @ deviations
+            paths += len(increments)
+        covariance /= paths
+        return self._mean_squares_from_covariance(covariance)
+
+    def _mean_squares_from_covariance(self, input_covariance: Array) -> Array:
+        """Return the table of `MOMENTS`, given the covariance of the inputs of all steps."""
+        system = self.system
+        by_step = input_covariance.reshape(2 * (system.steps, self._input_count))
+        mean_path = self.trajectory(system.wiener.zeros())
+        of_mean = MomentNorms.on_mesh(system).along_path(mean_path)
+        return of_mean + variance_table(system, self._chunks, by_step)
 
     def _input_expansion(self) -> Array:
         """Return the inputs at steps 0 … N, with shape (N + 1, p + r, 1 + drivers).
@@ -106,7 +138,7 @@ class ResponseEngine(Engine):
         expansion[:, :, 1:] *= np.sqrt(self.system.tau)
         return expansion
 
-    def _exact_moments(self, output_map: OutputMap, steps: Container[int]) -> Moments:
+    def _exact_moments(self, output_map: OutputMap, steps: Container[int]) -> PointMoments:
         p = self._actuator_count
         expansion = self._input_expansion()
         unit_controls = output_map.control(np.eye(p))
