@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.meshing.tags import Tag, TagFinder, as_tags
+from slq_fenicsx.model.accelerations import check_accelerations_on_mesh
 from slq_fenicsx.model.boundary import Boundary
 from slq_fenicsx.model.device_channels import check_total_filter_order
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
@@ -103,6 +104,7 @@ class CheckedProblem:
             self._require_linear_gaussian()
         self._warn_of_missing_axes()
         self.channels = self._collect_channels()
+        check_accelerations_on_mesh(self)
         if not self.has_tracking_term and (self.energy or self.beta or not is_zero(self.target)):
             warn('cost.energy, cost.beta, cost.target: have no effect while cost.region is "none"')
         if not self.has_tracking_term and self.beta_velocity:
@@ -191,9 +193,12 @@ class CheckedProblem:
                 if not device.channel.filter.is_one:
                     argument = "spectrum" if device.channel.psd_fit else "filter"
                     keys.append(f"{list_key}[{index}].{argument}")
+                elif device.channel.is_acceleration:
+                    keys.append(f'{list_key}[{index}].quantity = "acceleration"')
         if keys:
             raise InputError(
-                f"{', '.join(keys)}: {what} takes no filters, goals or moving base; {remedy}"
+                f"{', '.join(keys)}: {what} takes no filters, goals or moving base, and no "
+                f"accelerations; {remedy}"
             )
 
     def _read_horizon_and_weights(self, problem: "Problem", errors: InputErrorCollector) -> None:

@@ -44,11 +44,6 @@ def as_channel(label: DeviceLabel, device: InputOrOutput, comm: Comm) -> Channel
         channel = _with_weight_or_noise(key, device, channel)
     errors.raise_if_any()
 
-    if channel.is_acceleration and channel.filter.relative_degree < 2:
-        raise InputError(
-            f"{key}.filter: an acceleration has no finite variance without a filter that falls at "
-            'least as 1/s²; give the band of interest, as in filter = "lowpass(500, 2)"'
-        )
     if isinstance(device, Disturbance):
         return _with_shaping_filter(key, device, channel, comm)
     return channel

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from slq_fenicsx.model.accelerations import check_accelerations_of_matrices
 from slq_fenicsx.model.device_channels import InputOrOutput, as_channel, check_total_filter_order
 from slq_fenicsx.model.device_lists import DeviceLabel, check_device_list
 from slq_fenicsx.model.devices import Actuator, DeviceBase, Disturbance, Goal, Sensor
@@ -176,6 +177,12 @@ class CheckedPlant:
         check_total_filter_order(self.channels)
         self.matrices.setdefault("damping", 0 * stiffness)
         self._eliminate_penalty_constraints(stiffness, ownership_range)
+        check_accelerations_of_matrices(
+            self.channels,
+            self.matrices["mass"],
+            loads=np.vstack([self.rows["actuators"], self.rows["noise"]]),
+            output_rows=np.vstack([self.rows["sensors"], self.rows["goals"]]),
+        )
 
     def _read_matrices(
         self, plant: Plant, stiffness: CsrArray, errors: InputErrorCollector

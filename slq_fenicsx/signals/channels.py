@@ -174,9 +174,10 @@ class Channels:
         Their inputs are the displacement or velocity that each output channel reads, and then the
         filtered noise, through which accelerometers feel the base.
 
-        An acceleration's filter H(s) = c(s − a)⁻¹b has cb = 0, so that sH(s) = c(s − a)⁻¹ab. It is
+        An acceleration's filter H(s) = d + c(s − a)⁻¹b has sH(s) = ds + cb + c(s − a)⁻¹ab. It is
         therefore driven by the velocity, through ab. Using the displacement instead would cancel
-        digits at low frequencies, and using the force would at high ones.
+        digits at low frequencies, and using the force would at high ones. The term in d is no part
+        of this system: see `acceleration_feedthrough`.
         """
         A, B, C, D = _filter_bank(self.output_channels)
         is_acceleration = np.array(
@@ -184,8 +185,23 @@ class Channels:
         )
         B_motion = np.where(is_acceleration, A @ B, B)
         B_base = (B * is_acceleration) @ self.base_acceleration
-        D_padded = np.pad(D, ((0, 0), (0, len(self.noise))))
+        D_motion = np.where(is_acceleration, C @ B, D)
+        D_padded = np.pad(D_motion, ((0, 0), (0, len(self.noise))))
         return LTISystem(A, np.hstack([B_motion, B_base]), C, D_padded)
+
+    @cached_property
+    def acceleration_feedthrough(self) -> Array:
+        """The factor by which each sensor and then each goal passes its acceleration on directly.
+
+        That adds to the output of `output_filters`. It is zero for any other quantity, and for a
+        filter that falls with the frequency.
+        """
+        return np.array(
+            [
+                channel.filter.realisation.D.item() if channel.is_acceleration else 0.0
+                for channel in self.output_channels
+            ]
+        )
 
     @cached_property
     def filter_state_channels(self) -> FilterStateChannels:

@@ -98,14 +98,6 @@ def test_an_invalid_filter_or_spectrum_is_refused(disturbance, message):
         slq.Problem(unit_mesh(1, 2), disturbances=[slq.Disturbance(point=0.5, **disturbance)])
 
 
-@pytest.mark.parametrize("definition", [None, "lowpass(100, 1)"])
-def test_an_acceleration_needs_a_filter_of_relative_degree_two(definition):
-    with pytest.raises(slq.InputError, match=r"goals\[0\].filter: an acceleration.*lowpass"):
-        slq.Problem(
-            unit_mesh(1, 2), goals=[slq.Goal(point=0.5, quantity="acceleration", filter=definition)]
-        )
-
-
 def test_a_name_may_hold_any_space_or_emoji_but_no_line_break():
     slq.Problem(unit_mesh(1, 2), actuators=[slq.Actuator(point=0.5, name="10\u00a0V 👩\u200d🔬")])
     for name in ("a\nb", "a\u2028b", "\u00a0"):

@@ -152,6 +152,7 @@ def _pole_shifts(controller: StationaryController, system: System, modes: _Actua
     sensor_filters = np.einsum(
         "kaa->ka", channels.output_filters.response(s)[:, :sensors, :sensors]
     )
+    sensor_filters = sensor_filters + s[:, None] * channels.acceleration_feedthrough[:sensors]
     b = modes.B * actuator_filters
     c = (modes.C_displacement + s[:, None] * modes.C_velocity) * sensor_filters
     loop_gains = np.einsum("ka,kab,kb->k", b, K, c)

@@ -178,17 +178,18 @@ class _ClosedLoopEngine(Engine):
         def unfiltered_outputs(X: Array, V: Array) -> Array:
             return np.hstack([devices.noise_free_readings(X, V) for devices in outputs])
 
+        def free_motion() -> Array:
+            return unfiltered_outputs(*system.dynamics.step(X, V, tau * system.data.source[0]))
+
         initial_state = system.data.initial[:]
         X, V = np.repeat(initial_state[:, None], paths, axis=1)
         controller = _RunningController(self._controller, channels.saturation, measurement_errors)
-        filters = FilterStepper(channels, tau, unfiltered_outputs(X, V))
+        filters = FilterStepper(channels, tau, unfiltered_outputs(X, V), free_motion)
         no_control = np.zeros((paths, actuators))
         for n in range(system.steps):
-            signals = filters.signals
             weights = np.array(impulse_weights(n))
-            sensor_signals = signals[:, : len(self._sensors)]
+            sensor_signals = filters.signals[:, : len(self._sensors)]
             U = controller.control(n, sensor_signals) if controlled else no_control
-            yield _LoopState(X, V, U, signals)
 
             inputs = np.hstack([U, np.zeros((paths, noise.count))])
             inputs[:, filtered_inputs] = weights[:, filtered_shapes] / tau
@@ -196,8 +197,11 @@ class _ClosedLoopEngine(Engine):
             weights[:, filtered_shapes] = tau * mean_forces[:, filtered_inputs]
             impulse = weights @ noise.shapes + tau * system.data.source[n]
             load = system.control.load(mean_forces[:, :actuators])
-            X, V = system.dynamics.step(X, V, impulse, load)
-            filters.step_output_filters(unfiltered_outputs(X, V))
+            next_X, next_V = system.dynamics.step(X, V, impulse, load)
+            signals = filters.step_output_filters(unfiltered_outputs(next_X, next_V))
+            yield _LoopState(X, V, U, signals)
+            X = next_X
+            V = next_V
         yield _LoopState(X, V, no_control, filters.signals)
 
     def _march(self, increments: Array, controlled: bool = True) -> Iterator[_LoopState]:
@@ -260,14 +264,12 @@ class _ClosedLoopEngine(Engine):
         unit_impulses = np.eye(len(system.data.noise.shapes))
         total = self.trajectory(system.wiener.zeros(), controlled).cost(system)
         for phase in range(phases):
-            # A measurement error moves the control at once, and an impulse acts a step later.
-            first_response = 0 if phase == 0 else phase + 1
             for n, response in enumerate(self._impulse_responses(phase, unit_impulses, controlled)):
                 if n % _STEPS_PER_REPORT == 0:
                     done = phase * system.steps + n
                     progress = Progress("closed loop", done, phases * system.steps)
                     self._settings.report_progress(progress)
-                if n >= first_response:
+                if n >= phase:
                     for cost in self._noise_costs(response, n, phase, period):
                         total += cost
         return total

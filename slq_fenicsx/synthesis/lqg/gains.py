@@ -69,7 +69,7 @@ def optimal_regulator(system: StateSpace, weights: Array, start: Array | None = 
         R = R + B.T @ P @ B
         N = N + A.T @ P @ B
     else:
-        N = P @ B
+        N = N + P @ B
     gain = solve_or_least_squares(R, N.T)
     return Regulator(
         gain=gain,

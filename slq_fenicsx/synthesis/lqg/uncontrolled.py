@@ -21,7 +21,7 @@ def uncontrolled_response(system: StateSpace) -> UncontrolledResponse:
     plant = system.plant
     B_noise = left @ plant.interconnection.B_noise
     covariance = (right @ form.solve_lyapunov(-B_noise @ B_noise.conj().T) @ right.conj().T).real
-    C_goals = plant.interconnection.C_goals
+    C_goals = system.C_goals
     goal_variances = np.vecdot(C_goals @ covariance, C_goals).clip(min=0.0)
     modal = slice(len(plant.state_cost))
     state_cost = np.sum(plant.state_cost * covariance[modal, modal])

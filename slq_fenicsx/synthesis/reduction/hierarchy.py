@@ -39,6 +39,8 @@ _MAX_SIZE = 600
 _NEARLY_ALL = 1.25
 # A pole with a smaller damping ratio is on the imaginary axis.
 _UNDAMPED = 1e-9
+# This little of the stiffness makes a singular mass matrix definite, and changes no other.
+_MASS_REGULARISATION = 1e-14
 
 
 class LevelPair(NamedTuple):
@@ -203,8 +205,29 @@ def _input_and_output_loads(plant: SecondOrderPlant) -> Array:
     for outputs in (plant.sensors, plant.goals):
         if outputs:
             blocks.extend(outputs.split_rows())
+    blocks.append(_feedthrough_loads(plant))
     loads = np.concatenate(blocks)
     return loads[plant.body.space.sum_over_ranks(np.abs(loads).sum(axis=1)) > 0]
+
+
+def _feedthrough_loads(plant: SecondOrderPlant) -> Array:
+    """The loads KM⁻¹c, for the row c of each acceleration whose feedthrough must stay zero.
+
+    With their static deflections in the basis, a reduced plant has the exact feedthrough cᵀM⁻¹f.
+    That of a reduced plant is dropped from white noise, and from a control to a sensor.
+    """
+    channels = plant.channels
+    body = plant.body
+    is_needed = channels.acceleration_feedthrough != 0
+    if all(noise.filter.relative_degree for noise in channels.noise):
+        is_needed[len(channels.sensors) :] = False
+        if all(actuator.filter.relative_degree for actuator in channels.actuators):
+            is_needed[:] = False
+    if not is_needed.any():
+        return body.space.zeros(0)
+    rows = np.concatenate([outputs.rows for outputs in (plant.sensors, plant.goals) if outputs])
+    solve = body.solver(1.0, _MASS_REGULARISATION / body.typical_eigenvalue)
+    return body.stiffness(solve(rows[is_needed]))
 
 
 def _relative_change(coarse: UncontrolledResponse, fine: UncontrolledResponse) -> float:

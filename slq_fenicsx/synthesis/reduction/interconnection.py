@@ -27,6 +27,9 @@ class Interconnection(NamedTuple):
         B_noise: The input matrix of the white noise.
         C: The output matrix of the readings y, to which white noise of unit density is added.
         C_goals: The output matrix of the goals z.
+        D_goals: The feedthrough from u to z, which only an unfiltered acceleration has.
+        C_stiffness: The part of C and then of C_goals that is an acceleration by the elastic force.
+            It changes with the square of the natural frequencies. It is None if there is none.
     """
 
     filters_to_modes: Array
@@ -36,10 +39,15 @@ class Interconnection(NamedTuple):
     B_noise: Array
     C: Array
     C_goals: Array
+    D_goals: Array
+    C_stiffness: Array | None
 
 
 class _Blocks(NamedTuple):
-    """An `Interconnection` in the user's units, with all inputs and all outputs side by side."""
+    """An `Interconnection` in the user's units, with all inputs and all outputs side by side.
+
+    Its outputs lack the unfiltered acceleration relative to the base.
+    """
 
     filters_to_modes: Array
     modes_to_filters: Array
@@ -58,14 +66,31 @@ def interconnect(plant: "ReducedPlant") -> Interconnection:
 
     actuators = plant.actuator_count
     sensors = len(plant.channels.sensors)
+    reading_scaling = plant.reading_scaling.reshape(sensors, sensors)
+    B = blocks.inputs[:, :actuators] @ plant.control_scaling
+    outputs = blocks.outputs
+    D_goals = np.zeros((len(outputs) - sensors, actuators))
+    C_stiffness = None
+    if plant.channels.acceleration_feedthrough.any():
+        # The checks of the model have refused any feedthrough from the noise, and to a sensor.
+        rows = plant.channels.acceleration_feedthrough[:, None] * on_velocity
+        velocities = slice(len(plant.omegas), 2 * len(plant.omegas))
+        forces = [plant.modes.state_matrix(1.0)[velocities], blocks.filters_to_modes]
+        accelerations = rows @ np.hstack(forces)
+        outputs = outputs + accelerations
+        D_goals = rows[sensors:] @ B[velocities]
+        C_stiffness = np.where(np.arange(len(B)) < velocities.start, accelerations, 0.0)
+        C_stiffness[:sensors] = reading_scaling @ C_stiffness[:sensors]
     return Interconnection(
         filters_to_modes=blocks.filters_to_modes,
         modes_to_filters=blocks.modes_to_filters,
         filters=blocks.filters,
-        B=blocks.inputs[:, :actuators] @ plant.control_scaling,
+        B=B,
         B_noise=blocks.inputs[:, actuators:],
-        C=plant.reading_scaling.reshape(sensors, sensors) @ blocks.outputs[:sensors],
-        C_goals=blocks.outputs[sensors:],
+        C=reading_scaling @ outputs[:sensors],
+        C_goals=outputs[sensors:],
+        D_goals=D_goals,
+        C_stiffness=C_stiffness,
     )
 
 
@@ -112,7 +137,8 @@ def _with_filters(plant: "ReducedPlant", state_rows: Array) -> _Blocks:
         [0 * plant.loads.T, plant.loads.T @ inputs.D, inputs.B, B_base @ inputs.D[noise_signals]]
     )
     unfiltered = outputs.D[:, : len(state_rows)] @ state_rows
-    all_outputs = np.hstack([unfiltered, np.zeros((len(state_rows), input_states)), outputs.C])
+    base_gains = plant.channels.acceleration_feedthrough[:, None] * plant.channels.base_acceleration
+    all_outputs = np.hstack([unfiltered, base_gains @ inputs.C[noise_signals], outputs.C])
     return _Blocks(
         filters_to_modes=filters_to_modes / filter_scales,
         modes_to_filters=filter_scales[:, None] * modes_to_filters,

@@ -42,14 +42,16 @@ def regularise_massless_modes(plant: ReducedPlant, is_massless: Mask) -> Reduced
         return plant
 
     deflections = plant.loads / omegas
-    is_unfiltered = plant.channels.input_filters.D.any(axis=1)
-    is_actuator = np.arange(len(deflections)) < plant.actuator_count
-    _require_mass_under_noise(deflections[is_unfiltered & ~is_actuator], is_massless)
+    # The relative degree from white noise to each force. A control is as rough as the degree 1.
+    degrees = np.array([load.filter.relative_degree for load in plant.channels.input_channels])
+    degrees[: plant.actuator_count] += 1
+    _require_mass_under_noise(deflections[degrees == 0], is_massless)
+    _require_mass_under_accelerations(plant, is_massless)
 
     cost[velocities, velocities] *= _significant_entries(velocity_cost, is_massless)
     damping = plant.modes.damping_matrix
     damping = damping * _significant_entries(_at_unit_stiffness(damping, omegas), is_massless)
-    jumps = _jumps(deflections[is_unfiltered & is_actuator], damping, omegas, is_massless)
+    jumps = _jumps(deflections[degrees == 1], damping, omegas, is_massless)
     _require_finite_velocity_cost(plant, cost[velocities, velocities], jumps, is_massless)
 
     damping = damping + np.diag(np.where(is_massless, _OVERDAMPING * omegas, 0.0))
@@ -69,10 +71,25 @@ def _significant_entries(matrix: Array, is_massless: Mask) -> Mask:
     return np.outer(is_significant, is_significant)
 
 
+def _has_massless_part(deflections: Array, is_massless: Mask) -> bool:
+    """Whether any of some static deflections moves what has no mass."""
+    massless_squares = np.sum(deflections[:, is_massless] ** 2, axis=1)
+    return bool((massless_squares > _SIGNIFICANT_SQUARE * np.sum(deflections**2, axis=1)).any())
+
+
+def _require_mass_under_accelerations(plant: ReducedPlant, is_massless: Mask) -> None:
+    """Refuse an unfiltered acceleration that would be a force over an artificial mass."""
+    is_unfiltered = plant.channels.acceleration_feedthrough != 0
+    if _has_massless_part(plant.output_rows[is_unfiltered, VELOCITY] / plant.omegas, is_massless):
+        raise InputError(
+            "sensors, goals: an acceleration where there is no mass needs a filter that falls "
+            'with the frequency, as in filter = "lowpass(500)"'
+        )
+
+
 def _require_mass_under_noise(deflections: Array, is_massless: Mask) -> None:
     """Refuse white noise whose static deflections have a massless part."""
-    massless_squares = np.sum(deflections[:, is_massless] ** 2, axis=1)
-    if (massless_squares > _SIGNIFICANT_SQUARE * np.sum(deflections**2, axis=1)).any():
+    if _has_massless_part(deflections, is_massless):
         raise InputError(
             "noise: acts where there is no mass, which white noise would shake infinitely fast; "
             "let it act on unknowns with mass, or give it a filter. A part with next to no "
@@ -107,5 +124,6 @@ def _require_finite_velocity_cost(
         if (counted > round_off).any():
             raise InputError(
                 "velocity_cost, goals: count the velocity of a motion without mass or damping, "
-                "which an actuator makes jump at infinite cost; give that actuator a filter"
+                "which an actuator or the noise makes jump at infinite cost; give that input a "
+                "filter, or one that falls faster"
             )

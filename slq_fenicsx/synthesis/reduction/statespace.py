@@ -97,7 +97,13 @@ class StateSpace:
     @property
     def C(self) -> Array:
         """The output matrix, which has no rows if the controller sees the whole state."""
-        return self.plant.interconnection.C
+        return self._at_factor(self.plant.interconnection.C, first_output=0)
+
+    @property
+    def C_goals(self) -> Array:
+        """The output matrix of the goals."""
+        sensors = len(self.plant.channels.sensors)
+        return self._at_factor(self.plant.interconnection.C_goals, first_output=sensors)
 
     @cached_property
     def W(self) -> Array:
@@ -110,7 +116,7 @@ class StateSpace:
     def quadratic_form(self, goal: int | None = None) -> QuadraticForm:
         """The mean square of a goal, or by default twice the cost without its term α‖u‖²."""
         if not self._h:
-            return self._mean_over_a_sample(self._state_weight(goal))
+            return QuadraticForm(self._state_weight(goal), *self._control_weights(goal), 0.0)
         if goal not in self._forms:
             left = self.decoupling.left
             left_adjoint = left.conj().T
@@ -153,7 +159,10 @@ class StateSpace:
     def decoupled_form(self, goal: int | None = None) -> QuadraticForm:
         """`quadratic_form` in decoupled coordinates."""
         if goal not in self._decoupled_forms:
-            self._decoupled_forms[goal] = self._mean_over_a_sample(self._decoupled_weight(goal))
+            N, R = self._control_weights(goal)
+            decoupled_N = self.decoupling.right.conj().T @ N if N.any() else N
+            form = QuadraticForm(self._decoupled_weight(goal), decoupled_N, R, 0.0)
+            self._decoupled_forms[goal] = self._mean_over_a_sample(form) if self._h else form
         return self._decoupled_forms[goal]
 
     @cached_property
@@ -201,10 +210,24 @@ class StateSpace:
             self.decoupled_W / self._h - self._noise_intensity
         )
 
+    def _at_factor(self, rows: Array, first_output: int) -> Array:
+        """Some successive outputs' rows on this plant, from those on the nominal one."""
+        C_stiffness = self.plant.interconnection.C_stiffness
+        if C_stiffness is None:
+            return rows
+        return rows + (self.factor**2 - 1) * C_stiffness[first_output : first_output + len(rows)]
+
+    def _control_weights(self, goal: int | None) -> tuple[Array, Array]:
+        """N and R at one moment, for a goal or for the cost. Only feedthrough causes them."""
+        D_goals = self.plant.interconnection.D_goals
+        weights = self.plant.channels.goal_weights if goal is None else np.eye(len(D_goals))[goal]
+        weighted = weights[:, None] * D_goals
+        return self.C_goals.T @ weighted, D_goals.T @ weighted
+
     def _state_weight(self, goal: int | None) -> Array:
         """The weight of the state at one moment, for a goal or for the cost."""
         plant = self.plant
-        C_goals = plant.interconnection.C_goals
+        C_goals = self.C_goals
         if goal is not None:
             return np.outer(C_goals[goal], C_goals[goal])
         weight = C_goals.T * plant.channels.goal_weights @ C_goals
@@ -219,20 +242,18 @@ class StateSpace:
             self._decoupled_weights[goal] = right.conj().T @ self._state_weight(goal) @ right
         return self._decoupled_weights[goal]
 
-    def _mean_over_a_sample(self, weight: Complex) -> QuadraticForm:
-        """Average xᴴ weight x along x(t) = exp(At)(x − static·u) + static·u + noise."""
+    def _mean_over_a_sample(self, form: QuadraticForm) -> QuadraticForm:
+        """Average a form along x(t) = exp(At)(x − static·u) + static·u + noise."""
         h = self._h
-        if not h:
-            actuators = self.plant.actuator_count
-            N = np.zeros((len(weight), actuators))
-            return QuadraticForm(weight, N, np.zeros((actuators, actuators)), 0.0)
+        weight = form.Q
         A_adjoint = self.decoupling.form.conj().T
         flow_adjoint = self._flow_minus_identity.conj().T
         static = self._static_response
         Q = A_adjoint.finite_time_gramian(weight, flow_adjoint) / h
-        # The mean of exp(Aᴴt) weight static.
-        transient_with_static = A_adjoint.solve(flow_adjoint.times(weight @ static)) / h
-        R = (static.conj().T @ ((Q + weight) @ static - 2 * transient_with_static)).real
+        # The mean of exp(Aᴴt)(weight static + N).
+        transient_with_static = A_adjoint.solve(flow_adjoint.times(weight @ static + form.N)) / h
+        cross_terms = 2 * (form.N - transient_with_static)
+        R = (static.conj().T @ ((Q + weight) @ static + cross_terms)).real + form.R
         return QuadraticForm(
             Q=Q,
             N=transient_with_static - Q @ static,
