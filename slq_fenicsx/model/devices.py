@@ -140,8 +140,9 @@ class Sensor(DeviceBase):
         name: A unique name. The default is "sensor 0", "sensor 1", and so on.
         filter: The sensor's dynamics, given like `Actuator.filter`. The default is 1.
         quantity: "displacement" or "velocity", both relative to the supports; "acceleration",
-            which is absolute and needs a filter of relative degree 2 or more; or "curvature",
-            which is −ΔX on a region or a footprint of a plate or beam.
+            which is absolute; or "curvature", which is −ΔX on a region or a footprint of a plate
+            or beam. An acceleration needs a strictly proper filter, unless every disturbance and
+            actuator that accelerates its place directly has one.
         noise: The amplitude ρ > 0 of the measurement noise, in the unit of y times √s. Its
             intensity is ρ², so readings at intervals of τ have the standard deviation ρ/√τ.
         patch: A `Patch`, or a mapping of its arguments, which adds its mass and stiffness on the
@@ -176,6 +177,7 @@ class Goal(DeviceBase):
         name: A unique name. The default is "goal 0", "goal 1", and so on.
         filter: A frequency weighting, given like `Actuator.filter`. The default is 1.
         quantity: "displacement", "velocity", "acceleration" or "curvature", as for a `Sensor`.
+            A goal's acceleration may also follow an actuator without any filter between them.
         weight: The output weight, ≥ 0. The goal adds ½ weight · z² to the running cost. The
             default is 1, or 0 if there is a `limit`.
         limit: An upper bound on the RMS of z, for `design` and `place`.

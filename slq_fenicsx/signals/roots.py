@@ -99,7 +99,7 @@ def with_multiple_roots_restored(roots: Complex, scale: float) -> Complex:
             cluster = roots[remaining[:count]]
             centre = cluster.mean()
             if is_zero_to_round_off(cluster / scale):
-                centre = 0.0
+                centre = 0 * centre
                 break
             if count == 1 or is_zero_to_round_off(cluster / centre - 1):
                 break
