@@ -1,6 +1,7 @@
 """`slq.modes`: the natural frequencies and mode shapes of a structure."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -18,6 +19,7 @@ from slq_fenicsx.api.records import History
 from slq_fenicsx.api.stationary_plant import CheckedModel, StationaryPlant
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.linalg.matrix import Distribution
+from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.plant import CheckedPlant, Plant
 from slq_fenicsx.model.problem import Problem, check_problem_or_plant
 from slq_fenicsx.runtime import checks, defaults, limits
@@ -127,6 +129,13 @@ def find_modes(
 ) -> tuple[Modes, Assembly | None]:
     """Compute the modes of a checked problem. Also return its assembly, if it has a mesh."""
     count = checks.integer("count", count, 1, limits.MODES)
+    if isinstance(problem, CheckedProblem) and problem.covariance is not None:
+        warn(
+            "noise.covariance: does not change the modes, and is not among their couplings to the "
+            "noise; it excites each with the variance Q(ω²)"
+        )
+        problem = copy(problem)
+        problem.covariance = None
     fields = _FIELDS_PER_MODE * count + _EXTRA_FIELDS
     plant, assembly = StationaryPlant.from_model(
         problem, settings, fields, "count", "ask for fewer modes"

@@ -99,7 +99,7 @@ class Path:
     Attributes:
         times: The times t₀ … t_N, shape (N + 1,).
         increments: The Wiener increments ΔW of the process noise, and then ΔZ of the sensor
-            noise, shape (N, m + q).
+            noise, shape (N, m + q). Those of a Q-Wiener process are not among them.
         cost: The cost of this path.
         displacement: The N + 1 fields X₀ … X_N.
         velocity: The N + 1 fields V₀ … V_N.

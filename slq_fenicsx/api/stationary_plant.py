@@ -51,6 +51,7 @@ class StationaryPlant(NamedTuple):
         """
         if isinstance(model, CheckedPlant):
             return cls(plant_from_matrices(model), None)
+        model.reject_covariance("an infinite horizon, as of design, place and response,")
         assembly = Assembly(model, settings.petsc)
         vector_bytes = _BYTES_PER_FLOAT * assembly.space.size * fields
         needed_bytes = assembly.setup_bytes + assembly.solvers.factor_bytes + vector_bytes

@@ -25,7 +25,7 @@ from slq_fenicsx.model.boundary import DEFAULT_FIXED
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.medium import default_degree
 from slq_fenicsx.model.mounts import Attachment, Support
-from slq_fenicsx.model.problem import Problem
+from slq_fenicsx.model.problem import Problem, check_problem
 from slq_fenicsx.model.psd import as_psd_table
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.runtime.arrays import Array
@@ -150,6 +150,7 @@ def build_problem(case: Case, mesh: Mesh, tags: list[Tag]) -> Problem:
         sigma=case.noise.sigma,
         noise_count=case.noise.count,
         gamma=case.noise.gamma,
+        covariance=case.noise.covariance,
         control_region=case.control.region,
         cost_region=case.cost.region,
         fixed=DEFAULT_FIXED if case.boundary.fixed is None else case.boundary.fixed,
@@ -247,8 +248,11 @@ def build_job(
             # Refuses probes outside the mesh.
             locate_points(mesh, case.output.probes)
         problem = build_problem(case, mesh, tags)
-        # Exact statistics take the same work as any number of paths.
-        paths = None if case.output.statistics else case.sampling.paths
+        if case.sampling.increments is not None:
+            check_problem(problem).reject_table_of_increments("sampling.increments")
+        # Exact statistics take the same work as any number of paths, but for a Q-Wiener process.
+        is_like_many_paths = case.output.statistics and not case.noise.covariance
+        paths = None if is_like_many_paths else case.sampling.paths
         settings = Settings(comm, paths=paths, callback=callback, **case.solver.model_dump())
         only_at_points = None if case.output.needs_full_path else case.output.probes
         prepared = prepare(problem, settings, controller, only_at_points)
@@ -259,7 +263,22 @@ def build_job(
 
 def _require_paths_for_statistics(case: Case, prepared: PreparedSolve) -> None:
     """Refuse to estimate a standard deviation from a single path."""
-    if case.output.statistics and case.sampling.paths < 2 and not prepared.plan.exact_statistics:
+    if not case.output.statistics or case.sampling.paths >= 2:
+        return
+    computation = prepared.plan.computation
+    if prepared.discrete.problem.covariance is not None:
+        if not prepared.plan.exact_statistics:
+            raise InputError(
+                "output.statistics: with noise.covariance, those of this problem and method "
+                f"({computation.name}) are sampled, which needs sampling.paths of 2 or more"
+            )
+        if case.output.fields and not computation.exact_field_statistics:
+            raise InputError(
+                "output.statistics: with noise.covariance on so large a mesh, those of the fields "
+                "are sampled, which needs sampling.paths of 2 or more. Those at the probes are "
+                "exact, and need only output.fields = false"
+            )
+    elif not prepared.plan.exact_statistics:
         raise InputError(
             "output.statistics: with a random σ, saturation, or gradient descent under "
             "multiplicative noise, statistics are sampled, which needs sampling.paths of 2 or more"

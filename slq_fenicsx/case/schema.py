@@ -115,11 +115,12 @@ class InitialTable(CaseTable):
 
 
 class NoiseTable(CaseTable):
-    """The [noise] table: the coefficients in Σᵢ (σᵢ + γᵢX) dWᵢ."""
+    """The [noise] table: the coefficients in Σᵢ (σᵢ + γᵢX) dWᵢ, and any Q-Wiener process."""
 
     count: Annotated[int, BeforeValidator(integer_reader(1, limits.NOISE_COMPONENTS))] | None = None
     gamma: Annotated[float | list[float], BeforeValidator(one_or_list(values.read_number))] = 0.0
     sigma: float | str | list[float | str] = 0.0
+    covariance: Annotated[float | str, BeforeValidator(values.read_covariance)] | None = None
 
     @field_validator("sigma", mode="before")
     @classmethod

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
+from slq_fenicsx.model.covariance import EIGENVALUE
 from slq_fenicsx.model.expressions.parse import parse
 from slq_fenicsx.model.expressions.tree import evaluate, is_condition
 from slq_fenicsx.model.fields.formula import formula_variables
@@ -121,6 +122,17 @@ def expression_reader(*, timed: bool = False, components: int = 0) -> Reader:
         return read_number(value)
 
     return read
+
+
+def read_covariance(value: object) -> float | str:
+    """Read a number, or a formula in lambda. A formula is checked, and kept as text."""
+    if _is_formula(value):
+        formula = read_text(value)
+        parse(_NO_KEY, formula, [EIGENVALUE])
+        return formula
+    if not isinstance(value, str | int | float):
+        raise InputError(f": must be a number or a formula in lambda in quotes, not {value!r}")
+    return read_non_negative(value)
 
 
 def coefficient_reader(check_number: Callable[[str, object], float]) -> Reader:

@@ -38,6 +38,7 @@ from slq_fenicsx.runtime.memory import GB
 from slq_fenicsx.runtime.parallel import Comm
 from slq_fenicsx.solvers.lanczos_eigensolver import FREQUENCY_TOLERANCE, first_elastic_mode
 from slq_fenicsx.solvers.plan import Plan
+from slq_fenicsx.solvers.q_wiener.routes import QWienerRoute
 from slq_fenicsx.system.body import Body
 
 _MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
@@ -61,6 +62,9 @@ class _AssembledCase(NamedTuple):
     @classmethod
     def from_job(cls, job: Job) -> "_AssembledCase":
         prepared = job.prepared
+        computation = prepared.plan.computation
+        if isinstance(computation, QWienerRoute):
+            computation.check_covariance()
         return cls(prepared.discrete, job.tags, prepared.plan, prepared.memory)
 
 
@@ -100,6 +104,7 @@ def _assemble_on_mesh(comm: Comm, case: Case, mesh: Mesh, tags: list[Tag]) -> _A
     if _is_for_solve(case, problem):
         return _AssembledCase.from_job(build_job(comm, case, mesh_and_tags=(mesh, tags)))
 
+    problem.reject_covariance("a case that is not one for slq solve")
     assembly = Assembly(problem, checked_petsc_options(case.solver.petsc))
     # Projecting σ shows the errors that it has only on the mesh.
     assembly.plant_with_steady_noise(case.solver.projection)

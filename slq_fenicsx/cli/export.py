@@ -36,6 +36,7 @@ def run(options: Namespace, console: Console) -> None:
     problem.reject_filters_goals_and_base(
         "the exported plant", "leave them out, and connect them in your own tool"
     )
+    problem.reject_covariance("the exported plant")
     discrete = Discretisation(
         problem, settings.petsc, settings.projection, settings.tolerance, fields=False
     )

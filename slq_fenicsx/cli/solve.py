@@ -70,6 +70,7 @@ def _exact_cost_rows(summary: JsonObject, has_given_controller: bool) -> Rows:
     if summary["expected_cost_error"]:
         estimate = f"{summary['expected_cost']:.6g} ± {summary['expected_cost_error']:.2g}"
         rows["expected cost"] = f"{estimate} (standard error of a stochastic trace estimate)"
+        rows["uncontrolled cost"] = f"{summary['uncontrolled_cost']:.6g} (also such an estimate)"
     if not summary["controlled"]:
         # It would repeat the expected cost.
         rows.pop("uncontrolled cost", None)
@@ -90,6 +91,8 @@ def _monte_carlo_rows(summary: JsonObject) -> Rows:
 
     if summary["statistics"] is not None:
         rows["statistics"] = summary["statistics"]
+        if summary["field_statistics"] not in (None, summary["statistics"]):
+            rows["statistics"] += f" at the probes, {summary['field_statistics']} in the fields"
         rows["moments"] = summary["moments"]
     for name, rms in zip(summary["goals"], summary["goal_rms"], strict=True):
         rows[f"sampled RMS of {name}"] = f"{rms:.4g}"

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.data import DataAssembler
+from slq_fenicsx.fem.white_noise import WhiteNoise
 from slq_fenicsx.linalg.ksp import PetscOptions
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.dynamics import Dynamics
+from slq_fenicsx.system.q_wiener import QWienerProcess
 from slq_fenicsx.system.system import System
 
 
@@ -47,6 +49,9 @@ class Discretisation(Assembly):
         self.system = System(
             plant, dynamics, problem.beta, data, problem.gamma, problem.beta_velocity
         )
+        if problem.covariance is not None:
+            process = QWienerProcess(problem.covariance, WhiteNoise(self.operators))
+            self.system = replace(self.system, q_wiener=process)
         self._data_error = assembler.error
         self.operators.release_mass_solvers()
 

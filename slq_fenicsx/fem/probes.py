@@ -64,12 +64,14 @@ class Probes:
         """The owned unknowns on which the values at the points depend."""
         return np.unique(self._columns)
 
-    def as_block(self) -> Array:
-        """Return the matrix as a dense block. Row i is also the load of a unit force at point i."""
-        block = np.zeros((len(self), self._unknown_count))
+    def as_block(self, points: slice = slice(None)) -> Array:
+        """Return some rows as a dense block. Row i is also the load of a unit force at point i."""
+        first, stop, _ = points.indices(len(self))
+        block = np.zeros((stop - first, self._unknown_count))
         row_lengths = np.diff(self._row_starts, append=len(self._columns))
         row_of_entry = np.repeat(self._rows, row_lengths)
-        np.add.at(block, (row_of_entry, self._columns), self._weights)
+        kept = (first <= row_of_entry) & (row_of_entry < stop)
+        np.add.at(block, (row_of_entry[kept] - first, self._columns[kept]), self._weights[kept])
         return block
 
 

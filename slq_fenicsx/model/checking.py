@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 from slq_fenicsx.meshing.tags import Tag, TagFinder, as_tags
 from slq_fenicsx.model.accelerations import check_accelerations_on_mesh
 from slq_fenicsx.model.boundary import Boundary
+from slq_fenicsx.model.covariance import check_covariance
 from slq_fenicsx.model.device_channels import check_total_filter_order
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.expressions.tree import SPATIAL_VARIABLES
@@ -55,6 +56,7 @@ class CheckedProblem:
         source: The deterministic load f.
         sigma: The field σᵢ of each component of the additive noise.
         gamma: The coefficients γᵢ of the multiplicative noise, followed by a 0 per disturbance.
+        covariance: The covariance of a Q-Wiener process, or None if there is none.
         medium: The material properties and the element degree.
         boundary: The exterior facets of the mesh.
         supports: The essential boundary conditions.
@@ -171,6 +173,22 @@ class CheckedProblem:
         if not self.has_control:
             raise InputError(f'control.region: is "none", but {what} needs a control')
 
+    def reject_covariance(self, what: str) -> None:
+        """Raise an `InputError` if there is a Q-Wiener process, which `what` cannot take."""
+        if self.covariance is not None:
+            raise InputError(
+                f"noise.covariance: {what} takes no Q-Wiener process; give the noise by "
+                "noise.sigma or disturbances"
+            )
+
+    def reject_table_of_increments(self, key: str) -> None:
+        """Raise an `InputError` under `key` if a table of increments would not define a path."""
+        if self.covariance is not None:
+            raise InputError(
+                f"{key}: a table cannot hold the increments of noise.covariance, which has one for "
+                "every mode; choose the path by its seed"
+            )
+
     def reject_filters_goals_and_base(self, what: str, remedy: str) -> None:
         """Raise an `InputError` if the problem has filters, goals or a base excitation.
 
@@ -232,6 +250,8 @@ class CheckedProblem:
             self.sigma, self.gamma = check_noise(
                 problem.sigma, problem.gamma, problem.noise_count, mesh
             )
+        with errors.collect():
+            self.covariance = check_covariance(problem.covariance, mesh.comm)
         with errors.collect():
             self._read_control_region(problem.control_region, tags)
         with errors.collect():
@@ -336,6 +356,8 @@ class CheckedProblem:
             errors.add(f"sensors: need noise.gamma = 0, {reason}")
         if self.has_random_sigma:
             errors.add(f"sensors: need a noise.sigma that is not random (without W), {reason}")
+        with errors.collect():
+            self.reject_covariance("a problem with sensors")
         errors.raise_if_any()
 
     def _warn_of_missing_axes(self) -> None:

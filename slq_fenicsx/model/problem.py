@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from slq_fenicsx.meshing.tags import TagsLike
 from slq_fenicsx.model.boundary import DEFAULT_FIXED
 from slq_fenicsx.model.checking import CheckedProblem
+from slq_fenicsx.model.covariance import CovarianceLike
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.fields.wrapping import FieldLike
 from slq_fenicsx.model.mounts import Attachment, Support
@@ -102,6 +103,10 @@ class Problem:
         attachments: Lumped masses, springs, dashpots and tuned mass dampers, each an `Attachment`.
         goals: Performance outputs for a time-invariant controller, each a `Goal`.
         beta_velocity: The weight β_V ≥ 0 of the final velocity, in L² over the cost region.
+        covariance: Adds to dV a Q-Wiener process, which is independent of W and has the variance
+            Q(λ) per unit of time in the mode with the eigenvalue λ = ω². Q is a number, a formula
+            in `lambda`, or a callable that maps an array of eigenvalues to an array. 1 gives
+            space-time white noise. Q must be finite and not negative on the spectrum.
 
     Raises:
         InputError: If arguments are invalid. The message has a line for each, which starts with its
@@ -148,6 +153,7 @@ class Problem:
     attachments: Sequence[Attachment] = ()
     goals: Sequence[Goal] = ()
     beta_velocity: NumberLike = 0.0
+    covariance: CovarianceLike | None = None
 
     def __post_init__(self) -> None:
         # The result is discarded, since Constants and Functions may change before it is needed.

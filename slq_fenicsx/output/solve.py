@@ -151,11 +151,11 @@ def write_solution(folder: Path, job: Job, solution: Solution) -> JsonObject:
             warn(f"{error}. All other results are kept; slq design makes small controllers")
 
     averages = _write_samples(folder, job, solution)
-    kinds: JsonObject = {"statistics": None, "moments": None}
+    kinds: JsonObject = {"statistics": None, "moments": None, "field_statistics": None}
     if case.output.statistics:
-        kinds = _write_statistics(folder, job, solution)
+        kinds |= _write_statistics(folder, job, solution)
     if case.output.needs_full_path:
-        _write_first_path(folder, job, solution)
+        kinds |= _write_first_path(folder, job, solution)
     return _summarise(job, solution, averages) | kinds
 
 
@@ -215,8 +215,12 @@ def _write_samples(folder: Path, job: Job, solution: Solution) -> MonteCarloAver
     return averages
 
 
-def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
-    """Compute path 0 on the entire mesh, and write its stage costs and its ParaView files."""
+def _write_first_path(folder: Path, job: Job, solution: Solution) -> JsonObject:
+    """Compute path 0 on the entire mesh, and write its stage costs and its ParaView files.
+
+    Returns:
+        The entry of the summary on the statistics in those files, if they have any.
+    """
     sampling = job.case.sampling
     output = job.case.output
     settings = job.prepared.settings
@@ -231,7 +235,7 @@ def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
     costs = {"cost": path.running_costs}
     uncontrolled = None
     if output.uncontrolled and job.prepared.discrete.problem.has_control:
-        uncontrolled = solution.path(increments=path.increments, controlled=False)
+        uncontrolled = solution.path(seed, increments=job.increments, controlled=False)
         costs["uncontrolled_cost"] = uncontrolled.running_costs
     costs_file = folder / "running_costs.csv"
     call_on_root(settings.comm, lambda: write_running_costs(costs_file, path.times, costs))
@@ -245,6 +249,9 @@ def _write_first_path(folder: Path, job: Job, solution: Solution) -> None:
             uncontrolled=uncontrolled,
             monitor=lambda done, total: settings.report_progress(Progress("fields", done, total)),
         )
+    if statistics is None:
+        return {}
+    return {"field_statistics": "exact" if statistics.exact else "sampled"}
 
 
 def _summarise(job: Job, solution: Solution, averages: MonteCarloAverages) -> JsonObject:

@@ -12,6 +12,7 @@ from slq_fenicsx.solvers.norms import MOMENTS, MomentNorms
 from slq_fenicsx.system.paths import Trajectory, simulate
 from slq_fenicsx.system.sensors import OutputFeedback
 from slq_fenicsx.system.system import System
+from slq_fenicsx.system.wiener import Realisation
 
 #: Maps Wiener increments (paths, N, m) to costs (paths,) and values (paths, N + 1, 3, points).
 #: If the paths carry filtered signals of sensors and goals, those follow the points.
@@ -44,10 +45,13 @@ class OutputMap:
     Attributes:
         state: Maps a block of displacements or velocities to values of shape (rows, points).
         control: Maps a block of controls to values of shape (rows, points).
+        point_loads: For probes, gives the rows of the matrix of `state` for a range of the points,
+            as a block. Each is also the load of a unit force at its point.
     """
 
     state: Callable[[Array], Array]
     control: Callable[[Array], Array]
+    point_loads: Callable[[slice], Array] | None = None
 
     @property
     def is_on_mesh(self) -> bool:
@@ -81,6 +85,7 @@ class SolveReport:
         stiffness_round_off: The relative error that round-off in the stiffness matrix causes.
         shortfall: Why the method stopped before it met the tolerance, if it did.
         expected_cost_error: The standard error of `expected_cost`, if a trace in it is estimated.
+        series_error: The largest relative error so far of a series for a Q-Wiener process.
     """
 
     iterations: int = 0
@@ -95,10 +100,17 @@ class SolveReport:
     stiffness_round_off: float = 0.0
     shortfall: str | None = None
     expected_cost_error: float = 0.0
+    series_error: float = 0.0
+
+    def add_series_error(self, error: float) -> None:
+        """Include the error of one more series."""
+        self.series_error = max(self.series_error, error)
 
 
 class Engine(ABC):
     """A solved problem, which turns Wiener increments into controlled paths.
+
+    Its methods take the table of increments that `increments_of` makes of a path's noise.
 
     Attributes:
         samples_locally: Whether a sampler needs no communication, so that the ranks can divide
@@ -116,6 +128,15 @@ class Engine(ABC):
     def __init__(self, system: System, report: SolveReport) -> None:
         self.system = system
         self.report = report
+
+    def increments_of(self, noise: Realisation) -> Array:
+        """Return the table of increments for the noise of one path, or the tables of several.
+
+        The engine of a Q-Wiener process adds columns for the white noise. That is collective, and
+        the table then holds for this engine and this rank only.
+        """
+        assert noise.white_noise is None
+        return noise.increments
 
     @abstractmethod
     def trajectory(self, increments: Array) -> Trajectory:
@@ -181,7 +202,7 @@ class PathwiseEngine(Engine):
         self._max_cached_paths = max(1, cache_bytes // path_bytes)
 
     def trajectory(self, increments: Array) -> Trajectory:
-        key = increments.tobytes()
+        key = self._fingerprint(increments)
         if key in self._cache:
             return self._cache[key]
         trajectory = self._solve_path(increments)
@@ -205,9 +226,14 @@ class PathwiseEngine(Engine):
     def summed_squares(self, increments: Array) -> Array:
         return np.asarray(sum(self._squares_along(path) for path in increments))
 
+    def _fingerprint(self, increments: Array) -> bytes:
+        """Return a key to a path that all ranks agree on, even if their tables differ."""
+        digests = self.system.space.comm.allgather(sha256(increments.tobytes()).digest())
+        return sha256(b"".join(digests)).digest()
+
     def _squares_along(self, increments: Array, path: Trajectory | None = None) -> Array:
         """Return the forms of `MOMENTS` on one path, and keep them, so as not to solve it again."""
-        key = sha256(increments.tobytes()).digest()
+        key = self._fingerprint(increments)
         if key in self._squares:
             return self._squares[key]
         squares = MomentNorms.on_mesh(self.system).along_path(path or self.trajectory(increments))

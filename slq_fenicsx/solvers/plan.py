@@ -8,13 +8,14 @@ from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.solvers.artificial.route import ConjugateGradients, GradientDescent
 from slq_fenicsx.solvers.coupled.route import CoupledFeedback
 from slq_fenicsx.solvers.modal.route import ModalDescent, ModalFeedback
+from slq_fenicsx.solvers.q_wiener.routes import Q_WIENER_ROUTES
 from slq_fenicsx.solvers.responses.route import ResponseFeedback
 from slq_fenicsx.solvers.route import Computation, FeedbackRoute, Route
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.solvers.time_stepping import TimeStepping
 from slq_fenicsx.system.system import System
 
-#: All routes, in the order of preference: the exact ones come first.
+#: The routes without a Q-Wiener process, in the order of preference: the exact ones come first.
 ROUTES: tuple[type[Route], ...] = (
     TimeStepping,
     ModalFeedback,
@@ -87,7 +88,8 @@ def applicable_routes(
     system: System, settings: Settings, solvers: LinearSolverFactory
 ) -> list[Route]:
     """Return the routes that are meant for this class of problem, whatever `solver.method` is."""
-    routes = [route_class(system, settings, solvers) for route_class in ROUTES]
+    route_classes = ROUTES if system.q_wiener is None else Q_WIENER_ROUTES
+    routes = [route_class(system, settings, solvers) for route_class in route_classes]
     return [route for route in routes if route.applies()]
 
 

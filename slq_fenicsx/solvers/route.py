@@ -55,6 +55,11 @@ class Computation(ABC):
         """
         return not self.system.data.noise.is_random
 
+    @property
+    def exact_field_statistics(self) -> bool:
+        """Whether that holds at every node of the mesh, and not only at probes."""
+        return self.exact_statistics
+
     @abstractmethod
     def estimate(self) -> ResourceEstimate:
         """Predict the memory and the time of `solve`."""

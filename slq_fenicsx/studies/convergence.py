@@ -170,6 +170,7 @@ def _prepare(
         persistent_comm(comm), paths=paths, callback=report_progress, **case.solver.model_dump()
     )
     problem = build_problem(case, mesh, tags)
+    check_problem(problem).reject_covariance("a convergence study")
     if refinement.iterations is not None:
         check_problem(problem).require_control("a study in iterations")
         settings = replace(settings, method="gradient", iterations=refinement.iterations)

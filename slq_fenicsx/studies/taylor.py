@@ -9,6 +9,9 @@ from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.solvers.artificial.curvature import lipschitz_constant
 from slq_fenicsx.solvers.artificial.subproblems import Subproblems
+from slq_fenicsx.solvers.engine import SolveReport
+from slq_fenicsx.solvers.q_wiener.spectrum import Spectrum
+from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.system.system import System
 
 # The sizes ε of the perturbation. At the smallest, ε² is 10⁻⁶, which is still far above round-off.
@@ -63,9 +66,12 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
 def _three_impulse_problems(system: System, seed: int) -> Subproblems:
     """Return the impulse problems of one sampled path that start each third of the horizon."""
     starts = np.unique([0, system.steps // 3, 2 * system.steps // 3])
-    increments = system.wiener.draw(seed, [0])[0]
-    all_impulses = system.data.noise.impulses(increments)[:]
-    return Subproblems(system, starts, all_impulses[starts])
+    noise = system.draw(seed, [0]).of_path(0)
+    impulses = system.data.noise.impulses(noise.increments)[:][starts]
+    if noise.white_noise is not None:
+        spectrum = Spectrum.deflated(system, Settings(system.space.comm))
+        impulses += spectrum.impulses(noise.white_noise[starts], SolveReport())
+    return Subproblems(system, starts, impulses)
 
 
 def _taylor_remainders(

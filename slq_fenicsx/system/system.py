@@ -1,6 +1,6 @@
 """The discrete finite-horizon control problem, which is all that a solver is given."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,8 +15,9 @@ from slq_fenicsx.system.cost import DISPLACEMENT, VELOCITY, CostTerm, EvaluatedT
 from slq_fenicsx.system.data import ProblemData
 from slq_fenicsx.system.dynamics import Dynamics
 from slq_fenicsx.system.plant import SecondOrderPlant
+from slq_fenicsx.system.q_wiener import QWienerProcess
 from slq_fenicsx.system.sensors import Sensors
-from slq_fenicsx.system.wiener import WienerIncrements
+from slq_fenicsx.system.wiener import Realisation, WienerIncrements
 
 #: A control law: from a step, and blocks of displacements and velocities, to a block of controls.
 type ControlLaw = Callable[[int, Array, Array], Array]
@@ -56,6 +57,8 @@ class System:
         data: The initial state, the target, the source f and the additive noise σ.
         gamma: The coefficients γ of the multiplicative noise, shape (m,).
         beta_velocity: The weight β_V of the final velocity, in the norm of the tracking error.
+        q_wiener: A Q-Wiener process that adds to the impulse, or None. Only the routes and engines
+            of `solvers/q_wiener` apply it.
     """
 
     plant: SecondOrderPlant
@@ -64,6 +67,7 @@ class System:
     data: ProblemData
     gamma: Array
     beta_velocity: float = 0.0
+    q_wiener: QWienerProcess | None = None
 
     @property
     def body(self) -> Body:
@@ -107,6 +111,15 @@ class System:
         return WienerIncrements(
             self.steps, self.tau, components=len(self.gamma), sensors=sensor_count
         )
+
+    def draw(self, seed: int, paths: Sequence[int]) -> Realisation:
+        """Draw all the noise of the paths with these numbers. White noise makes it collective."""
+        increments = self.wiener.draw(seed, paths)
+        if self.q_wiener is None:
+            return Realisation(increments)
+        white_noise = self.q_wiener.white_noise(seed, paths, self.steps)
+        white_noise *= np.sqrt(self.tau)
+        return Realisation(increments, white_noise)
 
     @property
     def has_multiplicative_noise(self) -> bool:

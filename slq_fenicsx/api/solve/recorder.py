@@ -34,7 +34,9 @@ class PathRecorder:
         self._sensor_columns = slice(first_sensor, self.column_count)
 
         self.output_map = OutputMap(state=self._state_columns, control=self._control_columns)
-        self.probe_output_map = OutputMap(state=self._probes, control=self._control_at_probes)
+        self.probe_output_map = OutputMap(
+            state=self._probes, control=self._control_at_probes, point_loads=self._probes.as_block
+        )
 
     def _control_at_probes(self, controls: Array) -> Array:
         return self._probes(self._system.control.field(controls))

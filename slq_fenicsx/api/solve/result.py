@@ -42,7 +42,7 @@ from slq_fenicsx.solvers.engine import Engine, FeedbackLaw, OutputMap
 from slq_fenicsx.solvers.plan import Plan
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.system.paths import Trajectory
-from slq_fenicsx.system.wiener import checked_increments
+from slq_fenicsx.system.wiener import Realisation, checked_increments
 
 # An optimum that saves no more than this fraction of the uncontrolled cost does nothing.
 _NEGLIGIBLE_SAVING = 1e-10
@@ -124,11 +124,12 @@ class Solution:
     def error_estimate(self) -> float:
         """The estimated relative distance from the optimum of the discrete problem.
 
-        It covers the method, the linear solves and round-off, but not the discretisation error.
+        It covers the method, the linear solves and round-off, but not the discretisation error,
+        nor `expected_cost_error`.
         """
         report = self._report
-        errors = (report.error, report.stiffness_round_off, self._discrete.linear_solver_error)
-        return float(max(errors))
+        errors = (report.error, report.series_error, report.stiffness_round_off)
+        return float(max(*errors, self._discrete.linear_solver_error))
 
     @property
     def converged(self) -> bool:
@@ -151,6 +152,11 @@ class Solution:
             )
         elif self._report.shortfall:
             cause = self._report.shortfall
+        elif self._report.series_error > tolerance:
+            cause = (
+                "the series for noise.covariance ended early; raise solver.tolerance, or set "
+                'solver.modes = "dense"'
+            )
         else:
             return None
         return (
@@ -175,7 +181,9 @@ class Solution:
 
     @property
     def expected_cost(self) -> float | None:
-        """The expected cost of the control, free of sampling error.
+        """The expected cost of the control, which takes no Monte Carlo paths.
+
+        It is exact, but for Q-Wiener noise on a large mesh: see `expected_cost_error`.
 
         It is None for a random σ, with saturation, and for a method that works path by path. Use
         `sampled_cost` then.
@@ -191,7 +199,11 @@ class Solution:
 
     @property
     def uncontrolled_cost(self) -> float | None:
-        """The expected cost of U = 0, free of sampling error, or None for a random σ."""
+        """The expected cost of U = 0.
+
+        It is None for a random σ, and for Q-Wiener noise with a method that works path by path.
+        Where `expected_cost` has a standard error, this has one too, of at most 0.5%.
+        """
         return self._report.uncontrolled_cost
 
     @property
@@ -236,7 +248,7 @@ class Solution:
             index: The number of the path among those of the seed, as `sample` counts them.
             increments: Increments to use in place of a seed and an index, of shape (N, m + q):
                 those of the noise components, and then those of the sensors' noise. Random ones
-                have the variance τ.
+                have the variance τ. They are refused for a problem with a `covariance`.
             controlled: If false, compute what the same noise does with no control.
 
         Returns:
@@ -249,13 +261,16 @@ class Solution:
         Note:
             Collective over the mesh's communicator.
         """
-        path_increments = self._path_increments(seed, index, increments)
+        noise = self._path_noise(seed, index, increments)
+        path_increments = self._engine.increments_of(noise)
         system = self._system
         space = self._discrete.space
         if controlled:
             trajectory = self._trajectory(path_increments)
         else:
-            trajectory = self._engine.uncontrolled_trajectory(path_increments)
+            with limit_blas_to_own_cores(space.comm):
+                trajectory = self._engine.uncontrolled_trajectory(path_increments)
+            self._warn_of_shortfall()
         running_costs = require_finite(trajectory.running_costs(system))
         adjoint = trajectory.adjoint
         if not system.control.exists:
@@ -263,11 +278,11 @@ class Solution:
         elif adjoint is None and controlled and system.plant.decouples:
             # The gradient αU − adjoint vanishes at the optimum.
             adjoint = system.alpha * trajectory.control
-        readings, goals = self._readings_and_goals(trajectory, path_increments)
+        readings, goals = self._readings_and_goals(trajectory, noise.increments)
         actuator_count = len(self._discrete.problem.actuators)
         return Path(
             times=self.times,
-            increments=path_increments,
+            increments=noise.increments,
             cost=float(running_costs.sum()),
             displacement=History(space, "displacement", trajectory.displacement),
             velocity=History(space, "velocity", trajectory.velocity),
@@ -448,7 +463,7 @@ class Solution:
                 yield np.stack([batch.displacement, batch.velocity, control], axis=2)
 
         with limit_blas_to_own_cores(self._settings.comm):
-            return compute_statistics(
+            statistics = compute_statistics(
                 self._engine,
                 self._settings,
                 output_map=at_probes,
@@ -456,6 +471,8 @@ class Solution:
                 sample_values=sample_probes,
                 wrap=lambda name, values: values,
             )
+        self._warn_of_shortfall()
+        return statistics
 
     def moments(self, *, paths: int = defaults.STATISTICS_PATHS, seed: int = 0) -> Moments:
         """Compute the expected energy, and the mean squares of X, V and U, at every step.
@@ -587,16 +604,20 @@ class Solution:
     def _law(self) -> FeedbackLaw:
         return self._engine.law or self._plan.law_route.law()
 
-    def _path_increments(self, seed: int | None, index: int, increments: ArrayLike | None) -> Array:
-        """Return the increments that the arguments of `path` select."""
+    def _path_noise(
+        self, seed: int | None, index: int, increments: ArrayLike | None
+    ) -> Realisation:
+        """Return the noise that the arguments of `path` select."""
         if increments is None:
             index = checks.integer("index", index, 0)
-            return self._draw_increments(0 if seed is None else seed, index)
+            seed = checks.integer("sampling.seed", 0 if seed is None else seed, 0)
+            return self._system.draw(seed, [index]).of_path(0)
         if seed is not None or checks.integer("index", index, 0) != 0:
             raise InputError("increments: replace the seed and the index; give one or the other")
-        return self._checked_increments(increments)
+        return Realisation(self._checked_increments(increments))
 
     def _checked_increments(self, increments: ArrayLike) -> Array:
+        self._discrete.problem.reject_table_of_increments("increments")
         return checked_increments(increments, self._system.steps, self._system.wiener.columns)
 
     def _seeded_source(self, seed: int) -> IncrementSource:

@@ -163,6 +163,7 @@ def prepare(
     checked_problem = check_problem(problem)
     if controller is not None:
         checked_problem.require_control("a given controller")
+        checked_problem.reject_covariance("the evaluation of a given controller")
     stationary = None
     if controller is None:
         discrete, plan = _prepare_optimisation(checked_problem, settings, only_at_points)

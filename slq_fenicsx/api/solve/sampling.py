@@ -19,13 +19,13 @@ from slq_fenicsx.solvers.settings import Progress, Settings
 _MAX_PATHS_PER_RANK = 500
 _MAX_NUMBERS_PER_RANK = 2**22
 
-#: Maps a range of path numbers to their Wiener increments, of shape (paths, N, m + q).
+#: Maps a range of path numbers to an engine's tables of their increments: (paths, N, columns).
 type IncrementSource = Callable[[range], Array]
 
 
 def seeded_increments(engine: Engine, seed: int) -> IncrementSource:
     """Return the source of the random increments of a seed."""
-    return lambda paths: engine.system.wiener.draw(seed, paths)
+    return lambda paths: engine.increments_of(engine.system.draw(seed, paths))
 
 
 def prescribed_increments(increments: Array) -> IncrementSource:

@@ -52,18 +52,22 @@ class _ArtificialIterateRoute(Route):
     def _uses_superposition(self) -> bool:
         """Whether to solve the N·m unit impulse problems, instead of N problems for each path.
 
-        They take as long as m paths, and exist only if σ is deterministic.
+        They take as long as m paths, and exist only if the impulses are known in advance.
         """
-        noise = self.system.data.noise
-        if noise.is_random:
+        if self._impulses_depend_on_path:
             return False
-        return self.settings.paths is None or self.settings.paths >= noise.count
+        return self.settings.paths is None or self.settings.paths >= self.system.data.noise.count
+
+    @property
+    def _impulses_depend_on_path(self) -> bool:
+        """Whether a path's impulses are more than multiples of the m known fields σᵢ(tₙ)."""
+        return self.system.data.noise.is_random or self.system.q_wiener is not None
 
     @property
     def _impulse_problem_count(self) -> int:
         """The number of impulse problems: in all with superposition, and otherwise of one path."""
         noise = self.system.data.noise
-        if not len(noise.shapes) and not noise.is_random:
+        if not len(noise.shapes) and not self._impulses_depend_on_path:
             return 0
         if self._uses_superposition:
             return self.system.steps * noise.count
