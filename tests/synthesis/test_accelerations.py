@@ -207,7 +207,6 @@ def string(actuator_filter, sensor_filter, within=None, **horizon):
 
 
 @pytest.mark.slow
-@pytest.mark.parallel
 @short_horizon
 @pytest.mark.parametrize(
     ("filters", "sample_time"), [(("lowpass(1, 1)", None), 0.0), ((None, "lowpass(2, 1)"), 0.06)]
@@ -223,6 +222,7 @@ def test_the_cost_per_time_in_a_simulation_is_the_stationary_cost(filters, sampl
     assert (expected_cost(7.2) - expected_cost(6.0)) / 1.2 == pytest.approx(design.cost, rel=0.02)
 
 
+@pytest.mark.parallel
 @short_horizon
 def test_the_first_reading_is_the_acceleration_of_the_initial_state():
     problem = slq.Problem(
