@@ -98,7 +98,7 @@ class Disturbance(DeviceBase):
         boundary: Boundary facets, given like `Problem.fixed`.
         vector: The load vector for w = 1 in a `Plant` with n unknowns, shape (n,). For a base
             excitation it is the influence vector: the displacement of all unknowns when the
-            supports move by 1.
+            supports move by 1. In a table of modes, those are the participation factors.
         name: A unique name. The default is "disturbance 0", "disturbance 1", and so on.
         filter: The shaping filter, given like `Actuator.filter`. By default w is white.
         shape: The spatial distribution of the load, as a field. At a point without a `size`, for a
@@ -149,6 +149,11 @@ class Sensor(DeviceBase):
             footprint.
         within: The cells in which `place` may move the point, or the entire footprint. By default
             the sensor is not moved.
+        base_share: In a `Plant`, the motion of the sensor's point when the base moves rigidly by
+            1: one number, or one for each base excitation. It is 1 for a point that moves with the
+            base, and matters only for an acceleration. The default is `vector` times the base's
+            `vector`, which is exact for physical unknowns but not for a truncated table of modes,
+            or 1 if `vector` is zero. A default that is not about 0 or ±1 gets a warning.
     """
 
     on: str | None = None
@@ -156,6 +161,7 @@ class Sensor(DeviceBase):
     noise: NumberLike
     patch: Patch | Mapping[str, Any] | None = None
     within: RegionLike | None = None
+    base_share: ArrayLike | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -181,9 +187,12 @@ class Goal(DeviceBase):
         weight: The output weight, ≥ 0. The goal adds ½ weight · z² to the running cost. The
             default is 1, or 0 if there is a `limit`.
         limit: An upper bound on the RMS of z, for `design` and `place`.
+        base_share: In a `Plant`, the motion of the goal's point when the base moves rigidly by 1,
+            with the meaning and the default of `Sensor.base_share`.
     """
 
     on: str | None = None
     quantity: str = "displacement"
     weight: NumberLike | None = None
     limit: NumberLike | None = None
+    base_share: ArrayLike | None = None

@@ -41,6 +41,9 @@ class DeviceLocator:
 
     Attachments must be located first, since other devices may be mounted on them. Facets that carry
     an actuator or a disturbance are released in the `Boundary`, so that they are not fixed.
+
+    Attributes:
+        has_ground_springs: Whether an attachment that has been located has a spring to the ground.
     """
 
     def __init__(self, mesh: Mesh, tags: list[Tag], boundary: Boundary, has_bending: bool) -> None:
@@ -48,6 +51,7 @@ class DeviceLocator:
         self._tags = tags
         self._boundary = boundary
         self._has_bending = has_bending
+        self.has_ground_springs = False
         # The index of each tuned mass damper among the attachments, by its name.
         self._absorber_indices: dict[str, int] = {}
 
@@ -83,6 +87,8 @@ class DeviceLocator:
                     self._absorber_indices[str(label.name)] = label.position
                 channel = Channel(label.name)
                 lumped_parameters = LumpedParameters.from_attachment(key, device)
+                if lumped_parameters.stiffness > 0 and not lumped_parameters.is_absorber:
+                    self.has_ground_springs = True
             else:
                 channel = as_channel(label, device, self._mesh.comm)
         with errors.collect():
@@ -159,6 +165,8 @@ class DeviceLocator:
         """Return the key of the argument that locates a device, and the location itself."""
         if _is_given(device, "vector"):
             raise InputError(f"{key}.vector: is for a slq.Plant; on a mesh, give a place")
+        if _is_given(device, "base_share"):
+            raise InputError(f"{key}.base_share: is for a slq.Plant; a mesh moves with its base")
         arguments = [name for name in _LOCATION_ARGUMENTS if _is_given(device, name)]
         if getattr(device, "kind", None) == "base":
             if arguments or device.size is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from slq_fenicsx.model.accelerations import check_accelerations_of_matrices
+from slq_fenicsx.model.base_share import base_shares
 from slq_fenicsx.model.device_channels import InputOrOutput, as_channel, check_total_filter_order
 from slq_fenicsx.model.device_lists import DeviceLabel, check_device_list
 from slq_fenicsx.model.devices import Actuator, DeviceBase, Disturbance, Goal, Sensor
@@ -110,9 +111,11 @@ class Plant:
 class _VectorDevice(NamedTuple):
     """A validated device of a `Plant`, whose load or output row is `vector` times `shape`."""
 
+    key: str
     channel: Channel
     vector: Array
     shape: float
+    base_share: Any
 
 
 class CheckedPlant:
@@ -144,6 +147,8 @@ class CheckedPlant:
             ownership_range = plant.stiffness.getOwnershipRange()
         self.matrices: dict[str, CsrArray] = {}
         self.rows: dict[str, Array] = {}
+        # The lists that were given as devices, and not as matrices.
+        self._devices: dict[str, list[_VectorDevice]] = {}
         self.sensors_declare_quantities = (
             plant.displacement_sensors is None and plant.velocity_sensors is None
         )
@@ -172,7 +177,7 @@ class CheckedPlant:
             noise=noise,
             sensors=sensors,
             goals=goals,
-            base_acceleration=self._apply_base_excitations(noise),
+            base_acceleration=self._apply_base_excitations(),
         )
         check_total_filter_order(self.channels)
         self.matrices.setdefault("damping", 0 * stiffness)
@@ -217,8 +222,7 @@ class CheckedPlant:
         devices = check_device_list(device_class, given, self._check_device)
         scaled_vectors = [device.vector * device.shape for device in devices]
         self.rows[key] = np.reshape(scaled_vectors, (-1, self._size))
-        if device_class is Disturbance:
-            self._disturbance_shapes = [device.shape for device in devices]
+        self._devices[key] = devices
         return [device.channel for device in devices]
 
     def _check_device(self, label: DeviceLabel, device: InputOrOutput) -> _VectorDevice:
@@ -233,7 +237,8 @@ class CheckedPlant:
             shape = checks.number(f"{key}.shape", device.shape)
         vector = as_vector(f"{key}.vector", device.vector, self._size)
         channel = as_channel(label, device, self.comm)
-        return _VectorDevice(channel=channel, vector=vector, shape=shape)
+        base_share = device.base_share if isinstance(device, Sensor | Goal) else None
+        return _VectorDevice(key, channel, vector, shape, base_share)
 
     def _read_output_matrices(self, plant: Plant) -> list[Channel]:
         """Store C_X and C_V in `rows`, and return a sensor's channel for each of their rows."""
@@ -266,27 +271,38 @@ class CheckedPlant:
             for index, velocity_row in enumerate(self.rows["velocity_rows"])
         ]
 
-    def _apply_base_excitations(self, noise: list[Channel]) -> Array:
+    def _apply_base_excitations(self) -> Array:
         """Replace the influence vector r of each base excitation by its inertial load −M r.
 
         Returns:
-            The acceleration of the base that each output sees per unit of each noise signal, shape
-            (sensors + goals, noise components). An output row c sees c · r. An output whose row is
-            zero is taken to be mounted on the supports.
+            The acceleration of the base that each output has per unit of each noise signal, shape
+            (sensors + goals, noise components). Sensors that are given as matrices read no
+            acceleration, and have zeros.
         """
-        output_rows = np.vstack([self.rows["sensors"], self.rows["goals"]])
+        noise = self._devices.get("noise", [])
+        bases = [index for index, device in enumerate(noise) if device.channel.is_base_excitation]
+        influence_vectors = np.reshape([noise[index].vector for index in bases], (-1, self._size))
+        shapes = np.array([noise[index].shape for index in bases])
         loads = self.rows["noise"]
-        base_acceleration = np.zeros((len(output_rows), len(noise)))
-        for index, channel in enumerate(noise):
-            if not channel.is_base_excitation:
-                continue
-            influence_vector = loads[index]
-            is_on_structure = output_rows.any(axis=1)
-            base_acceleration[:, index] = np.where(
-                is_on_structure, output_rows @ influence_vector, self._disturbance_shapes[index]
-            )
-            loads[index] = -(self.matrices["mass"] @ influence_vector)
-        return base_acceleration
+        for index in bases:
+            loads[index] = -(self.matrices["mass"] @ loads[index])
+
+        errors = InputErrorCollector()
+        blocks = []
+        for key in ("sensors", "goals"):
+            block = np.zeros((len(self.rows[key]), len(loads)))
+            for index, output in enumerate(self._devices[key]):
+                with errors.collect():
+                    block[index, bases] = shapes * base_shares(
+                        output.key,
+                        output.base_share,
+                        output.vector,
+                        influence_vectors,
+                        output.channel.is_acceleration,
+                    )
+            blocks.append(block)
+        errors.raise_if_any()
+        return np.vstack(blocks)
 
     def _eliminate_penalty_constraints(
         self, stiffness: CsrArray, ownership_range: tuple[int, int]
