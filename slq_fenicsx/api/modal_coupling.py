@@ -81,7 +81,7 @@ def relative_to_antinode(
         return np.array([[global_max_abs(space.comm, field)] for field in fields])
 
     displacement_peaks = peaks(shapes)
-    curvature_peaks = displacement_peaks
+    curvature_peaks = np.full_like(displacement_peaks, np.inf)
     if curved_actuators.any() or curved_sensors.any() or curved_noise.any():
         as_curvatures = True
         curvature_peaks = peaks(assembly.device_loads.cellwise_polynomials(shapes, as_curvatures))

@@ -1,6 +1,7 @@
 """The essential boundary conditions of a problem, from its boundary arguments and its supports."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -89,6 +90,13 @@ class Supports:
             self.fixed = np.union1d(self.fixed, boundary.select_fixed(fixed))
         errors.raise_if_any()
 
+        may_rest_on_springs = self.is_fixed_by_default and locator.has_ground_springs
+        if may_rest_on_springs and boundary.count_facets(self.fixed) > 0:
+            warn(
+                "boundary.fixed: is not given, so the boundary is held, although attachments have "
+                'springs to the ground. Write fixed = "none" for a body that rests on its springs '
+                'alone, or fixed = "all" to keep the boundary held'
+            )
         if self._has_bending:
             warn_if_true_in_interior("boundary.fixed", problem.fixed, self._mesh, boundary)
             warn_if_true_in_interior("boundary.clamped", problem.clamped, self._mesh, boundary)
@@ -103,18 +111,30 @@ class Supports:
             self._add_point(key, point, support.clamped)
             return
 
-        if argument == "point" or _is_single_tag(location):
-            location = [location]
-        if isinstance(location, list | tuple) and location:
-            location = self._add_node_sets(key, support, location)
-            if not location:
-                return
+        labels = [location] if argument == "point" else self._tag_labels(location)
+        remaining = self._add_node_sets(key, support, labels)
+        if labels and not remaining:
+            return
+        if len(remaining) < len(labels):
+            location = remaining
 
         if argument == "region":
             self._add_region(location_key, location)
         else:
             facets = self._boundary.select_supported(location_key, location)
             self._add_facets(facets, support.clamped)
+
+    def _tag_labels(self, location: object) -> list[Any]:
+        """Return the names and numbers of the tags that a location lists, if any. Collective."""
+        if _is_single_tag(location):
+            return [str(location).strip()]
+        if not isinstance(location, list | tuple | set | np.ndarray):
+            return []
+        labels = sorted(location, key=str)
+        texts = list(map(str, labels))
+        # Lists that differ between ranks are indices of entities, which the selection refuses.
+        are_tags = all(other == texts for other in self._mesh.comm.allgather(texts))
+        return labels if are_tags else []
 
     def _check_arguments(self, key: str, support: Support) -> str:
         """Validate a support's arguments, and return the name of the one that locates it."""
@@ -214,4 +234,4 @@ class Supports:
 def _is_single_tag(location: object) -> bool:
     if isinstance(location, str):
         return is_tag_name(location) and not is_everywhere(location)
-    return isinstance(location, int)
+    return isinstance(location, Integral)

@@ -37,7 +37,8 @@ def test_a_spring_and_a_damper_at_the_middle_of_a_wire():
     stiffness = 10
     damping = 1e-4
     attachment = slq.Attachment(point=0.5, stiffness=stiffness, damping=damping)
-    modes = slq.modes(slq.Problem(interval(20), degree=3, attachments=[attachment]), 1)
+    problem = slq.Problem(interval(20), degree=3, fixed="all", attachments=[attachment])
+    modes = slq.modes(problem, 1)
 
     # The mode is sin(ωx) on the left half, and its kink at the middle balances the spring.
     def force_balance(omega):
@@ -163,7 +164,7 @@ def test_every_method_accounts_for_an_absorber_and_a_support(options):
 def test_an_attachment_at_a_point_of_a_membrane_warns():
     spring = slq.Attachment(point=[0.5, 0.5], stiffness=1)
     with pytest.warns(slq.SlqWarning, match="depends on the mesh"):
-        slq.Problem(unit_mesh(2, 2), attachments=[spring])
+        slq.Problem(unit_mesh(2, 2), fixed="all", attachments=[spring])
 
 
 @pytest.mark.parallel
