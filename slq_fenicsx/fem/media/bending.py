@@ -23,15 +23,12 @@ from slq_fenicsx.fem.media.dirichlet import DirichletNodes, nodes_on_entities
 from slq_fenicsx.fem.media.plate import Kirchhoff
 from slq_fenicsx.fem.media.sections import JUMP_RATIO, CrossSections
 from slq_fenicsx.fem.media.theory import BendingTheory
+from slq_fenicsx.fem.media.thick_patches import MAX_THICKNESS_RATIO
 from slq_fenicsx.meshing.chords import without_chord_vertices
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.parallel import global_max_abs
-
-# The largest ratio of thickness to span without a warning. Beyond it, shear lowers even the first
-# frequency by several percent.
-_MAX_THICKNESS_RATIO = 0.1
 
 _THEORIES: dict[str, BendingTheory] = {"plate": Kirchhoff(), "beam": EulerBernoulli()}
 
@@ -72,7 +69,7 @@ class BendingMedium:
 
         thickness = theory.thickness(self.sections.sampled_property)
         thickness_ratio = global_max_abs(problem.mesh.comm, thickness) / structure.span
-        if thickness_ratio > _MAX_THICKNESS_RATIO:
+        if thickness_ratio > MAX_THICKNESS_RATIO:
             warn(
                 f"{structure.kind}: is thick, at {thickness_ratio:.2g} of its least span. The "
                 "theory leaves out shear and rotary inertia, so its frequencies are too high"

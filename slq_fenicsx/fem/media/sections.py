@@ -7,13 +7,13 @@ EI* · mean(m/EI) on all of it.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.fem import coefficients
 from slq_fenicsx.fem.cells import UNBOUNDED_FOOTPRINT, Cells, MeshQuadrature, PointFunction
 from slq_fenicsx.fem.media.theory import BendingTheory, CrossSection, PatchEffect, Properties
+from slq_fenicsx.fem.media.thick_patches import PlacedPatch, check_patch_thickness
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.mounts import CheckedPatch
 from slq_fenicsx.model.places import Footprint
@@ -29,15 +29,6 @@ JUMP_RATIO = 1.5
 _NEGLIGIBLE_COVERAGE = 1e-6
 # The degree of quadrature in cells where the host's properties are smooth. Empirical.
 _SMOOTH_DEGREE = 3
-# A patch may be as thick as its host, up to this relative round-off.
-_THICKNESS_TOLERANCE = 1e-9
-
-
-class _PlacedPatch(NamedTuple):
-    """A patch, and the footprint that it covers."""
-
-    patch: CheckedPatch
-    footprint: Footprint
 
 
 class CrossSections:
@@ -58,7 +49,7 @@ class CrossSections:
         self._property_fields = problem.medium.structure.properties
         self._cells = Cells.from_mesh(problem.mesh)
         self._patches = [
-            _PlacedPatch(device.patch, device.place)
+            PlacedPatch(device.patch, device.place)
             for device in problem.devices_with_patch
             if device.patch and isinstance(device.place, Footprint)
         ]
@@ -77,6 +68,8 @@ class CrossSections:
                 for coverage in coverages:
                     self.is_cut = self.is_cut | _is_partly_covered(coverage)
                 self.samples = self._laminate(host, coverages)
+            for placed, coverage in zip(self._patches, coverages, strict=True):
+                self._check_thickness(problem, placed, coverage)
 
     def sampled_property(self, name: str) -> Array:
         """Return a property of the host at the sampler's points, or one number if constant."""
@@ -133,7 +126,6 @@ class CrossSections:
         mass[jumping] = (cell_masses[jumping] / measures[jumping])[:, None]
 
         for placed, coverage in zip(self._patches, coverages, strict=True):
-            self._require_thin_patch(placed.patch, is_covered=coverage > _NEGLIGIBLE_COVERAGE)
             added = self._theory.patch_effect(self.sampled_property, placed.patch).added
             mass += coverage[:, None] * added.mass
             rigidity += coverage[:, None] * added.rigidity
@@ -160,24 +152,30 @@ class CrossSections:
         return integrals[cells]
 
     def _compliance_change(
-        self, earlier_patches: list[_PlacedPatch], patch: CheckedPatch, rule: MeshQuadrature
+        self, earlier_patches: list[PlacedPatch], patch: CheckedPatch, rule: MeshQuadrature
     ) -> Array:
         """Return the change of 1/EI when a patch is added to the host and the earlier patches."""
         before = self._rigidity_at(rule, earlier_patches)
         after = before + self._patch_effect_at(rule, patch).added.rigidity
         return 1 / after - 1 / before
 
-    def _require_thin_patch(self, patch: CheckedPatch, is_covered: Mask) -> None:
-        """Raise an `InputError` if a patch is thicker than its host in all of a covered cell."""
+    def _check_thickness(
+        self, problem: CheckedProblem, placed: PlacedPatch, coverage: Array
+    ) -> None:
+        """Check a patch's thickness against that of its host in the covered cells. Collective."""
+        assert problem.medium.structure is not None
         thickness = self._theory.thickness(self.sampled_property)
         if thickness.ndim > 0:
-            thickness = thickness[is_covered].max(axis=1)
-        thinnest = thickness.min(initial=np.inf)
-        if patch.thickness > (1 + _THICKNESS_TOLERANCE) * thinnest:
-            raise InputError(
-                f"{patch.key}.thickness: {patch.thickness:g} is more than its host's "
-                f"{thinnest:.4g}, so it is no thin layer; check the unit"
-            )
+            # The host may step inside a cell of which the patch covers only the thick part.
+            thickness = thickness[coverage > _NEGLIGIBLE_COVERAGE].max(axis=1)
+        covers_own_cells = bool((coverage > 1 - _NEGLIGIBLE_COVERAGE).all())
+        check_patch_thickness(
+            placed,
+            self._patches,
+            problem.medium.structure,
+            host_thickness=min(problem.comm.allgather(float(thickness.min(initial=np.inf)))),
+            covers_host=all(problem.comm.allgather(covers_own_cells)),
+        )
 
     def _properties_at(self, rule: MeshQuadrature) -> Properties:
         def evaluate(name: str) -> Array:
@@ -194,7 +192,7 @@ class CrossSections:
     def _patch_effect_at(self, rule: MeshQuadrature, patch: CheckedPatch) -> PatchEffect:
         return self._theory.patch_effect(self._properties_at(rule), patch)
 
-    def _rigidity_at(self, rule: MeshQuadrature, patches: list[_PlacedPatch]) -> Array:
+    def _rigidity_at(self, rule: MeshQuadrature, patches: list[PlacedPatch]) -> Array:
         """Return the rigidity of the host with some of the patches, at the points of a rule."""
         rigidity = self._host_at(rule).rigidity
         for patch, footprint in patches:
