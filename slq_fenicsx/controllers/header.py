@@ -7,6 +7,7 @@ from importlib.resources import files
 from string import Template
 
 import numpy as np
+from numpy.typing import NDArray
 
 from slq_fenicsx.controllers.wiring import NamedDevices
 from slq_fenicsx.runtime.arrays import Array
@@ -23,6 +24,8 @@ DOUBLE_PRECISION_ADVICE = (
 )
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
+# Smaller numbers are subnormal. They lose digits, and many processors take them for zero.
+_FLOAT32_MIN = float(np.finfo(np.float32).smallest_normal)
 
 # The frequency response is compared at the angles ωh of the poles, and on a logarithmic grid up to
 # the Nyquist frequency. All five values are empirical.
@@ -69,29 +72,67 @@ class CHeader:
         A, B, C, D = controller.balanced()
         return cls(LTISystem(A - np.eye(len(A)), B, C, D), sample_time)
 
-    def implemented_system(self, precision: type = np.float64) -> LTISystem:
+    def implemented_system(self, precision: type[np.floating] = np.float64) -> LTISystem:
         """Return the system (A, B, C, D) that the C code implements in a given precision."""
 
         def rounded(matrix: Array) -> Array:
-            return matrix.clip(-_FLOAT32_MAX, _FLOAT32_MAX).astype(precision).astype(float)
+            largest = float(np.finfo(precision).max)
+            return matrix.clip(-largest, largest).astype(precision).astype(float)
 
         a_minus_identity, B, C, D = map(rounded, self.incremental_form)
         return LTISystem(a_minus_identity + np.eye(len(a_minus_identity)), B, C, D)
 
-    def warn_if_single_precision_is_inaccurate(self) -> None:
-        """Warn if rounding changes the controller's frequency response or makes it unstable.
+    def warn_if_single_precision_is_inaccurate(self, saturation: Array) -> None:
+        """Warn if a float cannot hold the numbers, or rounding changes the response or stability.
 
         This is a heuristic, since the effect on the closed loop also depends on the plant.
+
+        Args:
+            saturation: The magnitude at which each control is clipped, or infinity, shape (p,).
         """
+        if number := self._number_beyond_float(saturation):
+            warn(
+                f"{number} is beyond the range of a float, which in single precision is "
+                f"{_FLOAT32_MIN:.2g} to {_FLOAT32_MAX:.2g}; change the units, or "
+                f"{DOUBLE_PRECISION_ADVICE}"
+            )
+            return
         exact = self.implemented_system(np.float64)
         rounded = self.implemented_system(np.float32)
         was_stable = _spectral_radius(exact) + _STABILITY_MARGIN < 1
         loses_stability = was_stable and _spectral_radius(rounded) >= 1
-        if _responses_differ(exact, rounded) or loses_stability:
+        if _responses_differ(exact, rounded, _NEGLIGIBLE_RESPONSE) or loses_stability:
             warn(
                 "single precision changes the controller's response or its stability; "
                 f"{DOUBLE_PRECISION_ADVICE}"
             )
+
+    @property
+    def _largest_coefficient(self) -> float:
+        return max(float(np.abs(matrix).max(initial=0.0)) for matrix in self.incremental_form)
+
+    def _number_beyond_float(self, saturation: Array) -> str | None:
+        """Name a number that overflows a float, or whose underflow changes the controller."""
+        if self._largest_coefficient > _FLOAT32_MAX:
+            return f"the controller's coefficient {self._largest_coefficient:.3g}"
+        if saturation.min() < _FLOAT32_MIN:
+            return f"the controller's saturation {saturation.min():.3g}"
+
+        exact = self.implemented_system()
+        magnitudes = np.abs(np.concatenate([matrix.ravel() for matrix in self.incremental_form]))
+        underflowing = magnitudes[(magnitudes > 0) & (magnitudes < _FLOAT32_MIN)]
+        if len(underflowing):
+            # Such a coefficient is often harmless, as what is left of a fast pole's exponential.
+            matrices = [np.where(np.abs(M) < _FLOAT32_MIN, 0.0, M) for M in self.incremental_form]
+            flushed = CHeader(LTISystem(*matrices), self.sample_time).implemented_system()
+            if _responses_differ(exact, flushed, negligible=0.0):
+                return f"the controller's coefficient {underflowing.max():.3g}"
+
+        # B and C share the gain, so each may be in range while their product is not.
+        peak_gain = np.abs(exact.response(_test_points(exact))).max()
+        if peak_gain > _FLOAT32_MAX or 0 < peak_gain < _FLOAT32_MIN:
+            return f"the controller's gain {peak_gain:.3g}"
+        return None
 
     def source_code(self, prefix: str, devices: NamedDevices, delay: int, saturation: Array) -> str:
         """Return the text of the header.
@@ -115,6 +156,13 @@ class CHeader:
             C = np.zeros((actuator_count, 1))
         # In the C code, 0 stands for no saturation.
         saturation_or_zero = np.where(saturation < _FLOAT32_MAX, saturation, 0.0)
+        # A coefficient that overflows would make every control zero, without a sign of the cause.
+        refusal_of_float = ""
+        if self._largest_coefficient > _FLOAT32_MAX:
+            refusal_of_float = (
+                f'#error "a coefficient is too large for a float; define {prefix.upper()}_DOUBLE"\n'
+            )
+        real_type = f"{prefix}_real"
 
         template = Template((files(__package__) / "header.h.in").read_text(encoding="utf-8"))
         return template.substitute(
@@ -128,11 +176,12 @@ class CHeader:
             actuators=actuator_count,
             readings=_sensor_comment(devices),
             controls=_actuator_comment(devices, saturation),
-            saturation=_c_literals(saturation_or_zero),
-            A=_c_rows(a_minus_identity),
-            B=_c_rows(B),
-            C=_c_rows(C),
-            D=_c_rows(D),
+            refusal_of_float=refusal_of_float,
+            saturation=_c_list(saturation_or_zero, real_type),
+            A=_c_rows(a_minus_identity, real_type),
+            B=_c_rows(B, real_type),
+            C=_c_rows(C, real_type),
+            D=_c_rows(D, real_type),
         )
 
 
@@ -148,17 +197,23 @@ def _spectral_radius(system: LTISystem) -> float:
     return float(np.abs(system.poles).max(initial=0.0))
 
 
-def _responses_differ(exact: LTISystem, rounded: LTISystem) -> bool:
-    """Tell whether the error of any entry of the frequency response is large beside its peak."""
+def _test_points(system: LTISystem) -> NDArray[np.complex128]:
+    """Return the points z of the unit circle at which a frequency response is examined."""
     grid = np.geomspace(_LOWEST_ANGLE, np.pi, _GRID_SIZE)
-    pole_angles = np.abs(np.angle(exact.poles)) + _POLE_ANGLE_OFFSET
-    z = np.exp(1j * np.append(grid, pole_angles))
+    pole_angles = np.abs(np.angle(system.poles)) + _POLE_ANGLE_OFFSET
+    return np.exp(1j * np.append(grid, pole_angles))
+
+
+def _responses_differ(exact: LTISystem, rounded: LTISystem, negligible: float) -> bool:
+    """Tell whether the error of any entry of the frequency response is large beside its peak.
+
+    Errors below the fraction `negligible` of the largest peak of all entries are ignored.
+    """
+    z = _test_points(exact)
     exact_response = exact.response(z)
     errors = np.abs(rounded.response(z) - exact_response).max(axis=0)
     peaks = np.abs(exact_response).max(axis=0)
-    return bool(
-        (errors > SINGLE_PRECISION_TOLERANCE * peaks + _NEGLIGIBLE_RESPONSE * peaks.max()).any()
-    )
+    return bool((errors > SINGLE_PRECISION_TOLERANCE * peaks + negligible * peaks.max()).any())
 
 
 def _sensor_comment(devices: NamedDevices) -> str:
@@ -188,17 +243,21 @@ def _quote_for_comment(name: str) -> str:
     return f'"{printable}"'
 
 
-def _c_literals(values: Array) -> str:
-    """Format numbers as a comma-separated list, with all their digits."""
-    return ", ".join(repr(float(value)) if value else "0" for value in values)
+def _c_list(values: Array, real_type: str, opening: str = "", closing: str = "") -> str:
+    """Format numbers with all their digits, as indented lines of a C initialiser.
 
-
-def _c_rows(matrix: Array) -> str:
-    """Format a matrix as the rows of a C initialiser."""
-    wrapper = textwrap.TextWrapper(
+    Each is cast to `real_type`, since compilers can warn of an implicit conversion to a float.
+    """
+    literals = [f"({real_type}){float(value)!r}" if value else "0" for value in values]
+    return textwrap.fill(
+        ", ".join(literals) + closing,
         width=_LINE_WIDTH,
-        initial_indent=_ROW_INDENT + "{",
-        subsequent_indent=_ROW_INDENT + " ",
+        initial_indent=_ROW_INDENT + opening,
+        subsequent_indent=_ROW_INDENT + " " * len(opening),
         break_on_hyphens=False,
     )
-    return "\n".join(wrapper.fill(_c_literals(row) + "},") for row in matrix)
+
+
+def _c_rows(matrix: Array, real_type: str) -> str:
+    """Format a matrix as the rows of a C initialiser."""
+    return "\n".join(_c_list(row, real_type, opening="{", closing="},") for row in matrix)

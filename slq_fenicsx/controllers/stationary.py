@@ -147,7 +147,8 @@ class StationaryController(NamedDevices):
     def save_c(self, file: str | os.PathLike[str], prefix: str = "slq") -> None:
         """Write a discrete-time controller as a self-contained C99 header.
 
-        It warns if rounding to single precision changes the frequency response or the stability.
+        It warns if the controller's numbers overflow or underflow a float, or if rounding to single
+        precision changes the frequency response or the stability.
 
         Args:
             file: The path of the header.
@@ -161,7 +162,7 @@ class StationaryController(NamedDevices):
         from slq_fenicsx.controllers.header import CHeader
 
         header = CHeader.from_controller(as_lti(self), self.tau)
-        header.warn_if_single_precision_is_inaccurate()
+        header.warn_if_single_precision_is_inaccurate(self.saturation)
         source = header.source_code(prefix, self, self.delay, self.saturation)
         try:
             Path(file).write_text(source, encoding="utf-8")

@@ -5,12 +5,17 @@
 
 static int read_accelerometers(slq_real *y)
 {
-    return scanf("%f %f", &y[0], &y[1]) == SLQ_SENSORS;
+    for (int j = 0; j < SLQ_SENSORS; j++) {
+        double reading;
+        if (scanf("%lf", &reading) != 1) return 0;
+        y[j] = (slq_real)reading;
+    }
+    return 1;
 }
 
 static void drive_amplifier(const slq_real *u)
 {
-    printf("%9.4f %9.4f\n", u[0], u[1]);
+    printf("%9.4f %9.4f\n", (double)u[0], (double)u[1]);
 }
 
 int main(void)

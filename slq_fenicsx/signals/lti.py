@@ -79,7 +79,7 @@ class LTISystem:
         """
         if not (self.B.any() and self.C.any()):
             return self
-        factor = np.sqrt(np.linalg.norm(self.C) / np.linalg.norm(self.B))
+        factor = np.sqrt(_frobenius_norm(self.C) / _frobenius_norm(self.B))
         return LTISystem(self.A, factor * self.B, self.C / factor, self.D)
 
     def in_schur_form(self, origin: float = 0.0) -> "LTISystem":
@@ -160,3 +160,9 @@ def _block_diagonal(blocks: Sequence[Array]) -> Array:
         row += height
         column += width
     return matrix
+
+
+def _frobenius_norm(matrix: Array) -> float:
+    """Return the norm, scaled exactly by a power of 2 so that no square leaves float64's range."""
+    _, exponent = np.frexp(np.abs(matrix).max())
+    return float(np.ldexp(np.linalg.norm(np.ldexp(matrix, -exponent)), exponent))

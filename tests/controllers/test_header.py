@@ -11,9 +11,11 @@ from scipy.linalg import expm
 
 import slq_fenicsx as slq
 from reference_plant import ReferencePlant, supported_beam
-from support import assert_close
+from support import ROOT, assert_close
 
-STRICT_FLAGS = ["-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
+WARNINGS = ["-Wall", "-Wextra", "-pedantic", "-Wconversion", "-Wdouble-promotion"]
+STRICT_FLAGS = [*WARNINGS, "-Werror", "-O2"]
+COMPILERS = [["gcc", "-xc", "-std=c99"], ["g++", "-xc++", "-std=c++11"]]
 # A wrapper that runs the controller over many samples, to be called through ctypes.
 RUNNER_SOURCE = """
 #include "controller.h"
@@ -24,7 +26,7 @@ void run(int samples, const double *readings, double *controls) {
         slq_real y[SLQ_SENSORS], u[SLQ_ACTUATORS];
         for (int j = 0; j < SLQ_SENSORS; j++) y[j] = (slq_real)*readings++;
         slq_step(&controller, y, u);
-        for (int i = 0; i < SLQ_ACTUATORS; i++) *controls++ = u[i];
+        for (int i = 0; i < SLQ_ACTUATORS; i++) *controls++ = (double)u[i];
     }
 }
 """
@@ -111,7 +113,7 @@ def test_the_code_saturates_and_survives_readings_that_are_not_finite(tmp_path):
     assert run(np.c_[readings]).ravel().tolist() == [1, 0, 0, 4, 5, -3, 0, 1]
 
 
-@pytest.mark.parametrize("compiler", [["gcc", "-std=c99"], ["g++", "-xc++", "-std=c++11"]])
+@pytest.mark.parametrize("compiler", COMPILERS)
 def test_two_controllers_with_awkward_names_compile_in_one_program(tmp_path, compiler):
     awkward_name = '*/ #error "x" /* ??/ \\ ü \u202e $p'
     siso_controller(0.5, 1, 1, 2, name=awkward_name, delay=3).save_c(tmp_path / "a.h")
@@ -176,3 +178,70 @@ def test_continuous_time_and_an_invalid_prefix_are_rejected(tmp_path, tau, prefi
     with pytest.raises(slq.InputError, match=message):
         siso_controller(-0.5, 1, 1, 0, tau).save_c(tmp_path / "k.h", prefix)
     assert not list(tmp_path.iterdir())
+
+
+def compiler_errors(folder, source, *flags, compiler=COMPILERS[0]):
+    """Return what a compiler has against a program that includes headers from a folder."""
+    command = [*compiler, *STRICT_FLAGS, *flags, "-fsyntax-only", "-I", folder, "-"]
+    return subprocess.run(command, input=source, capture_output=True, text=True, check=False).stderr
+
+
+def random_controller(order, p, q, **options):
+    rng = np.random.default_rng(order)
+    A = 0.1 * rng.normal(size=(order, order))
+    B, C, D = (rng.normal(size=shape) for shape in ((order, q), (p, order), (p, q)))
+    actuators = [f"u{k}" for k in range(p)]
+    sensors = [f"y{k}" for k in range(q)]
+    return slq.StationaryController(A, B, C, D, 1e-3, actuators, sensors, ["any"] * q, **options)
+
+
+@pytest.mark.parametrize("compiler", COMPILERS)
+@pytest.mark.parametrize("flags", [[], ["-DSLQ_DOUBLE", "-DGAIN_DOUBLE", "-DLARGE_DOUBLE"]])
+def test_all_shapes_and_the_example_compile_under_strict_flags(tmp_path, compiler, flags):
+    random_controller(4, 2, 2, saturation=[0.1, np.inf]).save_c(tmp_path / "controller.h")
+    random_controller(0, 3, 1, saturation=1e300).save_c(tmp_path / "gain.h", "gain")
+    random_controller(12, 1, 5, delay=2).save_c(tmp_path / "large.h", "large")
+    example = (ROOT / "slq_fenicsx/examples/rig.c").read_text()
+    source = f'#include "gain.h"\n#include "large.h"\n{example}'
+    assert compiler_errors(tmp_path, source, *flags, compiler=compiler) == ""
+
+
+@pytest.mark.parametrize(
+    "short_double", [["-Ddouble=float"], ["-U__SIZEOF_DOUBLE__", "-D__SIZEOF_DOUBLE__=4"]]
+)
+def test_double_precision_is_refused_where_a_double_has_four_bytes(tmp_path, short_double):
+    siso_controller(0.5, 1, 1, 2).save_c(tmp_path / "controller.h")
+    source = '#include "controller.h"\n'
+    assert compiler_errors(tmp_path, source, *short_double) == ""
+    errors = compiler_errors(tmp_path, source, "-DSLQ_DOUBLE", *short_double)
+    assert "needs a double of 64 bits" in errors.replace("_", " ")
+
+
+@pytest.mark.parametrize(
+    ("B", "C", "D", "saturation", "number"),
+    [
+        (0, 0, 1e39, np.inf, r"coefficient 1e\+39"),
+        (1e300, 1, 0, np.inf, r"coefficient 1e\+150"),
+        (1e50, 1, 0, np.inf, r"gain 2e\+50"),
+        (0, 0, 1e-42, np.inf, "coefficient 1e-42"),
+        (1e-300, 1, 0, np.inf, "coefficient 1e-150"),
+        (1e-50, 1, 0, np.inf, "gain 2e-50"),
+        (1, 1, 0, 1e-50, "saturation 1e-50"),
+    ],
+)
+def test_numbers_beyond_a_float_get_a_warning(tmp_path, B, C, D, saturation, number):
+    controller = siso_controller(0.5, B, C, D, saturation=saturation)
+    with pytest.warns(slq.SlqWarning, match=f"{number} is beyond the range of a float"):
+        run = compile_controller(controller, tmp_path, "-DSLQ_DOUBLE")
+    assert_close(run([[1], [1]]), [controller.step([1]), controller.step([1])], 1e-14)
+
+
+def test_a_coefficient_that_overflows_stops_a_build_in_single_precision(tmp_path):
+    with pytest.warns(slq.SlqWarning, match="beyond the range"):
+        siso_controller([], [], [], 1e39).save_c(tmp_path / "controller.h")
+    assert "too large for a float" in compiler_errors(tmp_path, '#include "controller.h"\n')
+
+
+def test_a_harmless_underflow_and_units_that_cancel_get_no_warning(tmp_path):
+    controller = siso_controller([[0.5, 1e-60], [0, 0.2]], [1e-45, 1e-45], [1e45, 1e45], 0)
+    assert_close(compile_controller(controller, tmp_path)([[1], [0], [0]]), [[0], [2], [0.7]], 1e-6)
