@@ -223,11 +223,13 @@ class Controller(NamedDevices):
         require_variables(variables, required)
 
         names = {name: matlab.as_strings(name, variables[name]) for name in NAME_VARIABLES}
+        gain_name = "stable_gain" if is_recursive else "gain"
+        offset_name = "stable_offset" if is_recursive else "offset"
         controller = cls(
-            gain=variables["stable_gain" if is_recursive else "gain"],
-            offset=variables["stable_offset" if is_recursive else "offset"],
+            gain=as_real_array(gain_name, variables[gain_name]),
+            offset=as_real_array(offset_name, variables[offset_name]),
             tau=as_real_scalar("tau", variables["tau"]),
-            echo=variables.get("stable_echo"),
+            echo=as_real_array("stable_echo", variables["stable_echo"]) if is_recursive else None,
             **names,
         )
         if "steps" in variables and as_real_scalar("steps", variables["steps"]) != controller.steps:
