@@ -42,7 +42,7 @@ def clean_mesh(contents: FileMesh) -> tuple[CleanMesh, list[str]]:
     dimension = max((DIMENSION[kind] for kind in elements), default=0)
     if dimension == 0:
         raise MeshFileError("it holds no cells")
-    _check_nodes_exist(contents.blocks, len(points))
+    check_nodes_exist(contents.blocks, len(points))
 
     cells_by_kind = {kind: rows for kind, rows in elements.items() if DIMENSION[kind] == dimension}
     used_nodes = np.unique(np.concatenate([rows.ravel() for rows in cells_by_kind.values()]))
@@ -90,7 +90,8 @@ def _points_in_3d(points: Array) -> Array:
     return pad_to_3d(points)
 
 
-def _check_nodes_exist(blocks: list[ElementBlock], node_count: int) -> None:
+def check_nodes_exist(blocks: list[ElementBlock], node_count: int) -> None:
+    """Raise a `MeshFileError` unless all elements have their nodes among so many points."""
     for block in blocks:
         if block.nodes.size and (block.nodes.min() < 0 or block.nodes.max() >= node_count):
             raise MeshFileError("an element refers to a node that does not exist")

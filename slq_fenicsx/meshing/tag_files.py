@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from slq_fenicsx.meshing.cleaning import check_nodes_exist
 from slq_fenicsx.meshing.records import ElementBlock, FileMesh, MeshFileError
 from slq_fenicsx.meshing.simplifying import pad_to_3d
 from slq_fenicsx.runtime.arrays import Array, Indices
@@ -25,6 +26,7 @@ def add_groups_from_tag_file(mesh: FileMesh, tag_file: FileMesh, file_stem: str)
     mesh_node = _match_points(mesh.points, tag_file.points)
     taken_array_names = {group.array_name for group in mesh.groups}
     for group in tag_file.groups:
+        check_nodes_exist(group.blocks, len(mesh_node))
         blocks = [ElementBlock(block.kind, mesh_node[block.nodes]) for block in group.blocks]
         if any((block.nodes < 0).any() for block in blocks):
             raise MeshFileError("it tags elements whose nodes are not those of mesh.file")

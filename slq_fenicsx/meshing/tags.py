@@ -78,13 +78,15 @@ class TagFinder:
     def __init__(self, tags: list[Tag], dimension: int) -> None:
         self._tags = [tag for tag in tags if tag.dimension == dimension]
         self._dimension = dimension
-        self._by_name: dict[str | None, list[Tag]] = defaultdict(list)
+        self._by_name: dict[str, list[Tag]] = defaultdict(list)
         self._by_number: dict[str, list[Tag]] = defaultdict(list)
         self._by_lowercase_name: dict[str, list[Tag]] = defaultdict(list)
         for tag in self._tags:
-            self._by_name[tag.name].append(tag)
-            self._by_number[str(tag.number)].append(tag)
-            self._by_lowercase_name[(tag.name or "").lower()].append(tag)
+            if tag.name:
+                self._by_name[tag.name].append(tag)
+                self._by_lowercase_name[tag.name.lower()].append(tag)
+            if tag.number is not None:
+                self._by_number[str(tag.number)].append(tag)
 
     def has_tag(self, label: object) -> bool:
         """Return whether some tag has this name or number."""

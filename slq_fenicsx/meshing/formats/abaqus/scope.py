@@ -1,6 +1,6 @@
 """The scopes of an Abaqus deck. The model and each instance have their own labels and sets."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -170,7 +170,7 @@ class AbaqusScope:
             for label in element_members.labels:
                 if label in scope.elements:
                     node_labels += scope.elements[label].node_labels
-            node_members.append(SetMembers(scope, are_nodes=True, labels=node_labels))
+            node_members.append(replace(element_members, are_nodes=True, labels=node_labels))
         return node_members
 
     def _generated_members(self, keyword: Keyword) -> list[SetMembers]:
@@ -203,7 +203,7 @@ class AbaqusScope:
             for reference, *options in keyword.rows():
                 side = options[0].upper() if options else ""
                 for part in self._resolve(set_keyword, reference):
-                    members.append(SetMembers(part.scope, part.are_nodes, part.labels, side))
+                    members.append(replace(part, side=side))
         self._add_to_set("SURFACE", parameters.get("NAME"), members)
 
     def _instance(self, name: str) -> "AbaqusScope":
