@@ -2,6 +2,8 @@
 
 import importlib.util
 import json
+import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +18,9 @@ from slq_fenicsx.runtime.errors import SlqError
 _DEVICE_KINDS = ("attachment", "absorber", "actuator", "sensor")
 # The kinds of part that constrain the displacement. Only galleries mark them.
 _CONSTRAINT_KINDS = ("held region", "fixed", "clamped", "guided", "support")
+# The file name of a shared library that provides OpenGL.
+_OPENGL_LIBRARY = re.compile(r"\blib(OSMesa|EGL|GLX?|OpenGL)\.")
+_OPENGL_ADVICE = "Install libosmesa6 or libegl1, as in `apt-get install libosmesa6`"
 
 
 class GalleryPanel(NamedTuple):
@@ -190,15 +195,21 @@ def _run_renderer(task: str, pvd_file: Path, target: Path, options: dict[str, An
     if process.returncode == 0:
         return
 
-    killed_by_signal = process.returncode < 0
-    error_lines = process.stderr.strip().splitlines()
-    if killed_by_signal or not error_lines:
-        cause = "VTK crashed, as it does without OpenGL"
-    else:
-        cause = error_lines[-1]
-    # A heuristic: "lib" in the message suggests a shared library that is missing.
-    if killed_by_signal or "lib" in cause:
-        cause += ". Install libosmesa6 or libegl1, as in `apt-get install libosmesa6`"
+    cause = _explain_failure(process.returncode, process.stderr)
     raise SlqError(
         f"cannot render {pvd_file}: {cause}. The results and other figures are untouched"
     )
+
+
+def _explain_failure(exit_status: int, error_output: str) -> str:
+    """Name the cause of the renderer's failure, with advice if it seems to lack OpenGL."""
+    if exit_status == -signal.SIGKILL:
+        return "the renderer was killed, as happens when the memory runs out"
+    error_lines = error_output.strip().splitlines()
+    killed_by_signal = exit_status < 0
+    if killed_by_signal or not error_lines:
+        return f"VTK crashed, as it does without OpenGL. {_OPENGL_ADVICE}"
+    cause = error_lines[-1]
+    if _OPENGL_LIBRARY.search(cause):
+        return f"{cause}. {_OPENGL_ADVICE}"
+    return cause

@@ -8,8 +8,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path as MatplotlibPath
+from matplotlib.text import Text
+from matplotlib.transforms import Affine2D, Transform
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
+from mpl_toolkits.mplot3d.proj3d import proj_transform
 
+from slq_fenicsx.figures.labels import Label, padded, place_labels
 from slq_fenicsx.figures.saved import SetupPart
 from slq_fenicsx.figures.style import save, single_panel
 from slq_fenicsx.runtime.arrays import Array
@@ -59,8 +63,12 @@ _DEFAULT_LINE_WIDTH = 5.0
 _KINDS_NAMED_BELOW = ("sensor", "disturbance", "attachment")
 # More names than this would cover the picture.
 _MAX_NAMES = 24
-# Names closer than this fraction of the set-up's size are stacked in a column.
-_NAME_STACKING_DISTANCE = 0.02
+# A part whose box fills more than this fraction of the set-up's is a background for the others.
+# Names may lie on it, and its own is at its centre. The value is empirical.
+_BACKGROUND_AREA = 0.25
+# This hides the leader lines that pass behind a name.
+_NAME_BACKING = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5}
+_POINTS_PER_INCH = 72
 
 
 def marker_size(kind: str) -> float:
@@ -88,14 +96,13 @@ def draw_setup(parts: list[SetupPart], dimension: int, folder: Path) -> None:
     figure, axes = single_panel("The set-up", (7.0, height), subplot_kw=axes_options)
 
     if dimension == 1:
+        # The outline of a 1D mesh is only its ends, so the line between them is added.
         left = lower_corner[0]
-        axes.plot([left, left + x_extent], [0, 0], color=PART_STYLES["mesh"].colour)
+        line = np.array([[[left, 0, 0], [left + x_extent, 0, 0]]])
+        parts = [SetupPart("mesh", "", line), *parts]
     legend_handles = {}
     for part in parts:
         legend_handles[part.kind] = _draw_part(axes, part, plot_dimension)
-    named_parts = [part for part in parts if part.name]
-    stacking_distance = _NAME_STACKING_DISTANCE * extent.max()
-    _write_names(axes, named_parts[:_MAX_NAMES], plot_dimension, stacking_distance)
     _set_view(axes, dimension, lower_corner, extent)
 
     legend_handles.pop("mesh", None)
@@ -107,6 +114,7 @@ def draw_setup(parts: list[SetupPart], dimension: int, folder: Path) -> None:
             ncols=4,
             frameon=False,
         )
+    _write_names(axes, parts)
     save(figure, folder / "setup.png")
 
 
@@ -115,7 +123,7 @@ def _set_view(axes: Any, dimension: int, lower_corner: Array, extent: Array) -> 
     # A flat or slender body still needs some depth in every direction.
     extent = np.maximum(extent, 0.05 * extent.max())
     for name, start, length in zip("xyz"[:dimension], lower_corner, extent, strict=False):
-        margin = 0.02 * length if dimension == 3 else 0.07 * extent.max()
+        margin = 0.02 * length if dimension == 3 else 0.09 * extent.max()
         limits = (start - margin, start + length + margin)
         axes.set(**{f"{name}label": name, f"{name}lim": limits})
     if dimension == 3:
@@ -190,32 +198,82 @@ def _counterclockwise(polygons: Array) -> Array:
     return np.where(is_clockwise[:, None, None], polygons[:, ::-1], polygons)
 
 
-def _write_names(
-    axes: Any, parts: list[SetupPart], dimension: int, stacking_distance: float
-) -> None:
-    """Write each part's name above or below it. Names at one place are stacked in a column."""
-    anchors_above: list[Array] = []
-    anchors_below: list[Array] = []
-    for part in parts:
-        is_above = part.kind not in _KINDS_NAMED_BELOW
-        anchor = part.centre[:dimension]
-        # A disturbance may cover the whole mesh, so its name stays at its centre.
-        if part.kind != "disturbance":
-            heights = part.corners[:, :, dimension - 1]
-            anchor[-1] = heights.max() if is_above else heights.min()
+def _write_names(axes: Any, parts: list[SetupPart]) -> None:
+    """Write each part's name beside it. This fixes the layout, so it must be the last step."""
+    if not any(part.name for part in parts):
+        return
+    figure = axes.figure
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
+    from_points = Affine2D().scale(1 / _POINTS_PER_INCH) + figure.dpi_scale_trans
+    to_points = from_points.inverted()
 
-        # One blank line clears the marker, and one more each earlier name at this place.
-        anchors = anchors_above if is_above else anchors_below
-        neighbours = [at for at in anchors if np.abs(at - anchor).max() <= stacking_distance]
-        anchors.append(anchor)
-        gap = "\n" * (1 + len(neighbours))
-        axes.text(
-            *anchor,
-            part.name + gap if is_above else gap + part.name,
-            color=PART_STYLES[part.kind].colour,
-            parse_math=False,
-            horizontalalignment="center",
-            verticalalignment="bottom" if is_above else "top",
-            linespacing=1.0,
-            zorder=6,
-        )
+    piece_boxes = [_piece_boxes(axes, part, to_points) for part in parts]
+    setup_area = _area(_enclosing_box(np.vstack(piece_boxes)))
+    features = [np.zeros((0, 4))]
+    lines = [np.zeros((0, 4))]
+    texts: list[Text] = []
+    labels = []
+    for part, boxes in zip(parts, piece_boxes, strict=True):
+        box = _enclosing_box(boxes)
+        has_area = not (part.is_points or part.is_segments)
+        if has_area and _area(box) > _BACKGROUND_AREA * setup_area:
+            box = np.tile(_centre(box), 2)
+        elif part.is_points or (part.name and has_area):
+            features.append(boxes if part.is_points else box[None])
+        elif part.is_segments:
+            lines.append(boxes)
+        if part.name and len(texts) < _MAX_NAMES:
+            text = figure.text(
+                0,
+                0,
+                part.name,
+                color=PART_STYLES[part.kind].colour,
+                parse_math=False,
+                horizontalalignment="center",
+                verticalalignment="center",
+                transform=from_points,
+                bbox=_NAME_BACKING,
+            )
+            texts.append(text)
+            size = text.get_window_extent().transformed(to_points).size
+            labels.append(Label(size, box, prefers_above=part.kind not in _KINDS_NAMED_BELOW))
+
+    frame = axes.get_window_extent().transformed(to_points).extents
+    positions = place_labels(labels, np.vstack(features), np.vstack(lines), frame)
+    for text, label, position in zip(texts, labels, positions, strict=True):
+        text.set_position(tuple(_centre(position.box)))
+        if position.needs_leader:
+            start = _centre(label.feature).clip(position.box[:2], position.box[2:])
+            end = start.clip(label.feature[:2], label.feature[2:])
+            x, y = np.transpose([start, end])
+            leader = Line2D(x, y, color=text.get_color(), linewidth=0.7, transform=from_points)
+            figure.add_artist(leader)
+
+
+def _piece_boxes(axes: Any, part: SetupPart, to_points: Transform) -> Array:
+    """Return the box that each piece of a part takes on the page, in points, shape (pieces, 4)."""
+    x, y, z = part.corners.reshape(-1, 3).T
+    if axes.name == "3d":
+        x, y, _ = proj_transform(x, y, z, axes.get_proj())
+    on_page = (axes.transData + to_points).transform(np.column_stack([x, y]))
+    corners = on_page.reshape(part.piece_count, -1, 2)
+    boxes = np.hstack([corners.min(axis=1), corners.max(axis=1)])
+    pen_width = 0.0
+    if part.is_points:
+        pen_width = marker_size(part.kind)
+    elif part.is_segments:
+        pen_width = _LINE_WIDTHS.get(part.kind, _DEFAULT_LINE_WIDTH)
+    return padded(boxes, pen_width / 2, pen_width / 2)
+
+
+def _enclosing_box(boxes: Array) -> Array:
+    return np.concatenate([boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
+
+
+def _centre(box: Array) -> Array:
+    return (box[:2] + box[2:]) / 2
+
+
+def _area(box: Array) -> float:
+    return float(np.prod(box[2:] - box[:2]))
