@@ -1,29 +1,53 @@
 """The subcommands of `slq`, with their arguments and help texts."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
 from pathlib import Path
 
+from slq_fenicsx.cli.case_keys import describe_steering_keys
 from slq_fenicsx.runtime import defaults
 from slq_fenicsx.version import __version__
 
 # A compromise between the Monte Carlo error of a convergence study and its time.
 _DEFAULT_CONVERGENCE_PATHS = 32
 
+_DESCRIPTION = """\
+Stochastic linear-quadratic (SLQ) optimal control of waves and vibrating
+structures."""
+_EPILOG = """\
+To begin, write out an example case, solve it, and draw the results:
+
+  slq example paper
+  slq solve paper.toml
+  slq plot paper-results
+
+`slq COMMAND --help` names the case keys that steer a command.
+Exit status: 0 done, 1 a failed or unconverged solve, 2 bad input."""
+
 
 def build_parser() -> ArgumentParser:
     """Build the parser of the command line. It stores the subcommand's name as `command`."""
     parser = ArgumentParser(
         prog="slq",
-        description="Optimal control of the stochastic wave equation.",
-        epilog="Exit status: 0 done, 1 a failed or unconverged solve, 2 bad input.",
+        description=_DESCRIPTION,
+        epilog=_EPILOG,
+        formatter_class=RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"slq {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def add_command(name: str, summary: str) -> ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=describe_steering_keys(name),
+            formatter_class=RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
 
-    _define_solve(add_command("solve", "solve a case and write its results"))
+    _define_solve(
+        add_command("solve", "find the optimal control over a finite horizon, or simulate")
+    )
     _define_modes(
         add_command("modes", "find the natural modes, and how devices and noise couple to them")
     )
@@ -95,19 +119,25 @@ def _define_export(parser: ArgumentParser) -> None:
 
 
 def _define_example(parser: ArgumentParser) -> None:
-    parser.add_argument("name", nargs="?", metavar="NAME")
+    parser.add_argument("name", nargs="?", metavar="NAME", help="leave it out to list them all")
     parser.add_argument(
         "-o", "--output", type=Path, default=Path(), metavar="DIR", help="default: here"
     )
 
 
 def _define_plot(parser: ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="the output folder of a run")
 
 
 def _define_convergence(parser: ArgumentParser) -> None:
     _add_case_arguments(parser)
-    parser.add_argument("--in", dest="axis", required=True, choices=("time", "space", "iterations"))
+    parser.add_argument(
+        "--in",
+        dest="axis",
+        required=True,
+        choices=("time", "space", "iterations"),
+        help="what to refine",
+    )
     parser.add_argument("--levels", type=int, help="default: 4 in 1D, 3 in 2D, 2 in 3D")
     parser.add_argument(
         "--paths",

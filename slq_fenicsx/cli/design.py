@@ -10,6 +10,7 @@ from slq_fenicsx.api.design.run import run_design
 from slq_fenicsx.case.building import build_stationary_problem, load_controller
 from slq_fenicsx.cli.console import Console, Rows
 from slq_fenicsx.cli.devices import psd_fit_rows
+from slq_fenicsx.cli.units import Units
 from slq_fenicsx.cli.workflow import CaseWorkflow
 from slq_fenicsx.fem.points import locate_points
 from slq_fenicsx.model.problem import check_problem
@@ -38,10 +39,12 @@ def run(options: Namespace, console: Console) -> None:
         summary = write_design(staging, case, assembly, design)
         workflow.write_summary(staging, summary)
 
-    rows = {"controller": _format_controller(design)}
+    units = Units(case)
+    rows = {"controller": _format_controller(design, units)}
     if design.stable:
         rows |= _performance_rows(design, specification.uncertainty)
-        rows |= _rms_rows(design, problem.channels)
+        rows |= _margin_rows(design.peak)
+        rows |= _rms_rows(design, problem.channels, units)
         rows["static gain"] = _format_static_gain(design, problem.channels)
         rows |= psd_fit_rows(summary["spectra"])
     else:
@@ -51,24 +54,25 @@ def run(options: Namespace, console: Console) -> None:
     workflow.fail_on_shortfall(design.shortfall)
 
 
-def _format_controller(design: Design) -> str:
+def _format_controller(design: Design, units: Units) -> str:
     controller = design.controller
-    if controller.tau:
-        return f"order {design.order}, sampled every {controller.tau:g}, delay {controller.delay}"
-    return f"order {design.order}, continuous"
+    if not controller.tau:
+        return f"order {design.order}, continuous time"
+    sample_time = f"{controller.tau:g}{units.si('s')}"
+    return f"order {design.order}, sample time {sample_time}, delay {controller.delay} sample(s)"
 
 
 def _performance_rows(design: Design, uncertainty: float) -> Rows:
-    """Return the rows on the robust stability, the costs and the peak sensitivity of a loop."""
+    """Return the rows on the robust stability and the costs of a stable loop."""
     interval = f"±{100 * uncertainty:g}%"
+    checked_up_to = f"{design.checked_up_to:.4g} Hz"
     uncontrolled = design.uncontrolled_cost
     return {
-        "stable": f"within {interval} in frequency, checked up to {design.checked_up_to:.4g}",
+        "stable": f"for natural frequencies within {interval}, checked up to {checked_up_to}",
         "uncontrolled cost": f"{uncontrolled:.5g}",
         "cost": _format_cost(design.cost, uncontrolled),
-        f"worst within {interval}": _format_cost(design.worst_cost, uncontrolled),
-        "best of any order": _format_cost(design.optimal_cost, uncontrolled),
-        "peak": f"{design.peak:.3f}, which guarantees {_format_margins(design.peak)}",
+        f"worst cost within {interval}": _format_cost(design.worst_cost, uncontrolled),
+        "LQG lower bound": _format_cost(design.optimal_cost, uncontrolled),
     }
 
 
@@ -82,8 +86,8 @@ def _format_cost(cost: float | None, uncontrolled_cost: float) -> str:
     return f"{cost:.5g}"
 
 
-def _format_margins(peak: float) -> str:
-    """Format the gain and phase margins that a peak sensitivity Mₛ guarantees.
+def _margin_rows(peak: float) -> Rows:
+    """Return the rows on a peak sensitivity Mₛ, and on the gain and phase margins it guarantees.
 
     The loop stays stable for gain factors from Mₛ/(Mₛ + 1) to Mₛ/(Mₛ − 1), or for phase shifts up
     to 2 arcsin(1/(2Mₛ)). These hold in all actuators at once, each with its own change.
@@ -91,22 +95,24 @@ def _format_margins(peak: float) -> str:
     lowest_gain = peak / (peak + 1)
     highest_gain = peak / (peak - 1) if peak > 1 else math.inf
     phase_margin = math.degrees(2 * math.asin(1 / (2 * peak)))
-    return f"gains times {lowest_gain:.2f} to {highest_gain:.2f}, or ±{phase_margin:.0f}° of phase"
+    decibels = f"{20 * math.log10(lowest_gain):+.1f} dB to {20 * math.log10(highest_gain):+.1f} dB"
+    return {
+        "peak sensitivity": f"{peak:.3f} ({20 * math.log10(peak):.1f} dB)",
+        "gain margin": f"at least {decibels} (factors {lowest_gain:.2f} to {highest_gain:.2f})",
+        "phase margin": f"at least ±{phase_margin:.0f}°",
+    }
 
 
-def _rms_rows(design: Design, channels: Channels) -> Rows:
+def _rms_rows(design: Design, channels: Channels, units: Units) -> Rows:
     """Return a row with the RMS of each actuator and of each performance output."""
     rows = {}
-    for actuator, saturation, rms, saturated_fraction in zip(
-        channels.actuators,
-        design.controller.saturation,
-        design.actuator_rms,
-        design.clipped_share,
-        strict=True,
-    ):
-        text = f"{rms:.4g}{_format_limit(actuator)}"
+    for index, actuator in enumerate(channels.actuators):
+        unit = units.of_control(index, actuator)
+        text = f"{design.actuator_rms[index]:.4g}{unit}{_format_limit(actuator, unit)}"
+        saturation = design.controller.saturation[index]
         if math.isfinite(saturation):
-            text += f", above {saturation:g} in {saturated_fraction:.2%} of the samples"
+            fraction = design.clipped_share[index]
+            text += f", saturated at {saturation:g}{unit} in {fraction:.2%} of the samples"
         rows[f"RMS of {actuator.name}"] = text
 
     for goal, uncontrolled_rms, rms in zip(
@@ -116,7 +122,9 @@ def _rms_rows(design: Design, channels: Channels) -> Rows:
         if label in rows:
             # An actuator has the same name.
             label += " (goal)"
-        rows[label] = f"{uncontrolled_rms:.4g} without control, {rms:.4g} with{_format_limit(goal)}"
+        unit = units.of_goal(goal)
+        text = f"{uncontrolled_rms:.4g}{unit} without control, {rms:.4g}{unit} with"
+        rows[label] = text + _format_limit(goal, unit)
     return rows
 
 
@@ -139,5 +147,5 @@ def _format_static_gain(design: Design, channels: Channels) -> str:
     return f"{text}; an offset of {offset:.3g} in that reading uses up the {bound}"
 
 
-def _format_limit(channel: Channel) -> str:
-    return f" (limit {channel.limit:g})" if math.isfinite(channel.limit) else ""
+def _format_limit(channel: Channel, unit: str) -> str:
+    return f" (limit {channel.limit:g}{unit})" if math.isfinite(channel.limit) else ""

@@ -31,12 +31,13 @@ def count_supports(problem: CheckedProblem) -> JsonObject:
 
 def format_supports(counts: JsonObject, case: Case) -> str:
     """Put the result of `count_supports` in a line, with the regions that the case names."""
-    fixed_wording = "simply supported" if case.plate or case.beam else "fixed"
+    is_bending = bool(case.plate or case.beam)
+    fixed_wording = "simply supported" if is_bending else "Dirichlet"
     wordings = {
         "fixed": fixed_wording + _format_region(case.boundary.fixed),
         "clamped": "clamped" + _format_region(case.boundary.clamped),
         "guided": "guided" + _format_region(case.boundary.guided),
-        "free": "free",
+        "free": "free" if is_bending else "natural (Neumann or absorbing)",
     }
     parts = [
         f"{counts[kind]:,} facet(s) {wording}" for kind, wording in wordings.items() if counts[kind]
@@ -95,21 +96,21 @@ def device_rows(description: JsonObject) -> Rows:
     """Format the moments and the filters from the result of `describe_devices`."""
     rows = {}
     for name, moment in description["moments_for_a_volt"].items():
-        rows[f"moment of {name}"] = f"{moment:.4g} for a volt"
+        rows[f"bending moment of {name}"] = f"{moment:.4g} per volt"
     for entry in description["filters"]:
         name = entry["name"]
         # A default name, such as "sensor 0", already says what kind of device it is.
         if not name.startswith(entry["kind"]):
             name = f"{entry['kind']} {name}"
         corners = ", ".join(f"{corner:g}" for corner in entry["corners"])
-        rows[f"filter of {name}"] = f"order {entry['order']}, corners at the frequencies {corners}"
+        rows[f"filter of {name}"] = f"order {entry['order']}, corner frequencies {corners} Hz"
     return rows
 
 
 def psd_fit_rows(fits: list[JsonObject]) -> Rows:
     """Format the result of `describe_psd_fits`: how well each filter matches its PSD table."""
     return {
-        f"spectrum of {fit['name']}": (
+        f"PSD of {fit['name']}": (
             f"order {fit['order']}, within {fit['error_db']:.2f} dB of the table; RMS "
             f"{fit['table_rms']:.4g} in the table, and {fit['rms']:.4g} with the filter's tails"
         )

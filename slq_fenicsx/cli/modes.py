@@ -40,7 +40,7 @@ def run(options: Namespace, console: Console) -> None:
 def _mode_table(modes: Modes, coupling_names: list[str]) -> list[list[str]]:
     """Tabulate each mode's frequency, damping ratio, and couplings to devices and noise."""
     couplings = np.hstack([modes.actuators, modes.sensors, modes.noise])
-    table = [["mode", "frequency", "damping", *coupling_names[:_MAX_COUPLING_COLUMNS]]]
+    table = [["mode", "frequency (Hz)", "damping ratio", *coupling_names[:_MAX_COUPLING_COLUMNS]]]
     for index, frequency in enumerate(modes.frequencies):
         damping_ratio = modes.damping_ratios[index]
         damping = "rigid" if np.isnan(damping_ratio) else f"{100 * damping_ratio:.3g}%"

@@ -5,6 +5,7 @@ from argparse import Namespace
 from slq_fenicsx.api.place.run import run_placement
 from slq_fenicsx.case.building import build_stationary_problem
 from slq_fenicsx.cli.console import Console
+from slq_fenicsx.cli.units import Units
 from slq_fenicsx.cli.workflow import CaseWorkflow
 from slq_fenicsx.output.place import FILE_NAMES, write_placement
 from slq_fenicsx.synthesis.specification import Specification
@@ -22,15 +23,16 @@ def run(options: Namespace, console: Console) -> None:
         summary = write_placement(staging, case, assembly, placement)
         workflow.write_summary(staging, summary)
 
+    length_unit = Units(case).si("m")
     rows = {}
     for move in summary["moves"]:
         label = f"{move['kind']} {move['name']!r}"
-        rows[label] = f"{_format_point(move['old'])} → {_format_point(move['new'])}"
+        rows[label] = f"{_format_point(move['old'])} → {_format_point(move['new'])}{length_unit}"
     relative_change = placement.optimal_cost / placement.given_cost - 1
     rows |= {
         "uncontrolled cost": f"{placement.uncontrolled_cost:.5g}",
-        "best at the given places": f"{placement.given_cost:.5g}",
-        "best at the new places": f"{placement.optimal_cost:.5g} ({relative_change:+.1%})",
+        "LQG bound, given positions": f"{placement.given_cost:.5g}",
+        "LQG bound, new positions": f"{placement.optimal_cost:.5g} ({relative_change:+.1%})",
         "results": workflow.folder_and_time(summary),
         "next": f"slq design {workflow.folder / 'case.toml'}",
     }

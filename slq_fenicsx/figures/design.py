@@ -135,9 +135,9 @@ def _draw_costs(summary: dict[str, Any], folder: Path) -> None:
 
     uncertainty_percent = 100 * summary["uncertainty"]
     by_shift.axvspan(-uncertainty_percent, uncertainty_percent, alpha=0.1, label="uncertainty")
-    by_order.set(xlabel="order", ylabel="cost per unit of time", yscale="log")
+    by_order.set(xlabel="Controller order", ylabel="Cost per unit of time", yscale="log")
     by_order.xaxis.set_major_locator(MaxNLocator(integer=True))
-    by_shift.set_xlabel("shift of all natural frequencies (%)")
+    by_shift.set_xlabel("Shift of all natural frequencies (%)")
     legend_below(figure, by_shift, columns=5)
     save(figure, folder / "costs.png")
 
@@ -168,7 +168,9 @@ def _draw_spectra(
     """Write spectra.png: the PSDs of the cost, probes and goals, with and without control."""
     titles = _titles_by_output(probes, summary)
     frequencies = spectra.frequencies
-    figure, grid = panel_grid(len(titles), 1, "One-sided spectra", (7.5, 2.7), sharex=True)
+    figure, grid = panel_grid(
+        len(titles), 1, "One-sided power spectral densities", (7.5, 2.7), sharex=True
+    )
     for axes, (output, title) in zip(grid.flat, titles.items(), strict=True):
         controlled = spectra.controlled[:, output]
         uncontrolled = spectra.uncontrolled[:, output]
@@ -205,13 +207,13 @@ def _draw_sensitivity(
     """Write sensitivity.png: the nominal sensitivity, its worst-case peak, and the limit on it."""
     figure, axes = single_panel("The sensitivity (I − KG)⁻¹", (7.5, 3.2))
     axes.plot(spectra.frequencies, spectra.sensitivity, label="nominal plant")
-    axes.axhline(peak_limit, color="C3", linestyle="--", label="design.peak")
+    axes.axhline(peak_limit, color="C3", linestyle="--", label="limit (design.peak)")
     if summary["peak"] is not None:
-        label = "peak within the uncertainty"
+        label = "worst-case peak"
         axes.axhline(summary["peak"], color="C0", linestyle=":", label=label)
     axes.set_ylim(bottom=0)
     _format_frequency_axes(
-        axes, spectra.frequencies, summary["checked_up_to"], ylabel="largest singular value"
+        axes, spectra.frequencies, summary["checked_up_to"], ylabel="Largest singular value"
     )
     figure.legend(loc="outside lower center", ncols=4)
     save(figure, folder / "sensitivity.png")
@@ -258,9 +260,9 @@ def _plot_bode(
         bottom, top = gain_axes.get_ylim()
         gain_axes.set_ylim(bottom=max(bottom, top - _GAIN_RANGE_DB))
     _format_frequency_axes(
-        phase_axes, frequencies, resolved_up_to, ylabel="phase (°)", yticks=range(-180, 181, 90)
+        phase_axes, frequencies, resolved_up_to, ylabel="Phase (°)", yticks=range(-180, 181, 90)
     )
-    _format_frequency_axes(gain_axes, frequencies, resolved_up_to, title=title, ylabel="gain (dB)")
+    _format_frequency_axes(gain_axes, frequencies, resolved_up_to, title=title, ylabel="Gain (dB)")
 
 
 def _phase_with_gaps(channel: Complex) -> Array:
@@ -306,7 +308,7 @@ def _format_frequency_axes(
     highest = frequencies[-1]
     if resolved_up_to < highest:
         axes.axvspan(resolved_up_to, highest, color="0.93", zorder=0, label="modes not resolved")
-    xlabel = "frequency (Hz)" if axes.get_subplotspec().is_last_row() else ""
+    xlabel = "Frequency (Hz)" if axes.get_subplotspec().is_last_row() else ""
     axes.set(xscale="log", xlim=(lowest, highest), xlabel=xlabel, **properties)
     axes.grid(alpha=0.3)
 

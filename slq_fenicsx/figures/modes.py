@@ -18,7 +18,7 @@ def mode_drawings(
     """Yield the drawing of modes.png, if `slq modes` wrote the shapes to this folder."""
     panels = []
     for index, frequency in enumerate(summary["frequencies"][:_MAX_MODES]):
-        description = f"f = {frequency:.4g}" if frequency else "rigid"
+        description = f"{frequency:.4g} Hz" if frequency else "rigid body"
         title = f"mode {index + 1}: {description}"
         panels.append(GalleryPanel(frame=index, array="shape", title=title))
 

@@ -72,7 +72,8 @@ def test_a_controller_is_designed_then_analysed_and_simulated(shared_path, capsy
         stdout = capsys.readouterr().out
         decibels = 10 * np.log10(summary["uncontrolled_cost"] / summary["cost"])
         assert f"{decibels:.1f} dB" in stdout
-        assert "of phase" in stdout
+        assert "gain margin" in stdout
+        assert "phase margin" in stdout
         assert "RMS of actuator 1" in stdout
 
     # Analyse the controller on a finer mesh, with faster waves.

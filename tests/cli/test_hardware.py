@@ -97,8 +97,8 @@ def test_check_describes_supports_attachments_and_filters(tmp_path, capsys):
 
     assert call_slq("check", case) == 0
     stdout = capsys.readouterr().out
-    assert "0.000528 for a volt" in stdout
-    assert "477.5" in stdout
+    assert "0.000528 per volt" in stdout
+    assert "477.5 Hz" in stdout
     assert "default" not in stdout
 
     mesh_and_beam_only = "\n".join(BEAM_CASE.splitlines()[:3])
@@ -125,7 +125,7 @@ def test_design_reports_the_goals_and_solve_records_them(shared_path, capsys):
         np.testing.assert_allclose(np.sqrt(variances), summary[f"{prefix}goal_rms"], rtol=5e-3)
     assert "'patch' would be clipped in 13" in summary["warnings"][0]
     if WORLD.rank == 0:
-        row = f"{uncontrolled_tip_rms:.4g} without control, {tip_rms:.4g} with"
+        row = f"{uncontrolled_tip_rms:.4g} m without control, {tip_rms:.4g} m with"
         assert row in capsys.readouterr().out
 
     # The folder's own case holds the rows of the PSD table.
