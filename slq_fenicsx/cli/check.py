@@ -120,6 +120,9 @@ def _is_for_solve(case: Case, problem: CheckedProblem) -> bool:
     """
     if case.time is None:
         return False
+    if case.control.controller and problem.channels.all_actuators_limited:
+        # Evaluating a time-invariant controller then needs no control weight.
+        return True
     has_rms_limits = any(math.isfinite(actuator.limit) for actuator in problem.channels.actuators)
     if has_rms_limits and not problem.alpha:
         return False

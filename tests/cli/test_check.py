@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+import slq_fenicsx as slq
 from support import SMALL_CASE, call_slq, overrides, read_summary, write_case
 
 CASE = f"""{SMALL_CASE}
@@ -39,3 +40,16 @@ def test_a_bad_probe_and_a_bad_device_are_reported_together(tmp_path, capsys):
     stderr = capsys.readouterr().err
     assert "output.probes:" in stderr
     assert "actuators[0].point:" in stderr
+
+
+def test_a_saved_controller_with_limited_actuators_needs_no_alpha(tmp_path, capsys):
+    names = (["actuator 0"], ["sensor 0"], ["velocity"])
+    slq.StationaryController([], [], [], [[-0.1]], 0.25, *names).save(tmp_path / "k.mat")
+    devices = 'limit = 10\n[[sensors]]\npoint = 0.3\nquantity = "velocity"\nnoise = 0.01\n'
+    case = write_case(tmp_path, CASE.replace("alpha = 0.01\n", "") + devices)
+    assert method_named_by_check(case, [], capsys) is None
+    settings = overrides(f"control.controller={tmp_path / 'k.mat'}")
+    method = method_named_by_check(case, settings, capsys)
+    assert call_slq("solve", case, "-o", tmp_path / "out", *settings) == 0
+    assert method is not None
+    assert method == read_summary(tmp_path / "out")["method"]
