@@ -29,13 +29,14 @@ from slq_fenicsx.api.solve.run import solve
 from slq_fenicsx.controllers.finite import Controller
 from slq_fenicsx.controllers.stationary import StationaryController
 from slq_fenicsx.meshing.reading import read_mesh
+from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.devices import Actuator, Disturbance, Goal, Sensor
 from slq_fenicsx.model.mounts import Attachment, Patch, Support
 from slq_fenicsx.model.plant import Plant
 from slq_fenicsx.model.problem import Problem
 from slq_fenicsx.model.structures import Beam, Plate
 from slq_fenicsx.output.paraview import write_paraview
-from slq_fenicsx.runtime.errors import InputError, SlqError, SlqWarning, SolverError
+from slq_fenicsx.runtime.errors import InputError, NotConverged, SlqError, SlqWarning, SolverError
 from slq_fenicsx.solvers.settings import Progress
 from slq_fenicsx.studies.taylor import taylor_test
 from slq_fenicsx.version import __version__
@@ -43,6 +44,7 @@ from slq_fenicsx.version import __version__
 if _typing.TYPE_CHECKING:
     from slq_fenicsx.api.design.result import Design
     from slq_fenicsx.api.design.run import design
+    from slq_fenicsx.api.place.finder import CostMap
     from slq_fenicsx.api.place.run import Placement, place
     from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
@@ -50,6 +52,7 @@ if _typing.TYPE_CHECKING:
 _LAZY_IMPORTS = {
     "Design": "api.design.result",
     "design": "api.design.run",
+    "CostMap": "api.place.finder",
     "Placement": "api.place.run",
     "place": "api.place.run",
     "Spectra": "synthesis.analysis.spectra",
@@ -60,6 +63,7 @@ __all__ = [
     "Attachment",
     "Beam",
     "Controller",
+    "CostMap",
     "Design",
     "Disturbance",
     "Goal",
@@ -67,6 +71,7 @@ __all__ = [
     "InputError",
     "Modes",
     "Moments",
+    "NotConverged",
     "Patch",
     "Path",
     "Placement",
@@ -85,6 +90,7 @@ __all__ = [
     "StationaryController",
     "Statistics",
     "Support",
+    "Tag",
     "__version__",
     "design",
     "modes",

@@ -117,6 +117,16 @@ def modes(
     Note:
         Collective over the problem's communicator. If round-off may have changed a frequency in
         its fourth digit, it warns with `NotConverged`.
+
+    Example:
+        A string of unit length and unit wave speed has the natural frequencies k/2:
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> result = slq.modes(slq.Problem(mesh, degree=2), count=3)
+        >>> print(result.frequencies.round(3))
+        [0.5 1.  1.5]
     """
     checked_problem = check_problem_or_plant(problem)
     with solver_context(Settings(checked_problem.comm, callback=callback)) as settings:

@@ -68,6 +68,29 @@ class Controller(NamedDevices):
 
     Raises:
         InputError: If the shapes do not match, a number is not finite, or the law is not causal.
+
+    Example:
+        Run the LQG controller of a problem on the readings of one of its paths:
+
+        >>> import numpy as np
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> problem = slq.Problem(
+        ...     mesh,
+        ...     final_time=1.0,
+        ...     steps=10,
+        ...     alpha=0.01,
+        ...     sigma="sin(pi*x)",
+        ...     actuators=[slq.Actuator(point=0.25)],
+        ...     sensors=[slq.Sensor(point=0.5, noise=0.01)],
+        ... )
+        >>> solution = slq.solve(problem)
+        >>> solution.controller().save("controller.mat")
+        >>> controller = slq.Controller.load("controller.mat")
+        >>> path = solution.path(seed=0)
+        >>> np.allclose([controller.step(readings) for readings in path.readings], path.actuators)
+        True
     """
 
     def __init__(

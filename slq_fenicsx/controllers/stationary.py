@@ -58,6 +58,22 @@ class StationaryController(NamedDevices):
     Raises:
         InputError: If the shapes do not match, an entry is not finite, or a continuous-time
             controller has a delay or a feedthrough.
+
+    Example:
+        The step response of a first-order controller that is sampled at 1 kHz:
+
+        >>> controller = slq.StationaryController(
+        ...     A=[[0.5]],
+        ...     B=[[1.0]],
+        ...     C=[[-2.0]],
+        ...     D=0,
+        ...     tau=1e-3,
+        ...     actuator_names=["shaker"],
+        ...     sensor_names=["laser"],
+        ...     sensor_quantities=["velocity"],
+        ... )
+        >>> [controller.step([1.0]).item() for _ in range(4)]
+        [0.0, -2.0, -3.0, -3.5]
     """
 
     def __init__(

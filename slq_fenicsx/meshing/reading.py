@@ -23,6 +23,7 @@ from slq_fenicsx.runtime.errors import InputError, warn
 from slq_fenicsx.runtime.memory import MemoryDemand, total_available_memory
 from slq_fenicsx.runtime.parallel import Comm, shared_errors
 
+#: The name of a file, as text or as a path.
 type FileName = str | os.PathLike[str]
 
 # The ratio of cells to vertices in a large structured mesh. It is 1 for the other kinds of cell.
@@ -51,7 +52,7 @@ def read_mesh(
 
     Returns:
         The DOLFINx mesh, with first-order geometry in the file's unit of length, and its tags.
-        The tags are sorted by descending dimension, then by number and name.
+        Each is a `Tag`. They are sorted by descending dimension, then by number and name.
 
     Raises:
         InputError: If a file is missing, unsupported or malformed, if a cell is degenerate, if
@@ -59,6 +60,12 @@ def read_mesh(
 
     Note:
         Collective over `comm`. Only rank 0 opens the files.
+
+    Example:
+        >>> from importlib.resources import files
+        >>> mesh, tags = slq.read_mesh(files("slq_fenicsx") / "examples/panel.msh")
+        >>> [(tag.name, tag.dimension) for tag in tags]
+        [('panel', 2), ('root', 1)]
     """
     tag_files = [tags] if isinstance(tags, str | os.PathLike) else list(tags)
     refine = checks.integer("mesh.refine", refine, 0, limits.REFINEMENTS)

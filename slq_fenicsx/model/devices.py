@@ -70,6 +70,10 @@ class Actuator(DeviceBase):
             and in simulations.
         within: The cells in which `place` may move the point, or the entire footprint. By default
             the actuator is not moved.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` or `Plant` is constructed, or at the latest when it is first used.
     """
 
     on: str | None = None
@@ -111,6 +115,10 @@ class Disturbance(DeviceBase):
             them. A minimum-phase shaping filter is fitted to it.
         column: The heading of the PSD in a file with more than two columns, or the number of its
             column, counting all the file's columns from 1.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` or `Plant` is constructed, or at the latest when it is first used.
     """
 
     shape: FieldLike | None = None
@@ -154,6 +162,10 @@ class Sensor(DeviceBase):
             base, and matters only for an acceleration. The default is `vector` times the base's
             `vector`, which is exact for physical unknowns but not for a truncated table of modes,
             or 1 if `vector` is zero. A default that is not about 0 or ±1 gets a warning.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` or `Plant` is constructed, or at the latest when it is first used.
     """
 
     on: str | None = None
@@ -189,6 +201,10 @@ class Goal(DeviceBase):
         limit: An upper bound on the RMS of z, for `design` and `place`.
         base_share: In a `Plant`, the motion of the goal's point when the base moves rigidly by 1,
             with the meaning and the default of `Sensor.base_share`.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` or `Plant` is constructed, or at the latest when it is first used.
     """
 
     on: str | None = None

@@ -30,6 +30,10 @@ class Support:
             clamped.
         clamped: Whether the slope of a plate or beam is zero too. A plate cannot be clamped at a
             point.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` is constructed, or at the latest when it is first used.
     """
 
     point: ArrayLike | str | None = None
@@ -55,6 +59,10 @@ class Attachment:
         stiffness: The spring constant, in N/m. It must be positive for a tuned mass damper.
         damping: The viscous damping coefficient of the dashpot, in N·s/m.
         within: The cells in which `place` may move a tuned mass damper.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` is constructed, or at the latest when it is first used.
     """
 
     point: ArrayLike | None = None
@@ -82,6 +90,10 @@ class Patch:
             none.
         sides: 1 for a single patch, or 2 for one on each face, driven in opposition.
         width: The width, in m. It is required on a beam, and not allowed on a plate.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` is constructed, or at the latest when it is first used.
     """
 
     thickness: NumberLike

@@ -86,6 +86,15 @@ class Plant:
         Construction is collective over the communicator of any PETSc argument, and every rank keeps
         a copy of all matrices. The ranks of a PETSc stiffness matrix divide the sparse work among
         them. With any other stiffness matrix, each rank works alone.
+
+    Example:
+        Two unit masses between three unit springs have the angular frequencies 1 and √3:
+
+        >>> import numpy as np
+        >>> plant = slq.Plant(mass=np.eye(2), stiffness=[[2, -1], [-1, 2]])
+        >>> omega = 2 * np.pi * slq.modes(plant).frequencies
+        >>> print(omega.round(3))
+        [1.    1.732]
     """
 
     mass: Any

@@ -114,6 +114,25 @@ class Problem:
 
     Note:
         Construction is collective over the mesh's communicator.
+
+    Example:
+        A string with two components of additive noise, and a variant with a dearer control:
+
+        >>> from dataclasses import replace
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> problem = slq.Problem(
+        ...     mesh,
+        ...     final_time=1.0,
+        ...     steps=10,
+        ...     alpha=0.01,
+        ...     target=lambda t, x: t * x[0] * (1 - x[0]),
+        ...     sigma=["sin(pi*x)", "sin(2*pi*x)"],
+        ... )
+        >>> variant = replace(problem, alpha=1.0)
+        >>> slq.solve(variant).expected_cost > slq.solve(problem).expected_cost
+        True
     """
 
     mesh: Mesh

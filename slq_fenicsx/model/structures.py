@@ -35,6 +35,10 @@ class Plate:
         density: The mass density ρ, in kg/m³.
         thickness: The thickness t, in m.
         tension: The isotropic in-plane tension, ≥ 0, as a force per length in N/m.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` is constructed, or at the latest when it is first used.
     """
 
     young: Property
@@ -57,6 +61,21 @@ class Beam:
         area: The area A of the cross-section, in m².
         inertia: The second moment of area I of the cross-section, in m⁴.
         tension: The axial tensile force, ≥ 0, in N.
+
+    Note:
+        Construction checks nothing. An invalid argument raises an `InputError` when the
+        `Problem` is constructed, or at the latest when it is first used.
+
+    Example:
+        A steel cantilever, 1 m long and 1 cm square, whose first natural frequency is 8.355 Hz:
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> beam = slq.Beam(young=210e9, density=7850, area=0.01**2, inertia=0.01**4 / 12)
+        >>> problem = slq.Problem(mesh, structure=beam, clamped="x < 1e-9")
+        >>> print(slq.modes(problem, count=1).frequencies.round(3))
+        [8.355]
     """
 
     young: Property

@@ -61,9 +61,21 @@ def write_paraview(
     Raises:
         InputError: The file does not end in .pvd, `every` is not a positive integer, or
             `statistics` or `uncontrolled` has other steps than those to be written.
+        OSError: A file cannot be written.
 
     Note:
         Collective over the mesh's communicator.
+
+    Example:
+        >>> import os
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> solution = slq.solve(slq.Problem(mesh, final_time=1.0, steps=10, alpha=0.01, sigma=1.0))
+        >>> path = solution.path(seed=0)
+        >>> slq.write_paraview("results/string.pvd", path, solution.statistics(every=5), every=5)
+        >>> sorted(os.listdir("results"))
+        ['string', 'string.pvd']
     """
     pvd_file = pathlib.Path(file)
     space = path.displacement.space

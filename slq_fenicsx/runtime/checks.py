@@ -16,6 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from slq_fenicsx.runtime.errors import InputError, spelling_hint
 
+#: A number, or a DOLFINx Constant that holds one.
 type NumberLike = float | fem.Constant
 
 # The terminals of a UFL expression that do not vary in space.

@@ -34,7 +34,11 @@ class SlqWarning(UserWarning):
 
 
 class NotConverged(SlqWarning):
-    """A result is less accurate than the requested tolerance."""
+    """A result is less accurate than the requested tolerance.
+
+    The result is still returned, and its `shortfall` says what is wrong. To stop instead, call
+    `warnings.simplefilter("error", slq.NotConverged)`.
+    """
 
 
 def warn(message: str, category: type[SlqWarning] = SlqWarning) -> None:

@@ -39,6 +39,21 @@ def taylor_test(problem: Problem, seed: int = 0) -> float:
 
     Note:
         Collective over the mesh's communicator.
+
+    Example:
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> problem = slq.Problem(
+        ...     mesh,
+        ...     final_time=1.0,
+        ...     steps=10,
+        ...     alpha=0.01,
+        ...     displacement="sin(pi*x)",
+        ...     sigma="x*(1-x)",
+        ... )
+        >>> print(f"{slq.taylor_test(problem):.3f}")
+        2.000
     """
     checked_problem = check_problem(problem)
     seed = checks.integer("seed", seed, 0)

@@ -74,7 +74,25 @@ def design(
             fails it only causes a warning.
 
     Note:
-        Collective over the mesh's communicator.
+        Collective over the problem's communicator. If the result has a `shortfall`, it warns with
+        `NotConverged`.
+
+    Example:
+        Damp one oscillator, given a noisy reading of its velocity:
+
+        >>> plant = slq.Plant(
+        ...     mass=[[1.0]],
+        ...     stiffness=[[4.0]],
+        ...     damping=[[0.1]],
+        ...     actuators=[slq.Actuator(vector=[1.0])],
+        ...     noise=[slq.Disturbance(vector=[1.0])],
+        ...     sensors=[slq.Sensor(vector=[1.0], quantity="velocity", noise=0.1)],
+        ...     goals=[slq.Goal(vector=[1.0])],
+        ...     alpha=1.0,
+        ... )
+        >>> result = slq.design(plant, order=2)
+        >>> print(f"{result.uncontrolled_cost:.3f} falls to {result.cost:.2f}, {result.stability}")
+        0.625 falls to 0.21, stable
     """
     checked = check_problem_or_plant(problem)
     specification = Specification.from_arguments(order, peak, uncertainty, sample_time, delay)

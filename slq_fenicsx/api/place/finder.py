@@ -73,9 +73,10 @@ class CostMap(NamedTuple):
         kind: "actuator", "sensor" or "absorber".
         name: The device's name.
         points: The places that were tried, shape (points, gdim).
-        costs: The approximate bound at each, or NaN where footprints would overlap.
-        old: The device's given place.
-        new: Its new place.
+        costs: The approximate bound at each, shape (points,). It is NaN where footprints would
+            overlap.
+        old: The device's given place, shape (gdim,).
+        new: Its new place, shape (gdim,).
     """
 
     kind: str

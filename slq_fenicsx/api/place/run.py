@@ -31,8 +31,7 @@ class Placement:
         optimal_cost: The bound at the new places.
         uncontrolled_cost: The cost without control, at the new places.
         error_estimate: The estimated relative error of those three.
-        maps: For each device that may move: its `kind` and `name`, some `points` with their
-            `costs`, and its `old` and `new` place.
+        maps: A `CostMap` for each device that may move, with its old and its new place.
     """
 
     problem: Problem
@@ -87,7 +86,27 @@ def place(
         InputError: The input is bad, no device may move, or a goal's limit is out of reach.
 
     Note:
-        Collective over the mesh's communicator.
+        Collective over the mesh's communicator. If the result has a `shortfall`, it warns with
+        `NotConverged`.
+
+    Example:
+        The noise excites the first mode of a string, so the actuator moves to its antinode:
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> actuator = slq.Actuator(point=0.2, size=0.125, within="all")
+        >>> problem = slq.Problem(
+        ...     mesh,
+        ...     damping=0.1,
+        ...     viscosity=0.01,
+        ...     sigma="sin(pi*x)",
+        ...     alpha=1.0,
+        ...     actuators=[actuator],
+        ... )
+        >>> placed = slq.place(problem).problem
+        >>> round(placed.actuators[0].point[0], 2)
+        0.5
     """
     comm = check_problem(problem).comm
     # Only its timing is used.

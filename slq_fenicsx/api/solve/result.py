@@ -62,6 +62,8 @@ class Solution:
     A method that works path by path solves only when a path is requested. Then `converged`,
     `iterations`, `error_estimate` and `cost_history` describe the paths so far.
 
+    The examples of the methods continue that of `solve`.
+
     Attributes:
         problem: The problem that was passed to `solve`.
 
@@ -260,6 +262,14 @@ class Solution:
 
         Note:
             Collective over the mesh's communicator.
+
+        Example:
+            >>> path = solution.path(seed=1)
+            >>> len(path.displacement), len(path.control)
+            (11, 10)
+            >>> again = solution.path(increments=path.increments)
+            >>> abs(again.cost - path.cost) < 1e-12
+            True
         """
         noise = self._path_noise(seed, index, increments)
         path_increments = self._engine.increments_of(noise)
@@ -323,6 +333,11 @@ class Solution:
 
         Note:
             Collective over the mesh's communicator. Every rank gets all paths.
+
+        Example:
+            >>> samples = solution.sample(paths=100, probes=[[0.25], [0.5]])
+            >>> samples.displacement.shape, samples.control.shape
+            ((100, 11, 2), (100, 10, 2))
         """
         batches = self.sample_batches(paths, seed, probes, increments=increments)
         return concatenate_samples(list(batches))
@@ -523,6 +538,15 @@ class Solution:
 
         Note:
             Collective over the mesh's communicator.
+
+        Example:
+            Along an optimal path, the law gives that path's control:
+
+            >>> import numpy as np
+            >>> path = solution.path(seed=1)
+            >>> control = solution.feedback(3, path.displacement[3], path.velocity[3])
+            >>> np.allclose(control.x.array, path.control[3].x.array)
+            True
         """
         control = self._optimal_control(step, displacement, velocity)
         return History(self._discrete.space, "control", self._system.control.field(control))[0]

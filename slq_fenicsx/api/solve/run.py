@@ -84,6 +84,24 @@ def solve(
 
     Note:
         Collective over the mesh's communicator.
+
+    Example:
+        Bring a plucked string towards rest, under additive noise:
+
+        >>> from mpi4py import MPI
+        >>> from dolfinx.mesh import create_unit_interval
+        >>> mesh = create_unit_interval(MPI.COMM_WORLD, 16)
+        >>> problem = slq.Problem(
+        ...     mesh,
+        ...     final_time=1.0,
+        ...     steps=10,
+        ...     alpha=0.01,
+        ...     displacement="sin(pi*x)",
+        ...     sigma="x*(1-x)",
+        ... )
+        >>> solution = slq.solve(problem)
+        >>> print(f"{solution.uncontrolled_cost:.4f} falls to {solution.expected_cost:.4f}")
+        0.1238 falls to 0.0999
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: must be a Problem, not {type(problem).__name__}")
