@@ -80,6 +80,7 @@ GROUPS = {
         Benchmark("600 steps", "paper_2d", "time.steps=600"),
         Benchmark("paper_2d with statistics", "paper_2d", "output.statistics=true"),
         Benchmark("many_components", "many_components"),
+        Benchmark("q_wiener_2d", "q_wiener_2d"),
     ],
     "coupled": [
         Benchmark("region_2d, tolerance 10⁻⁴", "region_2d", "solver.tolerance=1e-4", A_128),

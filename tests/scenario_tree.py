@@ -20,11 +20,11 @@ code nor solution formula is shared with the package.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, eigh, hadamard
 from scipy.sparse import issparse
 
 CELLS = 4
@@ -249,6 +249,30 @@ def exported_problem(plant):
     )
 
 
+def with_q_wiener_process(problem, covariance):
+    """Add to σ a component √Q(λ) φ for each mode. Return that problem, and the modes as rows."""
+    eigenvalues, vectors = eigh(problem.K, problem.M)
+    shapes = np.sqrt(covariance(eigenvalues))[:, None] * vectors.T
+    extended = replace(
+        problem,
+        sigma=lambda n, wiener: [*problem.sigma(n, wiener), *shapes],
+        gamma=(*problem.gamma, *np.zeros(len(shapes))),
+    )
+    return extended, vectors.T
+
+
+def equally_likely_signs(components):
+    """Return outcomes in which each sign has mean zero, and any two are uncorrelated.
+
+    All combinations would be too many for more than three components. Seven columns of a Hadamard
+    matrix have the same first and second moments in eight outcomes.
+    """
+    if components <= 3:
+        return list(itertools.product((-1, 1), repeat=components))
+    assert components < 8
+    return [tuple(row[1 : components + 1]) for row in hadamard(8).tolist()]
+
+
 class TreePath(NamedTuple):
     """The fields along one scenario, with a row for each time and a column for each vertex."""
 
@@ -268,7 +292,7 @@ class ScenarioTree:
 
     def __init__(self, problem):
         self._problem = problem
-        self._outcomes = list(itertools.product((-1, 1), repeat=len(problem.gamma)))
+        self._outcomes = equally_likely_signs(len(problem.gamma))
         self.leaves = list(itertools.product(self._outcomes, repeat=STEPS))
         nodes = [
             node for step in range(STEPS) for node in itertools.product(self._outcomes, repeat=step)

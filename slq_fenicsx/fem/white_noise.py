@@ -41,10 +41,15 @@ class WhiteNoise:
         attachments = operators.attachments
         self._attachment_factor = np.sqrt(attachments.masses)[:, None] * attachments.mass_rows
 
+    @property
+    def numbers_per_load(self) -> int:
+        """The number of standard normal numbers from which one load is made."""
+        return int(self._cell_factor.shape[1] + len(self._attachment_factor))
+
     def __call__(self, seed: int, paths: Sequence[int], count: int) -> Array:
         """Draw `count` loads for each of the paths, with shape (paths, count, owned unknowns)."""
         loads = np.empty((len(paths), count, self._space.local_size))
-        numbers_per_load = self._cell_factor.shape[1] + len(self._attachment_factor)
+        numbers_per_load = self.numbers_per_load
         loads_per_draw = max(1, _NUMBERS_PER_DRAW // numbers_per_load)
         for path, loads_of_path in zip(paths, loads, strict=True):
             stream = random_stream(seed, (path, WHITE_NOISE_STREAM))

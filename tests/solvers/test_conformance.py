@@ -13,6 +13,7 @@ import slq_fenicsx as slq
 from mesh_files import write_file
 from slq_fenicsx.case.building import build_mesh, build_problem, read_case
 from slq_fenicsx.solvers.norms import MOMENTS
+from slq_fenicsx.system.wiener import Realisation
 from support import QUANTITIES, WORLD, assert_close, call_slq, unit_mesh
 
 pytestmark = pytest.mark.parallel
@@ -423,6 +424,112 @@ def test_exact_statistics(variant, route):
             assert_close(getattr(at_probes, moment), expected, 1e-9)
             field = getattr(fields, moment).values
             np.testing.assert_allclose(field, expected[:, vertices], atol=1e-9)
+
+
+class QWienerTree:
+    """The tree of a variant with the covariance 40/(3 + λ), which is a component for each mode."""
+
+    def __init__(self, variant):
+        self._problem, self._modes = st.with_q_wiener_process(
+            st.interval_problem(**VARIANTS[variant].tree), lambda eigenvalue: 40 / (3 + eigenvalue)
+        )
+        self.tree = st.ScenarioTree(self._problem)
+        self.slq_problem = replace(make_problem(variant), covariance="40/(3 + lambda)")
+
+    def assert_same_path(self, solution, controls, controlled=True):
+        """Give the engine one scenario's white noise, whose load is M Σₖ φₖ Δβₖ, and compare."""
+        leaf = self.tree.leaves[299]
+        increments, modal_increments = np.hsplit(increments_along(leaf), [len(GAMMA)])
+        loads = np.zeros((st.STEPS, len(st.VERTICES)))
+        loads[:, self._problem.free] = modal_increments @ self._modes @ self._problem.M
+        vertices = local_vertices(solution)[solution._discrete.space.free_nodes]
+
+        engine = solution._engine
+        table = engine.increments_of(Realisation(increments, loads[:, vertices]))
+        path = engine.trajectory(table) if controlled else engine.uncontrolled_trajectory(table)
+        expected = self.tree.path(controls, leaf)
+        control = engine.system.control.field(path.control)
+        np.testing.assert_allclose(control, expected.control[:, vertices], atol=1e-9)
+        np.testing.assert_allclose(path.velocity, expected.velocity[:, vertices], atol=1e-9)
+        np.testing.assert_allclose(path.displacement, expected.displacement[:, vertices], atol=1e-9)
+
+
+make_q_wiener_tree = cache(QWienerTree)
+
+
+@pytest.mark.parametrize(
+    ("variant", "route"),
+    [
+        ("to rest, additive", "dense"),
+        ("to rest, additive", "cg"),
+        ("to rest, uniform terms, γ", "dense"),
+        ("nothing fixed", "krylov"),
+        ("random", "dense"),
+        ("random, not separable", "dense"),
+        ("random, with actuators", "dense"),
+        ("actuators", "responses"),
+        ("absorbing end", "cg"),
+        ("regions, γ", "dense"),
+    ],
+)
+def test_optimum_with_a_q_wiener_process(variant, route):
+    reference = make_q_wiener_tree(variant)
+    tree = reference.tree
+    optimum = tree.optimum()
+    solution = slq.solve(reference.slq_problem, projection="l2", tolerance=1e-11, **ROUTES[route])
+    reference.assert_same_path(solution, optimum)
+    reference.assert_same_path(solution, np.zeros_like(optimum), controlled=False)
+    assert solution.converged
+    assert solution.sample(2).costs[1] == pytest.approx(solution.path(index=1).cost, rel=1e-10)
+    is_exact = "random" not in variant and route != "cg"
+    assert_same_moments(solution, tree, optimum, is_exact)
+    if not is_exact:
+        assert solution.expected_cost is None
+        assert solution.expected_cost_error is None
+        assert solution.uncontrolled_cost is None
+        return
+
+    assert solution.expected_cost == pytest.approx(tree.cost(optimum), rel=1e-11)
+    assert solution.expected_cost_error == 0
+    assert solution.uncontrolled_cost == pytest.approx(tree.uncontrolled_cost(), rel=1e-11)
+    paths = [tree.path(optimum, leaf) for leaf in tree.leaves]
+    at_probes = solution.probe_statistics(st.VERTICES)
+    fields = solution.statistics()
+    assert at_probes.exact
+    assert fields.exact
+    for name in QUANTITIES:
+        values = np.array([getattr(path, name) for path in paths])
+        assert_close(getattr(at_probes, f"{name}_mean"), values.mean(axis=0), 1e-9)
+        assert_close(getattr(at_probes, f"{name}_std"), values.std(axis=0), 1e-9)
+        expected = values.std(axis=0)[:, local_vertices(solution)]
+        np.testing.assert_allclose(getattr(fields, f"{name}_std").values, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("variant", ["actuators", "to rest, uniform terms, γ"])
+def test_gradient_iterates_with_a_q_wiener_process(variant):
+    reference = make_q_wiener_tree(variant)
+    kappa = 1.3 * make_tree(variant).lipschitz_constant()
+    iterates = reference.tree.gradient_iterates(3, kappa)
+    solution = slq.solve(
+        reference.slq_problem, projection="l2", method="gradient", iterations=3, kappa=kappa
+    )
+    reference.assert_same_path(solution, iterates[-1])
+    if "γ" in variant:
+        costs = [reference.tree.cost(iterate) for iterate in iterates]
+        assert solution.cost_history == pytest.approx(costs, rel=1e-11)
+
+
+@pytest.mark.parametrize("variant", ["to rest, uniform terms, γ", "regions, γ", "random"])
+def test_simulation_with_a_q_wiener_process(variant):
+    reference = make_q_wiener_tree(variant)
+    tree = reference.tree
+    no_control = np.zeros_like(tree.optimum())
+    problem = replace(reference.slq_problem, alpha=None, control_region="none")
+    solution = slq.solve(problem, projection="l2")
+    reference.assert_same_path(solution, no_control)
+    assert_same_moments(solution, tree, no_control, exact=variant != "random")
+    if variant != "random":
+        assert solution.expected_cost == pytest.approx(tree.uncontrolled_cost(), rel=1e-11)
 
 
 COMMON_CASE = f"""
