@@ -19,7 +19,8 @@ smartquotes = False
 # In a docstring, `Problem` is code, and a link if the reference has that name.
 default_role = "py:obj"
 add_module_names = False
-autodoc_preserve_defaults = True
+# Docstrings are in Google's style. A pass for NumPy's would undo `without_inferred_types`.
+napoleon_numpy_docstring = False
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
 python_use_unqualified_type_names = True

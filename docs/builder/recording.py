@@ -13,6 +13,7 @@ from PIL import Image
 
 from docs.builder.demos import TRANSCRIPT
 from docs.builder.pages import ManualError
+from slq_fenicsx.figures.fields import render_motion
 
 # Options that shorten the slowest demos. All others run with their defaults.
 _OPTIONS = {
@@ -51,8 +52,6 @@ def record_demo(script: Path, folder: Path) -> None:
 
 def _draw_series(pvd_file: Path) -> Path:
     """Draw a ParaView series as `slq plot` does, and return the picture's file."""
-    from slq_fenicsx.figures.render import draw_motion  # VTK is slow to import.
-
     folder = pvd_file.with_suffix("")
-    draw_motion(pvd_file, folder, markers={}, with_control=True)
+    render_motion(pvd_file, parts=[], folder=folder)
     return folder / "fields.png"

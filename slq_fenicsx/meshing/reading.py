@@ -45,7 +45,7 @@ def read_mesh(
 
     Args:
         path: The mesh file, which may be gzipped. Its suffix selects the format.
-        comm: The communicator over which the mesh is distributed.
+        comm: The communicator over which the mesh is distributed, by default `MPI.COMM_WORLD`.
         refine: Number of uniform refinements, each of which halves every edge. Tags are kept.
             New vertices are not moved onto a curved boundary.
         tags: One or more further files with tags of the same mesh, such as an XDMF file of facets.
@@ -80,7 +80,7 @@ def load_mesh(
 
     Args:
         files: The mesh file, followed by any files of further tags.
-        comm: The communicator over which the mesh is distributed.
+        comm: The communicator over which the mesh is distributed, by default `MPI.COMM_WORLD`.
         refine: Number of uniform refinements.
         demand: The run's memory model, by which too large a mesh is refused before it is refined.
         ghosts: Whether to add a layer of ghost cells if the mesh could be that of a plate or beam.
