@@ -25,6 +25,7 @@ from slq_fenicsx.cli.devices import (
     format_supports,
     psd_fit_rows,
 )
+from slq_fenicsx.cli.units import Units
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.forms import integrate
 from slq_fenicsx.fem.points import locate_points
@@ -42,6 +43,7 @@ from slq_fenicsx.solvers.q_wiener.routes import QWienerRoute
 from slq_fenicsx.system.body import Body
 
 _MEASURE_NAMES = {1: "length", 2: "area", 3: "volume"}
+_MEASURE_UNITS = {1: "m", 2: "m²", 3: "m³"}
 
 
 class _AssembledCase(NamedTuple):
@@ -198,21 +200,24 @@ def _first_frequency(body: Body) -> float:
 
 def _report_rows(report: JsonObject, case: Case, assembled: _AssembledCase) -> Rows:
     """Format the report for the terminal."""
+    units = Units(case)
+    measure_unit = units.si(_MEASURE_UNITS[report["dimension"]])
+    mass_unit = units.si("kg")
     cells = f"{report['cells']:,} {report['cell_type']} cells"
     rows = {
         "mesh": f"{cells} in {report['geometric_dimension']}D",
-        _MEASURE_NAMES[report["dimension"]]: f"{report['measure']:.6g}",
+        _MEASURE_NAMES[report["dimension"]]: f"{report['measure']:.6g}{measure_unit}",
         "free unknowns": f"{report['dofs']:,}",
         **_tag_rows(assembled.tags, report["tags"]),
-        "held": format_supports(report["held"], case),
+        "boundary conditions": format_supports(report["held"], case),
     }
     if report["mass"] is not None:
-        rows["mass"] = f"{report['mass']:.6g}"
+        rows["mass"] = f"{report['mass']:.6g}{mass_unit}"
         if report["attached_mass"]:
-            rows["mass"] += f", of which {report['attached_mass']:.6g} is attached"
+            rows["mass"] += f", of which {report['attached_mass']:.6g}{mass_unit} is attached"
     if report["first_frequency"] is not None:
-        rows["first frequency"] = f"{report['first_frequency']:.5g}"
-    rows |= device_rows(report)
+        rows["fundamental frequency"] = f"{report['first_frequency']:.5g} Hz"
+    rows |= device_rows(report, units)
     rows |= psd_fit_rows(report["spectra"])
     if report["method"] is not None:
         rows["method"] = f"{report['method']} ({report['method_reason']})"

@@ -4,6 +4,7 @@ import numpy as np
 
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.cli.console import Rows
+from slq_fenicsx.cli.units import Units
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.output.record import JsonObject, describe_psd_fits
@@ -92,11 +93,11 @@ def _describe_filters(problem: CheckedProblem) -> list[JsonObject]:
     ]
 
 
-def device_rows(description: JsonObject) -> Rows:
+def device_rows(description: JsonObject, units: Units) -> Rows:
     """Format the moments and the filters from the result of `describe_devices`."""
     rows = {}
     for name, moment in description["moments_for_a_volt"].items():
-        rows[f"bending moment of {name}"] = f"{moment:.4g} per volt"
+        rows[f"bending moment of {name}"] = f"{moment:.4g}{units.of_piezo_moment()} per volt"
     for entry in description["filters"]:
         name = entry["name"]
         # A default name, such as "sensor 0", already says what kind of device it is.

@@ -14,7 +14,7 @@ _COST_ROUND_OFF = 1e-12
 _COST_LABELS = {
     "expected_cost": "expected cost",
     "optimal_cost": "optimal cost",
-    "full_state_cost": "full-state cost",
+    "full_state_cost": "cost with state feedback",
     "uncontrolled_cost": "uncontrolled cost",
 }
 
@@ -86,8 +86,8 @@ def _monte_carlo_rows(summary: JsonObject) -> Rows:
     sampled_cost = summary["sampled_cost"]
     estimate = f"{sampled_cost['mean']:.6g}"
     if summary["paths"] > 1:
-        estimate += f" ± {sampled_cost['standard_error']:.2g}"
-    rows = {"sampled cost": f"{estimate} over {summary['paths']:,} path(s)"}
+        estimate += f" ± {sampled_cost['standard_error']:.2g} (standard error)"
+    rows = {"Monte Carlo cost": f"{estimate} over {summary['paths']:,} path(s)"}
 
     if summary["statistics"] is not None:
         rows["statistics"] = summary["statistics"]
@@ -101,5 +101,5 @@ def _monte_carlo_rows(summary: JsonObject) -> Rows:
             f"{name} in {fraction:.2%}"
             for name, fraction in zip(summary["actuators"], summary["clipped_share"], strict=True)
         )
-        rows["clipped"] = f"{fractions} of the samples, so costs and statistics are sampled"
+        rows["saturated"] = f"{fractions} of the samples, so costs and statistics are sampled"
     return rows

@@ -41,6 +41,8 @@ _PHASE_WRAP_DEGREES = 270
 _CROWDED_TABLE_ROWS = 50
 # The height of the crosses for unstable loops, as a fraction of the panel's.
 _UNSTABLE_MARKER_HEIGHT = 0.97
+# The top of a legend that hangs below a panel and its axis label, in fractions of the panel.
+_BELOW_AXIS_LABEL = (0.5, -0.25)
 _PSD_LABEL = "PSD (per Hz)"
 
 
@@ -256,7 +258,15 @@ def _plot_bode(
             phase_axes.plot(frequencies, _phase_with_gaps(channel), linewidth=1)
 
     if gain_axes.lines:
-        gain_axes.legend(fontsize="small", loc="lower left")
+        handles, labels = gain_axes.get_legend_handles_labels()
+        phase_axes.legend(
+            handles,
+            labels,
+            fontsize="small",
+            loc="upper center",
+            bbox_to_anchor=_BELOW_AXIS_LABEL,
+            ncols=2,
+        )
         bottom, top = gain_axes.get_ylim()
         gain_axes.set_ylim(bottom=max(bottom, top - _GAIN_RANGE_DB))
     _format_frequency_axes(

@@ -97,7 +97,7 @@ def test_check_describes_supports_attachments_and_filters(tmp_path, capsys):
 
     assert call_slq("check", case) == 0
     stdout = capsys.readouterr().out
-    assert "0.000528 per volt" in stdout
+    assert "0.000528 N·m per volt" in stdout
     assert "477.5 Hz" in stdout
     assert "default" not in stdout
 
