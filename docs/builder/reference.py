@@ -100,11 +100,11 @@ def _aliases_page(objects: list[Any]) -> str:
     for item in objects:
         annotated = [item]
         if inspect.isclass(item):
-            annotated = list(_members(item).values())
+            annotated += _members(item).values()
             if _group(item) == _CONSTRUCTED:
                 annotated.append(item.__init__)
-        for function in annotated:
-            for annotation in inspect.get_annotations(function).values():
+        for owner in annotated:
+            for annotation in inspect.get_annotations(owner).values():
                 aliases.update(_aliases_in(annotation))
     directives = [
         f".. autotype:: {alias.__module__}.{alias.__name__}"
