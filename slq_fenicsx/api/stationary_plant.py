@@ -23,6 +23,8 @@ _BYTES_PER_FLOAT = 8.0
 # Vectors for which a design must have memory. The value is empirical: it covers the reduced basis
 # of most plants, which is copied once as it grows.
 _TYPICAL_BASIS_VECTORS = 500
+# The subject of the refusal of a Q-Wiener process.
+_STATIONARY_COMMANDS = "an infinite horizon, as in design, place and response,"
 
 
 class StationaryPlant(NamedTuple):
@@ -51,7 +53,7 @@ class StationaryPlant(NamedTuple):
         """
         if isinstance(model, CheckedPlant):
             return cls(plant_from_matrices(model), None)
-        model.reject_covariance("an infinite horizon, as of design, place and response,")
+        model.reject_covariance(_STATIONARY_COMMANDS)
         assembly = Assembly(model, settings.petsc)
         vector_bytes = _BYTES_PER_FLOAT * assembly.space.size * fields
         needed_bytes = assembly.setup_bytes + assembly.solvers.factor_bytes + vector_bytes
@@ -129,7 +131,10 @@ def _check_noise_is_stationary(problem: CheckedProblem, errors: InputErrorCollec
             f"{key}: varies in time or is random, but must be steady here; give its root mean "
             "square, or use slq solve"
         )
-    if all(map(is_zero, problem.sigma)) and not problem.disturbances:
+    with errors.collect():
+        problem.reject_covariance(_STATIONARY_COMMANDS)
+    has_other_noise = problem.disturbances or problem.covariance is not None
+    if all(map(is_zero, problem.sigma)) and not has_other_noise:
         errors.add("noise: there is none; give noise.sigma or a [[disturbances]] table")
 
 

@@ -62,6 +62,8 @@ def test_probes_alone_need_no_second_path_and_no_fields(tmp_path):
         ("solve", CASE + DEVICES, "noise.covariance: a problem with sensors"),
         ("design", CASE + DEVICES, "noise.covariance: an infinite horizon"),
         ("export", CASE, "noise.covariance: the exported plant"),
+        ("place", CASE + DEVICES, "noise.covariance: an infinite horizon"),
+        ("convergence --in time", CASE, "noise.covariance: a convergence study"),
         ("solve --increments table.txt", CASE, "sampling.increments: a table cannot hold"),
         (f"solve --set {LARGE}", CASE, "those of the fields are sampled"),
         ("solve --set solver.method=cg", CASE, "output.statistics: with noise.covariance"),

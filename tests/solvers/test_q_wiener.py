@@ -1,5 +1,6 @@
 """Q-Wiener noise against closed forms, and its series on large meshes against all modes."""
 
+import re
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -10,7 +11,7 @@ from dolfinx import fem
 
 import slq_fenicsx as slq
 from slq_fenicsx.solvers.q_wiener import quadrature, spectrum
-from support import QUANTITIES, WORLD, assert_close, relative_path_error, unit_mesh
+from support import QUANTITIES, ROOT, WORLD, assert_close, relative_path_error, unit_mesh
 
 PROBES = [[0.5, 0.5], [0.31, 0.2]]
 
@@ -277,3 +278,41 @@ def test_a_table_of_increments_is_refused():
     for method in (solution.path, solution.sample):
         with pytest.raises(slq.InputError, match=r"^increments: .* noise\.covariance"):
             method(increments=increments)
+
+
+def test_kappa_covers_the_modes_that_only_the_process_excites():
+    """The dominant mode is antisymmetric. With a tiny γ, each mode's own recursion gives κ."""
+    problem = slq.Problem(
+        unit_mesh(1, 40), final_time=0.6, steps=5, alpha=0.01, beta_velocity=30, covariance=1
+    )
+    by_lanczos = slq.solve(problem, method="gradient", iterations=0)
+    by_bisection = slq.solve(replace(problem, gamma=1e-9), method="gradient", iterations=0)
+    assert by_lanczos.kappa == pytest.approx(by_bisection.kappa, rel=2e-3)
+
+
+def test_the_example_in_the_manual(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/noise.md").read_text(), re.DOTALL)
+    exec(code, {})
+    assert float(capsys.readouterr().out) == pytest.approx(0.04, rel=0.01)
+
+
+def test_white_forcing_of_a_uniform_body_is_the_covariance_f_squared_over_rho():
+    """Walsh's variance for ρ dV = ρX″dt + F dW is (F/ρ)² t²/4."""
+    problem = slq.Problem(
+        unit_mesh(1, 100),
+        final_time=0.4,
+        steps=40,
+        density=7.0,
+        covariance=3.0**2 / 7.0,
+        control_region="none",
+    )
+    std = slq.solve(problem).probe_statistics([[0.5]]).displacement_std[-1, 0]
+    assert std == pytest.approx(3.0 / 7.0 * 0.4 / 2, rel=0.01)
+
+
+def test_a_given_controller_is_refused():
+    devices = {"actuators": [slq.Actuator(point=0.3)], "sensors": [slq.Sensor(point=0.3, noise=1)]}
+    sensed = slq.Problem(unit_mesh(1, 4), final_time=1.0, steps=5, alpha=0.1, target=1, **devices)
+    controller = slq.solve(sensed).controller()
+    with pytest.raises(slq.InputError, match=r"^noise\.covariance: .* a given controller"):
+        slq.solve(replace(sensed, sensors=[], covariance=1), controller=controller)

@@ -100,6 +100,10 @@ def _lanczos_start(system: System) -> Array:
         # a uniform field. The shapes of the data add the modes that they excite, on any partition.
         shapes = system.data.shapes
         mass = system.body.mass
+        if system.q_wiener is not None:
+            # It excites all modes, as this rough field does.
+            (load,) = system.q_wiener.white_noise(0, [0], 1)
+            shapes = np.concatenate([shapes, load / mass.diagonal()])
         relative_norms = np.sqrt(mass.squared_norms(shapes) / mass.squared_norms(vector[:1]))
         factors = np.random.default_rng(0).standard_normal((system.steps, len(shapes)))
         vector += (factors @ safe_divide(shapes, relative_norms[:, None])) * system.control.active

@@ -51,11 +51,16 @@ _EIGENSOLVER_FLOPS = 15
 _EXPANSION_MATRICES = 8
 # The lowest modes and a trace take as long as this many linear solves together.
 _SETUP_SOLVES = 8000
-# A series for one path takes as long as this many linear solves for each step, times this many
-# for each step plus so many more.
-_SOLVES_PER_STEP_AND_TERM = 2
-_TERMS_PER_STEP = 2
-_EXTRA_TERMS = 40
+# A term of a series takes as long as this many linear solves, for each step's white noise.
+_SOLVES_PER_TERM = 2
+# The series of the impulses has this many terms.
+_IMPULSE_TERMS = 40
+# That of a controlled path has so many more for each step.
+_PATH_TERMS_PER_STEP = 2
+# Each of its terms enters X, V and U at every step, which takes this many flops for each unknown.
+_FLOPS_PER_TERM_AND_STEP = 6
+# Computing its coefficients takes this many seconds, times steps³.
+_COEFFICIENT_SECONDS = 4e-7
 # A path, its white noise and the work of its series take this many fields for each step.
 _FIELDS_PER_STEP = 20
 # The series also hold this many fields, however many steps there are.
@@ -107,10 +112,13 @@ class QWienerRoute(Route):
     @property
     def _series_seconds(self) -> float:
         """Predict the time for the lowest modes, a trace, and a series for each path."""
-        steps = self.system.steps
-        per_path = _SOLVES_PER_STEP_AND_TERM * steps * (_TERMS_PER_STEP * steps + _EXTRA_TERMS)
-        solves = _SETUP_SOLVES + per_path * (self.settings.paths or 1)
-        return solves * self.solvers.solve_seconds
+        setup_seconds = _SETUP_SOLVES * self.solvers.solve_seconds
+        return setup_seconds + self._series_seconds_per_path * (self.settings.paths or 1)
+
+    @property
+    def _series_seconds_per_path(self) -> float:
+        terms = _IMPULSE_TERMS * self.system.steps
+        return _SOLVES_PER_TERM * terms * self.solvers.solve_seconds
 
     @cached_property
     def _uses_all_modes(self) -> bool:
@@ -164,6 +172,17 @@ class QWienerModalFeedback(QWienerRoute, FeedbackRoute):
     @property
     def _is_small(self) -> bool:
         return self.system.space.size <= _MAX_SMALL_UNKNOWNS
+
+    @property
+    def _series_seconds_per_path(self) -> float:
+        system = self.system
+        seconds = super()._series_seconds_per_path
+        if not system.control.exists:
+            return seconds
+        flops = _FLOPS_PER_TERM_AND_STEP * system.steps * system.space.size
+        term_seconds = _SOLVES_PER_TERM * self.solvers.solve_seconds + SECONDS_PER_FLOP * flops
+        terms = _PATH_TERMS_PER_STEP * system.steps**2
+        return seconds + terms * term_seconds + _COEFFICIENT_SECONDS * system.steps**3
 
     @property
     def _base_settings(self) -> Settings:
@@ -313,7 +332,7 @@ class _QWienerArtificialIterates(QWienerRoute):
 
     def solve(self) -> Engine:
         spectrum = self._spectrum()
-        solver = ArtificialIterateSolver(self._base.system, self.settings, self.method)
+        solver = ArtificialIterateSolver(self.system, self.settings, self.method)
         report = solver.report
         # That is the cost without the process.
         report.uncontrolled_cost = None
