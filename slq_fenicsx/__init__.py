@@ -1,12 +1,13 @@
 """Optimal control of the stochastic wave equation with FEniCSx.
 
 A `Problem` states a linear-quadratic control problem for a membrane, beam or plate on a mesh, and
-a `Plant` states one by its matrices. Four functions work on them:
+a `Plant` states one by its matrices. Five functions work on them:
 
-    solve    the optimal control over a finite horizon, or the cost of a given controller
-    modes    natural frequencies and mode shapes
-    design   a time-invariant controller of low order (fixed-order H₂ synthesis)
-    place    positions for actuators and sensors
+    solve      the optimal control over a finite horizon, or the cost of a given controller
+    modes      natural frequencies and mode shapes
+    response   the stationary RMS and spectra without control (random vibration)
+    design     a time-invariant controller of low order (fixed-order H₂ synthesis)
+    place      positions for actuators and sensors
 
 Units are the user's own. "Hz" stands for cycles per unit of the user's time.
 
@@ -46,6 +47,7 @@ if _typing.TYPE_CHECKING:
     from slq_fenicsx.api.design.run import design
     from slq_fenicsx.api.place.finder import CostMap
     from slq_fenicsx.api.place.run import Placement, place
+    from slq_fenicsx.api.response import Response, response
     from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
 # The module of each name that is imported on first use, since start-up is most of a small solve.
@@ -55,6 +57,8 @@ _LAZY_IMPORTS = {
     "CostMap": "api.place.finder",
     "Placement": "api.place.run",
     "place": "api.place.run",
+    "Response": "api.response",
+    "response": "api.response",
     "Spectra": "synthesis.analysis.spectra",
 }
 
@@ -79,6 +83,7 @@ __all__ = [
     "Plate",
     "Problem",
     "Progress",
+    "Response",
     "SampledCost",
     "Samples",
     "Sensor",
@@ -96,6 +101,7 @@ __all__ = [
     "modes",
     "place",
     "read_mesh",
+    "response",
     "solve",
     "taylor_test",
     "write_paraview",

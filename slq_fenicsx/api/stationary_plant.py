@@ -1,4 +1,4 @@
-"""The time-invariant plant on which `modes`, `design` and `place` work, and its checks."""
+"""The time-invariant plant of `modes`, `response`, `design` and `place`, and its checks."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import numpy as np
 
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.from_matrices import plant_from_matrices
+from slq_fenicsx.linalg.matrix import ReplicatedMatrix
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.model.fields.formula import is_zero
 from slq_fenicsx.model.plant import CheckedPlant
@@ -14,6 +15,7 @@ from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.errors import InputError, InputErrorCollector, warn
 from slq_fenicsx.runtime.memory import require_memory, total_available_memory
 from slq_fenicsx.solvers.settings import Settings
+from slq_fenicsx.system.control import ActuatorControl
 from slq_fenicsx.system.plant import SecondOrderPlant
 
 #: A validated model: a `Problem` on a mesh, or a `Plant` of matrices.
@@ -63,6 +65,31 @@ class StationaryPlant(NamedTuple):
     @classmethod
     def for_synthesis(cls, model: CheckedModel, settings: Settings) -> "StationaryPlant":
         """Assemble the plant for controller synthesis, without noise components that are zero."""
+        channels = model.channels
+        checks.integer("actuators (length)", len(channels.actuators), 1, limits.DESIGN_DEVICES)
+        checks.integer("sensors (length)", len(channels.sensors), 0, limits.DESIGN_DEVICES)
+        return cls._for_reduction(model, settings, purpose="to control")
+
+    @classmethod
+    def for_response(cls, model: CheckedModel, settings: Settings) -> "StationaryPlant":
+        """Assemble the plant with only its noise and goals. Patches stay a part of its body."""
+        plant, assembly = cls._for_reduction(model, settings, purpose="to respond to")
+        space = plant.body.space
+        no_actuators = ActuatorControl(ReplicatedMatrix(np.zeros(0)), space.zeros(0), space)
+        channels = replace(
+            plant.channels,
+            actuators=(),
+            sensors=(),
+            base_acceleration=plant.channels.base_acceleration[len(plant.channels.sensors) :],
+        )
+        plant = replace(plant, control=no_actuators, alpha=0.0, sensors=None, channels=channels)
+        return cls(plant, assembly)
+
+    @classmethod
+    def _for_reduction(
+        cls, model: CheckedModel, settings: Settings, purpose: str
+    ) -> "StationaryPlant":
+        """Assemble the plant without noise components that are zero, and with room for a basis."""
         plant, assembly = cls.from_model(
             model,
             settings,
@@ -74,11 +101,9 @@ class StationaryPlant(NamedTuple):
         noise_norms = plant.body.space.sum_over_ranks(np.abs(plant.noise).sum(axis=1))
         nonzero = np.flatnonzero(noise_norms)
         if len(nonzero) == 0:
-            raise InputError("noise: is zero everywhere, so there is nothing to control")
+            raise InputError(f"noise: is zero everywhere, so there is nothing {purpose}")
 
         channels = plant.channels
-        checks.integer("actuators (length)", len(channels.actuators), 1, limits.DESIGN_DEVICES)
-        checks.integer("sensors (length)", len(channels.sensors), 0, limits.DESIGN_DEVICES)
         checks.integer("noise (components)", len(nonzero), 1, limits.DESIGN_NOISE_COMPONENTS)
 
         channels = replace(
@@ -107,7 +132,16 @@ def require_stationary_control_problem(model: CheckedModel, needs_sensors: bool)
     if not model.alpha and not channels.all_actuators_limited:
         key = "cost.alpha" if isinstance(model, CheckedProblem) else "alpha, effort"
         errors.add(f"{key}: is required, unless every actuator has a limit")
+    _require_stationary_noise_and_cost(model, errors)
 
+
+def require_stationary_response_problem(model: CheckedModel) -> None:
+    """Raise `InputError` unless the model has stationary additive noise, and a cost or a goal."""
+    _require_stationary_noise_and_cost(model, InputErrorCollector())
+
+
+def _require_stationary_noise_and_cost(model: CheckedModel, errors: InputErrorCollector) -> None:
+    """Add the faults of the noise and of the state's cost to the errors so far, and raise all."""
     if isinstance(model, CheckedProblem):
         _check_noise_is_stationary(model, errors)
     else:

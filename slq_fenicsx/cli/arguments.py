@@ -51,6 +51,9 @@ def build_parser() -> ArgumentParser:
     _define_modes(
         add_command("modes", "find the natural modes, and how devices and noise couple to them")
     )
+    _define_response(
+        add_command("response", "compute the stationary RMS and spectra without control")
+    )
     _define_place(add_command("place", "optimise the positions of actuators and sensors"))
     _define_design(add_command("design", "tune a robust, time-invariant controller of low order"))
     _define_check(add_command("check", "validate a case, and describe its mesh, method and memory"))
@@ -89,6 +92,11 @@ def _define_modes(parser: ArgumentParser) -> None:
         help="the number of modes (default: %(default)s)",
     )
     _add_folder_arguments(parser, default_folder="CASE-modes")
+
+
+def _define_response(parser: ArgumentParser) -> None:
+    _add_case_arguments(parser)
+    _add_folder_arguments(parser, default_folder="CASE-response")
 
 
 def _define_place(parser: ArgumentParser) -> None:

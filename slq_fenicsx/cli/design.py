@@ -9,14 +9,13 @@ from slq_fenicsx.api.design.result import Design, offset_gains
 from slq_fenicsx.api.design.run import run_design
 from slq_fenicsx.case.building import build_stationary_problem, load_controller
 from slq_fenicsx.cli.console import Console, Rows
-from slq_fenicsx.cli.devices import psd_fit_rows
+from slq_fenicsx.cli.devices import format_limit, psd_fit_rows
 from slq_fenicsx.cli.units import Units
 from slq_fenicsx.cli.workflow import CaseWorkflow
-from slq_fenicsx.fem.points import locate_points
 from slq_fenicsx.model.problem import check_problem
 from slq_fenicsx.output.design import FILE_NAMES, write_design
-from slq_fenicsx.runtime import checks, limits
-from slq_fenicsx.signals.channels import Channel, Channels
+from slq_fenicsx.output.stationary import check_spectrum_probes
+from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.synthesis.specification import Specification
 
 
@@ -30,9 +29,7 @@ def run(options: Namespace, console: Console) -> None:
     with workflow.staging(FILE_NAMES) as staging, workflow.solver_settings() as settings:
         saved_controller = load_controller(console.comm, case)
         problem = check_problem(build_stationary_problem(console.comm, case))
-        # The probes are used only after the design, so check them before that work.
-        checks.integer("output.probes (length)", len(case.output.probes), 0, limits.DESIGN_PROBES)
-        locate_points(problem.mesh, case.output.probes)
+        check_spectrum_probes(case, problem)
         specification = Specification.from_arguments(**case.design.model_dump())
         design, assembly = run_design(problem, specification, saved_controller, settings)
         assert assembly is not None
@@ -108,7 +105,7 @@ def _rms_rows(design: Design, channels: Channels, units: Units) -> Rows:
     rows = {}
     for index, actuator in enumerate(channels.actuators):
         unit = units.of_control(index, actuator)
-        text = f"{design.actuator_rms[index]:.4g}{unit}{_format_limit(actuator, unit)}"
+        text = f"{design.actuator_rms[index]:.4g}{unit}{format_limit(actuator, unit)}"
         saturation = design.controller.saturation[index]
         if math.isfinite(saturation):
             fraction = design.clipped_share[index]
@@ -124,7 +121,7 @@ def _rms_rows(design: Design, channels: Channels, units: Units) -> Rows:
             label += " (goal)"
         unit = units.of_goal(goal)
         text = f"{uncontrolled_rms:.4g}{unit} without control, {rms:.4g}{unit} with"
-        rows[label] = text + _format_limit(goal, unit)
+        rows[label] = text + format_limit(goal, unit)
     return rows
 
 
@@ -145,7 +142,3 @@ def _format_static_gain(design: Design, channels: Channels) -> str:
     bound = "limit" if bounds[row] == limits[row] else "saturation"
     offset = 1 / fractions[row, column]
     return f"{text}; an offset of {offset:.3g} in that reading uses up the {bound}"
-
-
-def _format_limit(channel: Channel, unit: str) -> str:
-    return f" (limit {channel.limit:g}{unit})" if math.isfinite(channel.limit) else ""

@@ -1,5 +1,7 @@
 """Descriptions of the supports and devices of a problem, as JSON and as rows for the terminal."""
 
+import math
+
 import numpy as np
 
 from slq_fenicsx.case.schema import Case
@@ -8,6 +10,7 @@ from slq_fenicsx.cli.units import Units
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.checking import CheckedProblem
 from slq_fenicsx.output.record import JsonObject, describe_psd_fits
+from slq_fenicsx.signals.channels import Channel
 
 
 def count_supports(problem: CheckedProblem) -> JsonObject:
@@ -117,3 +120,8 @@ def psd_fit_rows(fits: list[JsonObject]) -> Rows:
         )
         for fit in fits
     }
+
+
+def format_limit(channel: Channel, unit: str) -> str:
+    """Format the limit on a channel's RMS, to follow that RMS. Without a limit it is empty."""
+    return f" (limit {channel.limit:g}{unit})" if math.isfinite(channel.limit) else ""

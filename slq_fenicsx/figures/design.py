@@ -11,13 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from slq_fenicsx.figures.fields import GalleryPanel, draw_gallery
+from slq_fenicsx.figures.fields import GalleryPanel
 from slq_fenicsx.figures.saved import SetupPart, read_case, read_table, reading
+from slq_fenicsx.figures.stationary import (
+    PsdCurves,
+    draw_spectra,
+    escape_math,
+    fit_and_field_drawings,
+    format_frequency_axes,
+)
 from slq_fenicsx.figures.style import (
     CONTROLLED,
     UNCONTROLLED,
     Drawing,
-    format_point,
     legend_below,
     panel_grid,
     save,
@@ -25,25 +31,18 @@ from slq_fenicsx.figures.style import (
 )
 from slq_fenicsx.runtime.arrays import Array, Complex
 
-# Each probe takes a row of the figure of spectra, so only the first few are shown.
-_MAX_PROBES = 5
 # A Bode plot has a curve for each pair of an actuator and a sensor, of this many of each.
 _MAX_CHANNELS = 3
-# A PSD is shown down to this many decades below its maximum, so that its tail does not flatten it.
-_PSD_DECADES = 8
 # A gain is shown over at most this range, so that a deep notch does not flatten it.
 _GAIN_RANGE_DB = 130
 # Gains are clipped to this, to keep their logarithm finite.
 _SMALLEST_GAIN = 1e-300
 # A jump of the phase by more than this many degrees is taken as a wrap around ±180°.
 _PHASE_WRAP_DEGREES = 270
-# With this many rows, the markers of a PSD table would hide its curve.
-_CROWDED_TABLE_ROWS = 50
 # The height of the crosses for unstable loops, as a fraction of the panel's.
 _UNSTABLE_MARKER_HEIGHT = 0.97
 # The top of a legend that hangs below a panel and its axis label, in fractions of the panel.
 _BELOW_AXIS_LABEL = (0.5, -0.25)
-_PSD_LABEL = "PSD (per Hz)"
 
 
 class _SavedSpectra(NamedTuple):
@@ -88,20 +87,6 @@ class _SavedResponses(NamedTuple):
             return cls(content["frequencies"], content["plant"], content["controller"])
 
 
-class _SavedFit(NamedTuple):
-    """A tabulated disturbance PSD and the filter that was fitted to it.
-
-    Attributes:
-        summary: The fit's entry in summary.json, with its name, order and error.
-        table: The user's rows of frequency and PSD.
-        curves: Rows of frequency, interpolated PSD and the filter's PSD, on a finer grid.
-    """
-
-    summary: dict[str, Any]
-    table: Array
-    curves: Array
-
-
 def design_drawings(
     folder: Path, summary: dict[str, Any], parts: list[SetupPart]
 ) -> Iterator[Drawing]:
@@ -115,16 +100,11 @@ def design_drawings(
         yield partial(_draw_sensitivity, spectra, summary, case["design"]["peak"])
         yield partial(_draw_bode, _SavedResponses.read(folder / "responses.npz"), summary)
 
-    if summary.get("spectra"):
-        with reading(folder / "disturbances.npz") as file, np.load(file) as content:
-            fits = [
-                _SavedFit(entry, content[f"table_{k}"], content[f"fit_{k}"])
-                for k, entry in enumerate(summary["spectra"])
-            ]
-        yield partial(_draw_fits, fits)
-
-    if (folder / "rms.pvd").is_file():
-        yield partial(_draw_rms_fields, folder / "rms.pvd", parts, summary["geometric_dimension"])
+    panels = [
+        GalleryPanel(frame=0, array="uncontrolled_rms", title="without control"),
+        GalleryPanel(frame=0, array="rms", title="with control"),
+    ]
+    yield from fit_and_field_drawings(folder, summary, parts, panels)
 
 
 def _draw_costs(summary: dict[str, Any], folder: Path) -> None:
@@ -168,39 +148,14 @@ def _draw_spectra(
     spectra: _SavedSpectra, probes: list[list[float]], summary: dict[str, Any], folder: Path
 ) -> None:
     """Write spectra.png: the PSDs of the cost, probes and goals, with and without control."""
-    titles = _titles_by_output(probes, summary)
-    frequencies = spectra.frequencies
-    figure, grid = panel_grid(
-        len(titles), 1, "One-sided power spectral densities", (7.5, 2.7), sharex=True
-    )
-    for axes, (output, title) in zip(grid.flat, titles.items(), strict=True):
-        controlled = spectra.controlled[:, output]
-        uncontrolled = spectra.uncontrolled[:, output]
-        largest = max(uncontrolled.max(), controlled.max())
-        if largest > 0:
-            axes.loglog(frequencies, uncontrolled, **UNCONTROLLED)
-            axes.loglog(frequencies, controlled, **CONTROLLED)
-            bottom, _ = axes.get_ylim()
-            axes.set_ylim(max(bottom, largest / 10**_PSD_DECADES), 3 * largest)
-        _format_frequency_axes(
-            axes, frequencies, summary["checked_up_to"], title=title, ylabel=_PSD_LABEL
-        )
-    legend_below(figure, grid[0, 0], columns=3)
-    save(figure, folder / "spectra.png")
-
-
-def _titles_by_output(probes: list[list[float]], summary: dict[str, Any]) -> dict[int, str]:
-    """Return the title of each output that is shown, by its index in `_SavedSpectra`."""
-    titles = {0: "total cost"}
-    for output, point in enumerate(probes[:_MAX_PROBES], start=1):
-        titles[output] = f"displacement at {format_point(point)}"
-    first_goal = 1 + len(probes)
-    for goal, name in enumerate(summary.get("goals", ())):
-        uncontrolled_rms = summary["uncontrolled_goal_rms"][goal]
-        controlled_rms = summary["goal_rms"][goal]
-        title = f"{name}: RMS {uncontrolled_rms:.3g} → {controlled_rms:.3g}"
-        titles[first_goal + goal] = _escape_math(title)
-    return titles
+    curves = [
+        PsdCurves(spectra.uncontrolled, UNCONTROLLED),
+        PsdCurves(spectra.controlled, CONTROLLED),
+    ]
+    # The oldest folders have no goals.
+    pairs = zip(summary.get("uncontrolled_goal_rms", ()), summary.get("goal_rms", ()), strict=True)
+    goal_rms = [f"{uncontrolled:.3g} → {controlled:.3g}" for uncontrolled, controlled in pairs]
+    draw_spectra(spectra.frequencies, curves, probes, goal_rms, summary, folder)
 
 
 def _draw_sensitivity(
@@ -214,7 +169,7 @@ def _draw_sensitivity(
         label = "worst-case peak"
         axes.axhline(summary["peak"], color="C0", linestyle=":", label=label)
     axes.set_ylim(bottom=0)
-    _format_frequency_axes(
+    format_frequency_axes(
         axes, spectra.frequencies, summary["checked_up_to"], ylabel="Largest singular value"
     )
     figure.legend(loc="outside lower center", ncols=4)
@@ -252,7 +207,7 @@ def _plot_bode(
             if not channel.any():
                 continue
             # The leading space keeps a name that starts with "_" in the legend.
-            label = _escape_math(f" {input_name} → {output_name}")
+            label = escape_math(f" {input_name} → {output_name}")
             gain_db = 20 * np.log10(np.abs(channel).clip(min=_SMALLEST_GAIN))
             gain_axes.plot(frequencies, gain_db, linewidth=1, label=label)
             phase_axes.plot(frequencies, _phase_with_gaps(channel), linewidth=1)
@@ -269,10 +224,10 @@ def _plot_bode(
         )
         bottom, top = gain_axes.get_ylim()
         gain_axes.set_ylim(bottom=max(bottom, top - _GAIN_RANGE_DB))
-    _format_frequency_axes(
+    format_frequency_axes(
         phase_axes, frequencies, resolved_up_to, ylabel="Phase (°)", yticks=range(-180, 181, 90)
     )
-    _format_frequency_axes(gain_axes, frequencies, resolved_up_to, title=title, ylabel="Gain (dB)")
+    format_frequency_axes(gain_axes, frequencies, resolved_up_to, title=title, ylabel="Gain (dB)")
 
 
 def _phase_with_gaps(channel: Complex) -> Array:
@@ -281,48 +236,3 @@ def _phase_with_gaps(channel: Complex) -> Array:
     after_wrap = np.flatnonzero(np.abs(np.diff(degrees)) > _PHASE_WRAP_DEGREES) + 1
     degrees[after_wrap] = np.nan
     return degrees
-
-
-def _draw_fits(fits: list[_SavedFit], folder: Path) -> None:
-    """Write disturbances.png: each tabulated PSD beside that of its fitted filter."""
-    figure, grid = panel_grid(len(fits), 1, "PSD tables and their fitted filters", (7.5, 3.2))
-    for axes, fit in zip(grid.flat, fits, strict=True):
-        frequencies, interpolated_psd, filter_psd = fit.curves.T
-        table_frequencies, table_psd = fit.table.T
-        marker_size = 7 if len(fit.table) < _CROWDED_TABLE_ROWS else 0
-        axes.loglog(frequencies, interpolated_psd, color="0.6", linewidth=4, label="table")
-        axes.loglog(table_frequencies, table_psd, "k.", markersize=marker_size)
-        axes.loglog(frequencies, filter_psd, label="filter")
-        _format_frequency_axes(axes, frequencies, resolved_up_to=np.inf, ylabel=_PSD_LABEL)
-        title = "{name}: order {order}, within {error_db:.2f} dB".format_map(fit.summary)
-        axes.set_title(title, parse_math=False)
-    legend_below(figure, grid[0, 0], columns=2)
-    save(figure, folder / "disturbances.png")
-
-
-def _draw_rms_fields(pvd_file: Path, parts: list[SetupPart], dimension: int, folder: Path) -> None:
-    """Write rms.png: the RMS displacement over the mesh, without and with control."""
-    panels = [
-        GalleryPanel(frame=0, array="uncontrolled_rms", title="without control"),
-        GalleryPanel(frame=0, array="rms", title="with control"),
-    ]
-    scale_label = "RMS of the displacement"
-    draw_gallery(pvd_file, panels, parts, dimension, folder / "rms.png", scale_label)
-
-
-def _format_frequency_axes(
-    axes: Any, frequencies: Array, resolved_up_to: float, **properties: Any
-) -> None:
-    """Set a logarithmic frequency axis, and shade where the model's modes are not resolved."""
-    lowest = frequencies[0]
-    highest = frequencies[-1]
-    if resolved_up_to < highest:
-        axes.axvspan(resolved_up_to, highest, color="0.93", zorder=0, label="modes not resolved")
-    xlabel = "Frequency (Hz)" if axes.get_subplotspec().is_last_row() else ""
-    axes.set(xscale="log", xlim=(lowest, highest), xlabel=xlabel, **properties)
-    axes.grid(alpha=0.3)
-
-
-def _escape_math(text: str) -> str:
-    """Keep Matplotlib from reading dollar signs in a user's name as a formula."""
-    return text.replace("$", r"\$")

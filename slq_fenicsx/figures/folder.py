@@ -11,6 +11,7 @@ from slq_fenicsx.figures.fields import render_motion, require_pyvista
 from slq_fenicsx.figures.modes import mode_drawings
 from slq_fenicsx.figures.moments import draw_moments
 from slq_fenicsx.figures.place import placement_drawings
+from slq_fenicsx.figures.response import response_drawings
 from slq_fenicsx.figures.saved import SavedRun, read_json, read_setup, reading
 from slq_fenicsx.figures.series import draw_series
 from slq_fenicsx.figures.setup import draw_setup
@@ -24,6 +25,7 @@ _MAX_LINE_FRAMES = 241
 # The commands that have no time horizon, each with the function that lists its figures.
 _STATIONARY_DRAWINGS = {
     "modes": mode_drawings,
+    "response": response_drawings,
     "place": placement_drawings,
     "design": design_drawings,
 }
@@ -67,7 +69,7 @@ def _drawings(folder: Path) -> Iterator[Drawing]:
 
 
 def _stationary_drawings(folder: Path, command: str, summary: dict[str, Any]) -> Iterator[Drawing]:
-    """Yield the set-up, and then the drawings of `slq modes`, `slq place` or `slq design`."""
+    """Yield the set-up, and then the drawings of a command that has no time horizon."""
     parts = read_setup(folder / "setup.npz")
     yield partial(draw_setup, parts, summary["geometric_dimension"])
     with reading(folder / "summary.json"):

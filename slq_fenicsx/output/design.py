@@ -9,33 +9,16 @@ from slq_fenicsx.api.design.result import Design
 from slq_fenicsx.case.schema import Case
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.model.problem import without_repeated_warnings
-from slq_fenicsx.output.paraview import Frame, write_frames
 from slq_fenicsx.output.record import JsonObject, common_summary, finite_or_none, write_case
 from slq_fenicsx.output.setup import write_setup
+from slq_fenicsx.output.stationary import COMMON_FILE_NAMES, write_psd_fits, write_rms_fields
 from slq_fenicsx.output.tables import write_columns
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import call_on_root
-from slq_fenicsx.signals.fitting import PsdFit
 from slq_fenicsx.synthesis.analysis.spectra import Spectra
 
 #: The files that the command may write, which must not clash with the user's.
-FILE_NAMES = (
-    "summary.json",
-    "case.toml",
-    "controller.mat",
-    "spectra.csv",
-    "responses.npz",
-    "setup.npz",
-    "controller.h",
-    "disturbances.npz",
-    "rms.pvd",
-    "rms/step000000_rank0.vtu",
-)
-
-# A fitted PSD is tabulated this factor beyond both ends of its table, to show how it falls off.
-_PSD_PLOT_MARGIN = 3
-# Enough frequencies for a smooth curve.
-_PSD_PLOT_POINTS = 1000
+FILE_NAMES = (*COMMON_FILE_NAMES, "controller.mat", "controller.h", "responses.npz")
 
 
 def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -> JsonObject:
@@ -55,9 +38,7 @@ def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -
         with without_repeated_warnings():
             call_on_root(comm, lambda: controller.save_c(folder / "controller.h"))
 
-    fits = [noise.psd_fit for noise in assembly.problem.channels.noise if noise.psd_fit]
-    if fits:
-        call_on_root(comm, lambda: _write_psd_fits(folder / "disturbances.npz", fits))
+    write_psd_fits(folder, assembly)
     write_setup(folder / "setup.npz", assembly.problem)
 
     # An unstable loop has no stationary response.
@@ -65,7 +46,7 @@ def write_design(folder: Path, case: Case, assembly: Assembly, design: Design) -
         spectra = design.spectra(case.output.probes)
         call_on_root(comm, lambda: _write_spectra(folder, spectra))
         if case.output.fields:
-            _write_rms_fields(folder / "rms.pvd", assembly, design)
+            write_rms_fields(folder, assembly, [design.rms(), design.rms(controlled=False)])
     return _summarise(case, assembly, design)
 
 
@@ -102,31 +83,6 @@ def _summarise(case: Case, assembly: Assembly, design: Design) -> JsonObject:
 
 def _finite_costs[Key](costs: dict[Key, float]) -> dict[Key, float | None]:
     return {key: finite_or_none(cost) for key, cost in costs.items()}
-
-
-def _write_rms_fields(file: Path, assembly: Assembly, design: Design) -> None:
-    """Write the RMS displacement with and without control, for ParaView."""
-    functions = (design.rms(), design.rms(controlled=False))
-    arrays = {function.name: function.x.array for function in functions}
-    write_frames(file, assembly.space.function_space, [Frame(step=0, time=0.0, arrays=arrays)])
-
-
-def _write_psd_fits(file: Path, fits: list[PsdFit]) -> None:
-    """Write each PSD table as `table_k`, and its comparison with the filter as `fit_k`.
-
-    The columns of `fit_k` are the frequency, the table's PSD and the fitted filter's PSD.
-    """
-    arrays: dict[str, Array] = {}
-    for index, fit in enumerate(fits):
-        table_frequencies = fit.table[:, 0]
-        lowest = table_frequencies[0] / _PSD_PLOT_MARGIN
-        highest = _PSD_PLOT_MARGIN * table_frequencies[-1]
-        frequencies = np.union1d(np.geomspace(lowest, highest, _PSD_PLOT_POINTS), table_frequencies)
-        table_psd = fit.table_psd(frequencies)
-        filter_psd = fit.filter.psd(frequencies)
-        arrays[f"table_{index}"] = fit.table
-        arrays[f"fit_{index}"] = np.column_stack([frequencies, table_psd, filter_psd])
-    np.savez(file, allow_pickle=False, **arrays)
 
 
 def _write_spectra(folder: Path, spectra: Spectra) -> None:

@@ -1,23 +1,18 @@
 """What `design` returns: a controller with its robustness analysis."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from slq_fenicsx.api.records import History
+from slq_fenicsx.api.reduced_model import STIFFNESS_ROUND_OFF, TOO_MANY_MODES, ModelOnMesh
 from slq_fenicsx.controllers.stationary import StationaryController, static_gain
-from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
-from slq_fenicsx.runtime import checks, limits
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.runtime.errors import InputError, SolverError
-from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
-from slq_fenicsx.runtime.parallel import Comm, call_on_root
+from slq_fenicsx.runtime.errors import SolverError
+from slq_fenicsx.runtime.parallel import Comm
 from slq_fenicsx.signals.channels import Channels
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
@@ -28,7 +23,6 @@ from slq_fenicsx.synthesis.analysis.spectral_performance import PerformanceCurve
 from slq_fenicsx.synthesis.driver import AnalysedController
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
-from slq_fenicsx.synthesis.root_rank import threads_for
 from slq_fenicsx.synthesis.specification import Specification
 
 # `cost_by_shift` has enough points for a picture. It reaches twice the uncertainty, within these
@@ -36,17 +30,9 @@ from slq_fenicsx.synthesis.specification import Specification
 _SHIFT_COUNT = 21
 _LEAST_WIDEST_SHIFT = 0.05
 _MOST_WIDEST_SHIFT = 0.8
-# The spectra reach a little beyond the checked modes, and at least a decade above the first.
-_BEYOND_CHECKED = 1.5
-_BEYOND_FIRST_MODE = 10
 # This fraction of the first natural frequency stands for 0, at which a controller may have a pole.
 _STATIC = 1e-9
 
-_TOO_MANY_MODES = (
-    "they depend on more modes than a basis may hold. Add medium.viscosity, or give point devices "
-    "and disturbances a size"
-)
-_STIFFNESS_ROUND_OFF = "round-off in the stiffness matrix is too large; use a coarser mesh"
 _LOOP_ROUND_OFF = "the equations of so sharp a loop are lost to round-off"
 
 
@@ -97,10 +83,9 @@ class Design:
         analysis = analysed.analysis
         self._analysis = analysis
         self._specification = specification
-        self._comm = comm
-        self._space = space
         self._normalised = analysed.controller
         self._model = hierarchy[analysis.level]
+        self._on_mesh = ModelOnMesh(self._model, comm, space)
         self._coarse_plant = hierarchy.pair(analysis.level).coarse
         references = hierarchy.reference_costs()
 
@@ -124,7 +109,7 @@ class Design:
             _clipped_fraction(saturation, rms)
             for saturation, rms in zip(controller.saturation, self.actuator_rms, strict=True)
         ]
-        lower_orders = self._compute_on_root(
+        lower_orders = self._on_mesh.compute_on_root(
             lambda: {len(lower.A): self._coarse_cost(lower) for lower in analysed.lower_orders}
         )
         self.cost_by_order = {0: self.uncontrolled_cost} | lower_orders | {self.order: self.cost}
@@ -133,8 +118,8 @@ class Design:
         self._errors_by_cause = {
             TOO_MANY_CROSSINGS: 0.0 if analysis.worst_is_exhaustive else np.inf,
             _LOOP_ROUND_OFF: analysis.round_off,
-            _STIFFNESS_ROUND_OFF: 2 * self._model.round_off,
-            _TOO_MANY_MODES: max(references.error, analysis.truncation_error),
+            STIFFNESS_ROUND_OFF: 2 * self._model.round_off,
+            TOO_MANY_MODES: max(references.error, analysis.truncation_error),
         }
         self.error_estimate = max(self._errors_by_cause.values())
 
@@ -171,18 +156,10 @@ class Design:
             InputError: A probe is outside the mesh, or there are probes but no mesh.
             SolverError: The nominal loop has no stationary state.
         """
-        modes_at_probes = np.zeros((0, len(self._model.modes)))
-        if np.size(probes):
-            points = Probes(self._mesh_space("probes"), probes)
-            checks.integer("output.probes (length)", len(points), 0, limits.DESIGN_PROBES)
-            modes_at_probes = self._model.modes.mapped(points).vectors().T
-        highest_omega = max(
-            _BEYOND_CHECKED * self._analysis.checked_omega,
-            _BEYOND_FIRST_MODE * self._model.plant.omegas[0],
-        )
+        modes_at_probes = self._on_mesh.modes_at(probes)
         self._require_stationary()
-        return self._compute_on_root(
-            lambda: loop_spectra(self._loop, modes_at_probes, highest_omega)
+        return self._on_mesh.compute_on_root(
+            lambda: loop_spectra(self._loop, modes_at_probes, self._analysis.checked_omega)
         )
 
     def rms(self, controlled: bool = True) -> fem.Function:
@@ -198,23 +175,19 @@ class Design:
             InputError: The design is for a `Plant`, which has no mesh.
             SolverError: The nominal loop has no stationary state.
         """
-        space = self._mesh_space("rms")
-        omegas = self._model.plant.omegas
+        self._on_mesh.require_mesh("rms")
         if controlled:
             self._require_stationary()
 
-        def displacement_covariance() -> Array:
+        def state_covariance() -> Array:
             loop = self._loop
             if not controlled:
                 loop = ClosedLoop(loop.system, LTISystem.static(0 * self._normalised.D))
             assert loop.covariance is not None
-            return loop.covariance[: len(omegas), : len(omegas)]
+            return loop.covariance
 
-        # The state ωq holds the coordinates in the modes of unit stiffness.
-        modes = self._model.modes
-        modes = replace(modes, rotation=modes.rotation / omegas[:, None])
-        values = np.sqrt(modes.variance(self._compute_on_root(displacement_covariance)))
-        return History(space, "rms" if controlled else "uncontrolled_rms", values[None])[0]
+        name = "rms" if controlled else "uncontrolled_rms"
+        return self._on_mesh.rms_field(name, state_covariance)
 
     def cost_by_shift(self) -> dict[float, float]:
         """Compute the cost with all natural frequencies multiplied by 1 + shift.
@@ -235,7 +208,7 @@ class Design:
             curve = PerformanceCurve(ClosedLoop(system, self._normalised), goals=())
             return {shift: curve.at(1 + shift).cost for shift in shifts}
 
-        return self._compute_on_root(costs)
+        return self._on_mesh.compute_on_root(costs)
 
     @cached_property
     def _loop(self) -> ClosedLoop:
@@ -251,18 +224,9 @@ class Design:
             return np.inf
         return loop.cost
 
-    def _compute_on_root[T](self, work: Callable[[], T]) -> T:
-        with limit_blas_to_own_cores(self._comm), threads_for(self._model.plant):
-            return call_on_root(self._comm, work)
-
     def _require_stationary(self) -> None:
         if np.isinf(self.cost):
             raise SolverError(f"there is no steady state: {self.shortfall}")
-
-    def _mesh_space(self, key: str) -> FreeSpace:
-        if self._space is None:
-            raise InputError(f"{key}: needs a mesh, which a Plant of matrices does not have")
-        return self._space
 
 
 def offset_gains(design: Design) -> Array:
@@ -277,7 +241,7 @@ def offset_gains(design: Design) -> Array:
         K, _, S, _ = design._loop.frequency_responses(np.array([_STATIC * plant.omegas[0]]))
         return plant.control_scaling @ (S @ K)[0] @ plant.reading_scaling
 
-    return np.abs(design._compute_on_root(gains))
+    return np.abs(design._on_mesh.compute_on_root(gains))
 
 
 def _plausible_bound(bound: float | None, nominal: Performance, channels: Channels) -> float | None:

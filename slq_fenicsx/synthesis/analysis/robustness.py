@@ -18,6 +18,7 @@ from slq_fenicsx.synthesis.analysis.sensitivity_sweep import (
 from slq_fenicsx.synthesis.analysis.worst_case import find_worst_cases
 from slq_fenicsx.synthesis.frequency.stacks import product, spectral_norms
 from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, LevelPair, ModelHierarchy
+from slq_fenicsx.synthesis.reduction.resolution import resolved_omega
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 from slq_fenicsx.synthesis.root_rank import Task, run_on_root, threads_for
 from slq_fenicsx.synthesis.specification import Specification, Timing
@@ -29,10 +30,6 @@ TOO_MANY_CROSSINGS = (
 )
 # The small-gain theorem needs less than 1. The rest is a margin for the modes of neither basis.
 _MAX_SPILLOVER = 0.7
-# A mode is the same on two bases if its pole agrees to this fraction of its size, plus this
-# fraction of its decay rate.
-_SAME_MODE = 1e-3
-_SAME_MODE_DECAY = 0.1
 # An unstable pole is the same on two bases if it agrees to this fraction of its size, plus this
 # fraction of the first natural frequency.
 _SAME_INSTABILITY = 0.01
@@ -172,7 +169,7 @@ def _is_final(analysis: RobustnessAnalysis, hierarchy: ModelHierarchy) -> bool:
 
 def _nominal_analysis(level: int, loops: _LoopPair) -> RobustnessAnalysis:
     fine = loops.plants.fine
-    checked_omega = float(fine.omegas[-1]) if loops.is_exact else _agreement_limit(loops.plants)
+    checked_omega = resolved_omega(loops.plants)
     unknown = Performance.infinite(fine)
     empty = RobustnessAnalysis(level, checked_omega, nominal=unknown, worst=unknown)
     return _add_factor(empty, loops, factor=1.0)
@@ -265,14 +262,3 @@ def _spillover(fine: ClosedLoop, coarse: ClosedLoop) -> float:
     K, G, S, _ = fine.frequency_responses(omegas)
     difference = G - coarse.system.frequency_response(omegas)
     return float(spectral_norms(product(S, K, difference)).max())
-
-
-def _agreement_limit(plants: LevelPair) -> float:
-    """The ω below which every pole on the smaller basis is one on the larger too."""
-    fine_poles = plants.fine.modes.eigendecomposition(1.0).poles
-    poles = plants.coarse.modes.eigendecomposition(1.0).poles
-    poles = poles[np.argsort(np.abs(poles))]
-    distances = np.abs(poles[:, None] - fine_poles).min(axis=1)
-    tolerances = _SAME_MODE * np.abs(poles) + _SAME_MODE_DECAY * np.abs(poles.real)
-    all_agree_so_far = np.logical_and.accumulate(distances <= tolerances)
-    return float(min(np.abs(poles[all_agree_so_far]).max(initial=0.0), plants.coarse.omegas[-1]))
