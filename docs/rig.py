@@ -15,7 +15,7 @@ axes.loglog(
     spectra["frequency"], spectra["uncontrolled_goal_1"], color="0.45", label="without control"
 )
 axes.loglog(spectra["frequency"], spectra["goal_1"], label="with control")
-axes.set(xlim=(4, 400), ylim=(1e-6, 2), xlabel="Hz", ylabel="g²/Hz")
+axes.set(xlim=(4, 400), ylim=(1e-6, 2), xlabel="Frequency (Hz)", ylabel="PSD (g²/Hz)")
 axes.set_title("Acceleration of the panel's corner")
 axes.grid(alpha=0.3)
 axes.legend(loc="upper right")
