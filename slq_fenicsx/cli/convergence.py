@@ -10,7 +10,6 @@ from slq_fenicsx.output.record import JsonObject, library_versions, write_case, 
 from slq_fenicsx.runtime.errors import warn
 from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.studies.convergence import convergence_study
-from slq_fenicsx.studies.strong_error import NORMS
 
 _FILE_NAMES = ("convergence.json", "convergence.png", "case.toml")
 # The entry of a level that measures its size, for each axis of refinement.
@@ -36,6 +35,9 @@ def run(options: Namespace, console: Console) -> None:
         call_on_root(comm, lambda: _write_study(staging, case, study))
 
     console.print_table(_error_table(study))
+    if study["unmet_hypothesis"] is not None:
+        unmet = study["unmet_hypothesis"]
+        console.print(f"\nThe paper's Theorem 5.3 does not apply, since {unmet}.")
     console.print(f"\nResults are in {workflow.folder_and_time(study)}.")
 
 
@@ -58,20 +60,23 @@ def _error_table(study: JsonObject) -> list[list[str]]:
     headings = [size_key]
     fitted_row = ["fitted"]
     proved_row = ["proved"]
-    for norm in NORMS:
+    for norm, order in study["orders"].items():
         headings += [norm, order_heading]
-        fitted_row += ["", _format_order(study["orders"][norm])]
+        fitted_row += ["", _format_order(order)]
         proved_row += ["", _format_order(study["proved_order"])]
     level_rows = [_level_row(level, size_key) for level in study["levels"]]
-    return [headings, *level_rows, fitted_row, proved_row]
+    table = [headings, *level_rows, fitted_row]
+    if study["proved_order"] is not None:
+        table.append(proved_row)
+    return table
 
 
 def _level_row(level: JsonObject, size_key: str) -> list[str]:
     # The first level has no orders, since they compare a level with the one before.
     orders = level["orders"] or {}
     row = [str(level[size_key])]
-    for norm in NORMS:
-        row.append(f"{level['errors'][norm]:.3e} ± {level['standard_errors'][norm]:.0e}")
+    for norm, error in level["errors"].items():
+        row.append(f"{error:.3e} ± {level['standard_errors'][norm]:.0e}")
         row.append(_format_order(orders.get(norm)))
     return row
 

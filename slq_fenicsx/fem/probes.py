@@ -59,6 +59,15 @@ class Probes:
             values[:, self._rows] = np.add.reduceat(terms, self._row_starts, axis=1)
         return global_sum(self._comm, values)
 
+    def loads(self, forces: Array) -> Array:
+        """Apply the transpose: return the load of each row of forces, shape (rows, points)."""
+        from scipy import sparse
+
+        row_starts = np.append(self._row_starts, len(self._columns))
+        shape = (len(self._rows), self._unknown_count)
+        matrix = sparse.csr_array((self._weights, self._columns, row_starts), shape)
+        return np.ascontiguousarray(forces[:, self._rows] @ matrix)
+
     @property
     def involved_unknowns(self) -> Indices:
         """The owned unknowns on which the values at the points depend."""

@@ -1,5 +1,6 @@
-"""The figure of `slq convergence`: strong errors by level, beside the proved order."""
+"""The figure of `slq convergence`: strong errors by level, beside any proved order."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,15 @@ _ABSCISSA_KEYS = {"time": "tau", "space": "h", "iterations": "iterations"}
 _ABSCISSA_LABELS = {"time": "τ", "space": "h", "iterations": "iterations ℓ"}
 _NORM_LABELS = {
     "control": "U in L²(0,T; L²)",
+    "displacement": "X in L², worst time",
     "displacement_gradient": "∇X in L², worst time",
     "velocity": "V in L², worst time",
 }
 # The proved order is that of Theorem 5.3 in arXiv:2510.24876. Its constant is unknown, so its line
 # starts this factor above the largest error of the first level.
 _THEOREM_OFFSET = 1.4
+# So many characters of the note on the theorem fit on a line above the axes.
+_NOTE_WIDTH = 80
 
 
 def draw_convergence(study: dict[str, Any], folder: Path) -> None:
@@ -30,16 +34,21 @@ def draw_convergence(study: dict[str, Any], folder: Path) -> None:
     measure = "rate" if axis == "iterations" else "order"
     title = f"Convergence in {axis}: {study['paths']} coupled paths"
     figure, axes = single_panel(title, (6.5, 4.6))
+    # Folders of earlier releases lack this entry.
+    if study.get("unmet_hypothesis"):
+        note = f"Theorem 5.3 does not apply, since {study['unmet_hypothesis']}."
+        axes.set_title(textwrap.fill(note, _NOTE_WIDTH), fontsize="small")
 
     largest_first_error = 0.0
-    for name, norm_label in _NORM_LABELS.items():
-        order = study["orders"][name]
+    for index, (name, norm_label) in enumerate(_NORM_LABELS.items()):
+        order = study["orders"].get(name)
         if order is None:
             continue
         errors = [level["errors"][name] for level in levels]
         standard_errors = [level["standard_errors"][name] for level in levels]
         label = f"{norm_label}: {measure} {order:.3g}"
-        axes.errorbar(x, errors, standard_errors, marker="o", markersize=4, capsize=4, label=label)
+        style = {"color": f"C{index}", "marker": "o", "markersize": 4, "capsize": 4}
+        axes.errorbar(x, errors, standard_errors, label=label, **style)
         largest_first_error = max(largest_first_error, errors[0])
     axes.set(
         xscale="log",

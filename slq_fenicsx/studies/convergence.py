@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -20,7 +20,8 @@ from slq_fenicsx.runtime.machine import limit_blas_to_own_cores
 from slq_fenicsx.runtime.memory import require_memory, total_available_memory
 from slq_fenicsx.runtime.parallel import Comm, global_max_abs, persistent_comm
 from slq_fenicsx.solvers.settings import Progress, Settings
-from slq_fenicsx.studies.strong_error import NORMS, MonteCarloEstimate, SolvedLevel, strong_errors
+from slq_fenicsx.studies.hypotheses import Resolution, unmet_hypothesis
+from slq_fenicsx.studies.strong_error import MonteCarloEstimate, SolvedLevel, strong_errors
 
 # A refinement multiplies the unknowns by 2^dimension, so higher dimensions get fewer levels.
 _DEFAULT_LEVELS_BY_DIMENSION = {1: 4, 2: 3, 3: 2}
@@ -34,6 +35,15 @@ _MAX_LEVELS = 12
 _FIRST_ITERATION_COUNT = 4
 # The orders in τ and in h of Theorem 5.3 in arXiv:2510.24876.
 _PROVED_ORDERS = {"time": 0.5, "space": 1.0}
+# The Lipschitz constant is estimated from above, so a κ this fraction below it counts as equal.
+_LIPSCHITZ_TOLERANCE = 1e-3
+
+
+class _Guarantee(NamedTuple):
+    """What the paper proves about a study: an order or rate, or else the hypothesis that fails."""
+
+    order: float | None = None
+    unmet_hypothesis: str | None = None
 
 
 @dataclass(frozen=True)
@@ -109,10 +119,9 @@ def convergence_study(
 
     rows = _level_rows(axis, levels, errors)
     if axis == "iterations":
-        alpha = prepared[0].discrete.problem.alpha
-        proved_order = _proved_decay_rate(alpha, levels[-1].kappa or np.inf)
+        guarantee = _guarantee_in_iterations(prepared[-1], kappa=rows[-1]["kappa"])
     else:
-        proved_order = _PROVED_ORDERS[axis]
+        guarantee = _guarantee_in_time_or_space(axis, prepared[1], rows)
     return {
         "format": 1,
         "axis": axis,
@@ -121,7 +130,8 @@ def convergence_study(
         "levels": rows,
         "reference": _describe(reference),
         "orders": _fitted_orders(axis, rows),
-        "proved_order": proved_order,
+        "proved_order": guarantee.order,
+        "unmet_hypothesis": guarantee.unmet_hypothesis,
     }
 
 
@@ -170,7 +180,6 @@ def _prepare(
         persistent_comm(comm), paths=paths, callback=report_progress, **case.solver.model_dump()
     )
     problem = build_problem(case, mesh, tags)
-    check_problem(problem).reject_covariance("a convergence study")
     if refinement.iterations is not None:
         check_problem(problem).require_control("a study in iterations")
         settings = replace(settings, method="gradient", iterations=refinement.iterations)
@@ -201,8 +210,8 @@ def _level_rows(
     rows = []
     for solution, estimates in zip(levels, errors, strict=True):
         row = _describe(solution)
-        row["errors"] = {name: estimates[name].value for name in NORMS}
-        row["standard_errors"] = {name: estimates[name].standard_error for name in NORMS}
+        row["errors"] = {name: error.value for name, error in estimates.items()}
+        row["standard_errors"] = {name: error.standard_error for name, error in estimates.items()}
         row["orders"] = None
         rows.append(row)
     for previous_row, row in pairwise(rows):
@@ -227,11 +236,37 @@ def _describe(solution: Solution) -> dict[str, Any]:
     }
 
 
-def _proved_decay_rate(alpha: float, kappa: float) -> float | None:
-    """Return r in Theorem 5.3's bound (1 − α/κ)^(ℓ/2) = exp(−rℓ), or None if κ ≤ α."""
+def _guarantee_in_time_or_space(
+    axis: str, coarsest: PreparedSolve, rows: list[dict[str, Any]]
+) -> _Guarantee:
+    """Return the order of Theorem 5.3, if its hypotheses hold."""
+    resolution = Resolution(
+        axis, coarsest_h=rows[0]["h"], finest_h=rows[-1]["h"], finest_tau=rows[-1]["tau"]
+    )
+    unmet = unmet_hypothesis(coarsest.discrete.problem, coarsest.settings.projection, resolution)
+    if unmet is not None:
+        return _Guarantee(unmet_hypothesis=unmet)
+    return _Guarantee(order=_PROVED_ORDERS[axis])
+
+
+def _guarantee_in_iterations(level: PreparedSolve, kappa: float) -> _Guarantee:
+    """Return r in the bound (1 − α/κ)^(ℓ/2) = exp(−rℓ) on the distance from the discrete optimum.
+
+    The proof needs only that the cost is strongly convex with the modulus α, and that κ is at least
+    the Lipschitz constant of its gradient. So it holds for every equation and all data.
+    """
+    if level.settings.kappa is not None:
+        # The Lipschitz constant is the default κ, which a single iteration reveals.
+        default_settings = replace(level.settings, kappa=None, iterations=1)
+        lipschitz = prepare(level.problem, default_settings).solve().kappa
+        assert lipschitz is not None
+        if kappa < (1 - _LIPSCHITZ_TOLERANCE) * lipschitz:
+            unmet = f"solver.kappa is below the gradient's Lipschitz constant {lipschitz:.4g}"
+            return _Guarantee(unmet_hypothesis=unmet)
+    alpha = level.discrete.problem.alpha
     if kappa <= alpha:
-        return None
-    return float(-np.log1p(-alpha / kappa) / 2)
+        return _Guarantee(unmet_hypothesis="κ does not exceed α")
+    return _Guarantee(order=float(-np.log1p(-alpha / kappa) / 2))
 
 
 def _fitted_orders(axis: str, rows: list[dict[str, Any]]) -> dict[str, float | None]:
@@ -247,7 +282,7 @@ def _fitted_orders(axis: str, rows: list[dict[str, Any]]) -> dict[str, float | N
         abscissae = np.log([row["h"] for row in rows])
 
     orders: dict[str, float | None] = {}
-    for name in NORMS:
+    for name in rows[0]["errors"]:
         errors = np.array([row["errors"][name] for row in rows])
         if errors.all():
             slope, _ = np.polyfit(abscissae, np.log(errors), deg=1)

@@ -1,8 +1,9 @@
 """Strong errors between solutions on the same Brownian paths.
 
-The norms are those of Theorem 5.3 in arXiv:2510.24876.
+The norms are those of Theorem 5.3 in arXiv:2510.24876, and the L² norm of the displacement.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,20 +12,16 @@ import numpy as np
 
 from slq_fenicsx.api.running_moments import RunningMoments
 from slq_fenicsx.fem.forms import assemble_matrix, mass_form, stiffness_form
-from slq_fenicsx.fem.probes import Probes
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.matrix import Matrix, ReplicatedMatrix
 from slq_fenicsx.runtime.arrays import Array, safe_divide
 from slq_fenicsx.solvers.engine import Engine
+from slq_fenicsx.studies.transfer import NestedSpaces
 from slq_fenicsx.system.paths import Trajectory
+from slq_fenicsx.system.wiener import Realisation
 
-#: The names of the three errors, as convergence.json has them.
-NORMS = ("control", "displacement_gradient", "velocity")
 # Differences are formed for this many steps at a time, so that they stay small beside a path.
 _STEPS_PER_BATCH = 64
-
-#: A map from a block of fields on a coarse mesh to the same fields on a finer, nested one.
-type Prolongation = Callable[[Array], Array]
 
 
 class SolvedLevel(NamedTuple):
@@ -32,6 +29,10 @@ class SolvedLevel(NamedTuple):
 
     space: FreeSpace
     engine: Engine
+
+    def trajectory(self, noise: Realisation) -> Trajectory:
+        """Compute the path for one realisation of the noise on this discretisation."""
+        return self.engine.trajectory(self.engine.increments_of(noise))
 
 
 @dataclass(frozen=True)
@@ -51,18 +52,19 @@ def strong_errors(
 ) -> list[dict[str, MonteCarloEstimate]]:
     """Estimate the root-mean-square error of each level against a reference, by Monte Carlo.
 
-    The error of U is measured in L²(0, T; L²). Those of ∇X and V are measured in L², at the time
-    where their mean square is largest. Fields count as constant on each time step.
+    The error of U is measured in L²(0, T; L²). Those of X, ∇X and V are measured in L², at the
+    time where their mean square is largest. Fields count as constant on each time step.
 
     Args:
         levels: The solutions to measure. Their steps and meshes must be nested in the reference's.
         reference: The solution that stands in for the exact one.
         paths: The number of Brownian paths, at least 2.
-        seed: Seed of the reference's Wiener increments.
+        seed: Seed of the reference's noise, of which each level takes its part.
         monitor: Called with the number of paths done.
 
     Returns:
-        For each level, an estimate for each name in `NORMS`.
+        For each level, the estimates for "control" if there is one, "displacement",
+        "displacement_gradient" and "velocity".
     """
     fine_system = reference.engine.system
     space = reference.space
@@ -71,71 +73,54 @@ def strong_errors(
         space, stiffness_form(space.function_space, space.function_space, 1.0)
     )
     mass = assemble_matrix(space, mass_form(space.function_space, space.function_space))
-    prolongations = [_prolongation(level.space, space) for level in levels]
+    nestings = [NestedSpaces(level.space, space) for level in levels]
 
     def squared_errors(
-        path: Trajectory, exact: Trajectory, prolong: Prolongation
+        path: Trajectory, exact: Trajectory, nested: NestedSpaces
     ) -> dict[str, Array]:
         """Return one path's squared errors: a single one for U, and one at each time for X, V."""
         ratio = len(exact.control) // len(path.control)
-        control = _squared_differences(path.control, exact.control, ratio, prolong, control_weight)
-        gradient = _squared_differences(
-            path.displacement, exact.displacement, ratio, prolong, laplacian
-        )
-        velocity = _squared_differences(path.velocity, exact.velocity, ratio, prolong, mass)
-        return {
-            "control": fine_system.tau * control.sum(keepdims=True),
-            "displacement_gradient": gradient,
-            "velocity": velocity,
+        squares = {}
+        if fine_system.control.exists:
+            # The controls of actuators are the same few numbers on every mesh.
+            has_actuators = isinstance(control_weight, ReplicatedMatrix)
+            U = path.control if has_actuators else nested.prolong(path.control)
+            by_step = _squared_differences(U, exact.control, ratio, control_weight)
+            squares["control"] = fine_system.tau * by_step.sum(keepdims=True)
+        X = nested.prolong(path.displacement)
+        V = nested.prolong(path.velocity)
+        return squares | {
+            "displacement": _squared_differences(X, exact.displacement, ratio, mass),
+            "displacement_gradient": _squared_differences(X, exact.displacement, ratio, laplacian),
+            "velocity": _squared_differences(V, exact.velocity, ratio, mass),
         }
 
-    moments_by_level = [{name: RunningMoments() for name in NORMS} for _ in levels]
+    moments_by_level: list[dict[str, RunningMoments]] = [
+        defaultdict(RunningMoments) for _ in levels
+    ]
     for index in range(paths):
-        increments = fine_system.wiener.draw(seed, [index])[0]
-        exact = reference.engine.trajectory(increments)
-        for level, prolong, moments in zip(levels, prolongations, moments_by_level, strict=True):
-            path = level.engine.trajectory(_coarsen(increments, level.engine.system.steps))
-            for name, squares in squared_errors(path, exact, prolong).items():
+        noise = fine_system.draw(seed, [index]).of_path(0)
+        exact = reference.trajectory(noise)
+        for level, nested, moments in zip(levels, nestings, moments_by_level, strict=True):
+            path = level.trajectory(nested.coarsen_noise(noise, level.engine.system.steps))
+            for name, squares in squared_errors(path, exact, nested).items():
                 moments[name].add(squares[np.newaxis])
         monitor(index + 1)
 
     return [
-        {name: _largest_root_mean_square(moments[name]) for name in NORMS}
+        {name: _largest_root_mean_square(squares) for name, squares in moments.items()}
         for moments in moments_by_level
     ]
 
 
-def _coarsen(increments: Array, steps: int) -> Array:
-    """Return the increments of the same Brownian path over fewer, longer steps."""
-    _, components = increments.shape
-    return increments.reshape(steps, -1, components).sum(axis=1)
-
-
-def _squared_differences(
-    coarse: Array, fine: Array, step_ratio: int, prolong: Prolongation, norm: Matrix
-) -> Array:
+def _squared_differences(coarse: Array, fine: Array, step_ratio: int, norm: Matrix) -> Array:
     """Return ‖coarse − fine‖² at each fine step, where `step_ratio` of them make a coarse one."""
-    # The controls of actuators are the same few numbers on every mesh, and need no prolongation.
-    if not isinstance(norm, ReplicatedMatrix):
-        coarse = prolong(coarse)
     squares = []
     for first in range(0, len(fine), _STEPS_PER_BATCH):
         fine_steps = np.arange(first, min(first + _STEPS_PER_BATCH, len(fine)))
         coarse_steps = fine_steps // step_ratio
         squares.append(norm.squared_norms(coarse[coarse_steps] - fine[fine_steps]))
     return np.concatenate(squares).clip(min=0.0)
-
-
-def _prolongation(coarse: FreeSpace, fine: FreeSpace) -> Prolongation:
-    """Return the map that evaluates coarse fields at this rank's free nodes of the fine space."""
-    if coarse.mesh is fine.mesh:
-        return np.asarray
-    # The meshes may be partitioned differently, so every rank evaluates at all nodes.
-    nodes_by_rank = fine.comm.allgather(fine.coordinates[fine.free_nodes])
-    evaluate_at_nodes = Probes(coarse, np.concatenate(nodes_by_rank))
-    first = sum(len(nodes) for nodes in nodes_by_rank[: fine.comm.rank])
-    own_nodes = slice(first, first + fine.local_size)
-    return lambda block: evaluate_at_nodes(block)[:, own_nodes]
 
 
 def _largest_root_mean_square(squares: RunningMoments) -> MonteCarloEstimate:

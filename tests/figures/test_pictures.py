@@ -183,9 +183,9 @@ def run_study(case, folder, axis, *options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("axis", "order"), [("time", 0.45), ("space", 0.9)])
-def test_the_papers_example_shows_the_proved_orders(tmp_path, axis, order):
+def test_the_papers_example_shows_the_orders_of_the_theorem(tmp_path, axis, order):
     study = run_study(PAPER_CASE, tmp_path, axis, "--set", "mesh.cells=40")
-    assert list(study["orders"]) == ["control", "displacement_gradient", "velocity"]
+    assert list(study["orders"]) == ["control", "displacement", "displacement_gradient", "velocity"]
     assert min(study["orders"].values()) >= order
 
 
@@ -239,8 +239,10 @@ def test_strong_errors_against_a_direct_calculation(tmp_path):
     fine = sample_at_fine_nodes(fine_cells)
     gradient_errors = fine_cells * np.diff(coarse.displacement - fine.displacement)
     # The axes are paths, steps and cells. T = 1, so an integral over time is a mean.
+    displacement_errors = squared_l2_norm(coarse.displacement - fine.displacement)
     expected_squares = {
         "control": squared_l2_norm(coarse.control - fine.control).mean(),
+        "displacement": displacement_errors.mean(axis=0).max(),
         "displacement_gradient": np.mean(gradient_errors**2, axis=(0, 2)).max(),
         "velocity": squared_l2_norm(coarse.velocity - fine.velocity).mean(axis=0).max(),
     }

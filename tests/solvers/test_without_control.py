@@ -140,7 +140,8 @@ def test_convergence_measures_the_state_only(tmp_path, capsys):
     study = ["convergence", case, "--levels", 2, "--paths", 2, *settings]
     assert call_slq(*study, "--in", "time", "-o", tmp_path / "out") == 0
     orders = json.loads((tmp_path / "out/convergence.json").read_text())["orders"]
-    assert orders["control"] is None
+    assert list(orders) == ["displacement", "displacement_gradient", "velocity"]
+    assert capsys.readouterr().out.split()[:3] == ["steps", "displacement", "order"]
     # Fields count as constant on each step, which limits the order to 1.
     assert_close(orders["velocity"], 1, 0.25)
 
