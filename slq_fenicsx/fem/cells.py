@@ -41,7 +41,8 @@ _NEWTON_TOLERANCE = 1e-9
 # Iterates stay within one cell width of the reference cell, since the map may fold further out.
 _NEWTON_RANGE = (-1.0, 2.0)
 
-_SIMPLEX_OF_DIMENSION = {
+#: The type of the simplex of each dimension.
+SIMPLEX_OF_DIMENSION = {
     1: basix.CellType.interval,
     2: basix.CellType.triangle,
     3: basix.CellType.tetrahedron,
@@ -206,6 +207,28 @@ class Cells:
         offsets = diameters * np.einsum("cv,cvx->cx", basis, scaled_nodes)
         return reference, offsets
 
+    def clipped_simplices(
+        self, footprint: Footprint, among: Indices | None = None
+    ) -> tuple[Array, Indices]:
+        """Split the parts of the cells, or of those `among`, inside a footprint into simplices.
+
+        Returns:
+            The physical and then the reference coordinates of their vertices, shape
+            (simplices, tdim + 1, 3 + tdim), and the cell of each. The reference coordinates are
+            exact only in affine cells.
+        """
+        box = footprint_box(footprint)
+        cells = self.overlapping(box.low, box.high)
+        if among is not None:
+            cells = np.intersect1d(cells, among)
+
+        decomposition = self._decomposition
+        physical = self.nodes[cells][:, decomposition].reshape(-1, self.dimension + 1, 3)
+        in_reference = np.tile(self._reference_vertices[decomposition], (len(cells), 1, 1))
+        simplices = np.concatenate([physical, in_reference], axis=2)
+        parts, parent_simplices = clip_to_box(simplices, box.low, box.high)
+        return parts, np.repeat(cells, len(decomposition))[parent_simplices]
+
     def quadrature(
         self, degree: int, footprint: Footprint, among: Indices | None = None
     ) -> MeshQuadrature:
@@ -214,24 +237,12 @@ class Cells:
         The cells are split into simplices and clipped, so the rule is exact for polynomials up to
         `degree` where the edges are straight. If `among` is given, only those cells are used.
         """
-        box = footprint_box(footprint)
-        cells = self.overlapping(box.low, box.high)
-        if among is not None:
-            cells = np.intersect1d(cells, among)
-
-        # The reference coordinates are appended to the physical ones, and so are clipped with them.
-        decomposition = self._decomposition
-        physical = self.nodes[cells][:, decomposition].reshape(-1, self.dimension + 1, 3)
-        in_reference = np.tile(self._reference_vertices[decomposition], (len(cells), 1, 1))
-        simplices = np.concatenate([physical, in_reference], axis=2)
-        parts, parent_simplices = clip_to_box(simplices, box.low, box.high)
-        cell_of_simplex = np.repeat(cells, len(decomposition))
-
-        rule = reference_quadrature(_SIMPLEX_OF_DIMENSION[self.dimension], degree)
+        parts, cell_of_part = self.clipped_simplices(footprint, among)
+        rule = reference_quadrature(SIMPLEX_OF_DIMENSION[self.dimension], degree)
         barycentric = np.column_stack([1 - rule.points.sum(axis=1), rule.points])
         points = (barycentric @ parts).reshape(-1, 3 + self.dimension)
         x, reference = np.split(points, [3], axis=1)
-        cell_of_point = np.repeat(cell_of_simplex[parent_simplices], len(rule.points))
+        cell_of_point = np.repeat(cell_of_part, len(rule.points))
         if not self.is_affine:
             reference, _ = self[cell_of_point].closest_points(x)
 

@@ -94,6 +94,7 @@ class FieldSampler:
     Attributes:
         mesh: The mesh on which the fields are given.
         points: The quadrature points in the reference cell, shape (q, tdim).
+        weights: Their weights, shape (q,).
     """
 
     def __init__(self, mesh: Mesh, element_degree: int) -> None:
@@ -104,7 +105,7 @@ class FieldSampler:
         )
         points, weights = self._element.custom_quadrature()
         self.points: Array = np.asarray(points)
-        self._weights: Array = np.asarray(weights)
+        self.weights: Array = np.asarray(weights)
 
     def sample(self, pieces: PiecewiseField, check: RangeCheck | None = None) -> Array:
         """Sample a piecewise field at the quadrature points. It is zero outside its pieces."""
@@ -188,10 +189,10 @@ class FieldSampler:
             return self.cell_coefficient(samples)
         space = fem.functionspace(self.mesh, _PIECEWISE_QUADRATIC)
         basis = basis_values(space.element.basix_element, self.points)
-        root_weights = np.sqrt(self._weights)
+        root_weights = np.sqrt(self.weights)
         least_squares_fit = np.linalg.pinv(basis * root_weights[:, None])
         nodal = (samples * root_weights) @ least_squares_fit.T
-        nodal[use_mean] = np.average(samples[use_mean], axis=1, weights=self._weights)[:, None]
+        nodal[use_mean] = np.average(samples[use_mean], axis=1, weights=self.weights)[:, None]
         return discontinuous_function(space, nodal)
 
 

@@ -8,19 +8,21 @@ three cases:
   to low rank.
 - It depends on the Wiener process and is not separable. It is projected anew on each path.
 
+`projection.py` chooses how, and takes the true integrals of data that the mesh does not resolve.
 The source and σ are forces. They are stored as accelerations, which is M⁻¹ times their loads.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from slq_fenicsx.fem.operators import Operators
-from slq_fenicsx.fem.projection import Projection, Projector
-from slq_fenicsx.fem.snapshots import SnapshotSum, precomputed_snapshot, snapshots_along
+from slq_fenicsx.fem.projection import Datum, Projection, Projector, Scheme
+from slq_fenicsx.fem.snapshots import Snapshot, snapshots_along
 from slq_fenicsx.fem.space import DIRICHLET_TOLERANCE
 from slq_fenicsx.linalg.basis import compress_snapshots
 from slq_fenicsx.model.checking import CheckedProblem
@@ -41,6 +43,9 @@ from slq_fenicsx.system.wiener import WienerIncrements, wiener_process
 # A random σ gets one kind of projection for all paths, or the choice would depend on future noise.
 # It is made on one fixed path, scaled by these factors to reach values that real paths seldom do.
 _TRIAL_PATH_SCALES = (1.0, -1.0, 4.0, -4.0)
+
+# A random field with jumps has its scheme already, and so is tried at about this many times only.
+_TRIALS_WITH_JUMPS = 3
 
 # Snapshots are compressed to this fraction of the solver's tolerance, so that it adds little error.
 _COMPRESSION_FRACTION = 1e-3
@@ -106,12 +111,12 @@ class DataAssembler:
         times = np.zeros(1)
         wiener = np.zeros((1, noise_count))
         rows = []
-        for component in self._problem.sigma:
+        for index, component in enumerate(self._problem.sigma):
             if component.is_time_independent:
                 at_start = component
             else:
                 at_start = FieldAtTimeZero(component.key, component, noise_count)
-            projected = self._project(_FieldAtTimes(at_start, times))
+            projected = self._project(_FieldAtTimes(at_start, times, noise_component=index))
             rows.append(projected.weights(wiener) @ projected.shapes)
         return np.concatenate(rows)
 
@@ -215,12 +220,12 @@ class DataAssembler:
         trial_paths = self._trial_paths(field, len(times))
         terms = field.separated_terms()
         if terms is not None:
-            return self._project_separable(field, terms, times, trial_paths)
+            return self._project_separable(request, terms, trial_paths)
         if not field.is_random:
-            return self._project_snapshots(field, times, trial_paths)
+            return self._project_snapshots(request, trial_paths)
 
         assert request.noise_component is not None, "only σ may depend on the Wiener process"
-        projection = self._choose_pathwise_projection(field, times, trial_paths)
+        projection = self._choose_pathwise_projection(request, trial_paths)
         self._pathwise_projections[request.noise_component] = projection
         no_weights = partial(_deterministic_weights, np.zeros((len(times), 0)))
         return _ProjectedField(self._operators.space.zeros(0), no_weights)
@@ -238,13 +243,16 @@ class DataAssembler:
         return np.concatenate([scale * path for scale in _TRIAL_PATH_SCALES])
 
     def _project_separable(
-        self, field: Field, terms: list[tuple[TimeFactor, Field]], times: Array, trial_paths: Array
+        self, request: _FieldAtTimes, terms: list[tuple[TimeFactor, Field]], trial_paths: Array
     ) -> _ProjectedField:
         """Project the shapes of a field Σⱼ aⱼ(t, W) fⱼ(x), without the terms that are zero."""
+        field = request.field
+        times = request.times
+        projector = self._projector
         factors = [factor for factor, _ in terms]
-        shapes = [shape for _, shape in terms]
+        shapes = [Snapshot(shape) for _, shape in terms]
         with shared_errors(self._comm):
-            nodal = [shape.values(self._projector.nodes) for shape in shapes]
+            nodal = [shape(projector.nodes) for shape in shapes]
         shape_norms = np.array([global_max_abs(self._comm, values) for values in nodal])
 
         if field.is_random:
@@ -252,29 +260,37 @@ class DataAssembler:
             # not be on others.
             weights = _time_weights(factors, times, trial_paths)
             weights = np.nan_to_num(weights, posinf=0, neginf=0).reshape(-1, len(terms))
-            used = np.flatnonzero(shape_norms > 0)
+            scales = np.where(weights.any(axis=0), np.abs(weights).max(axis=0), 1.0)
         else:
             weights = _finite_time_weights(field.key, factors, times, trial_paths)
             weights = weights.reshape(-1, len(terms))
-            used = np.flatnonzero((shape_norms > 0) & weights.any(axis=0))
+            scales = np.abs(weights).max(axis=0)
+        # A shape that is zero at all nodes may still hold a feature between them.
+        used = [
+            j
+            for j in np.flatnonzero(scales)
+            if shape_norms[j] > 0 or not projector.is_constant_by_form(shapes[j])
+        ]
 
         largest_term = (np.abs(weights) * shape_norms).max()
         boundary_norm = self._boundary_norm(weights, nodal)
-        vanishes = largest_term > 0 and boundary_norm <= DIRICHLET_TOLERANCE * largest_term
-        if field is self._problem.displacement and largest_term > 0 and not vanishes:
+        vanishes = boundary_norm <= DIRICHLET_TOLERANCE * largest_term
+        if field is self._problem.displacement and not vanishes:
             warn(
                 f"{field.key}: reaches {boundary_norm:.3g} on the fixed boundary, where the "
                 "displacement is held at 0; expect slow convergence near there"
             )
 
-        if len(used) == 0:
-            projected = self._operators.space.zeros(0)
-        elif any(self._projector.has_jump(shapes[j], nodal[j]) for j in used):
-            projection = self._projection_if_discontinuous(field)
-            projected = projection(shapes[j].values for j in used)
-        else:
-            projection = self._projection_if_continuous(field, lambda: vanishes)
-            projected = projection(precomputed_snapshot(nodal[j]) for j in used)
+        projected = self._operators.space.zeros(0)
+        if used:
+            has_jump = any(projector.has_jump([shapes[j]], nodal[j]) for j in used)
+            scheme = self._scheme(field, has_jump, lambda: vanishes)
+            datum = self._datum(request, [shapes[j] for j in used])
+            datum = datum._replace(scales=scales[used], nodal=[nodal[j] for j in used])
+            projected = self._divide_force_by_density(field, projector.project(datum, scheme))
+            is_nonzero = np.array([global_max_abs(self._comm, row) > 0 for row in projected])
+            projected = projected[is_nonzero]
+            used = list(compress(used, is_nonzero))
         used_factors = [factors[j] for j in used]
         return _ProjectedField(
             projected, partial(_finite_time_weights, field.key, used_factors, times)
@@ -283,22 +299,20 @@ class DataAssembler:
     def _boundary_norm(self, weights: Array, nodal: list[Array]) -> float:
         """Return the largest |Σⱼ weights[n, j] nodal[j]| over all n and all fixed vertices."""
         on_boundary = np.array([values[self._projector.fixed_vertices] for values in nodal])
+        if len(nodal) == 1:
+            weights = np.abs(weights).max(axis=0, keepdims=True)
         local_norms = [np.abs(row @ on_boundary).max(initial=0.0) for row in weights]
         return global_max_abs(self._comm, np.array(local_norms))
 
-    def _project_snapshots(self, field: Field, times: Array, trial_paths: Array) -> _ProjectedField:
+    def _project_snapshots(self, request: _FieldAtTimes, trial_paths: Array) -> _ProjectedField:
         """Project a deterministic field at every time, and compress the results to few shapes."""
+        field = request.field
         (path,) = trial_paths
-        vanishes = partial(self._vanishes_on_boundary, field, times, trial_paths)
-        projection = self._projection_if_continuous(field, vanishes)
-
-        # Jumps are looked for afterwards, so that a continuous field is evaluated only once.
-        snapshot_sum = SnapshotSum(field, times)
-        projected = projection(snapshot_sum.recording_snapshots(path))
-        evaluate_sum = partial(snapshot_sum.evaluate, trial_paths)
-        if self._projector.has_jump(field, snapshot_sum.recorded, evaluate_sum):
-            projection = self._projection_if_discontinuous(field)
-            projected = projection(snapshots_along(field, times, path))
+        snapshots = snapshots_along(field, request.times, path)
+        vanishes = partial(self._vanishes_on_boundary, field, request.times, trial_paths)
+        scheme = self._scheme(field, self._projector.has_jump(snapshots), vanishes)
+        projected = self._projector.project(self._datum(request, snapshots), scheme)
+        projected = self._divide_force_by_density(field, projected)
 
         weights, shapes = compress_snapshots(
             self._operators.l2_mass, projected, self._compression_tolerance
@@ -307,22 +321,30 @@ class DataAssembler:
             self._compression_error = self._compression_tolerance
         return _ProjectedField(shapes, partial(_deterministic_weights, weights))
 
-    def _choose_pathwise_projection(
-        self, field: Field, times: Array, trial_paths: Array
-    ) -> Projection:
+    def _choose_pathwise_projection(self, request: _FieldAtTimes, trial_paths: Array) -> Projection:
         """Choose the projection of a random field for all paths, from its values on trial paths."""
-        vanishes = partial(self._vanishes_on_boundary, field, times, trial_paths)
-        projection = self._projection_if_continuous(field, vanishes)
+        field = request.field
+        times = request.times
+        trials = [
+            snapshot
+            for path in trial_paths
+            for snapshot in snapshots_along(field, times, path, is_strict=False)
+        ]
         self._require_memory(len(times))
-        if field.is_known_continuous:
-            return projection
+        has_jump = self._projector.has_jump(trials)
+        vanishes = partial(self._vanishes_on_boundary, field, times, trial_paths)
+        scheme = self._scheme(field, has_jump, vanishes)
+        if has_jump:
+            trials = trials[: len(times) : max(len(times) // _TRIALS_WITH_JUMPS, 1)]
+        projection = self._projector.projection_from_trials(self._datum(request, trials), scheme)
+        return lambda snapshots: self._divide_force_by_density(field, projection(snapshots))
 
-        evaluate_sum = partial(SnapshotSum(field, times).evaluate, trial_paths)
-        with shared_errors(self._comm):
-            values = evaluate_sum(self._projector.nodes)
-        if self._projector.has_jump(field, values, evaluate_sum):
-            return self._projection_if_discontinuous(field)
-        return projection
+    def _datum(self, request: _FieldAtTimes, snapshots: Sequence[Snapshot]) -> Datum:
+        """Describe some snapshots of a field to the projector."""
+        if request.noise_component is None:
+            return Datum(request.field.key, snapshots)
+        component = request.noise_component + 1
+        return Datum(request.field.key, snapshots, component, siblings=len(self._problem.sigma))
 
     def _vanishes_on_boundary(self, field: Field, times: Array, trial_paths: Array) -> bool:
         """Tell whether a field is always zero on the fixed vertices, relative to its maximum."""
@@ -330,7 +352,7 @@ class DataAssembler:
         boundary_nodes = EvaluationPoints(nodes.x[:, self._projector.fixed_vertices])
         boundary_norm = max(self._snapshot_norms(field, times, trial_paths, boundary_nodes))
         # One large snapshot settles it, so usually few are evaluated on the whole mesh.
-        return any(
+        return boundary_norm == 0 or any(
             norm > 0 and boundary_norm <= DIRICHLET_TOLERANCE * norm
             for norm in self._snapshot_norms(field, times, trial_paths, nodes)
         )
@@ -350,21 +372,14 @@ class DataAssembler:
 
     # The choice of the projection, by the role of the field.
 
-    def _projection_if_continuous(
-        self, field: Field, vanishes_on_boundary: Callable[[], bool]
-    ) -> Projection:
+    def _scheme(
+        self, field: Field, has_jump: bool, vanishes_on_boundary: Callable[[], bool]
+    ) -> Scheme:
         if self._must_preserve_load(field):
-            projection = self._projector.l2_by_interpolation
-        else:
-            projection = self._projector.for_continuous_field(field.key, vanishes_on_boundary)
-        return self._divided_by_density(projection) if self._is_force(field) else projection
-
-    def _projection_if_discontinuous(self, field: Field) -> Projection:
-        if self._must_preserve_load(field):
-            projection = self._projector.l2_by_quadrature
-        else:
-            projection = self._projector.for_discontinuous_field(field.key)
-        return self._divided_by_density(projection) if self._is_force(field) else projection
+            return Scheme.L2_WITH_JUMPS if has_jump else Scheme.L2
+        if has_jump:
+            return self._projector.for_discontinuous_field(field.key)
+        return self._projector.for_continuous_field(field.key, vanishes_on_boundary)
 
     def _is_force(self, field: Field) -> bool:
         """Tell whether a field is the source or a component of σ."""
@@ -377,15 +392,14 @@ class DataAssembler:
             return True
         return self._operators.uniform_density is None and self._is_force(field)
 
-    def _divided_by_density(self, projection: Projection) -> Projection:
-        """Extend the projection of a force so that it gives the acceleration."""
+    def _divide_force_by_density(self, field: Field, projected: Array) -> Array:
+        """Turn the projections of a force into accelerations. Those of other fields stay."""
         density = self._operators.uniform_density
-        if density == 1:
-            return projection
+        if density == 1 or not self._is_force(field):
+            return projected
         if density is not None:
-            return lambda snapshots: projection(snapshots) / density
-        l2_mass = self._operators.l2_mass
-        return lambda snapshots: self._accelerations(l2_mass(projection(snapshots)))
+            return projected / density
+        return self._accelerations(self._operators.l2_mass(projected))
 
     def _accelerations(self, loads: Array) -> Array:
         """Return M⁻¹ times a block of loads. For an empty block, M is not factored."""

@@ -24,12 +24,15 @@ from slq_fenicsx.fem.cells import (
     facet_vertices,
     footprint_box,
 )
+from slq_fenicsx.fem.device_shapes import ShapeQuadrature
 from slq_fenicsx.fem.forms import Weight, assemble_local_load, facet_measure
 from slq_fenicsx.fem.media.bending import BendingMedium
 from slq_fenicsx.fem.media.wave import WaveMedium
 from slq_fenicsx.fem.points import locate_points
 from slq_fenicsx.fem.probes import Probes
+from slq_fenicsx.fem.quadrature.adaptive import ACCEPTABLE_ERROR, CellIntegrals
 from slq_fenicsx.fem.reference_cell import basis_values
+from slq_fenicsx.fem.resolution import ResolutionLog
 from slq_fenicsx.fem.simplices import any_facet_enters_box
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.model.boundary import Boundary, Facets
@@ -72,11 +75,14 @@ class DeviceLoads:
         sampler: coefficients.FieldSampler,
         medium: WaveMedium | BendingMedium,
         boundary: Boundary,
+        log: ResolutionLog,
     ) -> None:
         self._space = space
         self._sampler = sampler
         self._medium = medium
         self._boundary = boundary
+        self._log = log
+        self._shape_quadrature = ShapeQuadrature(space, log)
         self._element = space.function_space.element.basix_element
 
     def assemble(self, device: LocatedDevice, allow_on_support: bool = False) -> Load:
@@ -91,7 +97,9 @@ class DeviceLoads:
         else:
             load = self._distributed_load(device)
         if load.shape_l1_norm == 0:
-            raise InputError(f"{device.shape.key}: is zero wherever the actuator is")
+            # The key is such as "disturbances[0]".
+            kind = device.key.partition("[")[0].removesuffix("s")
+            raise InputError(f"{device.shape.key}: is zero wherever the {kind} is")
         if device.uses_curvature:
             return load
 
@@ -213,6 +221,7 @@ class DeviceLoads:
         if isinstance(place, Facets):
             shape = coefficients.facet_coefficient(mesh, [(place.cells, device.shape)], place)
             local_load = self._local_load(shape, facet_measure(mesh, place))
+            local_load = self._corrected_load(device, place, local_load)
             return local_load, local_load
 
         region = np.asarray(place)
@@ -220,7 +229,17 @@ class DeviceLoads:
             return self._clipped_integrals(device, region, UNBOUNDED_FOOTPRINT)
         samples = self._sampler.sample([(region, device.shape)])
         local_load = self._local_load(self._sampler.cell_coefficient(samples), ufl.dx)
+        local_load = self._corrected_load(device, region, local_load)
         return local_load, local_load
+
+    def _corrected_load(
+        self, device: LocatedDevice, place: Indices | Facets, local_load: Array
+    ) -> Array:
+        """Replace a fixed rule's ∫ s φ by the true integrals, if it misses them."""
+        integrals = self._shape_quadrature.integrate_if_needed(device.shape, place, local_load)
+        if integrals is None:
+            return local_load
+        return integrals.at_nodes(self._space.cell_nodes, len(local_load))
 
     def _clipped_integrals(
         self, device: LocatedDevice, candidates: Indices, footprint: Footprint
@@ -236,9 +255,30 @@ class DeviceLoads:
             )
         nodes = space.cell_nodes[cells]
         shape_moments = np.bincount(nodes.ravel(), cell_moments.ravel(), len(space.coordinates))
+        place = candidates if footprint is UNBOUNDED_FOOTPRINT else footprint
+        integrals = self._shape_quadrature.integrate_if_needed(device.shape, place, shape_moments)
+        if integrals is not None:
+            cells = integrals.cells
+            cell_moments = integrals.loads
+            shape_moments = integrals.at_nodes(space.cell_nodes, len(space.coordinates))
         if not device.uses_curvature:
             return shape_moments, shape_moments
+        if integrals is not None:
+            self._warn_of_shape_in_cut_cells(device, integrals)
         return shape_moments, self._curvature_load(cells, cell_moments, footprint, shape)
+
+    def _warn_of_shape_in_cut_cells(self, device: LocatedDevice, integrals: CellIntegrals) -> None:
+        """Warn if a fine shape acts where the rigidity jumps, since only a fixed rule is there."""
+        in_cut_cells = np.abs(integrals.loads[self._bending.sections.is_cut[integrals.cells]]).sum()
+        is_fine = device.shape.key in self._log.finer_than_mesh
+        is_loaded = (
+            self._space.comm.allreduce(in_cut_cells) > ACCEPTABLE_ERROR * integrals.magnitude
+        )
+        if is_fine and is_loaded:
+            self._log.warn_once(
+                f"{device.shape.key}: is finer than cells in which the rigidity jumps, so its "
+                "load may be wrong; refine the mesh there"
+            )
 
     def _cells_under(self, device: LocatedDevice, footprint: Footprint) -> Indices:
         """Check that a footprint lies in the mesh, and find the owned cells that it may overlap."""

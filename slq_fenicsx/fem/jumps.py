@@ -4,19 +4,23 @@ A field with a jump has no Ritz projection, and its interpolant is inaccurate. T
 formula can rule a jump out, but cannot prove one, and a callable has no syntax to inspect.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from dolfinx import fem, la
 
-from slq_fenicsx.fem.reference_cell import quadratic_fit_residual
-from slq_fenicsx.fem.snapshots import Snapshot
+from slq_fenicsx.fem.reference_cell import polynomial_fit_residual
 from slq_fenicsx.model.fields.base import EvaluationPoints
 from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.parallel import Comm, global_max_abs, shared_errors
 
-#: Jumps below this fraction of a field's maximum norm are ignored. It lies above the round-off of
-#: single precision.
-SMALLEST_JUMP = 1e-5
+#: A function of space, which gives its values at n points, shape (n,).
+type SpaceFunction = Callable[[EvaluationPoints], Array]
+
+# Jumps below this fraction of a field's maximum norm are ignored. It lies above the round-off of
+# single precision.
+_SMALLEST_JUMP = 1e-5
 
 # Two cells agree at a node if they differ by less than this fraction of the maximum norm, which
 # allows for round-off in double precision.
@@ -57,7 +61,7 @@ def differs_between_cells(
 
 
 def has_jump_under_zoom(
-    comm: Comm, nodes: EvaluationPoints, values: Array, snapshot: Snapshot
+    comm: Comm, nodes: EvaluationPoints, values: Array, function: SpaceFunction
 ) -> bool:
     """Search for a jump by zooming in on the least smooth places. This is a collective heuristic.
 
@@ -68,12 +72,12 @@ def has_jump_under_zoom(
         comm: The communicator of the mesh.
         nodes: The nodes of a space of degree 3 or more, with their numbering in the cells.
         values: The function's values at those nodes.
-        snapshot: The function, which is evaluated at further points.
+        function: The function, which is evaluated at further points.
     """
-    smallest_jump = SMALLEST_JUMP * global_max_abs(comm, values)
+    smallest_jump = _SMALLEST_JUMP * global_max_abs(comm, values)
     starts, ends = _suspect_lines(comm, nodes, values, smallest_jump)
     with shared_errors(comm):
-        has_local_jump = _any_line_has_jump(starts, ends, snapshot, smallest_jump)
+        has_local_jump = _any_line_has_jump(starts, ends, function, smallest_jump)
     return bool(comm.allreduce(int(has_local_jump)))
 
 
@@ -88,7 +92,7 @@ def _suspect_lines(
         The starts and the ends of the lines, each of shape (3, lines).
     """
     assert nodes.cell_point_indices is not None and nodes.reference_points is not None
-    fit_residual = quadratic_fit_residual(nodes.reference_points)
+    fit_residual = polynomial_fit_residual(nodes.reference_points)
     residuals = np.abs(values[nodes.cell_point_indices] @ fit_residual)
     roughness = residuals.max(axis=1)
     # Twice the number leaves room for ties.
@@ -110,7 +114,7 @@ def _suspect_lines(
 
 
 def _any_line_has_jump(
-    starts: Array, ends: Array, snapshot: Snapshot, smallest_jump: float
+    starts: Array, ends: Array, function: SpaceFunction, smallest_jump: float
 ) -> bool:
     """Shrink each line repeatedly to its largest difference, and drop it once that has decayed."""
     fractions = np.linspace(0, 1, _POINTS_ON_LINE)
@@ -121,8 +125,7 @@ def _any_line_has_jump(
         # In this form the ends are exact, and a jump on a facet shows only there.
         x = starts[:, :, None] * (1 - fractions) + ends[:, :, None] * fractions
         points = x.reshape(3, -1)
-        values = np.broadcast_to(snapshot(EvaluationPoints(points)), points.shape[1])
-        values = values.reshape(-1, _POINTS_ON_LINE)
+        values = function(EvaluationPoints(points)).reshape(-1, _POINTS_ON_LINE)
         with np.errstate(invalid="ignore"):
             differences = np.nan_to_num(np.abs(np.diff(values, _DIFFERENCE_ORDER)), posinf=0.0)
 

@@ -8,11 +8,13 @@ from dolfinx import fem
 
 from slq_fenicsx.fem import coefficients
 from slq_fenicsx.fem.attachments import Attachments
+from slq_fenicsx.fem.coefficient_resolution import warn_of_unresolved_coefficients
 from slq_fenicsx.fem.constraints import PointConstraints
 from slq_fenicsx.fem.devices import DeviceLoads
 from slq_fenicsx.fem.forms import Weight, assemble_matrix, facet_measure, mass_form
 from slq_fenicsx.fem.media.bending import BendingMedium
 from slq_fenicsx.fem.media.wave import WaveMedium
+from slq_fenicsx.fem.resolution import ResolutionLog
 from slq_fenicsx.fem.rigid import rigid_body_modes
 from slq_fenicsx.fem.space import FreeSpace
 from slq_fenicsx.linalg.ksp import LinearSolver, PetscOptions
@@ -37,6 +39,7 @@ class Operators:
 
     Attributes:
         medium: The equation, which gives the forms.
+        resolution: The record of the inputs that are finer than the mesh.
         space: The unknowns.
         solvers: The factory of linear solvers for matrices on that space.
         device_loads: The assembler of the devices' loads.
@@ -56,6 +59,7 @@ class Operators:
         self._sampler = coefficients.FieldSampler(mesh, degree)
         medium_type = BendingMedium if has_bending else WaveMedium
         self.medium: BendingMedium | WaveMedium = medium_type(problem, self._sampler)
+        self.resolution = ResolutionLog()
 
         lagrange = fem.functionspace(mesh, ("Lagrange", degree))
         dirichlet = self.medium.dirichlet_nodes(lagrange)
@@ -69,7 +73,9 @@ class Operators:
         prepare_petsc(self.space.comm)
         memory_model = ElementMemoryModel(mesh.topology.dim, degree, has_bending)
         self.solvers = LinearSolverFactory(self.space, memory_model, petsc)
-        self.device_loads = DeviceLoads(self.space, self._sampler, self.medium, problem.boundary)
+        self.device_loads = DeviceLoads(
+            self.space, self._sampler, self.medium, problem.boundary, self.resolution
+        )
         self.attachments = Attachments(problem, self.space, self.device_loads)
 
         self.l2_mass = self._weighted_mass(1.0)
@@ -88,6 +94,11 @@ class Operators:
         )
         if not 0 < self.body.highest_eigenvalue < _MAX_EIGENVALUE:
             raise InputError("mesh: has degenerate cells, or a size or speed beyond floating point")
+
+        cut_cells: Indices = np.zeros(0, dtype=int)
+        if isinstance(self.medium, BendingMedium):
+            cut_cells = np.flatnonzero(self.medium.sections.is_cut)
+        warn_of_unresolved_coefficients(problem.medium, self._sampler, cut_cells, self.resolution)
 
     @cached_property
     def l2_mass_solver(self) -> LinearSolver:

@@ -40,6 +40,12 @@ def reference_vertices(cell_type: basix.CellType) -> Array:
     return np.asarray(basix.geometry(cell_type))
 
 
+def lagrange_element(cell_type: basix.CellType, degree: int) -> FiniteElement:
+    """Return the scalar Lagrange element of a degree, whose first nodes are the vertices."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, cell_type, degree, variant)
+
+
 def coordinate_element(mesh: Mesh) -> FiniteElement:
     """Return the scalar element that maps the reference cell to the cells of the mesh."""
     domain = mesh.ufl_domain()
@@ -75,12 +81,13 @@ def shifted_inwards(points: Array) -> Array:
     return (1 - _INWARD_SHIFT) * points + _INWARD_SHIFT * points.mean(axis=0)
 
 
-def quadratic_fit_residual(points: Array) -> Array:
-    """Return the matrix that maps values at the points to the residual of their quadratic fit.
+def polynomial_fit_residual(points: Array, degree: int = 2) -> Array:
+    """Return the matrix that maps values at the points to the residual of their polynomial fit.
 
-    It is the symmetric projector I − VV⁺, where V holds the monomials of total degree up to 2.
+    It is the symmetric projector I − VV⁺, where V holds the monomials up to the total `degree`.
     """
     dimension = points.shape[1]
-    exponents = [powers for powers in product(range(3), repeat=dimension) if sum(powers) <= 2]
+    all_powers = product(range(degree + 1), repeat=dimension)
+    exponents = [powers for powers in all_powers if sum(powers) <= degree]
     monomials = np.prod(points[:, None] ** np.array(exponents), axis=2)
     return np.eye(len(points)) - monomials @ np.linalg.pinv(monomials)

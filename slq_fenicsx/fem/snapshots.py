@@ -1,66 +1,72 @@
 """Snapshots of a user's field: the field at one time, as a function of points in space."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
+from dataclasses import field as dataclass_field
 
 import numpy as np
 
-from slq_fenicsx.model.fields.base import EvaluationPoints, Field
+from slq_fenicsx.model.expressions.enclosure import Enclosure
+from slq_fenicsx.model.fields.base import NO_WIENER, Coordinates, EvaluationPoints, Field
 from slq_fenicsx.runtime.arrays import Array
 
-#: A function of space, which gives its values at n points, shape (n,).
-type Snapshot = Callable[[EvaluationPoints], Array]
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A field at one time, and at one value of the Wiener process.
+
+    Attributes:
+        field: The field.
+        time: The time, or None for a field that does not depend on it.
+        wiener: The Wiener process at that time, shape (m,).
+        is_strict: Whether a value that is not finite raises an `InputError`, or else counts as 0.
+    """
+
+    field: Field
+    time: float | None = None
+    wiener: Array = dataclass_field(default_factory=lambda: NO_WIENER)
+    is_strict: bool = True
+
+    def __call__(self, points: EvaluationPoints) -> Array:
+        """Return the values at n points, shape (n,)."""
+        if self.is_strict:
+            return self.field.values(points, self.time, self.wiener)
+        values = self.unchecked_values(points)
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def unchecked_values(self, points: EvaluationPoints) -> Array:
+        """Return the values at n points as they are, NaN and infinity included, shape (n,)."""
+        values = self.field.unchecked_values(points, self.time or 0.0, self.wiener)
+        return np.broadcast_to(values, points.x.shape[1])
+
+    @property
+    def has_enclosure(self) -> bool:
+        """Whether the function can be bounded by interval arithmetic."""
+        return self.field.has_enclosure
+
+    def enclosure(self, coordinates: Coordinates, max_phase: float) -> Enclosure:
+        """Bound the function over boxes, as `Field.enclosure` does."""
+        return self.field.enclosure(coordinates, self.time or 0.0, self.wiener, max_phase)
 
 
-def snapshots_along(field: Field, times: Array, wiener: Array) -> Iterator[Snapshot]:
-    """Yield a field's snapshots along one path of the Wiener process, shape (times, m)."""
-    for time, wiener_now in zip(times, wiener, strict=True):
-        yield partial(field.values, time=float(time), wiener=wiener_now)
+def snapshots_along(
+    field: Field, times: Array, wiener: Array, is_strict: bool = True
+) -> list[Snapshot]:
+    """Return a field's snapshots along one path of the Wiener process, shape (times, m)."""
+    return [
+        Snapshot(field, float(time), wiener_now, is_strict)
+        for time, wiener_now in zip(times, wiener, strict=True)
+    ]
 
 
-def precomputed_snapshot(values: Array) -> Snapshot:
-    """Wrap values as a snapshot, which is valid only for the points at which they were taken."""
-    return lambda points: values
-
-
-class SnapshotSum:
-    """A weighted sum of a field's snapshots, which has the jumps of them all.
+def sum_of_snapshots(snapshots: Sequence[Snapshot], points: EvaluationPoints) -> Array:
+    """Evaluate a weighted sum of snapshots, which has the jumps of them all.
 
     So one search for jumps serves all times. The weights are pseudo-random numbers in [1, 2), which
     makes it unlikely that jumps cancel.
-
-    Attributes:
-        recorded: The sum of what the `recording_snapshots` have evaluated so far.
     """
-
-    def __init__(self, field: Field, times: Array) -> None:
-        self._field = field
-        self._times = times
-        self._weights = 1 + np.random.default_rng(0).random(len(times))
-        self.recorded: Array = np.zeros(())
-
-    def recording_snapshots(self, wiener: Array) -> Iterator[Snapshot]:
-        """Yield the snapshots along one path. Evaluating one adds its values to `recorded`.
-
-        A field that is known to be continuous records nothing.
-        """
-        snapshots = snapshots_along(self._field, self._times, wiener)
-        for snapshot, weight in zip(snapshots, self._weights, strict=True):
-            yield partial(self._evaluate_and_record, snapshot, weight)
-
-    def _evaluate_and_record(
-        self, snapshot: Snapshot, weight: float, points: EvaluationPoints
-    ) -> Array:
-        values = snapshot(points)
-        if not self._field.is_known_continuous:
-            self.recorded = self.recorded + weight * values
-        return values
-
-    def evaluate(self, paths: Array, points: EvaluationPoints) -> Array:
-        """Sum over all times and over Wiener paths (paths, times, m), skipping NaN and infinity."""
-        total = np.zeros(points.x.shape[1])
-        for wiener in paths:
-            for weight, time, wiener_now in zip(self._weights, self._times, wiener, strict=True):
-                values = self._field.unchecked_values(points, float(time), wiener_now)
-                total += weight * np.where(np.isfinite(values), values, 0.0)
-        return total
+    weights = 1 + np.random.default_rng(0).random(len(snapshots))
+    total = np.zeros(points.x.shape[1])
+    for weight, snapshot in zip(weights, snapshots, strict=True):
+        total += weight * snapshot(points)
+    return total

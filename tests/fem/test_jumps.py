@@ -118,7 +118,7 @@ def test_discontinuous_data_give_one_answer_on_any_number_of_ranks(seed, dimensi
     [
         ("where(x < 0.5, x, 1-x)", "ritz"),
         (lambda x: np.sqrt(np.abs(x[0] * (1 - x[0]) * (x[0] - 0.3))), "ritz"),
-        (lambda t, x: np.sin(40 * np.pi * x[0]), "ritz"),
+        (lambda t, x: np.sin(9 * np.pi * x[0]), "ritz"),
         (lambda x: np.sin(np.pi * x[0]) * np.where(x[0] > 0.4, 1.01, 1), "l2"),
         (lambda t, x: np.sin(np.pi * x[0]) * np.where((t > 0.9) & (x[0] > 0.4), 2, 1), "l2"),
         ("sin(pi*x)*abs(x-0.4)/(x-0.4)", "l2"),

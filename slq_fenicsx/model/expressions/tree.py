@@ -7,6 +7,7 @@ unless the other operand decides the result, as in `x > 0 and log(x) < 1`.
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -127,7 +128,18 @@ _POSSIBLY_DISCONTINUOUS = {
     *("where", "sign", "floor", "ceil", "mod", "atan2", "arctan2", "tan", "reciprocal", "pow"),
 }
 
-_OPERATIONS: dict[str, Callable[..., Any]] = {
+
+def _special_function(name: str) -> Callable[..., Any]:
+    """Return a function of `scipy.special`, which is imported only when it is called."""
+    return lambda *values: getattr(import_module("scipy.special"), name)(*values)
+
+
+#: The Bessel functions, which only a translated UFL expression can hold.
+BESSEL_FUNCTIONS = ("jv", "yv", "iv", "kv")
+
+#: The implementation of every `Call` but sums and products, by name.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: _special_function(name) for name in ("erf", *BESSEL_FUNCTIONS)},
     "negative": np.negative,
     "reciprocal": np.reciprocal,
     **_LOGICAL_OPERATIONS,
@@ -155,7 +167,7 @@ def _evaluate(node: Node, values: Mapping[str, Array | float]) -> Any:
         case Call("product", factors):
             return _evaluate_product(factors, values)
         case Call(function, arguments):
-            return _OPERATIONS[function](*(_evaluate(argument, values) for argument in arguments))
+            return OPERATIONS[function](*(_evaluate(argument, values) for argument in arguments))
 
 
 def _evaluate_product(factors: tuple[Node, ...], values: Mapping[str, Array | float]) -> Any:
@@ -176,6 +188,13 @@ def variables(node: Node) -> frozenset[str]:
         return frozenset().union(*map(variables, node.arguments))
     if isinstance(node, Variable):
         return frozenset([node.name])
+    return frozenset()
+
+
+def functions(node: Node) -> frozenset[str]:
+    """Return the names of the functions and operators that occur in a tree."""
+    if isinstance(node, Call):
+        return frozenset([node.function]).union(*map(functions, node.arguments))
     return frozenset()
 
 

@@ -1,19 +1,23 @@
 """The interface of a scalar field, and the points at which a field is evaluated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from slq_fenicsx.model.expressions.enclosure import Enclosure
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
 
 #: A factor a(t, W). It maps the times, shape (N,), and the Wiener process at those times, shape
 #: (..., N, m), to values that broadcast to (..., N).
 type TimeFactor = Callable[[Array, Array], Array]
+
+#: The ranges of x, y and z in some boxes, by name.
+type Coordinates = dict[str, Enclosure]
 
 #: The value of the Wiener process to pass to a field that does not depend on it.
 NO_WIENER = np.zeros(0)
@@ -24,7 +28,8 @@ class EvaluationPoints:
     """Points at which to evaluate a field.
 
     Formulas and callables need only the coordinates. UFL expressions are evaluated cell by cell,
-    so they need the points as images of the same reference points in each of some cells.
+    so they need the points as images of the same reference points in each of some cells, or else as
+    `ScatteredPoints`.
 
     Attributes:
         x: The physical coordinates, shape (3, n).
@@ -69,6 +74,24 @@ class EvaluationPoints:
         return cls(x=x.reshape(3, -1), reference_points=reference_points, cells=cells)
 
 
+@dataclass(frozen=True, kw_only=True)
+class ScatteredPoints(EvaluationPoints):
+    """Any n points, each of which knows its place in a cell.
+
+    Attributes:
+        point_cells: The local cell of each point, shape (n,).
+        point_references: Its reference coordinates in that cell, shape (n, tdim).
+    """
+
+    point_cells: Indices
+    point_references: Array
+
+
+def coordinate_ranges(low: Iterable[Array], high: Iterable[Array]) -> Coordinates:
+    """Describe boxes, given x, y and z at their lowest corners and at their highest."""
+    return {name: Enclosure(start, end) for name, start, end in zip("xyz", low, high, strict=True)}
+
+
 @dataclass(frozen=True, eq=False)
 class Field(ABC):
     """A scalar function of space, and possibly of time and of the Wiener process.
@@ -93,6 +116,34 @@ class Field(ABC):
     def is_known_continuous(self) -> bool:
         """Whether the field is known to be continuous in space. False means "unknown"."""
         return False
+
+    @property
+    def may_be_finer_than_mesh(self) -> bool:
+        """Whether the field may have features inside a cell. A constant or a Function has none."""
+        return True
+
+    @property
+    def needs_cells(self) -> bool:
+        """Whether an evaluation must know the cell of each point, besides its coordinates."""
+        return False
+
+    @property
+    def has_enclosure(self) -> bool:
+        """Whether `enclosure` is available, which needs the field's formula."""
+        return False
+
+    def enclosure(
+        self, coordinates: Coordinates, time: float, wiener: Array, max_phase: float
+    ) -> Enclosure:
+        """Bound the field over boxes by interval arithmetic.
+
+        Args:
+            coordinates: The boxes.
+            time: The time t.
+            wiener: The Wiener process W(t), shape (m,).
+            max_phase: The radians that a sine may pass in a box, and still count as smooth.
+        """
+        raise NotImplementedError(f"{self.key} has no enclosure")
 
     def separated_terms(self) -> list[tuple[TimeFactor, "Field"]] | None:
         """Return pairs (aₖ, fₖ) with field = Σₖ aₖ(t, W) fₖ(x), or None if none are known."""
@@ -146,6 +197,15 @@ class FieldAtTimeZero(Field):
 
     def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
         return self.field.unchecked_values(points, 0.0, np.zeros(self.components))
+
+    @property
+    def has_enclosure(self) -> bool:
+        return self.field.has_enclosure
+
+    def enclosure(
+        self, coordinates: Coordinates, time: float, wiener: Array, max_phase: float
+    ) -> Enclosure:
+        return self.field.enclosure(coordinates, 0.0, np.zeros(self.components), max_phase)
 
 
 def _constant_time_factor(times: Array, wiener: Array) -> Array:

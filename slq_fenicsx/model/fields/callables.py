@@ -14,6 +14,8 @@ from slq_fenicsx.runtime.errors import InputError, warn
 
 # Names of an argument or an attribute that suggest the time.
 _TIME_NAMES = ("t", "time")
+# Names of an argument that stand for the index of a noise component.
+_INDEX_NAMES = ("i", "j", "k", "m", "n", "idx", "index", "component", "mode")
 
 
 class CallForm(StrEnum):
@@ -33,10 +35,19 @@ _FORM_BY_ARGUMENT_COUNT = {
 
 @dataclass(frozen=True, eq=False)
 class PythonField(Field):
-    """A field given by a callable f(x), f(t, x) or f(t, x, W), with x of shape (3, n)."""
+    """A field given by a callable f(x), f(t, x) or f(t, x, W), with x of shape (3, n).
+
+    Attributes:
+        function: The callable.
+        form: Its arguments, apart from the index.
+        index_position: For a σ, the position of a further argument that takes the index i, if any.
+        component: The value of that index, which counts the components of σ from 1.
+    """
 
     function: Callable[..., Any]
     form: CallForm
+    index_position: int | None = None
+    component: int = 0
 
     @property
     def is_random(self) -> bool:
@@ -53,7 +64,9 @@ class PythonField(Field):
         point_count = points.x.shape[1]
         if point_count == 0:
             return np.zeros(0)
-        arguments = self._arguments(points, time, wiener)
+        arguments = list(self._arguments(points, time, wiener))
+        if self.index_position is not None:
+            arguments.insert(self.index_position, self.component)
         try:
             with np.errstate(all="ignore"):
                 values = np.asarray(self.function(*arguments))
@@ -85,7 +98,8 @@ def python_field(
     """Wrap a callable, whose number of required arguments decides how it is called.
 
     A signature whose names suggest another form, such as f(x, t) or f(x, t=0), is rejected, since
-    it would silently give a wrong field.
+    it would silently give a wrong field. A σ, which `may_use_wiener`, may also have an argument
+    that is named as an index, as in f(i, x) or f(i, t, x).
     """
     allowed_forms = [CallForm.SPACE]
     if may_use_time:
@@ -95,6 +109,11 @@ def python_field(
     choices = " or ".join(allowed_forms)
 
     required, optional = _argument_names(function)
+    index_position = None
+    if may_use_wiener and len(required) > 1:
+        index_position = next((k for k, name in enumerate(required) if name in _INDEX_NAMES), None)
+    if index_position is not None:
+        del required[index_position]
     form = _FORM_BY_ARGUMENT_COUNT.get(len(required))
     if form is None or form not in allowed_forms:
         raise InputError(f"{key}: a callable must be {choices}")
@@ -120,7 +139,16 @@ def python_field(
     owner = getattr(function, "__self__", function)
     if omits_time and any(hasattr(owner, name) for name in _TIME_NAMES):
         warn(f"{key}: is taken as constant in time, as slq never sets its t; else write f(t, x)")
-    return PythonField(key, function, form)
+    return PythonField(key, function, form, index_position)
+
+
+def doubtful_time_argument(field: PythonField) -> str | None:
+    """Return the name of the argument that gets the time, if it could be meant for an index."""
+    if field.is_time_independent or field.index_position is not None:
+        return None
+    required, _ = _argument_names(field.function)
+    name = required[0]
+    return None if name.lower().startswith(("t", "_")) else name
 
 
 def _argument_names(function: Callable[..., Any]) -> tuple[list[str], list[str]]:

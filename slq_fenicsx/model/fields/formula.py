@@ -1,12 +1,19 @@
 """Numbers and formulas as fields."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+from slq_fenicsx.model.expressions.enclosure import Enclosure, enclose
 from slq_fenicsx.model.expressions.separate import separate
-from slq_fenicsx.model.expressions.tree import Node, evaluate, may_be_discontinuous, variables
-from slq_fenicsx.model.fields.base import EvaluationPoints, Field, TimeFactor
+from slq_fenicsx.model.expressions.tree import (
+    SPATIAL_VARIABLES,
+    Node,
+    evaluate,
+    may_be_discontinuous,
+    variables,
+)
+from slq_fenicsx.model.fields.base import Coordinates, EvaluationPoints, Field, TimeFactor
 from slq_fenicsx.runtime.arrays import Array
 
 
@@ -39,6 +46,19 @@ class Formula(Field):
     def is_known_continuous(self) -> bool:
         return not may_be_discontinuous(self.tree)
 
+    @property
+    def may_be_finer_than_mesh(self) -> bool:
+        return bool(self.variables & SPATIAL_VARIABLES)
+
+    @property
+    def has_enclosure(self) -> bool:
+        return True
+
+    def enclosure(
+        self, coordinates: Coordinates, time: float, wiener: Array, max_phase: float
+    ) -> Enclosure:
+        return enclose(self.tree, {**coordinates, **self._parameters(time, wiener)}, max_phase)
+
     def separated_terms(self) -> list[tuple[TimeFactor, Field]] | None:
         separated = separate(self.tree)
         if separated is None:
@@ -52,20 +72,20 @@ class Formula(Field):
 
     def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
         x, y, z = points.x
-        return self._evaluate({"x": x, "y": y, "z": z, "t": time}, wiener)
+        return evaluate(self.tree, {"x": x, "y": y, "z": z, **self._parameters(time, wiener)})
 
     def _evaluate_at_times(self, times: Array, wiener: Array) -> Array:
         """Evaluate a formula without x, y and z as a `TimeFactor`."""
-        return self._evaluate({"t": times}, wiener)
+        return evaluate(self.tree, self._parameters(times, wiener))
 
-    def _evaluate(self, coordinates: Mapping[str, Array | float], wiener: Array) -> Array:
-        values = dict(coordinates)
-        values["i"] = float(self.component)
+    def _parameters(self, time: Array | float, wiener: Array) -> dict[str, Any]:
+        """Return the values of all variables but x, y and z."""
+        values = {"t": time, "i": float(self.component)}
         for name in self.variables:
             if name.startswith("W"):
                 column = int(name.removeprefix("W")) - 1
                 values[name] = wiener[..., column]
-        return evaluate(self.tree, values)
+        return values
 
 
 def is_constant(field: Field) -> bool:

@@ -1,21 +1,28 @@
 """UFL expressions as fields, DOLFINx Functions included."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 
-from slq_fenicsx.model.fields.base import EvaluationPoints, Field
+from slq_fenicsx.model.expressions import tree
+from slq_fenicsx.model.expressions.enclosure import Enclosure, enclose
+from slq_fenicsx.model.expressions.from_ufl import TranslatedUfl, translate_ufl
+from slq_fenicsx.model.fields.base import Coordinates, EvaluationPoints, Field, ScatteredPoints
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.runtime.jit import compile_expression
 
 # Test and trial functions, facet normals and the like have no value at a point inside a cell.
 _UNDEFINED_IN_CELLS = (ufl.Argument, ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
+# Functions are tabulated with at least this degree, since data are compiled for its nodes anyway.
+_MIN_TABLE_DEGREE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +42,42 @@ class UflField(Field):
         """
         return bool(extract_type(self.expression, (ufl.classes.Conditional, ufl.classes.Atan2)))
 
+    @property
+    def may_be_finer_than_mesh(self) -> bool:
+        # A Function of a quadrature space has values at its own points only.
+        functions = ufl.algorithms.extract_coefficients(self.expression)
+        if any(function.ufl_element().is_quadrature for function in functions):
+            return False
+        if tree.variables(self._translated.tree) & tree.SPATIAL_VARIABLES:
+            return True
+        is_polynomial = tree.functions(self._translated.tree) <= {"sum", "product"}
+        return bool(self._translated.cellwise) and not is_polynomial
+
+    @property
+    def needs_cells(self) -> bool:
+        return bool(self._translated.cellwise)
+
+    @cached_property
+    def has_enclosure(self) -> bool:
+        has_bessel = not tree.functions(self._translated.tree).isdisjoint(tree.BESSEL_FUNCTIONS)
+        return not self._translated.cellwise and not has_bessel
+
+    def enclosure(
+        self, coordinates: Coordinates, time: float, wiener: Array, max_phase: float
+    ) -> Enclosure:
+        return enclose(self._translated.tree, coordinates, max_phase)
+
+    @cached_property
+    def _translated(self) -> TranslatedUfl:
+        return translate_ufl(self.expression)
+
+    @cached_property
+    def _cellwise_parts(self) -> dict[str, "_CellwisePolynomial"]:
+        parts = self._translated.cellwise.items()
+        return {
+            name: _CellwisePolynomial(UflField(self.key, part, self.mesh)) for name, part in parts
+        }
+
     def values_by_cell(self, points: EvaluationPoints) -> Array:
         """Evaluate the expression in each cell separately, as shape (cells, points per cell)."""
         assert points.reference_points is not None and points.cells is not None
@@ -45,12 +88,46 @@ class UflField(Field):
         return np.asarray(self._compiled[cache_key].eval(self.mesh, cells))
 
     def unchecked_values(self, points: EvaluationPoints, time: float, wiener: Array) -> Array:
+        if points.reference_points is None:
+            variables = dict(zip("xyz", points.x, strict=True))
+            for name, polynomial in self._cellwise_parts.items():
+                assert isinstance(points, ScatteredPoints)
+                variables[name] = polynomial(points)
+            return tree.evaluate(self._translated.tree, variables)
         if points.cell_point_indices is None:
             return self.values_by_cell(points).ravel()
         # A point that several cells share takes the value of the last of them.
         values = np.zeros(points.x.shape[1])
         values[points.cell_point_indices] = self.values_by_cell(points)
         return values
+
+
+class _CellwisePolynomial:
+    """A table of a field that is a polynomial in each cell, from which any point can be read."""
+
+    def __init__(self, polynomial: UflField) -> None:
+        mesh = polynomial.mesh
+        degree = ufl.algorithms.estimate_total_polynomial_degree(polynomial.expression)
+        self._element = basix.create_element(
+            basix.ElementFamily.P,
+            mesh.basix_cell(),
+            max(degree, _MIN_TABLE_DEGREE),
+            basix.LagrangeVariant.gll_warped,
+        )
+        cells = np.arange(len(mesh.geometry.dofmaps[0]))
+        nodes = EvaluationPoints.in_cells(mesh, cells, np.asarray(self._element.points))
+        values = polynomial.values_by_cell(nodes)
+        # Apart from its first value, a cell's constant stays free of round-off, as conditions need.
+        self._first_values = values[:, 0]
+        self._differences = values - values[:, :1]
+
+    def __call__(self, points: ScatteredPoints) -> Array:
+        """Return the values at n points, shape (n,)."""
+        values = self._first_values[points.point_cells]
+        if len(values) == 0:
+            return values
+        basis = np.asarray(self._element.tabulate(0, points.point_references))[0, :, :, 0]
+        return np.asarray(values + np.vecdot(basis, self._differences[points.point_cells]))
 
 
 def ufl_field(key: str, expression: Any, mesh: Mesh) -> UflField:

@@ -1,0 +1,1 @@
+"""The integrals ∫ f φ of users' fields, also of those that the mesh does not resolve."""
