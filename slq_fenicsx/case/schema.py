@@ -39,7 +39,7 @@ from slq_fenicsx.linalg.ksp import checked_petsc_options
 from slq_fenicsx.meshing.shapes import SHAPE_DIMENSIONS
 from slq_fenicsx.model.devices import ACTUATOR_KINDS, DISTURBANCE_KINDS
 from slq_fenicsx.model.mounts import ATTACHMENT_KINDS
-from slq_fenicsx.model.noise import component_count
+from slq_fenicsx.model.noise import component_count, mentions_index
 from slq_fenicsx.runtime import defaults, limits
 from slq_fenicsx.runtime.errors import InputError
 from slq_fenicsx.signals.channels import QUANTITIES
@@ -136,7 +136,10 @@ class NoiseTable(CaseTable):
 
     @model_validator(mode="after")
     def _fill_in_count(self) -> Self:
-        self.count = component_count(self.sigma, self.gamma, self.count)
+        count = component_count(self.sigma, self.gamma, self.count)
+        # A count of 1 is not made up for a formula in i, so that `Problem` can warn of its lack.
+        if count > 1 or not mentions_index(self.sigma):
+            self.count = count
         return self
 
 

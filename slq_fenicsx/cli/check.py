@@ -29,6 +29,7 @@ from slq_fenicsx.cli.units import Units
 from slq_fenicsx.fem.assembly import Assembly
 from slq_fenicsx.fem.forms import integrate
 from slq_fenicsx.fem.points import locate_points
+from slq_fenicsx.fem.resolution import ResolutionLog
 from slq_fenicsx.linalg.ksp import checked_petsc_options
 from slq_fenicsx.meshing.tags import Tag
 from slq_fenicsx.model.checking import CheckedProblem
@@ -164,6 +165,7 @@ def _describe(comm: Comm, case: Case, assembled: _AssembledCase) -> JsonObject:
         "attached_mass": attached_mass,
         "held": count_supports(assembly.problem),
         **describe_devices(assembly),
+        "finer_than_mesh": list(assembly.operators.resolution.finer_than_mesh),
         "first_frequency": _first_frequency(assembly.plant.body) if has_units else None,
         "method": plan.method if plan else None,
         "method_reason": plan.reason if plan else None,
@@ -217,12 +219,28 @@ def _report_rows(report: JsonObject, case: Case, assembled: _AssembledCase) -> R
             rows["mass"] += f", of which {report['attached_mass']:.6g}{mass_unit} is attached"
     if report["first_frequency"] is not None:
         rows["fundamental frequency"] = f"{report['first_frequency']:.5g} Hz"
+    if report["finer_than_mesh"]:
+        rows["finer than the mesh"] = _format_fine_inputs(assembled.assembly.operators.resolution)
     rows |= device_rows(report, units)
     rows |= psd_fit_rows(report["spectra"])
     if report["method"] is not None:
         rows["method"] = f"{report['method']} ({report['method_reason']})"
     rows["memory"] = f"about {report['memory_gb']:.2g} GB"
     return rows
+
+
+def _format_fine_inputs(resolution: ResolutionLog) -> str:
+    """List the inputs that are finer than the mesh, and say which components of σ are meant."""
+    entries = []
+    for key, components in resolution.finer_than_mesh.items():
+        # An entry of a list of σ names its component already.
+        if not components or key.endswith("]"):
+            entries.append(key)
+        elif len(components) == 1:
+            entries.append(f"{key} (i = {components[0]})")
+        else:
+            entries.append(f"{key} ({len(components)} components, from i = {min(components)})")
+    return ", ".join(entries)
 
 
 def _tag_rows(tags: list[Tag], descriptions: list[JsonObject]) -> Rows:

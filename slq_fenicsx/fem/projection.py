@@ -185,6 +185,8 @@ class Projector:
             return True
         if snapshot.has_enclosure:
             unit_box = coordinate_ranges(np.zeros((3, 1)), np.ones((3, 1)))
+            # The use of a coordinate that the mesh lacks has a warning of its own.
+            unit_box |= dict.fromkeys("xyz"[self._space.mesh.geometry.dim :], 0.0)
             return np.ndim(snapshot.enclosure(unit_box, max_phase=0.0).low) == 0
         with shared_errors(self._space.comm):
             values = snapshot.field.unchecked_values(

@@ -18,7 +18,7 @@ from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.model.locator import DeviceLocator
 from slq_fenicsx.model.medium import Medium
 from slq_fenicsx.model.mounts import Attachment
-from slq_fenicsx.model.noise import check_noise
+from slq_fenicsx.model.noise import check_noise, warn_of_state_in_formula
 from slq_fenicsx.model.places import LocatedDevice
 from slq_fenicsx.model.regions import is_everywhere, is_keyword, select_cells
 from slq_fenicsx.model.supports import Supports
@@ -256,6 +256,7 @@ class CheckedProblem:
             self._read_control_region(problem.control_region, tags)
         with errors.collect():
             self.source = as_field("forcing.source", problem.source, mesh, timed=True)
+            warn_of_state_in_formula("forcing.source", problem.source)
         with errors.collect():
             self.energy = checks.non_negative("cost.energy", problem.energy)
         with errors.collect():

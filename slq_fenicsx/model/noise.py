@@ -68,6 +68,16 @@ def check_noise(sigma: Any, gamma: Any, count: int | None, mesh: Mesh) -> tuple[
     return sigmas, np.resize(gammas, count).astype(np.float64)
 
 
+def mentions_index(sigma: object) -> bool:
+    """Tell whether σ is given as one formula that uses the index i."""
+    return isinstance(sigma, str) and not _names_in(sigma).isdisjoint("iI")
+
+
+def _names_in(formula: str) -> set[str]:
+    """Return the names of the variables and functions in a formula, as they are spelt there."""
+    return set(re.findall(r"\b[A-Za-z]\w*", unicodedata.normalize("NFKC", formula), re.ASCII))
+
+
 def warn_of_state_in_formula(key: str, given: object) -> None:
     """Warn of an X in a formula, which is the state in the equation, but the coordinate x here.
 
@@ -75,7 +85,7 @@ def warn_of_state_in_formula(key: str, given: object) -> None:
     """
     if not isinstance(given, str):
         return
-    names = set(re.findall(r"\b[A-Za-z]\w*", unicodedata.normalize("NFKC", given), re.ASCII))
+    names = _names_in(given)
     # The Wiener processes are capitals in any formula.
     others = [name for name in names if not re.fullmatch(r"X|W\d+", name)]
     is_in_capitals = bool(others) and all(name.isupper() for name in others)

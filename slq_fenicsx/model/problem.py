@@ -57,7 +57,8 @@ class Problem:
         velocity: The initial velocity V(0), a field.
         target: The reference R that the displacement is to track, a field.
         sigma: The coefficients σᵢ of the additive noise: a list of fields, or one field for all
-            components. Formulas may use the index i = 1 … m, and W1 … Wm.
+            components. Formulas may use the index i = 1 … m, and W1 … Wm. A callable gets the index
+            through a further argument named i, as in f(i, x) or f(i, t, x).
         noise_count: The number m of noise components, if no list gives it. The default is 1.
         gamma: The coefficients γᵢ of the multiplicative noise: a list of numbers, or one number
             for all components.

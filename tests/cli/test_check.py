@@ -53,3 +53,33 @@ def test_a_saved_controller_with_limited_actuators_needs_no_alpha(tmp_path, caps
     assert call_slq("solve", case, "-o", tmp_path / "out", *settings) == 0
     assert method is not None
     assert method == read_summary(tmp_path / "out")["method"]
+
+
+def test_the_data_that_are_finer_than_the_mesh_are_named(tmp_path, capsys):
+    case = write_case(tmp_path, CASE)
+    assert call_slq("check", case, "--json") == 0
+    assert json.loads(capsys.readouterr().out)["finer_than_mesh"] == []
+
+    settings = overrides(
+        "mesh.cells=8",
+        "initial.velocity=abs(x-0.52) < 0.01",
+        "noise.sigma=sin(i*pi*x)",
+        "noise.count=14",
+    )
+    assert call_slq("check", case, "--json", *settings) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["finer_than_mesh"] == ["initial.velocity", "noise.sigma"]
+    assert report["warnings"] == []
+    assert call_slq("check", case, *settings) == 0
+    assert "initial.velocity, noise.sigma (4 components, from i = 11)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("setting", "warning"),
+    [("noise.sigma=sin(i*pi*x)", "noise.count is not given"), ("forcing.source=-X", "noise.gamma")],
+)
+def test_a_doubtful_formula_in_a_case_gets_one_warning(tmp_path, capsys, setting, warning):
+    case = write_case(tmp_path, '[mesh]\nshape = "interval"\ncells = 4\n')
+    assert call_slq("check", case, "--json", *overrides(setting)) == 0
+    (message,) = json.loads(capsys.readouterr().out)["warnings"]
+    assert warning in message

@@ -16,8 +16,8 @@ from slq_fenicsx.runtime.errors import InputError
 #: (..., N, m), to values that broadcast to (..., N).
 type TimeFactor = Callable[[Array, Array], Array]
 
-#: The ranges of x, y and z in some boxes, by name.
-type Coordinates = dict[str, Enclosure]
+#: The ranges of x, y and z in some boxes, by name. A coordinate that is constant may be a number.
+type Coordinates = dict[str, Enclosure | float]
 
 #: The value of the Wiener process to pass to a field that does not depend on it.
 NO_WIENER = np.zeros(0)
