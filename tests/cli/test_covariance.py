@@ -63,7 +63,7 @@ def test_probes_alone_need_no_second_path_and_no_fields(tmp_path):
         ("design", CASE + DEVICES, "noise.covariance: an infinite horizon"),
         ("export", CASE, "noise.covariance: the exported plant"),
         ("place", CASE + DEVICES, "noise.covariance: an infinite horizon"),
-        ("convergence --in time", CASE, "noise.covariance: a convergence study"),
+        ("response", CASE + DEVICES, "noise.covariance: an infinite horizon"),
         ("solve --increments table.txt", CASE, "sampling.increments: a table cannot hold"),
         (f"solve --set {LARGE}", CASE, "those of the fields are sampled"),
         ("solve --set solver.method=cg", CASE, "output.statistics: with noise.covariance"),

@@ -32,7 +32,8 @@ _MIN_RANDOM_LOADS = 32
 # A covariance that decreases with λ needs at most some 500. One that is large in only a few modes
 # of the remainder may need more than it is worth waiting for.
 _MAX_RANDOM_LOADS = 2048
-# The series of a trace is cut at this relative error, which is far below its standard error.
+# The series of a trace is cut at this fraction of the remainder's part, which is far below the
+# standard error.
 _TRACE_TOLERANCE = 1e-4
 # The nodes of a series are doubled from this number until its last quarter is round-off,
 _MIN_NODES = 64
@@ -83,18 +84,20 @@ class _ChebyshevMoments:
         return np.array(moments[:count])
 
     def forms(self, series: _Series, known: Array, tolerance: float) -> tuple[Array, float]:
-        """Add the remainder's part to some forms, and return them with their relative error.
+        """Return the remainder's part of some forms, and its error. This is collective.
 
-        The forms have the shape (quantities, rows, loads). This is collective.
+        The forms have the shape (quantities, rows, loads). The tolerance and the error are relative
+        to their sums with `known`.
         """
         # The last quarter always stays in the tail, to stand for the terms beyond the nodes.
         max_terms = series.coefficients.shape[2] * 3 // 4
         for terms in range(_TERMS_PER_TEST, max_terms + 1, _TERMS_PER_TEST):
             moments = self.first(terms)
-            forms = known + series.coefficients[:, :, :terms] @ moments
+            forms = series.coefficients[:, :, :terms] @ moments
+            totals = np.abs(known + forms)
             bounds = series.tails[:, :, terms, None] * moments[0]
-            largest = np.abs(forms).max(axis=1, keepdims=True)
-            references = np.maximum(np.abs(forms), _SMALL_ROW_FRACTION * largest)
+            largest = totals.max(axis=1, keepdims=True)
+            references = np.maximum(totals, _SMALL_ROW_FRACTION * largest)
             # Ranks may round differently, but must all decide alike.
             if self._mass.space.comm.bcast(bool((bounds <= tolerance * references).all())):
                 break
@@ -129,7 +132,7 @@ def with_remainder(
             series, known[..., block], settings.tolerance
         )
         error = max(error, block_error)
-    return forms, error
+    return known + forms, error
 
 
 class TraceEstimator:
@@ -139,11 +142,12 @@ class TraceEstimator:
         self._spectrum = spectrum
         self._kept_moments: list[_ChebyshevMoments] = []
 
-    def __call__(self, function: SpectralFunction) -> TraceEstimate:
+    def __call__(self, function: SpectralFunction, tolerance: float) -> TraceEstimate:
         """Estimate Σₖ f(λₖ) over all modes. This is collective.
 
         Random loads are added until, for each quantity, the standard errors are small beside the
-        largest trace.
+        largest trace. A series also ends once its error is within the tolerance, relative to the
+        whole trace.
         """
         spectrum = self._spectrum
         settings = spectrum.settings
@@ -152,10 +156,11 @@ class TraceEstimator:
             return TraceEstimate(known, np.zeros_like(known))
 
         series = _series_on_remainder(spectrum, function)
-        nothing = np.zeros((*known.shape, 1))
+        # This widens the allowance of the series by the tolerance times the known part.
+        offset = tolerance / _TRACE_TOLERANCE * known[..., None]
         samples = np.zeros((*known.shape, 0))
         for block in range(_MAX_RANDOM_LOADS // LOADS_PER_BLOCK):
-            forms, _ = self._moments(block).forms(series, nothing, _TRACE_TOLERANCE)
+            forms, _ = self._moments(block).forms(series, offset, _TRACE_TOLERANCE)
             samples = np.concatenate([samples, forms], axis=2)
             count = samples.shape[2]
             # The squares of very small or very large costs might leave floating point.

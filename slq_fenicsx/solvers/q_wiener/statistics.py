@@ -18,6 +18,9 @@ from slq_fenicsx.solvers.q_wiener.quadrature import (
 )
 from slq_fenicsx.solvers.q_wiener.spectrum import Spectrum
 
+# Estimated moments hold to `MAX_STANDARD_ERROR` only, so their series may end at this bound.
+_MOMENT_TOLERANCE = MAX_STANDARD_ERROR / 5
+
 
 class UncoupledStatistics:
     """The statistics of an optimum with uncoupled modes and a σ that is not random.
@@ -38,7 +41,7 @@ class UncoupledStatistics:
         report = self._base.report
         assert report.expected_cost is not None
         assert report.uncontrolled_cost is not None
-        estimate = self._trace(self._modes.costs)
+        estimate = self._trace(self._modes.costs, self._spectrum.settings.tolerance)
         optimal, uncontrolled = estimate.values[:, 0].tolist()
         report.expected_cost += optimal
         report.uncontrolled_cost += uncontrolled
@@ -95,7 +98,9 @@ class UncoupledStatistics:
         if without_process is None:
             return None
         l2_weight = l2_norm.combination.mass
-        added = self._trace(lambda eigenvalues: self._modal_mean_squares(eigenvalues, l2_weight))
+        added = self._trace(
+            lambda eigenvalues: self._modal_mean_squares(eigenvalues, l2_weight), _MOMENT_TOLERANCE
+        )
         return np.asarray(without_process + added.values.T)
 
     def _modal_mean_squares(self, eigenvalues: Array, l2_weights: Array | float) -> Array:
