@@ -17,6 +17,7 @@ from slq_fenicsx.fem.reference_cell import lagrange_element
 from slq_fenicsx.fem.resolution import ResolutionLog
 from slq_fenicsx.fem.snapshots import Snapshot
 from slq_fenicsx.model.expressions.enclosure import Enclosure, enclose
+from slq_fenicsx.model.expressions.jump_planes import AxisPlane
 from slq_fenicsx.model.expressions.tree import Call, Number, Variable
 from slq_fenicsx.model.fields.base import Coordinates, EvaluationPoints, Field
 from slq_fenicsx.model.medium import Medium
@@ -70,6 +71,9 @@ class _PowerOfField(Field):
         base = self.base.enclosure(coordinates, time, wiener, max_phase)
         power = Call("pow", (Variable("base"), Number(self.exponent)))
         return enclose(power, {"base": base}, max_phase)
+
+    def jump_planes(self, coordinates: Coordinates, time: float, wiener: Array) -> list[AxisPlane]:
+        return self.base.jump_planes(coordinates, time, wiener)
 
 
 def warn_of_unresolved_coefficients(

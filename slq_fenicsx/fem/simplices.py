@@ -59,7 +59,7 @@ def clip_to_box(simplices: Array, low: Array, high: Array) -> tuple[Array, Indic
         for axis, plane in enumerate(corner):
             if not np.isfinite(plane):
                 continue
-            simplices, parents = _split_at_plane(simplices, parents, axis, plane)
+            simplices, parents = split_at_plane(simplices, parents, axis, plane)
             depths = inward_sign * (simplices[:, :, axis] - plane)
             inside = (depths >= 0).all(axis=1)
             simplices = simplices[inside]
@@ -67,7 +67,7 @@ def clip_to_box(simplices: Array, low: Array, high: Array) -> tuple[Array, Indic
     return simplices, parents
 
 
-def _split_at_plane(
+def split_at_plane(
     simplices: Array, parents: Indices, axis: int, plane: float
 ) -> tuple[Array, Indices]:
     """Cut simplices in two at each edge that crosses the plane x[axis] = plane, until none does."""

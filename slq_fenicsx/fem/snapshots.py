@@ -7,6 +7,7 @@ from dataclasses import field as dataclass_field
 import numpy as np
 
 from slq_fenicsx.model.expressions.enclosure import Enclosure
+from slq_fenicsx.model.expressions.jump_planes import AxisPlane
 from slq_fenicsx.model.fields.base import NO_WIENER, Coordinates, EvaluationPoints, Field
 from slq_fenicsx.runtime.arrays import Array
 
@@ -47,6 +48,10 @@ class Snapshot:
     def enclosure(self, coordinates: Coordinates, max_phase: float) -> Enclosure:
         """Bound the function over boxes, as `Field.enclosure` does."""
         return self.field.enclosure(coordinates, self.time or 0.0, self.wiener, max_phase)
+
+    def jump_planes(self, coordinates: Coordinates) -> list[AxisPlane]:
+        """Return planes in a box on which the function may jump, as `Field.jump_planes` does."""
+        return self.field.jump_planes(coordinates, self.time or 0.0, self.wiener)
 
 
 def snapshots_along(

@@ -82,17 +82,11 @@ def test_a_narrow_bell_has_its_true_integrals(cells, form):
     assert discrete.operators.resolution.finer_than_mesh == {"initial.velocity": []}
 
 
-@pytest.mark.parametrize(
-    ("cells", "tolerance"),
-    [
-        ("line", 1e-5),
-        ("triangles", 2e-3),
-        ("quadrilaterals", 2e-3),
-        pytest.param("tetrahedra", 5e-3, marks=pytest.mark.slow),
-        pytest.param("hexahedra", 5e-3, marks=pytest.mark.slow),
-    ],
-)
-def test_a_box_inside_a_cell_is_found_beside_a_smooth_part(cells, tolerance):
+@pytest.mark.parallel
+@pytest.mark.parametrize("cells", MESHES)
+def test_a_box_inside_a_cell_is_found_beside_a_smooth_part(cells):
+    """Only distorted quadrilaterals cannot be cut along the sides of the box."""
+    tolerance = 2e-3 if cells == "quadrilaterals" else 1e-7
     mesh = MESHES[cells]()
     dimension = mesh.geometry.dim
     sides = [f"abs({x}-{c}) < {WIDTH}" for x, c in zip("xyz", CENTRE[:dimension], strict=False)]
@@ -100,6 +94,29 @@ def test_a_box_inside_a_cell_is_found_beside_a_smooth_part(cells, tolerance):
     discrete = discretise(mesh, fixed="none", source=f"0.2*x + {box}")
     (seen,) = moments_of_fields(discrete, discrete.system.data.source[:1])
     assert seen == pytest.approx([1.1, CENTRE[0] + 0.2 / 3], rel=tolerance)
+
+
+@pytest.mark.parametrize("cells", ["tetrahedra", "hexahedra"])
+def test_a_thin_layer_that_moves_is_exact(cells):
+    discrete = discretise(MESHES[cells](), fixed="none", target="500*(0.2 < x-t/2 < 0.202)")
+    seen = moments_of_fields(discrete, discrete.system.data.target[:])
+    assert_close(seen, [[1, 0.201], [1, 0.451], [1, 0.701]], 1e-7)
+
+
+def test_a_ball_inside_a_cell_has_its_volume():
+    ball = "(x-0.54)^2 + (y-0.43)^2 + (z-0.62)^2 < 1e-4"
+    discrete = discretise(MESHES["tetrahedra"](), fixed="none", velocity=ball)
+    (seen,) = moments_of_fields(discrete, discrete.system.data.initial[1:])
+    assert seen == pytest.approx(4e-6 / 3 * pi * np.array([1, 0.54]), rel=2e-3)
+
+
+@pytest.mark.parallel
+def test_a_callable_on_a_large_mesh_is_screened_for_waves_with_the_period_of_the_cells():
+    def target(t, x):
+        return np.cos(2 * pi * 3000 * x[0]) * (t > 0.99)
+
+    discrete = discretise(unit_mesh(1, 3000), fixed="none", steps=64, target=target)
+    assert np.abs(discrete.system.data.target[-1]).max(initial=0.0) < 1e-5
 
 
 def test_a_callable_box_is_followed_into_the_neighbouring_cells():
@@ -223,6 +240,16 @@ def test_a_narrow_shape_on_the_boundary_has_its_true_integral(cells):
     )
     loads = Assembly(check_problem(problem), {}).actuator_loads
     assert loads.shape_integrals[0] == pytest.approx(1 / (WIDTH * sqrt(pi)), rel=1e-3)
+
+
+def test_a_narrow_moment_on_a_beam_acts_as_a_small_patch():
+    beam = slq.Beam(young=1, density=1, area=1e6, inertia=1)
+    narrow = {"point": 0.5, "size": 0.4, "shape": "exp(-(x-0.54)^2/1e-8)/sqrt(1e-8*pi)"}
+    small = {"point": 0.54, "size": 1e-4, "shape": 1e4}
+    actuators = [slq.Actuator(kind="piezo", **place) for place in (narrow, small)]
+    problem = problem_on(unit_mesh(1, 4), structure=beam, actuators=actuators)
+    loads = Assembly(check_problem(problem), {}).actuator_loads.block
+    assert_close(loads[0], loads[1], 1e-4)
 
 
 def test_a_disturbance_without_a_shape_is_called_a_disturbance():

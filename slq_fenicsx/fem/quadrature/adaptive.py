@@ -4,10 +4,12 @@ Smooth features, and anything in one dimension, soon meet the tolerance of the p
 estimates. Along a jump in two or three dimensions, these estimates are far too pessimistic, since
 the errors of the panels cancel. There, the change from one subdivision to the next decides.
 
+Where a formula jumps on a plane across an axis, the panels are first cut along it, which is exact.
 All decisions use sums over all ranks, so that the result does not depend on the partition.
 """
 
 from collections.abc import Iterator
+from functools import reduce
 from itertools import count
 from typing import NamedTuple
 
@@ -17,6 +19,7 @@ from basix.finite_element import FiniteElement
 from slq_fenicsx.fem.quadrature.panels import EDGE_DIVISIONS, Panels
 from slq_fenicsx.fem.quadrature.rule import PanelIntegrals, PanelRule
 from slq_fenicsx.fem.snapshots import Snapshot
+from slq_fenicsx.model.fields.base import coordinate_ranges
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.parallel import Comm, global_sum, shared_errors
 
@@ -96,6 +99,11 @@ class AdaptiveQuadrature:
             -np.log2(_SMALLEST_PANEL) / np.log2(EDGE_DIVISIONS[panels.dimension])
         )
         self._pass_work = comm.allreduce(len(panels)) * self._rule.point_count
+        boxes = panels.bounding_boxes
+        self._extent = coordinate_ranges(
+            np.min(comm.allgather(boxes.low.min(axis=1, initial=np.inf)), axis=0),
+            np.max(comm.allgather(boxes.high.max(axis=1, initial=-np.inf)), axis=0),
+        )
         #: The given panels in batches, and then their uniform subdivisions as far as needed.
         self._uniform_levels = [list(self._batches(panels, self._rule.point_count))]
 
@@ -105,7 +113,7 @@ class AdaptiveQuadrature:
         level = 0 if snapshot.has_enclosure else self._search_level(snapshot_count)
         with shared_errors(comm):
             partition = _Partition(self._rule, snapshot, self._cells, self._element.dim)
-            partition.add(iter(self._uniform_level(level)))
+            partition.add(self._first_panels(snapshot, level))
 
         totals = partition.totals(comm)
         max_work = max(_MAX_WORK, _MAX_PASSES * self._pass_work)
@@ -140,6 +148,17 @@ class AdaptiveQuadrature:
         return CellIntegrals(
             self._cells, totals.loads, totals.magnitude, totals.square, total_error
         )
+
+    def _first_panels(self, snapshot: Snapshot, level: int) -> Iterator[Panels]:
+        """Yield the batches of a uniform subdivision, cut along the jumps that are known."""
+        planes = snapshot.jump_planes(self._extent) if self._pass_work else []
+        for batch in self._uniform_level(level):
+            pieces = reduce(Panels.split_at, planes, batch)
+            if pieces is batch:
+                # The batch itself keeps its bounding boxes for the next snapshot.
+                yield batch
+            else:
+                yield from self._batches(pieces, self._rule.point_count)
 
     def _search_level(self, snapshot_count: int) -> int:
         """Return how often all panels must be subdivided to give `search_work` samples."""

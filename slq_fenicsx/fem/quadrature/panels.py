@@ -17,8 +17,9 @@ from slq_fenicsx.fem.reference_cell import (
     lagrange_element,
     reference_vertices,
 )
-from slq_fenicsx.fem.simplices import simplex_decomposition
+from slq_fenicsx.fem.simplices import simplex_decomposition, split_at_plane
 from slq_fenicsx.model.boundary import Facets
+from slq_fenicsx.model.expressions.jump_planes import AxisPlane
 from slq_fenicsx.model.fields.base import ScatteredPoints
 from slq_fenicsx.model.places import Footprint
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
@@ -31,6 +32,8 @@ EDGE_DIVISIONS = {1: 16, 2: 2, 3: 2}
 _FACET_SHIFT = 1e-8
 # A panel is affine if no node is further from its place than this fraction of the panel's size.
 _AFFINE_TOLERANCE = 1e-10
+# A plane that cuts off less than this fraction of a panel only touches it.
+_TOUCHING_FRACTION = 1e-8
 # A curved panel may bulge beyond its nodes. Its box is widened by this fraction of its size.
 _BULGE = 0.1
 
@@ -139,6 +142,24 @@ class Panels:
         nodes = (weights @ self.nodes).reshape(-1, *self.nodes.shape[1:])
         return replace(self, cells=np.repeat(self.cells, self.child_count), nodes=nodes)
 
+    def split_at(self, plane: AxisPlane) -> "Panels":
+        """Cut the panels that a plane crosses, where the parts are panels of the same type.
+
+        That holds for straight simplices, and for other cells with sides parallel to the plane.
+        """
+        if self.element.degree > 1:
+            return self
+        low = self.bounding_boxes.low[plane.axis]
+        high = self.bounding_boxes.high[plane.axis]
+        clearance = np.minimum(plane.position - low, high - plane.position)
+        is_crossed = clearance > _TOUCHING_FRACTION * (high - low)
+        if not is_crossed.any():
+            return self
+        crossed = self[is_crossed]
+        split = split_at_plane if self.element.dim == self.dimension + 1 else _split_tensor_cells
+        nodes, cells = split(crossed.nodes, crossed.cells, plane.axis, plane.position)
+        return Panels.concatenate([self[~is_crossed], replace(self, cells=cells, nodes=nodes)])
+
     def physical_points(self, points: Array) -> Array:
         """Map q points of the reference cell into every panel, shape (3, n · q)."""
         # One small product for each panel rounds alike on every partition of the mesh, so that a
@@ -180,6 +201,32 @@ def shifted_facet_vertices(mesh: Mesh) -> Array:
     vertices = reference_vertices(mesh.basix_cell())
     shifted = vertices + _FACET_SHIFT * (vertices.mean(axis=0) - vertices)
     return shifted[np.array(basix.topology(mesh.basix_cell())[mesh.topology.dim - 1])]
+
+
+def _split_tensor_cells(
+    nodes: Array, cells: Indices, axis: int, position: float
+) -> tuple[Array, Indices]:
+    """Cut those quadrilaterals or hexahedra in two that have two sides parallel to a plane."""
+    vertices = np.arange(nodes.shape[1])
+    # In Basix's numbering, a step along reference axis k adds 2ᵏ to the number of the vertex.
+    for step in 2 ** np.arange(len(vertices).bit_length() - 1):
+        first_side = vertices[vertices & step == 0]
+        second_side = first_side + step
+        start = nodes[:, first_side]
+        end = nodes[:, second_side]
+        with np.errstate(all="ignore"):
+            fractions = (position - start[..., axis]) / (end - start)[..., axis]
+            is_parallel = np.ptp(fractions, axis=1) < _TOUCHING_FRACTION
+        is_inside = np.abs(fractions[:, 0] - 0.5) < 0.5 - _TOUCHING_FRACTION
+        cut = np.flatnonzero(is_parallel & is_inside)
+        crossings = start[cut] + fractions[cut, :, None] * (end - start)[cut]
+
+        halves = nodes[cut]
+        halves[:, first_side] = crossings
+        nodes = np.concatenate([nodes, halves])
+        nodes[cut[:, None], second_side] = crossings
+        cells = np.append(cells, cells[cut])
+    return nodes, cells
 
 
 def _is_affine(element: FiniteElement, physical: Array) -> bool:

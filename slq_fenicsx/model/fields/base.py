@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.model.expressions.enclosure import Enclosure
+from slq_fenicsx.model.expressions.jump_planes import AxisPlane
 from slq_fenicsx.runtime.arrays import Array, Indices
 from slq_fenicsx.runtime.errors import InputError
 
@@ -145,6 +146,10 @@ class Field(ABC):
         """
         raise NotImplementedError(f"{self.key} has no enclosure")
 
+    def jump_planes(self, coordinates: Coordinates, time: float, wiener: Array) -> list[AxisPlane]:
+        """Return planes across the axes of a box on which the field may jump, as far as known."""
+        return []
+
     def separated_terms(self) -> list[tuple[TimeFactor, "Field"]] | None:
         """Return pairs (aₖ, fₖ) with field = Σₖ aₖ(t, W) fₖ(x), or None if none are known."""
         return [(_constant_time_factor, self)]
@@ -206,6 +211,9 @@ class FieldAtTimeZero(Field):
         self, coordinates: Coordinates, time: float, wiener: Array, max_phase: float
     ) -> Enclosure:
         return self.field.enclosure(coordinates, 0.0, np.zeros(self.components), max_phase)
+
+    def jump_planes(self, coordinates: Coordinates, time: float, wiener: Array) -> list[AxisPlane]:
+        return self.field.jump_planes(coordinates, 0.0, np.zeros(self.components))
 
 
 def _constant_time_factor(times: Array, wiener: Array) -> Array:

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 from slq_fenicsx.model.expressions.enclosure import Enclosure, enclose
+from slq_fenicsx.model.expressions.jump_planes import AxisPlane, jump_planes
 from slq_fenicsx.model.expressions.separate import separate
 from slq_fenicsx.model.expressions.tree import (
     SPATIAL_VARIABLES,
@@ -58,6 +59,9 @@ class Formula(Field):
         self, coordinates: Coordinates, time: float, wiener: Array, max_phase: float
     ) -> Enclosure:
         return enclose(self.tree, {**coordinates, **self._parameters(time, wiener)}, max_phase)
+
+    def jump_planes(self, coordinates: Coordinates, time: float, wiener: Array) -> list[AxisPlane]:
+        return jump_planes(self.tree, {**coordinates, **self._parameters(time, wiener)})
 
     def separated_terms(self) -> list[tuple[TimeFactor, Field]] | None:
         separated = separate(self.tree)

@@ -14,6 +14,7 @@ from ufl.algorithms.analysis import extract_type
 from slq_fenicsx.model.expressions import tree
 from slq_fenicsx.model.expressions.enclosure import Enclosure, enclose
 from slq_fenicsx.model.expressions.from_ufl import TranslatedUfl, translate_ufl
+from slq_fenicsx.model.expressions.jump_planes import AxisPlane, jump_planes
 from slq_fenicsx.model.fields.base import Coordinates, EvaluationPoints, Field, ScatteredPoints
 from slq_fenicsx.runtime.arrays import Array
 from slq_fenicsx.runtime.errors import InputError
@@ -66,6 +67,9 @@ class UflField(Field):
         self, coordinates: Coordinates, time: float, wiener: Array, max_phase: float
     ) -> Enclosure:
         return enclose(self._translated.tree, coordinates, max_phase)
+
+    def jump_planes(self, coordinates: Coordinates, time: float, wiener: Array) -> list[AxisPlane]:
+        return jump_planes(self._translated.tree, coordinates) if self.has_enclosure else []
 
     @cached_property
     def _translated(self) -> TranslatedUfl:
