@@ -148,6 +148,12 @@ class Cells:
         """Return the length, area or volume of each cell, with its edges taken as straight."""
         return simplex_measures(self.nodes[:, self._decomposition]).sum(axis=1)
 
+    def aspect_ratios(self) -> Array:
+        """Return the ratio of each cell's longest edge to its shortest, taken as straight."""
+        edges = np.array(basix.topology(self.element.cell_type)[1])
+        lengths = np.linalg.norm(self.nodes[:, edges[:, 0]] - self.nodes[:, edges[:, 1]], axis=2)
+        return np.asarray(lengths.max(axis=1) / lengths.min(axis=1))
+
     def perimeters(self) -> Array:
         """Return the summed measures of each 1D or 2D cell's facets, taken as straight."""
         perimeters = np.zeros(len(self))

@@ -18,6 +18,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from slq_fenicsx.fem.cells import Cells
 from slq_fenicsx.fem.data_loads import DataQuadrature, TrueLoad
 from slq_fenicsx.fem.forms import mass_form, stiffness_form
 from slq_fenicsx.fem.jumps import differs_between_cells, has_jump_under_zoom
@@ -34,7 +35,7 @@ from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError, SolverError, warn
 from slq_fenicsx.runtime.jit import compile_form
-from slq_fenicsx.runtime.parallel import shared_errors
+from slq_fenicsx.runtime.parallel import global_max_abs, shared_errors
 
 #: Maps snapshots to the block of their projections. It is collective.
 type Projection = Callable[[Sequence[Snapshot]], Array]
@@ -320,8 +321,19 @@ class Projector:
         explained = np.minimum(
             norms(stiffness(ritz) / diagonal), norms(stiffness(in_l2) / diagonal)
         )
+        explained *= self._anisotropy
         limit = np.clip(explained, _NEGLIGIBLE_FRACTION * size, _UNRESOLVED_DIFFERENCE * size)
         return np.asarray(difference > limit)
+
+    @cached_property
+    def _anisotropy(self) -> float:
+        """How much a Jacobi step may understate the curvature along the long sides of the cells.
+
+        It is 1 for a grid of cubes and their simplices, whose longest edge is the diagonal.
+        """
+        cells = Cells.from_mesh(self._space.mesh)
+        aspect_ratio = global_max_abs(self._space.comm, cells.aspect_ratios())
+        return max(aspect_ratio**2 / cells.dimension, 1.0)
 
     def _magnitudes(self, datum: Datum, projections: _Projections) -> Array:
         """Return about ∫|f| of each snapshot, times its scale."""

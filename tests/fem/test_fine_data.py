@@ -4,11 +4,18 @@ from math import erf, pi, sqrt
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import CellType, create_interval, create_unit_cube, create_unit_square
+from dolfinx.mesh import (
+    CellType,
+    create_interval,
+    create_mesh,
+    create_unit_cube,
+    create_unit_square,
+)
 
 import slq_fenicsx as slq
 from slq_fenicsx.fem.assembly import Assembly
@@ -30,7 +37,8 @@ def distorted_quadrilaterals():
 
 
 MESHES = {
-    "line": lambda: unit_mesh(1, 4),
+    # On three ranks, one has no cell of this mesh.
+    "line": lambda: unit_mesh(1, 2),
     "triangles": lambda: unit_mesh(2, 4),
     "quadrilaterals": distorted_quadrilaterals,
     "tetrahedra": lambda: create_unit_cube(WORLD, 2, 2, 2),
@@ -178,6 +186,25 @@ def test_a_fine_part_is_not_aliased_beside_a_larger_smooth_one(fine_part):
     np.testing.assert_array_equal(automatic.system.data.initial[1], in_l2.system.data.initial[1])
 
 
+def test_a_coarsely_resolved_sine_keeps_its_ritz_projection_on_long_cells():
+    mesh = create_unit_square(WORLD, 64, 4)
+    discrete = discretise(mesh, "ritz", velocity="sin(pi*x)*sin(3*pi*y)")
+    assert discrete.operators.resolution.finer_than_mesh == {}
+
+
+@pytest.mark.slow
+def test_a_narrow_bell_on_curved_cells_of_a_surface_has_its_true_integral():
+    """The one quadratic triangle is a part of the cylinder z = x²."""
+    x = np.array([[0, 0], [1, 0], [0, 1], [0.5, 0.5], [0, 0.5], [0.5, 0]])
+    element = basix.ufl.element("P", "triangle", 2, shape=(3,))
+    nodes = np.column_stack([x, x[:, 0] ** 2])
+    mesh = create_mesh(MPI.COMM_SELF, np.arange(6)[None], element, nodes)
+    velocity = bell(mesh, "formula", centre=np.array([0.3, 0.2, 0.09]))
+    discrete = discretise(mesh, fixed="none", degree=2, velocity=velocity)
+    (seen,) = moments_of_fields(discrete, discrete.system.data.initial[1:])
+    assert seen == pytest.approx(np.array([1, 0.3]) / (WIDTH * sqrt(pi)), rel=2e-4)
+
+
 @pytest.mark.parametrize("form", ["formula", "callable"])
 def test_a_narrow_bell_that_moves_or_is_random_acts_as_a_point(form):
     def profile(offset):
@@ -199,6 +226,17 @@ def test_a_narrow_bell_that_moves_or_is_random_acts_as_a_point(form):
     ]:
         # On a vertex, the bell feels the kink of the hat.
         assert_close(loads_on_a_string(discrete, fields), hats(centres, 8), 5e-3)
+
+
+def test_a_callable_box_of_a_thousandth_of_a_string_is_found_beside_a_smooth_part():
+    for centre in np.random.default_rng(0).uniform(0.1, 0.9, 2):
+
+        def target(t, x, centre=centre):
+            return 1 + 1000 * (np.abs(x[0] - centre) < 0.0005) * (t == 1)
+
+        discrete = discretise(unit_mesh(1, 8), fixed="none", steps=64, target=target)
+        (seen,) = moments_of_fields(discrete, discrete.system.data.target[-1:])
+        assert seen == pytest.approx([2, 0.5 + centre], rel=1e-4)
 
 
 def test_the_noise_of_an_infinite_horizon_has_its_true_load():
