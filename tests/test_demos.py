@@ -128,3 +128,20 @@ def test_elasticity(ranks):
     assert printed["uncontrolled, in µm²"] == pytest.approx(uncontrolled, rel=0.05)
     assert printed["LQG lower bound, in µm²"] == pytest.approx(lower_bound, rel=0.05)
     assert printed["controlled, in µm²"] < 1.3 * printed["LQG lower bound, in µm²"]
+
+
+@pytest.mark.slow
+def test_white_noise(ranks, tmp_path):
+    options = ["--levels", 2, "--steps", 32, "--paths", 4]
+    printed = run_demo("white_noise", ranks, *options, "-o", tmp_path)
+    for covariance in ("Q = I", "Q = Λ^−½", "Q = Λ⁻¹"):
+        energy = printed[f"{covariance}, final energy without control"]
+        formula = printed[f"{covariance}, final energy by the trace formula"]
+        assert energy == pytest.approx(formula, abs=2e-9)
+        assert printed[f"{covariance}, final energy with control"] < energy
+    for control in ("without control", "with control"):
+        white, medium, smooth = (
+            order for label, order in printed.items() if f"X {control}" in label
+        )
+        assert 0 < white < medium < smooth
+    assert len(list(tmp_path.glob("*.png"))) == 2

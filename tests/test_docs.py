@@ -1,5 +1,6 @@
 """The manual's code runs, and the manual matches the product."""
 
+import json
 import os
 import re
 import shutil
@@ -153,6 +154,52 @@ def test_tutorial(tmp_path):
     table = read_table(tmp_path / "rig-run/actuators.csv")
     volts = table["control"][(table["path"] == 0) & (table["step"] % 3 == 0)]
     assert_close(np.loadtxt(tmp_path / "volts.txt").ravel(), volts, 1e-4)
+
+
+@pytest.mark.slow
+def test_tutorial_for_analysts(tmp_path):
+    """The tutorial's commands run, and each number that it quotes is that of their results."""
+    page = "docs/tutorial-analysts.md"
+    for block in code_blocks(page):
+        if block.language == "sh":
+            shell(block.code, tmp_path)
+        else:
+            (tmp_path / "sheet.toml").write_text(block.code)
+
+    def read_study(folder):
+        return json.loads((tmp_path / folder / "convergence.json").read_text())
+
+    paper = read_summary(tmp_path / "paper-results")
+    sheet = read_summary(tmp_path / "sheet-results")
+    free = read_table(tmp_path / "white_noise-free/moments.csv")
+    controlled = read_table(tmp_path / "white_noise-results/moments.csv")
+    in_space = read_study("paper-convergence-in-space")
+    in_time = read_study("paper-smooth")
+    white = read_study("white_noise-convergence-in-space")
+    phrases = [
+        f"from {paper['uncontrolled_cost']:.4f} without control to {paper['expected_cost']:.4f}",
+        f"iterate costs {read_summary(tmp_path / 'paper-tenth')['expected_cost']:.4f}",
+        f"cost by {1 - sheet['expected_cost'] / sheet['uncontrolled_cost']:.0%}",
+        f"reaches {free['energy'][-1]:.2f}",
+        f"from {free['displacement'][-1]:.4f} to {controlled['displacement'][-1]:.4f}",
+        f"order {in_space['orders'].pop('displacement_gradient'):.2f} for ∇X",
+        *(f"{order:.2f} for U, X and V" for order in in_space["orders"].values()),
+        f"proved order {in_time['proved_order']} in time",
+        f"that of U, {min(in_time['orders'].values()):.3f}",
+        f"X converges with the order {white['orders']['displacement']:.3f}",
+    ]
+    text = (ROOT / page).read_text()
+    assert [phrase for phrase in phrases if phrase not in text] == []
+
+    assert (sheet["ranks"], sheet["statistics"]) == (2, "exact")
+    assert controlled["energy"][-1] == pytest.approx(free["energy"][-1], rel=0.02)
+    assert "Laplacian" in in_space["unmet_hypothesis"]
+    assert max(white["orders"]["displacement_gradient"], white["orders"]["velocity"]) < 0
+    for file in re.findall(r"`([\w-]+/\w+\.\w+)`", text):
+        assert (tmp_path / file).exists()
+    first_frame = (tmp_path / "sheet-results/solution/step000000.pvtu").read_text()
+    for array in ("displacement", "control", "displacement_mean", "displacement_std"):
+        assert f'Name="{array}"' in first_frame
 
 
 @pytest.mark.slow

@@ -18,6 +18,8 @@ _NORM_LABELS = {
     "displacement_gradient": "∇X in L², worst time",
     "velocity": "V in L², worst time",
 }
+# Open markers of different shapes keep the norms apart where their errors coincide.
+_MARKERS = "os^v"
 # The proved order is that of Theorem 5.3 in arXiv:2510.24876. Its constant is unknown, so its line
 # starts this factor above the largest error of the first level.
 _THEOREM_OFFSET = 1.4
@@ -47,7 +49,7 @@ def draw_convergence(study: dict[str, Any], folder: Path) -> None:
         errors = [level["errors"][name] for level in levels]
         standard_errors = [level["standard_errors"][name] for level in levels]
         label = f"{norm_label}: {measure} {order:.3g}"
-        style = {"color": f"C{index}", "marker": "o", "markersize": 4, "capsize": 4}
+        style = {"color": f"C{index}", "marker": _MARKERS[index], "fillstyle": "none", "capsize": 4}
         axes.errorbar(x, errors, standard_errors, label=label, **style)
         largest_first_error = max(largest_first_error, errors[0])
     axes.set(
