@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array, safe_divide
+from slq_fenicsx.runtime.memory import total_available_memory
 from slq_fenicsx.runtime.parallel import call_on_root
 from slq_fenicsx.solvers.settings import Settings
 from slq_fenicsx.synthesis.lqg.uncontrolled import UncontrolledResponse, uncontrolled_response
@@ -30,6 +31,9 @@ from slq_fenicsx.system.plant import SecondOrderPlant
 _LEAST_RELATIVE_RMS = 1e-6
 # A filter has a peak between two frequencies if its PSD there is this many times that at both.
 _PEAK_PROMINENCE = 2.0
+# The next level needs about this many bytes for each entry of the present basis: it has half as
+# many fields again, which are copied once as they grow.
+_NEXT_LEVEL_BYTES = 24
 
 
 class Accuracy(NamedTuple):
@@ -55,10 +59,14 @@ class OpenLoopAnalysis(NamedTuple):
 
 
 def analyse_open_loop(plant: SecondOrderPlant, settings: Settings) -> OpenLoopAnalysis:
-    """Compute the response on the first level on which it has converged, or the top. Collective."""
+    """Compute the response on the first level on which it has converged, or the last. Collective.
+
+    The hierarchy's top is set by the work of analysing a closed loop. Without one, a further level
+    is affordable, and often shows that the top one was right.
+    """
     hierarchy = ModelHierarchy(plant, Timing(), settings)
     responses: list[UncontrolledResponse] = []
-    for level in range(hierarchy.top + 1):
+    for level in range(hierarchy.top + 2):
         model = hierarchy[level]
         with threads_for(model.plant):
             responses.append(call_on_root(settings.comm, partial(_response, model.plant)))
@@ -68,6 +76,10 @@ def analyse_open_loop(plant: SecondOrderPlant, settings: Settings) -> OpenLoopAn
             accuracy = call_on_root(settings.comm, assess)
         if accuracy.truncation_error <= ACCURACY:
             break
+        if level == hierarchy.top:
+            needed_bytes = _NEXT_LEVEL_BYTES * len(model.modes) * plant.body.space.size
+            if needed_bytes > total_available_memory(settings.comm):
+                break
     return OpenLoopAnalysis(model, responses[-1], accuracy)
 
 
