@@ -123,6 +123,9 @@ def test_tutorial(tmp_path):
     modes = read_summary(tmp_path / "rig-modes")
     assert np.round(modes["frequencies"][:3], 1).tolist() == [14.0, 44.5, 83.2]
 
+    millimetres, g = read_summary(tmp_path / "rig-response")["goal_rms"]
+    assert (round(millimetres, 2), round(g, 1)) == (0.65, 1.0)
+
     placed = read_summary(tmp_path / "rig-placed")
     assert round(1 - placed["optimal_cost"] / placed["given_cost"], 2) == 0.75
     assert [move["new"][0] for move in placed["moves"]] == pytest.approx([0.025] * 2, rel=0.01)
@@ -145,7 +148,7 @@ def test_tutorial(tmp_path):
 
     text = (ROOT / "docs/tutorial.md").read_text()
     pictures = re.findall(r"`(?:[\w-]+/)?(\w+\.(?:png|gif))`", text)
-    assert len(pictures) == 7
+    assert len(pictures) == 9
     for name in pictures:
         assert list(tmp_path.glob(f"*/{name}"))
 

@@ -36,7 +36,7 @@ _MESH_ARGUMENTS = ("point", "size", "region", "boundary", "on", "patch", "within
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plant:
-    """A linear second-order plant with n unknowns, given by its matrices, for `modes` and `design`.
+    """A linear second-order plant of n unknowns, as matrices for `modes`, `response` and `design`.
 
     The displacement X, the p controls u and the q measurements y obey
 
@@ -55,10 +55,10 @@ class Plant:
 
     Args:
         mass: The mass matrix M, symmetric and positive semidefinite, shape (n, n).
-        stiffness: The stiffness matrix K, symmetric, shape (n, n). For `design` it must be positive
-            definite.
+        stiffness: The stiffness matrix K, symmetric, shape (n, n). Except for `modes`, it must be
+            positive definite.
         damping: The viscous damping matrix D, symmetric, shape (n, n). It need not be of Rayleigh's
-            form. For `design` it must damp every mode. The default is zero.
+            form. Except for `modes`, it must damp every mode. The default is zero.
         actuators: The control inputs: a list of `Actuator`, each with a `vector`, or the input
             matrix B, shape (n, p).
         noise: The process noise inputs: a list of `Disturbance`, each with a `vector`, or the
