@@ -37,7 +37,10 @@ def record_demo(script: Path, folder: Path) -> None:
         )
         if process.returncode != 0:
             raise ManualError(f"{command}: failed with exit status {process.returncode}")
-        pictures = {file.stem: file for file in workspace.rglob("*.png")}
+        files = list(workspace.rglob("*.png"))
+        # Pictures in deeper folders are those of commands that the demo has run.
+        depth = min((len(file.parts) for file in files), default=0)
+        pictures = {file.stem: file for file in files if len(file.parts) == depth}
         if not pictures:
             pictures = {file.stem: _draw_series(file) for file in list(workspace.rglob("*.pvd"))}
 
