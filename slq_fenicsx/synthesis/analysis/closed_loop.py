@@ -198,7 +198,8 @@ class ClosedLoop:
         fastest = np.abs(poles).max(initial=10 * first_mode)
         low = max(slowest / _BELOW_SLOWEST_POLE, _SLOWEST_POLE * first_mode)
         high = np.pi / h if h else _ABOVE_FASTEST_POLE * fastest
-        widths = np.maximum(poles.imag, _LEAST_DAMPING_RATIO * poles.real + low)
+        least_widths = _LEAST_DAMPING_RATIO * poles.real + _SLOWEST_POLE * first_mode
+        widths = np.maximum(poles.imag, least_widths)
         omegas = [
             np.geomspace(low, high, int(_POINTS_PER_E_FOLD * np.log(high / low)) + 2),
             # Beyond an eighth of a pole's frequency, those points are as close as these.

@@ -71,7 +71,7 @@ class CrossingSearch:
             self._decays = 1 - np.abs(A.diagonal)
         else:
             self._decays = -A.diagonal.real
-        #: The amplitude of each mode for a unit of control at its resonance.
+        #: The motion of each mode for a unit of control at its resonance.
         self._input_gains = self._per_pole(np.linalg.norm(B[self._modes], axis=1) / self._decays)
         #: The size of each sensor's reading for a unit of each mode.
         self._output_gains = np.array([self._per_pole(row) for row in np.abs(C[:, self._modes])])
