@@ -29,6 +29,8 @@ _REQUIRED_VARIABLES = ("A", "B", "C", "D", "tau")
 VARIABLES = (*_REQUIRED_VARIABLES, "delay", "saturation")
 # A distance from a pole at the frequency 0, relative to the fastest pole, that keeps eight digits.
 _NEAR_ZERO = 1e-8
+# With a larger condition number, a few roundings of the coefficients could put a pole at 0.
+_SINGULAR_CONDITION = 1e15
 
 
 class StationaryController(NamedDevices):
@@ -196,14 +198,26 @@ def static_gain(controller: StationaryController) -> Array:
     A, B, C, D = as_lti(controller)
     identity = np.eye(len(A))
     shifted = identity - A if controller.tau else -A
-    try:
+    if not _is_singular(shifted, np.abs(A)):
         return np.asarray(D + C @ np.linalg.solve(shifted, B))
+    # Beside a pole at the frequency 0, a gain that has it doubles as the distance halves.
+    distance = _NEAR_ZERO * (np.abs(shifted).max() or 1.0)
+    far = D + C @ np.linalg.solve(shifted + 2 * distance * identity, B)
+    near = D + C @ np.linalg.solve(shifted + distance * identity, B)
+    return np.where(np.abs(near) > 1.5 * np.abs(far), np.copysign(np.inf, near), 2 * near - far)
+
+
+def _is_singular(matrix: Array, magnitudes: Array) -> bool:
+    """Whether the round-off of numbers of these magnitudes, in its entries, could make it singular.
+
+    The test is the Bauer-Skeel condition number, which does not depend on the states' units.
+    """
+    try:
+        amplification = np.abs(np.linalg.inv(matrix)) @ magnitudes
+        condition = np.abs(np.linalg.eigvals(amplification)).max(initial=0.0)
     except np.linalg.LinAlgError:
-        # Beside a pole at the frequency 0, a gain that has it doubles as the distance halves.
-        distance = _NEAR_ZERO * (np.abs(shifted).max() or 1.0)
-        far = D + C @ np.linalg.solve(shifted + 2 * distance * identity, B)
-        near = D + C @ np.linalg.solve(shifted + distance * identity, B)
-        return np.where(np.abs(near) > 1.5 * np.abs(far), np.copysign(np.inf, near), 2 * near - far)
+        return True
+    return bool(condition > _SINGULAR_CONDITION)
 
 
 def effective_saturation(controller: StationaryController, channels: Channels) -> Array:
