@@ -8,6 +8,7 @@ from reduced_plants import TIMINGS, random_plant
 from slq_fenicsx.signals.lti import LTISystem
 from slq_fenicsx.synthesis.analysis.closed_loop import ClosedLoop
 from slq_fenicsx.synthesis.lqg.bound import dual_value, lower_bound, verify_bound
+from slq_fenicsx.synthesis.lqg.dual_newton import mean_square_derivatives
 from slq_fenicsx.synthesis.lqg.gains import kalman_filter, optimal_regulator
 from slq_fenicsx.synthesis.lqg.lyapunov import lyapunov_correction, solve_lyapunov
 from slq_fenicsx.synthesis.lqg.riccati import RiccatiEquation
@@ -134,3 +135,22 @@ def test_no_multipliers_give_a_higher_bound(timing):
         weights = np.maximum(weights, [0.02, 0.02, 0.0])
         other = dual_value(system, weights, optimal_regulator(system, weights), estimator)
         assert other.cost <= (1 + 2e-4) * best.cost
+
+
+@pytest.mark.parametrize("timing", TIMINGS)
+def test_the_derivatives_of_the_mean_squares_are_those_of_the_dual_function(timing):
+    system = StateSpace(random_plant(3, actuator_limit=1.0, goal_limit=1.0), timing)
+    estimator = kalman_filter(system)
+    weights = np.array([0.3, 0.5, 2.0])
+    direction = weights * [1.0, -2.0, 1.5] * system.plant.is_limited
+
+    def dual(step):
+        moved = weights + step * direction
+        return dual_value(system, moved, optimal_regulator(system, moved), estimator).cost
+
+    regulator = optimal_regulator(system, weights)
+    closed_loop = system.A - system.B @ regulator.gain
+    estimate = solve_lyapunov(closed_loop, estimator.innovation_covariance, system.cayley_shift)
+    limited = direction[system.plant.is_limited]
+    curvature = limited @ mean_square_derivatives(system, regulator, estimate) @ limited / 2
+    assert curvature == pytest.approx((dual(1e-3) - 2 * dual(0) + dual(-1e-3)) / 1e-6, rel=1e-3)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.runtime.arrays import EPSILON, Array
+from slq_fenicsx.runtime.arrays import EPSILON, Array, Mask
+from slq_fenicsx.synthesis.lqg.dual_newton import bounded_newton_step, mean_square_derivatives
 from slq_fenicsx.synthesis.lqg.gains import (
     KalmanFilter,
     Regulator,
@@ -30,8 +31,15 @@ _ACCEPTED_EXCESS = 30
 _SETTLED_EXCESS = 10
 # The first multipliers make each limit worth this fraction of the cost's scale. It is empirical.
 _FIRST_FRACTION = 0.1
-# With this many steps of the largest size, a multiplier crosses a hundred decades.
-_MAX_ITERATIONS = 100
+# With this many steps of the largest size, a multiplier crosses thirty decades. If the secants need
+# more, the limits pull against each other, and Newton's method takes over.
+_MAX_SECANT_STEPS = 30
+# Newton's method takes a few steps near the maximum, but far from it only doubles a multiplier.
+_MAX_NEWTON_STEPS = 60
+# The fractions of Newton's step that are tried, until the dual function does not fall.
+_STEP_LENGTHS = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3, 1e-4)
+# A fall by this fraction may be round-off, since the dual function is flat at its maximum.
+_DUAL_ROUND_OFF = 1e-8
 # The largest change of a weight's logarithm in one step, since the secant is only local.
 _MAX_LOG_STEP = 2.5
 # A secant needs a change of the weight's logarithm that stands out from the others' effect.
@@ -99,7 +107,7 @@ def lower_bound(
     gap: float = _GAP,
     estimator: KalmanFilter | None = None,
 ) -> LowerBound:
-    """Maximise the dual function, by a secant iteration for each multiplier.
+    """Maximise the dual function, by a secant for each multiplier, and if need be by Newton.
 
     Args:
         system: The plant.
@@ -114,39 +122,24 @@ def lower_bound(
         regulator = optimal_regulator(system, least_weights)
         return dual_value(system, least_weights, regulator, estimator)
 
-    scale = _cost_scale(system)
+    dual = _DualProblem(system, estimator, gap)
     weights = first_weights
     if weights is None:
-        weights = least_weights + _FIRST_FRACTION * scale / plant.normalised_limits**2
-    squared_limits = np.where(plant.is_limited, plant.normalised_limits, 1.0) ** 2
-    secant = _LogarithmicSecant(plant.actuator_count, squared_limits)
-    for _ in range(_MAX_ITERATIONS):
-        bound = dual_value(system, weights, optimal_regulator(system, weights), estimator)
-        mean_squares = _mean_squares(system, bound) if bound.is_accurate else None
-        if mean_squares is None:
-            break
-        multipliers = weights - least_weights
-        excess = np.where(plant.is_limited, mean_squares - squared_limits, 0.0)
-        # What each limit adds to the duality gap, whether it is exceeded or has slack.
-        gaps = np.where(excess > 0, weights, -multipliers) * excess / 2
-        is_feasible = (excess <= _ACCEPTED_EXCESS * gap * squared_limits).all()
-        if is_feasible and gaps.sum() <= gap * bound.cost:
+        weights = least_weights + _FIRST_FRACTION * dual.scale / plant.normalised_limits**2
+    secant = _LogarithmicSecant(plant.actuator_count, dual.squared_limits)
+    best = None
+    for _ in range(_MAX_SECANT_STEPS):
+        bound, loop = dual.evaluate(weights)
+        if loop is None:
             return bound
-
-        goal_terms = (multipliers * excess)[plant.actuator_count :]
-        primal_cost = bound.cost - float(multipliers @ excess) / 2
-        if goal_terms.max(initial=0.0) > 0 and bound.cost > _UNBOUNDED * max(primal_cost, scale):
-            goal = int(goal_terms.argmax())
-            least_rms = float(np.sqrt(mean_squares[plant.actuator_count + goal]))
-            return bound._replace(is_accurate=False, infeasible=InfeasibleGoal(goal, least_rms))
-
-        log_steps = secant.log_steps(weights, mean_squares)
-        has_small_gap = gaps <= gap * bound.cost / (4 * len(gaps))
-        is_settled = has_small_gap & (excess <= _SETTLED_EXCESS * gap * squared_limits)
+        if best is None or bound.cost > best[0].cost:
+            best = (bound, loop)
+        log_steps = secant.log_steps(weights, loop.mean_squares)
         # A multiplier without a limit would charge for effort that the dual does not refund.
-        log_steps[is_settled | ~plant.is_limited] = 0.0
+        log_steps[dual.is_settled(bound, loop) | ~plant.is_limited] = 0.0
         weights = np.maximum(weights * np.exp(log_steps), least_weights)
-    return bound._replace(is_accurate=False)
+    assert best is not None
+    return _newton_ascent(dual, *best)
 
 
 def verify_bound(system: StateSpace, bound: LowerBound, tolerance: float) -> LowerBound:
@@ -163,6 +156,106 @@ def verify_bound(system: StateSpace, bound: LowerBound, tolerance: float) -> Low
         magnitude += np.abs(regulator.error_weight * estimator.P).sum()
         if abs(bound.cost - last_cost) + 10 * EPSILON * magnitude <= tolerance * bound.cost:
             return bound
+    return bound._replace(is_accurate=False)
+
+
+class _LQGLoop(NamedTuple):
+    """The stationary state under an LQG controller.
+
+    Attributes:
+        mean_squares: E u², and then E z². A goal without a limit gets 1.
+        estimate_covariance: The covariance of the Kalman filter's estimate.
+    """
+
+    mean_squares: Array
+    estimate_covariance: Array
+
+
+class _DualProblem:
+    """The dual function of a plant with limits, and the tests that end its maximisation."""
+
+    def __init__(self, system: StateSpace, estimator: KalmanFilter, gap: float) -> None:
+        plant = system.plant
+        self.system = system
+        self.scale = _cost_scale(system)
+        self.least_weights = weights_without_multipliers(system)
+        self.squared_limits = np.where(plant.is_limited, plant.normalised_limits, 1.0) ** 2
+        self._estimator = estimator
+        self._gap = gap
+
+    def evaluate(self, weights: Array) -> tuple[LowerBound, _LQGLoop | None]:
+        """The bound for some weights, and its loop if there is more to gain.
+
+        There is no loop if the bound is optimal, or inaccurate, or shows a goal to be infeasible.
+        """
+        system = self.system
+        bound = dual_value(system, weights, optimal_regulator(system, weights), self._estimator)
+        loop = _lqg_loop(system, bound) if bound.is_accurate else None
+        if loop is None:
+            return bound._replace(is_accurate=False), None
+        excess = self.excess(loop)
+        is_feasible = (excess <= _ACCEPTED_EXCESS * self._gap * self.squared_limits).all()
+        if is_feasible and self._gaps(bound, loop).sum() <= self._gap * bound.cost:
+            return bound, None
+
+        actuators = system.plant.actuator_count
+        multipliers = weights - self.least_weights
+        goal_terms = (multipliers * excess)[actuators:]
+        primal_cost = bound.cost - float(multipliers @ excess) / 2
+        is_unbounded = bound.cost > _UNBOUNDED * max(primal_cost, self.scale)
+        if is_unbounded and goal_terms.max(initial=0.0) > 0:
+            goal = int(goal_terms.argmax())
+            infeasible = InfeasibleGoal(goal, float(np.sqrt(loop.mean_squares[actuators + goal])))
+            return bound._replace(is_accurate=False, infeasible=infeasible), None
+        return bound, loop
+
+    def excess(self, loop: _LQGLoop) -> Array:
+        """Each mean square minus its squared limit, or 0 if it has none."""
+        return np.where(self.system.plant.is_limited, loop.mean_squares - self.squared_limits, 0.0)
+
+    def is_settled(self, bound: LowerBound, loop: _LQGLoop) -> Mask:
+        """Whether each limit is met, and adds little to the duality gap."""
+        gaps = self._gaps(bound, loop)
+        has_small_gap = gaps <= self._gap * bound.cost / (4 * len(gaps))
+        is_met = self.excess(loop) <= _SETTLED_EXCESS * self._gap * self.squared_limits
+        return np.asarray(has_small_gap & is_met)
+
+    def _gaps(self, bound: LowerBound, loop: _LQGLoop) -> Array:
+        """What each limit adds to the duality gap, whether it is exceeded or has slack."""
+        excess = self.excess(loop)
+        multipliers = bound.weights - self.least_weights
+        return np.asarray(np.where(excess > 0, bound.weights, -multipliers) * excess / 2)
+
+
+def _newton_ascent(dual: _DualProblem, bound: LowerBound, loop: _LQGLoop) -> LowerBound:
+    """Maximise the dual function by Newton's method, with bounds and a backtracking line search."""
+    plant = dual.system.plant
+    is_limited = plant.is_limited
+    is_control = np.arange(len(is_limited)) < plant.actuator_count
+    for _ in range(_MAX_NEWTON_STEPS):
+        derivatives = mean_square_derivatives(
+            dual.system, bound.regulator, loop.estimate_covariance
+        )
+        if derivatives is None:
+            break
+        weights = bound.weights
+        # A control's weight must stay positive, also where α is 0.
+        lowest = np.maximum(dual.least_weights, is_control * weights * np.exp(-_MAX_LOG_STEP))
+        step = np.zeros(len(weights))
+        step[is_limited] = bounded_newton_step(
+            derivatives, dual.excess(loop)[is_limited], (lowest - weights)[is_limited]
+        )
+        for length in _STEP_LENGTHS:
+            trial, trial_loop = dual.evaluate(np.maximum(weights + length * step, lowest))
+            if trial_loop is None:
+                if trial.is_accurate or trial.infeasible is not None:
+                    return trial
+            elif trial.cost > bound.cost - _DUAL_ROUND_OFF * abs(bound.cost):
+                bound = trial
+                loop = trial_loop
+                break
+        else:
+            break
     return bound._replace(is_accurate=False)
 
 
@@ -202,8 +295,8 @@ def _cost_scale(system: StateSpace) -> float:
     return plant.alpha * float(noise * plant.omegas[0] / authority)
 
 
-def _mean_squares(system: StateSpace, bound: LowerBound) -> Array | None:
-    """E u², and then E z², in the LQG loop. A goal without a limit gets 1. None if it diverges."""
+def _lqg_loop(system: StateSpace, bound: LowerBound) -> _LQGLoop | None:
+    """The stationary state under the controller of a bound, or None if it diverges."""
     gain = bound.regulator.gain
     estimate = solve_lyapunov(
         system.A - system.B @ gain, bound.estimator.innovation_covariance, system.cayley_shift
@@ -218,4 +311,5 @@ def _mean_squares(system: StateSpace, bound: LowerBound) -> Array | None:
     goal_squares = np.ones(len(system.plant.channels.goals))
     for goal in system.plant.limited_goals:
         goal_squares[goal] = system.quadratic_form(goal).expectation(covariances)
-    return np.append(covariances.control.diagonal(), goal_squares).clip(min=_TINY)
+    mean_squares = np.append(covariances.control.diagonal(), goal_squares).clip(min=_TINY)
+    return _LQGLoop(mean_squares, estimate)

@@ -19,6 +19,7 @@ class Regulator(NamedTuple):
     Attributes:
         full_state_cost: Twice the cost, if x is known.
         error_weight: An error e in the estimate of x adds eᵀ error_weight e to that.
+        control_weight: A deviation d of u from the optimum adds dᵀ control_weight d to it.
         P: The solution of the control Riccati equation.
         is_accurate: Whether P has a small residual, or the Newton step that gave it succeeded.
     """
@@ -26,6 +27,7 @@ class Regulator(NamedTuple):
     gain: Array
     full_state_cost: float
     error_weight: Array
+    control_weight: Array
     P: Array
     is_accurate: bool
 
@@ -75,6 +77,7 @@ def optimal_regulator(system: StateSpace, weights: Array, start: Array | None = 
         gain=gain,
         full_state_cost=float(np.sum(P * system.W) + constant),
         error_weight=N @ gain,
+        control_weight=R,
         P=P,
         is_accurate=is_accurate,
     )
