@@ -4,9 +4,11 @@
 2. Tune a controller there.
 3. Verify it on a larger basis, and retune it where it exceeds a limit by a little.
 4. If it fails, go back to stage 2 on the next level, with the plants on which it failed.
-5. If all attempts fail, lower the gain until the analysis accepts the controller.
+5. If an RMS stays above its limit, tune once more, and impose the goals' limits last.
+6. If all attempts fail, lower the gain until the analysis accepts the controller.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -31,7 +33,13 @@ from slq_fenicsx.synthesis.specification import Specification
 from slq_fenicsx.synthesis.tuning.greedy import Tuning, tune
 from slq_fenicsx.synthesis.tuning.objective import Objective
 from slq_fenicsx.synthesis.tuning.plants import first_tuning_factors
-from slq_fenicsx.synthesis.tuning.retuning import Retuning, enforce_peak, lower_targets, realise
+from slq_fenicsx.synthesis.tuning.retuning import (
+    Retuning,
+    enforce_peak,
+    lower_targets,
+    realise,
+    tune_with_goal_limits_last,
+)
 
 # Tuning needs fewer digits than the analysis does.
 _TUNING_ACCURACY = 0.01
@@ -91,7 +99,7 @@ class _Failure(NamedTuple):
     Attributes:
         level: The level on which it was last verified.
         analysis: Its last analysis, if it came that far.
-        factors: The frequency factors at which it is unstable, or far above a limit.
+        factors: The frequency factors at which it is unstable, or above a limit.
     """
 
     controller: LTISystem
@@ -113,7 +121,7 @@ def synthesise(
     factors = first_tuning_factors(hierarchy[level].plant, specification)
     failures = []
     for attempt in range(_MAX_ATTEMPTS):
-        tuning = _tune(task, level, factors)
+        tuning = _tune(task, level, factors, tune)
         must_persist = attempt >= _MAX_ATTEMPTS - _PERSISTENT_ATTEMPTS
         outcome = _verify(task, tuning, level + _ANALYSIS_LEVELS, must_persist)
         if isinstance(outcome, AnalysedController):
@@ -124,7 +132,22 @@ def synthesise(
             break
         level = min(level + 1, task.top_tuning_level)
         factors = np.union1d(factors, outcome.factors)
+    if _may_be_misled_by_goal_limits(task, failures[-1], level):
+        tuning = _tune(task, level, factors, tune_with_goal_limits_last)
+        outcome = _verify(task, tuning, level + _ANALYSIS_LEVELS, must_persist=True)
+        if isinstance(outcome, AnalysedController):
+            return outcome
     return _reduce_gain(task, failures)
+
+
+def _may_be_misled_by_goal_limits(task: _DesignTask, failure: _Failure, level: int) -> bool:
+    """Whether a stable loop missed an RMS limit, and the cost alone could guide the tuning."""
+    analysis = failure.analysis
+    if analysis is None or analysis.stability_fault or not analysis.worst_is_exhaustive:
+        return False
+    has_goal_limits = bool(task.hierarchy[level].plant.limited_goals)
+    has_cost = task.hierarchy.uncontrolled(level).cost > 0
+    return has_goal_limits and has_cost and bool(_factors_above_limits(task, analysis, 1.0))
 
 
 def _tuning_level(task: _DesignTask) -> int:
@@ -141,14 +164,19 @@ def _tuning_level(task: _DesignTask) -> int:
     return level
 
 
-def _tune(task: _DesignTask, level: int, factors: Array) -> RootValue[Tuning]:
+def _tune(
+    task: _DesignTask,
+    level: int,
+    factors: Array,
+    search: Callable[[Objective, int | None], Task[Tuning]],
+) -> RootValue[Tuning]:
     """Tune a controller on one level, for the plants with these frequency factors."""
     plant = task.hierarchy[level].plant
     bound = task.hierarchy.bound(level)
 
     def start() -> Task[Tuning]:
         objective = Objective.for_plants(plant, task.specification, bound, factors)
-        return tune(objective, task.specification.order)
+        return search(objective, task.specification.order)
 
     with threads_for(plant):
         return keep_on_root(task.settings, start)
@@ -176,19 +204,22 @@ def _verify(
             return AnalysedController(controller, analysis, tuning.broadcast(_realise_lower_orders))
         if analysis.stability_fault or not analysis.worst_is_exhaustive:
             return _Failure(controller, level, analysis, analysis.unstable_factors)
-        missed_factors = _factors_far_above_limits(task, analysis)
+        missed_factors = _factors_above_limits(task, analysis, _REPAIRABLE_RMS)
         if missed_factors and not must_persist:
             return _Failure(controller, level, analysis, missed_factors)
         level = analysis.level
-    return _Failure(controller, level, analysis)
+    assert analysis is not None
+    return _Failure(controller, level, analysis, _factors_above_limits(task, analysis, 1.0))
 
 
-def _factors_far_above_limits(task: _DesignTask, analysis: RobustnessAnalysis) -> tuple[float, ...]:
-    """The frequency factors at which an RMS exceeds its limit by more than lower targets repair."""
+def _factors_above_limits(
+    task: _DesignTask, analysis: RobustnessAnalysis, ratio: float
+) -> tuple[float, ...]:
+    """The frequency factors of the worst RMS values that exceed their limits times a ratio."""
     limits = task.channels.rms_limits
     ratios = (analysis.worst.rms / limits)[np.isfinite(limits)]
     _, *factors = analysis.worst_factors
-    return tuple(np.array(factors)[ratios > _REPAIRABLE_RMS].tolist())
+    return tuple(np.array(factors)[ratios > ratio].tolist())
 
 
 def _retune(

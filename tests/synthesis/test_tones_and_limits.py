@@ -10,7 +10,10 @@ from scipy import optimize
 import slq_fenicsx as slq
 from reference_plant import ReferencePlant
 from slq_fenicsx.api.design.result import offset_gains
+from slq_fenicsx.controllers.stationary import static_gain
+from slq_fenicsx.synthesis import driver
 from slq_fenicsx.synthesis.reduction.hierarchy import ModelHierarchy
+from slq_fenicsx.synthesis.tuning.greedy import Tuning, tune
 from support import WORLD
 
 NAMES = (["actuator 0"], ["sensor 0"], ["any"])
@@ -256,3 +259,109 @@ def test_static_gain_and_the_control_that_an_offset_causes(matrices, tau, gain):
     assert design.static_gain.shape == (1, 1)
     assert design.static_gain.item() == pytest.approx(gain, rel=1e-6)
     assert offset_gains(design).item() == pytest.approx(abs(1 / (1 / gain - compliance)), rel=1e-6)
+
+
+@pytest.mark.parametrize("tau", [0.0, 4e-3])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_bound_under_limits_that_pull_against_each_other(seed, tau):
+    """The limits are the RMS values of an LQG loop, which makes its weights their multipliers."""
+    random = np.random.default_rng(seed)
+    vectors = random.normal(size=(7, 3))
+    weights = 10 ** random.uniform([-10, -10, -10, 0], [-7, -7, -7, 2])
+
+    def reference(weights):
+        """Scaling an actuator has the effect of a weight on its control."""
+        return ReferencePlant(
+            *modal_matrices([12, 31, 55], 0.005),
+            actuators=[{"vector": vectors[k] / np.sqrt(weights[k])} for k in range(3)],
+            noise=[{"vector": vectors[3]}],
+            sensors=[{"vector": vectors[4], "quantity": "velocity", "noise": 1e-3}],
+            goals=[{"vector": vectors[5]}, {"vector": vectors[6], "weight": weights[3]}],
+            alpha=1.0,
+        )
+
+    def lqg_cost(weights):
+        return reference(weights).lqg_cost(sample_time=tau)
+
+    # By the envelope theorem, each mean square is twice the cost's derivative in its weight.
+    steps = np.diag(1e-3 * weights)
+    differences = [lqg_cost(weights + step) - lqg_cost(weights - step) for step in steps]
+    squares = np.array(differences) / steps.diagonal()
+    limited = replace(
+        reference(weights),
+        actuators=[{"vector": vectors[k], "limit": np.sqrt(squares[k])} for k in range(3)],
+        goals=[{"vector": vectors[5]}, {"vector": vectors[6], "limit": np.sqrt(squares[3])}],
+        alpha=0.0,
+    )
+    idle = slq.StationaryController([], [], [], np.zeros((3, 1)), tau, list("abc"), ["y"], ["any"])
+    with pytest.warns(slq.SlqWarning, match="RMS of 'goal 1'"):
+        design = slq.design(limited.plant(), controller=idle, uncertainty=0)
+    assert design.optimal_cost == pytest.approx(lqg_cost(weights) - weights @ squares / 2, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::slq_fenicsx.SlqWarning")
+@pytest.mark.parametrize("margin", [1e-3, 1e-5])
+def test_the_peak_of_a_loop_next_to_its_gain_margin(margin):
+    """Positive velocity feedback leaves this fraction of the damping, so the peak is 1/margin."""
+    plant = modal_plant(
+        [10],
+        1e-3,
+        alpha=1e-6,
+        actuators=[slq.Actuator(vector=[1.0])],
+        noise=[slq.Disturbance(vector=[1.0])],
+        sensors=[slq.Sensor(vector=[1.0], quantity="velocity", noise=1e-4)],
+        goals=[slq.Goal(vector=[1.0])],
+    )
+    omega = 20 * np.pi
+    gain = (1 - margin) * 2e-3 * omega
+    # A band-pass whose response at the mode is 1.
+    matrices = ([[-omega, -omega], [omega, 0]], [[omega], [0]], [[gain, 0]], [[0]])
+    controller = slq.StationaryController(*matrices, 0, *NAMES)
+    design = slq.design(plant, controller=controller, uncertainty=0)
+    assert design.peak == pytest.approx(1 / margin, rel=2e-4)
+
+
+@pytest.mark.parametrize("tau", [0.0, 1e-3])
+@pytest.mark.parametrize(("into_integral", "gain"), [(1.0, np.inf), (0.0, 6.0)])
+def test_static_gain_where_a_change_of_basis_has_rounded_an_integrator(into_integral, gain, tau):
+    poles = np.array([1.0, 0.5, 0.2]) if tau else np.array([0.0, -0.5, -0.8])
+    for seed in range(5):
+        turn, _ = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))
+        A = turn.T * poles @ turn
+        B = turn.T @ [[into_integral], [1.0], [0.8]]
+        controller = slq.StationaryController(A, B, [[1, 2, 2]] @ turn, [[0]], tau, *NAMES)
+        assert static_gain(controller).item() == pytest.approx(gain, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_plant_on_which_lower_targets_fail_joins_the_next_attempt(monkeypatch):
+    """The first attempt has no plant between 1 and 1.05, where the mode meets the tone."""
+    attempts = []
+    true_tune = driver._tune
+
+    def record_and_tune(task, level, factors, search):
+        attempts.append(factors)
+        monkeypatch.setattr(driver, "_MAX_ANALYSES", 1 if len(attempts) == 1 else 3)
+        return true_tune(task, level, factors, search)
+
+    monkeypatch.setattr("slq_fenicsx.synthesis.tuning.plants._MAX_RESONANT_PLANTS", 0)
+    monkeypatch.setattr(driver, "_REPAIRABLE_RMS", np.inf)
+    monkeypatch.setattr(driver, "_tune", record_and_tune)
+    slq.design(tone_near_a_mode(50.6, 0.5), order=2)
+    [added] = np.setdiff1d(attempts[1], attempts[0])
+    assert 1 < added < 1.05
+
+
+@pytest.mark.slow
+def test_a_goal_is_not_blamed_for_a_poor_local_minimum(monkeypatch):
+    """Half the tuned gain stands for such a minimum. Imposing the goal's limit last avoids it."""
+    [reached] = slq.design(tone_near_a_mode(50.0, 0.5, 1e3), order=2)._analysis.worst.goal_rms
+
+    def tune_poorly(objective, order):
+        tuning = yield from tune(objective, order)
+        return Tuning(tuning.objective, tuning.sections.with_gain_times(0.5), tuning.lower_orders)
+
+    monkeypatch.setattr(driver, "tune", tune_poorly)
+    monkeypatch.setattr(driver, "_MAX_ANALYSES", 1)
+    design = slq.design(tone_near_a_mode(50.0, 0.5, 1.03 * reached), order=2)
+    assert design._analysis.worst.goal_rms[0] <= 1.03 * reached

@@ -3,6 +3,7 @@
 That can be between its frequencies, between its plants, or on modes that its model lacks.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 from slq_fenicsx.synthesis.root_rank import Task
 from slq_fenicsx.synthesis.specification import Specification
 from slq_fenicsx.synthesis.tuning.frequency_grid import PeakSamples
-from slq_fenicsx.synthesis.tuning.greedy import FINAL_PENALTY, Tuning
+from slq_fenicsx.synthesis.tuning.greedy import FINAL_PENALTY, Tuning, tune
 from slq_fenicsx.synthesis.tuning.levenberg_marquardt import minimise_with_penalties
 from slq_fenicsx.synthesis.tuning.objective import Objective
 
@@ -52,6 +53,18 @@ def lower_targets(
         peak_over_limit=analysis.peak - specification.peak,
     )
     return _retune(tuning, objective)
+
+
+def tune_with_goal_limits_last(objective: Objective, order: int | None) -> Task[Tuning]:
+    """Tune without the goals' limits, and then retune with them.
+
+    Their penalties steer the choice of the first sections, at times to a poor local minimum.
+    """
+    targets = objective.rms_targets
+    is_control = np.arange(len(targets)) < objective.plant.actuator_count
+    relaxed = replace(objective, rms_targets=np.where(is_control, targets, np.inf))
+    tuning = yield from tune(relaxed, order)
+    return _retune(tuning, replace(tuning.objective, rms_targets=targets))
 
 
 def enforce_peak(
