@@ -205,6 +205,9 @@ class Assembly:
             l2_mass = operators.boundary_l2_mass("control.boundary", problem.control_facets)
         elif problem.control_cells is not None:
             l2_mass = operators.region_l2_mass("control.region", problem.control_cells)
+        elif self.space.absorber_count:
+            # The control acts on the whole mesh, but not on the unknowns of the absorbers.
+            l2_mass = operators.l2_mass
         else:
             density = operators.uniform_density
             return DistributedControl(
