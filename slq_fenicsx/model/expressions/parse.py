@@ -116,7 +116,9 @@ def _normalise(text: str) -> str:
     """Rewrite mathematical notation as one line of Python, in lower case but for LAMBDA."""
     # Superscripts go first: Unicode normalisation would turn x² into x2.
     text = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", r"^(\g<0>)", text)
-    text = unicodedata.normalize("NFKC", text)
+    # It writes ½ with a fraction slash, and the parentheses keep x^½ a square root.
+    text = re.sub("[¼-¾⅐-⅞]", r"(\g<0>)", text)
+    text = unicodedata.normalize("NFKC", text).replace("\N{FRACTION SLASH}", "/")
     if not re.search(_AMBIGUOUS_PRODUCT_WITH_PI, text):
         # In print, 2πx is a product.
         text = re.sub(r"(?<=[\d)])π", "*π", text)
