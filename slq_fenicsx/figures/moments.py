@@ -30,7 +30,8 @@ def draw_moments(run: SavedRun, table_file: Path, folder: Path) -> None:
 
     title = "Moments, exact"
     if run.summary["moments"] != "exact":
-        title = f"Moments, sampled from {run.summary['paths']:,} paths"
+        # The samples are the run's paths, or else the random vectors of a stochastic trace.
+        title = "Moments, Monte Carlo estimates"
     panels_per_row = 2 if "control" in names else 3
     figure, panels = wrapped_panels(len(names), panels_per_row, title, (4.4, 2.9))
     for axes, name in zip(panels, names, strict=True):

@@ -107,7 +107,8 @@ def _draw_histograms(run: SavedRun, file: Path) -> None:
     cost_axes = figure.add_subplot(first_row)
     _plot_histogram(cost_axes, run.costs, f"cost of a path ({len(run.costs):,} paths)")
     if run.summary["expected_cost"] is not None:
-        cost_axes.axvline(run.summary["expected_cost"], color="C3", label="exact expected cost")
+        kind = "estimated" if run.summary.get("expected_cost_error") else "exact"
+        cost_axes.axvline(run.summary["expected_cost"], color="C3", label=f"{kind} expected cost")
         cost_axes.legend()
 
     for probe, name in enumerate(probe_names):

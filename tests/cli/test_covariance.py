@@ -91,3 +91,21 @@ def test_modes_say_that_they_leave_it_out(tmp_path):
     assert call_slq("modes", write_case(tmp_path, CASE), "-qo", tmp_path / "out") == 0
     (warning,) = read_summary(tmp_path / "out")["warnings"]
     assert warning.startswith("noise.covariance: does not change the modes")
+
+
+@pytest.mark.slow
+def test_the_pictures_call_no_estimate_exact(tmp_path, monkeypatch):
+    from matplotlib.figure import Figure
+    from matplotlib.text import Text
+
+    texts = []
+
+    def record_texts(figure, *_, **__):
+        texts.extend(text.get_text() for text in figure.findobj(Text))
+
+    monkeypatch.setattr(Figure, "savefig", record_texts)
+    options = overrides(LARGE, "sampling.paths=30", "output.fields=false")
+    assert call_slq("solve", write_case(tmp_path, CASE), "-qo", tmp_path / "out", *options) == 0
+    assert call_slq("plot", tmp_path / "out") == 0
+    assert "estimated expected cost" in texts
+    assert "Moments, Monte Carlo estimates" in texts
