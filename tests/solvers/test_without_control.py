@@ -9,6 +9,7 @@ from scipy.io import loadmat
 
 import slq_fenicsx as slq
 from slq_fenicsx.meshing.tags import Tag
+from slq_fenicsx.solvers.modal import additive
 from support import (
     WORLD,
     assert_close,
@@ -147,3 +148,20 @@ def test_convergence_measures_the_state_only(tmp_path, capsys):
 
     assert call_slq(*study, "--in", "iterations", "-o", tmp_path / "other") != 0
     assert "a study in iterations needs a control" in capsys.readouterr().err
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("forms_matrices", [True, False])
+@pytest.mark.parametrize("source", ["t*x", "exp(-30*(x-t)^2)"])
+def test_many_components_are_solved_in_groups(monkeypatch, source, forms_matrices):
+    monkeypatch.setattr(additive._MatrixAllowance, "admits", lambda *_, **__: forms_matrices)
+    data = {"sigma": "sin(i*x+y)*cos(i*y)", "noise_count": 24, "source": source, "steps": 9}
+    problem = without_control(unit_mesh(2, 28), beta_velocity=0.3, density=2.0, **data)
+    solution = slq.solve(problem, modes="krylov", projection="l2")
+    assert len(solution._engine._groups) > 1
+    samples = solution.sample(2, probes=[[0.3, 0.4]])
+    # These paths come from plain time stepping on the mesh.
+    costs = [solution.path(index=index, controlled=False).cost for index in range(2)]
+    assert samples.costs == pytest.approx(costs, rel=1e-6)
+    assert not samples.control.any()
+    assert solution.converged

@@ -2,10 +2,11 @@
 
 With the noise increment ηₙ = Σᵢ σₙ,ᵢ ΔWₙ,ᵢ, and gₙ from the Riccati recursion, a path costs exactly
 
-    the optimum without noise + Σₙ [ −α (Uₙ, ηₙ) + ½ (ηₙ, gₙηₙ) ].
+    the optimum without noise + Σₙ [ −(Yₙ, ηₙ) + ½ (ηₙ, gₙηₙ) ].
 
-So its cost needs only the control's inner products with σ's shapes. These are linear in the weights
-of the shapes in ηₙ, as are the values at points. For many paths it pays to form that matrix.
+Y is the adjoint state. It equals αU, and without a control `UncontrolledAdjoint` gives Y/α in place
+of U. So a path's cost needs only the inner products of U with σ's shapes. These are linear in the
+weights of the shapes in ηₙ, as are the values at points. For many paths, that matrix is formed.
 """
 
 from collections.abc import Callable, Container, Iterator
@@ -26,7 +27,7 @@ from slq_fenicsx.solvers.engine import (
 )
 from slq_fenicsx.solvers.modal.engine import ModalEngine
 from slq_fenicsx.solvers.modal.impulse_responses import FLOPS_PER_MODE_STEP, responses_at_outputs
-from slq_fenicsx.solvers.modal.riccati import ModalRiccati
+from slq_fenicsx.solvers.modal.riccati import ModalRiccati, UncontrolledAdjoint
 from slq_fenicsx.solvers.norms import MomentNorms
 from slq_fenicsx.system.data import FieldSeries
 from slq_fenicsx.system.paths import Trajectory
@@ -198,7 +199,9 @@ class AdditiveEngine(Engine):
         if self._mean is None:
             return np.zeros(())
         system = self.system
-        control_products = system.body.mass.inner(system.data.noise.shapes, self._mean.control).T
+        adjoint = self._mean.adjoint
+        control = adjoint / system.alpha if isinstance(adjoint, np.ndarray) else self._mean.control
+        control_products = system.body.mass.inner(system.data.noise.shapes, control).T
         values = output_map.along_path(self._mean).reshape(system.steps + 1, -1)
         return np.hstack([values, np.pad(control_products, ((0, 1), (0, 0)))])
 
@@ -244,8 +247,13 @@ class _GroupOutputs:
         self._policy = group.policy
         self._system = group.policy.system
         at_points = group.basis.mapped(output_map.state).vectors()
+        control_at_points = at_points
+        if not self._system.control.exists:
+            self._policy = UncontrolledAdjoint(group.policy.modes)
+            control_at_points = np.zeros_like(at_points)
         # One matrix for each of X, V and U, which maps its modal coordinates to its outputs.
-        self._output_matrices = at_points, at_points, np.hstack([at_points, group.sigma_products])
+        of_control = np.hstack([control_at_points, group.sigma_products])
+        self._output_matrices = at_points, at_points, of_control
         self._output_count = sum(matrix.shape[1] for matrix in self._output_matrices)
 
     def fastest_map(self, paths: int, allowance: _MatrixAllowance) -> Callable[[Array], Array]:

@@ -16,7 +16,7 @@ from slq_fenicsx.solvers.modal.oscillators import Response, path_response
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.data import Noise, ProblemData
-from slq_fenicsx.system.paths import Trajectory, simulate
+from slq_fenicsx.system.paths import ForwardBackwardSweep, Trajectory, simulate
 from slq_fenicsx.system.system import System
 
 #: Applies a response to a block of shapes. Returns the result on the mesh, and its relative error.
@@ -43,8 +43,10 @@ def full_order_mean(system: System, settings: Settings, report: SolveReport) -> 
 
     Conjugate gradients are the faster way unless α is small. They get as long as a Chebyshev
     series would take, which is about one iteration for each shape of the data. If they have not
-    converged by then, the series takes over.
+    converged by then, the series takes over. Without a control, the path comes with its adjoint.
     """
+    if not system.control.exists:
+        return _uncontrolled_mean(system)
 
     def monitor(done: int, error: float | None) -> None:
         settings.report_progress(Progress("mean", done, error=error))
@@ -62,6 +64,15 @@ def full_order_mean(system: System, settings: Settings, report: SolveReport) -> 
         return Trajectory.from_stack(mean)
     report.error = max(report.error, error)
     return simulate(system, iterate.controls)
+
+
+def _uncontrolled_mean(system: System) -> Trajectory:
+    """Compute the mean path for U = 0 and its adjoint, by one sweep forwards and one backwards."""
+    noiseless = system.with_data(system.data.without_noise())
+    no_control = system.control.effort.space.zeros(1)
+    sweep = ForwardBackwardSweep.run(noiseless, lambda *_: no_control, system.wiener.zeros()[None])
+    X, V, U, gradient = (blocks[:, 0] for blocks in sweep)
+    return Trajectory(X, V, U, adjoint=-gradient)
 
 
 def pathwise_engine(system: System, settings: Settings, dense: bool) -> Engine:

@@ -83,3 +83,8 @@ def chebyshev_coefficients(samples: Array, axis: int) -> Array:
     series /= samples.shape[axis]
     np.moveaxis(series, axis, 0)[0] /= 2
     return series
+
+
+def tail_sums(coefficients: Array) -> Array:
+    """Return Σ |cⱼ| over j ≥ k along the last axis, which bounds the error of the first k terms."""
+    return np.cumsum(np.abs(coefficients[..., ::-1]), axis=-1)[..., ::-1]

@@ -4,6 +4,7 @@ The cost to go is ½ (xᵀPx + 2qᵀx + c). The symbols are those of "Exact feed
 In every array the modes are the last axis, which is k in `einsum`.
 """
 
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -93,8 +94,9 @@ class ModalRiccati(AffineFeedback):
             f = self.system.data.source[n]
             Gq = np.einsum("ak,ak->k", modes.G, q)
             h = Gq + tau * g * f
-            self.gains[n] = -b / D
-            self.offsets[n] = -h / D
+            divisor = self._gain_divisor(D)
+            self.gains[n] = -b / divisor
+            self.offsets[n] = -h / divisor
             self.impulse_costs[n] = g
             q = np.einsum("abk,ak->bk", modes.A, q) + tau * b * (f - h / D) - stage.weighted_target
             q[0] += tau * g * modes.gamma_sigma(n)
@@ -106,6 +108,9 @@ class ModalRiccati(AffineFeedback):
         twice_cost = np.einsum("ak,abk,bk->", x, hessian.P, x) + 2 * np.sum(q * x) + c.sum()
         self.noiseless_cost = float(twice_cost) / 2
 
+    def _gain_divisor(self, D: Array) -> Array | float:
+        return D
+
     def expected_cost(self) -> float:
         """Return the exact expected cost, summed over the modes."""
         noise = np.vdot(self.impulse_costs, self.modes.sigma_squared)
@@ -116,6 +121,38 @@ class ModalRiccati(AffineFeedback):
         controls = displacement_gain * X
         controls += velocity_gain * V
         return controls
+
+    def variances(self, impulse_variance: Callable[[int], Array]) -> Iterator[Array]:
+        """Yield each mode's variances of X, V and U at steps 0 … N, with shape (3, modes).
+
+        The covariance C of a mode's state follows C ← FCFᵀ + τ (S + |γ|²C₁₁) GGᵀ, where F is the
+        closed-loop step and G the response to an impulse. `impulse_variance` maps a step to S,
+        the variance over τ of each mode's impulse on the mean path.
+        """
+        modes = self.modes
+        tau = self.system.tau
+        gamma_squared = self.system.gamma @ self.system.gamma
+        G = modes.G[:, None]
+        G_Gt = G * modes.G
+        C = np.zeros_like(modes.A)
+        for n, gain in enumerate(self.gains):
+            yield np.array([C[0, 0], C[1, 1], np.einsum("ak,abk,bk->k", gain, C, gain)])
+            S = impulse_variance(n) + gamma_squared * C[0, 0]
+            F = modes.A + tau * modes.control_scale * G * gain
+            FC = np.einsum("abk,bck->ack", F, C)
+            C = np.einsum("ack,dck->adk", FC, F) + tau * S * G_Gt
+        yield np.array([C[0, 0], C[1, 1], np.zeros(modes.count)])
+
+
+class UncontrolledAdjoint(ModalRiccati):
+    """The policy of modes without a control, whose U stands for their adjoint state Y.
+
+    At an optimum Y = αU, and as α → ∞ it tends to −(b · x + h). This policy returns that limit
+    divided by the system's α. Its U has no load, so X and V are those of the uncontrolled modes.
+    """
+
+    def _gain_divisor(self, D: Array) -> float:
+        return self.system.alpha
 
 
 def lipschitz_constant(modes: DecoupledModes) -> float:

@@ -24,7 +24,7 @@ from slq_fenicsx.solvers.modal.full_order import full_order_mean, pathwise_engin
 from slq_fenicsx.solvers.modal.impulse_responses import FLOPS_PER_MODE_STEP
 from slq_fenicsx.solvers.modal.law import ModalLaw
 from slq_fenicsx.solvers.modal.oscillators import DecoupledModes, PolicyFactory
-from slq_fenicsx.solvers.modal.riccati import ModalRiccati, lipschitz_constant
+from slq_fenicsx.solvers.modal.riccati import ModalRiccati, UncontrolledAdjoint, lipschitz_constant
 from slq_fenicsx.solvers.modal.sizing import KrylovSizing
 from slq_fenicsx.solvers.reduced import ReducedEngine
 from slq_fenicsx.solvers.route import (
@@ -102,11 +102,8 @@ class _ModalRoute(Route):
 
     @property
     def _superposes(self) -> bool:
-        """Whether parts of the data may be solved apart, and added up by an `AdditiveEngine`.
-
-        That needs γ = 0, and a control, from which the engine gets the cross terms of the cost.
-        """
-        return self.system.control.exists and not self.system.has_multiplicative_noise
+        """Whether parts of the data may be solved apart, and added up by an `AdditiveEngine`."""
+        return not self.system.has_multiplicative_noise
 
     @property
     def _mean_has_many_shapes(self) -> bool:
@@ -303,6 +300,17 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
     def law(self) -> FeedbackLaw:
         return ModalLaw(self.system, self.settings, dense=self._uses_all_modes)
 
+    @property
+    def _measured_policy(self) -> PolicyFactory:
+        """The policy whose paths a Krylov basis must get right.
+
+        The cross terms between groups in a path's cost need the adjoint state on the mesh. A
+        control is a multiple of it, but without one it must be measured in its own right.
+        """
+        if self.system.control.exists or len(self._groups) == 1:
+            return ModalRiccati
+        return UncontrolledAdjoint
+
     def solve(self) -> Engine:
         system = self.system
         if not system.data.noise.is_separated:
@@ -311,7 +319,7 @@ class ModalFeedback(_ModalRoute, FeedbackRoute):
         report = SolveReport()
         optima = []
         uncontrolled_cost = 0.0
-        for group in self._find_modes(lambda eigenvalues: ModalRiccati, report):
+        for group in self._find_modes(lambda eigenvalues: self._measured_policy, report):
             policy = ModalRiccati(group.oscillators)
             optima.append(
                 GroupOptimum(policy, group.basis, group.sigma_indices, group.sigma_products)

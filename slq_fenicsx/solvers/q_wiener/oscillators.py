@@ -9,7 +9,6 @@ variances and mean squares add up, and each is a sum over the modes of a functio
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import Array
-from slq_fenicsx.solvers.engine import QUANTITIES
 from slq_fenicsx.solvers.modal.oscillators import DecoupledModes, Response
 from slq_fenicsx.solvers.modal.riccati import ModalRiccati
 from slq_fenicsx.solvers.q_wiener.spectrum import q_wiener_of
@@ -35,27 +34,11 @@ class NoiseDrivenModes:
         return self._system.tau / 2 * self._process.covariance(eigenvalues) * impulse_costs[:, None]
 
     def variances(self, eigenvalues: Array) -> Array:
-        """Return the variances of X, V and U, of shape (3, N + 1, modes).
-
-        The covariance C of a mode's state follows C ← FCFᵀ + τ (Q + |γ|²C₁₁) GGᵀ, where F is the
-        closed-loop step and G the response to an impulse.
-        """
-        system = self._system
-        modes = DecoupledModes(system, eigenvalues)
+        """Return the variances of X, V and U, of shape (3, N + 1, modes)."""
         covariance = self._process.covariance(eigenvalues)
-        G = modes.G
-        variances = np.zeros((len(QUANTITIES), system.steps + 1, modes.count))
-        of_displacement, of_velocity, of_control = variances
-        C = np.zeros_like(modes.A)
-        for n, gain in enumerate(ModalRiccati(modes).gains):
-            of_control[n] = np.einsum("ak,abk,bk->k", gain, C, gain)
-            F = modes.A + system.tau * modes.control_scale * G[:, None] * gain
-            impulse_variance = system.tau * (covariance + system.gamma @ system.gamma * C[0, 0])
-            FC = np.einsum("abk,bck->ack", F, C)
-            C = np.einsum("ack,dck->adk", FC, F) + impulse_variance * G[:, None] * G
-            of_displacement[n + 1] = C[0, 0]
-            of_velocity[n + 1] = C[1, 1]
-        return variances.clip(min=0.0)
+        policy = ModalRiccati(DecoupledModes(self._system, eigenvalues))
+        by_step = list(policy.variances(lambda step: covariance))
+        return np.stack(by_step, axis=1).clip(min=0.0)
 
     def path_response(self, increments: Array) -> Response:
         """Return the response that maps the white noise of the N steps to X, V and U at all steps.
