@@ -10,7 +10,7 @@ import pytest
 from dolfinx import fem
 
 import slq_fenicsx as slq
-from slq_fenicsx.solvers.q_wiener import quadrature, spectrum
+from slq_fenicsx.solvers.q_wiener import quadrature, routes, spectrum
 from support import QUANTITIES, ROOT, WORLD, assert_close, relative_path_error, unit_mesh
 
 PROBES = [[0.5, 0.5], [0.31, 0.2]]
@@ -53,6 +53,7 @@ def test_white_noise_gives_walshs_variance(modes):
     [
         (2.5, lambda eigenvalues: 2.5 + 0 * eigenvalues),
         ("Λ^-0.5", lambda eigenvalues: eigenvalues**-0.5),
+        ("Λ^−½", lambda eigenvalues: eigenvalues**-0.5),
         ("(3² + λ)⁻²", lambda eigenvalues: (9 + eigenvalues) ** -2),
         ("lambda < 100", lambda eigenvalues: eigenvalues < 100),
         (np.reciprocal, np.reciprocal),
@@ -226,6 +227,8 @@ def test_a_trace_that_sampling_cannot_settle_is_warned_of(monkeypatch):
     with pytest.warns(slq.SlqWarning, match="noise.covariance: .* standard error above 0.5%"):
         solution = slq.solve(membrane(covariance="exp(-(lambda/200 - 8)^2)"), modes="krylov")
     assert solution.expected_cost_error > 0.005 * solution.expected_cost
+    with pytest.warns(slq.SlqWarning, match="a moment has a standard error above 0.5%"):
+        solution.moments()
 
 
 @pytest.mark.parallel
@@ -247,7 +250,9 @@ def test_a_covariance_that_is_invalid_on_the_spectrum_is_refused(changes, messag
         slq.solve(membrane(**changes), modes=modes)
 
 
-@pytest.mark.parametrize("covariance", [-1, "-2", np.nan, True, [1, 2], "x", "2 lambda", "λ(2)"])
+@pytest.mark.parametrize(
+    "covariance", [-1, "-2", np.nan, True, [1, 2], "x", "2 lambda", "λ(2)", "1½"]
+)
 def test_what_is_no_covariance_is_refused(covariance):
     with pytest.raises(slq.InputError, match=r"^noise\.covariance: "):
         membrane(covariance=covariance)
@@ -270,6 +275,34 @@ def test_what_is_no_covariance_is_refused(covariance):
 def test_what_needs_all_modes_is_refused_without_them(changes, options, message):
     with pytest.raises(slq.InputError, match=f"^{message}"):
         slq.solve(membrane(**changes), **options)
+
+
+@pytest.mark.parallel
+@pytest.mark.usefixtures("few_deflated_modes")
+@pytest.mark.parametrize("formula", ["lambda < {}/2", "1 - lambda/(1.01*{})"])
+def test_a_valid_covariance_that_no_series_follows_gets_all_modes(monkeypatch, formula):
+    monkeypatch.setattr(routes, "_MAX_SMALL_UNKNOWNS", 0)
+    monkeypatch.setattr(routes, "_SETUP_SOLVES", -np.inf)
+    covariance = formula.format(string_eigenvalues(150)[-1])
+    problem = slq.Problem(unit_mesh(1, 150), final_time=1, steps=4, alpha=1, covariance=covariance)
+    solution = slq.solve(problem)
+    assert not solution._plan.computation._uses_all_modes
+    exact = slq.solve(problem, modes="dense")
+    assert solution.expected_cost == pytest.approx(exact.expected_cost, rel=1e-12)
+    assert relative_path_error(solution.path(), exact.path()) < 1e-10
+    with pytest.raises(slq.InputError, match=r'^noise\.covariance: .* solver.modes = "dense"'):
+        slq.solve(problem, modes="krylov")
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("covariance", "modes"), [(None, "dense"), (None, "krylov"), (1, "dense")])
+def test_a_control_everywhere_does_not_act_on_an_absorber(covariance, modes):
+    absorber = slq.Attachment(point=0.43, mass=0.1, stiffness=3, damping=0.1, kind="absorber")
+    data = {"sigma": "x*(1-x)", "attachments": [absorber], "covariance": covariance}
+    problem = slq.Problem(unit_mesh(1, 8), final_time=1, steps=4, alpha=0.1, **data)
+    by_riccati = slq.solve(problem, modes=modes)
+    by_cg = slq.solve(problem, method="cg", tolerance=1e-9)
+    assert relative_path_error(by_riccati.path(), by_cg.path()) < 1e-6
 
 
 def test_a_table_of_increments_is_refused():

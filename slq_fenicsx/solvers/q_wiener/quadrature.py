@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from slq_fenicsx.runtime.arrays import EPSILON, Array, require_finite, row_dots, safe_divide
-from slq_fenicsx.solvers.modal.resolvent import chebyshev_coefficients
+from slq_fenicsx.solvers.modal.resolvent import chebyshev_coefficients, tail_sums
 from slq_fenicsx.solvers.q_wiener.spectrum import SOLVER_SEED, Remainder, Spectrum
 from slq_fenicsx.solvers.settings import Progress
 
@@ -198,7 +198,7 @@ def _series_on_remainder(spectrum: Spectrum, function: SpectralFunction) -> _Ser
     while True:
         samples = require_finite(function(remainder.resolvent.eigenvalues_at_nodes(nodes)))
         coefficients = chebyshev_coefficients(samples, axis=2)
-        tails = np.cumsum(np.abs(coefficients[..., ::-1]), axis=2)[..., ::-1]
+        tails = tail_sums(coefficients)
         last_quarter = tails[:, :, nodes * 3 // 4].max(axis=1)
         is_resolved = (last_quarter <= EPSILON * nodes * tails[:, :, 0].max(axis=1)).all()
         is_too_large = nodes >= _MAX_NODES or tails.nbytes > _MAX_BUDGET_FRACTION * settings.budget

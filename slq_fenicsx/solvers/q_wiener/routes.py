@@ -29,6 +29,7 @@ from slq_fenicsx.solvers.q_wiener.expansion import expanded_system
 from slq_fenicsx.solvers.q_wiener.oscillators import NoiseDrivenModes
 from slq_fenicsx.solvers.q_wiener.spectrum import (
     FIELDS_PER_MODE,
+    NeedsAllModes,
     Spectrum,
     deflated_mode_count,
     is_valid_across_spectrum,
@@ -127,9 +128,13 @@ class QWienerRoute(Route):
         unknowns = self.system.space.size
         if settings.modes == "dense" or unknowns <= 2 * deflated_mode_count(self.system, settings):
             return True
-        if settings.modes == "krylov" or self._all_modes_bytes > settings.budget:
+        if not self._may_use_all_modes:
             return False
         return self._is_small or self._all_modes_seconds < self._series_seconds
+
+    @property
+    def _may_use_all_modes(self) -> bool:
+        return self.settings.modes != "krylov" and self._all_modes_bytes <= self.settings.budget
 
     @property
     def _is_small(self) -> bool:
@@ -143,8 +148,13 @@ class QWienerRoute(Route):
             self._spectrum()
 
     def _spectrum(self) -> Spectrum:
-        compute = Spectrum.complete if self._uses_all_modes else Spectrum.deflated
-        return compute(self.system, self.settings)
+        if not self._uses_all_modes:
+            try:
+                return Spectrum.deflated(self.system, self.settings)
+            except NeedsAllModes:
+                if not self._may_use_all_modes:
+                    raise
+        return Spectrum.complete(self.system, self.settings)
 
     def estimate(self) -> ResourceEstimate:
         return self._with_spectrum(self._base.estimate())

@@ -22,7 +22,7 @@ from slq_fenicsx.solvers.engine import SolveReport
 from slq_fenicsx.solvers.lanczos_eigensolver import first_elastic_mode, lowest_modes
 from slq_fenicsx.solvers.modal.chebyshev import ChebyshevSeries
 from slq_fenicsx.solvers.modal.oscillators import Response
-from slq_fenicsx.solvers.modal.resolvent import Resolvent, chebyshev_coefficients
+from slq_fenicsx.solvers.modal.resolvent import Resolvent, chebyshev_coefficients, tail_sums
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.system.q_wiener import QWienerProcess
 from slq_fenicsx.system.system import System
@@ -62,6 +62,10 @@ _COVARIANCE_TOLERANCE_FRACTION = 0.1
 _COVARIANCE_ROUND_OFF = 1e-12
 # An eigenvalue that is extrapolated by Weyl's law may be too low by up to this factor (empirical).
 _WEYL_MARGIN = 1.5
+
+
+class NeedsAllModes(InputError):
+    """A covariance may be valid at every eigenvalue, but no series can follow it between them."""
 
 
 @dataclass(frozen=True)
@@ -114,15 +118,18 @@ class Spectrum:
         """Compute the lowest modes, up to where the covariance is smooth. Collective.
 
         Raises:
-            InputError: If the covariance is invalid on the spectrum, or is not smooth above the
-                modes that can be computed.
+            InputError: If the covariance is invalid on the spectrum.
+            NeedsAllModes: If it is not smooth above the modes that can be computed, or is invalid
+                just above the spectrum.
         """
         count = deflated_mode_count(system, settings)
         max_count = _affordable_modes(system, settings, _MAX_DEFLATED_MODES)
         if 2 * count >= system.space.size:
             return cls.complete(system, settings)
         mass_solve = system.body.solver(1.0, 0.0)
-        highest = _UPPER_MARGIN * _highest_ritz_value(system, mass_solve)
+        highest_ritz_value = _highest_ritz_value(system, mass_solve)
+        highest = _UPPER_MARGIN * highest_ritz_value
+        _check_margin(q_wiener_of(system), highest_ritz_value, highest)
         on_all_modes = Resolvent.of_time_step(system.dynamics)
 
         def resolvent_above(lowest: float) -> Resolvent:
@@ -144,7 +151,7 @@ class Spectrum:
                 and known._covariance_degree(resolvent_above(reach)) > _MAX_COVARIANCE_DEGREE
             )
             if count >= max_count or is_out_of_reach:
-                raise InputError(
+                raise NeedsAllModes(
                     f"noise.covariance: has a jump, a kink or a sharp peak above the lowest "
                     f"{max_count} modes, which cannot be followed without computing all modes; "
                     'make it smooth there, or set solver.modes = "dense"'
@@ -196,7 +203,7 @@ class Spectrum:
         fields = remainder.fields(loads)
         coefficients = _damped_amplitude_series(self.process, resolvent)
         damped_known = resolvent.solve(body.mass(result))
-        tails = np.sqrt(body.mass.squared_norms(fields).sum()) * _tail_sums(coefficients)
+        tails = np.sqrt(body.mass.squared_norms(fields).sum()) * tail_sums(coefficients)
         tolerance = _COVARIANCE_TOLERANCE_FRACTION * self.settings.tolerance
 
         damped = np.zeros_like(fields)
@@ -232,7 +239,7 @@ class Spectrum:
         values = 1 / (1 + self.eigenvalues / resolvent.shift)
         in_known_modes = np.linalg.norm(values * self.process.amplitudes(self.eigenvalues))
         # An error counts for nothing if it is small beside the series or beside the known modes.
-        tails = _tail_sums(coefficients)
+        tails = tail_sums(coefficients)
         scale = max(tails[0], in_known_modes / np.sqrt(self.system.space.size))
         tolerance = _COVARIANCE_TOLERANCE_FRACTION * self.settings.tolerance
         degree = np.count_nonzero(tails[1:] > max(tolerance, _COVARIANCE_ROUND_OFF) * scale)
@@ -270,6 +277,19 @@ def is_valid_across_spectrum(system: System) -> bool:
     except InputError:
         return False
     return True
+
+
+def _check_margin(process: QWienerProcess, highest_ritz_value: float, upper_bound: float) -> None:
+    """Refuse a covariance that is invalid in the interval that holds the highest eigenvalue."""
+    process.covariance(np.array([highest_ritz_value]))
+    try:
+        process.covariance(np.linspace(highest_ritz_value, upper_bound, _INSPECTED_POINTS))
+    except InputError:
+        raise NeedsAllModes(
+            f"noise.covariance: is negative or not finite below lambda = {upper_bound:.6g}, which "
+            f"bounds the highest eigenvalue, of about {highest_ritz_value:.6g}; make it valid up "
+            'to that bound, or set solver.modes = "dense"'
+        ) from None
 
 
 def _affordable_modes(system: System, settings: Settings, wanted: int) -> int:
@@ -324,8 +344,3 @@ def _damped_amplitude_series(process: QWienerProcess, resolvent: Resolvent) -> A
     eigenvalues = resolvent.eigenvalues_at_nodes(_INSPECTED_POINTS)
     samples = process.amplitudes(eigenvalues) / (1 + eigenvalues / resolvent.shift)
     return chebyshev_coefficients(samples, axis=0)
-
-
-def _tail_sums(coefficients: Array) -> Array:
-    """Return Σ |cⱼ| over j ≥ k for each k, which bounds the error of the first k terms."""
-    return np.cumsum(np.abs(coefficients[::-1]))[::-1]

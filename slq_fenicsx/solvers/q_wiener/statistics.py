@@ -46,11 +46,8 @@ class UncoupledStatistics:
         report.expected_cost += optimal
         report.uncontrolled_cost += uncontrolled
         report.expected_cost_error = float(estimate.standard_errors[0, 0])
-        if report.expected_cost_error > MAX_STANDARD_ERROR * report.expected_cost:
-            warn(
-                "noise.covariance: excites so few of the higher modes that the expected cost has a "
-                f'standard error above {MAX_STANDARD_ERROR:.1%}; solver.modes = "dense" is exact'
-            )
+        costs = np.array([[report.expected_cost], [report.uncontrolled_cost]])
+        _warn_if_uncertain("an expected cost", costs, estimate.standard_errors)
 
     def at_points(self, output_map: OutputMap, steps: Container[int]) -> PointMoments | None:
         """Return the means and variances at some steps, or None if they must be sampled."""
@@ -101,7 +98,9 @@ class UncoupledStatistics:
         added = self._trace(
             lambda eigenvalues: self._modal_mean_squares(eigenvalues, l2_weight), _MOMENT_TOLERANCE
         )
-        return np.asarray(without_process + added.values.T)
+        table = np.asarray(without_process + added.values.T)
+        _warn_if_uncertain("a moment", table.T, added.standard_errors)
+        return table
 
     def _modal_mean_squares(self, eigenvalues: Array, l2_weights: Array | float) -> Array:
         """Return each mode's part of `MOMENTS`, of shape (4, N + 1, modes).
@@ -113,3 +112,12 @@ class UncoupledStatistics:
         energy = (velocity + eigenvalues * displacement) / 2
         effort = (self._spectrum.system.control.mass_multiple or 0.0) * variances[CONTROL]
         return np.array([l2_weights * displacement, l2_weights * velocity, energy, effort])
+
+
+def _warn_if_uncertain(subject: str, values: Array, standard_errors: Array) -> None:
+    """Warn if, in any row, a standard error is too large beside the row's largest value."""
+    if (standard_errors.max(axis=1) > MAX_STANDARD_ERROR * values.max(axis=1)).any():
+        warn(
+            f"noise.covariance: excites so few of the higher modes that {subject} has a "
+            f'standard error above {MAX_STANDARD_ERROR:.1%}; solver.modes = "dense" is exact'
+        )
