@@ -11,6 +11,8 @@ from scipy.integrate import trapezoid
 import slq_fenicsx as slq
 from support import WORLD, assert_close, unit_mesh
 
+NAMES = (["actuator 0"], ["sensor 0"], ["any"])
+
 
 @pytest.mark.parametrize(("frequency", "mass"), [(100.0, 2.0), (1e6, 1e-12), (0.01, 1e9)])
 @pytest.mark.parametrize("quality", [25.0, 1e5])
@@ -112,23 +114,23 @@ def test_idle_devices_keep_their_patches_and_the_figures_are_those_of_design():
 
 
 class ModalString:
-    """A string in its first 400 modes, with the damping d + νω², whose variances are modal sums."""
+    """A string in its first modes, with the damping d + νω², whose variances are modal sums."""
 
-    numbers = np.arange(1.0, 401)
-
-    def __init__(self, damping, viscosity):
+    def __init__(self, damping, viscosity, modes=400):
+        self.numbers = np.arange(1.0, modes + 1)
         self.damping = damping + viscosity * self.numbers**2
 
     def at(self, x):
         return np.sin(np.pi * x * self.numbers)
 
-    def plant(self, noise, goals):
+    def plant(self, noise, goals, **devices):
         return slq.Plant(
             mass=sparse.eye_array(len(self.numbers)),
             stiffness=sparse.diags_array(self.numbers**2),
             damping=sparse.diags_array(self.damping),
             noise=noise,
             goals=goals,
+            **devices,
         )
 
     def variance(self, load, row, tone=None):
@@ -156,9 +158,12 @@ def test_a_goal_without_weight_converges_although_the_cost_does_so_sooner():
     assert error <= result.error_estimate <= 1e-3
 
 
-def test_a_tone_on_a_high_resonance_is_not_missed():
-    """The two smallest bases have no mode near the tone, and agree on the rest of the response."""
-    string = ModalString(damping=2e-5, viscosity=0.0)
+def string_with_a_high_tone(modes, **devices):
+    """Return a plant, and the RMS of its goal.
+
+    The two smallest bases have no mode near the tone, and agree on the rest of the response.
+    """
+    string = ModalString(damping=2e-5, viscosity=0.0, modes=modes)
     smooth = string.at(0.31) * np.exp(-((string.numbers / 5) ** 2))
     point = 300 * string.at(0.437)
     row = string.at(0.713)
@@ -168,12 +173,34 @@ def test_a_tone_on_a_high_resonance_is_not_missed():
         slq.Disturbance(vector=smooth),
         slq.Disturbance(vector=point, filter=f"bandpass({omega / (2 * np.pi)!r}, {zeta})"),
     ]
-    result = slq.response(string.plant(noise, [slq.Goal(vector=row)]))
     broadband = string.variance(smooth, row)
     tone = string.variance(point, row, tone=(omega, zeta))
     assert tone > 0.1 * broadband
+    return string.plant(noise, [slq.Goal(vector=row)], **devices), np.sqrt(broadband + tone)
+
+
+def test_a_tone_on_a_high_resonance_is_not_missed():
+    plant, rms = string_with_a_high_tone(modes=400)
+    result = slq.response(plant)
     assert result.converged
-    assert result.goal_rms[0] == pytest.approx(np.sqrt(broadband + tone), rel=1e-3)
+    assert result.goal_rms[0] == pytest.approx(rms, rel=1e-3)
+
+
+def test_the_analysis_of_a_loop_does_not_miss_that_tone_either():
+    """The controller is too weak to change the response."""
+    modes = 150
+    first_mode = np.arange(modes) == 0
+    plant, rms = string_with_a_high_tone(
+        modes,
+        actuators=[slq.Actuator(vector=first_mode)],
+        sensors=[slq.Sensor(vector=first_mode, noise=1e-3)],
+        alpha=1.0,
+    )
+    controller = slq.StationaryController([[-1.0]], [[1.0]], [[-1e-12]], [[0.0]], 0.0, *NAMES)
+    result = slq.design(plant, controller=controller, uncertainty=0)
+    assert result.converged
+    assert result.goal_rms[0] == pytest.approx(rms, rel=1e-3)
+    assert result.uncontrolled_goal_rms[0] == pytest.approx(rms, rel=1e-3)
 
 
 def test_a_response_that_converges_on_no_basis_is_flagged(monkeypatch):

@@ -17,8 +17,8 @@ from slq_fenicsx.synthesis.analysis.sensitivity_sweep import (
 )
 from slq_fenicsx.synthesis.analysis.worst_case import find_worst_cases
 from slq_fenicsx.synthesis.frequency.stacks import product, spectral_norms
-from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, LevelPair, ModelHierarchy
-from slq_fenicsx.synthesis.reduction.resolution import resolved_omega
+from slq_fenicsx.synthesis.reduction.hierarchy import ACCURACY, ModelHierarchy
+from slq_fenicsx.synthesis.reduction.resolution import LevelPair, hidden_response, resolved_omega
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 from slq_fenicsx.synthesis.root_rank import Task, run_on_root, threads_for
 from slq_fenicsx.synthesis.specification import Specification, Timing
@@ -240,7 +240,16 @@ def _add_factor(
     )
     if loops.is_exact:
         return analysis
-    truncation_error = 2 * performance.relative_distance(coarse.performance(), plant)
+    # The loop's gain is low above the checked frequency, so a resonance there is not controlled.
+    hidden = hidden_response(plant, analysis.checked_omega)
+    with_hidden = performance._replace(
+        cost=performance.cost + hidden.cost,
+        goal_rms=np.hypot(performance.goal_rms, hidden.goal_rms),
+    )
+    truncation_error = max(
+        2 * performance.relative_distance(coarse.performance(), plant),
+        performance.relative_distance(with_hidden, plant),
+    )
     return replace(
         analysis,
         spillover=max(analysis.spillover, _spillover(fine, coarse)),

@@ -14,6 +14,10 @@ class UncontrolledResponse(NamedTuple):
     cost: float
     goal_rms: Array
 
+    def plus(self, other: "UncontrolledResponse") -> "UncontrolledResponse":
+        """The sum of two independent responses."""
+        return UncontrolledResponse(self.cost + other.cost, np.hypot(self.goal_rms, other.goal_rms))
+
 
 def uncontrolled_response(system: StateSpace) -> UncontrolledResponse:
     """Solve the continuous-time Lyapunov equation. The result does not depend on the sampling."""

@@ -16,6 +16,7 @@ from slq_fenicsx.synthesis.lqg.bound import LowerBound, lower_bound, verify_boun
 from slq_fenicsx.synthesis.lqg.uncontrolled import UncontrolledResponse, uncontrolled_response
 from slq_fenicsx.synthesis.reduction.basis import MomentBasis, RitzModel
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
+from slq_fenicsx.synthesis.reduction.resolution import LevelPair, hidden_response, resolved_omega
 from slq_fenicsx.synthesis.reduction.statespace import StateSpace
 from slq_fenicsx.synthesis.specification import Timing
 from slq_fenicsx.system.control import ActuatorControl
@@ -41,13 +42,6 @@ _NEARLY_ALL = 1.25
 _UNDAMPED = 1e-9
 # This little of the stiffness makes a singular mass matrix definite, and changes no other.
 _MASS_REGULARISATION = 1e-14
-
-
-class LevelPair(NamedTuple):
-    """A level's reduced plant, and the one that it is checked against: itself, if it is exact."""
-
-    fine: ReducedPlant
-    coarse: ReducedPlant
 
 
 class ReferenceCosts(NamedTuple):
@@ -122,12 +116,18 @@ class ModelHierarchy:
         )
 
     def change(self, level: int) -> float:
-        """The relative change of the reference costs from this level to the next."""
+        """The relative change of the reference costs from this level to the next.
+
+        It is at least half of what a resonance that both levels lack could add.
+        """
         if self[level].is_exact:
             return 0.0
         coarse = self._costs_at(level)
         fine = self._costs_at(level + 1)
-        change = _relative_change(coarse.uncontrolled, fine.uncontrolled)
+        change = max(
+            _relative_change(coarse.uncontrolled, fine.uncontrolled),
+            _relative_change(self._with_hidden_resonance(level + 1), fine.uncontrolled) / 2,
+        )
         if coarse.bound.is_accurate and fine.bound.is_accurate:
             change = max(change, abs(coarse.bound.cost / fine.bound.cost - 1))
         return change
@@ -151,6 +151,16 @@ class ModelHierarchy:
             uncontrolled=self.uncontrolled(level),
             error=max(error, 2 * model.round_off),
         )
+
+    def _with_hidden_resonance(self, level: int) -> UncontrolledResponse:
+        uncontrolled = self.uncontrolled(level)
+        if self[level].is_exact:
+            return uncontrolled
+        plants = self.pair(level)
+        hidden = call_on_root(
+            self._settings.comm, lambda: hidden_response(plants.fine, resolved_omega(plants))
+        )
+        return uncontrolled.plus(hidden)
 
     def _next_level(self) -> RitzModel:
         size = int(self._first_size * _GROWTH ** len(self._levels))
