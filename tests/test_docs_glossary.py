@@ -58,7 +58,7 @@ def test_results_exist(tmp_path, capsys):
     case = write_case(tmp_path, STRING)
     assert call_slq("check", case, "--json") == 0
     results = {"check": json.loads(capsys.readouterr().out)}
-    for command in ("solve", "design", "place"):
+    for command in ("solve", "response", "design", "place"):
         assert call_slq(command, case, "-qo", tmp_path / command) == 0
         results[command] = read_summary(tmp_path / command)
 

@@ -23,6 +23,7 @@ MAIN_CALLS = [
     "modes",
     "place",
     "read_mesh",
+    "response",
     "solve",
     "taylor_test",
     "write_paraview",

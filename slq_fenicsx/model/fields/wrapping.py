@@ -15,6 +15,7 @@ from slq_fenicsx.model.fields.symbolic import ufl_field
 from slq_fenicsx.runtime import checks
 from slq_fenicsx.runtime.errors import InputError
 
+#: A number, a formula as text, a callable, a DOLFINx Function or any scalar UFL expression.
 type FieldLike = checks.NumberLike | str | Callable[..., Any] | ufl.core.expr.Expr
 
 
