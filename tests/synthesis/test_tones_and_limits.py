@@ -263,7 +263,7 @@ def test_static_gain_and_the_control_that_an_offset_causes(matrices, tau, gain):
 
 @pytest.mark.parametrize("tau", [0.0, 4e-3])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_bound_under_limits_that_pull_against_each_other(seed, tau):
+def test_the_bound_under_conflicting_limits(seed, tau):
     """The limits are the RMS values of an LQG loop, which makes its weights their multipliers."""
     random = np.random.default_rng(seed)
     vectors = random.normal(size=(7, 3))

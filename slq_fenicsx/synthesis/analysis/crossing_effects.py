@@ -224,7 +224,7 @@ class CrossingSearch:
         return float(np.sqrt(control_weight)), self._per_pole(np.sqrt(mode_weights))
 
     def _headroom(self, performances: Sequence[Performance], largest: Performance) -> Array:
-        """At each factor, the least relative rise by which a figure would exceed its largest."""
+        """Return, for each factor, the least relative rise that takes a figure to its largest."""
         plant = self._system.plant
         figures = np.array([performance.decisive_figures(plant) for performance in performances])
         return np.min(largest.decisive_figures(plant) / figures.clip(min=_TINY), axis=1) - 1

@@ -32,7 +32,7 @@ _SETTLED_EXCESS = 10
 # The first multipliers make each limit worth this fraction of the cost's scale. It is empirical.
 _FIRST_FRACTION = 0.1
 # With this many steps of the largest size, a multiplier crosses thirty decades. If the secants need
-# more, the limits pull against each other, and Newton's method takes over.
+# more, the limits conflict, and Newton's method takes over.
 _MAX_SECANT_STEPS = 30
 # Newton's method takes a few steps near the maximum, but far from it only doubles a multiplier.
 _MAX_NEWTON_STEPS = 60

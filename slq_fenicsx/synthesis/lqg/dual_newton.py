@@ -1,4 +1,4 @@
-"""Newton's step for the Lagrange multipliers of RMS limits that pull against each other.
+"""Newton's step for the Lagrange multipliers of conflicting RMS limits.
 
 The dual function is concave. Its gradient is half the excess of each mean square over its limit,
 and its Hessian takes one Lyapunov equation for each limit. docs/synthesis.md has the formula.
