@@ -22,6 +22,7 @@ import numpy as np
 
 from slq_fenicsx.fem.operators import Operators
 from slq_fenicsx.fem.projection import Datum, Projection, Projector, Scheme
+from slq_fenicsx.fem.short_pulses import is_finer_than_steps
 from slq_fenicsx.fem.snapshots import Snapshot, snapshots_along
 from slq_fenicsx.fem.space import DIRICHLET_TOLERANCE
 from slq_fenicsx.linalg.basis import compress_snapshots
@@ -250,6 +251,8 @@ class DataAssembler:
         times = request.times
         projector = self._projector
         factors = [factor for factor, _ in terms]
+        if field is self._problem.source and not field.is_time_independent:
+            self._warn_of_short_pulses(request, factors)
         shapes = [Snapshot(shape) for _, shape in terms]
         with shared_errors(self._comm):
             nodal = [shape(projector.nodes) for shape in shapes]
@@ -295,6 +298,15 @@ class DataAssembler:
         return _ProjectedField(
             projected, partial(_finite_time_weights, field.key, used_factors, times)
         )
+
+    def _warn_of_short_pulses(self, request: _FieldAtTimes, factors: list[TimeFactor]) -> None:
+        """Warn if the middles of the steps misrepresent any of the source's factors in time."""
+        if any(is_finer_than_steps(factor, request.times, self._problem.tau) for factor in factors):
+            warn(
+                f"{request.field.key}: varies too quickly in time for the steps, and is read only "
+                "in the middle of each, so the result may be wrong; use more steps, or give a "
+                "blow at the start as an initial velocity"
+            )
 
     def _boundary_norm(self, weights: Array, nodal: list[Array]) -> float:
         """Return the largest |Σⱼ weights[n, j] nodal[j]| over all n and all fixed vertices."""

@@ -106,10 +106,13 @@ class DeviceLoads:
         largest_entry = global_max_abs(self._space.comm, load.vector)
         if largest_entry <= _NEGLIGIBLE_LOAD * load.shape_l1_norm:
             if not allow_on_support:
-                raise InputError(
+                message = (
                     f"{device.key}: lies on the fixed boundary, where nothing moves, or so "
                     "near that all vertices around it are fixed"
                 )
+                if device.shape.may_be_finer_than_mesh:
+                    message += ", or its shape is a wave so short that its loads cancel"
+                raise InputError(message)
             load.vector[:] = 0.0
         return load
 

@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from slq_fenicsx.fem.cells import Cells
+from slq_fenicsx.fem.aliasing import NEGLIGIBLE_FRACTION, AliasingTest
 from slq_fenicsx.fem.data_loads import DataQuadrature, TrueLoad
 from slq_fenicsx.fem.forms import mass_form, stiffness_form
 from slq_fenicsx.fem.jumps import differs_between_cells, has_jump_under_zoom
@@ -35,16 +35,11 @@ from slq_fenicsx.model.fields.symbolic import UflField
 from slq_fenicsx.runtime.arrays import Array, Indices, Mask
 from slq_fenicsx.runtime.errors import InputError, SolverError, warn
 from slq_fenicsx.runtime.jit import compile_form
-from slq_fenicsx.runtime.parallel import global_max_abs, shared_errors
+from slq_fenicsx.runtime.parallel import shared_errors
 
 #: Maps snapshots to the block of their projections. It is collective.
 type Projection = Callable[[Sequence[Snapshot]], Array]
 
-# A field is unresolved if its two projections differ by this fraction of the larger one. For a
-# sine and linear elements, that is under about 1.6 cells for each wavelength.
-_UNRESOLVED_DIFFERENCE = 0.5
-# A snapshot, or a part of one, that is below this fraction of the largest decides nothing.
-_NEGLIGIBLE_FRACTION = 1e-2
 # A field that each path projects anew shares its budget of work among about so many paths.
 _TYPICAL_PATHS = 100
 
@@ -184,6 +179,8 @@ class Projector:
         """Tell whether a snapshot is given as a constant, or as a Function. This is collective."""
         if not snapshot.field.may_be_finer_than_mesh:
             return True
+        if isinstance(snapshot.field, UflField) and snapshot.field.is_cellwise_polynomial:
+            return True
         if snapshot.has_enclosure:
             unit_box = coordinate_ranges(np.zeros((3, 1)), np.ones((3, 1)))
             # The use of a coordinate that the mesh lacks has a warning of its own.
@@ -286,7 +283,7 @@ class Projector:
 
         rows = list(true_loads)
         in_l2 = self._l2_solver(np.array([load.vector for load in true_loads.values()]))
-        differs = self._projections_differ(projections.block[rows], in_l2)
+        differs = self._is_aliased(projections.block[rows], in_l2)
         is_unresolved = (differs & self._is_significant(datum, projections)[rows]).any()
         return projections._replace(is_unresolved=bool(is_unresolved))
 
@@ -303,37 +300,10 @@ class Projector:
         )
         return {} if load is None else {row: load}
 
-    def _projections_differ(self, ritz: Array, in_l2: Array) -> Mask:
-        """Tell for each row whether the Ritz projection has missed or aliased a part of a field.
-
-        Beside a large smooth part, the difference may be a small fraction of the whole. It is then
-        compared with what the curvature explains. That is about h²Δu/12, and so several times less
-        than the step of a Jacobi iteration, diag(K)⁻¹Ku. This second test is a heuristic.
-        """
-        stiffness = self._operators.stiffness
-
-        def norms(block: Array) -> Array:
-            return np.sqrt(self._operators.l2_mass.squared_norms(block))
-
-        difference = norms(ritz - in_l2)
-        size = np.maximum(norms(ritz), norms(in_l2))
-        diagonal = stiffness.diagonal()
-        explained = np.minimum(
-            norms(stiffness(ritz) / diagonal), norms(stiffness(in_l2) / diagonal)
-        )
-        explained *= self._anisotropy
-        limit = np.clip(explained, _NEGLIGIBLE_FRACTION * size, _UNRESOLVED_DIFFERENCE * size)
-        return np.asarray(difference > limit)
-
     @cached_property
-    def _anisotropy(self) -> float:
-        """How much a Jacobi step may understate the curvature along the long sides of the cells.
-
-        It is 1 for a grid of cubes and their simplices, whose longest edge is the diagonal.
-        """
-        cells = Cells.from_mesh(self._space.mesh)
-        aspect_ratio = global_max_abs(self._space.comm, cells.aspect_ratios())
-        return max(aspect_ratio**2 / cells.dimension, 1.0)
+    def _is_aliased(self) -> AliasingTest:
+        assert self._stiffness_solver is not None
+        return AliasingTest(self._operators, self._stiffness_solver)
 
     def _magnitudes(self, datum: Datum, projections: _Projections) -> Array:
         """Return about ∫|f| of each snapshot, times its scale."""
@@ -346,7 +316,7 @@ class Projector:
     def _is_significant(self, datum: Datum, projections: _Projections) -> Mask:
         """Mark the snapshots that matter, unlike the tail of a pulse that has left the mesh."""
         magnitudes = self._magnitudes(datum, projections)
-        return np.asarray(magnitudes > _NEGLIGIBLE_FRACTION * magnitudes.max())
+        return np.asarray(magnitudes > NEGLIGIBLE_FRACTION * magnitudes.max())
 
     def _report_resolution(self, datum: Datum, projections: _Projections) -> None:
         """Record a datum that is finer than the mesh, and warn if that makes the result wrong."""

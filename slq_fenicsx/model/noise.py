@@ -10,7 +10,11 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from slq_fenicsx.model.fields.base import Field
-from slq_fenicsx.model.fields.callables import PythonField, doubtful_time_argument
+from slq_fenicsx.model.fields.callables import (
+    PythonField,
+    doubtful_time_argument,
+    index_with_default,
+)
 from slq_fenicsx.model.fields.formula import Formula
 from slq_fenicsx.model.fields.wrapping import as_field
 from slq_fenicsx.runtime import checks, limits
@@ -105,6 +109,12 @@ def _warn_of_doubtful_index(field: Field, count: int, has_count: bool) -> None:
             warn(
                 f"{field.key}: the argument {time_name} gets the time, so all components are "
                 "equal; name it i if it is their index, or t if it is the time"
+            )
+        index_name = index_with_default(field)
+        if count > 1 and index_name is not None:
+            warn(
+                f"{field.key}: the argument {index_name} keeps its default, so all components are "
+                "equal; remove the default if it is their index, or else use functools.partial"
             )
     else:
         has_index = isinstance(field, Formula) and "i" in field.variables

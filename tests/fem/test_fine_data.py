@@ -347,3 +347,67 @@ def test_a_notch_inside_a_cell_of_a_beam_gets_a_warning():
     beam = slq.Beam(young=1, density=1, area=1e6, inertia="where(abs(x-0.52) < 0.001, 0.01, 1)")
     with pytest.warns(slq.SlqWarning, match="beam.inertia: varies too quickly"):
         discretise(unit_mesh(1, 8), structure=beam)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dimension", "cells"), [(1, 32), (2, 16)])
+@pytest.mark.parametrize("width_in_cells", [0.15, 0.3, 0.5])
+@pytest.mark.parametrize("offset_in_cells", [0.0, 0.5])
+def test_a_bell_a_little_narrower_than_a_cell_keeps_its_integral(
+    dimension, cells, width_in_cells, offset_in_cells
+):
+    """Its two projections look alike, although that of Ritz has up to 2.75 times the integral."""
+    width = width_in_cells / cells
+    squares = "+".join(f"({x}-{0.5 + offset_in_cells / cells})^2" for x in "xy"[:dimension])
+    discrete = discretise(unit_mesh(dimension, cells), velocity=f"exp(-({squares})/{width**2})")
+    (seen,) = moments_of_fields(discrete, discrete.system.data.initial[1:])
+    assert seen[0] == pytest.approx((width * sqrt(pi)) ** dimension, rel=1e-3)
+
+
+@pytest.mark.parametrize("velocity", ["exp(-(x-0.5)^2*32^2)", "sin(31*pi*x)", "sin(38*pi*x)"])
+def test_data_that_are_barely_resolved_keep_their_ritz_projection(velocity):
+    discrete = discretise(unit_mesh(1, 32), "ritz", velocity=velocity)
+    assert discrete.operators.resolution.finer_than_mesh == {}
+
+
+@pytest.mark.parametrize(
+    ("square", "determinant"),
+    [
+        ("x*x + y*y - 1.08*x - 0.86*y + 0.4765", 1.0),
+        ("x^2 + x*y + y^2 - 1.51*x - 1.4*y + 0.7087", 0.75),
+    ],
+)
+def test_a_bell_whose_square_is_multiplied_out_needs_no_warning(square, determinant):
+    discrete = discretise(unit_mesh(2, 4), fixed="none", velocity=f"exp(-({square})/1e-5)")
+    (seen,) = moments_of_fields(discrete, discrete.system.data.initial[1:])
+    assert seen == pytest.approx(1e-5 * pi / sqrt(determinant) * np.array([1, 0.54]), rel=2e-4)
+
+
+@pytest.mark.parametrize(
+    "pulse", ["exp(-(t-0.33)^2/1e-5)", "exp(-(t-0.325)^2/1e-5)", "(t < 0.001)", "cos(40*pi*t)"]
+)
+def test_a_source_that_the_steps_do_not_resolve_gets_a_warning(pulse):
+    with pytest.warns(slq.SlqWarning, match="forcing.source: varies too quickly in time"):
+        discretise(unit_mesh(1, 4), steps=20, source=f"{pulse}*sin(pi*x)")
+
+
+@pytest.mark.parametrize("pulse", ["exp(-(t-0.33)^2/3e-3)", "(t < 0.33)", "sin(10*pi*t)"])
+def test_a_source_that_the_steps_resolve_gets_no_warning(pulse):
+    discrete = discretise(unit_mesh(1, 4), steps=20, source=f"{pulse}*sin(pi*x)")
+    assert len(discrete.system.data.source.shapes) == 1
+
+
+def test_a_function_of_high_degree_has_its_true_integral_as_a_shape_and_may_be_zero_as_data():
+    mesh = unit_mesh(1, 4)
+    space = fem.functionspace(mesh, ("P", 8))
+    shape = fem.Function(space)
+    shape.interpolate(lambda x: (8 * (x[0] % 0.25) - 1) ** 8)
+    actuators = [slq.Actuator(region="x > -1", shape=shape)]
+    discrete = discretise(mesh, fixed="none", actuators=actuators, velocity=fem.Function(space))
+    assert discrete.actuator_loads.shape_integrals[0] == pytest.approx(1 / 9, rel=1e-4)
+
+
+def test_the_refusal_of_a_shape_whose_loads_cancel_names_that_cause():
+    actuator = slq.Actuator(region="x > -1", shape="sin(16*pi*x)")
+    with pytest.raises(slq.InputError, match="its loads cancel"):
+        discretise(unit_mesh(1, 8), actuators=[actuator])

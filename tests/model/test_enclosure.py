@@ -21,6 +21,8 @@ FORMULAS = [
     "x > 0 and y < 1 or not floor(x)",
     "-x*x*y/(x-y)",
     "(-1)^floor(x)",
+    "x*x - 3*x + y - y^2/2",
+    "(x-y)^2 + 2*x*(1-y) - x",
     "mod(x, -0.7)",
 ]
 

@@ -32,6 +32,12 @@ def test_an_argument_that_could_be_the_time_or_the_index_gets_a_warning():
     line_problem(sigma=lambda t, x: t * x[0], noise_count=3)
 
 
+def test_an_index_with_a_default_gets_a_warning_unless_each_component_has_its_own():
+    with pytest.warns(slq.SlqWarning, match="the argument i keeps its default"):
+        line_problem(sigma=lambda x, i=1: i * x[0], noise_count=3)
+    line_problem(sigma=[lambda x, i=i: i * x[0] for i in (1, 2, 3)])
+
+
 @pytest.mark.parametrize("sigma", ["sin(i*pi*x)", lambda i, x: i * x[0]])
 def test_an_index_without_a_count_gets_a_warning(sigma):
     with pytest.warns(slq.SlqWarning, match="noise.sigma: .* one component"):

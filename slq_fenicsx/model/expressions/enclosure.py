@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from slq_fenicsx.model.expressions.tree import OPERATIONS, Call, Node, Number, Variable
+from slq_fenicsx.model.expressions.quadratics import as_quadratic, quadratic_range
+from slq_fenicsx.model.expressions.tree import OPERATIONS, Call, Node, Number, Variable, variables
 
 # A function is about as hard to approximate on an interval that is as long as its distance from a
 # singularity, as a sine is over this many radians.
@@ -105,7 +106,7 @@ class _IntervalArithmetic:
             case Variable(name):
                 return self._values[name]
             case Call("sum", terms):
-                return reduce(_add, map(self.evaluate, terms))
+                return self._sum(terms)
             case Call("product", factors):
                 # As a product of independent factors, a square would seem to reach below zero.
                 powers = [
@@ -121,6 +122,27 @@ class _IntervalArithmetic:
             case "pow", [Enclosure() as base, exponent] if not isinstance(exponent, Enclosure):
                 return self._constant_power(base, float(exponent))
         return self._apply(node.function, *map(_as_enclosure, arguments))
+
+    def _sum(self, terms: tuple[Node, ...]) -> Enclosure | float:
+        """Enclose a sum, and sharpen the range of a quadratic whose terms share a coordinate."""
+        total = reduce(_add, map(self.evaluate, terms))
+        boxes = {name: box for name, box in self._values.items() if isinstance(box, Enclosure)}
+        uses = [name for term in terms for name in variables(term) if name in boxes]
+        if not isinstance(total, Enclosure) or len(uses) == len(set(uses)):
+            return total
+        parameters = {
+            name: value for name, value in self._values.items() if not isinstance(value, Enclosure)
+        }
+        quadratic = as_quadratic(Call("sum", terms), parameters)
+        if quadratic is None:
+            return total
+        centres = {name: (box.low + box.high) / 2 for name, box in boxes.items()}
+        radii = {name: box.width / 2 for name, box in boxes.items()}
+        low, high = quadratic_range(quadratic, centres, radii)
+        # Where round-off has moved the new range outside the old, it must not turn inside out.
+        return total._replace(
+            low=np.clip(low, total.low, total.high), high=np.clip(high, total.low, total.high)
+        )
 
     def _apply(self, function: str, a: Enclosure, *others: Enclosure) -> Enclosure:
         if function in _MONOTONE_FUNCTIONS:

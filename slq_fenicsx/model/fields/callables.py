@@ -151,6 +151,14 @@ def doubtful_time_argument(field: PythonField) -> str | None:
     return None if name.lower().startswith(("t", "_")) else name
 
 
+def index_with_default(field: PythonField) -> str | None:
+    """Return the name of an argument that is named as an index, but keeps its default."""
+    if field.index_position is not None:
+        return None
+    _, optional = _argument_names(field.function)
+    return next((name for name in optional if name in _INDEX_NAMES), None)
+
+
 def _argument_names(function: Callable[..., Any]) -> tuple[list[str], list[str]]:
     """Return the names of the required positional arguments, and of those with a default.
 

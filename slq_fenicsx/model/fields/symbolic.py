@@ -24,6 +24,8 @@ from slq_fenicsx.runtime.jit import compile_expression
 _UNDEFINED_IN_CELLS = (ufl.Argument, ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
 # Functions are tabulated with at least this degree, since data are compiled for its nodes anyway.
 _MIN_TABLE_DEGREE = 3
+# A Function of a higher degree than this may have a peak or a wave inside a cell.
+_RESOLVED_DEGREE = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +46,23 @@ class UflField(Field):
         return bool(extract_type(self.expression, (ufl.classes.Conditional, ufl.classes.Atan2)))
 
     @property
+    def is_cellwise_polynomial(self) -> bool:
+        """Whether the expression is a constant, or a polynomial in Functions alone."""
+        if tree.variables(self._translated.tree) & tree.SPATIAL_VARIABLES:
+            return False
+        has_polynomial_form = tree.functions(self._translated.tree) <= {"sum", "product"}
+        return has_polynomial_form or not self._translated.cellwise
+
+    @property
     def may_be_finer_than_mesh(self) -> bool:
         # A Function of a quadrature space has values at its own points only.
         functions = ufl.algorithms.extract_coefficients(self.expression)
         if any(function.ufl_element().is_quadrature for function in functions):
             return False
-        if tree.variables(self._translated.tree) & tree.SPATIAL_VARIABLES:
+        if not self.is_cellwise_polynomial:
             return True
-        is_polynomial = tree.functions(self._translated.tree) <= {"sum", "product"}
-        return bool(self._translated.cellwise) and not is_polynomial
+        degree = ufl.algorithms.estimate_total_polynomial_degree(self.expression)
+        return self.needs_cells and degree > _RESOLVED_DEGREE
 
     @property
     def needs_cells(self) -> bool:
