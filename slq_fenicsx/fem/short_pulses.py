@@ -1,4 +1,4 @@
-"""A test that the middles of the time steps, at which the source is read, miss no part of it."""
+"""A test that the time steps resolve the source, which is read only in the middle of each."""
 
 import numpy as np
 
@@ -11,16 +11,21 @@ _TOTAL_SAMPLES = 2**16
 _MIN_SAMPLES_IN_STEP = 8
 # The impulses of the steps may be off by this fraction of ∫|a| in all. A sine then has about 2.7
 # steps in each period. Heuristic.
-_MISSED_FRACTION = 0.25
+_TOLERANCE = 0.25
 
 
 def is_finer_than_steps(factor: TimeFactor, midpoints: Array, tau: float) -> bool:
-    """Tell whether a factor a(t) at the middles of steps of length τ is far from its means."""
+    """Tell whether a factor a(t) at the middles of steps of length τ is far from its means.
+
+    A single step resolves nothing in any case, and is not tested.
+    """
+    if len(midpoints) == 1:
+        return False
     count = max(_TOTAL_SAMPLES // len(midpoints), _MIN_SAMPLES_IN_STEP)
     offsets = tau * ((np.arange(count) + 0.5) / count - 0.5)
     samples = _finite_values(factor, midpoints[:, None] + offsets)
-    missed = np.abs(_finite_values(factor, midpoints) - samples.mean(axis=1)).sum()
-    return bool(missed > _MISSED_FRACTION * np.abs(samples).mean(axis=1).sum())
+    error = np.abs(_finite_values(factor, midpoints) - samples.mean(axis=1)).sum()
+    return bool(error > _TOLERANCE * np.abs(samples).mean(axis=1).sum())
 
 
 def _finite_values(factor: TimeFactor, times: Array) -> Array:

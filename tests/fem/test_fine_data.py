@@ -411,3 +411,23 @@ def test_the_refusal_of_a_shape_whose_loads_cancel_names_that_cause():
     actuator = slq.Actuator(region="x > -1", shape="sin(16*pi*x)")
     with pytest.raises(slq.InputError, match="its loads cancel"):
         discretise(unit_mesh(1, 8), actuators=[actuator])
+
+
+def test_a_singularity_on_a_node_is_refused_and_beside_it_is_integrated():
+    with pytest.raises(slq.InputError, match=r"initial\.velocity: is infinite"):
+        discretise(unit_mesh(1, 4), fixed="none", velocity="x^-0.3")
+    discrete = discretise(unit_mesh(1, 4), fixed="none", velocity="(x + 1e-12)^-0.3")
+    (seen,) = moments_of_fields(discrete, discrete.system.data.initial[1:])
+    assert seen == pytest.approx([1 / 0.7, 1 / 1.7], rel=1e-4)
+
+
+@pytest.mark.parametrize(("dimension", "cells", "width"), [(2, 40, 1e-3), (3, 4, 1e-2)])
+def test_a_callable_bell_is_found_beside_a_smooth_part(dimension, cells, width):
+    def velocity(x):
+        squares = ((x[:dimension].T - CENTRE[:dimension]) ** 2).sum(axis=1)
+        return x[0] ** 2 + np.exp(-squares / width**2) / (width * sqrt(pi)) ** dimension
+
+    mesh = unit_mesh(2, cells) if dimension == 2 else create_unit_cube(WORLD, cells, cells, cells)
+    discrete = discretise(mesh, fixed="none", velocity=velocity)
+    (seen,) = moments_of_fields(discrete, discrete.system.data.initial[1:])
+    assert seen[0] == pytest.approx(4 / 3, rel=1e-3)

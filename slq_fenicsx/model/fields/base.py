@@ -120,7 +120,7 @@ class Field(ABC):
 
     @property
     def may_be_finer_than_mesh(self) -> bool:
-        """Whether the field may have features inside a cell. A constant or a Function has none."""
+        """Whether the field may have features inside a cell, unlike a Function of low degree."""
         return True
 
     @property
