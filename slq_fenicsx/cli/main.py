@@ -1,10 +1,12 @@
 """The entry point of the `slq` command."""
 
+import gc
 import io
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
+from types import ModuleType
 
 from mpi4py import MPI
 
@@ -26,7 +28,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     if report_foreign_launch(comm):
         return EXIT_BAD_INPUT
-    return run_with_exit_status(comm, lambda: _run_command(comm, options))
+    owns_process = arguments is None
+    return run_with_exit_status(comm, lambda: _run_command(comm, options, owns_process))
 
 
 def _parse_arguments(comm: Comm, arguments: Sequence[str] | None) -> Namespace:
@@ -38,10 +41,24 @@ def _parse_arguments(comm: Comm, arguments: Sequence[str] | None) -> Namespace:
     return parser.parse_args(arguments)
 
 
-def _run_command(comm: Comm, options: Namespace) -> None:
+def _run_command(comm: Comm, options: Namespace, owns_process: bool) -> None:
     # Only the commands with an output folder have --quiet.
     console = Console(comm, quiet=getattr(options, "quiet", False))
     with console.capture_warnings():
-        # Importing only the chosen command shortens the start-up.
-        command = import_module(f"slq_fenicsx.cli.{options.command}")
+        command = _import_command(options.command, owns_process)
         command.run(options, console)
+
+
+def _import_command(name: str, owns_process: bool) -> ModuleType:
+    """Import one command alone, which shortens the start-up."""
+    module = f"slq_fenicsx.cli.{name}"
+    if not owns_process:
+        return import_module(module)
+    # What is imported lives as long as the process. The garbage collector would search it for
+    # cycles again and again, and once more at exit, which is a twentieth of a short run.
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
