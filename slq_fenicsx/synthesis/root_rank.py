@@ -13,8 +13,8 @@ from slq_fenicsx.runtime.parallel import Comm, call_on_root
 from slq_fenicsx.solvers.settings import Progress, Settings
 from slq_fenicsx.synthesis.reduction.plant import ReducedPlant
 
-# With fewer modes, the matrices are so small that BLAS threads mostly wait for each other.
-_MIN_THREADED_MODES = 150
+# With fewer modes, the calls of BLAS are so short that its threads mostly wait for each other.
+_MIN_THREADED_MODES = 500
 
 #: Work that yields its progress, and returns a T.
 type Task[T] = Generator[Progress, None, T]
