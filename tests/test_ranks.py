@@ -9,6 +9,7 @@ import slq_fenicsx as slq
 from support import ROOT, WORLD, assert_close, run_python, small_problem, unit_mesh
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(1000)
 @pytest.mark.xdist_group("ranks")
 @pytest.mark.parametrize("ranks", [2, 3])

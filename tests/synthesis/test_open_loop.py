@@ -186,6 +186,7 @@ def test_a_tone_on_a_high_resonance_is_not_missed():
     assert result.goal_rms[0] == pytest.approx(rms, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_analysis_of_a_loop_does_not_miss_that_tone_either():
     """The controller is too weak to change the response."""
     modes = 150
