@@ -170,3 +170,13 @@ def test_the_number_of_forms_does_not_depend_on_steps_or_data(monkeypatch):
     )
     assert len(of_first_problem) == 4
     assert signatures == of_first_problem
+
+
+@pytest.mark.parametrize("cell_type", [CellType.triangle, CellType.quadrilateral])
+def test_a_root_that_is_defined_only_up_to_the_boundary_is_accepted(cell_type):
+    """Round-off puts nodes of the boundary a little outside the mesh, where a root is NaN."""
+    mesh = create_unit_square(WORLD, 13, 13, cell_type)
+    bubble = "x*y*(1-x)*(1-y)"
+    plain = slq.solve(small_problem(mesh, sigma=f"({bubble})^1.5"))
+    guarded = slq.solve(small_problem(mesh, sigma=f"abs({bubble})^1.5"))
+    assert plain.expected_cost == pytest.approx(guarded.expected_cost, rel=1e-10)

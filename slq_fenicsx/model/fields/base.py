@@ -51,7 +51,7 @@ class EvaluationPoints:
         """Return the points of the degrees of freedom of a Lagrange space, ghosts included."""
         cell_dofs = space.dofmap.list
         return cls(
-            x=np.ascontiguousarray(space.tabulate_dof_coordinates().T),
+            x=_clip_to_mesh(space.mesh, np.ascontiguousarray(space.tabulate_dof_coordinates().T)),
             reference_points=space.element.interpolation_points,
             cells=np.arange(len(cell_dofs)),
             cell_point_indices=cell_dofs,
@@ -72,7 +72,21 @@ class EvaluationPoints:
         x = np.zeros((3, len(cells), len(reference_points)))
         for nodes, weights in zip(cell_nodes.T, basis_values.T, strict=True):
             x += mesh.geometry.x[nodes].T[:, :, None] * weights
-        return cls(x=x.reshape(3, -1), reference_points=reference_points, cells=cells)
+        x = _clip_to_mesh(mesh, x.reshape(3, -1))
+        return cls(x=x, reference_points=reference_points, cells=cells)
+
+
+def _clip_to_mesh(mesh: Mesh, x: Array) -> Array:
+    """Move points that round-off has put outside a mesh's bounding box into it, in place.
+
+    A field such as √x is NaN out there. Curved cells may truly reach beyond their nodes' box.
+    """
+    domain = mesh.ufl_domain()
+    assert domain is not None
+    if x.size and domain.ufl_coordinate_element().degree == 1:
+        for coordinates, of_nodes in zip(x, mesh.geometry.x.T, strict=True):
+            coordinates.clip(of_nodes.min(), of_nodes.max(), out=coordinates)
+    return x
 
 
 @dataclass(frozen=True, kw_only=True)
